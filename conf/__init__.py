@@ -1,0 +1,1 @@
+"""The Hydra configs, which the wheel carries as `oodlo.conf`."""

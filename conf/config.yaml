@@ -1,0 +1,74 @@
+defaults:
+  - _self_
+  - data: digits
+  - optional ood: ${data}
+  - model: small
+  - split: random
+  - loss: margin_entropy
+  - detector: paper
+  - logger: local
+  - experiment: null
+  - override hydra/job_logging: oodlo
+  - override hydra/hydra_logging: none
+
+seed: 0 # For the initial weights, the batches, the augmentation and dropout.
+member: all # Or one member's number, from 0.
+
+ood:
+  validation: null # The set on which epochs are chosen. With null, each member uses its left-out classes.
+  test: [uniform, gaussian]
+  sets: {} # Your own, all of which are tested: +ood.sets.NAME=PATH.
+  from_data: true # Also test on the OOD sets that come with the data.
+  cut_frame: false # Cut the black frame off tin_crop and lsun_crop.
+
+recipe:
+  batch_size: 100 # ID images in a step, over all devices together.
+  ood_batch_size: null # With null, in proportion to the data: 25 for K = 5.
+  learning_rate: 0.1
+  final_learning_rate: 0.0001 # Reached linearly, step by step.
+  momentum: 0.9
+  weight_decay: 0.0005
+
+# How an epoch is chosen. These are apart from `detector`, so that a new detector needs no new training.
+selection:
+  delta: 2.0 # In points of validation accuracy.
+  epsilon: 0.002
+  temperature: 1000.0
+  objective: entropy
+  score: softmax_entropy
+  max_ood_images: 2000
+
+scoring:
+  batch_size: 100
+  precision: ${trainer.precision}
+  max_images: null # Evaluate on a fixed sample of at most this many images of each set.
+
+# Lightning's other arguments work too, such as trainer.max_steps=10.
+trainer:
+  max_epochs: 100
+  accelerator: auto
+  devices: 1 # For one member. More than one means DDP.
+  precision: auto # bf16-mixed where the hardware has it, else 32-true.
+  enable_progress_bar: true
+
+compile: false # Train through torch.compile.
+jobs_per_gpu: 1 # Under hydra/launcher=joblib.
+
+paths:
+  data: ${oc.env:OODLO_DATA,data}
+  runs: ${oc.env:OODLO_RUNS,runs}
+  cache: ${oc.env:OODLO_CACHE,${paths.runs}/cache} # Decoded images and logits. Safe to delete.
+
+download:
+  enabled: ${oc.env:OODLO_DOWNLOAD,true}
+  mirror: ${oc.env:OODLO_MIRROR,null} # A URL under which the published files lie by their own names.
+
+hydra:
+  job:
+    name: oodlo
+    chdir: false
+  run:
+    dir: ${paths.runs}/logs/${now:%Y-%m-%d_%H-%M-%S.%f}
+  sweep:
+    dir: ${paths.runs}/logs/${now:%Y-%m-%d_%H-%M-%S.%f}
+    subdir: ${hydra.job.num}

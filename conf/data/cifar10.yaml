@@ -1,0 +1,6 @@
+name: cifar10
+_target_: oodlo.data.cifar10
+validation_fraction: 0.04 # 2,000 of the 50,000 training images.
+validation_seed: 0
+crop_padding: 4
+flip: true

@@ -1,0 +1,6 @@
+# The maximum softmax probability (Hendrycks and Gimpel, 2017), averaged over the members.
+name: msp
+epsilon: 0.0
+temperature: 1.0
+objective: cross_entropy
+score: softmax

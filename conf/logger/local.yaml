@@ -1,0 +1,2 @@
+# Files under paths.runs, and nothing else.
+name: local

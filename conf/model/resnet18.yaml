@@ -1,0 +1,3 @@
+name: resnet18
+_target_: oodlo.networks.ResNet18
+width: 64

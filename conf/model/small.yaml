@@ -1,0 +1,3 @@
+name: small
+_target_: oodlo.networks.SmallCNN
+width: 32

@@ -1,0 +1,3 @@
+method: random
+k: 5
+seed: 0

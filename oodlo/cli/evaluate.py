@@ -1,0 +1,8 @@
+"""`oodlo evaluate`."""
+
+from oodlo.cli.invocation import Invocation
+from oodlo.cli.pipeline import pipeline
+
+
+def main(invocation: Invocation) -> None:
+    pipeline(invocation, train=False, evaluate=True)

@@ -1,0 +1,95 @@
+"""Run one job safely: with its folder locked, its devices leased, and its failure on record."""
+
+import logging
+import traceback
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from oodlo.cli.jobs import Job, TrainJob
+from oodlo.cli.perform import perform
+from oodlo.cli.processes import supervise
+from oodlo.data.library import Library
+from oodlo.errors import DamagedFileError
+from oodlo.machine import core_count
+from oodlo.runs.leases import lease, lease_folder
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where jobs run.
+
+    Args:
+        isolated: each job gets a process of its own, so that its crash or its environment touches no other.
+        gpus: the GPUs to lease from. With none, a job uses what it finds.
+        neighbours: how many jobs share the machine's cores.
+        scheduled: submitit owns the signals, and requeues the job.
+        launcher_pid: a process whose end should end the job too.
+    """
+
+    isolated: bool = False
+    gpus: tuple[str, ...] = ()
+    neighbours: int = 1
+    scheduled: bool = False
+    launcher_pid: int | None = None
+
+
+def execute(
+    job: Job, placement: Placement, library: Library | None = None, log_file: Path | None = None
+) -> None:
+    with job.folder.locked():
+        job.folder.clear_last_attempt()
+        if job.is_done():  # Another job may have done it while we waited.
+            return
+        try:
+            if isinstance(job, TrainJob):
+                _set_aside_damage(job)
+            _start(job, placement, library or Library(), log_file)
+        except Exception as error:
+            if job.folder.failure() is None:
+                job.folder.record_failure(error)
+                details = traceback.format_exc()
+            else:  # The job's own process has said why.
+                details = job.folder.failure_path.read_text(errors="replace")
+            logging.getLogger("oodlo.traceback").error("%s", details)
+            raise
+
+
+def _start(job: Job, placement: Placement, library: Library, log_file: Path | None) -> None:
+    settings = job.point.settings
+    devices = settings.trainer.device_count
+    with ExitStack() as stack:
+        environment, where = {}, ""
+        if placement.gpus and settings.trainer.accelerator != "cpu":
+            gpus = ",".join(
+                stack.enter_context(lease(placement.gpus, devices, settings.jobs_per_gpu, lease_folder()))
+            )
+            environment["CUDA_VISIBLE_DEVICES"], where = gpus, f" on GPU {gpus}"
+        log.info("%s %s%s", "Training" if isinstance(job, TrainJob) else "Evaluating", job.label, where)
+        if not placement.isolated and devices == 1:
+            perform(job, library)
+            return
+        if (processes := placement.neighbours * devices) > 1:
+            threads = str(max(1, core_count() // processes))
+            environment |= {"OMP_NUM_THREADS": threads, "MKL_NUM_THREADS": threads}
+        supervise(
+            job,
+            environment,
+            log_file if placement.isolated else None,
+            placement.scheduled,
+            placement.launcher_pid,
+        )
+        log.info("Finished %s%s", job.label, where)
+
+
+def _set_aside_damage(job: TrainJob) -> None:
+    try:
+        job.folder.record()
+        if job.folder.checkpoint_path.exists():
+            from oodlo.training.resume import check_checkpoint
+
+            check_checkpoint(job.folder)
+    except DamagedFileError as error:
+        job.folder.start_over(error)

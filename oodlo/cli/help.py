@@ -1,0 +1,72 @@
+"""The text of `--help`. Each command here is the module of that name in this package."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Command:
+    summary: str
+    details: str
+    sweeps: bool = False
+
+
+COMMANDS = {
+    "run": Command(
+        "Train the members that are missing, evaluate, and write the report.",
+        """\
+examples:
+  oodlo run                                          the embedded demo, offline
+  oodlo run experiment=cifar10_cpu paths.data=DIR    real CIFAR-10 on a CPU
+  oodlo run data=cifar10 model=densenet_bc           the paper's recipe
+  oodlo run -m split.k=2,3 hydra/launcher=joblib     a sweep, one job on each GPU
+""",
+        sweeps=True,
+    ),
+    "train": Command(
+        "Train member=N, or member=all. Finished members are kept, and interrupted ones resume.",
+        """\
+examples:
+  oodlo train data=cifar100 model=densenet_bc member=0
+  oodlo train -m data=cifar100 model=densenet_bc member='range(5)'
+  oodlo train data=cifar10 model=wrn_28_10 trainer.devices=2
+""",
+        sweeps=True,
+    ),
+    "evaluate": Command(
+        "Score the ensemble that the same overrides trained.",
+        """\
+examples:
+  oodlo evaluate data=cifar100 model=densenet_bc detector=odin
+  oodlo evaluate -m detector.epsilon=0,0.002 detector.temperature=1,1000
+""",
+        sweeps=True,
+    ),
+    "report": Command(
+        "Write the tables and figures of everything under paths.runs to report/index.html there.",
+        "example:\n  oodlo report paths.runs=DIR\n",
+    ),
+    "status": Command(
+        "Show which ensembles exist, and which members are done, running, failed or missing.",
+        "example:\n  oodlo status paths.runs=DIR\n",
+    ),
+}
+
+SWEEPING = """\
+sweeps (-m):
+  hydra/launcher=joblib            one job on each GPU of this node (see jobs_per_gpu)
+  hydra/launcher=submitit_slurm    one SLURM job for each member and each evaluation
+"""
+
+KEYS = """\
+main keys (--cfg prints all of them):
+  data         digits, cifar10, cifar100
+  model        small, densenet_bc, wrn_28_10, resnet18
+  split        random, groups, explicit; with split.k and split.seed
+  loss         margin_entropy, max_entropy_diff, extra_class, cross_entropy
+  detector     paper, msp, odin; with detector.epsilon, .temperature and .score
+  ood.test     a list of OOD sets, such as [svhn,uniform]
+  trainer.*    Lightning's arguments, such as trainer.max_epochs
+  logger       local, wandb
+  paths.data   where data sets are (default: $OODLO_DATA, else data/)
+  paths.runs   where results go (default: $OODLO_RUNS, else runs/)
+"""

@@ -1,0 +1,43 @@
+"""The process that `processes.supervise` starts. It reads one job from its parent's pipe."""
+
+import os
+import pickle
+import sys
+import threading
+
+from oodlo.cli.logs import log_to_console
+from oodlo.interruption import Interrupted, interruptible
+
+
+def main() -> int:
+    sys.path[:] = pickle.load(sys.stdin.buffer)
+    job, rank = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    log_to_console()
+    try:
+        with interruptible():
+            from oodlo.cli.perform import perform
+            from oodlo.data.library import Library
+
+            perform(job, Library(), rank)
+    except Interrupted as stop:
+        return 128 + stop.signal_number
+    except Exception as error:
+        # When one process fails, the others lose their connection. The first error is the cause.
+        if job.folder.failure() is None:
+            job.folder.record_failure(error)
+        if job.folder.failure() is None:
+            raise
+        return 1
+    return 0
+
+
+def _end_with_parent() -> None:
+    """The parent holds the lock and the lease, so we must not outlive it."""
+    while os.read(sys.stdin.fileno(), 1):
+        pass
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

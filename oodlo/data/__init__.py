@@ -1,0 +1,6 @@
+"""Image sets, their readers, and augmentation. Configs name the loaders below by these paths."""
+
+from oodlo.data.cifar import cifar10, cifar100
+from oodlo.data.demo import digits
+
+__all__ = ["cifar10", "cifar100", "digits"]

@@ -1,0 +1,155 @@
+"""Images in memory: always uint8 (N, H, W, C), and perhaps a memory map."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from oodlo.errors import OodloError
+from oodlo.files import json_digest
+
+_CHUNK_BYTES = 1 << 22
+
+
+class Shape(NamedTuple):
+    height: int
+    width: int
+    channels: int
+
+
+@dataclass(frozen=True, eq=False)
+class ImageSet:
+    """Images, and their labels if they have any.
+
+    Args:
+        images: uint8 (N, H, W, C).
+        labels: (N,) class numbers.
+        origin: a digest of the files that the pixels were decoded from. If given, it identifies the set
+            in place of the pixels, so that a new JPEG decoder does not orphan trained members.
+    """
+
+    images: np.ndarray
+    labels: np.ndarray | None = None
+    origin: str | None = None
+
+    def __post_init__(self) -> None:
+        images = self.images
+        if (
+            not isinstance(images, np.ndarray)
+            or images.dtype != np.uint8
+            or images.ndim != 4
+            or not images.size
+        ):
+            found = f"{getattr(images, 'dtype', type(images).__name__)} {getattr(images, 'shape', '')}"
+            raise OodloError(f"An image set must be a uint8 array (N, H, W, C) with N ≥ 1, not {found}.")
+        if self.labels is not None:
+            labels = np.asarray(self.labels)
+            if labels.shape != (len(images),) or labels.dtype.kind not in "iu":
+                raise OodloError(
+                    f"{len(images)} images need as many whole-number labels, not {labels.dtype} {labels.shape}."
+                )
+            object.__setattr__(self, "labels", labels.astype(np.int64))
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(*self.images.shape[1:])
+
+    @property
+    def targets(self) -> np.ndarray:
+        """The labels of a set that must have them."""
+        if self.labels is None:
+            raise OodloError("Training and test images need labels. Pass them to ImageSet.")
+        return self.labels
+
+    @cached_property
+    def pixel_digest(self) -> str:
+        digest = hashlib.sha256(repr(self.images.shape).encode())
+        for chunk in chunks(self.images):
+            digest.update(np.ascontiguousarray(chunk).data)
+        return digest.hexdigest()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """What identifies the images and labels, wherever they are stored."""
+        labels = None if self.labels is None else hashlib.sha256(self.labels.astype("<i8").data).hexdigest()
+        return json_digest([self.origin or self.pixel_digest, self.images.shape, labels])
+
+    def subset(self, indices: np.ndarray) -> "ImageSet":
+        origin = self.origin and json_digest([self.origin, indices.tolist()])
+        return ImageSet(self.images[indices], None if self.labels is None else self.labels[indices], origin)
+
+    def at_most(self, count: int | None) -> "ImageSet":
+        """A fixed random sample, in the set's order. The first images might all be of one class."""
+        if count is None or count >= len(self):
+            return self
+        return self.subset(np.sort(np.random.RandomState(0).permutation(len(self))[:count]))
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """The in-distribution data, which is what a `data._target_` returns.
+
+    Args:
+        train: labelled images. The validation images are held out of these.
+        test: labelled images of the same shape.
+        classes: the name of each class number.
+        groups: lists of similar classes, for `split=groups`.
+        ood: OOD sets that come with the data, by name.
+    """
+
+    train: ImageSet
+    test: ImageSet
+    classes: Sequence[str]
+    groups: Sequence[Sequence[int]] | None = None
+    ood: Mapping[str, ImageSet] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.train.shape != self.test.shape:
+            raise OodloError(f"Training images are {self.train.shape} but test images are {self.test.shape}.")
+        for name, part in (("training", self.train), ("test", self.test)):
+            if part.targets.min() < 0 or part.targets.max() >= len(self.classes):
+                raise OodloError(
+                    f"The {name} labels run from {part.targets.min()} to {part.targets.max()}, "
+                    f"but {len(self.classes)} classes need labels from 0 to {len(self.classes) - 1}."
+                )
+        counts = np.bincount(self.train.targets, minlength=len(self.classes))
+        if scarce := [name for name, count in zip(self.classes, counts, strict=True) if count < 2]:
+            raise OodloError(
+                f"These classes have fewer than two training images, one to train on and one to validate "
+                f"on: {', '.join(scarce)}. Add images, or remove the classes."
+            )
+
+
+def chunks(images: np.ndarray, indices: np.ndarray | None = None) -> Iterator[np.ndarray]:
+    """The images a few megabytes at a time, so that a memory map is never read whole."""
+    step = max(1, _CHUNK_BYTES // images[0].nbytes)
+    for start in range(0, len(images if indices is None else indices), step):
+        yield images[start : start + step] if indices is None else images[indices[start : start + step]]
+
+
+def stratified_split(labels: np.ndarray, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The indices that stay and those held out: `fraction` of each class, at least one image and never all."""
+    random = np.random.RandomState(seed)
+    held_out = np.zeros(len(labels), dtype=bool)
+    for label in np.unique(labels):
+        members = random.permutation(np.flatnonzero(labels == label))
+        held_out[members[: min(max(1, round(fraction * len(members))), len(members) - 1)]] = True
+    return np.flatnonzero(~held_out), np.flatnonzero(held_out)
+
+
+def channel_statistics(images: np.ndarray, indices: np.ndarray) -> tuple[list[float], list[float]]:
+    """Each channel's mean and deviation, for pixels in [0, 1]. A constant channel gets the deviation 1."""
+    counts = np.zeros((images.shape[3], 256), dtype=np.int64)
+    for chunk in chunks(images, indices):
+        for channel, row in enumerate(counts):
+            row += np.bincount(chunk[..., channel].ravel(), minlength=256)  # noqa: PLW2901
+    shares, levels = counts / counts.sum(axis=1, keepdims=True), np.arange(256) / 255
+    mean = (shares * levels).sum(axis=1)
+    deviation = np.sqrt((shares * (levels - mean[:, None]) ** 2).sum(axis=1))
+    return mean.tolist(), np.where(deviation > 1e-6, deviation, 1.0).tolist()

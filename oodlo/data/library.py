@@ -1,0 +1,109 @@
+"""From settings to image sets."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from oodlo.components import bind
+from oodlo.data import catalogue
+from oodlo.data.decoding import decode_files, unreadable_error
+from oodlo.data.download import DataRoot, MissingDataError
+from oodlo.data.images import Dataset, ImageSet, Shape
+from oodlo.data.pictures import reshaped
+from oodlo.data.walk import find_pictures
+from oodlo.errors import OodloError, suggestion
+from oodlo.files import json_digest
+from oodlo.settings import Component, Settings
+
+T = TypeVar("T")
+
+
+class Library:
+    """Loads each set once, however many of a sweep's jobs ask for it."""
+
+    def __init__(self, may_download: bool = True) -> None:
+        self._may_download = may_download
+        self._loaded: dict[str, Any] = {}
+
+    def dataset(self, settings: Settings) -> Dataset:
+        data, root = settings.data, self._root(settings)
+        return self._once([repr(root), data.target, data.options], lambda: _call(data, "data", Dataset, root))
+
+    def ood_sets(self, settings: Settings, names: Iterable[str]) -> dict[str, ImageSet]:
+        """The named sets. Every one that is missing is named in one error."""
+        names = list(names)
+        dataset = self.dataset(settings)
+        known = {*settings.ood.sets, *dataset.ood, *catalogue.NAMES}
+        for name in names:
+            if name == "id":
+                raise OodloError("An OOD set cannot be named 'id', which means the test images. Rename it.")
+            if name not in known:
+                raise OodloError(
+                    f"There is no OOD set '{name}'. {suggestion(name, known)} "
+                    f"To add your own, use +ood.sets.{name}=PATH."
+                )
+        sets, missing = {}, []
+        for name in names:
+            try:
+                sets[name] = self._ood_set(settings, dataset, name)
+            except MissingDataError as error:
+                missing.append(f"{name}: {error}")
+        if missing:
+            remedy = "To do without a set, leave it out of ood.test=[...], or set ood.validation=null."
+            raise MissingDataError("\n\n".join(["OOD sets are missing.", *missing, remedy]))
+        return sets
+
+    def evaluation_sets(self, settings: Settings) -> dict[str, ImageSet]:
+        """The validation OOD set, then the test ones: the data's own, those listed, and the user's."""
+        ood = settings.ood
+        validation = [] if ood.validation is None else [ood.validation]
+        own = self.dataset(settings).ood if ood.from_data else ()
+        return self.ood_sets(settings, dict.fromkeys([*validation, *own, *ood.test, *ood.sets]))
+
+    def _ood_set(self, settings: Settings, dataset: Dataset, name: str) -> ImageSet:
+        root, shape, ood = self._root(settings), dataset.train.shape, settings.ood
+        key = [repr(root), name, shape]
+        if isinstance(own := ood.sets.get(name), Component):
+            key.append(own.plain())
+            images = self._once(key, lambda: reshaped(_call(own, f"ood.sets.{name}", ImageSet, root), shape))
+        elif own is not None:
+            images = self._once([*key, str(own)], lambda: _read_folder(own, name, shape, root))
+        elif name in dataset.ood:
+            images = reshaped(dataset.ood[name], shape)
+        else:
+            key.append(ood.cut_frame)
+            images = self._once(key, lambda: catalogue.load_published(name, root, shape, ood.cut_frame))
+        if len(images) == len(dataset.test) and images.pixel_digest == dataset.test.pixel_digest:
+            raise OodloError(f"The OOD set '{name}' is the in-distribution test set itself. Leave it out.")
+        return images
+
+    def _root(self, settings: Settings) -> DataRoot:
+        download = settings.download.enabled and self._may_download
+        return DataRoot(settings.paths.data, settings.paths.cache, download, settings.download.mirror)
+
+    def _once(self, key: object, load: Callable[[], T]) -> T:
+        digest = json_digest(key)
+        if digest not in self._loaded:
+            self._loaded[digest] = load()
+        return self._loaded[digest]
+
+
+def _call(loader: Component, key: str, kind: type[T], root: DataRoot) -> T:
+    result = bind(loader.target, loader.options, key, supplied=1)(root)
+    if not isinstance(result, kind):
+        raise OodloError(
+            f"{loader.target} must return an oodlo.{kind.__name__}, not a {type(result).__name__}."
+        )
+    return result
+
+
+def _read_folder(folder: Path, name: str, shape: Shape, root: DataRoot) -> ImageSet:
+    paths = list(find_pictures(folder)) if folder.is_dir() else []
+    if not paths:
+        raise OodloError(f"ood.sets.{name}={folder} is not a folder with images in it. Correct the path.")
+    images, faults = decode_files(paths, shape, root.cache, name)
+    if faults or images is None:
+        raise unreadable_error(
+            [(paths[at], fault) for at, fault in faults.items()], "Replace or remove them."
+        )
+    return images

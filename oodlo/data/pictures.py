@@ -1,0 +1,96 @@
+"""The one place where a picture becomes pixels of a given shape."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from oodlo.data.images import ImageSet, Shape
+from oodlo.errors import OodloError
+from oodlo.files import json_digest
+
+
+MAX_PIXELS = 500_000_000
+SUFFIXES = frozenset(
+    {".bmp", ".gif", ".jfif", ".jpe", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+)
+# Pillow goes by content, and some of its other formats start outside programs.
+_FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "PPM")
+
+# Pillow reports a broken file with whatever its decoder ran into.
+READ_ERRORS = (OSError, ValueError, SyntaxError, EOFError, TypeError, Image.DecompressionBombError)
+
+
+@contextmanager
+def large_pictures() -> Iterator[None]:
+    """Put our size limit in the place of Pillow's, which some cameras exceed."""
+    before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="PIL")  # Odd metadata; the pixels are what counts.
+            yield
+    finally:
+        Image.MAX_IMAGE_PIXELS = before
+
+
+def read_picture(file: Path | IO[bytes], shape: Shape) -> np.ndarray:
+    try:
+        picture = Image.open(file, formats=_FORMATS)
+    except Image.UnidentifiedImageError:
+        raise OodloError(f"it is not an image in one of the formats {', '.join(_FORMATS)}") from None
+    with picture:
+        return to_pixels(picture, shape)
+
+
+def to_pixels(picture: Image.Image, shape: Shape) -> np.ndarray:
+    """uint8 (H, W, C): upright, opaque, scaled bilinearly until it covers `shape`, and cut to its centre."""
+    if picture.width * picture.height > MAX_PIXELS:
+        raise OodloError(
+            f"it has {picture.width}×{picture.height} pixels, and the limit is {MAX_PIXELS // 10**6} megapixels"
+        )
+    if shape.channels not in (1, 3):
+        raise OodloError(f"pictures have 1 or 3 channels, but the training images have {shape.channels}")
+    picture = _opaque(_eight_bit(ImageOps.exif_transpose(picture) or picture))
+    picture = picture.convert("RGB" if shape.channels == 3 else "L")
+    if picture.size != (shape.width, shape.height):
+        picture = ImageOps.fit(picture, (shape.width, shape.height), Image.Resampling.BILINEAR)
+    return np.asarray(picture).reshape(shape)
+
+
+def reshaped(images: ImageSet, shape: Shape) -> ImageSet:
+    """The set with every image brought to `shape`, exactly as a file of it would be."""
+    if images.shape == shape:
+        return images
+    if {images.shape.channels, shape.channels} - {1, 3}:
+        raise OodloError(
+            f"Images of {images.shape} cannot be brought to {shape}: only grey and RGB images are converted. "
+            "Give them the shape of the training images."
+        )
+    result = np.empty((len(images), *shape), dtype=np.uint8)
+    for index, image in enumerate(images.images):
+        result[index] = to_pixels(Image.fromarray(image[..., 0] if image.shape[2] == 1 else image), shape)
+    return ImageSet(result, images.labels, json_digest([images.fingerprint, shape]))
+
+
+def _eight_bit(picture: Image.Image) -> Image.Image:
+    """Scale deep grey pictures down. Pillow's own conversion clips them at 255."""
+    if not picture.mode.startswith(("I", "F")):
+        return picture
+    values, white = np.asarray(picture), 1 if picture.mode == "F" else 65535
+    if not (values.min() >= 0 and values.max() <= white):
+        raise OodloError(
+            f"its values run from {values.min()} to {values.max()}, outside 0 to {white}, so its white "
+            "level is unknown; save it with 8 or 16 bits"
+        )
+    return Image.fromarray(np.rint(values.astype(np.float32) * (255 / white)).astype(np.uint8))
+
+
+def _opaque(picture: Image.Image) -> Image.Image:
+    """Lay the picture on white. The colours under transparent pixels are arbitrary."""
+    if not picture.has_transparency_data:
+        return picture
+    return Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture.convert("RGBA"))

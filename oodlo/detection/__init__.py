@@ -1,0 +1,1 @@
+"""What gets deployed. Nothing here imports Lightning, Hydra or wandb."""

@@ -1,0 +1,73 @@
+"""Run one member over images: Algorithm 2's passes, made fast."""
+
+import copy
+from collections.abc import Iterable
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.fusion import fuse_conv_bn_eval
+
+from oodlo.components import bind
+from oodlo.detection.compute import Compute
+from oodlo.detection.member import Member
+from oodlo.method.perturbation import Perturbation, perturbed_logits
+from oodlo.method.scores import SCORES, Score
+from oodlo.networks.layers import Head
+from oodlo.settings import ScoreSettings
+
+
+class Scorer:
+    """A frozen copy of a member on a device. The member itself is left as it is."""
+
+    def __init__(self, member: Member, compute: Compute) -> None:
+        self.kept = member.kept
+        self.compute = compute
+        # Tensors that are made in inference mode cannot take part in a backward pass.
+        with torch.inference_mode(False), torch.no_grad():
+            self._member = _frozen(member, compute)
+
+    def logits(self, images: Tensor, perturbations: Iterable[Perturbation]) -> dict[Perturbation, Tensor]:
+        """float32 logits of float (N, C, H, W) images under each perturbation, and under `CLEAN`."""
+        images = images.to(self.compute.device, memory_format=self.compute.memory_format)
+        return perturbed_logits(self._forward, images, len(self.kept), perturbations)
+
+    def _forward(self, images: Tensor) -> Tensor:
+        with self.compute.autocast():
+            return self._member(images).float()
+
+
+def perturbation_of(settings: ScoreSettings) -> Perturbation:
+    return Perturbation(settings.epsilon, settings.temperature, settings.objective).canonical()
+
+
+def score_of(settings: ScoreSettings, key: str = "detector") -> Score:
+    if isinstance(settings.score, str):
+        return SCORES[settings.score]
+    return bind(settings.score.target, settings.score.options, f"{key}.score", supplied=2)
+
+
+def _frozen(member: Member, compute: Compute) -> Member:
+    frozen = copy.deepcopy(member).eval().requires_grad_(False).to(compute.device)
+    frozen.zero_grad()
+    # A user's network may do anything with its layers, so only ours are rearranged.
+    if type(frozen.network).__module__.startswith("oodlo.networks."):
+        for module in list(frozen.modules()):
+            if isinstance(module, nn.Sequential):
+                _fold_normalisation(module)
+        for module in frozen.modules():
+            if isinstance(module, nn.Conv2d):
+                module.to(compute.dtype)
+            elif isinstance(module, Head) and compute.device.type != "mps":
+                # A float32 matrix product rounds differently for each batch size, and one changed bit
+                # can flip the sign of a pixel's gradient.
+                module.double()
+    return frozen.requires_grad_(False).to(memory_format=compute.memory_format)  # type: ignore[call-overload]
+
+
+def _fold_normalisation(layers: nn.Sequential) -> None:
+    """Merge each BatchNorm into the convolution just before it."""
+    for (conv_name, conv), (norm_name, norm) in pairwise(list(layers.named_children())):
+        if isinstance(conv, nn.Conv2d) and isinstance(norm, nn.BatchNorm2d | nn.SyncBatchNorm):
+            setattr(layers, conv_name, fuse_conv_bn_eval(conv, norm))
+            setattr(layers, norm_name, nn.Identity())

@@ -1,0 +1,22 @@
+"""The errors that users see as one message, without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class OodloError(ValueError):
+    """Bad input or a bad state. The message names the cause and the remedy."""
+
+
+class DamagedFileError(OodloError):
+    """A stored file is no longer what was written."""
+
+
+def suggestion(word: str, known: Iterable[str], prefix: str = "") -> str:
+    """A sentence that offers the nearest known word, or else all of them, each behind `prefix`."""
+    options = sorted(known)
+    if close := get_close_matches(word, options, n=1, cutoff=0.65):
+        return f"Did you mean '{prefix}{close[0]}'?"
+    return (
+        f"The choices are: {', '.join(prefix + option for option in options)}." if options else "Remove it."
+    )

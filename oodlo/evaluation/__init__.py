@@ -1,0 +1,1 @@
+"""From trained members to scores and metrics."""

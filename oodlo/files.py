@@ -1,0 +1,113 @@
+"""Writes that happen whole or not at all, and reads that notice damage."""
+
+import hashlib
+import json
+import os
+import re
+import secrets
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from oodlo.errors import DamagedFileError, OodloError
+
+PARTIAL = ".partial"
+
+
+def partial_sibling(path: Path) -> Path:
+    """A unique name beside `path`: a rename is atomic only within one file system."""
+    return path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL}")
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a file that replaces `path` once the block has ended well and the bytes are on disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = partial_sibling(path)
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        # A full disk is reported without a file name.
+        error.filename = error.filename or str(path)
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes | memoryview) -> None:
+    with atomic_write(path) as file:
+        file.write(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode(errors="surrogateescape"))
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """Write an .npz file. Unlike `np.savez`, this takes any name, `file` included."""
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, array, allow_pickle=False)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with path.open("rb") as file, np.load(file) as arrays:
+            return {name: arrays[name] for name in arrays.files}
+    except (zipfile.BadZipFile, ValueError, EOFError, NotImplementedError) as error:
+        raise DamagedFileError(f"{path} is damaged ({error}).") from error
+
+
+def read_json(path: Path, newest_format: int) -> dict[str, Any]:
+    """Read one of our versioned JSON files."""
+    try:
+        content = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise DamagedFileError(f"{path} is damaged: it is not valid JSON ({error}).") from error
+    if not isinstance(content, dict) or not isinstance(content.get("format"), int):
+        raise DamagedFileError(f"{path} is damaged: it has no format number.")
+    check_format(path, content["format"], newest_format)
+    return content
+
+
+def check_format(path: Path, found: int, newest: int) -> None:
+    if found > newest:
+        raise OodloError(
+            f"{path} has format {found}, and this oodlo reads formats up to {newest}. Upgrade oodlo."
+        )
+
+
+def file_digest(path: Path, algorithm: str = "sha256") -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, lambda: hashlib.new(algorithm, usedforsecurity=False)).hexdigest()
+
+
+def json_digest(content: object) -> str:
+    """The SHA-256 of plain data, whatever the order of its keys, and with 1 and 1.0 alike."""
+    return hashlib.sha256(json.dumps(_whole_floats_as_ints(content), sort_keys=True).encode()).hexdigest()
+
+
+def _whole_floats_as_ints(content: object) -> object:
+    if isinstance(content, Mapping):
+        return {key: _whole_floats_as_ints(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [_whole_floats_as_ints(value) for value in content]
+    return int(content) if isinstance(content, float) and content.is_integer() else content
+
+
+def slug(*words: object) -> str:
+    """Words joined into a name that is safe in any file system."""
+    return "-".join(re.sub(r"[^\w.]+", "_", str(word), flags=re.ASCII)[:32] for word in words)

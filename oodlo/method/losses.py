@@ -1,0 +1,66 @@
+"""Equation 1, and the losses that the paper's ablation sets against it.
+
+Each takes `id_logits` (N, C), `labels` (N,) and `ood_logits` (M, C), and returns a scalar.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from oodlo.errors import OodloError
+from oodlo.method.scores import entropy
+
+
+def margin_entropy_loss(
+    id_logits: Tensor, labels: Tensor, ood_logits: Tensor, margin: float = 0.4, beta: float = 0.2
+) -> Tensor:
+    """Equation 1: `CE(id) + β · max(m + mean H(id) − mean H(ood), 0)`, in nats.
+
+    The hinge acts on the batch means, not on single images.
+
+    Args:
+        id_logits: (N, C) logits of in-distribution images.
+        labels: (N,) their classes, from 0 to C − 1.
+        ood_logits: (M, C) logits of the images that count as out-of-distribution.
+        margin: m, by how much the mean OOD entropy should exceed the mean ID entropy.
+        beta: β, the weight of the margin term.
+    """
+    _check_not_negative(margin=margin, beta=beta)
+    hinge = F.relu(margin - _entropy_gap(id_logits, ood_logits))
+    return F.cross_entropy(_widened(id_logits), labels) + beta * hinge
+
+
+def max_entropy_diff_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor, beta: float = 0.2) -> Tensor:
+    """`CE(id) + β · (mean H(id) − mean H(ood))`: Equation 1 without its hinge and margin."""
+    _check_not_negative(beta=beta)
+    return F.cross_entropy(_widened(id_logits), labels) - beta * _entropy_gap(id_logits, ood_logits)
+
+
+def extra_class_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor) -> Tensor:
+    """The paper's SFX: cross-entropy over all N + M images, with the last logit as the OOD label."""
+    extra = labels.new_full((len(ood_logits),), ood_logits.shape[1] - 1)
+    return F.cross_entropy(_widened(torch.cat([id_logits, ood_logits])), torch.cat([labels, extra]))
+
+
+def cross_entropy_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor) -> Tensor:
+    """`CE(id)` alone."""
+    return F.cross_entropy(_widened(id_logits), labels)
+
+
+def _entropy_gap(id_logits: Tensor, ood_logits: Tensor) -> Tensor:
+    shapes = f"{tuple(id_logits.shape)} and {tuple(ood_logits.shape)}"
+    if id_logits.ndim != 2 or id_logits.shape[1:] != ood_logits.shape[1:]:
+        raise OodloError(f"ID and OOD logits must have the shapes (N, C) and (M, C), not {shapes}.")
+    if not len(id_logits) or not len(ood_logits):
+        raise OodloError(f"The loss needs at least one ID and one OOD image, but got the shapes {shapes}.")
+    return entropy(_widened(ood_logits)).mean() - entropy(_widened(id_logits)).mean()
+
+
+def _widened(logits: Tensor) -> Tensor:
+    return logits.to(torch.promote_types(logits.dtype, torch.float32))
+
+
+def _check_not_negative(**values: float) -> None:
+    for name, value in values.items():
+        if not value >= 0:
+            raise OodloError(f"The loss's {name} must be 0 or more, not {value}.")

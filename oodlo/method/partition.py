@@ -1,0 +1,76 @@
+"""Section 3.2: split the classes into K parts. Member i treats part i as out-of-distribution.
+
+`RandomState` is used because NumPy promises never to change its stream, so a seed names the same
+partition for good.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from oodlo.errors import OodloError
+
+Parts = tuple[tuple[int, ...], ...]
+
+
+def random_partition(class_count: int, k: int, seed: int) -> Parts:
+    """A seeded permutation of the classes, cut into `k` parts whose sizes differ by at most one."""
+    _check_k(class_count, k)
+    order = np.random.RandomState(seed).permutation(class_count)
+    return explicit_partition([part.tolist() for part in np.array_split(order, k)], class_count)
+
+
+def dealt_partition(groups: Sequence[Sequence[int]], class_count: int, k: int, seed: int) -> Parts:
+    """The paper's "manual" split: each group of similar classes is dealt out across the parts."""
+    _check_k(class_count, k)
+    _check_cover(groups, class_count, "split.groups")
+    random = np.random.RandomState(seed)
+    deck = [int(label) for group in groups for label in random.permutation(sorted(group))]
+    return explicit_partition([deck[part::k] for part in range(k)], class_count)
+
+
+def explicit_partition(parts: Sequence[Sequence[int]], class_count: int) -> Parts:
+    """The given parts, sorted, once it is clear that they make a usable partition."""
+    _check_cover(parts, class_count, "split.parts")
+    for index, part in enumerate(parts):
+        if not part:
+            raise OodloError(f"Part {index} of split.parts is empty. Give every part a class.")
+        if class_count - len(part) < 2:
+            raise OodloError(
+                f"Member {index} would leave out {len(part)} of {class_count} classes, but each member "
+                "must keep at least two. Use more parts (split.k), or data with more classes."
+            )
+    return tuple(tuple(sorted(part)) for part in parts)
+
+
+def kept_classes(left_out: Sequence[int], class_count: int) -> tuple[int, ...]:
+    """The class of each of a member's logits, in order."""
+    return tuple(sorted(set(range(class_count)) - set(left_out)))
+
+
+def _check_k(class_count: int, k: int) -> None:
+    if class_count < 3:
+        raise OodloError(
+            f"The data has {class_count} classes, and the method needs at least three: each member keeps "
+            "two and leaves one out. Add classes."
+        )
+    if not 2 <= k <= class_count:
+        raise OodloError(
+            f"split.k={k} does not fit data with {class_count} classes: each member leaves out classes "
+            f"of its own. Choose split.k between 2 and {class_count}."
+        )
+
+
+def _check_cover(lists: Sequence[Sequence[int]], class_count: int, key: str) -> None:
+    counts = Counter(label for labels in lists for label in labels)
+    faults = {
+        "do not exist": sorted(label for label in counts if not 0 <= label < class_count),
+        "appear more than once": sorted(label for label, count in counts.items() if count > 1),
+        "are missing": [label for label in range(class_count) if label not in counts],
+    }
+    for fault, labels in faults.items():
+        if labels:
+            raise OodloError(
+                f"In {key}, classes {labels} {fault}. List each of the classes 0 to {class_count - 1} once."
+            )

@@ -1,0 +1,84 @@
+"""Equation 2: move each pixel by ε in the direction that makes one member surer of itself."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from oodlo.method.scores import entropy, scaled
+
+
+@dataclass(frozen=True)
+class Perturbation:
+    """`x − ε · sign(∂L(F(x) / T) / ∂x)`, not clipped, with x and ε in units of pixels in [0, 1].
+
+    L is the `entropy` (the paper) or the `cross_entropy` of the predicted class (ODIN).
+    """
+
+    epsilon: float = 0.0
+    temperature: float = 1.0
+    objective: str = "entropy"
+
+    def canonical(self) -> "Perturbation":
+        """All perturbations by ε = 0 are the same one."""
+        return self if self.epsilon else CLEAN
+
+
+CLEAN = Perturbation()
+
+
+def perturbed_logits(
+    network: Callable[[Tensor], Tensor],
+    images: Tensor,
+    classes: int | None,
+    perturbations: Iterable[Perturbation],
+) -> dict[Perturbation, Tensor]:
+    """The network's logits under each perturbation, and always under `CLEAN`.
+
+    `classes` is the number of outputs that are real classes, or None if all are.
+
+    One clean pass serves every T, and one gradient every ε. The network must be in evaluation mode,
+    so that the images of a batch do not act on each other. This works under `torch.inference_mode()`.
+    """
+    wanted = list(perturbations)
+    by_gradient: dict[tuple[float, str], list[Perturbation]] = defaultdict(list)
+    for perturbation in dict.fromkeys(wanted):
+        if perturbation.epsilon:
+            by_gradient[perturbation.temperature, perturbation.objective].append(perturbation)
+
+    # `enable_grad` alone gives no gradient inside Lightning's validate, test and predict.
+    with torch.inference_mode(False), torch.set_grad_enabled(bool(by_gradient)):
+        inputs = images.detach().clone().requires_grad_(bool(by_gradient))
+        clean = network(inputs)
+        signs = {
+            key: torch.autograd.grad(
+                clean, inputs, _logit_gradient(clean, classes, *key), retain_graph=len(by_gradient) > count
+            )[0].sign()
+            for count, key in enumerate(by_gradient, start=1)
+        }
+    result = {CLEAN: clean.detach()}
+    with torch.no_grad():
+        for key, group in by_gradient.items():
+            for perturbation in group:
+                result[perturbation] = network(images - perturbation.epsilon * signs[key])
+    return result | {perturbation: result[perturbation.canonical()] for perturbation in wanted}
+
+
+def _logit_gradient(logits: Tensor, classes: int | None, temperature: float, objective: str) -> Tensor:
+    """∂L/∂logits, computed in float64, with each row scaled to a largest entry of one.
+
+    A positive factor leaves the sign of the pixel gradient alone. This one undoes the 1/T² by which the
+    entropy's gradient shrinks, and the smallness that confident logits give it at any T. Either would
+    underflow in 16 bits.
+    """
+    tempered = scaled(logits.detach(), temperature).requires_grad_()
+    if objective == "entropy":
+        loss = entropy(tempered).sum()
+    else:
+        loss = F.cross_entropy(tempered, tempered[:, :classes].argmax(dim=1), reduction="sum")
+    (gradient,) = torch.autograd.grad(loss, tempered)
+    largest = gradient.abs().amax(dim=1, keepdim=True).clamp_min(torch.finfo(gradient.dtype).tiny)
+    return (gradient / largest).to(logits.dtype).to(logits.device)

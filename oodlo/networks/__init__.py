@@ -1,0 +1,12 @@
+"""The built-in networks. Configs and stored runs name them by these paths, so the paths are fixed.
+
+A network takes `channels` and `outputs`, and maps normalised (N, channels, H, W) images of any size to
+(N, outputs) logits.
+"""
+
+from oodlo.networks.densenet import DenseNetBC
+from oodlo.networks.resnet import ResNet18
+from oodlo.networks.small import SmallCNN
+from oodlo.networks.wide_resnet import WideResNet
+
+__all__ = ["DenseNetBC", "ResNet18", "SmallCNN", "WideResNet"]

@@ -1,0 +1,51 @@
+"""The wide residual network (Zagoruyko and Komodakis, 2016)."""
+
+from torch import Tensor, nn
+
+from oodlo.errors import OodloError
+from oodlo.networks.layers import Head, conv, norm_relu
+
+
+class WideResNet(nn.Sequential):
+    """WRN-`depth`-`width`: three groups of pre-activation blocks, with dropout inside each block."""
+
+    def __init__(
+        self, channels: int, outputs: int, depth: int = 28, width: int = 10, dropout: float = 0.3
+    ) -> None:
+        if depth < 10 or (depth - 4) % 6 or width < 1 or not 0 <= dropout < 1:
+            raise OodloError(
+                "A wide ResNet needs model.depth = 6n + 4 (10, 16, 22, 28, ...), a positive model.width "
+                f"and model.dropout in [0, 1), not {depth}, {width} and {dropout}."
+            )
+
+        def group(inputs: int, wide: int, stride: int) -> nn.Sequential:
+            first = WideBlock(inputs, wide, stride, dropout)
+            return nn.Sequential(
+                first, *(WideBlock(wide, wide, 1, dropout) for _ in range((depth - 10) // 6))
+            )
+
+        super().__init__(
+            conv(channels, 16),
+            group(16, 16 * width, stride=1),
+            group(16 * width, 32 * width, stride=2),
+            group(32 * width, 64 * width, stride=2).extend(norm_relu(64 * width)),
+            Head(64 * width, outputs),
+        )
+
+
+class WideBlock(nn.Module):
+    def __init__(self, inputs: int, outputs: int, stride: int, dropout: float) -> None:
+        super().__init__()
+        self.activate = nn.Sequential(*norm_relu(inputs))
+        self.residual = nn.Sequential(
+            conv(inputs, outputs, stride=stride),
+            *norm_relu(outputs),
+            nn.Dropout(dropout),
+            conv(outputs, outputs),
+        )
+        reshapes = inputs != outputs or stride != 1
+        self.shortcut = conv(inputs, outputs, size=1, stride=stride) if reshapes else None
+
+    def forward(self, features: Tensor) -> Tensor:
+        activated = self.activate(features)
+        return self.residual(activated).add_(features if self.shortcut is None else self.shortcut(activated))

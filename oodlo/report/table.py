@@ -1,0 +1,58 @@
+"""One evaluation's metrics as a table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+HEADINGS = {
+    "fpr_at_95_tpr": "FPR@95 ↓",
+    "detection_error": "Det. err ↓",
+    "auroc": "AUROC ↑",
+    "aupr_in": "AUPR-In ↑",
+    "aupr_out": "AUPR-Out ↑",
+    "fpr_at_95_tpr_ood_positive": "FPR@95† ↓",
+}
+FOOTNOTE = "† With OOD as the positive class, as OpenOOD and pytorch-ood report it."
+
+
+def metric_rows(results: Mapping[str, Any]) -> list[list[str]]:
+    """Each OOD set's name, size and metrics, then the mean over the test sets."""
+    rows = []
+    for name, metrics in results["ood"].items():
+        facts = results["sets"][name]
+        label = f"{name} (validation)" if facts["role"] == "validation" else name
+        rows.append([label, str(facts["images"]), *(f"{metrics[key]:.2f}" for key in HEADINGS)])
+    if results["mean"]:
+        rows.append(["mean of test sets", "", *(f"{results['mean'][key]:.2f}" for key in HEADINGS)])
+    return rows
+
+
+def describe(results: Mapping[str, Any]) -> str:
+    detector = results["config"]["detector"]
+    score = detector["score"] if isinstance(detector["score"], str) else detector["score"]["_target_"]
+    return f"{results['ensemble']}: {detector['name']}, {score}, ε={detector['epsilon']:g}, T={detector['temperature']:g}"
+
+
+def accuracy_line(results: Mapping[str, Any]) -> str:
+    epochs = ", ".join(str(member["chosen_epoch"]) for member in results["members"])
+    return f"Accuracy {results['accuracy']:.2f} on {results['sets']['id']['images']} test images. Chosen epochs: {epochs}."
+
+
+def print_results(results: Mapping[str, Any]) -> None:
+    print(f"\n{describe(results)}")
+    print_table(["OOD set", "Images", *HEADINGS.values()], metric_rows(results), text_columns=1)
+    print(f"{FOOTNOTE}\n{accuracy_line(results)}")
+
+
+def print_table(headings: list[str], rows: list[list[str]], text_columns: int) -> None:
+    """Print at full width, whatever the terminal's: a number that is cut short is a wrong number."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 0, 0, 1))
+    for position, heading in enumerate(headings):
+        table.add_column(Text(heading), justify="left" if position < text_columns else "right")
+    for row in rows:
+        table.add_row(*map(Text, row))  # As `Text`, brackets in a name are not markup.
+    Console(width=10_000).print(table, crop=False)

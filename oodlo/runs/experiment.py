@@ -1,0 +1,173 @@
+"""Settings resolved against their data: the partition, and the ensemble's place in the store."""
+
+import platform
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from oodlo import __version__
+from oodlo.data.images import Dataset, ImageSet, stratified_split
+from oodlo.data.library import Library
+from oodlo.errors import DamagedFileError, OodloError, suggestion
+from oodlo.files import json_digest, slug, write_json
+from oodlo.method.partition import Parts, dealt_partition, explicit_partition, kept_classes, random_partition
+from oodlo.runs.store import FORMAT, EnsembleFolder, ensemble_folder, ensemble_folders
+from oodlo.settings import ClassLists, Settings, SplitSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """`validation_ood` is None when each member chooses its epoch on its own left-out classes."""
+
+    settings: Settings
+    dataset: Dataset
+    parts: Parts
+    validation_ood: ImageSet | None
+    slug: str
+
+    @cached_property
+    def split(self) -> tuple[np.ndarray, np.ndarray]:
+        """The indices in `dataset.train` of the images to train on, and of those to validate on."""
+        data = self.settings.data
+        return stratified_split(self.dataset.train.targets, data.validation_fraction, data.validation_seed)
+
+    def kept(self, member: int) -> tuple[int, ...]:
+        return kept_classes(self.parts[member], len(self.dataset.classes))
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """Everything that decides the weights. Changing how this is made orphans trained members."""
+        return recipe_identity(self.settings) | {
+            "training_images": self.dataset.train.fingerprint,
+            "validation_ood_images": self.validation_ood and self.validation_ood.fingerprint,
+            "parts": [list(part) for part in self.parts],
+        }
+
+    @cached_property
+    def folder(self) -> EnsembleFolder:
+        return ensemble_folder(self.settings.paths.runs, self.slug, json_digest(self.identity))
+
+    def register(self) -> None:
+        """Enter the ensemble in the store, so that `oodlo status` knows of its missing members."""
+        with suppress(FileNotFoundError, DamagedFileError):
+            self.folder.record()
+            return
+        record = {
+            "format": FORMAT,
+            "identity": self.identity,
+            "classes": list(self.dataset.classes),
+            "image_shape": self.dataset.train.shape,
+            "config": self.settings.plain(),
+        }
+        write_json(self.folder.record_path, record)
+
+    def finished_members(self) -> list[dict[str, Any]]:
+        """Every member's record. It is an error if one is not finished."""
+        try:
+            records = [self.folder.member(index).record() for index in range(len(self.parts))]
+        except DamagedFileError as error:
+            raise DamagedFileError(
+                f"{error} Run `oodlo train` with the same overrides to replace it."
+            ) from error
+        if unfinished := [str(index) for index, record in enumerate(records) if record is None]:
+            raise OodloError(
+                f"The ensemble {self.folder.path} is unfinished. Members not trained yet: {', '.join(unfinished)}. "
+                f"Run `oodlo train` or `oodlo run` with the same overrides first.{self._nearest_hint()}"
+            )
+        return [record for record in records if record]
+
+    def _nearest_hint(self) -> str:
+        """A forgotten override is the usual reason for an ensemble that does not exist."""
+        if self.folder.record_path.exists():
+            return ""
+        ours, differences = dict(flattened(self.identity)), []
+        for folder in ensemble_folders(self.settings.paths.runs):
+            with suppress(OodloError):
+                theirs = dict(flattened(folder.record()["identity"]))
+                keys = [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]
+                differences.append((len(keys), folder.path.name, keys))
+        if not differences:
+            return ""
+        _, name, keys = min(differences)
+        hint = " To score in another precision, use scoring.precision." if "trainer.precision" in keys else ""
+        return f" The nearest stored ensemble, {name}, differs in: {', '.join(keys)}.{hint}"
+
+
+def prepare(settings: Settings, library: Library) -> Experiment:
+    dataset = library.dataset(settings)
+    parts = _partition(settings.split, dataset)
+    name, validation_ood = settings.ood.validation, None
+    if name is not None:
+        validation_ood = library.ood_sets(settings, [name])[name].at_most(settings.selection.max_ood_images)
+    return Experiment(settings, dataset, parts, validation_ood, ensemble_slug(settings))
+
+
+def recipe_identity(settings: Settings) -> dict[str, Any]:
+    """The part of an ensemble's identity that can be known without its data."""
+    return {
+        "data": settings.data.plain(
+            exclude={"name", "target", *settings.data.options}, exclude_defaults=True
+        ),
+        "model": settings.model.plain(exclude={"name"}, exclude_defaults=True),
+        "loss": settings.loss.plain(exclude={"name"}, exclude_defaults=True),
+        "recipe": settings.recipe.plain(exclude_defaults=True),
+        "selection": settings.selection.plain(exclude_defaults=True),
+        "trainer": settings.trainer.deciding(),
+        "seed": settings.seed,
+    }
+
+
+def ensemble_slug(settings: Settings) -> str:
+    return slug(settings.data.name, settings.model.name, settings.loss.name, f"k{settings.split.k}")
+
+
+def flattened(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of a nested config, under their dotted keys."""
+    for key, value in nested.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def versions() -> dict[str, str]:
+    libraries = ("torch", "pytorch-lightning", "numpy", "pillow")
+    return {"oodlo": __version__, "python": platform.python_version()} | {
+        name: version(name) for name in libraries
+    }
+
+
+def _partition(split: SplitSettings, dataset: Dataset) -> Parts:
+    count = len(dataset.classes)
+    if split.parts is not None:
+        return explicit_partition(_class_numbers(split.parts, dataset, "split.parts"), count)
+    if split.method == "random":
+        return random_partition(count, split.k, split.seed)
+    groups = dataset.groups if split.groups is None else _class_numbers(split.groups, dataset, "split.groups")
+    if groups is None:
+        raise OodloError(
+            "This data has no groups of similar classes of its own. "
+            "List them by name or number, as in split.groups=[[cat,dog],[ship,truck]]."
+        )
+    return dealt_partition(groups, count, split.k, split.seed)
+
+
+def _class_numbers(lists: ClassLists, dataset: Dataset, key: str) -> list[list[int]]:
+    numbers = {name: number for number, name in enumerate(dataset.classes)}
+
+    def number(entry: int | str) -> int:
+        # Where classes are named by numerals, as digits are, a number means the class of that name.
+        if str(entry) in numbers:
+            return numbers[str(entry)]
+        if isinstance(entry, int) and not all(name.isdecimal() for name in numbers):
+            return entry
+        raise OodloError(
+            f"{key} names the class '{entry}', which the data lacks. {suggestion(str(entry), numbers)}"
+        )
+
+    return [[number(entry) for entry in entries] for entries in lists]

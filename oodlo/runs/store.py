@@ -1,0 +1,207 @@
+"""The folders under `paths.runs`. docs/files.md describes what they hold.
+
+In each folder the JSON record is written last, so the work is finished exactly when the record exists.
+"""
+
+import logging
+import shutil
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from oodlo.errors import DamagedFileError, OodloError
+from oodlo.files import PARTIAL, file_digest, read_json, write_text
+
+log = logging.getLogger(__name__)
+
+# One number for ensemble.json, member.json, results.json and the files that each of them describes.
+FORMAT = 1
+DIGEST_LENGTH = 12
+
+
+@dataclass(frozen=True)
+class WorkFolder:
+    """A folder that one job at a time works in."""
+
+    path: Path
+
+    @property
+    def failure_path(self) -> Path:
+        return self.path / "failure.log"
+
+    def failure(self) -> str | None:
+        """Why the last attempt failed, if it did."""
+        with suppress(FileNotFoundError):
+            return self.failure_path.read_text(errors="replace").partition("\n\n\n")[0]
+        return None
+
+    def record_failure(self, error: BaseException) -> None:
+        summary = str(error) if isinstance(error, OodloError) else f"{type(error).__name__}: {error}"
+        with suppress(OSError):  # The failure may be a full disk.
+            write_text(self.failure_path, f"{summary}\n\n\n{''.join(traceback.format_exception(error))}")
+
+    def is_busy(self) -> bool:
+        """Whether a job is at work here. The system frees the lock of a job that dies."""
+        if not (self.path / ".lock").exists():
+            return False
+        try:
+            with FileLock(self.path / ".lock", timeout=0):
+                return False
+        except Timeout:
+            return True
+        except OSError:  # Somebody else's store, which we may only read.
+            return False
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        self.path.mkdir(parents=True, exist_ok=True)
+        if self.is_busy():
+            log.info("Waiting for the job that is at work in %s", self.path)
+        with FileLock(self.path / ".lock"):
+            yield
+
+    def clear_last_attempt(self) -> None:
+        """Call this with the lock held."""
+        for path in (self.failure_path, *self.path.rglob(f".*{PARTIAL}")):
+            path.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class MemberFolder(WorkFolder):
+    @property
+    def record_path(self) -> Path:
+        return self.path / "member.json"
+
+    @property
+    def weights_path(self) -> Path:
+        return self.path / "weights.safetensors"
+
+    @property
+    def history_path(self) -> Path:
+        return self.path / "history.csv"
+
+    @property
+    def resume_path(self) -> Path:
+        """What an unfinished member needs to go on: the last checkpoint, and the epochs that can still win."""
+        return self.path / "resume"
+
+    @property
+    def checkpoint_path(self) -> Path:
+        return self.resume_path / "last.ckpt"
+
+    def record(self) -> dict[str, Any] | None:
+        """The record of a finished member whose weights are whole, or None for an unfinished one."""
+        try:
+            record = read_json(self.record_path, FORMAT)
+        except FileNotFoundError:
+            return None
+        if not {"weights_sha256", "kept", "chosen_epoch"} <= record.keys():
+            raise DamagedFileError(f"{self.record_path} is damaged: it lacks some of its fields.")
+        check_weights(self.weights_path, record["weights_sha256"])
+        return record
+
+    def is_done(self) -> bool:
+        with suppress(DamagedFileError):
+            return self.record() is not None
+        return False
+
+    def start_over(self, cause: DamagedFileError) -> None:
+        """Move everything into `damaged/`, where the user can still look at it."""
+        aside = self.path / "damaged"
+        log.warning("%s The member's files move to %s, and it trains again.", cause, aside)
+        shutil.rmtree(aside, ignore_errors=True)
+        paths = [path for path in self.path.iterdir() if path.name != ".lock"]
+        aside.mkdir()
+        for path in paths:
+            path.replace(aside / path.name)
+
+    def state(self) -> tuple[str, str]:
+        """One of done, running, failed and missing, and a detail."""
+        try:
+            record, damage = self.record(), None
+        except DamagedFileError as error:
+            record, damage = None, str(error)
+        if record:
+            return "done", f"kept epoch {record['chosen_epoch']} of {record['epochs']}"
+        epochs = len(self.history_path.read_bytes().splitlines()) - 1 if self.history_path.exists() else 0
+        if self.is_busy():
+            return "running", f"{epochs} epochs done"
+        if reason := damage or self.failure():
+            return "failed", reason
+        return "missing", f"interrupted after epoch {epochs}, and will resume" if epochs else ""
+
+
+def check_weights(path: Path, sha256: str) -> None:
+    if not path.is_file():
+        raise DamagedFileError(f"{path} is missing.")
+    if file_digest(path) != sha256:
+        raise DamagedFileError(f"{path} is damaged: its checksum is not the recorded one.")
+
+
+@dataclass(frozen=True)
+class EvaluationFolder(WorkFolder):
+    @property
+    def ensemble(self) -> "EnsembleFolder":
+        return EnsembleFolder(self.path.parent.parent)
+
+    @property
+    def results_path(self) -> Path:
+        return self.path / "results.json"
+
+    @property
+    def scores_path(self) -> Path:
+        return self.path / "scores.npz"
+
+    @property
+    def predictions_path(self) -> Path:
+        return self.path / "predictions.npz"
+
+    @property
+    def histogram_path(self) -> Path:
+        return self.path / "histogram.png"
+
+    def results(self) -> dict[str, Any] | None:
+        """The results, or None if there are none yet."""
+        with suppress(FileNotFoundError):
+            return read_json(self.results_path, FORMAT)
+        return None
+
+
+@dataclass(frozen=True)
+class EnsembleFolder:
+    path: Path
+
+    @property
+    def record_path(self) -> Path:
+        return self.path / "ensemble.json"
+
+    def record(self) -> dict[str, Any]:
+        return read_json(self.record_path, FORMAT)
+
+    def member(self, index: int) -> MemberFolder:
+        return MemberFolder(self.path / f"member-{index}")
+
+    def evaluation(self, slug: str, digest: str) -> EvaluationFolder:
+        return EvaluationFolder(_named(self.path / "evaluations", slug, digest))
+
+    def evaluations(self) -> list[EvaluationFolder]:
+        return [EvaluationFolder(path) for path in sorted(self.path.glob("evaluations/*/"))]
+
+
+def ensemble_folder(runs: Path, slug: str, digest: str) -> EnsembleFolder:
+    return EnsembleFolder(_named(runs / "ensembles", slug, digest))
+
+
+def ensemble_folders(runs: Path) -> list[EnsembleFolder]:
+    return [EnsembleFolder(path.parent) for path in sorted(runs.glob("ensembles/*/ensemble.json"))]
+
+
+def _named(parent: Path, slug: str, digest: str) -> Path:
+    """The digest alone decides. The slug is for readers, and a renamed config finds its old folder."""
+    ending = f"-{digest[:DIGEST_LENGTH]}"
+    return min(parent.glob(f"*{ending}"), default=parent / f"{slug}{ending}")

@@ -1,0 +1,1 @@
+"""Train one member with Lightning."""

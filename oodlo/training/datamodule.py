@@ -1,0 +1,166 @@
+"""Batches that pair a member's in-distribution images with images of its left-out classes.
+
+Every random choice comes from (seed, member, epoch), never from a generator's running state. So a
+resumed run sees the batches that it would have seen, and all devices agree on the global batch.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningDataModule
+from torch import Tensor
+
+from oodlo.data.augmentation import augment, draw_moves, to_float
+from oodlo.errors import OodloError
+from oodlo.runs.experiment import Experiment
+
+_VALIDATION_BATCH = 100
+
+
+class Stream(IntEnum):
+    """The independent uses of a member's seed."""
+
+    WEIGHTS = 0
+    EPOCH = 1
+    OOD_CYCLE = 2
+    DROPOUT = 3
+
+
+def generator(seed: int, member: int, stream: Stream, count: int = 0, rank: int = 0) -> np.random.Generator:
+    return np.random.default_rng([seed, member, stream, count, rank])
+
+
+@dataclass
+class PairedBatch:
+    """One device's share of a global batch, in which the ID images come first and the OOD images last.
+
+    The device of rank r has the rows r, r + world size, and so on. `labels` belongs to all ID images of
+    the global batch.
+    """
+
+    images: Tensor
+    moves: Tensor
+    labels: Tensor
+    global_size: int
+
+
+@dataclass(frozen=True)
+class Batches:
+    """A sized iterable for Lightning. No `DataLoader` is needed, as nothing is done for single images."""
+
+    count: int
+    make: Callable[[], Iterator[Any]]
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[Any]:
+        return self.make()
+
+
+class LeaveOutData(LightningDataModule):
+    def __init__(self, experiment: Experiment, member: int, rank: int = 0, world_size: int = 1) -> None:
+        super().__init__()
+        self.experiment, self.member, self.rank, self.world_size = experiment, member, rank, world_size
+        settings, train = experiment.settings, experiment.dataset.train
+        position = np.full(len(experiment.dataset.classes), -1)
+        position[list(experiment.kept(member))] = np.arange(len(experiment.kept(member)))
+        self.labels = position[train.targets]  # -1 marks a left-out image.
+        training, validation = experiment.split
+        self.id_indices, self.ood_indices = self._kept_and_left_out(training)
+        self.validation_indices, self.left_out_validation_indices = self._kept_and_left_out(validation)
+
+        size = settings.recipe.batch_size
+        natural = max(1, round(size * len(self.ood_indices) / len(self.id_indices)))
+        uses_ood = settings.loss.uses_left_out and len(self.ood_indices) > 0
+        self.ood_batch_size = (settings.recipe.ood_batch_size or natural) if uses_ood else 0
+        self.bounds = [*range(0, len(self.id_indices), size), len(self.id_indices)]
+        # A step on a handful of images would jolt the weights and BatchNorm just before validation.
+        if len(self.bounds) > 2 and self.bounds[-1] - self.bounds[-2] < max(2, size // 4):
+            del self.bounds[-2]
+        smallest = min(np.diff(self.bounds)) + self.ood_batch_size
+        if smallest < 2 * world_size:
+            raise OodloError(
+                f"A batch of {smallest} images cannot give each of {world_size} devices two. "
+                "Lower trainer.devices, or raise recipe.batch_size."
+            )
+
+    def _kept_and_left_out(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return indices[self.labels[indices] >= 0], indices[self.labels[indices] < 0]
+
+    def train_dataloader(self) -> Batches:
+        def current_epoch() -> Iterator[PairedBatch]:
+            # A generator, so that the epoch is read at the first batch. Lightning makes its iterator
+            # before it has restored a checkpoint's epoch.
+            assert self.trainer is not None
+            epoch, seed = self.trainer.current_epoch, self.experiment.settings.seed
+            torch.manual_seed(generator(seed, self.member, Stream.DROPOUT, epoch, self.rank).integers(2**63))
+            yield from self.epoch(epoch)
+
+        return Batches(len(self.bounds) - 1, current_epoch)
+
+    def epoch(self, epoch: int) -> Iterator[PairedBatch]:
+        """One pass over the ID images, while the OOD images cycle on from where the last epoch left them."""
+        settings, images = self.experiment.settings, self.experiment.dataset.train.images
+        random = generator(settings.seed, self.member, Stream.EPOCH, epoch)
+        order, steps = random.permutation(self.id_indices), len(self.bounds) - 1
+        ood = self._ood_stream(epoch * steps * self.ood_batch_size, steps * self.ood_batch_size)
+        share = slice(self.rank, None, self.world_size)
+        for (start, stop), ood_rows in zip(
+            pairwise(self.bounds), ood.reshape(steps, self.ood_batch_size), strict=True
+        ):
+            rows = np.concatenate([order[start:stop], ood_rows])
+            moves = draw_moves(random, len(rows), settings.data.crop_padding, settings.data.flip)
+            arrays = images[rows[share]], moves[share], self.labels[order[start:stop]]
+            pixels, own_moves, labels = (torch.from_numpy(np.ascontiguousarray(array)) for array in arrays)
+            yield PairedBatch(pixels, own_moves, labels, len(rows))
+
+    def _ood_stream(self, start: int, count: int) -> np.ndarray:
+        if not count:
+            return np.empty(0, dtype=np.int64)
+        seed, length = self.experiment.settings.seed, len(self.ood_indices)
+        cycles = range(start // length, (start + count - 1) // length + 1)
+        shuffles = [
+            generator(seed, self.member, Stream.OOD_CYCLE, cycle).permutation(self.ood_indices)
+            for cycle in cycles
+        ]
+        return np.concatenate(shuffles)[start % length :][:count]
+
+    def val_dataloader(self) -> list[Batches]:
+        """The held-out images of the kept classes, then the validation OOD images."""
+        images, outside = self.experiment.dataset.train.images, self.experiment.validation_ood
+        inside = self._in_order(images, self.validation_indices, self.labels)
+        if outside is None:
+            return [inside, self._in_order(images, self.left_out_validation_indices, self.labels)]
+        return [inside, self._in_order(outside.images, np.arange(len(outside)), np.full(len(outside), -1))]
+
+    def _in_order(self, images: np.ndarray, indices: np.ndarray, labels: np.ndarray) -> Batches:
+        starts = range(0, len(indices), _VALIDATION_BATCH)
+
+        def batches() -> Iterator[tuple[Tensor, Tensor]]:
+            # Sharing out each batch needs no padding, and gives every device the same number of steps.
+            for start in starts:
+                rows = indices[start : start + _VALIDATION_BATCH][self.rank :: self.world_size]
+                yield torch.from_numpy(images[rows]), torch.from_numpy(labels[rows])
+
+        return Batches(len(starts), batches)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        def moved(tensor: Tensor) -> Tensor:
+            # Only a copy from pinned memory leaves the GPU's queue running.
+            return (
+                tensor.pin_memory().to(device, non_blocking=True)
+                if device.type == "cuda"
+                else tensor.to(device)
+            )
+
+        if not isinstance(batch, PairedBatch):
+            return to_float(moved(batch[0])), moved(batch[1])
+        moves = moved(batch.moves)
+        images = augment(moved(batch.images), moves, self.experiment.settings.data.crop_padding)
+        return PairedBatch(to_float(images), moves, moved(batch.labels), batch.global_size)

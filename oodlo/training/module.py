@@ -1,0 +1,144 @@
+"""One member as a LightningModule."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed
+import torch.nn.functional as F
+from pytorch_lightning import LightningModule
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
+from torch import Tensor
+
+from oodlo.components import bind
+from oodlo.detection.compute import Compute
+from oodlo.detection.member import Member
+from oodlo.detection.scorer import Scorer, perturbation_of, score_of
+from oodlo.errors import OodloError
+from oodlo.interruption import raise_if_interrupted
+from oodlo.method.perturbation import CLEAN
+from oodlo.method.scores import ensemble_score, entropy
+from oodlo.settings import Settings
+from oodlo.training.datamodule import PairedBatch
+
+# Reading the loss makes the CPU wait for the GPU, so it is not done at every step.
+_STEPS_BETWEEN_CHECKS = 50
+_CURVES = ("loss", "cross_entropy", "ood_term", "entropy_id", "entropy_ood")
+
+
+def loss_of(settings: Settings) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+    return bind(settings.loss.target, settings.loss.options, "loss", supplied=3)
+
+
+class LeaveOutModule(LightningModule):
+    def __init__(self, member: Member, settings: Settings, compute: Compute) -> None:
+        super().__init__()
+        self.member = member.to(memory_format=compute.memory_format)  # type: ignore[call-overload]
+        self.settings, self.compute = settings, compute
+        self.loss = loss_of(settings)
+        self._steps: list[Tensor] = []
+        self._has_ood = False
+        self._scorer: Scorer | None = None
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.member(images.contiguous(memory_format=self.compute.memory_format))
+
+    def training_step(self, batch: PairedBatch) -> Tensor:
+        # One pass: two would give BatchNorm separate ID and OOD statistics, which inference does not have.
+        logits = self._global_batch(self(batch.images).float(), batch.global_size)
+        inside, outside = logits[: len(batch.labels)], logits[len(batch.labels) :]
+        with torch.autocast(logits.device.type, enabled=False):
+            loss = self.loss(inside, batch.labels, outside)
+            with torch.no_grad():
+                self._has_ood = len(outside) > 0
+                id_term, entropies = F.cross_entropy(inside, batch.labels), entropy(logits)
+                means = entropies[: len(inside)].mean(), entropies[len(inside) :].mean()
+                self._steps.append(torch.stack([loss, id_term, loss - id_term, *means]))
+        return loss
+
+    def _global_batch(self, own: Tensor, size: int) -> Tensor:
+        """Every device's logits, so that the hinge, or any other loss, sees the global batch."""
+        devices = self.trainer.world_size
+        if devices == 1:
+            return own
+        rows = slice(self.global_rank, None, devices)
+        logits = own.new_zeros(size, own.shape[1])
+        logits[rows] = own.detach()
+        torch.distributed.all_reduce(logits)
+        # This adds zero, and the gradient of our rows. DDP averages gradients, which the factor undoes.
+        logits[rows] += devices * (own - own.detach())
+        return logits
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        raise_if_interrupted()
+        if batch_idx % _STEPS_BETWEEN_CHECKS == _STEPS_BETWEEN_CHECKS - 1:
+            self._check_finite(torch.stack(self._steps[-_STEPS_BETWEEN_CHECKS:])[:, 0])
+
+    def take_curves(self) -> dict[str, float]:
+        """The means over the steps since the last call. `ood_term` is the loss less the ID cross-entropy."""
+        self._check_training()
+        means = dict(zip(_CURVES, torch.stack(self._steps).mean(dim=0).tolist(), strict=True))
+        self._steps.clear()
+        return {name: value for name, value in means.items() if self._has_ood or name != "entropy_ood"}
+
+    def _check_training(self) -> None:
+        if self._steps:
+            self._check_finite(torch.stack(self._steps)[:, 0])
+        self._check_finite(
+            torch.stack(
+                [value.sum() for value in self.member.state_dict().values() if value.is_floating_point()]
+            )
+        )
+
+    def _check_finite(self, values: Tensor) -> None:
+        if not values.isfinite().all():
+            raise OodloError(
+                f"Training diverged in epoch {self.current_epoch + 1}: the loss or the network's values became NaN or "
+                f"infinite. Lower recipe.learning_rate (now {self.settings.recipe.learning_rate:g}), or set "
+                "trainer.gradient_clip_val."
+            )
+
+    def on_validation_start(self) -> None:
+        if self.trainer.world_size > 1:
+            # BatchNorm's statistics differ by device, and the weights that get stored are the first one's.
+            for buffer in self.member.buffers():
+                torch.distributed.broadcast(buffer, src=0)
+        self._check_training()
+        self._scorer = Scorer(self.member, self.compute)
+
+    def validation_step(
+        self, batch: tuple[Tensor, Tensor], batch_idx: int, dataloader_idx: int
+    ) -> dict[str, Tensor]:
+        """This member alone, scored as `selection` says. `MetricsCallback` turns the outputs into metrics."""
+        assert self._scorer is not None
+        images, labels = batch
+        if not len(images):
+            return {"scores": labels.float(), "classes": labels}
+        selection, kept = self.settings.selection, self.member.kept
+        perturbation = perturbation_of(selection)
+        logits = self._scorer.logits(images, [perturbation])
+        self._check_finite(logits[perturbation])
+        scores = ensemble_score(
+            [logits[perturbation]], [kept], score_of(selection, "selection"), selection.temperature
+        )
+        return {"scores": scores, "classes": logits[CLEAN][:, : len(kept)].argmax(dim=1)}
+
+    def on_validation_end(self) -> None:
+        self._scorer = None
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        recipe = self.settings.recipe
+        optimizer = torch.optim.SGD(
+            self.parameters(),
+            recipe.learning_rate,
+            recipe.momentum,
+            weight_decay=recipe.weight_decay,
+            # Lightning refuses to clip the gradients of a fused optimiser under mixed precision.
+            fused=self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val,
+        )
+        last_step = max(1, self.trainer.estimated_stepping_batches - 1)
+        fall = 1 - recipe.final_learning_rate / recipe.learning_rate
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: 1 - fall * min(step / last_step, 1)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -1,0 +1,64 @@
+"""Algorithm 1's choice of epoch, as a callback."""
+
+import hashlib
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from oodlo.detection.member import Member, portable_weights
+from oodlo.files import write_bytes
+from oodlo.method.selection import EpochResult, choose, contenders
+from oodlo.runs.store import check_weights
+from oodlo.training.metrics import MetricsCallback
+
+
+class EpochSelection(Callback):
+    """Keeps on disk the weights of every epoch that can still win. Epochs count from 1."""
+
+    def __init__(self, member: Member, validation: MetricsCallback, delta: float, folder: Path) -> None:
+        self._member, self._validation, self._delta, self._folder = member, validation, delta, folder
+        self.results: list[EpochResult] = []
+        self._checksums: dict[int, str] = {}
+        # Set this to have a validation after `fit` count for an epoch that ended without one.
+        self.pending_epoch: int | None = None
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        (ood,) = self._validation.results["ood"].values()
+        epoch = self.pending_epoch or trainer.current_epoch + 1
+        self.results.append(EpochResult(epoch, self._validation.results["accuracy"], ood["detection_error"]))
+        alive = {result.epoch for result in contenders(self.results, self._delta)}
+        self._checksums = {kept: checksum for kept, checksum in self._checksums.items() if kept in alive}
+        if epoch in alive and trainer.is_global_zero:
+            weights = safetensors.torch.save(portable_weights(self._member))
+            write_bytes(self._path(epoch), weights)
+            self._checksums[epoch] = hashlib.sha256(weights).hexdigest()
+
+    def remove_losers(self) -> None:
+        """Call this only once no checkpoint refers to them."""
+        for path in set(self._folder.glob("epoch-*.safetensors")) - set(map(self._path, self._checksums)):
+            path.unlink()
+
+    def winner(self) -> tuple[EpochResult, bytes]:
+        """The chosen epoch, and its weights."""
+        result = choose(self.results, self._delta)
+        check_weights(self._path(result.epoch), self._checksums[result.epoch])
+        return result, self._path(result.epoch).read_bytes()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"results": [astuple(result) for result in self.results], "checksums": self._checksums}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.results = [EpochResult(*result) for result in state_dict["results"]]
+        self._checksums = dict(state_dict["checksums"])
+
+    def _path(self, epoch: int) -> Path:
+        return candidate_path(self._folder, epoch)
+
+
+def candidate_path(folder: Path, epoch: int) -> Path:
+    return folder / f"epoch-{epoch}.safetensors"
