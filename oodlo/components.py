@@ -50,9 +50,7 @@ def build(value: Any, key: str) -> Any:
     if isinstance(value, list):
         return [build(item, key) for item in value]
     if isinstance(value, dict) and "_target_" in value:
-        return bind(
-            value["_target_"], {name: item for name, item in value.items() if name != "_target_"}, key
-        )()
+        return bind(value["_target_"], {name: item for name, item in value.items() if name != "_target_"}, key)()
     return value
 
 
@@ -85,6 +83,4 @@ def source_digest(target: str) -> str:
 def package_digest(*subpackages: str) -> str:
     """A digest of the source of some of oodlo's subpackages."""
     root = Path(__file__).parent
-    return json_digest(
-        [file_digest(path) for name in subpackages for path in sorted((root / name).glob("*.py"))]
-    )
+    return json_digest([file_digest(path) for name in subpackages for path in sorted((root / name).glob("*.py"))])

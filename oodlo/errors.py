@@ -17,6 +17,4 @@ def suggestion(word: str, known: Iterable[str], prefix: str = "") -> str:
     options = sorted(known)
     if close := get_close_matches(word, options, n=1, cutoff=0.65):
         return f"Did you mean '{prefix}{close[0]}'?"
-    return (
-        f"The choices are: {', '.join(prefix + option for option in options)}." if options else "Remove it."
-    )
+    return f"The choices are: {', '.join(prefix + option for option in options)}." if options else "Remove it."

@@ -85,9 +85,7 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
 
 def check_format(path: Path, found: int, newest: int) -> None:
     if found > newest:
-        raise OodloError(
-            f"{path} has format {found}, and this oodlo reads formats up to {newest}. Upgrade oodlo."
-        )
+        raise OodloError(f"{path} has format {found}, and this oodlo reads formats up to {newest}. Upgrade oodlo.")
 
 
 def file_digest(path: Path, algorithm: str = "sha256") -> str:

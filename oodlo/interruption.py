@@ -24,9 +24,7 @@ def interruptible() -> Iterator[None]:
         yield
         return
     _received.clear()
-    numbers = [signal.SIGINT] + (
-        [signal.SIGTERM] if signal.getsignal(signal.SIGTERM) != signal.SIG_IGN else []
-    )
+    numbers = [signal.SIGINT] + ([signal.SIGTERM] if signal.getsignal(signal.SIGTERM) != signal.SIG_IGN else [])
     before = {number: signal.signal(number, _interrupt) for number in numbers}
     try:
         yield

@@ -95,9 +95,7 @@ class SplitSettings(Section):
         if self.groups is not None and self.method != "groups":
             raise ValueError("split.groups needs split=groups.")
         if self.parts is not None and self.k != len(self.parts):
-            raise ValueError(
-                f"split.parts has {len(self.parts)} parts, but split.k={self.k}. Leave split.k out."
-            )
+            raise ValueError(f"split.parts has {len(self.parts)} parts, but split.k={self.k}. Leave split.k out.")
         return self
 
 

@@ -36,9 +36,7 @@ class Placement:
     launcher_pid: int | None = None
 
 
-def execute(
-    job: Job, placement: Placement, library: Library | None = None, log_file: Path | None = None
-) -> None:
+def execute(job: Job, placement: Placement, library: Library | None = None, log_file: Path | None = None) -> None:
     with job.folder.locked():
         job.folder.clear_last_attempt()
         if job.is_done():  # Another job may have done it while we waited.
@@ -63,9 +61,7 @@ def _start(job: Job, placement: Placement, library: Library, log_file: Path | No
     with ExitStack() as stack:
         environment, where = {}, ""
         if placement.gpus and settings.trainer.accelerator != "cpu":
-            gpus = ",".join(
-                stack.enter_context(lease(placement.gpus, devices, settings.jobs_per_gpu, lease_folder()))
-            )
+            gpus = ",".join(stack.enter_context(lease(placement.gpus, devices, settings.jobs_per_gpu, lease_folder())))
             environment["CUDA_VISIBLE_DEVICES"], where = gpus, f" on GPU {gpus}"
         log.info("%s %s%s", "Training" if isinstance(job, TrainJob) else "Evaluating", job.label, where)
         if not placement.isolated and devices == 1:

@@ -14,9 +14,7 @@ from oodlo.errors import OodloError
 
 
 def sweep_points(composer: Composer) -> list[Point]:
-    typed = [
-        override for override in composer.overrides if not _key(override).startswith(("hydra.", "hydra/"))
-    ]
+    typed = [override for override in composer.overrides if not _key(override).startswith(("hydra.", "hydra/"))]
     for_hydra = [override for override in composer.overrides if override not in typed]
     rows = []
     for row in _product(composer, typed):
@@ -28,9 +26,7 @@ def sweep_points(composer: Composer) -> list[Point]:
             )
         given = set(map(_key, row))
         params = [
-            f"{key}={values}"
-            for key, values in (config.hydra.sweeper.params or {}).items()
-            if _key(key) not in given
+            f"{key}={values}" for key, values in (config.hydra.sweeper.params or {}).items() if _key(key) not in given
         ]
         expanded = _product(composer, params)
         rows += [([*row, *more], config if not params else None) for more in expanded]
@@ -40,18 +36,13 @@ def sweep_points(composer: Composer) -> list[Point]:
         for override in row:
             values.setdefault(_key(override), set()).add(override)
     counts = {key: sum(key in map(_key, row) for row, _ in rows) for key in values}
-    swept_keys = [
-        key for key in values if key != "member" and (len(values[key]) > 1 or counts[key] < len(rows))
-    ]
+    swept_keys = [key for key in values if key != "member" and (len(values[key]) > 1 or counts[key] < len(rows))]
 
     points = []
     for row, composed in rows:
         config = composer.compose(row) if composed is None else composed
         settings, choices = composer.settings(config), config.hydra.runtime.choices
-        swept = {
-            key: choices[key] if key in choices else _plain(OmegaConf.select(config, key))
-            for key in swept_keys
-        }
+        swept = {key: choices[key] if key in choices else _plain(OmegaConf.select(config, key)) for key in swept_keys}
         points.append(Point(settings, row, swept))
     return points
 
@@ -60,9 +51,7 @@ def _product(composer: Composer, overrides: Sequence[str]) -> list[list[str]]:
     with composer.explaining(overrides):
         parsed = OverridesParser.create(composer.hydra.config_loader).parse_overrides(list(overrides))
         deletions = [str(override.input_line) for override in parsed if override.is_delete()]
-        (rows,) = BasicSweeper.split_arguments(
-            [override for override in parsed if not override.is_delete()], None
-        )
+        (rows,) = BasicSweeper.split_arguments([override for override in parsed if not override.is_delete()], None)
     if not rows:
         raise OodloError("One of the sweep's lists or ranges is empty. Give every swept key a value.")
     return [[*row, *deletions] for row in rows]

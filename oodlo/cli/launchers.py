@@ -14,8 +14,9 @@ from hydra.core.utils import JobStatus
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from oodlo.cli.config import CONFIG_NAME, Composer
+from oodlo.cli.config import Composer
 from oodlo.cli.execute import Placement, execute
+from oodlo.cli.explain import CONFIG_NAME
 from oodlo.cli.jobs import Job
 from oodlo.cli.logs import log_to_console
 from oodlo.cli.overrides import quoted
@@ -43,9 +44,7 @@ class Runner:
         job = self.jobs[hydra.job.num]
         sys.path.extend(folder for folder in self.import_path if folder not in sys.path)
         try:
-            execute(
-                job, self.placement, self.library, Path(hydra.runtime.output_dir) / f"{hydra.job.name}.log"
-            )
+            execute(job, self.placement, self.library, Path(hydra.runtime.output_dir) / f"{hydra.job.name}.log")
         except Exception as error:
             reason = job.folder.failure() or str(error)
             log.error("Failed: %s: %s", job.label, reason)
@@ -88,9 +87,7 @@ class Launch:
             launcher.n_jobs = max(1, slots // min(each.trainer.device_count for each in settings))
         # Finished jobs count too: a resumed member is bit-identical only with the same number of threads.
         launcher.n_jobs = max(1, min(launcher.n_jobs, most_at_once))
-        return Placement(
-            isolated=True, gpus=tuple(gpus), neighbours=launcher.n_jobs, launcher_pid=os.getpid()
-        )
+        return Placement(isolated=True, gpus=tuple(gpus), neighbours=launcher.n_jobs, launcher_pid=os.getpid())
 
     def begin(self) -> None:
         write_text(self.folder / "multirun.yaml", OmegaConf.to_yaml(self.config))

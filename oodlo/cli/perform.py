@@ -21,9 +21,7 @@ def _train(job: TrainJob, library: Library, rank: int) -> None:
     if rank > 0:
         train_member(experiment, job.member, Tracker(), rank)
         return
-    swept = {
-        key: value for key, value in job.point.swept.items() if not key.startswith(("detector", "scoring"))
-    }
+    swept = {key: value for key, value in job.point.swept.items() if not key.startswith(("detector", "scoring"))}
     with track(experiment, job.folder, job.member, swept) as tracker:
         train_member(experiment, job.member, tracker)
 

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 
-from oodlo.cli.config import CONFIG_NAME, Composer
+from oodlo.cli.config import Composer
 from oodlo.cli.execute import Placement, execute
+from oodlo.cli.explain import CONFIG_NAME
 from oodlo.cli.grid import sweep_points
 from oodlo.cli.invocation import Invocation
 from oodlo.cli.jobs import Job, Point, TrainJob
@@ -34,9 +35,7 @@ def pipeline(invocation: Invocation, train: bool, evaluate: bool) -> None:
         if master.hydra.runtime.choices["hydra/launcher"] != "basic" or OmegaConf.select(
             master, "hydra.sweeper.params"
         ):
-            raise OodloError(
-                "A launcher or a sweep is configured, but Hydra uses them only in a multirun. Add -m."
-            )
+            raise OodloError("A launcher or a sweep is configured, but Hydra uses them only in a multirun. Add -m.")
         points = [Point(composer.settings(), composer.overrides)]
     library = Library(may_download=not invocation.dry_run)
     plan = plan_jobs(points, library, train, evaluate, invocation.dry_run)
@@ -100,13 +99,7 @@ def _print_jobs(jobs: Sequence[Job]) -> None:
     for job in pending:
         swept = " ".join(f"{key}={value}" for key, value in job.point.swept.items() if value is not None)
         running = "(running elsewhere)" if job.folder.is_busy() else ""
-        print(
-            " ".join(
-                filter(
-                    None, ["train" if isinstance(job, TrainJob) else "evaluate", job.label, swept, running]
-                )
-            )
-        )
+        print(" ".join(filter(None, ["train" if isinstance(job, TrainJob) else "evaluate", job.label, swept, running])))
     training = sum(isinstance(job, TrainJob) for job in pending)
     print(
         f"Would start {len(pending)} jobs: {training} to train and {len(pending) - training} to evaluate. "

@@ -39,9 +39,7 @@ def plan_jobs(points: Sequence[Point], library: Library, train: bool, evaluate: 
             if evaluate:  # So that one error names every missing set.
                 library.evaluation_sets(settings)
             experiment = prepare(settings, library)
-            experiment = replace(
-                experiment, slug=slugs.setdefault(json_digest(experiment.identity), experiment.slug)
-            )
+            experiment = replace(experiment, slug=slugs.setdefault(json_digest(experiment.identity), experiment.slug))
             ensemble = experiment.folder
             plan.experiments.setdefault(ensemble, experiment)
             evaluation = plan_evaluation(experiment, library).folder if evaluate else None
@@ -97,9 +95,7 @@ def _ensemble_without_test_sets(settings: Settings, library: Library) -> Ensembl
 
 
 def _provisional_evaluation(settings: Settings, ensemble: EnsembleFolder) -> EvaluationFolder:
-    digest = json_digest(
-        [settings.detector.plain(exclude={"name"}), settings.ood.plain(), settings.scoring.plain()]
-    )
+    digest = json_digest([settings.detector.plain(exclude={"name"}), settings.ood.plain(), settings.scoring.plain()])
     return ensemble.evaluation(evaluation_slug(settings), f"new{digest}")
 
 

@@ -37,9 +37,7 @@ def supervise(
 ) -> None:
     count = job.point.settings.trainer.device_count
     # A W&B service belongs to the process that started it.
-    environment = {
-        name: value for name, value in os.environ.items() if name not in (*_RANK_VARIABLES, "WANDB_SERVICE")
-    }
+    environment = {name: value for name, value in os.environ.items() if name not in (*_RANK_VARIABLES, "WANDB_SERVICE")}
     environment |= variables
     if count > 1:
         environment |= {

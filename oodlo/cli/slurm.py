@@ -31,9 +31,7 @@ class HonestSlurmLauncher(SlurmLauncher):
         return result
 
 
-def submit(
-    config: DictConfig, context: HydraContext, runner: TaskFunction, jobs: Sequence[Job], first: int
-) -> None:
+def submit(config: DictConfig, context: HydraContext, runner: TaskFunction, jobs: Sequence[Job], first: int) -> None:
     """Submit the jobs as one array, and wait for all of them. The store tells how each one ended."""
     params: Any = OmegaConf.to_container(config.hydra.launcher, resolve=True)
     on_slurm = params.pop("_target_").endswith(".SlurmLauncher")
@@ -55,9 +53,7 @@ def submit(
             # The launcher stops waiting at the first job that fails.
             submitted = _job_ids(folder) - earlier
             if not submitted:
-                raise OodloError(
-                    f"The jobs were refused: {error}\nCheck the settings under hydra.launcher."
-                ) from error
+                raise OodloError(f"The jobs were refused: {error}\nCheck the settings under hydra.launcher.") from error
             for job_id in submitted if on_slurm else ():
                 with suppress(FailedJobError, UncompletedJobError):
                     submitit.SlurmJob(folder, job_id).wait()
@@ -69,9 +65,7 @@ def submit(
 
 def _fit_resources(params: dict[str, Any], jobs: Sequence[Job], on_slurm: bool) -> None:
     if params["nodes"] != 1:
-        raise OodloError(
-            "One job runs on one node. Leave hydra.launcher.nodes at 1: the jobs spread by themselves."
-        )
+        raise OodloError("One job runs on one node. Leave hydra.launcher.nodes at 1: the jobs spread by themselves.")
     # One task starts a process for each device, so it gets the cores of all the tasks asked for.
     trainers = [job.point.settings.trainer for job in jobs]
     tasks, params["tasks_per_node"] = params["tasks_per_node"], 1
@@ -82,9 +76,7 @@ def _fit_resources(params: dict[str, Any], jobs: Sequence[Job], on_slurm: bool) 
     asked |= any(key.startswith(("gpus", "gres")) for key in params.get("additional_parameters", {}))
     wanted = max((trainer.device_count for trainer in trainers if trainer.accelerator != "cpu"), default=0)
     if on_slurm and wanted and not asked:
-        if any(trainer.accelerator not in ("auto", "cpu") for trainer in trainers) or _has_gpus(
-            params["partition"]
-        ):
+        if any(trainer.accelerator not in ("auto", "cpu") for trainer in trainers) or _has_gpus(params["partition"]):
             params["gpus_per_node"] = wanted
         else:
             log.warning(
@@ -95,9 +87,7 @@ def _fit_resources(params: dict[str, Any], jobs: Sequence[Job], on_slurm: bool) 
 def _has_gpus(partition: str | None) -> bool:
     command = ["sinfo", "--noheader", "--format=%G", *([f"--partition={partition}"] if partition else [])]
     with suppress(OSError, subprocess.TimeoutExpired):
-        return (
-            "gpu" in subprocess.run(command, capture_output=True, text=True, timeout=60, check=False).stdout
-        )
+        return "gpu" in subprocess.run(command, capture_output=True, text=True, timeout=60, check=False).stdout
     return False
 
 

@@ -40,9 +40,7 @@ def _what_sets_it_apart(folder: EnsembleFolder, records: dict[EnsembleFolder, di
 
     def settings(each: EnsembleFolder) -> dict[str, Any]:
         config = records[each]["config"]
-        deciding = {
-            key: config[key] for key in ("data", "split", "model", "loss", "recipe", "selection", "seed")
-        }
+        deciding = {key: config[key] for key in ("data", "split", "model", "loss", "recipe", "selection", "seed")}
         more = {
             "trainer": records[each]["identity"]["trainer"],
             "ood": {"validation": config["ood"]["validation"]},

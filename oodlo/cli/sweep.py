@@ -56,9 +56,7 @@ class Sweep:
                 break
             except BrokenExecutor:
                 # When one of joblib's workers is killed, it takes all the others with it.
-                log.warning(
-                    "A worker process was killed. The unfinished jobs start again from their checkpoints."
-                )
+                log.warning("A worker process was killed. The unfinished jobs start again from their checkpoints.")
                 remaining = [job for job in remaining if not (job.is_done() or job.folder.failure())]
         for job in jobs:
             reason = errors.get(job.folder.path) or job.folder.failure()
@@ -70,9 +68,7 @@ class Sweep:
         keys = ("fpr_at_95_tpr", "detection_error", "auroc")
         for job in self._plan.evaluations:
             if job.folder.path not in self._failures and (results := job.folder.results()):
-                swept = " ".join(
-                    f"{key}={value}" for key, value in job.point.swept.items() if value is not None
-                )
+                swept = " ".join(f"{key}={value}" for key, value in job.point.swept.items() if value is not None)
                 means = [f"{results['mean'][key]:.2f}" if results["mean"] else "" for key in keys]
                 rows.append([swept or job.label, f"{results['accuracy']:.2f}", *means])
         if rows:
@@ -92,13 +88,9 @@ class Sweep:
         )
         if not self._failures:
             return
-        lines = [
-            f"{len(self._failures)} of {len(jobs)} jobs failed. The same command does only what is missing."
-        ]
+        lines = [f"{len(self._failures)} of {len(jobs)} jobs failed. The same command does only what is missing."]
         for job in jobs:
             if reason := self._failures.get(job.folder.path):
                 number = self._launch.numbers.get(job.folder.path)
-                lines.append(
-                    f"  {job.label} ({'not started' if number is None else f'job {number}'}): {reason}"
-                )
+                lines.append(f"  {job.label} ({'not started' if number is None else f'job {number}'}): {reason}")
         raise OodloError("\n".join(lines))

@@ -36,9 +36,7 @@ class PictureArchive:
     framed: bool = False
 
 
-def _odin(
-    key: str, name: str, md5: str, inner: str, count: int = 10_000, framed: bool = False
-) -> PictureArchive:
+def _odin(key: str, name: str, md5: str, inner: str, count: int = 10_000, framed: bool = False) -> PictureArchive:
     """A set as Liang, Li and Srikant prepared it for ODIN."""
     url = f"https://www.dropbox.com/s/{key}/{name}.tar.gz?dl=1"
     return PictureArchive(Source(url, md5, f"{name}.tar.gz", (f"{name}/{inner}",)), count, framed)
@@ -47,9 +45,7 @@ def _odin(
 ARCHIVES = {
     "isun": _odin("ssz7qxfqae0cca5", "iSUN", "be77b0f2c26fda898afac5f99645ee70", "iSUN_patches", 8_925),
     "tin_crop": _odin("avgm2u562itwpkl", "Imagenet", "7c0827e4246c3718a5ee076e999e52e5", "test", framed=True),
-    "tin_resize": _odin(
-        "kp3my3412u5k9rl", "Imagenet_resize", "0f9ff11d45babf2eff5fe12281d1ac31", "Imagenet_resize"
-    ),
+    "tin_resize": _odin("kp3my3412u5k9rl", "Imagenet_resize", "0f9ff11d45babf2eff5fe12281d1ac31", "Imagenet_resize"),
     "lsun_crop": _odin("fhtsw1m3qxlwj6h", "LSUN", "458a0a0ab8e5f1cb4516d7400568e460", "test", framed=True),
     "lsun_resize": _odin("moqh2wh8696c3yl", "LSUN_resize", "278b7b31c8cb7e804a1465a8ce03a2dc", "LSUN_resize"),
     "textures": PictureArchive(
@@ -95,9 +91,7 @@ def load_published(name: str, root: DataRoot, shape: Shape, cut_frame: bool) -> 
     if not paths:
         raise OodloError(f"{folder} holds no images. Move it away to have it fetched afresh.")
     if len(paths) != archive.published_count:
-        log.warning(
-            "%s has %d images. The published set has %d.", folder, len(paths), archive.published_count
-        )
+        log.warning("%s has %d images. The published set has %d.", folder, len(paths), archive.published_count)
 
     def decode(to_shape: Shape) -> ImageSet:
         images, faults = decode_files(paths, to_shape, root.cache, name)

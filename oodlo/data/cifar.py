@@ -79,9 +79,7 @@ def _images(batches: Sequence[Path], label_key: str) -> ImageSet:
             raise _not_cifar(path, "its data is not one row of 3072 bytes for each label")
         images.append(rows.reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1))
         labels.extend(targets)
-    return ImageSet(
-        np.concatenate(images, out=np.empty((len(labels), 32, 32, 3), np.uint8)), np.array(labels)
-    )
+    return ImageSet(np.concatenate(images, out=np.empty((len(labels), 32, 32, 3), np.uint8)), np.array(labels))
 
 
 def _names(path: Path, key: str) -> list[str]:
@@ -104,9 +102,7 @@ def _fields(path: Path, *keys: str) -> list[Any]:
 
 
 def _not_cifar(path: Path, cause: str) -> OodloError:
-    return OodloError(
-        f"{path} is not a CIFAR batch: {cause}. Move {path.parent} away to have it fetched afresh."
-    )
+    return OodloError(f"{path} is not a CIFAR batch: {cause}. Move {path.parent} away to have it fetched afresh.")
 
 
 def _latin1(text: str, encoding: str) -> bytes:

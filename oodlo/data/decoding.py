@@ -61,9 +61,7 @@ def _decode(path: str, shape: Shape) -> Decoded:
         return Decoded(path, fault=getattr(error, "strerror", None) or str(error))
 
 
-def decode_files(
-    paths: Sequence[str], shape: Shape, cache: Path, title: str
-) -> tuple[ImageSet | None, dict[int, str]]:
+def decode_files(paths: Sequence[str], shape: Shape, cache: Path, title: str) -> tuple[ImageSet | None, dict[int, str]]:
     """The readable files as one set, and what is wrong with each other file, by its position."""
     stem = cache / "images" / _cache_key(paths, shape)
     with suppress(FileNotFoundError, DamagedFileError):

@@ -20,11 +20,7 @@ _PATCHES = 500
 
 def digits(root: DataRoot, unseen: Sequence[int] = (7, 8, 9)) -> Dataset:
     """8×8 digits (Alpaydin and Kaynak). The `unseen` ones stay out of all training, as `unseen_digits`."""
-    if (
-        not isinstance(unseen, list | tuple)
-        or not 0 < len(set(unseen)) < 10
-        or not set(unseen) <= set(range(10))
-    ):
+    if not isinstance(unseen, list | tuple) or not 0 < len(set(unseen)) < 10 or not set(unseen) <= set(range(10)):
         raise OodloError(f"data.unseen must list some of the digits 0 to 9, such as [7,8,9], not {unseen}.")
     rows = np.loadtxt(_scikit_learn_file("data", "digits.csv.gz"), delimiter=",", dtype=np.int64)
     images = np.rint(rows[:, :-1] * (255 / 16)).astype(np.uint8).reshape(-1, *_SHAPE)

@@ -122,9 +122,7 @@ def _download(source: Source, root: DataRoot, destination: Path) -> None:
                     digest.update(block)
                     bar.update(len(block))
             if digest.hexdigest() != source.md5:
-                raise ValueError(
-                    f"the {file.tell()} bytes that came have the wrong checksum, {digest.hexdigest()}"
-                )
+                raise ValueError(f"the {file.tell()} bytes that came have the wrong checksum, {digest.hexdigest()}")
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise _missing(source, root, f"downloading {url} failed: {error}") from error
 
@@ -135,9 +133,7 @@ def _unpack(archive: Path, source: Source, base: Path) -> None:
     destination = base / beside / wanted[0].parts[0]
     if _has_content(destination):
         lacking = next(name for name in source.contents if not _has_content(base / name))
-        raise OodloError(
-            f"{base / lacking} is missing. Move {destination} away to have {archive} unpacked afresh."
-        )
+        raise OodloError(f"{base / lacking} is missing. Move {destination} away to have {archive} unpacked afresh.")
     log.info("Unpacking %s", archive)
     staging = partial_sibling(destination)
     try:
@@ -159,9 +155,7 @@ def _extract(archive: Path, folder: Path) -> None:
         for entry in tar:
             name = PurePosixPath(entry.name)
             if name.is_absolute() or ".." in name.parts or not (entry.isfile() or entry.isdir()):
-                raise tarfile.TarError(
-                    f"its entry {entry.name!r} is not a plain file inside the archive's folder"
-                )
+                raise tarfile.TarError(f"its entry {entry.name!r} is not a plain file inside the archive's folder")
             if entry.isfile() and (content := tar.extractfile(entry)):
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 with (folder / name).open("wb") as file:

@@ -37,12 +37,7 @@ class ImageSet:
 
     def __post_init__(self) -> None:
         images = self.images
-        if (
-            not isinstance(images, np.ndarray)
-            or images.dtype != np.uint8
-            or images.ndim != 4
-            or not images.size
-        ):
+        if not isinstance(images, np.ndarray) or images.dtype != np.uint8 or images.ndim != 4 or not images.size:
             found = f"{getattr(images, 'dtype', type(images).__name__)} {getattr(images, 'shape', '')}"
             raise OodloError(f"An image set must be a uint8 array (N, H, W, C) with N ≥ 1, not {found}.")
         if self.labels is not None:

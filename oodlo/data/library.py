@@ -91,9 +91,7 @@ class Library:
 def _call(loader: Component, key: str, kind: type[T], root: DataRoot) -> T:
     result = bind(loader.target, loader.options, key, supplied=1)(root)
     if not isinstance(result, kind):
-        raise OodloError(
-            f"{loader.target} must return an oodlo.{kind.__name__}, not a {type(result).__name__}."
-        )
+        raise OodloError(f"{loader.target} must return an oodlo.{kind.__name__}, not a {type(result).__name__}.")
     return result
 
 
@@ -103,7 +101,5 @@ def _read_folder(folder: Path, name: str, shape: Shape, root: DataRoot) -> Image
         raise OodloError(f"ood.sets.{name}={folder} is not a folder with images in it. Correct the path.")
     images, faults = decode_files(paths, shape, root.cache, name)
     if faults or images is None:
-        raise unreadable_error(
-            [(paths[at], fault) for at, fault in faults.items()], "Replace or remove them."
-        )
+        raise unreadable_error([(paths[at], fault) for at, fault in faults.items()], "Replace or remove them.")
     return images

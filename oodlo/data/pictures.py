@@ -13,7 +13,6 @@ from oodlo.data.images import ImageSet, Shape
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
 
-
 MAX_PIXELS = 500_000_000
 SUFFIXES = frozenset(
     {".bmp", ".gif", ".jfif", ".jpe", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}

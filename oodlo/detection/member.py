@@ -40,9 +40,7 @@ def build_network(model: Component, channels: int, outputs: int) -> nn.Module:
     return network
 
 
-def restore_member(
-    model: Component, kept: Sequence[int], extra_outputs: int, weights: Mapping[str, Tensor]
-) -> Member:
+def restore_member(model: Component, kept: Sequence[int], extra_outputs: int, weights: Mapping[str, Tensor]) -> Member:
     """A trained member, in evaluation mode."""
     channels = len(weights["mean"])
     # Building a network draws random numbers, which is no business of the caller's generator.
@@ -61,7 +59,4 @@ def restore_member(
 
 def portable_weights(member: nn.Module) -> dict[str, Tensor]:
     """The state as safetensors wants it: on the CPU, contiguous, and with no memory shared."""
-    return {
-        name: tensor.detach().to("cpu", copy=True).contiguous()
-        for name, tensor in member.state_dict().items()
-    }
+    return {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in member.state_dict().items()}

@@ -42,9 +42,7 @@ class OODEvaluation(MetricsCallback):
     ) -> None:
         super().__init__([ood_sets] if isinstance(ood_sets, str) else ood_sets)
         if not (epsilon >= 0 and temperature > 0):
-            raise OodloError(
-                f"epsilon must be 0 or more and temperature positive, not {epsilon} and {temperature}."
-            )
+            raise OodloError(f"epsilon must be 0 or more and temperature positive, not {epsilon} and {temperature}.")
         if score not in SCORES:
             raise OodloError(f"There is no score '{score}'. {suggestion(score, SCORES)}")
         self._perturbation, self._score = Perturbation(epsilon, temperature), SCORES[score]

@@ -32,9 +32,7 @@ class Evaluation:
     predictions: dict[str, np.ndarray]
 
 
-def evaluate(
-    plan: EvaluationPlan, siblings: Iterable[ScoreSettings] = (), rank: int = 0
-) -> Evaluation | None:
+def evaluate(plan: EvaluationPlan, siblings: Iterable[ScoreSettings] = (), rank: int = 0) -> Evaluation | None:
     """Score the plan's sets.
 
     Args:
@@ -54,16 +52,12 @@ def evaluate(
 
     kept, score = [member["kept"] for member in members], score_of(settings.detector)
     scores = {
-        name: ensemble_score(
-            cache.read(images, perturbation), kept, score, settings.detector.temperature
-        ).numpy()
+        name: ensemble_score(cache.read(images, perturbation), kept, score, settings.detector.temperature).numpy()
         for name, images in plan.sets.items()
     }
     labels = plan.sets["id"].targets
     classes = (
-        class_vote(cache.read(plan.sets["id"], CLEAN), kept, len(experiment.dataset.classes))
-        .argmax(dim=1)
-        .numpy()
+        class_vote(cache.read(plan.sets["id"], CLEAN), kept, len(experiment.dataset.classes)).argmax(dim=1).numpy()
     )
     ood = {name: ood_metrics(scores["id"], scores[name]) for name in scores if name != "id"}
     tested = [metrics for name, metrics in ood.items() if name != settings.ood.validation]

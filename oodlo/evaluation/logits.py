@@ -66,9 +66,7 @@ class LogitCache:
         if not work:
             return
         total = sum(len(images) for _, images in work)
-        log.info(
-            "Scoring %d images with each of %d members.", sum(map(len, sets.values())), len(self._members)
-        )
+        log.info("Scoring %d images with each of %d members.", sum(map(len, sets.values())), len(self._members))
         show = self._experiment.settings.trainer.enable_progress_bar
         with tqdm(desc="Scoring", total=total, unit=" images", disable=None if show else True) as bar:
             for timeout in (0, -1):
@@ -77,9 +75,7 @@ class LogitCache:
                     folder.mkdir(parents=True, exist_ok=True)
                     with suppress(Timeout), FileLock(folder / ".lock", timeout=timeout):
                         if self._missing(member, images, needed):
-                            self._compute_entries(
-                                member, images, self._missing(member, images, [*needed, *also]), bar
-                            )
+                            self._compute_entries(member, images, self._missing(member, images, [*needed, *also]), bar)
         self._scorer = None
 
     def read(self, images: ImageSet, perturbation: Perturbation) -> list[Tensor]:
@@ -130,9 +126,7 @@ class LogitCache:
         record = self._members[member]
         return (
             self._root
-            / json_digest([self._conditions, record["weights_sha256"], record["kept"], images.pixel_digest])[
-                :32
-            ]
+            / json_digest([self._conditions, record["weights_sha256"], record["kept"], images.pixel_digest])[:32]
         )
 
     def _path(self, member: int, images: ImageSet, perturbation: Perturbation) -> Path:

@@ -55,10 +55,11 @@ def _check_k(class_count: int, k: int) -> None:
             f"The data has {class_count} classes, and the method needs at least three: each member keeps "
             "two and leaves one out. Add classes."
         )
-    if not 2 <= k <= class_count:
+    fewest = 3 if class_count == 3 else 2
+    if not fewest <= k <= class_count:
         raise OodloError(
             f"split.k={k} does not fit data with {class_count} classes: each member leaves out classes "
-            f"of its own. Choose split.k between 2 and {class_count}."
+            f"of its own. Choose split.k between {fewest} and {class_count}."
         )
 
 

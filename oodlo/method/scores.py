@@ -53,8 +53,7 @@ def ensemble_score(
 ) -> Tensor:
     """The mean of the members' scores, (N,) in float64. `kept[i]` lists member i's classes."""
     scores = [
-        score(scaled(logits, temperature), len(classes))
-        for logits, classes in zip(perturbed_logits, kept, strict=True)
+        score(scaled(logits, temperature), len(classes)) for logits, classes in zip(perturbed_logits, kept, strict=True)
     ]
     return sum(scores[1:], scores[0]) / len(scores)
 

@@ -37,9 +37,7 @@ class BasicBlock(nn.Module):
         )
         self.shortcut: nn.Module = nn.Identity()
         if stride != 1:
-            self.shortcut = nn.Sequential(
-                conv(inputs, outputs, size=1, stride=stride), nn.BatchNorm2d(outputs)
-            )
+            self.shortcut = nn.Sequential(conv(inputs, outputs, size=1, stride=stride), nn.BatchNorm2d(outputs))
 
     def forward(self, features: Tensor) -> Tensor:
         return (self.residual(features) + self.shortcut(features)).relu_()

@@ -9,9 +9,7 @@ from oodlo.networks.layers import Head, conv, norm_relu
 class WideResNet(nn.Sequential):
     """WRN-`depth`-`width`: three groups of pre-activation blocks, with dropout inside each block."""
 
-    def __init__(
-        self, channels: int, outputs: int, depth: int = 28, width: int = 10, dropout: float = 0.3
-    ) -> None:
+    def __init__(self, channels: int, outputs: int, depth: int = 28, width: int = 10, dropout: float = 0.3) -> None:
         if depth < 10 or (depth - 4) % 6 or width < 1 or not 0 <= dropout < 1:
             raise OodloError(
                 "A wide ResNet needs model.depth = 6n + 4 (10, 16, 22, 28, ...), a positive model.width "
@@ -20,9 +18,7 @@ class WideResNet(nn.Sequential):
 
         def group(inputs: int, wide: int, stride: int) -> nn.Sequential:
             first = WideBlock(inputs, wide, stride, dropout)
-            return nn.Sequential(
-                first, *(WideBlock(wide, wide, 1, dropout) for _ in range((depth - 10) // 6))
-            )
+            return nn.Sequential(first, *(WideBlock(wide, wide, 1, dropout) for _ in range((depth - 10) // 6)))
 
         super().__init__(
             conv(channels, 16),

@@ -15,9 +15,7 @@ from oodlo.runs.store import EnsembleFolder, ensemble_folders
 def write_report(runs: Path) -> Path:
     folders = ensemble_folders(runs)
     if not folders:
-        raise OodloError(
-            f"There is nothing to report under {runs}. Use `oodlo run` first, or set paths.runs."
-        )
+        raise OodloError(f"There is nothing to report under {runs}. Use `oodlo run` first, or set paths.runs.")
     evaluations: list[dict[str, Any]] = []
     gaps: list[str] = []
     for folder in folders:
@@ -25,9 +23,7 @@ def write_report(runs: Path) -> Path:
             _collect(folder, evaluations, gaps)
         except OodloError as error:
             gaps.append(str(error))
-    template = Environment(loader=PackageLoader("oodlo.report", ""), autoescape=True).get_template(
-        "page.html.jinja"
-    )
+    template = Environment(loader=PackageLoader("oodlo.report", ""), autoescape=True).get_template("page.html.jinja")
     path = runs / "report" / "index.html"
     write_text(
         path,
@@ -38,9 +34,7 @@ def write_report(runs: Path) -> Path:
 
 def _collect(folder: EnsembleFolder, evaluations: list[dict[str, Any]], gaps: list[str]) -> None:
     members = [folder.member(index) for index in range(len(folder.record()["identity"]["parts"]))]
-    if unfinished := [
-        f"{member.path.name} is {state}" for member in members if (state := member.state()[0]) != "done"
-    ]:
+    if unfinished := [f"{member.path.name} is {state}" for member in members if (state := member.state()[0]) != "done"]:
         gaps.append(f"{folder.path.name}: {', '.join(unfinished)}.")
         return
     weights = [record["weights_sha256"] for member in members if (record := member.record())]

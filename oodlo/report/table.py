@@ -34,12 +34,14 @@ def metric_rows(results: Mapping[str, Any]) -> list[list[str]]:
 def describe(results: Mapping[str, Any]) -> str:
     detector = results["config"]["detector"]
     score = detector["score"] if isinstance(detector["score"], str) else detector["score"]["_target_"]
-    return f"{results['ensemble']}: {detector['name']}, {score}, ε={detector['epsilon']:g}, T={detector['temperature']:g}"
+    constants = f"ε={detector['epsilon']:g}, T={detector['temperature']:g}"
+    return f"{results['ensemble']}: {detector['name']}, {score}, {constants}"
 
 
 def accuracy_line(results: Mapping[str, Any]) -> str:
     epochs = ", ".join(str(member["chosen_epoch"]) for member in results["members"])
-    return f"Accuracy {results['accuracy']:.2f} on {results['sets']['id']['images']} test images. Chosen epochs: {epochs}."
+    count = results["sets"]["id"]["images"]
+    return f"Accuracy {results['accuracy']:.2f} on {count} test images. Chosen epochs: {epochs}."
 
 
 def print_results(results: Mapping[str, Any]) -> None:

@@ -71,9 +71,7 @@ class Experiment:
         try:
             records = [self.folder.member(index).record() for index in range(len(self.parts))]
         except DamagedFileError as error:
-            raise DamagedFileError(
-                f"{error} Run `oodlo train` with the same overrides to replace it."
-            ) from error
+            raise DamagedFileError(f"{error} Run `oodlo train` with the same overrides to replace it.") from error
         if unfinished := [str(index) for index, record in enumerate(records) if record is None]:
             raise OodloError(
                 f"The ensemble {self.folder.path} is unfinished. Members not trained yet: {', '.join(unfinished)}. "
@@ -110,9 +108,7 @@ def prepare(settings: Settings, library: Library) -> Experiment:
 def recipe_identity(settings: Settings) -> dict[str, Any]:
     """The part of an ensemble's identity that can be known without its data."""
     return {
-        "data": settings.data.plain(
-            exclude={"name", "target", *settings.data.options}, exclude_defaults=True
-        ),
+        "data": settings.data.plain(exclude={"name", "target", *settings.data.options}, exclude_defaults=True),
         "model": settings.model.plain(exclude={"name"}, exclude_defaults=True),
         "loss": settings.loss.plain(exclude={"name"}, exclude_defaults=True),
         "recipe": settings.recipe.plain(exclude_defaults=True),
@@ -137,9 +133,7 @@ def flattened(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 
 def versions() -> dict[str, str]:
     libraries = ("torch", "pytorch-lightning", "numpy", "pillow")
-    return {"oodlo": __version__, "python": platform.python_version()} | {
-        name: version(name) for name in libraries
-    }
+    return {"oodlo": __version__, "python": platform.python_version()} | {name: version(name) for name in libraries}
 
 
 def _partition(split: SplitSettings, dataset: Dataset) -> Parts:
@@ -166,8 +160,6 @@ def _class_numbers(lists: ClassLists, dataset: Dataset, key: str) -> list[list[i
             return numbers[str(entry)]
         if isinstance(entry, int) and not all(name.isdecimal() for name in numbers):
             return entry
-        raise OodloError(
-            f"{key} names the class '{entry}', which the data lacks. {suggestion(str(entry), numbers)}"
-        )
+        raise OodloError(f"{key} names the class '{entry}', which the data lacks. {suggestion(str(entry), numbers)}")
 
     return [[number(entry) for entry in entries] for entries in lists]

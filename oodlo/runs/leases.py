@@ -42,9 +42,7 @@ def lease_folder() -> Path:
 def lease(gpus: Sequence[str], count: int, jobs_per_gpu: int, folder: Path) -> Iterator[list[str]]:
     """Wait until `count` of the GPUs have room for a job, and hold them."""
     if count > len(gpus):
-        raise OodloError(
-            f"A job asks for {count} GPUs, but only {len(gpus)} are visible. Lower trainer.devices."
-        )
+        raise OodloError(f"A job asks for {count} GPUs, but only {len(gpus)} are visible. Lower trainer.devices.")
     folder.mkdir(parents=True, exist_ok=True)
     while True:
         with ExitStack() as held:

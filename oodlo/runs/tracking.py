@@ -164,6 +164,4 @@ def _stored_id(folder: WorkFolder, logger: WandbLogger) -> str | None:
 
 def _store_id(folder: WorkFolder, logger: WandbLogger, run_id: str) -> None:
     # Random and stored, not derived: W&B never accepts the id of a deleted run again.
-    write_json(
-        folder.path / "wandb.json", {"format": FORMAT, "id": run_id, "destination": _destination(logger)}
-    )
+    write_json(folder.path / "wandb.json", {"format": FORMAT, "id": run_id, "destination": _destination(logger)})

@@ -111,9 +111,7 @@ class LeaveOutData(LightningDataModule):
         order, steps = random.permutation(self.id_indices), len(self.bounds) - 1
         ood = self._ood_stream(epoch * steps * self.ood_batch_size, steps * self.ood_batch_size)
         share = slice(self.rank, None, self.world_size)
-        for (start, stop), ood_rows in zip(
-            pairwise(self.bounds), ood.reshape(steps, self.ood_batch_size), strict=True
-        ):
+        for (start, stop), ood_rows in zip(pairwise(self.bounds), ood.reshape(steps, self.ood_batch_size), strict=True):
             rows = np.concatenate([order[start:stop], ood_rows])
             moves = draw_moves(random, len(rows), settings.data.crop_padding, settings.data.flip)
             arrays = images[rows[share]], moves[share], self.labels[order[start:stop]]
@@ -126,8 +124,7 @@ class LeaveOutData(LightningDataModule):
         seed, length = self.experiment.settings.seed, len(self.ood_indices)
         cycles = range(start // length, (start + count - 1) // length + 1)
         shuffles = [
-            generator(seed, self.member, Stream.OOD_CYCLE, cycle).permutation(self.ood_indices)
-            for cycle in cycles
+            generator(seed, self.member, Stream.OOD_CYCLE, cycle).permutation(self.ood_indices) for cycle in cycles
         ]
         return np.concatenate(shuffles)[start % length :][:count]
 
@@ -153,11 +150,7 @@ class LeaveOutData(LightningDataModule):
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         def moved(tensor: Tensor) -> Tensor:
             # Only a copy from pinned memory leaves the GPU's queue running.
-            return (
-                tensor.pin_memory().to(device, non_blocking=True)
-                if device.type == "cuda"
-                else tensor.to(device)
-            )
+            return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
 
         if not isinstance(batch, PairedBatch):
             return to_float(moved(batch[0])), moved(batch[1])

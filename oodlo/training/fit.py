@@ -49,18 +49,14 @@ def train_member(experiment: Experiment, index: int, tracker: Tracker, rank: int
     history = History(folder, tracker, settings.trainer.enable_progress_bar)
 
     with quiet_lightning():
-        trainer = build_trainer(
-            settings, compute, [validation, selection, history, EpochCheckpoint(folder, selection)]
-        )
+        trainer = build_trainer(settings, compute, [validation, selection, history, EpochCheckpoint(folder, selection)])
         trainer.fit(
             module,
             datamodule=data,
             ckpt_path=folder.checkpoint_path if folder.checkpoint_path.exists() else None,
         )
         last_epoch = int(history.rows[-1]["epoch"])
-        if trainer.limit_val_batches and not (
-            selection.results and selection.results[-1].epoch == last_epoch
-        ):
+        if trainer.limit_val_batches and not (selection.results and selection.results[-1].epoch == last_epoch):
             selection.pending_epoch = last_epoch
             trainer.validate(module, datamodule=data, verbose=False)
     if rank > 0:

@@ -62,9 +62,7 @@ class History(Callback):
     def _announce(self, row: dict[str, float], epochs: int | None) -> None:
         text = f"epoch {row['epoch']}/{epochs}, loss {row['train/loss']:.3f}"
         if "val/accuracy" in row:
-            text += (
-                f", accuracy {row['val/accuracy']:.1f}, detection error {row['val/ood/detection_error']:.1f}"
-            )
+            text += f", accuracy {row['val/accuracy']:.1f}, detection error {row['val/ood/detection_error']:.1f}"
         if self._bar.disable:
             log.info("%s: %s", self._folder.path.name, text)
         else:
@@ -72,9 +70,7 @@ class History(Callback):
 
     def _as_csv(self) -> str:
         text = io.StringIO()
-        writer = csv.DictWriter(
-            text, list({key: None for row in self.rows for key in row}), lineterminator="\n"
-        )
+        writer = csv.DictWriter(text, list({key: None for row in self.rows for key in row}), lineterminator="\n")
         writer.writeheader()
         writer.writerows(self.rows)
         return text.getvalue()

@@ -85,9 +85,7 @@ class LeaveOutModule(LightningModule):
         if self._steps:
             self._check_finite(torch.stack(self._steps)[:, 0])
         self._check_finite(
-            torch.stack(
-                [value.sum() for value in self.member.state_dict().values() if value.is_floating_point()]
-            )
+            torch.stack([value.sum() for value in self.member.state_dict().values() if value.is_floating_point()])
         )
 
     def _check_finite(self, values: Tensor) -> None:
@@ -106,9 +104,7 @@ class LeaveOutModule(LightningModule):
         self._check_training()
         self._scorer = Scorer(self.member, self.compute)
 
-    def validation_step(
-        self, batch: tuple[Tensor, Tensor], batch_idx: int, dataloader_idx: int
-    ) -> dict[str, Tensor]:
+    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int, dataloader_idx: int) -> dict[str, Tensor]:
         """This member alone, scored as `selection` says. `MetricsCallback` turns the outputs into metrics."""
         assert self._scorer is not None
         images, labels = batch
@@ -118,9 +114,7 @@ class LeaveOutModule(LightningModule):
         perturbation = perturbation_of(selection)
         logits = self._scorer.logits(images, [perturbation])
         self._check_finite(logits[perturbation])
-        scores = ensemble_score(
-            [logits[perturbation]], [kept], score_of(selection, "selection"), selection.temperature
-        )
+        scores = ensemble_score([logits[perturbation]], [kept], score_of(selection, "selection"), selection.temperature)
         return {"scores": scores, "classes": logits[CLEAN][:, : len(kept)].argmax(dim=1)}
 
     def on_validation_end(self) -> None:
@@ -138,7 +132,5 @@ class LeaveOutModule(LightningModule):
         )
         last_step = max(1, self.trainer.estimated_stepping_batches - 1)
         fall = 1 - recipe.final_learning_rate / recipe.learning_rate
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: 1 - fall * min(step / last_step, 1)
-        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - fall * min(step / last_step, 1))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -26,9 +26,7 @@ class AtomicCheckpointIO(CheckpointIO):
         torch.save(checkpoint | {"oodlo_format": FORMAT}, buffer)
         write_bytes(Path(path), buffer.getbuffer())
 
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: bool | None = None
-    ) -> dict[str, Any]:
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         return torch.load(path, map_location="cpu", weights_only=True)
 
     def remove_checkpoint(self, path: Any) -> None:

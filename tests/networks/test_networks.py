@@ -1,0 +1,39 @@
+import pytest
+import torch
+from support import NARROW, settings_for
+from torchvision.models import resnet18
+
+from oodlo.detection.member import build_network
+
+
+def parameters(network):
+    return sum(parameter.numel() for parameter in network.parameters())
+
+
+@pytest.mark.parametrize(("name", "count"), [("densenet_bc", 769_162), ("wrn_28_10", 36_479_194)])
+def test_the_papers_networks_have_the_published_sizes(name, count):
+    assert parameters(build_network(settings_for(f"model={name}").model, 3, 10)) == count
+
+
+def test_resnet18_is_torchvisions_with_a_smaller_stem():
+    ours = build_network(settings_for("model=resnet18").model, 3, 10)
+    assert parameters(ours) == parameters(resnet18(num_classes=10)) - 64 * 3 * (7 * 7 - 3 * 3)
+
+
+@pytest.mark.parametrize("name", NARROW)
+def test_any_channel_count_and_size_trains(name):
+    model = settings_for(f"model={name}", *NARROW[name]).model
+    for channels, height, width in [(1, 8, 8), (3, 36, 36), (5, 13, 50), (2, 1, 1)]:
+        network = build_network(model, channels, 7)
+        logits = network(torch.rand(3, channels, height, width))
+        logits.square().sum().backward()
+        assert logits.shape == (3, 7)
+        assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
+
+
+@pytest.mark.parametrize("name", NARROW)
+def test_logits_keep_float32_under_autocast(name):
+    network = build_network(settings_for(f"model={name}", *NARROW[name]).model, 3, 4)
+    with torch.autocast("cpu", torch.bfloat16):
+        logits = network(torch.rand(4, 3, 8, 8))
+    assert not torch.equal(logits, logits.bfloat16().float())

@@ -1,0 +1,77 @@
+"""A user's own components, as tests name them under `_target_`."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from pytorch_lightning import Callback
+from torch import nn
+
+import oodlo
+
+
+def linear(channels, outputs, side=8):
+    """Without BatchNorm or dropout, its gradients do not depend on how a batch is shared out."""
+    return nn.Sequential(nn.Flatten(), nn.Linear(channels * side * side, outputs))
+
+
+def stripes(root, classes=4, channels=2):
+    """Class c is bright in row c."""
+    random = np.random.default_rng(0)
+
+    def part(count):
+        labels = np.arange(count) % classes
+        images = random.integers(0, 60, (count, 8, 8, channels), dtype=np.uint8)
+        images[np.arange(count), labels] = 255
+        return oodlo.ImageSet(images, labels)
+
+    return oodlo.Dataset(part(400), part(41), [f"row{row}" for row in range(classes)])
+
+
+def smoothed_loss(id_logits, labels, ood_logits, smoothing: float):
+    return nn.functional.cross_entropy(id_logits, labels, label_smoothing=smoothing)
+
+
+def max_logit(logits, classes):
+    return logits[:, :classes].amax(dim=1)
+
+
+def nan_loss(id_logits, labels, ood_logits):
+    return id_logits.sum() * torch.nan
+
+
+class Saboteur(Callback):
+    """Does `$SABOTAGE`, written as ACTION:STEP or ACTION:STEP:SEED-OF-THE-VICTIM, after that step."""
+
+    def on_train_batch_end(self, trainer, module, *_):
+        action, step, *victim = os.environ.get("SABOTAGE", ":-1").split(":")
+        if trainer.global_step != int(step) or victim not in ([], [str(module.settings.seed)]):
+            return
+        if action == "raise":
+            raise RuntimeError("sabotaged")
+        if action == "hold":
+            Path(f"holding-{os.getpid()}").write_text(str(os.getppid()))
+            while not Path("release").exists():
+                time.sleep(0.02)
+        else:
+            os.kill(os.getpid(), getattr(signal, action))
+
+
+class Witness(Callback):
+    """Notes down the devices and threads that its job was given, and when."""
+
+    def on_train_start(self, *_):
+        self.began = time.time()
+
+    def on_train_end(self, *_):
+        with Path("witness.txt").open("a") as file:
+            print(
+                os.environ["CUDA_VISIBLE_DEVICES"] or "none",
+                torch.get_num_threads(),
+                self.began,
+                time.time(),
+                file=file,
+            )

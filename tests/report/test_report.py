@@ -1,0 +1,28 @@
+from support import TINY, pixels, png, refused, results_in, succeed, write_files
+
+
+def test_the_table_is_whole_in_a_narrow_terminal(runs, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "40")
+    out, results = succeed("evaluate", *TINY).out, results_in(runs)
+    row = next(line for line in out.splitlines() if line.startswith("unseen_digits")).split()
+    assert row == [
+        "unseen_digits",
+        "533",
+        *(f"{value:.2f}" for value in results["ood"]["unseen_digits"].values()),
+    ]
+    assert "validation_patches (validation)" in out
+
+
+def test_names_stay_text(runs, tmp_path):
+    name = "[red]<i>$x^$"
+    write_files(
+        tmp_path,
+        {"odd/a.png": png(pixels(8, 8)), "mine/experiment/odd.yaml": f"# @package ood.sets\n'{name}': odd"},
+    )
+    assert name in succeed("run", "-cd", "mine", "experiment=odd", *TINY).out
+    assert "[red]&lt;i&gt;$x^$" in (runs / "report/index.html").read_text()
+
+
+def test_an_empty_store_has_no_report_but_a_status():
+    assert "nothing to report" in refused("report")
+    assert "0 ensembles" in succeed("status").out

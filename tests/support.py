@@ -1,0 +1,196 @@
+"""What several test files need: ways to call oodlo, and small files in the publishers' layouts."""
+
+import contextlib
+import http.server
+import io
+import json
+import pickle
+import subprocess
+import sys
+import tarfile
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+# The demo, small enough to train in a second.
+TINY = [
+    "model.width=4",
+    "split.k=2",
+    "trainer.max_epochs=3",
+    "selection.max_ood_images=50",
+    "ood.test=[unseen_digits,photo_patches]",
+]
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+
+def call(*arguments):
+    """Run the command line in this process."""
+    from oodlo.cli.main import main
+
+    out, err, status = io.StringIO(), io.StringIO(), 0
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+    return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def succeed(*arguments):
+    outcome = call(*arguments)
+    assert outcome.status == 0, outcome.err
+    return outcome
+
+
+def refused(*arguments):
+    """The one error message of a command that must fail."""
+    outcome = call(*arguments)
+    assert outcome.status == 1, outcome
+    assert "Traceback" not in outcome.err
+    assert outcome.err.count("Error: ") >= 1
+    return outcome.err.partition("Error: ")[2]
+
+
+def start(*arguments, **options):
+    """Start the command line in a process of its own."""
+    command = [sys.executable, "-m", "oodlo", *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+
+
+def finish(process, timeout=400):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    return Outcome(process.returncode, out, err)
+
+
+def wait_until(condition, timeout=200):
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.01)
+    return result
+
+
+def settings_for(*overrides):
+    from oodlo.cli.config import Composer
+    from oodlo.cli.invocation import Invocation
+
+    return Composer(Invocation(list(overrides))).settings()
+
+
+def experiment_for(*overrides):
+    from oodlo.data.library import Library
+    from oodlo.runs.experiment import prepare
+
+    return prepare(settings_for(*overrides), Library())
+
+
+def only(paths):
+    (path,) = paths
+    return path
+
+
+def results_in(runs):
+    return json.loads(only(Path(runs).rglob("results.json")).read_text())
+
+
+def scores_in(runs):
+    with np.load(only(Path(runs).rglob("scores.npz"))) as scores:
+        return dict(scores)
+
+
+def weights_in(runs):
+    return [path.read_bytes() for path in sorted(Path(runs).glob("ensembles/*/member-*/weights.safetensors"))]
+
+
+def pixels(*shape, seed=0):
+    return np.random.default_rng(seed).integers(0, 256, shape, dtype=np.uint8)
+
+
+def png(array):
+    buffer = io.BytesIO()
+    Image.fromarray(array).save(buffer, "PNG")
+    return buffer.getvalue()
+
+
+def tar(entries, mode="w:gz"):
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode=mode) as archive:
+        for name, content in entries.items():
+            entry = tarfile.TarInfo(name)
+            entry.size = len(content)
+            archive.addfile(entry, io.BytesIO(content))
+    return buffer.getvalue()
+
+
+def write_files(root, entries):
+    for name, content in entries.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def cifar10_files(protocol=2):
+    """A CIFAR-10 of 100 training and 20 test images, and those images."""
+    images = pixels(120, 32, 32, 3)
+    rows = images.transpose(0, 3, 1, 2).reshape(120, -1)
+    names = [*(f"data_batch_{number}" for number in range(1, 6)), "test_batch"]
+    batches = {
+        name: {b"data": rows[20 * at : 20 * at + 20], b"labels": list(range(10)) * 2} for at, name in enumerate(names)
+    }
+    batches["batches.meta"] = {b"label_names": [f"class{number}".encode() for number in range(10)]}
+    return {f"cifar-10-batches-py/{name}": pickle.dumps(batch, protocol) for name, batch in batches.items()}, images
+
+
+class Server(contextlib.AbstractContextManager):
+    """Serves `files` on loopback, and lists what was asked for in `requests`."""
+
+    def __init__(self):
+        self.files, self.requests, self.cut_short, self.delay = {}, [], False, 0
+        outer = self
+
+        class Handler(http.server.BaseHTTPRequestHandler):
+            def do_GET(self):
+                outer.requests.append(self.path)
+                time.sleep(outer.delay)
+                content = outer.files.get(self.path.lstrip("/"))
+                if content is None:
+                    self.send_error(404)
+                    return
+                self.send_response(200)
+                self.send_header("Content-Length", str(len(content)))
+                self.end_headers()
+                self.wfile.write(content[: len(content) // 2] if outer.cut_short else content)
+
+            def log_message(self, *_):
+                pass
+
+        self._server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()
+
+
+SABOTEUR = "trainer.callbacks=[{_target_:plugins.Saboteur}]"
+
+# Each network, at a size that is quick to run.
+NARROW = {
+    "small": ["model.width=4"],
+    "densenet_bc": ["model.depth=10", "model.growth=4"],
+    "wrn_28_10": ["model.depth=10", "model.width=1"],
+    "resnet18": ["model.width=4"],
+}
