@@ -63,6 +63,18 @@ download:
   enabled: ${oc.env:OODLO_DOWNLOAD,true}
   mirror: ${oc.env:OODLO_MIRROR,null} # A URL under which the published files lie by their own names.
 
+files: # How your own images are read.
+  skip_unreadable: false
+  list_root: null # Where the paths in image lists start. With null, it is looked for near the list.
+  array_layout: auto # Or channels_first or channels_last, for an array that could be either.
+
+# For `oodlo export` and `oodlo predict`.
+out: null
+bundle: null
+images: null
+tpr: null # The share of in-distribution images to accept. With null, 0.95, or in `predict` the bundle's.
+allow: [] # The names of your own networks or scores that a bundle may import.
+
 hydra:
   job:
     name: oodlo

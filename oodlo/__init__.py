@@ -9,19 +9,33 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from oodlo.data.images import Dataset, ImageSet
+    from oodlo.detection.detector import Detector, Predictions, load
     from oodlo.errors import OodloError
     from oodlo.evaluation.callback import OODEvaluation
     from oodlo.method.losses import margin_entropy_loss
     from oodlo.method.metrics import ood_metrics
 
 __version__ = "0.1.0"
-__all__ = ["Dataset", "ImageSet", "OODEvaluation", "OodloError", "margin_entropy_loss", "ood_metrics"]
+__all__ = [
+    "Dataset",
+    "Detector",
+    "ImageSet",
+    "OODEvaluation",
+    "OodloError",
+    "Predictions",
+    "load",
+    "margin_entropy_loss",
+    "ood_metrics",
+]
 
 _HOMES = {
     "Dataset": "oodlo.data.images",
+    "Detector": "oodlo.detection.detector",
     "ImageSet": "oodlo.data.images",
     "OODEvaluation": "oodlo.evaluation.callback",
     "OodloError": "oodlo.errors",
+    "Predictions": "oodlo.detection.detector",
+    "load": "oodlo.detection.detector",
     "margin_entropy_loss": "oodlo.method.losses",
     "ood_metrics": "oodlo.method.metrics",
 }

@@ -171,6 +171,12 @@ class DownloadSettings(Section):
     mirror: str | None
 
 
+class FileSettings(Section):
+    skip_unreadable: bool
+    list_root: Folder | None
+    array_layout: Literal["auto", "channels_first", "channels_last"]
+
+
 class Settings(Section):
     data: DataSettings
     ood: OODSettings
@@ -185,10 +191,16 @@ class Settings(Section):
     logger: Annotated[LocalLogger | WandbLogger, Field(discriminator="name")]
     paths: PathSettings
     download: DownloadSettings
+    files: FileSettings
     seed: Seed
     member: int | Literal["all"]
     jobs_per_gpu: PositiveInt
     compile: bool
+    out: Folder | None
+    bundle: Folder | None
+    images: Name | None
+    tpr: Annotated[float, Field(gt=0, lt=1)] | None
+    allow: list[str]
 
     @model_validator(mode="after")
     def _member_exists(self) -> Self:

@@ -194,3 +194,17 @@ NARROW = {
     "wrn_28_10": ["model.depth=10", "model.width=1"],
     "resnet18": ["model.width=4"],
 }
+
+
+def class_pictures(count=10, classes=("ant", "bee", "cat", "dog"), seed=0):
+    """{"CLASS/N.png": pixels}. Each class is bright in a quarter of its own."""
+    pictures = {}
+    for number, name in enumerate(classes):
+        images = pixels(count, 8, 8, 3, seed=100 * seed + number) // 3
+        images[:, 2 * number : 2 * number + 2] += 170
+        pictures |= {f"{name}/{at:03}.png": image for at, image in enumerate(images)}
+    return pictures
+
+
+def write_pictures(root, pictures):
+    write_files(root, {name: png(image) for name, image in pictures.items()})

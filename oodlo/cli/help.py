@@ -18,6 +18,7 @@ examples:
   oodlo run                                          the embedded demo, offline
   oodlo run experiment=cifar10_cpu paths.data=DIR    real CIFAR-10 on a CPU
   oodlo run data=cifar10 model=densenet_bc           the paper's recipe
+  oodlo run data=folder data.root=photos             your own images
   oodlo run -m split.k=2,3 hydra/launcher=joblib     a sweep, one job on each GPU
 """,
         sweeps=True,
@@ -41,6 +42,34 @@ examples:
 """,
         sweeps=True,
     ),
+    "export": Command(
+        "Write the ensemble that the same overrides trained as a self-contained, calibrated detector.",
+        """\
+keys:
+  out         the bundle's folder. An earlier bundle there is replaced.
+  tpr         the share of in-distribution images to accept (default: 0.95)
+  detector.*  the score to deploy
+
+example:
+  oodlo export data=folder data.root=photos out=bundle
+""",
+    ),
+    "predict": Command(
+        "Classify images with a bundle, and flag those that are out-of-distribution.",
+        """\
+keys:
+  bundle                 the folder that `oodlo export` wrote
+  images                 a picture, a folder of any depth, an image list or an .npz file
+  out                    FILE.csv or FILE.jsonl (default: CSV on standard output), with
+                         path, class, confidence, score, p_value and is_ood
+  tpr                    the share of in-distribution images to accept (default: the bundle's)
+  files.skip_unreadable  true to pass over broken files
+  allow                  [module.Class]: your own code that the bundle may import
+
+example:
+  oodlo predict bundle=bundle images=new_photos out=predictions.csv
+""",
+    ),
     "report": Command(
         "Write the tables and figures of everything under paths.runs to report/index.html there.",
         "example:\n  oodlo report paths.runs=DIR\n",
@@ -59,7 +88,7 @@ sweeps (-m):
 
 KEYS = """\
 main keys (--cfg prints all of them):
-  data         digits, cifar10, cifar100
+  data         digits, cifar10, cifar100, folder
   model        small, densenet_bc, wrn_28_10, resnet18
   split        random, groups, explicit; with split.k and split.seed
   loss         margin_entropy, max_entropy_diff, extra_class, cross_entropy

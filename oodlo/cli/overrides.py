@@ -9,7 +9,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from oodlo.errors import OodloError
 
 _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[^=~][^=]*)=(?P<value>.*)", re.DOTALL)
-_PATH_KEY = re.compile(r"paths\.\w+|ood\.sets\.[^.]+|data\.(root|train|test)|out|bundle|images")
+_PATH_KEY = re.compile(r"paths\.\w+|ood\.sets\.[^.]+|data\.(root|test)|files\.list_root|out|bundle|images")
 # New keys are normal under these, and the typed settings catch a misspelt one.
 _OPEN_KEY = re.compile(r"trainer\.\w+|ood\.sets\.[^.]+")
 

@@ -2,5 +2,6 @@
 
 from oodlo.data.cifar import cifar10, cifar100
 from oodlo.data.demo import digits
+from oodlo.data.own import folder
 
-__all__ = ["cifar10", "cifar100", "digits"]
+__all__ = ["cifar10", "cifar100", "digits", "folder"]

@@ -4,18 +4,19 @@ import gzip
 import logging
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from oodlo.data.cifar import cifar10_test, cifar100_test
 from oodlo.data.decoding import decode_files, unreadable_error
-from oodlo.data.download import DataRoot, Source, fetch
-from oodlo.data.images import ImageSet, Shape, chunks
-from oodlo.data.pictures import reshaped
+from oodlo.data.download import Published, fetch
+from oodlo.data.images import ImageSet, Shape
+from oodlo.data.pictures import READ_ERRORS, picture_size
+from oodlo.data.root import DataRoot
+from oodlo.data.spill import gather, reshaped
 from oodlo.data.walk import find_pictures
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
@@ -31,7 +32,7 @@ _FRAMED_SIDE = 32 + 2 * _FRAME
 class PictureArchive:
     """An archive with one folder of pictures. A `framed` one holds 32×32 crops in a black frame."""
 
-    source: Source
+    source: Published
     published_count: int
     framed: bool = False
 
@@ -39,7 +40,7 @@ class PictureArchive:
 def _odin(key: str, name: str, md5: str, inner: str, count: int = 10_000, framed: bool = False) -> PictureArchive:
     """A set as Liang, Li and Srikant prepared it for ODIN."""
     url = f"https://www.dropbox.com/s/{key}/{name}.tar.gz?dl=1"
-    return PictureArchive(Source(url, md5, f"{name}.tar.gz", (f"{name}/{inner}",)), count, framed)
+    return PictureArchive(Published(url, md5, f"{name}.tar.gz", (f"{name}/{inner}",)), count, framed)
 
 
 ARCHIVES = {
@@ -49,7 +50,7 @@ ARCHIVES = {
     "lsun_crop": _odin("fhtsw1m3qxlwj6h", "LSUN", "458a0a0ab8e5f1cb4516d7400568e460", "test", framed=True),
     "lsun_resize": _odin("moqh2wh8696c3yl", "LSUN_resize", "278b7b31c8cb7e804a1465a8ce03a2dc", "LSUN_resize"),
     "textures": PictureArchive(
-        Source(
+        Published(
             "https://www.robots.ox.ac.uk/~vgg/data/dtd/download/dtd-r1.0.1.tar.gz",
             "fff73e5086ae6bdbea199a49dfb8a4c1",
             "dtd/dtd-r1.0.1.tar.gz",
@@ -58,7 +59,7 @@ ARCHIVES = {
         5_640,
     ),
     "places365": PictureArchive(
-        Source(
+        Published(
             "http://data.csail.mit.edu/places/places365/val_256.tar",
             "e27b17d8d44f4af9a78502beb927f808",
             "val_256.tar",
@@ -67,12 +68,12 @@ ARCHIVES = {
         36_500,
     ),
 }
-MNIST = Source(
+MNIST = Published(
     "https://ossci-datasets.s3.amazonaws.com/mnist/t10k-images-idx3-ubyte.gz",
     "9fb629c4189551a2d022fa330f9573f3",
     "MNIST/raw/t10k-images-idx3-ubyte.gz",
 )
-SVHN = Source(
+SVHN = Published(
     "http://ufldl.stanford.edu/housenumbers/test_32x32.mat",
     "eb5a983be6a315427106f1b164d9cef3",
     "test_32x32.mat",
@@ -82,9 +83,9 @@ SVHN = Source(
 def load_published(name: str, root: DataRoot, shape: Shape, cut_frame: bool) -> ImageSet:
     """A set of the catalogue, brought to the `shape` of the training images."""
     if name in _NOISES:
-        return _noise(name, shape)
+        return _noise(name, shape, root.cache)
     if name in _ARRAYS:
-        return reshaped(ImageSet(_ARRAYS[name](root).images), shape)
+        return reshaped(ImageSet(_ARRAYS[name](root).images), shape, root.cache)
     archive = ARCHIVES[name]
     folder = fetch(archive.source, root) / archive.source.contents[0]
     paths = list(find_pictures(folder))
@@ -105,17 +106,16 @@ def load_published(name: str, root: DataRoot, shape: Shape, cut_frame: bool) -> 
     framed = decode(Shape(_FRAMED_SIDE, _FRAMED_SIDE, shape.channels))
     if cut_frame:
         inner = framed.images[:, _FRAME:-_FRAME, _FRAME:-_FRAME]
-        return reshaped(ImageSet(np.array(inner), origin=json_digest([framed.origin, "cut"])), shape)
+        return reshaped(ImageSet(np.array(inner), origin=json_digest([framed.origin, "cut"])), shape, root.cache)
     # The paper and ODIN feed all 36×36 pixels to networks that were trained on 32×32.
-    return framed if shape[:2] == (32, 32) else reshaped(framed, shape)
+    return framed if shape[:2] == (32, 32) else reshaped(framed, shape, root.cache)
 
 
 def _is_framed(path: str) -> bool:
     """Some mirrors hold these sets with the frame already cut off."""
     try:
-        with Image.open(path) as picture:
-            return picture.size == (_FRAMED_SIDE, _FRAMED_SIDE)
-    except OSError:
+        return picture_size(path) == (_FRAMED_SIDE, _FRAMED_SIDE)
+    except READ_ERRORS:
         return True  # Decoding names the file.
 
 
@@ -143,17 +143,18 @@ def _svhn(root: DataRoot) -> ImageSet:
         raise _damaged(path, SVHN, error) from error
 
 
-def _damaged(path: Path, source: Source, error: Exception) -> OodloError:
+def _damaged(path: Path, source: Published, error: Exception) -> OodloError:
     return OodloError(f"{path} cannot be read: {error}. Replace it with {source.url}.")
 
 
-def _noise(name: str, shape: Shape) -> ImageSet:
+def _noise(name: str, shape: Shape, cache: Path) -> ImageSet:
     seed, draw = _NOISES[name]
-    random = np.random.RandomState(seed)
-    images = np.empty((NOISE_IMAGES, *shape), np.uint8)
-    for chunk in chunks(images):
-        chunk[:] = draw(random, chunk.shape)
-    return ImageSet(images, origin=json_digest([name, seed]))
+
+    def make() -> Iterator[np.ndarray]:
+        random = np.random.RandomState(seed)
+        return (draw(random, (1, *shape)).astype(np.uint8) for _ in range(NOISE_IMAGES))
+
+    return ImageSet(gather(make, NOISE_IMAGES, shape, cache, name), origin=json_digest([name, seed]))
 
 
 _NOISES: dict[str, tuple[int, Callable[[np.random.RandomState, tuple[int, ...]], np.ndarray]]] = {

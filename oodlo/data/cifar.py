@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from oodlo.data.download import DataRoot, Source, fetch
+from oodlo.data.download import Published, fetch
 from oodlo.data.images import Dataset, ImageSet
+from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 
 log = logging.getLogger(__name__)
 
-CIFAR10 = Source(
+CIFAR10 = Published(
     "https://www.cs.toronto.edu/~kriz/cifar-10-python.tar.gz",
     "c58f30108f718f92721af3b95e74349a",
     "cifar-10-python.tar.gz",
@@ -23,7 +24,7 @@ CIFAR10 = Source(
         for name in ("batches.meta", "test_batch", *(f"data_batch_{number}" for number in range(1, 6)))
     ),
 )
-CIFAR100 = Source(
+CIFAR100 = Published(
     "https://www.cs.toronto.edu/~kriz/cifar-100-python.tar.gz",
     "eb9058c3a382ffc7106e4002c42a8d85",
     "cifar-100-python.tar.gz",
@@ -55,7 +56,7 @@ def cifar100_test(root: DataRoot) -> ImageSet:
     return _images([_files(CIFAR100, root)[1]], "fine_labels")
 
 
-def _files(source: Source, root: DataRoot) -> list[Path]:
+def _files(source: Published, root: DataRoot) -> list[Path]:
     base = fetch(source, root)
     return [base / name for name in source.contents]
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from oodlo.data.download import DataRoot
 from oodlo.data.images import Dataset, ImageSet, Shape, stratified_split
 from oodlo.data.pictures import to_pixels
+from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 from oodlo.files import file_digest, json_digest
 

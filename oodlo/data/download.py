@@ -14,6 +14,7 @@ from pathlib import Path, PurePosixPath
 from filelock import FileLock
 from tqdm import tqdm
 
+from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 from oodlo.files import atomic_write, file_digest, partial_sibling
 
@@ -28,17 +29,7 @@ class MissingDataError(OodloError):
 
 
 @dataclass(frozen=True)
-class DataRoot:
-    """Where data lives. This is the first argument of every `data._target_`."""
-
-    path: Path
-    cache: Path
-    download: bool = True
-    mirror: str | None = None
-
-
-@dataclass(frozen=True)
-class Source:
+class Published:
     """A published file.
 
     Args:
@@ -53,7 +44,7 @@ class Source:
     contents: tuple[str, ...] = ()
 
 
-def fetch(source: Source, root: DataRoot) -> Path:
+def fetch(source: Published, root: DataRoot) -> Path:
     """The folder under which the source's contents, or else its file, can be read."""
     # A cluster's shared data root is often read-only, and then the cache stands in for it.
     fallback = root.cache / "data"
@@ -80,7 +71,7 @@ def fetch(source: Source, root: DataRoot) -> Path:
     return base
 
 
-def _find_ready(source: Source, *bases: Path) -> Path | None:
+def _find_ready(source: Published, *bases: Path) -> Path | None:
     needed = source.contents or (source.file,)
     return next((base for base in bases if all(_has_content(base / name) for name in needed)), None)
 
@@ -89,7 +80,7 @@ def _has_content(path: Path) -> bool:
     return path.is_file() or (path.is_dir() and any(path.iterdir()))
 
 
-def _find_file(source: Source, *bases: Path) -> Path | None:
+def _find_file(source: Published, *bases: Path) -> Path | None:
     places = [base / name for base in bases for name in (source.file, Path(source.file).name)]
     return next((place for place in places if place.is_file()), None)
 
@@ -98,7 +89,7 @@ def _writable(folder: Path) -> bool:
     return os.access(next(path for path in (folder, *folder.parents) if path.exists()), os.W_OK)
 
 
-def _missing(source: Source, root: DataRoot, cause: str) -> MissingDataError:
+def _missing(source: Published, root: DataRoot, cause: str) -> MissingDataError:
     return MissingDataError(
         f"{Path(source.file).name} is not under {root.path}, and {cause}.\n"
         f"Get it from {source.url} (MD5 {source.md5})\n"
@@ -106,7 +97,7 @@ def _missing(source: Source, root: DataRoot, cause: str) -> MissingDataError:
     )
 
 
-def _download(source: Source, root: DataRoot, destination: Path) -> None:
+def _download(source: Published, root: DataRoot, destination: Path) -> None:
     url = f"{root.mirror.rstrip('/')}/{destination.name}" if root.mirror else source.url
     log.info("Downloading %s", url)
     digest = hashlib.md5(usedforsecurity=False)
@@ -127,7 +118,7 @@ def _download(source: Source, root: DataRoot, destination: Path) -> None:
         raise _missing(source, root, f"downloading {url} failed: {error}") from error
 
 
-def _unpack(archive: Path, source: Source, base: Path) -> None:
+def _unpack(archive: Path, source: Published, base: Path) -> None:
     beside = Path(source.file).parent
     wanted = [Path(name).relative_to(beside) for name in source.contents]
     destination = base / beside / wanted[0].parts[0]

@@ -1,16 +1,15 @@
 """From settings to image sets."""
 
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any, TypeVar
 
 from oodlo.components import bind
 from oodlo.data import catalogue
-from oodlo.data.decoding import decode_files, unreadable_error
-from oodlo.data.download import DataRoot, MissingDataError
-from oodlo.data.images import Dataset, ImageSet, Shape
-from oodlo.data.pictures import reshaped
-from oodlo.data.walk import find_pictures
+from oodlo.data.download import MissingDataError
+from oodlo.data.images import Dataset, ImageSet
+from oodlo.data.root import DataRoot
+from oodlo.data.sources import load_unlabelled, open_source
+from oodlo.data.spill import reshaped
 from oodlo.errors import OodloError, suggestion
 from oodlo.files import json_digest
 from oodlo.settings import Component, Settings
@@ -65,11 +64,15 @@ class Library:
         key = [repr(root), name, shape]
         if isinstance(own := ood.sets.get(name), Component):
             key.append(own.plain())
-            images = self._once(key, lambda: reshaped(_call(own, f"ood.sets.{name}", ImageSet, root), shape))
+            images = self._once(
+                key, lambda: reshaped(_call(own, f"ood.sets.{name}", ImageSet, root), shape, root.cache)
+            )
         elif own is not None:
-            images = self._once([*key, str(own)], lambda: _read_folder(own, name, shape, root))
+            images = self._once(
+                [*key, str(own)], lambda: load_unlabelled(open_source(own, root, labelled=False), shape, root)
+            )
         elif name in dataset.ood:
-            images = reshaped(dataset.ood[name], shape)
+            images = reshaped(dataset.ood[name], shape, root.cache)
         else:
             key.append(ood.cut_frame)
             images = self._once(key, lambda: catalogue.load_published(name, root, shape, ood.cut_frame))
@@ -79,7 +82,9 @@ class Library:
 
     def _root(self, settings: Settings) -> DataRoot:
         download = settings.download.enabled and self._may_download
-        return DataRoot(settings.paths.data, settings.paths.cache, download, settings.download.mirror)
+        return DataRoot(
+            settings.paths.data, settings.paths.cache, download, settings.download.mirror, **dict(settings.files)
+        )
 
     def _once(self, key: object, load: Callable[[], T]) -> T:
         digest = json_digest(key)
@@ -93,13 +98,3 @@ def _call(loader: Component, key: str, kind: type[T], root: DataRoot) -> T:
     if not isinstance(result, kind):
         raise OodloError(f"{loader.target} must return an oodlo.{kind.__name__}, not a {type(result).__name__}.")
     return result
-
-
-def _read_folder(folder: Path, name: str, shape: Shape, root: DataRoot) -> ImageSet:
-    paths = list(find_pictures(folder)) if folder.is_dir() else []
-    if not paths:
-        raise OodloError(f"ood.sets.{name}={folder} is not a folder with images in it. Correct the path.")
-    images, faults = decode_files(paths, shape, root.cache, name)
-    if faults or images is None:
-        raise unreadable_error([(paths[at], fault) for at, fault in faults.items()], "Replace or remove them.")
-    return images

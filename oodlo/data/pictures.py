@@ -3,20 +3,19 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import IO
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from oodlo.data.images import ImageSet, Shape
+from oodlo.data.images import Shape
 from oodlo.errors import OodloError
-from oodlo.files import json_digest
 
 MAX_PIXELS = 500_000_000
-SUFFIXES = frozenset(
-    {".bmp", ".gif", ".jfif", ".jpe", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
-)
+_READABLE = "bmp gif jfif jpe jpeg jpg pgm png ppm tif tiff webp"
+# These are pictures too, so they are reported as unreadable and not passed over as stray files.
+_UNREADABLE = "arw avif cr2 cr3 dcm dng heic heif jp2 jxl nef"
+SUFFIXES = frozenset(f".{name}" for name in f"{_READABLE} {_UNREADABLE}".split())
 # Pillow goes by content, and some of its other formats start outside programs.
 _FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "PPM")
 
@@ -36,13 +35,22 @@ def large_pictures() -> Iterator[None]:
         Image.MAX_IMAGE_PIXELS = before
 
 
-def read_picture(file: Path | IO[bytes], shape: Shape) -> np.ndarray:
+def read_picture(file: IO[bytes], shape: Shape) -> np.ndarray:
+    with _opened(file) as picture:
+        return to_pixels(picture, shape)
+
+
+def picture_size(path: str) -> tuple[int, int]:
+    """The width and height, from the header alone."""
+    with large_pictures(), _opened(path) as picture:
+        return picture.size
+
+
+def _opened(file: str | IO[bytes]) -> Image.Image:
     try:
-        picture = Image.open(file, formats=_FORMATS)
+        return Image.open(file, formats=_FORMATS)
     except Image.UnidentifiedImageError:
         raise OodloError(f"it is not an image in one of the formats {', '.join(_FORMATS)}") from None
-    with picture:
-        return to_pixels(picture, shape)
 
 
 def to_pixels(picture: Image.Image, shape: Shape) -> np.ndarray:
@@ -58,21 +66,6 @@ def to_pixels(picture: Image.Image, shape: Shape) -> np.ndarray:
     if picture.size != (shape.width, shape.height):
         picture = ImageOps.fit(picture, (shape.width, shape.height), Image.Resampling.BILINEAR)
     return np.asarray(picture).reshape(shape)
-
-
-def reshaped(images: ImageSet, shape: Shape) -> ImageSet:
-    """The set with every image brought to `shape`, exactly as a file of it would be."""
-    if images.shape == shape:
-        return images
-    if {images.shape.channels, shape.channels} - {1, 3}:
-        raise OodloError(
-            f"Images of {images.shape} cannot be brought to {shape}: only grey and RGB images are converted. "
-            "Give them the shape of the training images."
-        )
-    result = np.empty((len(images), *shape), dtype=np.uint8)
-    for index, image in enumerate(images.images):
-        result[index] = to_pixels(Image.fromarray(image[..., 0] if image.shape[2] == 1 else image), shape)
-    return ImageSet(result, images.labels, json_digest([images.fingerprint, shape]))
 
 
 def _eight_bit(picture: Image.Image) -> Image.Image:

@@ -16,8 +16,8 @@ from torchvision import datasets
 from oodlo import OodloError
 from oodlo.data import catalogue, cifar
 from oodlo.data.catalogue import ARCHIVES, load_published
-from oodlo.data.download import DataRoot
 from oodlo.data.images import Shape
+from oodlo.data.root import DataRoot
 
 CIFAR = Shape(32, 32, 3)
 # Each archive's name, and the folder of pictures inside it.

@@ -7,7 +7,7 @@ from support import cifar10_files, pixels, tar, write_files
 
 from oodlo import OodloError
 from oodlo.data import cifar10, cifar100
-from oodlo.data.download import DataRoot
+from oodlo.data.root import DataRoot
 
 
 @pytest.fixture

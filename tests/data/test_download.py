@@ -9,7 +9,8 @@ from support import pixels, tar, write_files
 
 from oodlo import OodloError
 from oodlo.data import download
-from oodlo.data.download import DataRoot, Source, fetch
+from oodlo.data.download import Published, fetch
+from oodlo.data.root import DataRoot
 
 CONTENT = pixels(5000).tobytes()
 ARCHIVE = tar({"set/inner/a.bin": CONTENT})
@@ -22,7 +23,7 @@ def root(tmp_path):
 
 def offer(server, archive=ARCHIVE):
     server.files["set.tar.gz"] = archive
-    return Source(f"{server.url}/set.tar.gz", hashlib.md5(archive).hexdigest(), "set.tar.gz", ("set/inner",))
+    return Published(f"{server.url}/set.tar.gz", hashlib.md5(archive).hexdigest(), "set.tar.gz", ("set/inner",))
 
 
 def files_in(folder):

@@ -1,0 +1,148 @@
+"""Ways to train and to score, for `race`. All use oodlo's networks, and random images of CIFAR's shape."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from pytorch_lightning import Callback
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+from torchvision import transforms
+
+from experiments.race import Tick
+from oodlo import Dataset, ImageSet
+from oodlo.cli.config import Composer
+from oodlo.cli.invocation import Invocation
+from oodlo.data.augmentation import to_float
+from oodlo.data.library import Library
+from oodlo.data.root import DataRoot
+from oodlo.detection.compute import choose_compute, choose_device
+from oodlo.detection.member import Member, build_network
+from oodlo.detection.scorer import Scorer
+from oodlo.method.perturbation import Perturbation
+from oodlo.method.scores import ensemble_score, softmax_entropy_score
+from oodlo.runs.experiment import prepare
+from oodlo.runs.tracking import Tracker
+from oodlo.settings import Settings
+from oodlo.training.fit import train_member
+
+ID_BATCH, OUTPUTS, MEMBERS = 100, 8, 2
+RANDOM_DATA = ["data=cifar10", "data._target_=experiments.contenders.random_cifar", "ood.validation=null"]
+
+
+def random_images(count: int, seed: int = 0) -> np.ndarray:
+    return np.random.default_rng(seed).integers(0, 256, (count, 32, 32, 3), dtype=np.uint8)
+
+
+def random_cifar(root: DataRoot, test_images: int = 100) -> Dataset:
+    parts = (ImageSet(random_images(count, count), np.arange(count) % 10) for count in (50_000, test_images))
+    return Dataset(next(parts), next(parts), list("abcdefghij"))
+
+
+def settings_for(*overrides: str) -> Settings:
+    return Composer(Invocation(list(overrides))).settings()
+
+
+def member_for(model: str) -> Member:
+    return Member(
+        build_network(settings_for(f"model={model}").model, 3, OUTPUTS), range(OUTPUTS), [0.5] * 3, [0.25] * 3
+    )
+
+
+def plain_loss(inside: Tensor, labels: Tensor, outside: Tensor) -> Tensor:
+    entropies = [-(logits.softmax(1) * logits.log_softmax(1)).sum(1).mean() for logits in (inside, outside)]
+    return F.cross_entropy(inside, labels) + 0.2 * F.relu(0.4 + entropies[0] - entropies[1])
+
+
+class PerImage(torch.utils.data.Dataset):
+    def __init__(self) -> None:
+        self.images = random_images(10_000)
+        self.transform = transforms.Compose(
+            [transforms.RandomCrop(32, 4), transforms.RandomHorizontalFlip(), transforms.ToTensor()]
+        )
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, int]:
+        return self.transform(Image.fromarray(self.images[index])), index % OUTPUTS
+
+
+def train_plainly(model: str, tick: Tick) -> None:
+    """The usual recipe: a transform for each image, a DataLoader, float32, and two passes of 100 images."""
+    device = choose_device()
+    torch.backends.cudnn.benchmark = True
+    network = member_for(model).to(device)
+    optimizer = torch.optim.SGD(network.parameters(), 0.1, 0.9, weight_decay=5e-4)
+
+    def endless() -> Iterator[list[Tensor]]:
+        workers = 0 if device.type == "cpu" else 4  # On a CPU, workers would only take the network's cores.
+        loader = DataLoader(PerImage(), ID_BATCH, shuffle=True, num_workers=workers, pin_memory=device.type == "cuda")
+        while True:
+            yield from loader
+
+    for (inside, labels), (outside, _) in zip(endless(), endless(), strict=False):
+        optimizer.zero_grad()
+        plain_loss(network(inside.to(device)), labels.to(device), network(outside.to(device))).backward()
+        optimizer.step()
+        tick(ID_BATCH)
+
+
+def train_barely(model: str, tick: Tick) -> None:
+    """The floor: oodlo's precision, batch and allocator, on one ready batch, with no framework at all."""
+    compute = choose_compute(choose_device())
+    torch.backends.cudnn.benchmark = True
+    network = member_for(model).to(compute.device, memory_format=compute.memory_format)  # type: ignore[call-overload]
+    optimizer = torch.optim.SGD(network.parameters(), 0.1, 0.9, weight_decay=5e-4, fused=True)
+    images = to_float(torch.from_numpy(random_images(125))).to(compute.device, memory_format=compute.memory_format)
+    labels = torch.arange(ID_BATCH, device=compute.device) % OUTPUTS
+    while True:
+        optimizer.zero_grad()
+        with compute.autocast():
+            logits = network(images)
+        plain_loss(logits[:ID_BATCH], labels, logits[ID_BATCH:]).backward()
+        optimizer.step()
+        tick(ID_BATCH)
+
+
+class Metronome(Callback):
+    tick: Tick
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        Metronome.tick(len(batch.labels))
+
+
+def train_with_oodlo(model: str, overrides: Sequence[str], tick: Tick) -> None:
+    """The product's own training, with everything but the validation after each epoch."""
+    Metronome.tick = tick
+    timed = ["trainer.limit_val_batches=0", "trainer.callbacks=[{_target_:experiments.contenders.Metronome}]"]
+    with tempfile.TemporaryDirectory() as runs:
+        quiet = [f"paths.runs={runs}", "trainer.enable_progress_bar=false"]
+        settings = settings_for(*RANDOM_DATA, f"model={model}", *timed, *quiet, *overrides)
+        train_member(prepare(settings, Library()), 0, Tracker())
+
+
+def score_with_pytorch_ood(model: str, batch: int, tick: Tick) -> None:
+    from pytorch_ood.detector import ODIN
+
+    device, pixels = choose_device(), torch.from_numpy(random_images(batch))
+    networks: list[nn.Module] = [member_for(model).eval().to(device) for _ in range(MEMBERS)]
+    detectors = [ODIN(network, eps=0.002, temperature=1000) for network in networks]
+    while True:
+        images = to_float(pixels.to(device)).contiguous()
+        torch.stack([detector.predict(images).detach() for detector in detectors]).mean(0).cpu()
+        tick(batch)
+
+
+def score_with_oodlo(model: str, batch: int, precision: str, tick: Tick) -> None:
+    compute, pixels = choose_compute(choose_device(), precision), torch.from_numpy(random_images(batch))
+    scorers, paper = [Scorer(member_for(model), compute) for _ in range(MEMBERS)], Perturbation(0.002, 1000)
+    while True:
+        images = to_float(pixels.to(compute.device))
+        logits = [scorer.logits(images, [paper])[paper].cpu() for scorer in scorers]
+        ensemble_score(logits, [scorer.kept for scorer in scorers], softmax_entropy_score, 1000)
+        tick(batch)

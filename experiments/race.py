@@ -1,0 +1,100 @@
+"""Time several contenders side by side.
+
+Each lives in a process of its own, so that its memory and its allocator are its own. They take turns,
+so that a machine's slow minutes fall on all of them. The first round is a warm-up.
+"""
+
+import resource
+import sys
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from multiprocessing import get_context
+from multiprocessing.connection import Connection
+from pathlib import Path
+from statistics import median
+
+import torch
+
+from oodlo.detection.compute import choose_device
+
+# A contender works without end, and calls this after each step with the images that it has done.
+Tick = Callable[[int], None]
+Contender = Callable[[Tick], None]
+
+
+@dataclass(frozen=True)
+class Timing:
+    rates: list[float]
+    peak_gigabytes: float
+
+    @property
+    def rate(self) -> float:
+        """The median number of images a second."""
+        return median(self.rates)
+
+    def ratio_to(self, other: "Timing") -> float:
+        """The median over rounds, each of which compares neighbouring moments."""
+        return median(ours / theirs for ours, theirs in zip(self.rates, other.rates, strict=True))
+
+
+class Finished(BaseException):
+    """Ends a contender's endless loop."""
+
+
+def race(contenders: Mapping[str, Contender], rounds: int, seconds: float) -> dict[str, Timing]:
+    context, pipes, processes = get_context("spawn"), {}, []
+    for name, contender in contenders.items():
+        pipes[name], theirs = context.Pipe()
+        processes.append(context.Process(target=_serve, args=(contender, theirs, seconds)))
+        processes[-1].start()
+        theirs.close()
+
+    def ask(name: str, go_on: bool) -> float:
+        pipes[name].send(go_on)
+        return pipes[name].recv()
+
+    try:
+        rates: dict[str, list[float]] = {name: [] for name in contenders}
+        for number in range(1 + rounds):
+            for name in list(contenders)[:: -1 if number % 2 else 1]:
+                rates[name].append(ask(name, go_on=True))
+        return {name: Timing(rates[name][1:], ask(name, go_on=False)) for name in contenders}
+    finally:
+        for process in processes:
+            process.kill()
+            process.join()
+
+
+def _serve(contender: Contender, pipe: Connection, seconds: float) -> None:
+    pipe.recv()
+    started, done = time.perf_counter(), 0
+
+    def tick(images: int) -> None:
+        nonlocal started, done
+        done += images
+        if time.perf_counter() - started < seconds:
+            return
+        synchronize()
+        pipe.send(done / (time.perf_counter() - started))
+        if not pipe.recv():
+            pipe.send(torch.cuda.max_memory_allocated() / 1e9 if torch.cuda.is_initialized() else peak_gigabytes())
+            raise Finished
+        started, done = time.perf_counter(), 0
+
+    with suppress(Finished):
+        contender(tick)
+
+
+def synchronize() -> None:
+    if (device := choose_device()).type != "cpu":
+        getattr(torch, device.type).synchronize()
+
+
+def peak_gigabytes() -> float:
+    """This process's largest resident size."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    # On Linux, `ru_maxrss` starts from the parent's.
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9

@@ -1,0 +1,42 @@
+"""From a score to a decision, calibrated on held-out in-distribution (ID) images.
+
+If a new ID image and the n calibration images come from one distribution, its rank among them is
+uniform. So `P(p ≤ α) ≤ α`, whatever the score.
+"""
+
+from math import ceil, floor
+
+import numpy as np
+
+from oodlo.errors import OodloError
+
+_ROUNDING = 1e-9  # 1 − 0.9 is a little less than 0.1.
+
+
+def p_values(scores: np.ndarray, sorted_calibration: np.ndarray) -> np.ndarray:
+    """`(1 + the number of calibration scores ≤ score) / (n + 1)`. A small value means unusual."""
+    return (1 + np.searchsorted(sorted_calibration, scores, side="right")) / (len(sorted_calibration) + 1)
+
+
+def is_ood(p: np.ndarray, tpr: float) -> np.ndarray:
+    """`p ≤ 1 − tpr`, which on average accepts at least the share `tpr` of ID images."""
+    return p <= 1 - tpr + _ROUNDING
+
+
+def check_rate(tpr: float, calibration_count: int) -> None:
+    """With too few images even the smallest p-value is above `1 − tpr`, and nothing would ever be flagged."""
+    if not 0 < tpr < 1:
+        raise OodloError(f"tpr is the share of in-distribution images to accept, between 0 and 1, not {tpr}.")
+    needed = ceil(1 / (1 - tpr + _ROUNDING)) - 1
+    if calibration_count < needed:
+        highest = floor(1000 * calibration_count / (calibration_count + 1)) / 1000
+        raise OodloError(
+            f"{calibration_count} held-out images are too few for tpr={tpr}, which needs {needed}: no image could "
+            f"ever be flagged. Choose tpr={highest} or less, or train with more images or a larger "
+            "data.validation_fraction."
+        )
+
+
+def rate_deviation(tpr: float, calibration_count: int) -> float:
+    """How far the share accepted strays from `tpr` with the draw of calibration images: a Beta's deviation."""
+    return (tpr * (1 - tpr) / (calibration_count + 2)) ** 0.5
