@@ -96,7 +96,7 @@ def train_barely(model: str, tick: Tick) -> None:
     """The floor: oodlo's precision, batch and allocator, on one ready batch, with no framework at all."""
     compute = choose_compute(choose_device())
     torch.backends.cudnn.benchmark = True
-    network = member_for(model).to(compute.device, memory_format=compute.memory_format)  # type: ignore[call-overload]
+    network = member_for(model).to(compute.device).to(memory_format=compute.memory_format)
     optimizer = torch.optim.SGD(network.parameters(), 0.1, 0.9, weight_decay=5e-4, fused=True)
     images = to_float(torch.from_numpy(random_images(125))).to(compute.device, memory_format=compute.memory_format)
     labels = torch.arange(ID_BATCH, device=compute.device) % OUTPUTS

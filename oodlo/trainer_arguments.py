@@ -92,7 +92,9 @@ class TrainerSettings(BaseModel):
         extra = self.model_extra or {}
         for name, value in extra.items():
             if name not in ARGUMENTS:
-                raise ValueError(f"Unknown config key 'trainer.{name}'. {suggestion(name, {*DECIDING, *FREE})}")
+                raise ValueError(
+                    f"Unknown config key 'trainer.{name}'. {suggestion(name, {*DECIDING, *FREE}, 'trainer.')}"
+                )
             if name in FIXED and value != FIXED[name][0]:
                 raise ValueError(f"trainer.{name}={value} is not supported. {FIXED[name][1]}")
             if name in ("max_steps", "limit_train_batches") and value == 0:

@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 # Before torch or wandb load. No test may reach beyond this machine, or depend on the caller's settings.
@@ -18,7 +19,7 @@ os.environ.update(
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
-from support import TINY, Server, call  # noqa: E402
+from support import STARTED, TINY, Server, call  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -29,6 +30,9 @@ def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
         monkeypatch.setenv(name, str(tmp_path / ".wandb"))
+    yield
+    while STARTED:  # A test that failed half-way must not leave its processes running.
+        STARTED.pop().kill()
 
 
 @pytest.fixture(scope="session")
@@ -42,8 +46,6 @@ def trained(tmp_path_factory):
 @pytest.fixture
 def runs(trained, tmp_path):
     """A copy of `trained`, in the default place."""
-    import shutil
-
     return Path(shutil.copytree(trained, tmp_path / "runs"))
 
 

@@ -39,6 +39,11 @@ def max_logit(logits, classes):
     return logits[:, :classes].amax(dim=1)
 
 
+def doubt(logits, classes):
+    """A score that training makes worse, so that selection has a reason to keep an early epoch."""
+    return -max_logit(logits, classes)
+
+
 def nan_loss(id_logits, labels, ood_logits):
     return id_logits.sum() * torch.nan
 

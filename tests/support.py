@@ -61,13 +61,17 @@ def refused(*arguments):
     return outcome.err.partition("Error: ")[2]
 
 
+STARTED = []
+
+
 def start(*arguments, **options):
     """Start the command line in a process of its own."""
     command = [sys.executable, "-m", "oodlo", *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+    STARTED.append(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options))
+    return STARTED[-1]
 
 
-def finish(process, timeout=400):
+def finish(process, timeout=300):
     try:
         out, err = process.communicate(timeout=timeout)
     finally:
@@ -75,10 +79,11 @@ def finish(process, timeout=400):
     return Outcome(process.returncode, out, err)
 
 
-def wait_until(condition, timeout=200):
+def wait_until(condition, timeout=120):
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
+        assert not STARTED or STARTED[-1].poll() in (None, -9), finish(STARTED[-1])
         time.sleep(0.01)
     return result
 

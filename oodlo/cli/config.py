@@ -10,6 +10,7 @@ from typing import Any
 from hydra import version
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
@@ -34,7 +35,7 @@ class Composer:
         if invocation.config_dir:
             folder = Path(invocation.config_dir).expanduser().absolute()
             _check_config_dir(folder)
-            search_path.append("command-line", f"file://{folder}")
+            search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="schema"))
             own_modules.insert(0, folder)
         # At the end, so that a stray file in the working folder cannot stand in for a library.
         sys.path.extend(str(folder) for folder in own_modules if str(folder) not in sys.path)

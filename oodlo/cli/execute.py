@@ -26,14 +26,12 @@ class Placement:
         gpus: the GPUs to lease from. With none, a job uses what it finds.
         neighbours: how many jobs share the machine's cores.
         scheduled: submitit owns the signals, and requeues the job.
-        launcher_pid: a process whose end should end the job too.
     """
 
     isolated: bool = False
     gpus: tuple[str, ...] = ()
     neighbours: int = 1
     scheduled: bool = False
-    launcher_pid: int | None = None
 
 
 def execute(job: Job, placement: Placement, library: Library | None = None, log_file: Path | None = None) -> None:
@@ -75,7 +73,6 @@ def _start(job: Job, placement: Placement, library: Library, log_file: Path | No
             environment,
             log_file if placement.isolated else None,
             placement.scheduled,
-            placement.launcher_pid,
         )
         log.info("Finished %s%s", job.label, where)
 

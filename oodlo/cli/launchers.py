@@ -3,8 +3,11 @@
 import logging
 import os
 import sys
+import threading
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from hydra._internal.callbacks import Callbacks
@@ -38,8 +41,11 @@ class Runner:
     placement: Placement
     import_path: list[str]
     library: Library | None
+    pool_owner: int | None
 
     def __call__(self, _config: DictConfig) -> None:
+        if self.pool_owner not in (None, os.getpid()):
+            _end_with(self.pool_owner)
         hydra = HydraConfig.get()
         job = self.jobs[hydra.job.num]
         sys.path.extend(folder for folder in self.import_path if folder not in sys.path)
@@ -50,6 +56,18 @@ class Runner:
             log.error("Failed: %s: %s", job.label, reason)
             # A user's own kind of error might not survive the way back through pickle.
             raise OodloError(reason) from None
+
+
+@cache
+def _end_with(parent: int) -> None:
+    """Otherwise joblib's workers would go on with the queued jobs after the command was killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 class Launch:
@@ -63,10 +81,9 @@ class Launch:
         self.numbers: dict[Path, int] = {}
         self._count, self._library = 0, library
         target = self.config.hydra.launcher._target_
-        self._submitit, self.restartable = "submitit" in target, "joblib" in target
-        jobs: list[Job] = [*plan.training, *plan.evaluations]
-        if self.restartable:
-            self._placement = self._share_node(jobs, max(len(plan.training), len(plan.evaluations)))
+        self._submitit, self.uses_pool = "submitit" in target, "joblib" in target
+        if self.uses_pool:
+            self._placement = self._share_node(plan.jobs, max(len(plan.training), len(plan.evaluations)))
         elif self._submitit:
             self._placement = Placement(isolated=True, scheduled=True)
         else:
@@ -87,7 +104,7 @@ class Launch:
             launcher.n_jobs = max(1, slots // min(each.trainer.device_count for each in settings))
         # Finished jobs count too: a resumed member is bit-identical only with the same number of threads.
         launcher.n_jobs = max(1, min(launcher.n_jobs, most_at_once))
-        return Placement(isolated=True, gpus=tuple(gpus), neighbours=launcher.n_jobs, launcher_pid=os.getpid())
+        return Placement(isolated=True, gpus=tuple(gpus), neighbours=launcher.n_jobs)
 
     def begin(self) -> None:
         write_text(self.folder / "multirun.yaml", OmegaConf.to_yaml(self.config))
@@ -102,7 +119,7 @@ class Launch:
         first, self._count = self._count, self._count + len(jobs)
         self.numbers |= {job.folder.path: number for number, job in numbered.items()}
         library = None if self._placement.isolated else self._library
-        runner = Runner(numbered, self._placement, list(sys.path), library)
+        runner = Runner(numbered, self._placement, list(sys.path), library, os.getpid() if self.uses_pool else None)
         try:
             if self._submitit:
                 from oodlo.cli.slurm import submit

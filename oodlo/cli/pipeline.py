@@ -40,13 +40,13 @@ def pipeline(invocation: Invocation, train: bool, evaluate: bool) -> None:
     library = Library(may_download=not invocation.dry_run)
     plan = plan_jobs(points, library, train, evaluate, invocation.dry_run)
     if invocation.dry_run:
-        _print_jobs([*plan.training, *plan.evaluations])
+        _print_jobs(plan.jobs)
         return
     if not (train or multirun):
         for experiment in plan.experiments.values():
             experiment.finished_members()
 
-    pending = [job.point for job in (*plan.training, *plan.evaluations) if not job.is_done()]
+    pending = [job.point for job in plan.jobs if not job.is_done()]
     for point in pending:
         check_login(point.settings)
     if pending:

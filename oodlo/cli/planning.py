@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from oodlo.cli.jobs import EvaluateJob, Point, TrainJob
+from oodlo.cli.jobs import EvaluateJob, Job, Point, TrainJob
 from oodlo.data.download import MissingDataError
 from oodlo.data.library import Library
 from oodlo.errors import OodloError
@@ -25,6 +25,10 @@ class Plan:
     training: list[TrainJob] = field(default_factory=list)
     evaluations: list[EvaluateJob] = field(default_factory=list)
     experiments: dict[EnsembleFolder, Experiment] = field(default_factory=dict)
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [*self.training, *self.evaluations]
 
 
 def plan_jobs(points: Sequence[Point], library: Library, train: bool, evaluate: bool, dry_run: bool) -> Plan:

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from oodlo.cli.jobs import Job
 from oodlo.errors import OodloError
-from oodlo.interruption import Interrupted, raise_if_interrupted
+from oodlo.interruption import raise_if_interrupted
 
 _POLL_SECONDS = 0.05
 _GRACE_SECONDS = 10
@@ -32,9 +32,7 @@ _RANK_VARIABLES = (
 )
 
 
-def supervise(
-    job: Job, variables: Mapping[str, str], log_file: Path | None, scheduled: bool, launcher_pid: int | None
-) -> None:
+def supervise(job: Job, variables: Mapping[str, str], log_file: Path | None, scheduled: bool) -> None:
     count = job.point.settings.trainer.device_count
     # A W&B service belongs to the process that started it.
     environment = {name: value for name, value in os.environ.items() if name not in (*_RANK_VARIABLES, "WANDB_SERVICE")}
@@ -69,20 +67,18 @@ def supervise(
                 pickle.dump(sys.path, child.stdin)
                 pickle.dump((job, rank), child.stdin)
                 child.stdin.flush()
-        status = _wait(children, launcher_pid)
+        status = _wait(children)
     if status or not job.is_done():
         raise OodloError(job.folder.failure() or _describe(status))
 
 
-def _wait(children: list[subprocess.Popen[bytes]], launcher_pid: int | None) -> int:
+def _wait(children: list[subprocess.Popen[bytes]]) -> int:
     """0 once all have ended well, or else the first bad status."""
     while True:
         statuses = [child.poll() for child in children]
         raise_if_interrupted()
         if any(statuses) or None not in statuses:
             return next((status for status in statuses if status), 0)
-        if launcher_pid is not None and launcher_pid not in (os.getpid(), os.getppid()):
-            raise Interrupted(signal.SIGTERM)
         time.sleep(_POLL_SECONDS)
 
 

@@ -61,7 +61,9 @@ class Sweep:
         for job in jobs:
             reason = errors.get(job.folder.path) or job.folder.failure()
             if reason or not job.is_done():
-                self._failures[job.folder.path] = reason or "It was stopped before its end."
+                self._failures[job.folder.path] = (
+                    reason or "It was stopped before its end, or the code changed meanwhile."
+                )
 
     def _print_results(self) -> None:
         rows = []
@@ -77,7 +79,7 @@ class Sweep:
 
     def conclude(self) -> None:
         """Print the summary. It is an error if any job is not done."""
-        jobs: list[Job] = [*self._plan.training, *self._plan.evaluations]
+        jobs = self._plan.jobs
         started = [job for job in jobs if job.folder.path in self._launch.numbers]
         finished = [job for job in started if job.folder.path not in self._failures]
         trained = sum(isinstance(job, TrainJob) for job in finished)

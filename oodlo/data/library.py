@@ -61,7 +61,7 @@ class Library:
 
     def _ood_set(self, settings: Settings, dataset: Dataset, name: str) -> ImageSet:
         root, shape, ood = self._root(settings), dataset.train.shape, settings.ood
-        key = [repr(root), name, shape]
+        key: list[object] = [repr(root), name, shape]
         if isinstance(own := ood.sets.get(name), Component):
             key.append(own.plain())
             images = self._once(

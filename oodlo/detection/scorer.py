@@ -62,7 +62,7 @@ def _frozen(member: Member, compute: Compute) -> Member:
                 # A float32 matrix product rounds differently for each batch size, and one changed bit
                 # can flip the sign of a pixel's gradient.
                 module.double()
-    return frozen.requires_grad_(False).to(memory_format=compute.memory_format)  # type: ignore[call-overload]
+    return frozen.requires_grad_(False).to(memory_format=compute.memory_format)
 
 
 def _fold_normalisation(layers: nn.Sequential) -> None:

@@ -78,7 +78,8 @@ class History(Callback):
     def on_train_end(self, *_: Any) -> None:
         self._bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._bar.close()
 
     def state_dict(self) -> dict[str, Any]:
         return {"rows": self.rows}

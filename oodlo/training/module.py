@@ -33,7 +33,7 @@ def loss_of(settings: Settings) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
 class LeaveOutModule(LightningModule):
     def __init__(self, member: Member, settings: Settings, compute: Compute) -> None:
         super().__init__()
-        self.member = member.to(memory_format=compute.memory_format)  # type: ignore[call-overload]
+        self.member = member.to(memory_format=compute.memory_format)
         self.settings, self.compute = settings, compute
         self.loss = loss_of(settings)
         self._steps: list[Tensor] = []

@@ -10,10 +10,13 @@ SLURM = ["-m", "hydra/launcher=submitit_slurm"]
 
 
 @pytest.fixture
-def cluster(monkeypatch):
+def cluster(monkeypatch, tmp_path):
     if not os.environ.get("OODLO_TEST_SLURM_CONF"):
         pytest.skip("OODLO_TEST_SLURM_CONF does not name the config of a SLURM for tests")
     monkeypatch.setenv("SLURM_CONF", os.environ["OODLO_TEST_SLURM_CONF"])
+    yield
+    for job in tmp_path.glob("runs/logs/*/.submitit/[0-9]*"):
+        subprocess.run(["scancel", "--quiet", job.name], check=False)
 
 
 def slurm(*command):
@@ -26,7 +29,7 @@ def test_timed_out_and_pre_empted_jobs_are_requeued_and_resume(tmp_path, cluster
     monkeypatch.setenv("SABOTAGE", "hold:6")
     sweep = start("run", *SLURM, "hydra.launcher.cpus_per_task=1", *TINY, SABOTEUR)
     wait_until(lambda: len(list(tmp_path.glob("holding-*"))) == 2)
-    timed_out, pre_empted = sorted(path.name for path in tmp_path.glob("runs/logs/*/.submitit/*_*"))
+    timed_out, pre_empted = sorted(path.name for path in tmp_path.glob("runs/logs/*/.submitit/[0-9]*_*"))
     slurm("scancel", "--signal=USR2", timed_out)  # The warning that comes before the time limit.
     slurm("scontrol", "requeue", pre_empted)  # What pre-emption does.
     wait_until(lambda: "running" not in succeed("status").out)

@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
+from plugins import doubt
 from support import TINY, experiment_for, only, refused, results_in, succeed, weights_in
 
 from oodlo.data.augmentation import augment, to_float
 from oodlo.method.metrics import ood_metrics
 from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
-from oodlo.method.scores import SCORES, ensemble_score
+from oodlo.method.scores import ensemble_score
 from oodlo.training.datamodule import LeaveOutData
 from oodlo.training.fit import new_member
 
@@ -51,6 +52,7 @@ def test_the_stored_weights_are_those_of_the_epoch_that_algorithm_1_chooses(tmp_
         "trainer.max_epochs=12",
         "selection.delta=30",
         "ood.validation=unseen_digits",
+        "selection.score={_target_:plugins.doubt}",
     ]
     succeed("train", *overrides, "member=0")
     folder, record, history = member_files(tmp_path)
@@ -68,7 +70,7 @@ def test_the_stored_weights_are_those_of_the_epoch_that_algorithm_1_chooses(tmp_
     member.load_state_dict(safetensors.torch.load_file(folder / "weights.safetensors"))
     sets = experiment.dataset.train.images[data.validation_indices], experiment.validation_ood.images
     logits = [perturbed_logits(member, to_float(torch.from_numpy(images)), None, [paper]) for images in sets]
-    scores = [ensemble_score([each[paper]], [member.kept], SCORES["softmax_entropy"], 1000) for each in logits]
+    scores = [ensemble_score([each[paper]], [member.kept], doubt, 1000) for each in logits]
     assert ood_metrics(*scores)["detection_error"] == pytest.approx(least)
     accuracy = 100 * (logits[0][CLEAN].argmax(dim=1).numpy() == data.labels[data.validation_indices]).mean()
     assert accuracy == pytest.approx(record["validation"]["accuracy"])
