@@ -26,3 +26,4 @@ lint: install
 
 bench: install
 	$(BIN)/python -m experiments.bench
+	$(BIN)/python -m experiments.costs

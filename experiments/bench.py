@@ -2,18 +2,16 @@
 
 import argparse
 import platform
-import subprocess
-import sys
 import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from experiments import contenders
+from experiments.commands import heading, row
 from experiments.race import Contender, Timing, race, synchronize
 from oodlo.detection.compute import choose_compute, choose_device
 
@@ -33,7 +31,6 @@ def main() -> None:
     peak = matrix_peak(compute.dtype)
     print(f"{hardware()}, torch {torch.__version__}, {compute.precision}.")
     print(f"Matrix products: {peak / 1e9:.0f} GFLOP/s, and {matrix_peak(torch.float32) / 1e9:.0f} in float32.")
-    print(f"`oodlo --help`: {help_seconds():.2f} s.")
     if "training" in options.parts:
         heading(
             "Training", "Plain recipe", "oodlo", "Ratio", "Like for like", "Ratio", "Bare loop", "Overhead", "Of peak"
@@ -84,19 +81,10 @@ def matrix_peak(dtype: torch.dtype) -> float:
     matrix, times = torch.randn(side, side, device=device, dtype=dtype), []
     for _ in range(8):
         started = time.perf_counter()
-        matrix @ matrix
+        torch.nn.functional.linear(matrix, matrix)
         synchronize()
         times.append(time.perf_counter() - started)
     return 2 * side**3 / min(times)
-
-
-def help_seconds() -> float:
-    times = []
-    for _ in range(5):
-        started = time.perf_counter()
-        subprocess.run([sys.executable, "-m", "oodlo", "--help"], check=True, capture_output=True)
-        times.append(time.perf_counter() - started)
-    return median(times)
 
 
 def hardware() -> str:
@@ -114,16 +102,6 @@ def comparison(timings: dict[str, Timing]) -> Sequence[str]:
 
 def cell(timing: Timing) -> str:
     return f"{timing.rate:.{0 if timing.rate >= 100 else 1}f}/s, {timing.peak_gigabytes:.1f} GB"
-
-
-def heading(*names: str) -> None:
-    print()
-    row(*names)
-    row("---", *["---:"] * (len(names) - 1))
-
-
-def row(*cells: str) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

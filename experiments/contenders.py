@@ -23,6 +23,7 @@ from oodlo.data.root import DataRoot
 from oodlo.detection.compute import choose_compute, choose_device
 from oodlo.detection.member import Member, build_network
 from oodlo.detection.scorer import Scorer
+from oodlo.machine import keep_freed_memory
 from oodlo.method.perturbation import Perturbation
 from oodlo.method.scores import ensemble_score, softmax_entropy_score
 from oodlo.runs.experiment import prepare
@@ -94,6 +95,7 @@ def train_plainly(model: str, tick: Tick) -> None:
 
 def train_barely(model: str, tick: Tick) -> None:
     """The floor: oodlo's precision, batch and allocator, on one ready batch, with no framework at all."""
+    keep_freed_memory()
     compute = choose_compute(choose_device())
     torch.backends.cudnn.benchmark = True
     network = member_for(model).to(compute.device).to(memory_format=compute.memory_format)
@@ -139,6 +141,7 @@ def score_with_pytorch_ood(model: str, batch: int, tick: Tick) -> None:
 
 
 def score_with_oodlo(model: str, batch: int, precision: str, tick: Tick) -> None:
+    keep_freed_memory()
     compute, pixels = choose_compute(choose_device(), precision), torch.from_numpy(random_images(batch))
     scorers, paper = [Scorer(member_for(model), compute) for _ in range(MEMBERS)], Perturbation(0.002, 1000)
     while True:

@@ -1,6 +1,10 @@
 """What this process may use of the machine."""
 
+import ctypes
 import os
+import platform
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
 
 def core_count() -> int:
@@ -8,3 +12,14 @@ def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse the memory of large tensors, which it would hand back and fault in again at every step.
+
+    This holds for the rest of the process, so only oodlo's own commands ask for it.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, -1)

@@ -12,6 +12,7 @@ from oodlo.cli.invocation import Invocation
 from oodlo.errors import OodloError
 from oodlo.files import atomic_write
 from oodlo.interruption import raise_if_interrupted
+from oodlo.machine import keep_freed_memory
 from oodlo.report.predictions import row_format
 
 log = logging.getLogger(__name__)
@@ -33,6 +34,8 @@ def main(invocation: Invocation) -> None:
     from oodlo.detection.detector import load
 
     device = choose_device(settings.trainer.accelerator, settings.trainer.devices)
+    if device.type == "cpu":
+        keep_freed_memory()
     precision = None if settings.scoring.precision == "auto" else settings.scoring.precision
     detector = load(settings.bundle, device=device, precision=precision, allow=settings.allow)
     stream = detector.stream(images, tpr=settings.tpr, batch_size=settings.scoring.batch_size, **dict(settings.files))

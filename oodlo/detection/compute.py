@@ -22,8 +22,9 @@ class Compute:
 
     @property
     def memory_format(self) -> torch.memory_format:
-        """Channels-last suits 16-bit kernels. In float32 it is often the slower layout."""
-        return torch.contiguous_format if self.dtype == torch.float32 else torch.channels_last
+        """Channels-last suits a CPU's kernels, and on a GPU the 16-bit ones."""
+        suits = self.device.type == "cpu" or (self.device.type == "cuda" and self.dtype != torch.float32)
+        return torch.channels_last if suits else torch.contiguous_format
 
     def autocast(self) -> torch.autocast:
         if self.dtype == torch.float32:

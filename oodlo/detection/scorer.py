@@ -2,18 +2,16 @@
 
 import copy
 from collections.abc import Iterable
-from itertools import pairwise
 
 import torch
-from torch import Tensor, nn
-from torch.nn.utils.fusion import fuse_conv_bn_eval
+from torch import Tensor
 
 from oodlo.components import bind
 from oodlo.detection.compute import Compute
 from oodlo.detection.member import Member
 from oodlo.method.perturbation import Perturbation, perturbed_logits
 from oodlo.method.scores import SCORES, Score
-from oodlo.networks.layers import Head
+from oodlo.networks.frozen import freeze
 from oodlo.settings import ScoreSettings
 
 
@@ -52,22 +50,7 @@ def _frozen(member: Member, compute: Compute) -> Member:
     frozen.zero_grad()
     # A user's network may do anything with its layers, so only ours are rearranged.
     if type(frozen.network).__module__.startswith("oodlo.networks."):
-        for module in list(frozen.modules()):
-            if isinstance(module, nn.Sequential):
-                _fold_normalisation(module)
-        for module in frozen.modules():
-            if isinstance(module, nn.Conv2d):
-                module.to(compute.dtype)
-            elif isinstance(module, Head) and compute.device.type != "mps":
-                # A float32 matrix product rounds differently for each batch size, and one changed bit
-                # can flip the sign of a pixel's gradient.
-                module.double()
+        # A float32 matrix product rounds differently for each batch size, and one changed bit in the head
+        # can flip the sign of a pixel's gradient.
+        freeze(frozen.network, compute.dtype, torch.float32 if compute.device.type == "mps" else torch.float64)
     return frozen.requires_grad_(False).to(memory_format=compute.memory_format)
-
-
-def _fold_normalisation(layers: nn.Sequential) -> None:
-    """Merge each BatchNorm into the convolution just before it."""
-    for (conv_name, conv), (norm_name, norm) in pairwise(list(layers.named_children())):
-        if isinstance(conv, nn.Conv2d) and isinstance(norm, nn.BatchNorm2d | nn.SyncBatchNorm):
-            setattr(layers, conv_name, fuse_conv_bn_eval(conv, norm))
-            setattr(layers, norm_name, nn.Identity())

@@ -27,6 +27,7 @@ from oodlo.errors import DamagedFileError
 from oodlo.evaluation.plan import scoring_code
 from oodlo.files import json_digest, read_arrays, write_arrays
 from oodlo.interruption import raise_if_interrupted
+from oodlo.machine import keep_freed_memory
 from oodlo.method.perturbation import Perturbation
 from oodlo.runs.experiment import Experiment
 
@@ -65,6 +66,8 @@ class LogitCache:
         ]
         if not work:
             return
+        if self._compute.device.type == "cpu":
+            keep_freed_memory()
         total = sum(len(images) for _, images in work)
         log.info("Scoring %d images with each of %d members.", sum(map(len, sets.values())), len(self._members))
         show = self._experiment.settings.trainer.enable_progress_bar

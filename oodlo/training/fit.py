@@ -20,6 +20,7 @@ from oodlo.detection.compute import Compute, choose_compute, choose_device
 from oodlo.detection.member import Member, build_network, portable_weights
 from oodlo.errors import OodloError
 from oodlo.files import write_bytes, write_json
+from oodlo.machine import keep_freed_memory
 from oodlo.runs.experiment import Experiment, versions
 from oodlo.runs.store import FORMAT
 from oodlo.runs.tracking import Tracker
@@ -39,6 +40,8 @@ def train_member(experiment: Experiment, index: int, tracker: Tracker, rank: int
     settings, folder = experiment.settings, experiment.folder.member(index)
     device = choose_device(settings.trainer.accelerator, settings.trainer.devices, rank)
     compute = choose_compute(device, settings.trainer.precision)
+    if device.type == "cpu":
+        keep_freed_memory()
     member = new_member(experiment, index)
     module = LeaveOutModule(member, settings, compute)
     if settings.compile:

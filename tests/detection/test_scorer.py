@@ -59,7 +59,7 @@ def test_bfloat16_is_chosen_only_where_it_is_native(monkeypatch, native, precisi
     for device in (CPU, torch.device("cuda", 0)):
         compute = choose_compute(device)
         assert compute.precision == precision
-        assert (compute.memory_format == torch.channels_last) == native
+        assert (compute.memory_format == torch.channels_last) == (native or device == CPU)
 
 
 def test_devices_follow_lightnings_arguments(monkeypatch):

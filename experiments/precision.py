@@ -1,0 +1,39 @@
+"""How closely 16-bit scoring follows float32: `python -m experiments.precision OVERRIDES...`.
+
+The overrides name a trained ensemble, as for `oodlo evaluate`.
+"""
+
+import sys
+
+import numpy as np
+from scipy.stats import spearmanr
+
+from experiments.commands import heading, row
+from experiments.contenders import settings_for
+from oodlo.data.library import Library
+from oodlo.evaluation.evaluate import Evaluation, evaluate
+from oodlo.evaluation.plan import plan_evaluation
+from oodlo.runs.experiment import prepare
+
+
+def main() -> None:
+    library = Library()
+
+    def evaluated(precision: str) -> Evaluation:
+        settings = settings_for(*sys.argv[1:], f"scoring.precision={precision}")
+        evaluation = evaluate(plan_evaluation(prepare(settings, library), library))
+        assert evaluation is not None
+        return evaluation
+
+    exact, fast = evaluated("32"), evaluated("auto")
+    for each in (exact, fast):
+        print(f"Accuracy in {each.results['precision']}: {each.results['accuracy']:.2f}")
+    heading("OOD set", "AUROC, float32", "Difference", "Rank correlation")
+    for name, metrics in exact.results["ood"].items():
+        pooled = (np.concatenate([each.scores["id"], each.scores[name]]) for each in (exact, fast))
+        difference = fast.results["ood"][name]["auroc"] - metrics["auroc"]
+        row(name, f"{metrics['auroc']:.2f}", f"{difference:+.3f}", f"{spearmanr(*pooled).statistic:.5f}")
+
+
+if __name__ == "__main__":
+    main()
