@@ -1,10 +1,12 @@
 """Writes that happen whole or not at all, and reads that notice damage."""
 
+import glob
 import hashlib
 import json
 import os
 import re
 import secrets
+import shutil
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,9 +20,23 @@ from oodlo.errors import DamagedFileError, OodloError
 PARTIAL = ".partial"
 
 
+def expanded(path: str | os.PathLike[str]) -> Path:
+    """`~` means a home folder, unless a file has that very name or there is no such user."""
+    return Path(path if os.path.lexists(path) else os.path.expanduser(path))  # noqa: PTH111
+
+
 def partial_sibling(path: Path) -> Path:
     """A unique name beside `path`: a rename is atomic only within one file system."""
     return path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL}")
+
+
+def remove_partials(path: Path) -> None:
+    """Remove what killed writers of `path` have left. The caller must hold a lock that keeps live ones out."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.*{PARTIAL}"):
+        if partial.is_dir():
+            shutil.rmtree(partial)
+        else:
+            partial.unlink()
 
 
 @contextmanager

@@ -23,10 +23,11 @@ from pydantic import (
 )
 
 from oodlo.errors import suggestion
+from oodlo.files import expanded
 from oodlo.trainer_arguments import Precision, TrainerSettings
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
-Folder = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
+Folder = Annotated[Path, AfterValidator(lambda path: expanded(path).absolute())]
 Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 ClassLists = list[list[int | str]]
 

@@ -22,6 +22,7 @@ from oodlo.cli.explain import CONFIG_NAME, explain_values, explaining
 from oodlo.cli.invocation import Invocation
 from oodlo.cli.overrides import normalised
 from oodlo.errors import OodloError
+from oodlo.files import expanded
 from oodlo.settings import PathSettings, Settings
 
 
@@ -33,7 +34,7 @@ class Composer:
         search_path = create_config_search_path("pkg://oodlo.conf")
         own_modules = [Path.cwd()]
         if invocation.config_dir:
-            folder = Path(invocation.config_dir).expanduser().absolute()
+            folder = expanded(invocation.config_dir).absolute()
             _check_config_dir(folder)
             search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="schema"))
             own_modules.insert(0, folder)

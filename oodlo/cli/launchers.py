@@ -26,7 +26,7 @@ from oodlo.cli.overrides import quoted
 from oodlo.cli.planning import Plan
 from oodlo.data.library import Library
 from oodlo.errors import OodloError
-from oodlo.files import write_text
+from oodlo.files import expanded, write_text
 from oodlo.machine import core_count
 from oodlo.runs.leases import visible_gpus
 
@@ -141,4 +141,4 @@ class Launch:
 
 def log_folder_override(config: DictConfig, key: str) -> str:
     """Fix the log folder now. Hydra would neither expand `~` nor keep to one time stamp across jobs."""
-    return f"{key}={quoted(Path(OmegaConf.select(config, key)).expanduser().absolute())}"
+    return f"{key}={quoted(expanded(OmegaConf.select(config, key)).absolute())}"

@@ -7,6 +7,7 @@ from pathlib import Path
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from oodlo.errors import OodloError
+from oodlo.files import expanded
 
 _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[^=~][^=]*)=(?P<value>.*)", re.DOTALL)
 _PATH_KEY = re.compile(r"paths\.\w+|ood\.sets\.[^.]+|data\.(root|test)|files\.list_root|out|bundle|images")
@@ -25,6 +26,8 @@ def normalised(override: str, multirun: bool) -> str:
         prefix = "++"
     elif key == "experiment":
         prefix = ""  # Other Hydra projects need `+experiment`.
+    if _PATH_KEY.fullmatch(key) and not value:
+        raise OodloError(f"{key} is empty. Give it a path, or leave it out.")
     if _PATH_KEY.fullmatch(key) and _is_one_path(key, value, multirun):
         value = quoted(value)
     return f"{prefix}{key}={value}"
@@ -37,7 +40,7 @@ def quoted(path: str | Path) -> str:
 
 
 def _is_one_path(key: str, value: str, multirun: bool) -> bool:
-    if os.path.lexists(os.path.expanduser(value)):  # noqa: PTH111
+    if os.path.lexists(expanded(value)):
         return True
     already_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     sweep = multirun and "," in value and not key.startswith("paths.")

@@ -3,14 +3,13 @@
 import logging
 import sys
 from contextlib import nullcontext
-from pathlib import Path
 
 from tqdm import tqdm
 
 from oodlo.cli.config import Composer
 from oodlo.cli.invocation import Invocation
 from oodlo.errors import OodloError
-from oodlo.files import atomic_write
+from oodlo.files import atomic_write, expanded
 from oodlo.interruption import raise_if_interrupted
 from oodlo.machine import keep_freed_memory
 from oodlo.report.predictions import row_format
@@ -25,7 +24,7 @@ def main(invocation: Invocation) -> None:
     settings = Composer(invocation).settings()
     if settings.bundle is None or settings.images is None:
         raise OodloError("`oodlo predict` needs bundle=DIR and images=PATH. Add them.")
-    images, out = Path(settings.images).expanduser(), settings.out
+    images, out = expanded(settings.images), settings.out
     if not images.exists():
         raise OodloError(f"images={images} does not exist. Correct the path.")
     header, rows = row_format(out.suffix if out else ".csv")

@@ -1,7 +1,6 @@
 """Decode picture files once, in parallel, into a memory-mapped cache."""
 
 import hashlib
-import io
 import logging
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,7 +19,7 @@ from oodlo.components import package_digest
 from oodlo.data.images import ImageSet, Shape
 from oodlo.data.pictures import READ_ERRORS, large_pictures, read_picture
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import atomic_write, read_json, write_json
+from oodlo.files import atomic_write, read_json, remove_partials, write_json
 from oodlo.machine import core_count
 
 log = logging.getLogger(__name__)
@@ -55,8 +54,9 @@ def decode_stream(paths: Iterable[str], shape: Shape) -> Iterator[Decoded]:
 def _decode(path: str, shape: Shape) -> Decoded:
     try:
         with open(path, "rb") as file:  # noqa: PTH123
-            content = file.read()
-        return Decoded(path, read_picture(io.BytesIO(content), shape), hashlib.sha256(content).digest())
+            pixels = read_picture(file, shape)  # First, so that an oversized file is refused unread.
+            file.seek(0)
+            return Decoded(path, pixels, hashlib.sha256(file.read()).digest())
     except READ_ERRORS as error:
         return Decoded(path, fault=getattr(error, "strerror", None) or str(error))
 
@@ -74,6 +74,7 @@ def decode_files(paths: Sequence[str], shape: Shape, cache: Path, title: str) ->
             log.warning("%s Decoding the images again.", error)
         except FileNotFoundError:
             pass
+        remove_partials(stem.with_suffix(".u8"))
         _fill(stem, paths, shape, title)
     return _open(stem, shape)
 

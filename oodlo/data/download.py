@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
-from oodlo.files import atomic_write, file_digest, partial_sibling
+from oodlo.files import atomic_write, file_digest, partial_sibling, remove_partials
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +62,7 @@ def fetch(source: Published, root: DataRoot) -> Path:
                 log.warning("%s is not the published file (MD5 %s). Using it all the same.", file, source.md5)
         else:
             file = base / source.file
+            remove_partials(file)
             _download(source, root, file)
         if source.contents:
             _unpack(file, source, base)
@@ -126,6 +127,7 @@ def _unpack(archive: Path, source: Published, base: Path) -> None:
         lacking = next(name for name in source.contents if not _has_content(base / name))
         raise OodloError(f"{base / lacking} is missing. Move {destination} away to have {archive} unpacked afresh.")
     log.info("Unpacking %s", archive)
+    remove_partials(destination)
     staging = partial_sibling(destination)
     try:
         _extract(archive, staging)

@@ -82,5 +82,7 @@ def _on_disk(base: Path, name: str) -> str:
     path = os.path.join(base, name)  # noqa: PTH118
     if name.isascii():
         return path
-    forms = [path, *(str(base / unicodedata.normalize(form, name)) for form in ("NFC", "NFD"))]
-    return next(filter(os.path.lexists, forms), path)
+    spellings = [name, *(unicodedata.normalize(form, name) for form in ("NFC", "NFD"))]
+    # Names on disk are UTF-8 even where the locale, as on many clusters, is not.
+    forms = [str(base / os.fsdecode(spelling.encode())) for spelling in spellings]
+    return next(filter(os.path.lexists, forms), forms[0])

@@ -14,6 +14,7 @@ from oodlo.data.root import DataRoot
 from oodlo.data.sources import Faults, Source, check_faults, open_source
 from oodlo.data.spill import select
 from oodlo.errors import OodloError
+from oodlo.files import expanded
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +56,7 @@ def folder(
 
 
 def _absolute(path: object) -> Path:
-    return Path(str(path)).expanduser().absolute()
+    return expanded(str(path)).absolute()
 
 
 def _classes(layout: Layout) -> list[str]:

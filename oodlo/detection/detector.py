@@ -18,6 +18,7 @@ from oodlo.detection.inputs import image_stream
 from oodlo.detection.member import restore_member
 from oodlo.detection.scorer import Scorer, perturbation_of, score_of
 from oodlo.errors import OodloError
+from oodlo.files import expanded
 from oodlo.method import conformal
 from oodlo.method.perturbation import CLEAN
 from oodlo.method.scores import class_vote, ensemble_score
@@ -169,5 +170,5 @@ def load(
             in, or float32 on a device that would only emulate it.
         allow: the dotted names of your own networks or scores that the bundle may import.
     """
-    bundle = Bundle(Path(path).expanduser(), [allow] if isinstance(allow, str) else allow)
+    bundle = Bundle(expanded(path), [allow] if isinstance(allow, str) else allow)
     return Detector(bundle, choose_device() if device is None else torch.device(device), precision)

@@ -54,6 +54,7 @@ from oodlo.trainer_arguments import ARGUMENTS
         ("hydra/launcher=joblib", "Add -m"),
         ("trainer.devices=auto", "number of devices"),
         ("trainer.max_time=00:00:01:00", "Stop the job instead"),
+        ("paths.runs=", "is empty"),
         ("seed", "KEY=VALUE"),
         ("seed=(1", "cannot read the override"),
         ("seed=${nothing}", "nothing"),
@@ -115,7 +116,8 @@ def test_paths_default_to_the_environment(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["my runs", "a,b", "[x](y)", "a=b", "x~1", "données 猫", "it's", "2024", "true", "a\\b", "{a:b}"]
+    "name",
+    ["my runs", "a,b", "[x](y)", "a=b", "x~1", "~no such user", "données 猫", "it's", "2024", "true", "a\\b", "{a:b}"],
 )
 def test_any_path_needs_only_shell_quoting(tmp_path, name):
     assert settings_for(f"paths.runs={name}").paths.runs == tmp_path / name

@@ -34,6 +34,7 @@ def files_in(folder):
 
 def test_a_set_is_downloaded_and_unpacked_once(server, root):
     source = offer(server)
+    write_files(root.path, {".set.tar.gz.ab.partial": b"left by a killed job", ".set.cd.partial/inner/a.bin": b""})
     assert fetch(source, root) == fetch(source, root) == root.path
     assert (root.path / "set/inner/a.bin").read_bytes() == CONTENT
     assert files_in(root.path) == ["set.tar.gz", "set/inner/a.bin"]

@@ -258,3 +258,7 @@ def test_loading_imports_no_training_stack_and_stdout_takes_the_csv(home, bundle
     command = [sys.executable, "-m", "oodlo", "predict", "bundle=bundle", f"images={home}/photos/ood/odd/0.png"]
     row = only(csv.DictReader(io.StringIO(subprocess.run(command, capture_output=True, text=True, check=True).stdout)))
     assert float(row["score"]) == pytest.approx(scores_in(home)["odd"][0], abs=1e-9)
+
+
+def test_odd_paths_work_in_a_sweep_too(home):
+    assert "Would start 5 jobs" in succeed("run", "-m", "--dry-run", *overrides(home), "seed=0,1").out

@@ -1,4 +1,6 @@
-from support import TINY, pixels, png, refused, results_in, succeed, write_files
+import os
+
+from support import TINY, finish, pixels, png, refused, results_in, start, succeed, write_files
 
 
 def test_the_table_is_whole_in_a_narrow_terminal(runs, monkeypatch):
@@ -11,6 +13,13 @@ def test_the_table_is_whole_in_a_narrow_terminal(runs, monkeypatch):
         *(f"{value:.2f}" for value in results["ood"]["unseen_digits"].values()),
     ]
     assert "validation_patches (validation)" in out
+
+
+def test_an_ascii_locale_still_gets_its_table_and_reads_lists(runs, tmp_path):
+    write_files(tmp_path, {"é.png": png(pixels(8, 8)), "list.txt": "é.png"})
+    ascii_locale = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    outcome = finish(start("evaluate", *TINY, "ood.sets.listed=list.txt", env=ascii_locale))
+    assert "\nlisted " in outcome.out, outcome.err
 
 
 def test_names_stay_text(runs, tmp_path):

@@ -125,3 +125,12 @@ def test_a_nan_loss_stops_the_run_and_says_so(tmp_path, cause):
     assert "NaN" in message
     assert not list(tmp_path.rglob("member.json"))
     assert "failed   Training diverged" in succeed("status").out
+
+
+@pytest.mark.slow
+def test_a_compiled_member_has_the_same_weights_under_the_same_names(tmp_path):
+    linear = [*TINY[1:], "model._target_=plugins.linear", "~model.width", "trainer.precision=32", "member=0"]
+    for compiled in (False, True):
+        succeed("train", *linear, "trainer.max_steps=2", f"compile={compiled}", f"paths.runs={compiled}")
+    plain, compiled = (safetensors.torch.load(only(weights_in(tmp_path / name))) for name in ("False", "True"))
+    torch.testing.assert_close(compiled, plain)
