@@ -4,7 +4,6 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from PIL import Image
@@ -14,12 +13,11 @@ from torch.utils.data import DataLoader
 from torchvision import transforms
 
 from experiments.race import Tick
-from oodlo import Dataset, ImageSet
+from experiments.random_data import RANDOM_DATA, random_images
 from oodlo.cli.config import Composer
 from oodlo.cli.invocation import Invocation
 from oodlo.data.augmentation import to_float
 from oodlo.data.library import Library
-from oodlo.data.root import DataRoot
 from oodlo.detection.compute import choose_compute, choose_device
 from oodlo.detection.member import Member, build_network
 from oodlo.detection.scorer import Scorer
@@ -32,16 +30,6 @@ from oodlo.settings import Settings
 from oodlo.training.fit import train_member
 
 ID_BATCH, OUTPUTS, MEMBERS = 100, 8, 2
-RANDOM_DATA = ["data=cifar10", "data._target_=experiments.contenders.random_cifar", "ood.validation=null"]
-
-
-def random_images(count: int, seed: int = 0) -> np.ndarray:
-    return np.random.default_rng(seed).integers(0, 256, (count, 32, 32, 3), dtype=np.uint8)
-
-
-def random_cifar(root: DataRoot, test_images: int = 100) -> Dataset:
-    parts = (ImageSet(random_images(count, count), np.arange(count) % 10) for count in (50_000, test_images))
-    return Dataset(next(parts), next(parts), list("abcdefghij"))
 
 
 def settings_for(*overrides: str) -> Settings:

@@ -9,8 +9,9 @@ from statistics import median
 from PIL import Image
 
 from experiments.commands import Cost, heading, oodlo, row
-from experiments.contenders import MEMBERS, RANDOM_DATA, random_images, score_with_pytorch_ood
+from experiments.contenders import MEMBERS, score_with_pytorch_ood
 from experiments.race import race
+from experiments.random_data import RANDOM_DATA, random_images
 
 # Speed does not depend on the weights, so one step of training is enough.
 UNTRAINED = ["trainer.max_steps=1", "trainer.limit_val_batches=0", "recipe.batch_size=4", "ood.test=[uniform]"]
@@ -29,12 +30,12 @@ def ensemble(folder: Path, *overrides: str) -> list[str]:
     return arguments
 
 
-def grid(folder: Path, images: int = 200) -> None:
+def grid(folder: Path, images: int = 500) -> None:
     arguments = ensemble(folder, "model=densenet_bc", f"split.k={MEMBERS}", f"scoring.max_images={images}")
     swept = sum(oodlo("evaluate", "-m", *arguments, *sweep).seconds for sweep in SWEEPS)
     repeat = sum(oodlo("evaluate", "-m", *arguments, *sweep).seconds for sweep in SWEEPS)
     single = oodlo("evaluate", *arguments, "detector.epsilon=0.001", f"paths.cache={folder}/empty").seconds
-    plain = 2 * images / race({"plain": partial(score_with_pytorch_ood, "densenet_bc", 100)}, 1, 0)["plain"].rate
+    plain = 2 * images / race({"plain": partial(score_with_pytorch_ood, "densenet_bc", 100)}, 3, 0)["plain"].rate
     heading(f"{ROWS} rows, {MEMBERS} DenseNets, {2 * images} images", "Seconds", "Share of the first")
     costs = {
         f"{ROWS} × pytorch-ood's ODIN": ROWS * plain,

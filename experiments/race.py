@@ -4,6 +4,9 @@ Each lives in a process of its own, so that its memory and its allocator are its
 so that a machine's slow minutes fall on all of them. The first round is a warm-up.
 """
 
+import ctypes
+import os
+import platform
 import resource
 import sys
 import time
@@ -69,15 +72,20 @@ def race(contenders: Mapping[str, Contender], rounds: int, seconds: float) -> di
 
 def _serve(contender: Contender, pipe: Connection, seconds: float) -> None:
     pipe.recv()
-    started, done = time.perf_counter(), 0
+    started, done, cold = time.perf_counter(), 0, False
 
     def tick(images: int) -> None:
-        nonlocal started, done
+        nonlocal started, done, cold
+        if cold:
+            started, cold = time.perf_counter(), False
+            return
         done += images
         if time.perf_counter() - started < seconds:
             return
         synchronize()
-        pipe.send(done / (time.perf_counter() - started))
+        rate = done / (time.perf_counter() - started)
+        cold = _make_room()
+        pipe.send(rate)
         if not pipe.recv():
             pipe.send(torch.cuda.max_memory_allocated() / 1e9 if torch.cuda.is_initialized() else peak_gigabytes())
             raise Finished
@@ -85,6 +93,14 @@ def _serve(contender: Contender, pipe: Connection, seconds: float) -> None:
 
     with suppress(Finished):
         contender(tick)
+
+
+def _make_room() -> bool:
+    """Hand back kept memory if the others would lack it. One untimed step then takes it again."""
+    if platform.libc_ver()[0] != "glibc":
+        return False
+    resident_pages = int(Path("/proc/self/statm").read_text().split()[1])
+    return resident_pages > os.sysconf("SC_PHYS_PAGES") / 4 and bool(ctypes.CDLL(None).malloc_trim(0))
 
 
 def synchronize() -> None:
