@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from statistics import median, quantiles
 
 import torch
 from torch.utils.flop_counter import FlopCounterMode
@@ -16,12 +17,13 @@ from experiments.race import Contender, Timing, race, synchronize
 from oodlo.detection.compute import choose_compute, choose_device
 
 MODELS = ("small", "densenet_bc", "wrn_28_10")
+PARTS = ("training", "overhead", "scoring")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", default=MODELS)
-    parser.add_argument("--parts", nargs="+", default=["training", "scoring"], choices=["training", "scoring"])
+    parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=3, help="the least time for a contender's turn")
     parser.add_argument("--scoring-batch", type=int, default=100)
@@ -32,14 +34,19 @@ def main() -> None:
     print(f"{hardware()}, torch {torch.__version__}, {compute.precision}.")
     print(f"Matrix products: {peak / 1e9:.0f} GFLOP/s, and {matrix_peak(torch.float32) / 1e9:.0f} in float32.")
     if "training" in options.parts:
-        heading(
-            "Training", "Plain recipe", "oodlo", "Ratio", "Like for like", "Ratio", "Bare loop", "Overhead", "Of peak"
-        )
+        heading("Training", "Plain recipe", "oodlo", "Ratio", "Like for like", "Ratio", "Of peak")
         for model in options.models:
             timings = race(trainers(model), options.rounds, options.seconds)
-            ours, bare = timings["ours"], timings["bare"]
-            share = ours.rate * 1.25 * flops(model, training=True) / peak  # 25 OOD images ride with 100.
-            row(model, *comparison(timings), cell(bare), f"{bare.ratio_to(ours) - 1:+.1%}", f"{share:.0%}")
+            share = timings["ours"].rate * 1.25 * flops(model, training=True) / peak  # 25 OOD images ride with 100.
+            row(model, *comparison(timings), f"{share:.0%}")
+    if "overhead" in options.parts:
+        heading("Overhead", "Bare loop", "oodlo", "Median", "Quartiles")
+        for model in options.models:
+            # A few percent show only in many short turns.
+            pair = {"bare": partial(contenders.train_barely, model), "ours": trainers(model)["ours"]}
+            bare, ours = race(pair, 4 * options.rounds, options.seconds / 3).values()
+            low, middle, high = (f"{ratio - 1:+.1%}" for ratio in quantiles(bare.ratios_to(ours)))
+            row(model, cell(bare), cell(ours), middle, f"{low} to {high}")
     if "scoring" in options.parts:
         heading("Scoring", "pytorch-ood", "oodlo", "Ratio", "Like for like", "Ratio", "Of peak")
         for model in options.models:
@@ -53,7 +60,6 @@ def trainers(model: str) -> dict[str, Contender]:
         "usual": partial(contenders.train_plainly, model),
         "like": partial(contenders.train_with_oodlo, model, ["trainer.precision=32", "recipe.ood_batch_size=100"]),
         "ours": partial(contenders.train_with_oodlo, model, []),
-        "bare": partial(contenders.train_barely, model),
     }
 
 
@@ -97,7 +103,13 @@ def hardware() -> str:
 
 def comparison(timings: dict[str, Timing]) -> Sequence[str]:
     usual, ours, like = timings["usual"], timings["ours"], timings["like"]
-    return cell(usual), cell(ours), f"{ours.ratio_to(usual):.2f}×", cell(like), f"{like.ratio_to(usual):.2f}×"
+    return (
+        cell(usual),
+        cell(ours),
+        f"{median(ours.ratios_to(usual)):.2f}×",
+        cell(like),
+        f"{median(like.ratios_to(usual)):.2f}×",
+    )
 
 
 def cell(timing: Timing) -> str:

@@ -37,9 +37,9 @@ class Timing:
         """The median number of images a second."""
         return median(self.rates)
 
-    def ratio_to(self, other: "Timing") -> float:
-        """The median over rounds, each of which compares neighbouring moments."""
-        return median(ours / theirs for ours, theirs in zip(self.rates, other.rates, strict=True))
+    def ratios_to(self, other: "Timing") -> list[float]:
+        """One ratio for each round, so that each compares neighbouring moments."""
+        return [ours / theirs for ours, theirs in zip(self.rates, other.rates, strict=True)]
 
 
 class Finished(BaseException):

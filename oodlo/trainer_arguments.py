@@ -99,7 +99,7 @@ class TrainerSettings(BaseModel):
                 raise ValueError(f"trainer.{name}={value} is not supported. {FIXED[name][1]}")
             if name in ("max_steps", "limit_train_batches") and value == 0:
                 raise ValueError(f"trainer.{name}=0 would train nothing. Choose a positive value.")
-        if extra.get("strategy", "auto") not in ("auto", "ddp", "ddp_find_unused_parameters_true"):
+        if extra.get("strategy", "auto") not in ("auto", "ddp", "ddp_spawn", "ddp_find_unused_parameters_true"):
             raise ValueError("trainer.strategy must be auto, ddp or ddp_find_unused_parameters_true.")
         return self
 

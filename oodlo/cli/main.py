@@ -35,10 +35,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout = None
         sys.exit(128 + signal.SIGPIPE)
     except OSError as error:
-        if not error.filename:
+        if not error.filename and error.errno not in _FULL:
             raise
         remedy = "Free some space" if error.errno in _FULL else "Check the path and its permissions"
-        _exit(f"Error: {error.strerror}: {error.filename}. {remedy}, then run the same command to go on.", 1)
+        _exit(
+            f"Error: {error.strerror}: {error.filename or 'paths.runs'}. {remedy}, then run the same command to go on.",
+            1,
+        )
     except Interrupted as stop:
         name = signal.Signals(stop.signal_number).name
         _exit(

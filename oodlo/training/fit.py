@@ -103,6 +103,8 @@ def build_trainer(settings: Settings, compute: Compute, callbacks: list[Callback
     given = {name: build(value, f"trainer.{name}") for name, value in settings.trainer.model_dump().items()}
     several, on_gpu = settings.trainer.device_count > 1, compute.device.type == "cuda"
     own = given.get("callbacks") or []
+    # The processes are already running, so ddp_spawn comes to the same as ddp.
+    ddp = given["strategy"] if "unused" in given.get("strategy", "") else "ddp"
     defaults: dict[str, Any] = {
         # Small shares of the batch would otherwise make the weights depend on the number of devices.
         "sync_batchnorm": several and on_gpu,
@@ -114,11 +116,7 @@ def build_trainer(settings: Settings, compute: Compute, callbacks: list[Callback
     fixed: dict[str, Any] = {
         "accelerator": compute.device.type,
         "devices": settings.trainer.devices if on_gpu else settings.trainer.device_count,
-        "strategy": given["strategy"]
-        if several and given.get("strategy", "auto") != "auto"
-        else "ddp"
-        if several
-        else "auto",
+        "strategy": ddp if several else "auto",
         "precision": compute.precision,
         "callbacks": [*(own if isinstance(own, list) else [own]), *callbacks],
         # oodlo starts the processes and submitit requeues, so Lightning must not act on SLURM's variables.

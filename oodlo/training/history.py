@@ -26,8 +26,9 @@ class History(Callback):
         self._validated = False
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.rows and trainer.is_global_zero:
-            log.info("%s resumes after epoch %d.", self._folder.path.name, len(self.rows))
+        if trainer.is_global_zero:
+            start = f"resumes after epoch {len(self.rows)}" if self.rows else "starts"
+            log.info("%s %s, on %s in %s.", self._folder.path.name, start, pl_module.device.type, trainer.precision)
         self._bar = tqdm(
             desc=self._folder.path.name,
             total=trainer.estimated_stepping_batches,

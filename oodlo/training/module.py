@@ -69,6 +69,12 @@ class LeaveOutModule(LightningModule):
         logits[rows] += devices * (own - own.detach())
         return logits
 
+    def on_train_start(self) -> None:
+        # A checkpoint from another kind of device may have another layout, which a fused optimiser cannot take.
+        for parameter, state in self.trainer.optimizers[0].state.items():
+            if state.get("momentum_buffer") is not None:
+                state["momentum_buffer"] = torch.empty_like(parameter).copy_(state["momentum_buffer"])
+
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         raise_if_interrupted()
         if batch_idx % _STEPS_BETWEEN_CHECKS == _STEPS_BETWEEN_CHECKS - 1:
