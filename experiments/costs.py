@@ -1,6 +1,7 @@
 """What whole commands cost, start-up included: sweeps, large sets, and memory. This needs Linux."""
 
 import argparse
+import json
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -16,11 +17,11 @@ from experiments.random_data import RANDOM_DATA, random_images
 # Speed does not depend on the weights, so one step of training is enough.
 UNTRAINED = ["trainer.max_steps=1", "trainer.limit_val_batches=0", "recipe.batch_size=4", "ood.test=[uniform]"]
 # The paper's rows: six for ε, five for T, and six for the score.
-SWEEPS = (
-    ["detector.epsilon=0,0.000313,0.000625,0.00125,0.002,0.003"],
-    ["detector.temperature=1,10,100,1000,5000"],
-    ["detector.score=softmax,entropy,softmax_entropy", "detector.temperature=1,1000"],
-)
+SWEEPS = {
+    "epsilon": {"detector.epsilon": "0,0.000313,0.000625,0.00125,0.002,0.003"},
+    "temperature": {"detector.temperature": "1,10,100,1000,5000"},
+    "score": {"detector.score": "softmax,entropy,softmax_entropy", "detector.temperature": "1,1000"},
+}
 ROWS = 17
 
 
@@ -32,16 +33,20 @@ def ensemble(folder: Path, *overrides: str) -> list[str]:
 
 def grid(folder: Path, images: int = 500) -> None:
     arguments = ensemble(folder, "model=densenet_bc", f"split.k={MEMBERS}", f"scoring.max_images={images}")
-    swept = sum(oodlo("evaluate", "-m", *arguments, *sweep).seconds for sweep in SWEEPS)
-    repeat = sum(oodlo("evaluate", "-m", *arguments, *sweep).seconds for sweep in SWEEPS)
+    (folder / "experiment").mkdir()
+    for name, params in SWEEPS.items():
+        config = json.dumps({"hydra": {"sweeper": {"params": params}}})
+        (folder / "experiment" / f"{name}.yaml").write_text(f"# @package _global_\n{config}")
+    sweep = ["evaluate", "-m", "--config-dir", folder, f"experiment={','.join(SWEEPS)}", *arguments]
+    swept, repeat = oodlo(*sweep).seconds, oodlo(*sweep).seconds
     single = oodlo("evaluate", *arguments, "detector.epsilon=0.001", f"paths.cache={folder}/empty").seconds
     plain = 2 * images / race({"plain": partial(score_with_pytorch_ood, "densenet_bc", 100)}, 3, 0)["plain"].rate
     heading(f"{ROWS} rows, {MEMBERS} DenseNets, {2 * images} images", "Seconds", "Share of the first")
     costs = {
         f"{ROWS} × pytorch-ood's ODIN": ROWS * plain,
         f"{ROWS} × `oodlo evaluate` with an empty cache": ROWS * single,
-        "Three sweeps with `oodlo evaluate -m`": swept,
-        "The same sweeps again": repeat,
+        "One `oodlo evaluate -m`": swept,
+        "The same command again": repeat,
     }
     for name, seconds in costs.items():
         row(name, f"{seconds:.1f}", f"{seconds / (ROWS * plain):.1%}")
