@@ -43,7 +43,10 @@ def main() -> None:
         heading("Overhead", "Bare loop", "oodlo", "Median", "Quartiles")
         for model in options.models:
             # A few percent show only in many short turns.
-            pair = {"bare": partial(contenders.train_barely, model), "ours": trainers(model)["ours"]}
+            pair: dict[str, Contender] = {
+                "bare": partial(contenders.train_barely, model),
+                "ours": trainers(model)["ours"],
+            }
             bare, ours = race(pair, 4 * options.rounds, options.seconds / 3).values()
             low, middle, high = (f"{ratio - 1:+.1%}" for ratio in quantiles(bare.ratios_to(ours)))
             row(model, cell(bare), cell(ours), middle, f"{low} to {high}")
