@@ -72,7 +72,7 @@ def test_a_killed_run_ends_bit_identical(tmp_path, uninterrupted):
 @pytest.mark.slow
 def test_a_run_killed_at_ten_moments_ends_bit_identical(tmp_path):
     """Each kill comes from outside, shortly after the run has changed a file, so some land inside a write."""
-    command, runs, delays = [*RUN, "trainer.max_epochs=12"], tmp_path / "runs", random.Random(0)
+    command, runs, delays = [*RUN, "trainer.max_epochs=24"], tmp_path / "runs", random.Random(0)
     succeed(*command, "paths.runs=reference")
 
     def files():
