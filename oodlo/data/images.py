@@ -75,9 +75,11 @@ class ImageSet:
         labels = None if self.labels is None else hashlib.sha256(self.labels.astype("<i8").data).hexdigest()
         return json_digest([self.origin or self.pixel_digest, self.images.shape, labels])
 
-    def subset(self, indices: np.ndarray) -> "ImageSet":
+    def subset(self, indices: np.ndarray, pixels: np.ndarray | None = None) -> "ImageSet":
+        """The images at `indices`. Pass their `pixels` if these are already gathered, as in a memory map."""
         origin = self.origin and json_digest([self.origin, indices.tolist()])
-        return ImageSet(self.images[indices], None if self.labels is None else self.labels[indices], origin)
+        labels = None if self.labels is None else self.labels[indices]
+        return ImageSet(self.images[indices] if pixels is None else pixels, labels, origin)
 
     def at_most(self, count: int | None) -> "ImageSet":
         """A fixed random sample, in the set's order. The first images might all be of one class."""

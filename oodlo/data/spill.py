@@ -32,8 +32,7 @@ def select(images: ImageSet, indices: np.ndarray, cache: Path) -> ImageSet:
     """`images.subset(indices)`, for subsets that may not fit in memory."""
     key = [images.pixel_digest, indices.tolist()]
     pixels = gather(lambda: chunks(images.images, indices), len(indices), images.shape, cache, key)
-    labels = None if images.labels is None else images.labels[indices]
-    return ImageSet(pixels, labels, images.origin and json_digest([images.origin, indices.tolist()]))
+    return images.subset(indices, pixels)
 
 
 def reshaped(images: ImageSet, shape: Shape, cache: Path) -> ImageSet:
