@@ -1,7 +1,12 @@
+, := ,
 PYTHON ?= python3
 BIN := .venv/bin
+# For `make paper`: full or cpu, and any overrides, such as a launcher.
+SIZE ?= full
+EXPERIMENTS ?= $(if $(filter full,$(SIZE)),paper$(,)openood,paper_$(SIZE))
+ARGS ?=
 
-.PHONY: install demo test test-all lint bench
+.PHONY: install demo test test-all lint bench paper
 
 install: .venv/.installed
 
@@ -23,6 +28,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+paper: install
+	$(BIN)/oodlo run -m experiment=$(EXPERIMENTS) $(ARGS)
 
 bench: install
 	$(BIN)/python -m experiments.bench

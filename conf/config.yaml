@@ -3,8 +3,8 @@ defaults:
   - data: digits
   - optional ood: ${data}
   - model: small
-  - split: random
   - loss: margin_entropy
+  - split: random
   - detector: paper
   - logger: local
   - experiment: null
@@ -20,6 +20,11 @@ ood:
   sets: {} # Your own, all of which are tested: +ood.sets.NAME=PATH.
   from_data: true # Also test on the OOD sets that come with the data.
   cut_frame: false # Cut the black frame off tin_crop and lsun_crop.
+  groups: {} # Means to report besides the overall one: +ood.groups.near=[cifar100].
+
+trunk:
+  # With a number, the K networks are heads on one trunk, and each has that many last stages to itself.
+  branch_depth: null
 
 recipe:
   batch_size: 100 # ID images in a step, over all devices together.
@@ -38,6 +43,12 @@ selection:
   score: softmax_entropy
   max_ood_images: 2000
 
+# What detector.epsilon=tuned and detector.temperature=tuned try, on the validation images alone.
+tuning:
+  epsilon: [0.0, 0.0005, 0.001, 0.002, 0.004, 0.008, 0.016]
+  temperature: [1.0, 10.0, 100.0, 1000.0]
+  metric: fpr_at_95_tpr # Or detection_error, or auroc.
+
 scoring:
   batch_size: 100
   precision: ${trainer.precision}
@@ -50,6 +61,11 @@ trainer:
   devices: 1 # For one member. More than one means DDP.
   precision: auto # bf16-mixed where the hardware has it, else 32-true.
   enable_progress_bar: true
+
+report:
+  title: null # The heading of this command's runs. With null, the experiment's name.
+  table_per: [] # Config keys whose values get tables of their own, such as [model].
+  figures: true
 
 compile: false # Train through torch.compile.
 jobs_per_gpu: 1 # Under hydra/launcher=joblib.

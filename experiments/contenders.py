@@ -135,5 +135,5 @@ def score_with_oodlo(model: str, batch: int, precision: str, tick: Tick) -> None
     while True:
         images = to_float(pixels.to(compute.device))
         logits = [scorer.logits(images, [paper])[paper].cpu() for scorer in scorers]
-        ensemble_score(logits, [scorer.kept for scorer in scorers], softmax_entropy_score, 1000)
+        ensemble_score(logits, [scorer.head_classes[0] for scorer in scorers], softmax_entropy_score, 1000)
         tick(batch)

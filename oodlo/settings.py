@@ -5,54 +5,23 @@ ensemble's identity must default to the behaviour before it: defaults stay out o
 trained members keep their names.
 """
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
-    field_validator,
     model_validator,
 )
 
-from oodlo.errors import suggestion
-from oodlo.files import expanded
+from oodlo.detector_settings import AnyDetector, DetectorSettings, ScoreSettings, TuningSettings
+from oodlo.sections import Component, Folder, Name, Section
 from oodlo.trainer_arguments import Precision, TrainerSettings
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
-Folder = Annotated[Path, AfterValidator(lambda path: expanded(path).absolute())]
-Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 ClassLists = list[list[int | str]]
-
-SCORE_NAMES = ("softmax", "entropy", "softmax_entropy")
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
-
-    def plain(self, **options: Any) -> dict[str, Any]:
-        """The section as JSON data, with the keys of a config."""
-        return self.model_dump(mode="json", by_alias=True, **options)
-
-
-class Component(Section):
-    """A function or class. Keys that are not declared fields are its keyword arguments."""
-
-    model_config = ConfigDict(extra="allow")
-
-    name: Name = "custom"
-    target: str = Field(alias="_target_")
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return dict(self.model_extra or {})
 
 
 class DataSettings(Component):
@@ -70,13 +39,14 @@ class LossSettings(Component):
 class OODSettings(Section):
     validation: Name | None
     test: list[Name]
-    sets: dict[Name, Folder | Component] = {}
+    sets: dict[Name, Folder | Component] = Field(default_factory=dict)
     from_data: bool = False
     cut_frame: bool = False
+    groups: dict[Name, list[Name]] = Field(default_factory=dict)
 
 
 class SplitSettings(Section):
-    method: Literal["random", "groups", "explicit"]
+    method: Literal["random", "groups", "explicit", "plain"]
     k: PositiveInt
     seed: Seed = 0
     groups: ClassLists | None = None
@@ -100,6 +70,14 @@ class SplitSettings(Section):
         return self
 
 
+class TrunkSettings(Section):
+    branch_depth: NonNegativeInt | None = None
+
+    @property
+    def shared(self) -> bool:
+        return self.branch_depth is not None
+
+
 class RecipeSettings(Section):
     batch_size: Annotated[int, Field(ge=2)]
     ood_batch_size: PositiveInt | None
@@ -107,33 +85,6 @@ class RecipeSettings(Section):
     final_learning_rate: NonNegativeFloat
     momentum: Annotated[float, Field(ge=0, lt=1)]
     weight_decay: NonNegativeFloat
-
-
-class ScoreSettings(Section):
-    """How a member turns an image into a score."""
-
-    epsilon: NonNegativeFloat
-    temperature: PositiveFloat
-    objective: Literal["entropy", "cross_entropy"]
-    score: str | Component
-
-    @field_validator("score")
-    @classmethod
-    def _known_score(cls, score: str | Component) -> str | Component:
-        if isinstance(score, str) and score not in SCORE_NAMES:
-            raise ValueError(f"there is no such score. {suggestion(score, SCORE_NAMES)}")
-        return score
-
-    @field_validator("epsilon")
-    @classmethod
-    def _in_pixel_units(cls, epsilon: float) -> float:
-        if epsilon > 1:
-            raise ValueError("ε is in units of pixels in [0, 1]. For a step in grey levels, divide by 255.")
-        return epsilon
-
-
-class DetectorSettings(ScoreSettings):
-    name: Name = "custom"
 
 
 class SelectionSettings(ScoreSettings):
@@ -145,6 +96,12 @@ class ScoringSettings(Section):
     batch_size: PositiveInt
     precision: Precision
     max_images: PositiveInt | None
+
+
+class ReportSettings(Section):
+    title: Name | None
+    table_per: list[str]
+    figures: bool
 
 
 class LocalLogger(Section):
@@ -183,12 +140,15 @@ class Settings(Section):
     ood: OODSettings
     model: Component
     split: SplitSettings
+    trunk: TrunkSettings = TrunkSettings()
     loss: LossSettings
     recipe: RecipeSettings
     selection: SelectionSettings
-    detector: DetectorSettings
+    detector: AnyDetector
+    tuning: TuningSettings
     scoring: ScoringSettings
     trainer: TrainerSettings
+    report: ReportSettings
     logger: Annotated[LocalLogger | WandbLogger, Field(discriminator="name")]
     paths: PathSettings
     download: DownloadSettings
@@ -204,15 +164,43 @@ class Settings(Section):
     allow: list[str]
 
     @model_validator(mode="after")
-    def _member_exists(self) -> Self:
-        if self.member != "all" and not 0 <= self.member < self.split.k:
+    def _training_fits(self) -> Self:
+        if self.member != "all" and not 0 <= self.member < self.member_count:
+            if self.trunk.shared:
+                raise ValueError(f"member={self.member} does not exist: a shared trunk is one job. Leave `member` out.")
             raise ValueError(
                 f"member={self.member} is out of range: with split.k={self.split.k} the members are "
                 f"0 to {self.split.k - 1}. Choose one of them, or member=all."
             )
+        if self.split.method == "plain" and self.loss.uses_left_out:
+            raise ValueError(f"split=plain leaves no class out, which loss={self.loss.name} needs. Leave `loss` out.")
+        if self.trunk.shared and self.recipe.ood_batch_size:
+            raise ValueError(
+                "The heads of a shared trunk all see one ordinary batch, so recipe.ood_batch_size would do nothing. "
+                "Leave it out."
+            )
         return self
+
+    @model_validator(mode="after")
+    def _can_tune(self) -> Self:
+        if isinstance(self.detector, DetectorSettings) and self.detector.is_tuned and self.ood.validation is None:
+            raise ValueError(
+                f"detector={self.detector.name} tunes ε or T on the validation OOD set, and there is none. Name one "
+                "under ood.validation, or fix both, as in detector.epsilon=0.002 detector.temperature=1000."
+            )
+        return self
+
+    @property
+    def member_count(self) -> int:
+        """The number of networks that are trained and stored. A shared trunk with all its heads is one."""
+        return 1 if self.trunk.shared else self.split.k
 
     @property
     def members(self) -> list[int]:
         """The members that `member` asks for."""
-        return list(range(self.split.k)) if self.member == "all" else [self.member]
+        return list(range(self.member_count)) if self.member == "all" else [self.member]
+
+    @property
+    def plain_pool(self) -> bool:
+        """Whether a member is the same network whatever `split.k` is, so that ensembles of all sizes share it."""
+        return self.split.method == "plain" and not self.trunk.shared

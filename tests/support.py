@@ -18,6 +18,7 @@ from PIL import Image
 
 # The demo, small enough to train in a second.
 TINY = [
+    "report.figures=false",
     "model.width=4",
     "split.k=2",
     "trainer.max_epochs=3",

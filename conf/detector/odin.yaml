@@ -1,6 +1,6 @@
 # ODIN (Liang, Li and Srikant, 2018), averaged over the members.
 name: odin
-epsilon: 0.002
-temperature: 1000.0
+epsilon: tuned # On the validation OOD set. See `tuning` for the values that are tried.
+temperature: tuned
 objective: cross_entropy
 score: softmax

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from hydra import version
 from hydra._internal.hydra import Hydra
@@ -23,7 +23,10 @@ from oodlo.cli.invocation import Invocation
 from oodlo.cli.overrides import normalised
 from oodlo.errors import OodloError
 from oodlo.files import expanded
-from oodlo.settings import PathSettings, Settings
+from oodlo.sections import Section
+from oodlo.settings import Settings
+
+S = TypeVar("S", bound=Section)
 
 
 class Composer:
@@ -67,16 +70,17 @@ class Composer:
         except ValidationError as error:
             raise OodloError(explain_values(error, values)) from error
 
-    def paths(self) -> PathSettings:
-        """The paths alone, for commands that are about the whole store. Swept keys may stay on the line."""
+    def section(self, key: str, kind: type[S]) -> S:
+        """One section alone, for commands that are about the whole store. Swept keys may stay on the line."""
         config = self.compose(self.overrides, RunMode.MULTIRUN)
         HydraConfig.instance().set_config(config)
         with self.explaining():
-            values = OmegaConf.to_container(config.paths, resolve=True)
+            values = OmegaConf.to_container(config[key], resolve=True)
         try:
-            return PathSettings.model_validate(values)
+            return kind.model_validate(values)
         except ValidationError as error:
-            raise OodloError(f"The paths {values} are not valid. Give a folder for data, runs and cache.") from error
+            fault = error.errors()[0]
+            raise OodloError(f"{key}.{fault['loc'][0]}={fault['input']} is not valid: {fault['msg']}.") from error
 
     def explaining(self, overrides: Sequence[str] = ()) -> AbstractContextManager[None]:
         return explaining(self.hydra.config_loader, overrides)

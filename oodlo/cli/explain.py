@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from types import UnionType
+from typing import Annotated, Any, Union, get_args, get_origin
 
 import yaml
 from hydra.core.config_loader import ConfigLoader
@@ -27,6 +28,8 @@ _KEYS_OF_OTHER_CHOICES = {
     "split.groups": "split=groups",
     "data.root": "data=folder",
     "logger.mode": "logger=wandb",
+    "detector.features.weight": "detector=hybrid",
+    "detector.features.knee": "detector=hybrid",
 }
 
 
@@ -103,7 +106,13 @@ def explain_values(error: ValidationError, values: dict[str, Any]) -> str:
 def _field_names(path: list[str]) -> list[str]:
     model: Any = Settings
     for step in path:
-        model = model.model_fields[step].annotation
-        if not (isinstance(model, type) and issubclass(model, BaseModel)):
+        model = _first_section(model.model_fields[step].annotation) if step in model.model_fields else None
+        if model is None:
             return []
     return list(model.model_fields)
+
+
+def _first_section(annotation: Any) -> type[BaseModel] | None:
+    if get_origin(annotation) in (Annotated, Union, UnionType):
+        return next(filter(None, map(_first_section, get_args(annotation))), None)
+    return annotation if isinstance(annotation, type) and issubclass(annotation, BaseModel) else None

@@ -6,36 +6,24 @@ from typing import Any
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from oodlo.cli.config import Composer
 from oodlo.cli.jobs import Point
+from oodlo.cli.overrides import override_key
 from oodlo.errors import OodloError
 
 
 def sweep_points(composer: Composer) -> list[Point]:
-    typed = [override for override in composer.overrides if not _key(override).startswith(("hydra.", "hydra/"))]
+    typed = [override for override in composer.overrides if not override_key(override).startswith(("hydra.", "hydra/"))]
     for_hydra = [override for override in composer.overrides if override not in typed]
-    rows = []
-    for row in _product(composer, typed):
-        config = composer.compose([*row, *for_hydra], RunMode.MULTIRUN)
-        if not config.hydra.sweeper._target_.endswith(".BasicSweeper"):
-            raise OodloError(
-                "oodlo plans a sweep before it starts, so it needs Hydra's basic sweeper. "
-                "Leave hydra/sweeper out, and list the values to try."
-            )
-        given = set(map(_key, row))
-        params = [
-            f"{key}={values}" for key, values in (config.hydra.sweeper.params or {}).items() if _key(key) not in given
-        ]
-        expanded = _product(composer, params)
-        rows += [([*row, *more], config if not params else None) for more in expanded]
+    rows = [found for row in _product(composer, typed) for found in _expand(composer, row, for_hydra)]
 
     values: dict[str, set[str]] = {}
     for row, _ in rows:
         for override in row:
-            values.setdefault(_key(override), set()).add(override)
-    counts = {key: sum(key in map(_key, row) for row, _ in rows) for key in values}
+            values.setdefault(override_key(override), set()).add(override)
+    counts = {key: sum(key in map(override_key, row) for row, _ in rows) for key in values}
     swept_keys = [key for key in values if key != "member" and (len(values[key]) > 1 or counts[key] < len(rows))]
 
     points = []
@@ -43,8 +31,34 @@ def sweep_points(composer: Composer) -> list[Point]:
         config = composer.compose(row) if composed is None else composed
         settings, choices = composer.settings(config), config.hydra.runtime.choices
         swept = {key: choices[key] if key in choices else _plain(OmegaConf.select(config, key)) for key in swept_keys}
-        points.append(Point(settings, row, swept))
+        points.append(Point(settings, row, swept, choices["experiment"]))
     return points
+
+
+def _expand(
+    composer: Composer, row: list[str], for_hydra: list[str], within: tuple[str, ...] = ()
+) -> list[tuple[list[str], DictConfig | None]]:
+    """A row of the command line times its experiment's sweep, each with its config if that is already composed."""
+    config = composer.compose([*row, *for_hydra], RunMode.MULTIRUN)
+    if not config.hydra.sweeper._target_.endswith(".BasicSweeper"):
+        raise OodloError(
+            "oodlo plans a sweep before it starts, so it needs Hydra's basic sweeper. "
+            "Leave hydra/sweeper out, and list the values to try."
+        )
+    sweep, given = config.hydra.sweeper.params or {}, set(map(override_key, row))
+    params = [f"{key}={values}" for key, values in sweep.items() if override_key(key) not in given - {"experiment"}]
+    if "experiment" not in sweep:
+        return [([*row, *more], None if params else config) for more in _product(composer, params)]
+    # An experiment that lists others stands for all their sweeps.
+    name = config.hydra.runtime.choices["experiment"]
+    if name in within:
+        raise OodloError(f"experiment={name} lists itself under hydra.sweeper.params.experiment. Take it out there.")
+    others = [override for override in row if override_key(override) != "experiment"]
+    return [
+        found
+        for more in _product(composer, params)
+        for found in _expand(composer, [*others, *more], for_hydra, (*within, name))
+    ]
 
 
 def _product(composer: Composer, overrides: Sequence[str]) -> list[list[str]]:
@@ -55,10 +69,6 @@ def _product(composer: Composer, overrides: Sequence[str]) -> list[list[str]]:
     if not rows:
         raise OodloError("One of the sweep's lists or ranges is empty. Give every swept key a value.")
     return [[*row, *deletions] for row in rows]
-
-
-def _key(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
 
 
 def _plain(value: Any) -> Any:

@@ -3,13 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from oodlo.cli.overrides import override_key
 from oodlo.data.library import Library
+from oodlo.detector_settings import DetectorSettings
 from oodlo.errors import OodloError
 from oodlo.evaluation.plan import EvaluationPlan, is_evaluated, plan_evaluation
 from oodlo.runs.experiment import Experiment, prepare
 from oodlo.runs.store import EvaluationFolder, MemberFolder
 from oodlo.runs.tracking import is_tracked
-from oodlo.settings import ScoreSettings, Settings
+from oodlo.sections import Component
+from oodlo.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,13 @@ class Point:
     settings: Settings
     overrides: list[str]
     swept: dict[str, Any] = field(default_factory=dict)
+    experiment: str | None = None
+
+    @property
+    def label(self) -> str:
+        """The swept keys that this point sets. Those that only other experiments of the sweep set are left out."""
+        own = set(map(override_key, self.overrides))
+        return " ".join(f"{key}={value}" for key, value in self.swept.items() if key in own)
 
 
 @dataclass(frozen=True)
@@ -33,7 +43,7 @@ class TrainJob:
 
     @property
     def overrides(self) -> list[str]:
-        others = [each for each in self.point.overrides if each.partition("=")[0].lstrip("+") != "member"]
+        others = [each for each in self.point.overrides if override_key(each) != "member"]
         return [*others, f"member={self.member}"]
 
     def is_done(self) -> bool:
@@ -51,7 +61,7 @@ class EvaluateJob:
 
     point: Point
     folder: EvaluationFolder
-    siblings: tuple[ScoreSettings, ...] = ()
+    siblings: tuple[DetectorSettings | Component, ...] = ()
 
     @property
     def label(self) -> str:

@@ -46,3 +46,7 @@ def _is_one_path(key: str, value: str, multirun: bool) -> bool:
     sweep = multirun and "," in value and not key.startswith("paths.")
     own_loader = value.startswith("{") and "_target_" in value
     return not (already_quoted or sweep or own_loader or "${" in value or value == "null")
+
+
+def override_key(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")

@@ -21,7 +21,9 @@ def _train(job: TrainJob, library: Library, rank: int) -> None:
     if rank > 0:
         train_member(experiment, job.member, Tracker(), rank)
         return
-    swept = {key: value for key, value in job.point.swept.items() if not key.startswith(("detector", "scoring"))}
+    swept = {
+        key: value for key, value in job.point.swept.items() if not key.startswith(("detector", "scoring", "tuning"))
+    }
     with track(experiment, job.folder, job.member, swept) as tracker:
         train_member(experiment, job.member, tracker)
 
@@ -42,6 +44,7 @@ def _evaluate(job: EvaluateJob, library: Library, rank: int) -> None:
         folder.results_path.unlink(missing_ok=True)
         write_arrays(folder.scores_path, evaluation.scores)
         write_arrays(folder.predictions_path, evaluation.predictions)
+        write_arrays(folder.mistakes_path, evaluation.mistakes)
         write_bytes(folder.histogram_path, picture)
         write_json(folder.results_path, evaluation.results)
         tracker.evaluation(folder, evaluation.results, evaluation.scores)

@@ -14,12 +14,11 @@ from oodlo.cli.invocation import Invocation
 from oodlo.cli.jobs import Job, Point, TrainJob
 from oodlo.cli.launchers import Launch, log_folder_override
 from oodlo.cli.logs import log_to_console
-from oodlo.cli.planning import Plan, check_components, plan_jobs
+from oodlo.cli.planning import Plan, plan_jobs
 from oodlo.cli.sweep import Sweep
 from oodlo.data.library import Library
 from oodlo.errors import OodloError
-from oodlo.report.page import write_report
-from oodlo.report.table import print_results
+from oodlo.report.terminal import print_results
 from oodlo.runs.tracking import check_login
 
 log = logging.getLogger(__name__)
@@ -36,7 +35,7 @@ def pipeline(invocation: Invocation, train: bool, evaluate: bool) -> None:
             master, "hydra.sweeper.params"
         ):
             raise OodloError("A launcher or a sweep is configured, but Hydra uses them only in a multirun. Add -m.")
-        points = [Point(composer.settings(), composer.overrides)]
+        points = [Point(composer.settings(), composer.overrides, {}, master.hydra.runtime.choices["experiment"])]
     library = Library(may_download=not invocation.dry_run)
     plan = plan_jobs(points, library, train, evaluate, invocation.dry_run)
     if invocation.dry_run:
@@ -50,17 +49,24 @@ def pipeline(invocation: Invocation, train: bool, evaluate: bool) -> None:
     for point in pending:
         check_login(point.settings)
     if pending:
+        from oodlo.cli.rehearsal import check_components  # This imports torch.
+
         check_components(pending, library)
     sweep = Sweep(Launch(composer, master, plan, library), plan) if multirun else None
     for experiment in plan.experiments.values() if train else ():
         experiment.register()
+    for position, (evaluation, point) in enumerate(plan.rows):
+        if evaluation.folder.ensemble.record_path.exists():
+            evaluation.request(point.experiment, position)
 
     if sweep:
         sweep.run()
     else:
         _run_here(composer, plan, library)
     if train and evaluate:
-        print(f"Report: {write_report(points[0].settings.paths.runs)}")
+        from oodlo.report.page import write_report  # This imports matplotlib.
+
+        print(f"Report: {write_report(points[0].settings.paths, points[0].settings.report.figures)}")
     if sweep:
         sweep.conclude()
 
@@ -97,9 +103,14 @@ def _run_here(composer: Composer, plan: Plan, library: Library) -> None:
 def _print_jobs(jobs: Sequence[Job]) -> None:
     pending = [job for job in jobs if not job.is_done()]
     for job in pending:
-        swept = " ".join(f"{key}={value}" for key, value in job.point.swept.items() if value is not None)
         running = "(running elsewhere)" if job.folder.is_busy() else ""
-        print(" ".join(filter(None, ["train" if isinstance(job, TrainJob) else "evaluate", job.label, swept, running])))
+        print(
+            " ".join(
+                filter(
+                    None, ["train" if isinstance(job, TrainJob) else "evaluate", job.label, job.point.label, running]
+                )
+            )
+        )
     training = sum(isinstance(job, TrainJob) for job in pending)
     print(
         f"Would start {len(pending)} jobs: {training} to train and {len(pending) - training} to evaluate. "

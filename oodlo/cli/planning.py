@@ -9,7 +9,7 @@ from oodlo.cli.jobs import EvaluateJob, Job, Point, TrainJob
 from oodlo.data.download import MissingDataError
 from oodlo.data.library import Library
 from oodlo.errors import OodloError
-from oodlo.evaluation.plan import evaluation_slug, plan_evaluation
+from oodlo.evaluation.plan import EvaluationPlan, detector_identity, evaluation_slug, plan_evaluation
 from oodlo.files import json_digest
 from oodlo.runs.experiment import Experiment, ensemble_slug, prepare, recipe_identity
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
@@ -24,7 +24,8 @@ class Plan:
 
     training: list[TrainJob] = field(default_factory=list)
     evaluations: list[EvaluateJob] = field(default_factory=list)
-    experiments: dict[EnsembleFolder, Experiment] = field(default_factory=dict)
+    experiments: dict[tuple[EnsembleFolder, int], Experiment] = field(default_factory=dict)  # By size too.
+    rows: list[tuple[EvaluationPlan, Point]] = field(default_factory=list)  # One evaluation can be several rows.
 
     @property
     def jobs(self) -> list[Job]:
@@ -45,8 +46,10 @@ def plan_jobs(points: Sequence[Point], library: Library, train: bool, evaluate: 
             experiment = prepare(settings, library)
             experiment = replace(experiment, slug=slugs.setdefault(json_digest(experiment.identity), experiment.slug))
             ensemble = experiment.folder
-            plan.experiments.setdefault(ensemble, experiment)
-            evaluation = plan_evaluation(experiment, library).folder if evaluate else None
+            plan.experiments.setdefault((ensemble, settings.member_count), experiment)
+            if evaluate:
+                plan.rows.append((plan_evaluation(experiment, library), point))
+                evaluation = plan.rows[-1][0].folder
         except MissingDataError as error:
             if not dry_run:
                 raise
@@ -65,26 +68,6 @@ def plan_jobs(points: Sequence[Point], library: Library, train: bool, evaluate: 
     return plan
 
 
-def check_components(points: Sequence[Point], library: Library) -> None:
-    """Try each distinct network, loss and score once. This imports torch, so call it only if there is work."""
-    import torch
-
-    from oodlo.components import bind
-    from oodlo.detection.member import build_network
-    from oodlo.detection.scorer import score_of
-
-    tried = set()
-    for settings in (point.settings for point in points):
-        score_of(settings.detector)
-        score_of(settings.selection, "selection")
-        logits = torch.zeros(2, 2 + settings.loss.extra_outputs)
-        loss = bind(settings.loss.target, settings.loss.options, "loss", supplied=3)
-        loss(logits, torch.arange(2), logits if settings.loss.uses_left_out else logits[:0])
-        if (model := json_digest(settings.model.plain())) not in tried:
-            tried.add(model)
-            build_network(settings.model, library.dataset(settings).train.shape.channels, 2)
-
-
 def _digest(folder: EvaluationFolder) -> str:
     return folder.path.name.rpartition("-")[2]
 
@@ -93,20 +76,21 @@ def _ensemble_without_test_sets(settings: Settings, library: Library) -> Ensembl
     try:
         return prepare(settings, library).folder
     except MissingDataError:
-        sources = [settings.data.plain(), settings.split.plain(), settings.ood.validation]
+        split = None if settings.plain_pool else settings.split.plain()
+        sources = [settings.data.plain(), split, settings.ood.validation]
         name = f"{ensemble_slug(settings)}-new{json_digest([recipe_identity(settings), sources])[:8]}"
         return EnsembleFolder(settings.paths.runs / "ensembles" / name)
 
 
 def _provisional_evaluation(settings: Settings, ensemble: EnsembleFolder) -> EvaluationFolder:
-    digest = json_digest([settings.detector.plain(exclude={"name"}), settings.ood.plain(), settings.scoring.plain()])
+    digest = json_digest([detector_identity(settings), settings.ood.plain(), settings.scoring.plain()])
     return ensemble.evaluation(evaluation_slug(settings), f"new{digest}")
 
 
 def _with_siblings(jobs: list[EvaluateJob]) -> list[EvaluateJob]:
     def family(job: EvaluateJob) -> str:
         settings = job.point.settings
-        return json_digest([str(job.folder.ensemble), settings.ood.plain(), settings.scoring.plain()])
+        return json_digest([str(job.folder.ensemble), settings.split.k, settings.ood.plain(), settings.scoring.plain()])
 
     detectors = defaultdict(list)
     for job in jobs:
@@ -118,7 +102,7 @@ def _check_complete(plan: Plan) -> None:
     planned = {job.folder for job in plan.training}
     for job in plan.evaluations:
         ensemble = job.folder.ensemble
-        for member in range(job.point.settings.split.k):
+        for member in range(job.point.settings.member_count):
             if ensemble.member(member) not in planned and not ensemble.member(member).is_done():
                 raise OodloError(
                     f"`oodlo run` evaluates the whole ensemble, but member {member} is neither finished nor "

@@ -8,10 +8,11 @@ from oodlo.cli.invocation import Invocation
 from oodlo.errors import OodloError
 from oodlo.runs.experiment import flattened
 from oodlo.runs.store import EnsembleFolder, ensemble_folders
+from oodlo.settings import PathSettings
 
 
 def main(invocation: Invocation) -> None:
-    runs = Composer(invocation).paths().runs
+    runs = Composer(invocation).section("paths", PathSettings).runs
     records: dict[EnsembleFolder, dict[str, Any]] = {}
     for folder in ensemble_folders(runs):
         try:
@@ -19,9 +20,9 @@ def main(invocation: Invocation) -> None:
         except OodloError as error:
             print(f"{folder.path.name}\n  {error}")
     totals: Counter[str] = Counter()
-    for folder, record in records.items():
+    for folder in records:
         print(f"{folder.path.name}  {_what_sets_it_apart(folder, records)}".rstrip())
-        for index in range(len(record["identity"]["parts"])):
+        for index in range(folder.member_count()):
             state, detail = folder.member(index).state()
             totals[state] += 1
             print(f"  member {index}  {state:<8} {detail}".rstrip())
@@ -42,6 +43,7 @@ def _what_sets_it_apart(folder: EnsembleFolder, records: dict[EnsembleFolder, di
         config = records[each]["config"]
         deciding = {key: config[key] for key in ("data", "split", "model", "loss", "recipe", "selection", "seed")}
         more = {
+            "trunk": config.get("trunk", {}),
             "trainer": records[each]["identity"]["trainer"],
             "ood": {"validation": config["ood"]["validation"]},
         }

@@ -9,7 +9,7 @@ from oodlo.cli.jobs import EvaluateJob, Job, TrainJob
 from oodlo.cli.launchers import Launch
 from oodlo.cli.planning import Plan
 from oodlo.errors import OodloError
-from oodlo.report.table import HEADINGS, print_table
+from oodlo.report.terminal import HEADINGS, print_table
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class Sweep:
 
     def _can_evaluate(self, job: EvaluateJob) -> bool:
         try:
-            self._plan.experiments[job.folder.ensemble].finished_members()
+            self._plan.experiments[job.folder.ensemble, job.point.settings.member_count].finished_members()
         except OodloError as error:
             self._failures[job.folder.path] = str(error)
         return job.folder.path not in self._failures
@@ -70,9 +70,8 @@ class Sweep:
         keys = ("fpr_at_95_tpr", "detection_error", "auroc")
         for job in self._plan.evaluations:
             if job.folder.path not in self._failures and (results := job.folder.results()):
-                swept = " ".join(f"{key}={value}" for key, value in job.point.swept.items() if value is not None)
                 means = [f"{results['mean'][key]:.2f}" if results["mean"] else "" for key in keys]
-                rows.append([swept or job.label, f"{results['accuracy']:.2f}", *means])
+                rows.append([job.point.label or job.label, f"{results['accuracy']:.2f}", *means])
         if rows:
             print("\nMeans over the test OOD sets:")
             print_table(["Run", "Accuracy ↑", *(HEADINGS[key] for key in keys)], rows, text_columns=1)

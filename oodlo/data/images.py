@@ -85,7 +85,7 @@ class ImageSet:
         """A fixed random sample, in the set's order. The first images might all be of one class."""
         if count is None or count >= len(self):
             return self
-        return self.subset(np.sort(np.random.RandomState(0).permutation(len(self))[:count]))
+        return self.subset(sample(len(self), count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +121,11 @@ class Dataset:
                 f"These classes have fewer than two training images, one to train on and one to validate "
                 f"on: {', '.join(scarce)}. Add images, or remove the classes."
             )
+
+
+def sample(size: int, count: int) -> np.ndarray:
+    """A fixed random choice of at most `count` of the numbers below `size`, in order."""
+    return np.sort(np.random.RandomState(0).permutation(size)[:count])
 
 
 def chunks(images: np.ndarray, indices: np.ndarray | None = None) -> Iterator[np.ndarray]:

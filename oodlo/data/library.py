@@ -12,7 +12,8 @@ from oodlo.data.sources import load_unlabelled, open_source
 from oodlo.data.spill import reshaped
 from oodlo.errors import OodloError, suggestion
 from oodlo.files import json_digest
-from oodlo.settings import Component, Settings
+from oodlo.sections import Component
+from oodlo.settings import Settings
 
 T = TypeVar("T")
 

@@ -9,28 +9,33 @@ from typing import Any
 
 import numpy as np
 import safetensors.numpy
+import safetensors.torch
 from pydantic import ValidationError
 
 from oodlo.data.images import Shape
+from oodlo.detector_settings import DetectorSettings
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest, partial_sibling, read_json, write_bytes, write_json
-from oodlo.settings import Component, DetectorSettings, Section
+from oodlo.method.features import FeatureTerm
+from oodlo.sections import Component, Section
 
 FORMAT = 1
 _MANIFEST = "bundle.json"
 _CALIBRATION = "calibration.safetensors"
-_OUR_FILES = re.compile(r"bundle\.json|(calibration|member-\d+)\.safetensors|\.DS_Store")
+_FEATURES = "features.safetensors"
+_OUR_FILES = re.compile(r"bundle\.json|(calibration|features|member-\d+)\.safetensors|\.DS_Store")
 _BUILT_IN = frozenset(f"oodlo.networks.{name}" for name in ("DenseNetBC", "ResNet18", "SmallCNN", "WideResNet"))
 
 
 class Manifest(Section):
-    """bundle.json, less its format number and checksums. Member i has logits for the classes `kept[i]`."""
+    """bundle.json, less its format number and checksums. Head i has logits for the classes `kept[i]`."""
 
     model: Component
     classes: list[str]
     kept: list[list[int]]
     left_out: list[list[int]]
     extra_outputs: int
+    branch_depth: int | None = None
     image_shape: Shape
     detector: DetectorSettings
     precision: str
@@ -38,13 +43,20 @@ class Manifest(Section):
     ensemble: str
     versions: dict[str, str]
 
+    @property
+    def members(self) -> list[list[list[int]]]:
+        """The entries of `kept` that belong to each file of weights."""
+        return [[classes] for classes in self.kept] if self.branch_depth is None else [self.kept]
+
 
 def check_destination(folder: Path) -> None:
     if folder.exists() and not (folder.is_dir() and all(_OUR_FILES.fullmatch(path.name) for path in folder.iterdir())):
         raise OodloError(f"{folder} exists and is not a bundle, so it will not be replaced. Choose another `out`.")
 
 
-def write_bundle(folder: Path, manifest: Manifest, weights: Sequence[Path], calibration: np.ndarray) -> None:
+def write_bundle(
+    folder: Path, manifest: Manifest, weights: Sequence[Path], calibration: np.ndarray, term: FeatureTerm | None
+) -> None:
     """Write it beside `folder`, and only then put it in the place of an earlier bundle."""
     folder = folder.resolve()
     check_destination(folder)
@@ -58,6 +70,8 @@ def write_bundle(folder: Path, manifest: Manifest, weights: Sequence[Path], cali
         for index, path in enumerate(weights):
             add(_member_file(index), path.read_bytes())
         add(_CALIBRATION, safetensors.numpy.save({"scores": np.sort(calibration)}))
+        if term:
+            add(_FEATURES, safetensors.torch.save(term.tensors()))
         content = {"format": FORMAT, **manifest.plain(), "files": checksums}
         write_json(staging / _MANIFEST, content | {"sha256": json_digest(content)})
         if folder.exists():
@@ -95,6 +109,11 @@ class Bundle:
 
     def calibration(self) -> np.ndarray:
         return safetensors.numpy.load(self._checked(_CALIBRATION))["scores"]
+
+    def feature_term(self) -> FeatureTerm | None:
+        if not self.manifest.detector.features:
+            return None
+        return FeatureTerm.from_tensors(safetensors.torch.load(self._checked(_FEATURES)), len(self.manifest.members))
 
     def _checked(self, name: str) -> bytes:
         path = self._folder / name

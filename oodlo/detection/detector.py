@@ -15,7 +15,7 @@ from oodlo.data.decoding import Decoded, unreadable_error
 from oodlo.detection.bundle import Bundle
 from oodlo.detection.compute import choose_compute, choose_device, has_native_bfloat16
 from oodlo.detection.inputs import image_stream
-from oodlo.detection.member import restore_member
+from oodlo.detection.member import restore_classifier, split_heads
 from oodlo.detection.scorer import Scorer, perturbation_of, score_of
 from oodlo.errors import OodloError
 from oodlo.files import expanded
@@ -58,7 +58,8 @@ class Detector:
     Attributes:
         classes: the class names.
         members: float32 `nn.Module`s on the CPU, from (N, C, H, W) in [0, 1] to logits. Logit j of a
-            member is for the class `member.kept[j]`. `predict` works on copies of them.
+            member is for the class `member.kept[j]`. `predict` works on copies of them. On a shared
+            trunk they have layers in common.
         image_shape: the (height, width, channels) that every image is brought to.
         tpr: the share of in-distribution images that `predict` accepts by default.
     """
@@ -66,16 +67,24 @@ class Detector:
     def __init__(self, bundle: Bundle, device: torch.device, precision: str | None) -> None:
         manifest = bundle.manifest
         self.classes, self.image_shape, self.tpr = manifest.classes, manifest.image_shape, manifest.tpr
-        self.members = [
-            restore_member(manifest.model, kept, manifest.extra_outputs, safetensors.torch.load(bundle.weights(index)))
-            for index, kept in enumerate(manifest.kept)
+        classifiers = [
+            restore_classifier(
+                manifest.model,
+                heads,
+                manifest.extra_outputs,
+                manifest.branch_depth,
+                safetensors.torch.load(bundle.weights(index)),
+            )
+            for index, heads in enumerate(manifest.members)
         ]
+        self.members = [member for classifier in classifiers for member in classifier.members()]
         if precision is None:
             supported = {"bf16-mixed": has_native_bfloat16(device), "16-mixed": device.type == "cuda"}
             precision = manifest.precision if supported.get(manifest.precision) else "32-true"
         self._compute = choose_compute(device, precision)
-        self._scorers = [Scorer(member, self._compute) for member in self.members]
-        self._settings, self._score = manifest.detector, score_of(manifest.detector)
+        self._scorers = [Scorer(classifier, self._compute) for classifier in classifiers]
+        self._rule, self._score = manifest.detector.rule, score_of(manifest.detector.rule)
+        self._features, self._term = manifest.detector.features, bundle.feature_term()
         self._calibration = bundle.calibration()
         self._voters = np.bincount(np.concatenate(manifest.kept))
 
@@ -134,25 +143,34 @@ class Detector:
     def _judge(self, batch: Sequence[Decoded], tpr: float, skipped: Sequence[tuple[str, str]]) -> Predictions:
         pixels = np.stack([image.pixels for image in batch if image.pixels is not None])
         images = to_float(torch.from_numpy(pixels).to(self._compute.device))
-        perturbation, kept = perturbation_of(self._settings), [member.kept for member in self.members]
-        logits = [scorer.logits(images, [perturbation]) for scorer in self._scorers]
-        perturbed, clean = ([each[which].cpu() for each in logits] for which in (perturbation, CLEAN))
-        scores = ensemble_score(perturbed, kept, self._score, self._settings.temperature).numpy()
+        scores, votes = self._scores_and_votes(images)
         if not np.isfinite(scores).all():
             culprit = batch[int(np.isfinite(scores).argmin())].path
             raise OodloError(f"The score of {culprit} is not finite. Try the precision 32-true.")
-        votes = class_vote(clean, kept, len(self.classes)).numpy()
         labels, p_values = votes.argmax(axis=1), conformal.p_values(scores, self._calibration)
         return Predictions(
             paths=np.array([image.path for image in batch], dtype=object),
             classes=np.array(self.classes)[labels],
             labels=labels,
-            confidences=np.minimum(votes.max(axis=1) * len(kept) / self._voters[labels], 1),
+            confidences=np.minimum(votes.max(axis=1) * len(self.members) / self._voters[labels], 1),
             scores=scores,
             p_values=p_values,
             is_ood=conformal.is_ood(p_values, tpr),
             skipped=tuple(skipped),
         )
+
+    def _scores_and_votes(self, images: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
+        perturbation, kept = perturbation_of(self._rule), [member.kept for member in self.members]
+        readings = [scorer.read(images, [perturbation], self._term is not None) for scorer in self._scorers]
+        perturbed, clean = (
+            split_heads(torch.cat([logits[which] for logits, _ in readings], dim=1).cpu(), kept)
+            for which in (perturbation, CLEAN)
+        )
+        scores = ensemble_score(perturbed, kept, self._score, self._rule.temperature)
+        if self._term and self._features:
+            features = [stages for _, stages in readings]
+            scores = self._term.combine(scores, features, self._features.weight, self._features.knee)
+        return scores.numpy(), class_vote(clean, kept, len(self.classes)).numpy()
 
 
 def load(

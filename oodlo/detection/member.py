@@ -1,4 +1,4 @@
-"""One classifier of the ensemble."""
+"""One classifier of the ensemble, or all of them on a shared trunk."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,30 +7,114 @@ from torch import Tensor, nn
 
 from oodlo.components import bind
 from oodlo.errors import OodloError
-from oodlo.settings import Component
+from oodlo.sections import Component
 
 
-class Member(nn.Module):
-    """Float (N, C, H, W) images in [0, 1] to logits. Logit j is for the class `kept[j]`.
+class Classifier(nn.Module):
+    """Float (N, C, H, W) images in [0, 1] to the logits of one or more heads, side by side.
 
     Normalisation is the first step, so every image set meets the statistics of the training images, and
-    ε is in pixel units.
+    ε is in pixel units. `head_classes` has the class of each logit of each head.
     """
 
     mean: Tensor
     deviation: Tensor
+    kind: type[nn.Module]  # Of the network.
+
+    def __init__(self, heads: Sequence[Sequence[int]], mean: Sequence[float], deviation: Sequence[float]) -> None:
+        super().__init__()
+        self.head_classes = tuple(map(tuple, heads))
+        self.register_buffer("mean", torch.tensor(mean, dtype=torch.float32).view(-1, 1, 1))
+        self.register_buffer("deviation", torch.tensor(deviation, dtype=torch.float32).view(-1, 1, 1))
+
+    def normalised(self, images: Tensor) -> Tensor:
+        return (images - self.mean) / self.deviation
+
+    def parts(self) -> tuple[nn.Module, list[nn.Module]]:
+        """The layers that the heads share, and those of each head."""
+        raise NotImplementedError
+
+    def members(self) -> list["Member"]:
+        """Each head as a whole network. They share this classifier's layers."""
+        raise NotImplementedError
+
+
+class Member(Classifier):
+    """One network. Logit j is for the class `kept[j]`."""
 
     def __init__(
         self, network: nn.Module, kept: Sequence[int], mean: Sequence[float], deviation: Sequence[float]
     ) -> None:
-        super().__init__()
-        self.network = network
+        super().__init__([kept], mean, deviation)
+        self.network, self.kind = network, type(network)
         self.kept = tuple(kept)
-        self.register_buffer("mean", torch.tensor(mean, dtype=torch.float32).view(-1, 1, 1))
-        self.register_buffer("deviation", torch.tensor(deviation, dtype=torch.float32).view(-1, 1, 1))
 
     def forward(self, images: Tensor) -> Tensor:
-        return self.network((images - self.mean) / self.deviation)
+        return self.network(self.normalised(images))
+
+    def parts(self) -> tuple[nn.Module, list[nn.Module]]:
+        return nn.Sequential(), [self.network]
+
+    def members(self) -> list["Member"]:
+        return [self]
+
+
+class SharedTrunk(Classifier):
+    """K networks that have all but their classifier and their last `branch_depth` stages in common."""
+
+    def __init__(
+        self,
+        networks: Sequence[nn.Module],
+        branch_depth: int,
+        heads: Sequence[Sequence[int]],
+        mean: Sequence[float],
+        deviation: Sequence[float],
+    ) -> None:
+        super().__init__(heads, mean, deviation)
+        self.kind = type(networks[0])
+        # Another `forward` might not run the stages one after the other.
+        if self.kind.forward is not nn.Sequential.forward:
+            raise OodloError(
+                f"A shared trunk needs a network that is a torch.nn.Sequential of stages and then a classifier, "
+                f"which {self.kind.__name__} is not. Make it one, or set trunk.branch_depth=null."
+            )
+        stages = [list(network) for network in networks]  # type: ignore[call-overload]
+        cut = len(stages[0]) - 1 - branch_depth
+        if cut < 1:
+            raise OodloError(
+                f"trunk.branch_depth={branch_depth} leaves no trunk: {self.kind.__name__} has {len(stages[0]) - 1} "
+                f"stages. Choose {len(stages[0]) - 2} or less, or null for separate networks."
+            )
+        self.trunk = nn.Sequential(*stages[0][:cut])
+        self.branches = nn.ModuleList(nn.Sequential(*each[cut:]) for each in stages)
+
+    def forward(self, images: Tensor) -> Tensor:
+        shared = self.trunk(self.normalised(images))
+        return torch.cat([branch(self.input_of_branch(shared)) for branch in self.branches], dim=1)
+
+    def input_of_branch(self, shared: Tensor) -> Tensor:
+        """A user's branch may begin by changing its input in place, which the next branch would see."""
+        return shared if is_built_in(self.kind) else shared.clone()
+
+    def parts(self) -> tuple[nn.Module, list[nn.Module]]:
+        return self.trunk, list(self.branches)
+
+    def members(self) -> list[Member]:
+        statistics = self.mean.flatten().tolist(), self.deviation.flatten().tolist()
+        return [
+            Member(nn.Sequential(*self.trunk, *branch.children()), kept, *statistics).train(self.training)
+            for branch, kept in zip(self.branches, self.head_classes, strict=True)
+        ]
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("oodlo.networks.")
+
+
+def split_heads(logits: Tensor, heads: Sequence[Sequence[int]]) -> list[Tensor]:
+    """Each head's columns of a classifier's logits. All heads have equally many outputs that are no class."""
+    extra = (logits.shape[1] - sum(map(len, heads))) // len(heads)
+    return list(logits.split([len(classes) + extra for classes in heads], dim=1))
 
 
 def build_network(model: Component, channels: int, outputs: int) -> nn.Module:
@@ -40,21 +124,40 @@ def build_network(model: Component, channels: int, outputs: int) -> nn.Module:
     return network
 
 
-def restore_member(model: Component, kept: Sequence[int], extra_outputs: int, weights: Mapping[str, Tensor]) -> Member:
-    """A trained member, in evaluation mode."""
+def build_classifier(
+    model: Component,
+    heads: Sequence[Sequence[int]],
+    extra_outputs: int,
+    branch_depth: int | None,
+    statistics: tuple[Sequence[float], Sequence[float]],
+) -> Classifier:
+    """`statistics` are the training images' mean and deviation. Without a `branch_depth` there is one head."""
+    networks = [build_network(model, len(statistics[0]), len(kept) + extra_outputs) for kept in heads]
+    if branch_depth is None:
+        return Member(networks[0], heads[0], *statistics)
+    return SharedTrunk(networks, branch_depth, heads, *statistics)
+
+
+def restore_classifier(
+    model: Component,
+    heads: Sequence[Sequence[int]],
+    extra_outputs: int,
+    branch_depth: int | None,
+    weights: Mapping[str, Tensor],
+) -> Classifier:
+    """A trained classifier, in evaluation mode."""
     channels = len(weights["mean"])
     # Building a network draws random numbers, which is no business of the caller's generator.
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
-        network = build_network(model, channels, len(kept) + extra_outputs)
-        member = Member(network, kept, [0.0] * channels, [1.0] * channels)
+        classifier = build_classifier(model, heads, extra_outputs, branch_depth, ([0.0] * channels, [1.0] * channels))
         try:
-            member.load_state_dict(weights)
+            classifier.load_state_dict(weights)
         except RuntimeError as error:
             raise OodloError(
                 f"The stored weights do not fit {model.target}. If its code has changed, restore it or train "
                 f"again under another _target_. {error}"
             ) from error
-    return member.eval()
+    return classifier.eval()
 
 
 def portable_weights(member: nn.Module) -> dict[str, Tensor]:

@@ -8,10 +8,11 @@ from typing import Any
 from oodlo.components import package_digest, source_digest
 from oodlo.data.images import ImageSet
 from oodlo.data.library import Library
-from oodlo.errors import DamagedFileError
-from oodlo.files import json_digest, read_arrays, slug
+from oodlo.detector_settings import DetectorSettings, describe_detector
+from oodlo.errors import DamagedFileError, OodloError
+from oodlo.files import json_digest, read_arrays, slug, write_json
 from oodlo.runs.experiment import Experiment
-from oodlo.runs.store import EvaluationFolder
+from oodlo.runs.store import FORMAT, EvaluationFolder
 from oodlo.settings import Settings
 
 
@@ -25,12 +26,46 @@ class EvaluationPlan:
     @cached_property
     def folder(self) -> EvaluationFolder:
         settings = self.experiment.settings
-        identity = {
-            "detector": settings.detector.plain(exclude={"name"}, exclude_defaults=True),
+        identity = detector_identity(settings) | {
             "precision": settings.scoring.precision,
             "sets": {name: images.fingerprint for name, images in self.sets.items()},
         }
         return self.experiment.folder.evaluation(evaluation_slug(settings), json_digest(identity))
+
+    def request(self, experiment: str | None, position: int) -> None:
+        """Enter the evaluation in the store as a row of an experiment, so that the report misses it if it fails."""
+        record = {
+            "format": FORMAT,
+            "experiment": experiment,
+            "position": position,
+            "sets": self.facts,
+            "config": self.experiment.settings.plain(),
+        }
+        with suppress(PermissionError):  # Somebody else's store, whose finished results may still be read.
+            write_json(self.folder.request_path(experiment), record)
+
+    @property
+    def facts(self) -> dict[str, dict[str, Any]]:
+        """What results.json says of each set."""
+        return {
+            name: {
+                "role": "validation" if name == self.experiment.settings.ood.validation else "test",
+                "images": len(images),
+                "shape": list(images.shape),
+                "fingerprint": images.fingerprint,
+            }
+            for name, images in self.sets.items()
+        }
+
+
+def detector_identity(settings: Settings) -> dict[str, Any]:
+    """What decides the scores, besides the ensemble's folder, the images and the precision."""
+    identity: dict[str, Any] = {"detector": settings.detector.plain(exclude={"name"}, exclude_defaults=True)}
+    if settings.plain_pool:
+        identity["members"] = settings.member_count
+    if isinstance(settings.detector, DetectorSettings) and settings.detector.is_tuned:
+        identity["tuning"] = settings.tuning.plain()
+    return identity
 
 
 def scoring_code(settings: Settings) -> list[str]:
@@ -43,7 +78,7 @@ def scoring_code(settings: Settings) -> list[str]:
 
 def stamp(settings: Settings, members: list[dict[str, Any]]) -> str:
     """A digest of the weights and the code behind some results, which their folder's name leaves out."""
-    score = settings.detector.score
+    score = settings.detector.score if isinstance(settings.detector, DetectorSettings) else settings.detector
     own_score = "" if isinstance(score, str) else source_digest(score.target)
     return json_digest([[member["weights_sha256"] for member in members], scoring_code(settings), own_score])
 
@@ -52,7 +87,7 @@ def is_evaluated(settings: Settings, folder: EvaluationFolder) -> bool:
     """Whether the folder has whole results, from today's weights and code."""
     with suppress(DamagedFileError, FileNotFoundError):
         results = folder.results()
-        members = [folder.ensemble.member(index).record() for index in range(settings.split.k)]
+        members = [folder.ensemble.member(index).record() for index in range(settings.member_count)]
         if results and all(members) and read_arrays(folder.scores_path):
             return results.get("stamp") == stamp(settings, [member for member in members if member])
     return False
@@ -61,12 +96,19 @@ def is_evaluated(settings: Settings, folder: EvaluationFolder) -> bool:
 def plan_evaluation(experiment: Experiment, library: Library) -> EvaluationPlan:
     settings = experiment.settings
     sets = {"id": experiment.dataset.test} | library.evaluation_sets(settings)
+    tested = [name for name in sets if name not in ("id", settings.ood.validation)]
+    for group, names in settings.ood.groups.items():
+        if strays := [name for name in names if name not in tested]:
+            raise OodloError(
+                f"ood.groups.{group} lists {', '.join(strays)}, but the test OOD sets are {', '.join(tested)}. "
+                f"Correct it, or drop the group with ood.groups.{group}=[]."
+            )
     return EvaluationPlan(
         experiment, {name: images.at_most(settings.scoring.max_images) for name, images in sets.items()}
     )
 
 
 def evaluation_slug(settings: Settings) -> str:
-    detector = settings.detector
-    score = detector.score if isinstance(detector.score, str) else detector.score.name
-    return slug(detector.name, score, f"eps{detector.epsilon:g}", f"T{detector.temperature:g}")
+    words = describe_detector(settings.detector.plain())
+    size = [f"k{settings.member_count}"] if settings.plain_pool else []
+    return slug(*size, *(word.replace("ε=", "eps").replace("T=", "T") for word in words))

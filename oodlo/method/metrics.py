@@ -30,8 +30,25 @@ def ood_metrics(id_scores: Any, ood_scores: Any) -> dict[str, float]:
         OpenOOD and pytorch-ood call FPR@95.
     """
     inside, outside = _as_scores(id_scores, "ID"), _as_scores(ood_scores, "OOD")
-    tpr, fpr = roc_curve(inside, outside)
-    ood_tpr, ood_fpr = roc_curve(-outside, -inside)
+    return dict(zip(METRICS, metrics_from_counts(*counts_by_score(inside, outside)).tolist(), strict=True))
+
+
+def score_ranks(inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each image's place among the distinct scores, from the highest down, and the number of those."""
+    distinct, ranks = np.unique(-np.concatenate([inside, outside]), return_inverse=True)
+    return ranks[: len(inside)], ranks[len(inside) :], len(distinct)
+
+
+def counts_by_score(inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many images of each set have each distinct score, from the highest down."""
+    id_ranks, ood_ranks, count = score_ranks(inside, outside)
+    return np.bincount(id_ranks, minlength=count), np.bincount(ood_ranks, minlength=count)
+
+
+def metrics_from_counts(inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
+    """The `METRICS` in their order, from `counts_by_score`."""
+    tpr, fpr = accepted_shares(inside), accepted_shares(outside)
+    ood_tpr, ood_fpr = accepted_shares(outside[::-1]), accepted_shares(inside[::-1])
     shares = (
         _fpr_at_95(tpr, fpr),
         np.min(1 - tpr + fpr) / 2,
@@ -40,18 +57,18 @@ def ood_metrics(id_scores: Any, ood_scores: Any) -> dict[str, float]:
         _average_precision(ood_tpr, ood_fpr),
         _fpr_at_95(ood_tpr, ood_fpr),
     )
-    return {name: 100 * min(float(share), 1.0) for name, share in zip(METRICS, shares, strict=True)}
+    return 100 * np.minimum(shares, 1.0)
 
 
-def roc_curve(positive: np.ndarray, negative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shares of each set with `score ≥ threshold`, from (0, 0) on through every distinct score."""
-    thresholds = np.unique(np.concatenate([positive, negative]))[::-1]
+def accepted_shares(counts: np.ndarray) -> np.ndarray:
+    """The share of a set with `score ≥ threshold`, from 0 on through every distinct score."""
+    accepted = np.concatenate([[0], np.cumsum(counts)])
+    return accepted / accepted[-1]
 
-    def accepted(scores: np.ndarray) -> np.ndarray:
-        counts = len(scores) - np.searchsorted(np.sort(scores), thresholds, side="left")
-        return np.concatenate([[0], counts]) / len(scores)
 
-    return accepted(positive), accepted(negative)
+def precision(tpr: np.ndarray, fpr: np.ndarray) -> np.ndarray:
+    """Rates in place of counts give both sets the same weight. It is 0 where nothing is accepted."""
+    return tpr / np.maximum(tpr + fpr, np.finfo(np.float64).tiny)
 
 
 def _fpr_at_95(tpr: np.ndarray, fpr: np.ndarray) -> float:
@@ -59,8 +76,7 @@ def _fpr_at_95(tpr: np.ndarray, fpr: np.ndarray) -> float:
 
 
 def _average_precision(tpr: np.ndarray, fpr: np.ndarray) -> float:
-    # Rates in place of counts give both sets the same weight.
-    return float(np.sum(np.diff(tpr) * tpr[1:] / (tpr[1:] + fpr[1:])))
+    return float(np.sum(np.diff(tpr) * precision(tpr, fpr)[1:]))
 
 
 def _as_scores(values: Any, name: str) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Equation 2: move each pixel by ε in the direction that makes one member surer of itself."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -43,28 +43,48 @@ def perturbed_logits(
     One clean pass serves every T, and one gradient every ε. The network must be in evaluation mode,
     so that the images of a batch do not act on each other. This works under `torch.inference_mode()`.
     """
+    (logits,) = perturbed_heads(lambda inputs: inputs, [network], images, [classes], perturbations)
+    return logits
+
+
+def perturbed_heads(
+    trunk: Callable[[Tensor], Tensor],
+    heads: Sequence[Callable[[Tensor], Tensor]],
+    images: Tensor,
+    classes: Sequence[int | None],
+    perturbations: Iterable[Perturbation],
+) -> list[dict[Perturbation, Tensor]]:
+    """`perturbed_logits` for each of the networks `head(trunk(x))`.
+
+    The clean images pass through the trunk once. Each head then moves them in a way of its own.
+    """
     wanted = list(perturbations)
     by_gradient: dict[tuple[float, str], list[Perturbation]] = defaultdict(list)
     for perturbation in dict.fromkeys(wanted):
         if perturbation.epsilon:
             by_gradient[perturbation.temperature, perturbation.objective].append(perturbation)
+    gradients = [(index, key) for index in range(len(heads)) for key in by_gradient]
 
     # `enable_grad` alone gives no gradient inside Lightning's validate, test and predict.
-    with torch.inference_mode(False), torch.set_grad_enabled(bool(by_gradient)):
-        inputs = images.detach().clone().requires_grad_(bool(by_gradient))
-        clean = network(inputs)
-        signs = {
-            key: torch.autograd.grad(
-                clean, inputs, _logit_gradient(clean, classes, *key), retain_graph=len(by_gradient) > count
+    with torch.inference_mode(False), torch.set_grad_enabled(bool(gradients)):
+        inputs = images.detach().clone().requires_grad_(bool(gradients))
+        shared = trunk(inputs)
+        clean = [head(shared) for head in heads]
+        signs = [
+            torch.autograd.grad(
+                clean[index],
+                inputs,
+                _logit_gradient(clean[index], classes[index], *key),
+                retain_graph=len(gradients) > count,
             )[0].sign()
-            for count, key in enumerate(by_gradient, start=1)
-        }
-    result = {CLEAN: clean.detach()}
+            for count, (index, key) in enumerate(gradients, start=1)
+        ]
+    results = [{CLEAN: logits.detach()} for logits in clean]
     with torch.no_grad():
-        for key, group in by_gradient.items():
-            for perturbation in group:
-                result[perturbation] = network(images - perturbation.epsilon * signs[key])
-    return result | {perturbation: result[perturbation.canonical()] for perturbation in wanted}
+        for (index, key), sign in zip(gradients, signs, strict=True):
+            for perturbation in by_gradient[key]:
+                results[index][perturbation] = heads[index](trunk(images - perturbation.epsilon * sign))
+    return [result | {each: result[each.canonical()] for each in wanted} for result in results]
 
 
 def _logit_gradient(logits: Tensor, classes: int | None, temperature: float, objective: str) -> Tensor:

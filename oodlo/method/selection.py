@@ -9,11 +9,11 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class EpochResult:
-    """An epoch's validation figures, in percent."""
+    """An epoch's validation figures, in percent. Without OOD images to validate on, accuracy alone decides."""
 
     epoch: int
     accuracy: float
-    detection_error: float
+    detection_error: float | None
 
 
 def choose(results: Sequence[EpochResult], delta: float) -> EpochResult:
@@ -45,4 +45,4 @@ def _within_bound(results: Sequence[EpochResult], delta: float) -> list[EpochRes
 
 
 def _rank(result: EpochResult) -> tuple[float, float, int]:
-    return result.detection_error, -result.accuracy, -result.epoch
+    return result.detection_error or 0.0, -result.accuracy, -result.epoch

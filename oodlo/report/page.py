@@ -1,56 +1,114 @@
-"""One self-contained page with every evaluation in the store."""
+"""Write report/: one self-contained page, and its tables and figures as files."""
 
 from base64 import b64encode
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
 from jinja2 import Environment, PackageLoader
 
-from oodlo.errors import OodloError
-from oodlo.files import write_text
-from oodlo.report.table import FOOTNOTE, HEADINGS, accuracy_line, describe, metric_rows
-from oodlo.runs.store import EnsembleFolder, ensemble_folders
+from oodlo.detector_settings import describe_detector
+from oodlo.errors import DamagedFileError, OodloError
+from oodlo.files import read_json, write_bytes, write_json
+from oodlo.method.bootstrap import DRAWS
+from oodlo.method.metrics import METRICS
+from oodlo.report.collect import collect
+from oodlo.report.compare import Comparison, comparisons
+from oodlo.report.estimates import Estimator
+from oodlo.report.figures import figures_of
+from oodlo.report.formats import ABSENT, csv_text, latex, latex_document, markdown, markdown_text, table_csv
+from oodlo.report.tables import tables_of
+from oodlo.report.terminal import FOOTNOTE
+from oodlo.runs.store import FORMAT, ensemble_folders
+from oodlo.settings import PathSettings
+
+LEGEND = (
+    "All figures are in percent. Each is the mean over its row's seeds, ± their sample deviation. In brackets is the "
+    f"95% interval of that mean over {DRAWS} resamples of the test images. The best value is bold. The validation OOD "
+    f"set is in no mean. {FOOTNOTE} Columns headed 'Paper' were published by Vyas et al. (2018) for the same setting, "
+    "and were not measured here."
+)
 
 
-def write_report(runs: Path) -> Path:
-    folders = ensemble_folders(runs)
-    if not folders:
-        raise OodloError(f"There is nothing to report under {runs}. Use `oodlo run` first, or set paths.runs.")
-    evaluations: list[dict[str, Any]] = []
-    gaps: list[str] = []
-    for folder in folders:
-        try:
-            _collect(folder, evaluations, gaps)
-        except OodloError as error:
-            gaps.append(str(error))
-    template = Environment(loader=PackageLoader("oodlo.report", ""), autoescape=True).get_template("page.html.jinja")
-    path = runs / "report" / "index.html"
-    write_text(
-        path,
-        template.render(evaluations=evaluations, gaps=gaps, headings=HEADINGS.values(), footnote=FOOTNOTE),
+def write_report(paths: PathSettings, figures: bool = True) -> Path:
+    ensembles = ensemble_folders(paths.runs)
+    if not ensembles:
+        raise OodloError(f"There is nothing to report under {paths.runs}. Use `oodlo run` first, or set paths.runs.")
+    folder = paths.runs / "report"
+    folder.mkdir(exist_ok=True)
+    with FileLock(folder / ".lock"):  # Otherwise a command that read the store earlier might write later.
+        runs, gaps = collect(ensembles)
+        _replace_files(folder, _files(comparisons(runs), gaps, paths.cache / "report", figures))
+    return folder / "index.html"
+
+
+def _files(found: Sequence[Comparison], gaps: list[str], cache: Path, figures: bool) -> dict[str, str | bytes]:
+    files: dict[str, str | bytes] = {}
+    estimator, sections, as_markdown, as_latex = Estimator(cache), [], [], []
+    for comparison in found:
+        tables = tables_of(comparison, estimator)
+        pictures = list(figures_of(comparison, cache)) if figures else []
+        sections.append({"comparison": comparison, "facts": _facts(comparison), "tables": tables, "figures": pictures})
+        as_markdown += [f"## {markdown_text(comparison.title)}\n", f"{markdown_text(_facts(comparison))}\n"]
+        for table in tables:
+            stem = f"tables/{comparison.name}-{table.name}"
+            as_markdown.append(markdown(table, f"{table.title}."))
+            as_latex.append(latex(table, f"{comparison.title}. {table.title}."))
+            files |= {f"{stem}.md": as_markdown[-1], f"{stem}.tex": as_latex[-1], f"{stem}.csv": table_csv(table)}
+        for picture in pictures:
+            stem = f"figures/{comparison.name}-{picture.name}"
+            files |= {f"{stem}.{suffix}": content for suffix, content in picture.files.items()}
+    missing = ["## Missing\n", *(f"- {markdown_text(gap)}" for gap in gaps), ""] if gaps else []
+    environment = Environment(
+        loader=PackageLoader("oodlo.report", ""), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    return path
+    environment.filters |= {"base64": lambda content: b64encode(content).decode(), "detector": describe_detector}
+    page = environment.get_template("page.html.jinja")
+    return files | {
+        "tables.md": "\n".join(["# oodlo report\n", f"{markdown_text(LEGEND)}\n", *missing, *as_markdown]),
+        "tables.tex": latex_document(LEGEND, as_latex),
+        "runs.csv": csv_text(_every_figure(found)),
+        "index.html": page.render(sections=sections, gaps=gaps, legend=LEGEND, absent=ABSENT),
+    }
 
 
-def _collect(folder: EnsembleFolder, evaluations: list[dict[str, Any]], gaps: list[str]) -> None:
-    members = [folder.member(index) for index in range(len(folder.record()["identity"]["parts"]))]
-    if unfinished := [f"{member.path.name} is {state}" for member in members if (state := member.state()[0]) != "done"]:
-        gaps.append(f"{folder.path.name}: {', '.join(unfinished)}.")
-        return
-    weights = [record["weights_sha256"] for member in members if (record := member.record())]
-    for evaluation in folder.evaluations():
-        results = evaluation.results()
-        if results is None or [member["weights_sha256"] for member in results["members"]] != weights:
-            gaps.append(f"{folder.path.name}: {evaluation.path.name} has no results for these members.")
-            continue
-        picture = evaluation.histogram_path.read_bytes() if evaluation.histogram_path.exists() else b""
-        evaluations.append(
-            {
-                "title": describe(results),
-                "summary": accuracy_line(results),
-                "rows": metric_rows(results),
-                "histogram": b64encode(picture).decode(),
-            }
-        )
-    if not folder.evaluations():
-        gaps.append(f"{folder.path.name} has not been evaluated.")
+def _facts(comparison: Comparison) -> str:
+    """What a reader must know of the data and the budget, where the rows agree in it."""
+    runs = [run for row in comparison.rows for run in row.asked]
+    shared = {
+        "Network: {}.": {run.config["model"]["name"] for run in runs},
+        "Epochs: {}.": {run.identity["trainer"]["max_epochs"] for run in runs},
+        "Training images: {:,}.": {run.results["training_images"] for run in runs if run.results},
+    }
+    sizes = [f"{facts['images']:,} {'ID' if name == 'id' else name}" for name, facts in runs[0].sets.items()]
+    return " ".join(
+        [
+            *(template.format(*values) for template, values in shared.items() if len(values) == 1),
+            f"Images scored: {', '.join(sizes)}.",
+            *(f"{group} is the mean of {', '.join(sets)}." for group, sets in comparison.groups.items()),
+        ]
+    )
+
+
+def _every_figure(found: Sequence[Comparison]) -> Iterator[list[Any]]:
+    yield ["comparison", "row", "seed", "split.seed", "evaluation", "accuracy", "set", "role", *METRICS]
+    for comparison, row in ((each, row) for each in found for row in each.rows):
+        for run in row.runs:
+            start = [comparison.name, row.label, *run.seeds.values(), run.name, run.results["accuracy"]]
+            for name, metrics in run.results["ood"].items():
+                yield [*start, name, run.sets[name]["role"], *(metrics[key] for key in METRICS)]
+
+
+def _replace_files(folder: Path, files: Mapping[str, str | bytes]) -> None:
+    """A table of runs that are gone must not linger. The user's own files stay."""
+    earlier = set()
+    with suppress(FileNotFoundError, DamagedFileError):
+        earlier = set(read_json(folder / "files.json", FORMAT)["files"])
+    for path in folder.glob("*/*"):
+        if path.relative_to(folder).as_posix() in earlier - files.keys():
+            path.unlink()
+    write_json(folder / "files.json", {"format": FORMAT, "files": list(files)})
+    for name, content in files.items():
+        write_bytes(folder / name, content.encode(errors="replace") if isinstance(content, str) else content)

@@ -22,7 +22,7 @@ from oodlo.settings import ClassLists, Settings, SplitSettings
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """`validation_ood` is None when each member chooses its epoch on its own left-out classes."""
+    """`parts` has the classes that each of the K heads leaves out. A member has one head, or on a shared trunk all."""
 
     settings: Settings
     dataset: Dataset
@@ -36,17 +36,27 @@ class Experiment:
         data = self.settings.data
         return stratified_split(self.dataset.train.targets, data.validation_fraction, data.validation_seed)
 
-    def kept(self, member: int) -> tuple[int, ...]:
-        return kept_classes(self.parts[member], len(self.dataset.classes))
+    @cached_property
+    def kept(self) -> Parts:
+        """The classes of each head's logits."""
+        return tuple(kept_classes(part, len(self.dataset.classes)) for part in self.parts)
+
+    def heads(self, member: int) -> Parts:
+        """The entries of `kept` that belong to one member."""
+        return self.kept if self.settings.trunk.shared else self.kept[member : member + 1]
+
+    def known(self, member: int) -> tuple[int, ...]:
+        """The classes that some head of a member keeps."""
+        return tuple(sorted(set().union(*self.heads(member))))
 
     @cached_property
     def identity(self) -> dict[str, Any]:
         """Everything that decides the weights. Changing how this is made orphans trained members."""
-        return recipe_identity(self.settings) | {
+        identity = recipe_identity(self.settings) | {
             "training_images": self.dataset.train.fingerprint,
             "validation_ood_images": self.validation_ood and self.validation_ood.fingerprint,
-            "parts": [list(part) for part in self.parts],
         }
+        return identity if self.settings.plain_pool else identity | {"parts": [list(part) for part in self.parts]}
 
     @cached_property
     def folder(self) -> EnsembleFolder:
@@ -55,11 +65,12 @@ class Experiment:
     def register(self) -> None:
         """Enter the ensemble in the store, so that `oodlo status` knows of its missing members."""
         with suppress(FileNotFoundError, DamagedFileError):
-            self.folder.record()
-            return
+            if self.folder.member_count() >= self.settings.member_count:
+                return
         record = {
             "format": FORMAT,
             "identity": self.identity,
+            "members": self.settings.member_count,
             "classes": list(self.dataset.classes),
             "image_shape": self.dataset.train.shape,
             "config": self.settings.plain(),
@@ -69,7 +80,7 @@ class Experiment:
     def finished_members(self) -> list[dict[str, Any]]:
         """Every member's record. It is an error if one is not finished."""
         try:
-            records = [self.folder.member(index).record() for index in range(len(self.parts))]
+            records = [self.folder.member(index).record() for index in range(self.settings.member_count)]
         except DamagedFileError as error:
             raise DamagedFileError(f"{error} Run `oodlo train` with the same overrides to replace it.") from error
         if unfinished := [str(index) for index, record in enumerate(records) if record is None]:
@@ -107,7 +118,7 @@ def prepare(settings: Settings, library: Library) -> Experiment:
 
 def recipe_identity(settings: Settings) -> dict[str, Any]:
     """The part of an ensemble's identity that can be known without its data."""
-    return {
+    identity = {
         "data": settings.data.plain(exclude={"name", "target", *settings.data.options}, exclude_defaults=True),
         "model": settings.model.plain(exclude={"name"}, exclude_defaults=True),
         "loss": settings.loss.plain(exclude={"name"}, exclude_defaults=True),
@@ -116,10 +127,29 @@ def recipe_identity(settings: Settings) -> dict[str, Any]:
         "trainer": settings.trainer.deciding(),
         "seed": settings.seed,
     }
+    if settings.trunk.shared:
+        identity["trunk"] = settings.trunk.plain()
+    if draw := replicate(settings):
+        identity["replicate"] = draw
+    return identity
+
+
+def replicate(settings: Settings) -> int:
+    """`split.seed`, where it also seeds training.
+
+    Plain networks have no partition, and a shared trunk hardly feels it. Runs that differ in `split.seed`
+    would be the same, or nearly, and their deviation far too small.
+    """
+    return settings.split.seed if settings.split.method == "plain" or settings.trunk.shared else 0
 
 
 def ensemble_slug(settings: Settings) -> str:
-    return slug(settings.data.name, settings.model.name, settings.loss.name, f"k{settings.split.k}")
+    words = ["plain" if settings.split.method == "plain" else settings.loss.name]
+    if not settings.plain_pool:
+        words.append(f"k{settings.split.k}")
+    if settings.trunk.shared:
+        words.append("shared")
+    return slug(settings.data.name, settings.model.name, *words)
 
 
 def flattened(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -138,6 +168,8 @@ def versions() -> dict[str, str]:
 
 def _partition(split: SplitSettings, dataset: Dataset) -> Parts:
     count = len(dataset.classes)
+    if split.method == "plain":
+        return ((),) * split.k
     if split.parts is not None:
         return explicit_partition(_class_numbers(split.parts, dataset, "split.parts"), count)
     if split.method == "random":

@@ -15,7 +15,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import PARTIAL, file_digest, read_json, write_text
+from oodlo.files import PARTIAL, file_digest, json_digest, read_json, slug, write_text
 
 log = logging.getLogger(__name__)
 
@@ -162,8 +162,19 @@ class EvaluationFolder(WorkFolder):
         return self.path / "predictions.npz"
 
     @property
+    def mistakes_path(self) -> Path:
+        return self.path / "mistakes.npz"
+
+    @property
     def histogram_path(self) -> Path:
         return self.path / "histogram.png"
+
+    def request_path(self, experiment: str | None) -> Path:
+        """Who asked for this evaluation. An experiment's rows may be shared with others, or not be there yet."""
+        return self.path / "requests" / f"{slug(experiment or 'none')}-{json_digest(experiment)[:6]}.json"
+
+    def requests(self) -> list[dict[str, Any]]:
+        return [read_json(path, FORMAT) for path in sorted(self.path.glob("requests/*.json"))]
 
     def results(self) -> dict[str, Any] | None:
         """The results, or None if there are none yet."""
@@ -182,6 +193,10 @@ class EnsembleFolder:
 
     def record(self) -> dict[str, Any]:
         return read_json(self.record_path, FORMAT)
+
+    def member_count(self) -> int:
+        record = self.record()
+        return record.get("members") or len(record["identity"]["parts"])
 
     def member(self, index: int) -> MemberFolder:
         return MemberFolder(self.path / f"member-{index}")

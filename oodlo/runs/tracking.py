@@ -80,7 +80,7 @@ def track(
     import wandb
 
     # A member serves every detector, so one detector's settings on its run would mislead.
-    config = settings.plain(exclude={"member"} if member is None else {"detector", "scoring"})
+    config = settings.plain(exclude={"member"} if member is None else {"detector", "scoring", "tuning"})
     config |= {"ensemble": ensemble, "swept": {key.replace(".", "_"): value for key, value in swept.items()}}
 
     def start(run_id: str) -> Any:

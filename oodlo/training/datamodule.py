@@ -5,10 +5,10 @@ resumed run sees the batches that it would have seen, and all devices agree on t
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,8 @@ from torch import Tensor
 
 from oodlo.data.augmentation import augment, draw_moves, to_float
 from oodlo.errors import OodloError
-from oodlo.runs.experiment import Experiment
+from oodlo.runs.experiment import Experiment, replicate
+from oodlo.settings import Settings
 
 _VALIDATION_BATCH = 100
 
@@ -31,8 +32,17 @@ class Stream(IntEnum):
     DROPOUT = 3
 
 
-def generator(seed: int, member: int, stream: Stream, count: int = 0, rank: int = 0) -> np.random.Generator:
-    return np.random.default_rng([seed, member, stream, count, rank])
+def generator(settings: Settings, member: int, stream: Stream, count: int = 0, rank: int = 0) -> np.random.Generator:
+    words = [settings.seed, member, stream, count, rank]
+    return np.random.default_rng([*words, draw] if (draw := replicate(settings)) else words)
+
+
+class HeadRows(NamedTuple):
+    """One head's view of a global batch: the rows of its ID images, their labels, and the rows of its OOD images."""
+
+    inside: Tensor
+    labels: Tensor
+    outside: Tensor
 
 
 @dataclass
@@ -40,13 +50,14 @@ class PairedBatch:
     """One device's share of a global batch, in which the ID images come first and the OOD images last.
 
     The device of rank r has the rows r, r + world size, and so on. `labels` belongs to all ID images of
-    the global batch.
+    the global batch. For a shared trunk all images are ID, and `heads` says what they are to each head.
     """
 
     images: Tensor
     moves: Tensor
     labels: Tensor
     global_size: int
+    heads: list[HeadRows] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -68,14 +79,15 @@ class LeaveOutData(LightningDataModule):
         super().__init__()
         self.experiment, self.member, self.rank, self.world_size = experiment, member, rank, world_size
         settings, train = experiment.settings, experiment.dataset.train
-        position = np.full(len(experiment.dataset.classes), -1)
-        position[list(experiment.kept(member))] = np.arange(len(experiment.kept(member)))
-        self.labels = position[train.targets]  # -1 marks a left-out image.
+        self.labels = self._positions(experiment.known(member))[train.targets]
+        self._head_positions = [self._positions(kept) for kept in experiment.heads(member) if settings.trunk.shared]
         training, validation = experiment.split
         self.id_indices, self.ood_indices = self._kept_and_left_out(training)
         self.validation_indices, self.left_out_validation_indices = self._kept_and_left_out(validation)
 
         size = settings.recipe.batch_size
+        if self._head_positions:  # So that each head sees as many ID images in a step as a separate member.
+            size = round(size / np.mean([positions[train.targets] >= 0 for positions in self._head_positions]))
         natural = max(1, round(size * len(self.ood_indices) / len(self.id_indices)))
         uses_ood = settings.loss.uses_left_out and len(self.ood_indices) > 0
         self.ood_batch_size = (settings.recipe.ood_batch_size or natural) if uses_ood else 0
@@ -90,6 +102,12 @@ class LeaveOutData(LightningDataModule):
                 "Lower trainer.devices, or raise recipe.batch_size."
             )
 
+    def _positions(self, kept: tuple[int, ...]) -> np.ndarray:
+        """For each class, the number of its logit, or -1 if it is left out."""
+        positions = np.full(len(self.experiment.dataset.classes), -1)
+        positions[list(kept)] = np.arange(len(kept))
+        return positions
+
     def _kept_and_left_out(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return indices[self.labels[indices] >= 0], indices[self.labels[indices] < 0]
 
@@ -98,8 +116,8 @@ class LeaveOutData(LightningDataModule):
             # A generator, so that the epoch is read at the first batch. Lightning makes its iterator
             # before it has restored a checkpoint's epoch.
             assert self.trainer is not None
-            epoch, seed = self.trainer.current_epoch, self.experiment.settings.seed
-            torch.manual_seed(generator(seed, self.member, Stream.DROPOUT, epoch, self.rank).integers(2**63))
+            epoch, settings = self.trainer.current_epoch, self.experiment.settings
+            torch.manual_seed(generator(settings, self.member, Stream.DROPOUT, epoch, self.rank).integers(2**63))
             yield from self.epoch(epoch)
 
         return Batches(len(self.bounds) - 1, current_epoch)
@@ -107,7 +125,7 @@ class LeaveOutData(LightningDataModule):
     def epoch(self, epoch: int) -> Iterator[PairedBatch]:
         """One pass over the ID images, while the OOD images cycle on from where the last epoch left them."""
         settings, images = self.experiment.settings, self.experiment.dataset.train.images
-        random = generator(settings.seed, self.member, Stream.EPOCH, epoch)
+        random = generator(settings, self.member, Stream.EPOCH, epoch)
         order, steps = random.permutation(self.id_indices), len(self.bounds) - 1
         ood = self._ood_stream(epoch * steps * self.ood_batch_size, steps * self.ood_batch_size)
         share = slice(self.rank, None, self.world_size)
@@ -116,24 +134,26 @@ class LeaveOutData(LightningDataModule):
             moves = draw_moves(random, len(rows), settings.data.crop_padding, settings.data.flip)
             arrays = images[rows[share]], moves[share], self.labels[order[start:stop]]
             pixels, own_moves, labels = (torch.from_numpy(np.ascontiguousarray(array)) for array in arrays)
-            yield PairedBatch(pixels, own_moves, labels, len(rows))
+            heads = [_head_rows(positions[arrays[2]]) for positions in self._head_positions]
+            yield PairedBatch(pixels, own_moves, labels, len(rows), heads)
 
     def _ood_stream(self, start: int, count: int) -> np.ndarray:
         if not count:
             return np.empty(0, dtype=np.int64)
-        seed, length = self.experiment.settings.seed, len(self.ood_indices)
+        settings, length = self.experiment.settings, len(self.ood_indices)
         cycles = range(start // length, (start + count - 1) // length + 1)
         shuffles = [
-            generator(seed, self.member, Stream.OOD_CYCLE, cycle).permutation(self.ood_indices) for cycle in cycles
+            generator(settings, self.member, Stream.OOD_CYCLE, cycle).permutation(self.ood_indices) for cycle in cycles
         ]
         return np.concatenate(shuffles)[start % length :][:count]
 
     def val_dataloader(self) -> list[Batches]:
-        """The held-out images of the kept classes, then the validation OOD images."""
+        """The held-out images of the kept classes, then the validation OOD images if there are any."""
         images, outside = self.experiment.dataset.train.images, self.experiment.validation_ood
         inside = self._in_order(images, self.validation_indices, self.labels)
         if outside is None:
-            return [inside, self._in_order(images, self.left_out_validation_indices, self.labels)]
+            left_out = self.left_out_validation_indices
+            return [inside, self._in_order(images, left_out, self.labels)] if len(left_out) else [inside]
         return [inside, self._in_order(outside.images, np.arange(len(outside)), np.full(len(outside), -1))]
 
     def _in_order(self, images: np.ndarray, indices: np.ndarray, labels: np.ndarray) -> Batches:
@@ -156,4 +176,11 @@ class LeaveOutData(LightningDataModule):
             return to_float(moved(batch[0])), moved(batch[1])
         moves = moved(batch.moves)
         images = augment(moved(batch.images), moves, self.experiment.settings.data.crop_padding)
-        return PairedBatch(to_float(images), moves, moved(batch.labels), batch.global_size)
+        heads = [HeadRows(*map(moved, rows)) for rows in batch.heads]
+        return PairedBatch(to_float(images), moves, moved(batch.labels), batch.global_size, heads)
+
+
+def _head_rows(labels: np.ndarray) -> HeadRows:
+    # Found here, because a mask on a GPU would make the CPU wait for it.
+    arrays = np.flatnonzero(labels >= 0), labels[labels >= 0], np.flatnonzero(labels < 0)
+    return HeadRows(*map(torch.from_numpy, arrays))

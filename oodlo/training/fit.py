@@ -17,7 +17,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from oodlo.components import build, source_digest
 from oodlo.data.images import channel_statistics
 from oodlo.detection.compute import Compute, choose_compute, choose_device
-from oodlo.detection.member import Member, build_network, portable_weights
+from oodlo.detection.member import Classifier, build_classifier, portable_weights
 from oodlo.errors import OodloError
 from oodlo.files import write_bytes, write_json
 from oodlo.machine import keep_freed_memory
@@ -31,6 +31,7 @@ from oodlo.training.metrics import MetricsCallback
 from oodlo.training.module import LeaveOutModule
 from oodlo.training.resume import AtomicCheckpointIO, EpochCheckpoint
 from oodlo.training.selection import EpochSelection
+from oodlo.training.trunk import SharedTrunkModule
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +44,11 @@ def train_member(experiment: Experiment, index: int, tracker: Tracker, rank: int
     if device.type == "cpu":
         keep_freed_memory()
     member = new_member(experiment, index)
-    module = LeaveOutModule(member, settings, compute)
+    module = (SharedTrunkModule if settings.trunk.shared else LeaveOutModule)(member, settings, compute)
     if settings.compile:
         member.compile()  # Unlike `torch.compile(member)`, this keeps the names in the state.
     data = LeaveOutData(experiment, index, rank, settings.trainer.device_count)
-    validation = MetricsCallback(["ood"])
+    validation = MetricsCallback(["ood"] if len(data.val_dataloader()) > 1 else [])
     selection = EpochSelection(member, validation, settings.selection.delta, folder.resume_path)
     history = History(folder, tracker, settings.trainer.enable_progress_bar)
 
@@ -70,8 +71,8 @@ def train_member(experiment: Experiment, index: int, tracker: Tracker, rank: int
     )
     record = {
         "format": FORMAT,
-        "kept": list(member.kept),
-        "left_out": list(experiment.parts[index]),
+        "kept": list(experiment.known(index)),
+        "left_out": [] if settings.trunk.shared else list(experiment.parts[index]),
         "epochs": last_epoch,
         "steps": trainer.global_step,
         "chosen_epoch": chosen.epoch if chosen else last_epoch,
@@ -92,11 +93,13 @@ def train_member(experiment: Experiment, index: int, tracker: Tracker, rank: int
     log.info("%s is done, and keeps epoch %d of %d.", folder.path.name, record["chosen_epoch"], last_epoch)
 
 
-def new_member(experiment: Experiment, index: int) -> Member:
-    settings, train, kept = experiment.settings, experiment.dataset.train, experiment.kept(index)
-    torch.manual_seed(generator(settings.seed, index, Stream.WEIGHTS).integers(2**63))
-    network = build_network(settings.model, train.shape.channels, len(kept) + settings.loss.extra_outputs)
-    return Member(network, kept, *channel_statistics(train.images, experiment.split[0]))
+def new_member(experiment: Experiment, index: int) -> Classifier:
+    settings = experiment.settings
+    statistics = channel_statistics(experiment.dataset.train.images, experiment.split[0])
+    torch.manual_seed(generator(settings, index, Stream.WEIGHTS).integers(2**63))
+    return build_classifier(
+        settings.model, experiment.heads(index), settings.loss.extra_outputs, settings.trunk.branch_depth, statistics
+    )
 
 
 def build_trainer(settings: Settings, compute: Compute, callbacks: list[Callback]) -> Trainer:

@@ -63,7 +63,9 @@ class History(Callback):
     def _announce(self, row: dict[str, float], epochs: int | None) -> None:
         text = f"epoch {row['epoch']}/{epochs}, loss {row['train/loss']:.3f}"
         if "val/accuracy" in row:
-            text += f", accuracy {row['val/accuracy']:.1f}, detection error {row['val/ood/detection_error']:.1f}"
+            text += f", accuracy {row['val/accuracy']:.1f}"
+        if "val/ood/detection_error" in row:
+            text += f", detection error {row['val/ood/detection_error']:.1f}"
         if self._bar.disable:
             log.info("%s: %s", self._folder.path.name, text)
         else:

@@ -59,10 +59,11 @@ class MetricsCallback(Callback):
         elif not isinstance(loaders, list | tuple):
             loaders = [loaders]
         self._sets = {}
-        if len(loaders) < 2 and not required:
+        accuracy_only = self._given_names == []
+        if len(loaders) < 2 and not (required or accuracy_only):
             return  # Ordinary validation during `fit`, with the OOD sets kept for `test`.
         names = self._given_names or (keys[1:] if keys else [f"ood_{n}" for n in range(1, len(loaders))])
-        if len(loaders) < 2 or len({"id", *names}) != len(loaders):
+        if (len(loaders) < 2 and not accuracy_only) or len({"id", *names}) != len(loaders):
             raise OodloError(
                 f"OOD evaluation got {len(loaders)} loaders for the OOD sets {names}. Pass the in-distribution "
                 "loader first, then one for each OOD set. The names must differ, and none may be 'id'."

@@ -1,5 +1,6 @@
 """One member as a LightningModule."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +13,12 @@ from torch import Tensor
 
 from oodlo.components import bind
 from oodlo.detection.compute import Compute
-from oodlo.detection.member import Member
+from oodlo.detection.member import Classifier, split_heads
 from oodlo.detection.scorer import Scorer, perturbation_of, score_of
 from oodlo.errors import OodloError
 from oodlo.interruption import raise_if_interrupted
 from oodlo.method.perturbation import CLEAN
-from oodlo.method.scores import ensemble_score, entropy
+from oodlo.method.scores import class_vote, ensemble_score, entropy
 from oodlo.settings import Settings
 from oodlo.training.datamodule import PairedBatch
 
@@ -31,13 +32,12 @@ def loss_of(settings: Settings) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
 
 
 class LeaveOutModule(LightningModule):
-    def __init__(self, member: Member, settings: Settings, compute: Compute) -> None:
+    def __init__(self, member: Classifier, settings: Settings, compute: Compute) -> None:
         super().__init__()
         self.member = member.to(memory_format=compute.memory_format)
         self.settings, self.compute = settings, compute
         self.loss = loss_of(settings)
         self._steps: list[Tensor] = []
-        self._has_ood = False
         self._scorer: Scorer | None = None
 
     def forward(self, images: Tensor) -> Tensor:
@@ -46,15 +46,21 @@ class LeaveOutModule(LightningModule):
     def training_step(self, batch: PairedBatch) -> Tensor:
         # One pass: two would give BatchNorm separate ID and OOD statistics, which inference does not have.
         logits = self._global_batch(self(batch.images).float(), batch.global_size)
-        inside, outside = logits[: len(batch.labels)], logits[len(batch.labels) :]
         with torch.autocast(logits.device.type, enabled=False):
-            loss = self.loss(inside, batch.labels, outside)
-            with torch.no_grad():
-                self._has_ood = len(outside) > 0
-                id_term, entropies = F.cross_entropy(inside, batch.labels), entropy(logits)
-                means = entropies[: len(inside)].mean(), entropies[len(inside) :].mean()
-                self._steps.append(torch.stack([loss, id_term, loss - id_term, *means]))
+            loss, curves = self._loss_and_curves(logits, batch)
+        self._steps.append(curves)
         return loss
+
+    def _loss_and_curves(self, logits: Tensor, batch: PairedBatch) -> tuple[Tensor, Tensor]:
+        return self._head_loss(logits[: len(batch.labels)], batch.labels, logits[len(batch.labels) :])
+
+    def _head_loss(self, inside: Tensor, labels: Tensor, outside: Tensor) -> tuple[Tensor, Tensor]:
+        # A batch for a shared trunk may happen to lack one head's left-out classes.
+        lacks_ood = self.settings.loss.uses_left_out and not len(outside)
+        loss = F.cross_entropy(inside, labels) if lacks_ood else self.loss(inside, labels, outside)
+        with torch.no_grad():
+            id_term = F.cross_entropy(inside, labels)
+            return loss, torch.stack([loss, id_term, loss - id_term, entropy(inside).mean(), entropy(outside).mean()])
 
     def _global_batch(self, own: Tensor, size: int) -> Tensor:
         """Every device's logits, so that the hinge, or any other loss, sees the global batch."""
@@ -83,9 +89,9 @@ class LeaveOutModule(LightningModule):
     def take_curves(self) -> dict[str, float]:
         """The means over the steps since the last call. `ood_term` is the loss less the ID cross-entropy."""
         self._check_training()
-        means = dict(zip(_CURVES, torch.stack(self._steps).mean(dim=0).tolist(), strict=True))
+        means = dict(zip(_CURVES, torch.stack(self._steps).nanmean(dim=0).tolist(), strict=True))
         self._steps.clear()
-        return {name: value for name, value in means.items() if self._has_ood or name != "entropy_ood"}
+        return {name: value for name, value in means.items() if not math.isnan(value)}
 
     def _check_training(self) -> None:
         if self._steps:
@@ -116,20 +122,25 @@ class LeaveOutModule(LightningModule):
         images, labels = batch
         if not len(images):
             return {"scores": labels.float(), "classes": labels}
-        selection, kept = self.settings.selection, self.member.kept
+        selection, heads = self.settings.selection, self.member.head_classes
         perturbation = perturbation_of(selection)
         logits = self._scorer.logits(images, [perturbation])
         self._check_finite(logits[perturbation])
-        scores = ensemble_score([logits[perturbation]], [kept], score_of(selection, "selection"), selection.temperature)
-        return {"scores": scores, "classes": logits[CLEAN][:, : len(kept)].argmax(dim=1)}
+        perturbed, clean = (split_heads(logits[each], heads) for each in (perturbation, CLEAN))
+        scores = ensemble_score(perturbed, heads, score_of(selection, "selection"), selection.temperature)
+        known = sorted(set().union(*heads))  # The labels count these classes only.
+        return {"scores": scores, "classes": class_vote(clean, heads, known[-1] + 1)[:, known].argmax(dim=1)}
 
     def on_validation_end(self) -> None:
         self._scorer = None
 
+    def _parameter_groups(self) -> list[dict[str, Any]]:
+        return [{"params": self.parameters()}]
+
     def configure_optimizers(self) -> OptimizerLRScheduler:
         recipe = self.settings.recipe
         optimizer = torch.optim.SGD(
-            self.parameters(),
+            self._parameter_groups(),
             recipe.learning_rate,
             recipe.momentum,
             weight_decay=recipe.weight_decay,

@@ -8,7 +8,7 @@ from typing import Any
 import safetensors.torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from oodlo.detection.member import Member, portable_weights
+from oodlo.detection.member import Classifier, portable_weights
 from oodlo.files import write_bytes
 from oodlo.method.selection import EpochResult, choose, contenders
 from oodlo.runs.store import check_weights
@@ -18,7 +18,7 @@ from oodlo.training.metrics import MetricsCallback
 class EpochSelection(Callback):
     """Keeps on disk the weights of every epoch that can still win. Epochs count from 1."""
 
-    def __init__(self, member: Member, validation: MetricsCallback, delta: float, folder: Path) -> None:
+    def __init__(self, member: Classifier, validation: MetricsCallback, delta: float, folder: Path) -> None:
         self._member, self._validation, self._delta, self._folder = member, validation, delta, folder
         self.results: list[EpochResult] = []
         self._checksums: dict[int, str] = {}
@@ -28,9 +28,9 @@ class EpochSelection(Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
             return
-        (ood,) = self._validation.results["ood"].values()
+        error = next((ood["detection_error"] for ood in self._validation.results["ood"].values()), None)
         epoch = self.pending_epoch or trainer.current_epoch + 1
-        self.results.append(EpochResult(epoch, self._validation.results["accuracy"], ood["detection_error"]))
+        self.results.append(EpochResult(epoch, self._validation.results["accuracy"], error))
         alive = {result.epoch for result in contenders(self.results, self._delta)}
         self._checksums = {kept: checksum for kept, checksum in self._checksums.items() if kept in alive}
         if epoch in alive and trainer.is_global_zero:

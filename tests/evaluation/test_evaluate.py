@@ -9,7 +9,7 @@ from PIL import Image
 from sklearn.metrics import roc_auc_score
 from support import TINY, experiment_for, only, refused, results_in, scores_in, succeed
 
-from oodlo.detection.member import Member, restore_member
+from oodlo.detection.member import Member, restore_classifier
 
 
 @pytest.fixture
@@ -49,8 +49,8 @@ def test_the_command_computes_algorithm_2(runs):
     votes, total = torch.zeros(len(images), 7).double(), 0
     for index in range(2):
         weights = safetensors.torch.load_file(experiment.folder.member(index).weights_path)
-        member = restore_member(experiment.settings.model, experiment.kept(index), 0, weights).double()
-        votes[:, list(experiment.kept(index))] += member(images).softmax(dim=1)
+        member = restore_classifier(experiment.settings.model, experiment.heads(index), 0, None, weights).double()
+        votes[:, list(experiment.kept[index])] += member(images).softmax(dim=1)
         entropy = torch.distributions.Categorical(logits=member(images) / 1000).entropy().sum()
         p = (member(images - 0.01 * torch.autograd.grad(entropy, images)[0].sign()) / 1000).softmax(dim=1)
         total += p.amax(dim=1) + (p * p.log()).sum(dim=1)

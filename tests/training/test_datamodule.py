@@ -27,7 +27,7 @@ def test_an_epoch_is_one_pass_over_the_kept_classes_paired_with_left_out_images(
     for batch in data.epoch(0):
         rows, count = rows_of(data, batch.images), len(batch.labels)
         assert len(rows) - count == 25
-        assert targets[rows[:count]].tolist() == [experiment.kept(0)[label] for label in batch.labels]
+        assert targets[rows[:count]].tolist() == [experiment.kept[0][label] for label in batch.labels]
         assert set(targets[rows[count:]]) == set(experiment.parts[0])
         assert not set(rows) & set(experiment.split[1])
         inside += rows[:count]

@@ -1,4 +1,4 @@
-"""One evaluation's metrics as a table."""
+"""One evaluation's metrics as a table in the terminal."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +7,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+from oodlo.detector_settings import describe_detector
 
 HEADINGS = {
     "fpr_at_95_tpr": "FPR@95 ↓",
@@ -32,10 +34,9 @@ def metric_rows(results: Mapping[str, Any]) -> list[list[str]]:
 
 
 def describe(results: Mapping[str, Any]) -> str:
-    detector = results["config"]["detector"]
-    score = detector["score"] if isinstance(detector["score"], str) else detector["score"]["_target_"]
-    constants = f"ε={detector['epsilon']:g}, T={detector['temperature']:g}"
-    return f"{results['ensemble']}: {detector['name']}, {score}, {constants}"
+    detector = results["config"]["detector"] | results.get("tuned", {})
+    tuned = " (tuned on the validation OOD set)" if results.get("tuned") else ""
+    return f"{results['ensemble']}: {', '.join(describe_detector(detector))}{tuned}"
 
 
 def accuracy_line(results: Mapping[str, Any]) -> str:

@@ -1,0 +1,24 @@
+"""A task on which to choose settings without meeting any test image or test OOD set."""
+
+import numpy as np
+
+from oodlo import Dataset, ImageSet
+from oodlo.data import cifar10
+from oodlo.data.images import stratified_split
+from oodlo.data.root import DataRoot
+
+
+def cifar10_training_images(root: DataRoot, unseen: list[str]) -> Dataset:
+    """CIFAR-10's training set alone. Half of it is trained on, less the `unseen` classes, which are near-OOD."""
+    whole = cifar10(root)
+    images, labels = whole.train.images, whole.train.targets
+    classes = [name for name in whole.classes if name not in unseen]
+    numbers = np.array([classes.index(name) if name in classes else -1 for name in whole.classes])[labels]
+    training, judging = stratified_split(labels, 0.5, seed=0)
+
+    def seen(rows: np.ndarray) -> ImageSet:
+        rows = rows[numbers[rows] >= 0]
+        return ImageSet(images[rows], numbers[rows])
+
+    near = ImageSet(images[judging[numbers[judging] < 0]])
+    return Dataset(seen(training), seen(judging), classes, ood={"unseen_classes": near})

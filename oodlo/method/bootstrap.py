@@ -1,0 +1,35 @@
+"""How much the metrics owe to the choice of test images.
+
+A set's resamples depend only on its seed. So runs that met the same images get the same resamples, and their
+draws can be averaged one by one.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from oodlo.method.metrics import metrics_from_counts, score_ranks
+
+DRAWS = 400
+
+
+def metric_draws(inside: np.ndarray, outside: np.ndarray, id_seed: int, ood_seed: int) -> np.ndarray:
+    """(DRAWS, metrics): the metrics of both sets' scores, drawn again with replacement."""
+    id_ranks, ood_ranks, count = score_ranks(inside, outside)
+    pairs = zip(_resamples(id_ranks, id_seed), _resamples(ood_ranks, ood_seed), strict=True)
+    return np.stack([metrics_from_counts(*(np.bincount(ranks, minlength=count) for ranks in pair)) for pair in pairs])
+
+
+def accuracy_draws(correct: np.ndarray, id_seed: int) -> np.ndarray:
+    return np.array([100 * draw.mean() for draw in _resamples(correct, id_seed)])
+
+
+def interval(draws: np.ndarray) -> tuple[float, float]:
+    """The 95% percentile interval."""
+    low, high = np.percentile(draws, [2.5, 97.5])
+    return float(low), float(high)
+
+
+def _resamples(values: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+    random = np.random.default_rng(seed)
+    return (values[random.integers(len(values), size=len(values))] for _ in range(DRAWS))

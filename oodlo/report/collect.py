@@ -1,0 +1,123 @@
+"""Every evaluation that the store has, or was asked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from oodlo.errors import OodloError
+from oodlo.files import json_digest, read_arrays
+from oodlo.runs.experiment import flattened
+from oodlo.runs.store import EnsembleFolder, EvaluationFolder
+
+_SECTIONS = ("model", "split", "trunk", "loss", "detector", "recipe", "selection")
+_DATA_KEYS = ("crop_padding", "flip", "validation_fraction", "validation_seed")
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One evaluation as one experiment asked for it. `results` is empty if it is not there, and `gap` says why."""
+
+    folder: EvaluationFolder
+    experiment: str | None
+    position: int
+    config: dict[str, Any]
+    identity: dict[str, Any]
+    sets: dict[str, dict[str, Any]]
+    results: dict[str, Any]
+    gap: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.folder.ensemble.path.name}/{self.folder.path.name}"
+
+    @property
+    def seeds(self) -> dict[str, int]:
+        return {"seed": self.config["seed"], "split.seed": self.config["split"]["seed"]}
+
+    @cached_property
+    def images(self) -> str:
+        """A digest of the training images and of all that was scored. Only runs that agree in it share a table."""
+        sets = {name: [facts["role"], facts["fingerprint"]] for name, facts in self.sets.items()}
+        return json_digest([self.identity["training_images"], sets])
+
+    @cached_property
+    def setting(self) -> dict[str, Any]:
+        """All else that decides the figures, less the `seeds`. Only runs that agree in it are averaged."""
+        config = self.config
+        sections = {name: config.get(name, {}) for name in _SECTIONS} | {
+            "data": {key: config["data"][key] for key in _DATA_KEYS},
+            "trainer": self.identity["trainer"],
+            "scoring": {"precision": config["scoring"]["precision"]},
+            "tuning": config["tuning"] if "tuned" in config["detector"].values() else {},
+        }
+        return {key: value for key, value in flattened(sections) if value is not None and key != "split.seed"}
+
+    @property
+    def own_code(self) -> list[str]:
+        """Digests of the user's own network and loss, as they were when each member was trained."""
+        return sorted({code for member in self.results["members"] for code in member["own_code"].values() if code})
+
+
+def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
+    """The runs, and a sentence on each thing that is missing or cannot be read."""
+    runs: list[Run] = []
+    gaps: list[str] = []
+    for ensemble in ensembles:
+        try:
+            identity, members = ensemble.record()["identity"], _members(ensemble)
+        except OodloError as error:
+            gaps.append(str(error))
+            continue
+        if unfinished := [state for weights, state in members if weights is None]:
+            gaps.append(f"{ensemble.path.name}: {', '.join(unfinished)}.")
+        elif not ensemble.evaluations():
+            gaps.append(f"{ensemble.path.name} has not been evaluated.")
+        for folder in ensemble.evaluations():
+            try:
+                results, gap = _results(folder, [weights for weights, _ in members])
+                requests = folder.requests() or [folder.results() or {}]
+            except OodloError as error:
+                gaps.append(str(error))
+                continue
+            if gap and not unfinished:
+                gaps.append(f"{ensemble.path.name}: {folder.path.name} {gap}")
+            runs += [
+                Run(
+                    folder,
+                    request.get("experiment"),
+                    request.get("position", 0),
+                    request["config"],
+                    identity,
+                    request["sets"],
+                    results,
+                    gap,
+                )
+                for request in requests
+                if request
+            ]
+    return sorted(runs, key=lambda run: run.position), gaps
+
+
+def _members(ensemble: EnsembleFolder) -> list[tuple[str | None, str]]:
+    """The digest of each member's weights if it is finished, and its state in words."""
+    members = [ensemble.member(index) for index in range(ensemble.member_count())]
+    states = [member.state()[0] for member in members]
+    return [
+        (record["weights_sha256"] if state == "done" and (record := member.record()) else None, f"{name} is {state}")
+        for member, state, name in zip(members, states, (member.path.name for member in members), strict=True)
+    ]
+
+
+def _results(folder: EvaluationFolder, weights: list[str | None]) -> tuple[dict[str, Any], str]:
+    results = folder.results()
+    if results is None:
+        return {}, f"failed: {reason}" if (reason := folder.failure()) else "has no results yet."
+    scored = [member["weights_sha256"] for member in results["members"]]
+    if scored != weights[: len(scored)]:
+        return {}, "has no results for these members."
+    try:
+        for path in (folder.scores_path, folder.predictions_path):
+            read_arrays(path)
+    except (OodloError, FileNotFoundError):
+        return {}, "has lost its scores or predictions. Evaluate it again."
+    return results, ""

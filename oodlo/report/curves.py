@@ -1,0 +1,117 @@
+"""ROC and PR curves, ablation curves and training curves."""
+
+import csv
+from collections.abc import Callable
+from contextlib import suppress
+from statistics import fmean, stdev
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from oodlo.files import read_arrays
+from oodlo.method.metrics import accepted_shares, counts_by_score, precision
+from oodlo.report.collect import Run
+from oodlo.report.compare import Comparison, Row, grouped
+from oodlo.report.drawing import add_legend, line_style, panels, readable
+from oodlo.report.terminal import HEADINGS
+
+_CURVE_POINTS = 500
+_TRAINING_CURVES = {
+    "train/loss": "Training loss",
+    "val/accuracy": "Validation accuracy",
+    "val/ood/detection_error": "Validation detection error",
+}
+
+
+def roc_curves(comparison: Comparison) -> Figure | None:
+    return _threshold_curves(comparison, lambda tpr, fpr: (fpr, tpr), "OOD accepted (FPR), %", "ID accepted (TPR), %")
+
+
+def pr_curves(comparison: Comparison) -> Figure | None:
+    return _threshold_curves(
+        comparison, lambda tpr, fpr: (tpr[1:], precision(tpr, fpr)[1:]), "Recall of ID, %", "Precision, %"
+    )
+
+
+def _threshold_curves(
+    comparison: Comparison, curve: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]], x: str, y: str
+) -> Figure | None:
+    if not comparison.sets:
+        return None
+    figure, grid = panels(len(comparison.sets), 4, (2.9, 2.7))
+    for index, row in enumerate(comparison.finished):
+        scores = read_arrays(row.runs[0].folder.scores_path)
+        for axes, name in zip(grid, comparison.sets, strict=True):
+            points = 100 * np.array(curve(*map(accepted_shares, counts_by_score(scores["id"], scores[name]))))
+            kept = np.unique(np.linspace(0, points.shape[1] - 1, _CURVE_POINTS).round().astype(int))
+            axes.plot(*points[:, kept], **line_style(index))
+            axes.set(title=readable(comparison.set_label(name)), xlabel=x, ylabel=y, xlim=(-2, 102))
+    if comparison.keys:
+        add_legend(figure, grid[0].lines, (row.label for row in comparison.finished))
+    return figure
+
+
+def ablation_curves(comparison: Comparison) -> Figure | None:
+    """Along the key with the most values. Each combination of the other keys is a line."""
+    rows = comparison.finished
+    if len(rows) < 2 or not comparison.sets:
+        return None
+    key = max(comparison.keys, key=lambda each: len({row.values[each] for row in rows}))
+    ticks = list(dict.fromkeys(row.values[key] for row in rows))
+    joined = False  # A line between two names would suggest that something lies between them.
+    with suppress(ValueError):
+        ticks, joined = sorted(ticks, key=float), True
+    lines = grouped(rows, lambda row: _without(row, key).values)
+    subjects = {comparison.set_label(name): [name] for name in comparison.sets if name not in comparison.tested}
+    subjects |= {"mean of the test sets": comparison.tested} if comparison.tested else {}
+    plots = [(title, sets, metric) for title, sets in subjects.items() for metric in ("auroc", "fpr_at_95_tpr")]
+    figure, grid = panels(len(plots), 4, (3.0, 2.9))
+    for axes, (title, sets, metric) in zip(grid, plots, strict=True):
+        for index, line in enumerate(lines):
+            values = [[fmean(run.results["ood"][name][metric] for name in sets) for run in row.runs] for row in line]
+            shift = 0 if joined else 0.5 * (index - (len(lines) - 1) / 2) / len(lines)
+            points = sorted(
+                (ticks.index(row.values[key]) + shift, fmean(each), stdev(each) if len(each) > 1 else 0)
+                for row, each in zip(line, values, strict=True)
+            )
+            style: dict[str, Any] = line_style(index) | ({} if joined else {"linestyle": "none"})
+            x, y, error = np.array(points).T
+            axes.errorbar(x, y, error, marker="os^D"[index // 10 % 4], markersize=4, **style)
+        axes.set_xticks(range(len(ticks)), [readable(tick or "none", 20) for tick in ticks], rotation=30, ha="right")
+        axes.set(title=readable(title), xlabel=key, ylabel=HEADINGS[metric], xlim=(-0.5, len(ticks) - 0.5))
+    if len(lines) > 1:
+        add_legend(figure, grid[0].containers, (_without(line[0], key).label for line in lines))
+    return figure
+
+
+def training_curves(comparison: Comparison) -> Figure | None:
+    """One line for each member, with a dot on its chosen epoch. Rows that differ only in scoring are drawn once."""
+    families = grouped(comparison.finished, lambda row: row.runs[0].results["ensemble"])
+    figure, grid = panels(len(families) * len(_TRAINING_CURVES), len(_TRAINING_CURVES), (3.6, 2.3))
+    for index, family in enumerate(families):
+        row = max(family, key=lambda each: len(each.runs[0].results["members"]))
+        trained = {key: value for key, value in row.values.items() if not key.startswith(("detector", "tuning"))}
+        own = grid[index * len(_TRAINING_CURVES) :]
+        for axes, (column, title) in zip(own, _TRAINING_CURVES.items(), strict=False):
+            _draw_members(axes, row.runs[0], column)
+            axes.set(xlabel="Epoch", ylabel=title)
+            axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        own[0].set_title(readable(Row(trained, row.asked).label, 45) if any(trained.values()) else "", loc="left")
+    add_legend(figure, [Line2D([], [], color="0.3", marker="o", markevery=[0])], ["a member, and its chosen epoch"])
+    return figure
+
+
+def _draw_members(axes: Axes, run: Run, column: str) -> None:
+    for index, member in enumerate(run.results["members"]):
+        with suppress(FileNotFoundError, KeyError, ValueError, csv.Error):  # The figures do not depend on this file.
+            history = csv.DictReader(run.folder.ensemble.member(index).history_path.read_text().splitlines())
+            points = {int(epoch["epoch"]): float(epoch[column]) for epoch in history if epoch.get(column)}
+            axes.plot(list(points), list(points.values()), **line_style(index))
+            axes.plot(member["chosen_epoch"], points[member["chosen_epoch"]], "o", color=line_style(index)["color"])
+
+
+def _without(row: Row, key: str) -> Row:
+    return Row({other: value for other, value in row.values.items() if other != key}, row.asked)

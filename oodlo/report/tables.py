@@ -1,0 +1,116 @@
+"""The tables of a comparison, in no format yet."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from oodlo.report.compare import Comparison, Row
+from oodlo.report.estimates import Estimate, Estimator
+from oodlo.report.published import published_for
+from oodlo.report.terminal import HEADINGS
+
+Cell = str | Estimate | None
+
+_PAPER_METRICS = ("fpr_at_95_tpr", "detection_error", "auroc", "aupr_in", "aupr_out")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A heading that ends in ↑ or ↓ says which value is the best. `published` figures are the paper's, not ours."""
+
+    heading: str
+    cells: Sequence[Cell]
+    published: bool = False
+
+    @property
+    def is_text(self) -> bool:
+        return all(isinstance(cell, str) for cell in self.cells)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows compete for the best value within blocks of `block` rows."""
+
+    name: str
+    title: str
+    columns: list[Column]
+    block: int
+    best: set[tuple[int, int]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "best", {(row, at) for at in range(len(self.columns)) for row in self._best_rows(at)})
+
+    @property
+    def rows(self) -> range:
+        return range(len(self.columns[0].cells))
+
+    def _best_rows(self, at: int) -> list[int]:
+        column, best = self.columns[at], []
+        if column.published or not column.heading.endswith(("↑", "↓")):
+            return []
+        for start in self.rows[:: self.block]:
+            # As printed, so that figures which read the same are marked the same.
+            cells = enumerate(column.cells[start : start + self.block], start)
+            means = {row: round(cell.mean, 2) for row, cell in cells if isinstance(cell, Estimate)}
+            if len(set(means.values())) > 1:
+                winner = (max if column.heading.endswith("↑") else min)(means.values())
+                best += [row for row, mean in means.items() if mean == winner]
+        return best
+
+
+def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
+    rows = comparison.rows
+
+    def ours(heading: str, figure: Callable[[Row], Estimate]) -> Column:
+        return Column(heading, [figure(row) if row.runs else None for row in rows])
+
+    def metric(heading: str, sets: Sequence[str], key: str) -> Column:
+        return ours(heading, lambda row: estimator.metric(row.runs, sets, key))
+
+    labels = _labels(comparison)
+    summary = [
+        ours("Accuracy ↑", lambda row: estimator.accuracy(row.runs)),
+        ours("Test error ↓", lambda row: estimator.error(row.runs)),
+        *(metric(heading, comparison.tested, key) for key, heading in HEADINGS.items() if comparison.tested),
+        *(
+            metric(f"{group} {HEADINGS[key]}", sets, key)
+            for group, sets in comparison.groups.items()
+            for key in ("auroc", "fpr_at_95_tpr", "fpr_at_95_tpr_ood_positive")
+        ),
+        *_published(rows, ["id"], "Accuracy", "accuracy"),
+    ]
+    tables = [Table("summary", "Accuracy, and means over the test OOD sets", [*labels, *summary], len(rows))]
+    if not comparison.sets:
+        return tables
+    for key in ("auroc", "fpr_at_95_tpr"):
+        *title, arrow = HEADINGS[key].split()
+        by_set = [metric(f"{comparison.set_label(name)} {arrow}", [name], key) for name in comparison.sets]
+        tables.append(Table(key, f"{' '.join(title)} on each OOD set", [*labels, *by_set], len(rows)))
+
+    names = list(comparison.sets)
+    everything = [
+        Column("OOD set", [comparison.set_label(name) for name in names for _ in rows]),
+        *(Column(column.heading, [*column.cells] * len(names)) for column in labels),
+        *(
+            Column(heading, [cell for name in names for cell in metric(heading, [name], key).cells])
+            for key, heading in HEADINGS.items()
+        ),
+        *(column for key in _PAPER_METRICS for column in _published(rows, names, HEADINGS[key][:-2], key)),
+        *_published(rows, names, "FPR@95 over 5 partitions", "fpr_mean", "fpr_deviation"),
+    ]
+    return [*tables, Table("metrics", "Every metric on each OOD set", everything, len(rows))]
+
+
+def _labels(comparison: Comparison) -> list[Column]:
+    def seeds(row: Row) -> str:
+        return str(len(row.runs)) if len(row.runs) == len(row.asked) else f"{len(row.runs)} of {len(row.asked)}"
+
+    keys = [Column(key, [row.values[key] for row in comparison.rows]) for key in comparison.keys]
+    return [*keys, Column("Seeds", [seeds(row) for row in comparison.rows])]
+
+
+def _published(rows: Sequence[Row], sets: Sequence[str], heading: str, key: str, spread: str = "") -> list[Column]:
+    """A column of the paper's figures, if it has any for these rows."""
+    by_row = [published_for(row.runs[0]) if row.runs else {} for row in rows]
+    figures = [each.get(name, {}) for name in sets for each in by_row]
+    cells = [Estimate(each[key], each.get(spread)) if key in each else None for each in figures]
+    return [Column(f"Paper: {heading}", cells, published=True)] if any(cells) else []

@@ -1,0 +1,40 @@
+"""K leave-out heads on one trunk, trained from one batch."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from oodlo.detection.member import SharedTrunk, split_heads
+from oodlo.training.datamodule import PairedBatch
+from oodlo.training.module import LeaveOutModule
+
+
+class SharedTrunkModule(LeaveOutModule):
+    """The loss is the mean of the heads' losses. To each head, the images of its left-out classes are OOD."""
+
+    member: SharedTrunk
+
+    def _loss_and_curves(self, logits: Tensor, batch: PairedBatch) -> tuple[Tensor, Tensor]:
+        uses_ood = self.settings.loss.uses_left_out
+        terms = [
+            self._head_loss(own[rows.inside], rows.labels, own[rows.outside] if uses_ood else own[:0])
+            for own, rows in zip(split_heads(logits, self.member.head_classes), batch.heads, strict=True)
+            if len(rows.inside)
+        ]
+        losses, curves = zip(*terms, strict=True)
+        loss = torch.stack(losses).mean()
+        # A NaN in one head's loss must not be averaged away with the entropies of absent OOD images.
+        return loss, torch.cat([loss.detach()[None], torch.stack(curves).nanmean(dim=0)[1:]])
+
+    def _parameter_groups(self) -> list[dict[str, Any]]:
+        """The mean divides each branch's gradient by K. With these rates it learns as a separate member would."""
+        recipe, count = self.settings.recipe, len(self.member.branches)
+        return [
+            {"params": self.member.trunk.parameters()},
+            {
+                "params": self.member.branches.parameters(),
+                "lr": recipe.learning_rate * count,
+                "weight_decay": recipe.weight_decay / count,
+            },
+        ]
