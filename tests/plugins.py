@@ -80,3 +80,22 @@ class Witness(Callback):
                 time.time(),
                 file=file,
             )
+
+
+class Flat(nn.Linear):
+    """A network that is neither a sequence of stages nor has any submodule."""
+
+    def __init__(self, channels, outputs):
+        super().__init__(64 * channels, outputs)
+
+    def forward(self, images):
+        return super().forward(images.flatten(1))
+
+
+def two_layers(channels, outputs):
+    """Its second stage changes its input in place."""
+    return nn.Sequential(
+        nn.Sequential(nn.Flatten(), nn.Linear(64 * channels, 16)),
+        nn.LeakyReLU(0.5, inplace=True),
+        nn.Linear(16, outputs),
+    )

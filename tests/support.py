@@ -1,6 +1,7 @@
 """What several test files need: ways to call oodlo, and small files in the publishers' layouts."""
 
 import contextlib
+import csv
 import http.server
 import io
 import json
@@ -18,12 +19,12 @@ from PIL import Image
 
 # The demo, small enough to train in a second.
 TINY = [
-    "report.figures=false",
     "model.width=4",
     "split.k=2",
     "trainer.max_epochs=3",
     "selection.max_ood_images=50",
     "ood.test=[unseen_digits,photo_patches]",
+    "report.figures=false",
 ]
 
 
@@ -157,6 +158,56 @@ def cifar10_files(protocol=2):
     }
     batches["batches.meta"] = {b"label_names": [f"class{number}".encode() for number in range(10)]}
     return {f"cifar-10-batches-py/{name}": pickle.dumps(batch, protocol) for name, batch in batches.items()}, images
+
+
+def cifar100_files():
+    """A CIFAR-100 of three training images and one test image in each class."""
+    rows, fine = pixels(400, 3072, seed=1), list(range(100))
+    batches = {
+        "train": {b"data": rows[:300], b"fine_labels": fine * 3, b"coarse_labels": [label // 5 for label in fine] * 3},
+        "test": {b"data": rows[300:], b"fine_labels": fine, b"coarse_labels": [label // 5 for label in fine]},
+        "meta": {
+            b"fine_label_names": [f"class{number}".encode() for number in fine],
+            b"coarse_label_names": [f"group{number}".encode() for number in range(20)],
+        },
+    }
+    return {f"cifar-100-python/{name}": pickle.dumps(batch, 2) for name, batch in batches.items()}
+
+
+def evaluated(*overrides):
+    """Evaluate, and return the results and the scores."""
+    folder = Path(succeed("evaluate", *overrides).out.rpartition("Results: ")[2].strip())
+    with np.load(folder / "scores.npz") as scores:
+        return json.loads((folder / "results.json").read_text()), dict(scores)
+
+
+def classifiers_of(experiment):
+    import safetensors.torch
+
+    from oodlo.detection.member import restore_classifier
+
+    settings = experiment.settings
+    return [
+        restore_classifier(
+            settings.model,
+            experiment.heads(index),
+            settings.loss.extra_outputs,
+            settings.trunk.branch_depth,
+            safetensors.torch.load_file(experiment.folder.member(index).weights_path),
+        )
+        for index in range(settings.member_count)
+    ]
+
+
+def as_input(images):
+    import torch
+
+    return torch.tensor(images).permute(0, 3, 1, 2) / 255
+
+
+def csv_rows(path):
+    with Path(path).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
 
 
 class Server(contextlib.AbstractContextManager):

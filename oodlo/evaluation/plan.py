@@ -88,7 +88,7 @@ def is_evaluated(settings: Settings, folder: EvaluationFolder) -> bool:
     with suppress(DamagedFileError, FileNotFoundError):
         results = folder.results()
         members = [folder.ensemble.member(index).record() for index in range(settings.member_count)]
-        if results and all(members) and read_arrays(folder.scores_path):
+        if results and all(members) and read_arrays(folder.scores_path) and read_arrays(folder.predictions_path):
             return results.get("stamp") == stamp(settings, [member for member in members if member])
     return False
 

@@ -39,8 +39,8 @@ def rendered(draw: Callable[[], Figure | None], formats: Sequence[str]) -> list[
 
 
 def panels(count: int, columns: int, size: tuple[float, float] = (3.2, 2.6)) -> tuple[Figure, list[Axes]]:
-    columns = min(count, columns)
     rows = ceil(count / columns)
+    columns = ceil(count / rows)  # Five panels are three and two, not four and one.
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 

@@ -116,7 +116,9 @@ class LeaveOutModule(LightningModule):
         self._check_training()
         self._scorer = Scorer(self.member, self.compute)
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int, dataloader_idx: int) -> dict[str, Tensor]:
+    def validation_step(
+        self, batch: tuple[Tensor, Tensor], batch_idx: int, dataloader_idx: int = 0
+    ) -> dict[str, Tensor]:
         """This member alone, scored as `selection` says. `MetricsCallback` turns the outputs into metrics."""
         assert self._scorer is not None
         images, labels = batch

@@ -17,6 +17,7 @@ class SharedTrunkModule(LeaveOutModule):
 
     def _loss_and_curves(self, logits: Tensor, batch: PairedBatch) -> tuple[Tensor, Tensor]:
         uses_ood = self.settings.loss.uses_left_out
+        # A head without ID images in this batch sits the step out.
         terms = [
             self._head_loss(own[rows.inside], rows.labels, own[rows.outside] if uses_ood else own[:0])
             for own, rows in zip(split_heads(logits, self.member.head_classes), batch.heads, strict=True)

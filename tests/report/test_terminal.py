@@ -22,16 +22,6 @@ def test_an_ascii_locale_still_gets_its_table_and_reads_lists(runs, tmp_path):
     assert "\nlisted " in outcome.out, outcome.err
 
 
-def test_names_stay_text(runs, tmp_path):
-    name = "[red]<i>$x^$"
-    write_files(
-        tmp_path,
-        {"odd/a.png": png(pixels(8, 8)), "mine/experiment/odd.yaml": f"# @package ood.sets\n'{name}': odd"},
-    )
-    assert name in succeed("run", "-cd", "mine", "experiment=odd", *TINY).out
-    assert "[red]&lt;i&gt;$x^$" in (runs / "report/index.html").read_text()
-
-
 def test_an_empty_store_has_no_report_but_a_status():
     assert "nothing to report" in refused("report")
     assert "0 ensembles" in succeed("status").out

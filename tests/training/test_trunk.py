@@ -1,0 +1,145 @@
+import copy
+import os
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from support import (
+    NARROW,
+    SABOTEUR,
+    TINY,
+    as_input,
+    classifiers_of,
+    evaluated,
+    experiment_for,
+    finish,
+    only,
+    refused,
+    settings_for,
+    start,
+    succeed,
+    weights_in,
+)
+
+import oodlo
+from oodlo.detection.compute import Compute
+from oodlo.detection.member import build_classifier, split_heads
+from oodlo.detection.scorer import Scorer
+from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
+from oodlo.training.datamodule import LeaveOutData
+from oodlo.training.fit import new_member
+
+SHARED = [*TINY, "split.k=3", "trunk.branch_depth=1"]
+LINEAR = [*SHARED[1:], "model._target_=plugins.two_layers", "~model.width", "trainer.precision=32"]
+CPU = Compute(torch.device("cpu"), "32-true")
+HEADS = [(0, 1, 2), (2, 3), (0, 1, 3)]
+
+
+def shared_trunk(name, depth):
+    model = settings_for(f"model={name}", *NARROW[name]).model
+    torch.manual_seed(0)
+    return build_classifier(model, HEADS, 1, depth, ([0.4] * 3, [0.3] * 3)).eval()
+
+
+@pytest.mark.parametrize("depth", [0, 1, 3])
+@pytest.mark.parametrize("name", NARROW)
+def test_each_head_scores_as_a_whole_network_of_its_own_would(name, depth):
+    trunk, images, step = shared_trunk(name, depth), torch.rand(6, 3, 16, 16), Perturbation(0.05, 1000)
+    logits = Scorer(trunk, CPU).logits(images, [step])
+    for index, member in enumerate(trunk.members()):
+        alone = perturbed_logits(copy.deepcopy(member), images, len(member.kept), [step])
+        assert alone[CLEAN].shape[1] == len(HEADS[index]) + 1
+        for key in (CLEAN, step):
+            torch.testing.assert_close(split_heads(logits[key], HEADS)[index], alone[key], atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("perturbations", "passes"), [([], 1), ([Perturbation(0.01)], 1 + len(HEADS))])
+def test_the_clean_images_pass_through_the_trunk_once(perturbations, passes):
+    trunk, seen = shared_trunk("small", 1), []
+    trunk.trunk.register_forward_hook(lambda *_: seen.append(1))
+    Scorer(trunk, CPU).read(torch.rand(2, 3, 8, 8), perturbations, features=True)
+    assert len(seen) == passes
+
+
+def test_one_step_gives_each_branch_its_own_gradient_and_the_trunk_their_mean(tmp_path):
+    overrides = [*LINEAR, "trainer.max_steps=1", "data.crop_padding=0", "loss.beta=1", "recipe.weight_decay=0.1"]
+    succeed("train", *overrides)
+    experiment = experiment_for(*overrides)
+    before, batch = new_member(experiment, 0), next(LeaveOutData(experiment, 0).epoch(0))
+    assert len(batch.images) == 150  # Each head keeps two thirds of it.
+    images, labels = as_input(batch.images.numpy()), batch.labels.numpy()
+    for member in before.members():
+        inside, logits = np.isin(labels, member.kept), member(images)
+        own_labels = torch.from_numpy(np.searchsorted(member.kept, labels[inside]))
+        oodlo.margin_entropy_loss(logits[inside], own_labels, logits[~inside], beta=1).backward()
+    after = safetensors.torch.load(only(weights_in(tmp_path / "runs")))
+    for name, weight in before.named_parameters():
+        gradient = weight.grad / 3 if name.startswith("trunk") else weight.grad
+        torch.testing.assert_close(after[name], weight - 0.1 * (gradient + 0.1 * weight), atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        ["detector=hybrid"],
+        ["loss=extra_class", "ood.validation=null"],
+        ["split=plain", "detector=msp"],
+        ["split.k=7", "recipe.batch_size=4", "trainer.max_steps=30"],  # Most batches lack some head's OOD images.
+    ],
+    ids=str,
+)
+def test_it_is_one_job_whose_bundle_scores_as_its_evaluation(more):
+    overrides = [*SHARED, *more]
+    assert "1 trained, 1 evaluated" in succeed("run", "-m", *overrides).out
+    results, scores = evaluated(*overrides)
+    experiment = experiment_for(*overrides)
+    succeed("export", *overrides, "out=bundle")
+    detector, test = oodlo.load("bundle"), experiment.dataset.test
+    predicted = detector.predict(test.images)
+    np.testing.assert_allclose(predicted.scores, scores["id"], atol=scores["id"].std() / 1000)
+    assert 100 * np.mean(predicted.labels == test.labels) == pytest.approx(results["accuracy"])
+    assert tuple(member.kept for member in detector.members) == experiment.kept
+    images = as_input(test.images[:5])
+    each = torch.cat([member(images) for member in detector.members], dim=1)
+    torch.testing.assert_close(each, only(classifiers_of(experiment))(images))
+
+
+def test_it_learns_and_serves_pytorch_oods_detectors():
+    longer = [*SHARED, "model.width=8", "trainer.max_epochs=10"]
+    succeed("train", *longer)
+    for name in ("energy", "knn"):
+        results, _ = evaluated(*longer, f"detector={name}")
+        assert results["accuracy"] > 90
+        assert results["ood"]["unseen_digits"]["auroc"] > 75
+
+
+def test_a_killed_job_resumes_bit_identical(tmp_path):
+    command = ["train", *SHARED, SABOTEUR]
+    succeed(*command, "paths.runs=reference")
+    assert finish(start(*command, env=os.environ | {"SABOTAGE": "SIGKILL:8"})).status == -9
+    assert "resumes after epoch 1" in succeed(*command).err
+    assert weights_in(tmp_path / "runs") == weights_in(tmp_path / "reference")
+
+
+@pytest.mark.slow
+def test_two_processes_train_the_trunk_that_one_does(tmp_path):
+    overrides = [*LINEAR, "split.k=2", "recipe.batch_size=4", "recipe.learning_rate=0.005", "trainer.max_steps=60"]
+    for devices in (1, 2):
+        succeed("train", *overrides, f"paths.runs=on{devices}", f"trainer.devices={devices}")
+    one, two = (safetensors.torch.load(only(weights_in(tmp_path / name))) for name in ("on1", "on2"))
+    torch.testing.assert_close(two, one, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["trunk.branch_depth=5"], "Choose 4 or less"),
+        (["member=1"], "a shared trunk is one job"),
+        (["recipe.ood_batch_size=9"], "would do nothing"),
+        (["model._target_=plugins.Flat", "~model.width"], "torch.nn.Sequential"),
+    ],
+)
+def test_what_cannot_work_is_refused(tmp_path, overrides, message):
+    assert message in refused("train", *SHARED[1:], *overrides)
+    assert not list(tmp_path.glob("runs/ensembles/*"))
