@@ -8,11 +8,13 @@ defaults:
   - detector: paper
   - logger: local
   - experiment: null
+  - preset: null
   - override hydra/job_logging: oodlo
   - override hydra/hydra_logging: none
 
 seed: 0 # For the initial weights, the batches, the augmentation and dropout.
 member: all # Or one member's number, from 0.
+epoch_factor: 1 # Train this many times trainer.max_epochs, whatever sets that.
 
 ood:
   validation: null # The set on which epochs are chosen. With null, each member uses its left-out classes.

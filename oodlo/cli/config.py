@@ -65,6 +65,11 @@ class Composer:
         for group in ("data", "model", "loss", "detector"):
             if isinstance(values.get(group), dict) and (choice := config.hydra.runtime.choices.get(group)):
                 values[group].setdefault("name", choice)
+        factor = values.pop("epoch_factor", 1)
+        if type(factor) is not int or factor < 1:
+            raise OodloError(f"epoch_factor={factor} is not valid. Give a whole number, 1 or more.")
+        if isinstance(values.get("trainer"), dict) and type(values["trainer"].get("max_epochs")) is int:
+            values["trainer"]["max_epochs"] *= factor  # Here, so that every record has the epochs that were trained.
         try:
             return Settings.model_validate(values)
         except ValidationError as error:

@@ -73,7 +73,7 @@ def _explain_key(key: str, loader: ConfigLoader, overrides: Sequence[str]) -> st
             parents, name = parents[:depth], parent
             break
         node = node[parent]
-    known = [*node, *([] if parents else ["experiment", "hydra/launcher"])]
+    known = [*node, *([] if parents else ["experiment", "preset", "hydra/launcher"])]
     return f"Unknown config key '{key}'. {suggestion(name, known, ''.join(f'{parent}.' for parent in parents))}"
 
 

@@ -19,6 +19,7 @@ examples:
   oodlo run experiment=cifar10_cpu paths.data=DIR    real CIFAR-10 on a CPU
   oodlo run data=cifar10 model=densenet_bc           the paper's recipe
   oodlo run data=folder data.root=photos             your own images
+  oodlo run experiment=ablation_splits               one of the paper's tables
   oodlo run -m split.k=2,3 hydra/launcher=joblib     a sweep, one job on each GPU
 """,
         sweeps=True,
@@ -72,7 +73,13 @@ example:
     ),
     "report": Command(
         "Write the tables and figures of everything under paths.runs to report/index.html there.",
-        "example:\n  oodlo report paths.runs=DIR\n",
+        """\
+Beside the page are its tables as Markdown, CSV and LaTeX, and its figures as PNG and PDF.
+
+examples:
+  oodlo report paths.runs=DIR
+  oodlo report report.figures=false    the tables alone, which is quicker
+""",
     ),
     "status": Command(
         "Show which ensembles exist, and which members are done, running, failed or missing.",
@@ -90,9 +97,12 @@ KEYS = """\
 main keys (--cfg prints all of them):
   data         digits, cifar10, cifar100, folder
   model        small, densenet_bc, wrn_28_10, resnet18
-  split        random, groups, explicit; with split.k and split.seed
+  split        random, groups, explicit, or the baselines plain and single; with split.k and split.seed
   loss         margin_entropy, max_entropy_diff, extra_class, cross_entropy
-  detector     paper, msp, odin; with detector.epsilon, .temperature and .score
+  detector     paper, hybrid, msp, odin; with detector.epsilon, .temperature and .score
+               from pytorch-ood: energy, max_logit, mahalanobis, knn, openmax
+  preset       recommended: K heads on a shared trunk, trained longer, with the hybrid detector
+  experiment   cifar10_cpu, main_table, ablation_splits, paper, ...; the paper's also with _cpu
   ood.test     a list of OOD sets, such as [svhn,uniform]
   trainer.*    Lightning's arguments, such as trainer.max_epochs
   logger       local, wandb

@@ -195,8 +195,10 @@ class EnsembleFolder:
         return read_json(self.record_path, FORMAT)
 
     def member_count(self) -> int:
-        record = self.record()
-        return record.get("members") or len(record["identity"]["parts"])
+        """The most that were asked for. Plain ensembles of all sizes share one folder."""
+        record, numbers = self.record(), [path.name.removeprefix("member-") for path in self.path.glob("member-*")]
+        started = (int(number) + 1 for number in numbers if number.isdecimal())
+        return max([record.get("members") or len(record["identity"]["parts"]), *started])
 
     def member(self, index: int) -> MemberFolder:
         return MemberFolder(self.path / f"member-{index}")

@@ -176,3 +176,13 @@ def test_quick_answers_do_not_import_torch(runs, arguments):
     process = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True, check=False)
     assert process.stdout.splitlines()[-1] == "False"
     assert "Traceback" not in process.stderr
+
+
+def test_the_preset_multiplies_whatever_sets_the_epochs_and_yields_to_overrides():
+    settings = settings_for("preset=recommended", "experiment=cifar10_cpu")
+    assert (settings.trainer.max_epochs, settings.member_count, settings.detector.name) == (30, 1, "hybrid")
+    settings = settings_for("preset=recommended", "trainer.max_epochs=2", "detector=msp", "loss=margin_entropy")
+    assert (settings.trainer.max_epochs, settings.detector.name, settings.loss.name) == (6, "msp", "margin_entropy")
+    assert settings_for("epoch_factor=2", "trainer.max_epochs=3") == settings_for("trainer.max_epochs=6")
+    for factor in ("0", "1.5", "true"):
+        assert "whole number" in refused("run", f"epoch_factor={factor}")

@@ -25,6 +25,8 @@ def name(*overrides):
             ["model=resnet18", "loss=max_entropy_diff", "ood.validation=gaussian", "seed=1"],
             "digits-resnet18-max_entropy_diff-k5-e0dd95d50138",
         ),
+        (["split=single", "split.seed=1"], "digits-small-plain-2a6cea6a69c5"),
+        (["preset=recommended"], "digits-small-cross_entropy-k5-shared-33ea450b44df"),
     ],
 )
 def test_released_names_never_change(overrides, pinned):

@@ -1,11 +1,11 @@
 # @package _global_
-# The validation task on which the preset and the hybrid detector's constants were chosen.
+# The task on which the preset and the hybrid detector's constants were chosen. It has no test image.
 defaults:
   - override /data: cifar10
 
 data:
   name: cifar10_search
-  _target_: experiments.search_data.cifar10_training_images
+  _target_: experiments.search.cifar10_training_images
   unseen: [deer, ship] # One animal and one vehicle.
   validation_fraction: 0.05
 
@@ -21,6 +21,9 @@ split:
 selection:
   epsilon: 0.0
   max_ood_images: 500
+
+detector:
+  epsilon: 0.0
 
 scoring:
   max_images: 4000

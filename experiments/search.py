@@ -1,11 +1,15 @@
 """A task on which to choose settings without meeting any test image or test OOD set."""
 
+from math import log
+
 import numpy as np
+from torch import Tensor
 
 from oodlo import Dataset, ImageSet
 from oodlo.data import cifar10
 from oodlo.data.images import stratified_split
 from oodlo.data.root import DataRoot
+from oodlo.method.scores import entropy, softmax_score
 
 
 def cifar10_training_images(root: DataRoot, unseen: list[str]) -> Dataset:
@@ -22,3 +26,8 @@ def cifar10_training_images(root: DataRoot, unseen: list[str]) -> Dataset:
 
     near = ImageSet(images[judging[numbers[judging] < 0]])
     return Dataset(seen(training), seen(judging), classes, ood={"unseen_classes": near})
+
+
+def balanced_score(logits: Tensor, classes: int) -> Tensor:
+    """The paper's two terms on one scale: at a high T, the largest centred logit plus the logits' deviation."""
+    return classes * softmax_score(logits, classes) - 1 + (2 * (log(classes) - entropy(logits))).clamp_min(0).sqrt()

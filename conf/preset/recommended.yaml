@@ -1,0 +1,13 @@
+# @package _global_
+# The best combination that we found. docs/beyond.md has the search, and what each part is worth.
+defaults:
+  - override /loss: cross_entropy # The margin term did no good on near-OOD images.
+  - override /detector: hybrid
+
+trunk:
+  branch_depth: 1
+
+selection:
+  epsilon: 0.0 # As in the detector.
+
+epoch_factor: 3 # What the shared trunk saves goes into longer training.

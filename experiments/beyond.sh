@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# The rows that docs/beyond.md adds to experiment=main_table_cpu. Arguments are further overrides.
+set -euo pipefail
+more=("$@")
+add() { oodlo run experiment=main_table_cpu "$@" "${more[@]}"; }
+
+add split=random detector=paper,hybrid trunk.branch_depth=1
+add split=random detector=hybrid preset=recommended
+add split=single detector=hybrid epoch_factor=4
