@@ -8,7 +8,7 @@ defaults:
   - detector: paper
   - logger: local
   - experiment: null
-  - preset: null
+  - preset: none
   - override hydra/job_logging: oodlo
   - override hydra/hydra_logging: none
 

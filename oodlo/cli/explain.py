@@ -43,6 +43,12 @@ def explaining(loader: ConfigLoader, overrides: Sequence[str] = ()) -> Iterator[
         raise OodloError(_explain(error, loader, overrides)) from error
     except UnicodeDecodeError as error:
         raise OodloError(f"A config file is not in UTF-8 ({error}). Save your configs as UTF-8.") from error
+    except ValueError as error:
+        if not str(error).startswith("Config group override must be"):
+            raise
+        raise OodloError(
+            "A config group takes the name of a choice, not null or a number. For the default, leave it out."
+        ) from error
 
 
 def _explain(error: Exception, loader: ConfigLoader, overrides: Sequence[str]) -> str:

@@ -7,8 +7,8 @@ from pytorch_lightning import Trainer
 from support import TINY, call, cifar10_files, refused, results_in, settings_for, succeed, write_files
 
 from oodlo.cli.help import COMMANDS
+from oodlo.detector_settings import SCORE_NAMES
 from oodlo.method.scores import SCORES
-from oodlo.settings import SCORE_NAMES
 from oodlo.trainer_arguments import ARGUMENTS
 
 
@@ -186,3 +186,8 @@ def test_the_preset_multiplies_whatever_sets_the_epochs_and_yields_to_overrides(
     assert settings_for("epoch_factor=2", "trainer.max_epochs=3") == settings_for("trainer.max_epochs=6")
     for factor in ("0", "1.5", "true"):
         assert "whole number" in refused("run", f"epoch_factor={factor}")
+
+
+@pytest.mark.parametrize("override", ["preset=null", "experiment=null", "model=3"])
+def test_a_group_takes_only_names(override):
+    assert "name of a choice" in refused("run", override)
