@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,9 +20,11 @@ from oodlo.cli.invocation import Invocation
 from oodlo.data.augmentation import to_float
 from oodlo.data.library import Library
 from oodlo.detection.compute import choose_compute, choose_device
-from oodlo.detection.member import Member, build_network
-from oodlo.detection.scorer import Scorer
+from oodlo.detection.member import Member, build_classifier, build_network, split_heads
+from oodlo.detection.scorer import Scorer, perturbation_of, score_of
+from oodlo.detector_settings import DetectorSettings
 from oodlo.machine import keep_freed_memory
+from oodlo.method.features import FeatureTerm
 from oodlo.method.perturbation import Perturbation
 from oodlo.method.scores import ensemble_score, softmax_entropy_score
 from oodlo.runs.experiment import prepare
@@ -137,3 +140,25 @@ def score_with_oodlo(model: str, batch: int, precision: str, tick: Tick) -> None
         logits = [scorer.logits(images, [paper])[paper].cpu() for scorer in scorers]
         ensemble_score(logits, [scorer.head_classes[0] for scorer in scorers], softmax_entropy_score, 1000)
         tick(batch)
+
+
+def score_ensemble(overrides: Sequence[str], tick: Tick) -> None:
+    """All that a config's detector does for an image. Where ε is tuned, it is taken to be more than 0."""
+    keep_freed_memory()
+    settings, compute = settings_for(*overrides), choose_compute(choose_device())
+    assert isinstance(settings.detector, DetectorSettings)
+    rule, features = settings.detector.candidates(settings.tuning)[-1].rule, settings.detector.features
+    kept = [tuple(range(OUTPUTS))] * settings.split.k
+    members = [kept] if settings.trunk.shared else [[classes] for classes in kept]
+    build = partial(build_classifier, settings.model, extra_outputs=0, branch_depth=settings.trunk.branch_depth)
+    scorers = [Scorer(build(heads, statistics=([0.5] * 3, [0.25] * 3)), compute) for heads in members]
+    pixels, perturbation, term = torch.from_numpy(random_images(ID_BATCH)), perturbation_of(rule), None
+    while True:
+        images = to_float(pixels.to(compute.device))
+        logits, stages = zip(*(each.read(images, [perturbation], bool(features)) for each in scorers), strict=True)
+        heads = split_heads(torch.cat([each[perturbation] for each in logits], dim=1).cpu(), kept)
+        scores = ensemble_score(heads, kept, score_of(rule), rule.temperature)
+        if features:
+            term = term or FeatureTerm.fit(stages, stages, scores)
+            term.combine(scores, stages, features.weight, features.knee)
+        tick(ID_BATCH)

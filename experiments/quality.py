@@ -1,0 +1,128 @@
+"""Quality against cost: `python -m experiments.quality FIGURE.png [OVERRIDE ...]`.
+
+Quality is read from the finished runs of `experiment=main_table_cpu` and experiments/beyond.sh. Cost is timed now,
+so leave the machine alone meanwhile.
+"""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from statistics import fmean, median, stdev
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from experiments.contenders import score_ensemble, settings_for, train_with_oodlo
+from experiments.race import race
+from oodlo.data.library import Library
+from oodlo.evaluation.plan import plan_evaluation
+from oodlo.report.drawing import add_legend, panels, rendered
+from oodlo.runs.experiment import prepare
+
+SEEDS = (0, 1, 2)
+ROUNDS, SECONDS = 7, 0.7
+# How each kind of ensemble is trained, and the share of the training images that are ID in a member's epoch.
+KINDS = {
+    "one": (["split=single"], 1.0),
+    "plain": (["split=plain"], 1.0),
+    "leave-out": (["split=random"], 0.8),
+    "trunk": (["split=random", "trunk.branch_depth=1"], 1.0),
+    "preset": (["split=random", "preset=recommended"], 1.0),
+    "long": (["split=single", "epoch_factor=4"], 1.0),
+}
+SAME_STEPS = {"plain": "one", "long": "one"}
+SAME_SCORING = {"long": "one", "preset": "trunk"}
+ROWS = {
+    "One network, MSP": ("one", "msp"),
+    "One network, ODIN": ("one", "odin"),
+    "One network, hybrid": ("one", "hybrid"),
+    "Five plain networks, ODIN": ("plain", "odin"),
+    "Five plain networks, hybrid": ("plain", "hybrid"),
+    "The paper's method": ("leave-out", "paper"),
+    "The paper's members, hybrid": ("leave-out", "hybrid"),
+    "Shared trunk, hybrid": ("trunk", "hybrid"),
+    "preset=recommended": ("preset", "hybrid"),
+    "One network, 4× the epochs, hybrid": ("long", "hybrid"),
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    """The costs are multiples of one network's with MSP. Each quality has one value for each seed."""
+
+    training: float
+    scoring: float
+    quality: dict[str, list[float]]
+
+
+def overrides_of(kind: str, detector: str) -> list[str]:
+    return ["experiment=main_table_cpu", *KINDS[kind][0], f"detector={detector}"]
+
+
+def quality_of(overrides: Sequence[str], library: Library) -> dict[str, list[float]]:
+    runs: list[dict[str, Any]] = []
+    for seed in SEEDS:
+        folder = plan_evaluation(prepare(settings_for(*overrides, f"split.seed={seed}"), library), library).folder
+        runs.append(folder.results() or sys.exit(f"{folder.path} has no results. Run experiments/beyond.sh first."))
+    near = runs[0]["config"]["ood"]["groups"]["near"]
+    return {
+        "Accuracy ↑": [run["accuracy"] for run in runs],
+        "Near AUROC ↑": [fmean(run["ood"][name]["auroc"] for name in near) for run in runs],
+        "Mean AUROC ↑": [run["mean"]["auroc"] for run in runs],
+        "Mean FPR@95 ↓": [run["mean"]["fpr_at_95_tpr"] for run in runs],
+    }
+
+
+def training_costs() -> dict[str, float]:
+    """Without validation, which depends on settings that have nothing to do with the method."""
+    width = settings_for(*overrides_of("one", "msp")).model.options["width"]
+    timed = {kind: [f"model.width={width}", *KINDS[kind][0]] for kind in KINDS if kind not in SAME_STEPS}
+    timings = race({kind: partial(train_with_oodlo, "small", more) for kind, more in timed.items()}, ROUNDS, SECONDS)
+    work = {}
+    for kind, (_, id_share) in KINDS.items():
+        settings = settings_for(*overrides_of(kind, "msp"))
+        slowness = median(timings["one"].ratios_to(timings[SAME_STEPS.get(kind, kind)]))
+        work[kind] = settings.member_count * settings.trainer.max_epochs * id_share * slowness
+    return {kind: value / work["one"] for kind, value in work.items()}
+
+
+def scoring_costs() -> dict[str, float]:
+    names = {label: f"{SAME_SCORING.get(kind, kind)} {detector}" for label, (kind, detector) in ROWS.items()}
+    names["trunk msp"] = "trunk msp"
+    contenders = {name: partial(score_ensemble, overrides_of(*name.split())) for name in names.values()}
+    timings = race(contenders, ROUNDS, SECONDS)
+    return {label: median(timings["one msp"].ratios_to(timings[name])) for label, name in names.items()}
+
+
+def draw(rows: dict[str, Row]) -> Figure:
+    figure, grid = panels(2, 2, (4.4, 3.4))
+    for axes, (cost, measure) in zip(grid, [("training", "Near AUROC ↑"), ("scoring", "Mean FPR@95 ↓")], strict=True):
+        for label, row in rows.items():
+            (kind, detector), values = ROWS[label], row.quality[measure]
+            marker = {"msp": "v", "odin": "^", "paper": "s", "hybrid": "o"}[detector]
+            style: dict[str, Any] = {"color": f"C{list(KINDS).index(kind)}", "marker": marker, "linestyle": "none"}
+            axes.errorbar(getattr(row, cost), fmean(values), stdev(values), **style)
+        axes.set(xlabel=f"Cost of {cost}, in networks", ylabel=measure, xlim=(0, None))
+        axes.grid(color="0.92")
+    add_legend(figure, grid[0].containers, rows)
+    return figure
+
+
+def main(figure: str, *more: str) -> None:
+    library = Library()
+    quality = {label: quality_of([*overrides_of(*row), *more], library) for label, row in ROWS.items()}
+    training, scoring = training_costs(), scoring_costs()
+    rows = {label: Row(training[kind], scoring[label], quality[label]) for label, (kind, _) in ROWS.items()}
+    headings = ["Training cost", "Scoring cost", *next(iter(quality.values()))]
+    print(f"| Method | {' | '.join(headings)} |\n| --- |{' ---: |' * len(headings)}")
+    for label, row in rows.items():
+        cells = [f"{fmean(values):.1f} ± {stdev(values):.1f}" for values in row.quality.values()]
+        print(f"| {label} | {row.training:.1f} | {row.scoring:.1f} | {' | '.join(cells)} |")
+    print(f"\nScoring cost of the shared trunk without the feature term: {scoring['trunk msp']:.2f}")
+    Path(figure).write_bytes(rendered(partial(draw, rows), ["png"])[0])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
