@@ -1,5 +1,6 @@
 """From overrides to typed settings."""
 
+import logging
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -26,6 +27,8 @@ from oodlo.files import expanded
 from oodlo.sections import Section
 from oodlo.settings import Settings
 
+log = logging.getLogger(__name__)
+
 S = TypeVar("S", bound=Section)
 
 
@@ -39,7 +42,8 @@ class Composer:
         if invocation.config_dir:
             folder = expanded(invocation.config_dir).absolute()
             _check_config_dir(folder)
-            search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="schema"))
+            # Ahead of ours, so that a built-in config that a later release adds cannot replace a user's.
+            search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="main"))
             own_modules.insert(0, folder)
         # At the end, so that a stray file in the working folder cannot stand in for a library.
         sys.path.extend(str(folder) for folder in own_modules if str(folder) not in sys.path)
@@ -120,6 +124,8 @@ def _check_config_dir(folder: Path) -> None:
     built_in = _built_in_folder()
     if folder.resolve() == built_in.resolve():
         return
+    if (primary := folder / f"{CONFIG_NAME}.yaml").exists():
+        raise OodloError(f"{primary} would replace all of oodlo's defaults. Make it an experiment/NAME.yaml instead.")
     for path in sorted(built_in.rglob("*.yaml")):
         if (twin := folder / path.relative_to(built_in)).exists():
-            raise OodloError(f"{twin} has the name of a built-in config, so Hydra would ignore it. Rename it.")
+            log.warning("%s takes the place of the built-in config of that name.", twin)

@@ -140,9 +140,13 @@ def test_a_users_own_components_come_in_through_config_dir(tmp_path):
     assert list(results["ood"]) == ["uniform", "gaussian"]
 
 
-def test_a_config_that_hydra_would_ignore_is_refused(tmp_path):
-    write_files(tmp_path, {"mine/model/small.yaml": "width: 1"})
-    assert "name of a built-in config" in refused("run", "--config-dir", "mine")
+def test_a_users_config_wins_over_a_built_in_one_of_its_name(tmp_path):
+    write_files(tmp_path, {"mine/model/small.yaml": "_target_: plugins.linear"})
+    outcome = succeed("run", "--config-dir", "mine", "--cfg")
+    assert "plugins.linear" in outcome.out
+    assert "takes the place of the built-in config" in outcome.err
+    write_files(tmp_path, {"mine/config.yaml": "seed: 1"})
+    assert "would replace all of oodlo's defaults" in refused("run", "--config-dir", "mine")
 
 
 @pytest.mark.parametrize("command", COMMANDS)

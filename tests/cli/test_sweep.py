@@ -8,6 +8,7 @@ from support import (
     SABOTEUR,
     TINY,
     call,
+    csv_rows,
     finish,
     only,
     refused,
@@ -57,7 +58,7 @@ def test_one_bad_point_stops_the_sweep_before_any_job(tmp_path):
 def test_sweeping_a_detector_trains_nothing(runs):
     out = succeed("run", "-m", *TINY, "detector.temperature=1,1000").out
     assert "0 trained, 1 evaluated, 3 already done, 0 failed" in out
-    assert (runs / "report/index.html").read_text().count("<table>") == 2
+    assert len(csv_rows(runs / "report/tables/runs-digits-summary.csv")) == 2
 
 
 @pytest.mark.parametrize(
