@@ -3,6 +3,7 @@
 from math import log
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from oodlo import Dataset, ImageSet
@@ -25,7 +26,18 @@ def cifar10_training_images(root: DataRoot, unseen: list[str]) -> Dataset:
         return ImageSet(images[rows], numbers[rows])
 
     near = ImageSet(images[judging[numbers[judging] < 0]])
-    return Dataset(seen(training), seen(judging), classes, ood={"unseen_classes": near})
+    test = seen(judging)
+    far = ImageSet(_distorted(test.at_most(300).images))
+    return Dataset(seen(training), test, classes, ood={"unseen_classes": near, "distorted": far})
+
+
+def _distorted(images: np.ndarray) -> np.ndarray:
+    """Far-OOD made of ID images: each one blurred, dulled, as one flat colour, and as a repeated patch."""
+    means = images.mean(axis=(1, 2), keepdims=True)
+    blurred = gaussian_filter(images.astype(float), (0, 2, 2, 0))
+    tiled = np.tile(images[:, 12:20, 12:20], (1, 4, 4, 1))
+    kinds = [blurred, means + 0.4 * (blurred - means), np.broadcast_to(means, images.shape), tiled]
+    return np.concatenate(kinds).round().astype(np.uint8)
 
 
 def balanced_score(logits: Tensor, classes: int) -> Tensor:
