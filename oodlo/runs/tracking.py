@@ -56,6 +56,7 @@ class Tracker:
 
         logged: dict[str, Any] = {"accuracy": results["accuracy"]}
         logged |= {f"mean/{name}": value for name, value in results["mean"].items()}
+        logged |= {f"tuned/{name}": value for name, value in results["tuned"].items()}
         table = wandb.Table(columns=["ood_set", "role", *METRICS])
         for name, metrics in results["ood"].items():
             role = results["sets"][name]["role"]
