@@ -4,6 +4,5 @@ set -euo pipefail
 more=("$@")
 add() { oodlo run experiment=main_table_cpu "$@" "${more[@]}"; }
 
-add split=random detector=paper,hybrid trunk.branch_depth=1
+add split=random detector=paper,hybrid trunk.branch_depth=1,2
 add split=random detector=hybrid preset=recommended
-add split=single detector=hybrid epoch_factor=4

@@ -28,12 +28,13 @@ KINDS = {
     "one": (["split=single"], 1.0),
     "plain": (["split=plain"], 1.0),
     "leave-out": (["split=random"], 0.8),
-    "trunk": (["split=random", "trunk.branch_depth=1"], 1.0),
+    "depth-1": (["split=random", "trunk.branch_depth=1"], 1.0),
+    "depth-2": (["split=random", "trunk.branch_depth=2"], 1.0),
     "preset": (["split=random", "preset=recommended"], 1.0),
-    "long": (["split=single", "epoch_factor=4"], 1.0),
 }
-SAME_STEPS = {"plain": "one", "long": "one"}
-SAME_SCORING = {"long": "one", "preset": "trunk"}
+SAME_STEPS = {"plain": "one"}
+SAME_SCORING = {"preset": "depth-1"}
+LOGITS_ONLY = ("depth-1 msp", "depth-2 msp")
 ROWS = {
     "One network, MSP": ("one", "msp"),
     "One network, ODIN": ("one", "odin"),
@@ -42,9 +43,9 @@ ROWS = {
     "Five plain networks, hybrid": ("plain", "hybrid"),
     "The paper's method": ("leave-out", "paper"),
     "The paper's members, hybrid": ("leave-out", "hybrid"),
-    "Shared trunk, hybrid": ("trunk", "hybrid"),
+    "Shared trunk, depth 1, hybrid": ("depth-1", "hybrid"),
+    "Shared trunk, depth 2, hybrid": ("depth-2", "hybrid"),
     "preset=recommended": ("preset", "hybrid"),
-    "One network, 4× the epochs, hybrid": ("long", "hybrid"),
 }
 
 
@@ -90,7 +91,7 @@ def training_costs() -> dict[str, float]:
 
 def scoring_costs() -> dict[str, float]:
     names = {label: f"{SAME_SCORING.get(kind, kind)} {detector}" for label, (kind, detector) in ROWS.items()}
-    names["trunk msp"] = "trunk msp"
+    names |= {name: name for name in LOGITS_ONLY}
     contenders = {name: partial(score_ensemble, overrides_of(*name.split())) for name in names.values()}
     timings = race(contenders, ROUNDS, SECONDS)
     return {label: median(timings["one msp"].ratios_to(timings[name])) for label, name in names.items()}
@@ -120,7 +121,7 @@ def main(figure: str, *more: str) -> None:
     for label, row in rows.items():
         cells = [f"{fmean(values):.1f} ± {stdev(values):.1f}" for values in row.quality.values()]
         print(f"| {label} | {row.training:.1f} | {row.scoring:.1f} | {' | '.join(cells)} |")
-    print(f"\nScoring cost of the shared trunk without the feature term: {scoring['trunk msp']:.2f}")
+    print("\nScoring cost without the feature term:", *(f"{name}: {scoring[name]:.2f}." for name in LOGITS_ONLY))
     Path(figure).write_bytes(rendered(partial(draw, rows), ["png"])[0])
 
 
