@@ -54,7 +54,9 @@ class SplitSettings(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _count_parts(cls, values: Any) -> Any:
+    def _count_networks(cls, values: Any) -> Any:
+        if isinstance(values, dict) and values.get("method") == "single":
+            return values | {"method": "plain", "k": 1}
         if isinstance(values, dict) and isinstance(values.get("parts"), list) and values.get("k") is None:
             return values | {"k": len(values["parts"])}
         return values

@@ -4,4 +4,5 @@ defaults:
   - plain
 
 split:
+  method: single # Whatever split.k is, so that it can be swept beside ensembles.
   k: 1

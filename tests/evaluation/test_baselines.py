@@ -53,6 +53,10 @@ def test_a_plain_network_knows_every_class_and_is_trained_once_for_all_sizes(pla
     assert weights_in(tmp_path / "alone") == weights_in(tmp_path / "runs")[:1]
 
 
+def test_single_is_one_network_whatever_else_sets_k():
+    assert "3 to train and 2 to evaluate" in succeed("run", "-m", "--dry-run", "split=single,random", "split.k=2").out
+
+
 def test_another_split_seed_means_other_plain_networks(plain, tmp_path):
     succeed("train", *PLAIN, "split.seed=1")
     assert len(set(weights_in(tmp_path / "runs"))) == 4
