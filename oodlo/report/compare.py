@@ -132,11 +132,17 @@ def _varying_keys(settings: list[dict[str, Any]]) -> list[str]:
 
 
 def _in_order(rows: list[Row]) -> list[Row]:
-    """As they were asked for, unless only numbers vary."""
-    try:
-        return sorted(rows, key=lambda row: [float(value or "-inf") for value in row.values.values()])
-    except ValueError:
-        return rows
+    """Key by key: numbers by size, and names as they were first asked for."""
+
+    def ranks(key: str) -> list[float]:
+        values = [row.values[key] for row in rows]
+        try:
+            return [float(value or "-inf") for value in values]
+        except ValueError:
+            return [values.index(value) for value in values]
+
+    by_key = [ranks(key) for key in rows[0].values]
+    return [rows[at] for at in sorted(range(len(rows)), key=lambda at: [each[at] for each in by_key])]
 
 
 def _text(value: object) -> str:

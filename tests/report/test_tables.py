@@ -134,3 +134,15 @@ def test_tables_of_deleted_runs_go_and_the_users_files_stay(runs):
     succeed("report", "report.figures=false")
     assert len(list(runs.glob("report/tables/*-summary.md"))) == 1
     assert (runs / "report/tables/mine.md").read_text() == "notes"
+
+
+def test_rows_from_several_commands_are_in_order(runs):
+    succeed("run", "-m", *TINY, "detector.score=entropy,softmax_entropy", "detector.temperature=1000,20")
+    succeed("run", *TINY, "detector.score=entropy", "detector.temperature=3")
+    assert [(row["detector.temperature"], row["detector.score"]) for row in table()] == [
+        ("3", "entropy"),
+        ("20", "entropy"),
+        ("20", "softmax_entropy"),
+        ("1000", "entropy"),
+        ("1000", "softmax_entropy"),
+    ]
