@@ -22,7 +22,7 @@ ood:
   sets: {} # Your own, all of which are tested: +ood.sets.NAME=PATH.
   from_data: true # Also test on the OOD sets that come with the data.
   cut_frame: false # Cut the black frame off tin_crop and lsun_crop.
-  groups: {} # Means to report besides the overall one: +ood.groups.near=[cifar100].
+  groups: {} # Means to report besides the overall one: ood.groups.near=[cifar100].
 
 trunk:
   # With a number, the K networks are heads on one trunk, and each has that many last stages to itself.

@@ -12,7 +12,7 @@ from oodlo.files import expanded
 _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[^=~][^=]*)=(?P<value>.*)", re.DOTALL)
 _PATH_KEY = re.compile(r"paths\.\w+|ood\.sets\.[^.]+|data\.(root|test)|files\.list_root|out|bundle|images")
 # New keys are normal under these, and the typed settings catch a misspelt one.
-_OPEN_KEY = re.compile(r"trainer\.\w+|ood\.sets\.[^.]+")
+_OPEN_KEY = re.compile(r"trainer\.\w+|ood\.(sets|groups)\.[^.]+")
 
 
 def normalised(override: str, multirun: bool) -> str:
@@ -24,7 +24,7 @@ def normalised(override: str, multirun: bool) -> str:
     prefix, key, value = match.groups()
     if _OPEN_KEY.fullmatch(key):
         prefix = "++"
-    elif key == "experiment":
+    elif key in ("experiment", "preset"):
         prefix = ""  # Other Hydra projects need `+experiment`.
     if _PATH_KEY.fullmatch(key) and not value:
         raise OodloError(f"{key} is empty. Give it a path, or leave it out.")

@@ -72,7 +72,7 @@ class LogitCache:
         if self.compute.device.type == "cpu":
             keep_freed_memory()
         total = sum(len(images) for _, images in work)
-        log.info("Scoring %d images with each of %d members.", sum(map(len, sets)), len(self.members))
+        log.info("Scoring %d images.", sum(map(len, sets)))
         show = self.experiment.settings.trainer.enable_progress_bar
         with tqdm(desc="Scoring", total=total, unit=" images", disable=None if show else True) as bar:
             for timeout in (0, -1):

@@ -55,6 +55,11 @@ def test_make_paper_trains_what_is_shared_once():
     assert f"{plain + partitions + ablations + openood} to train" in succeed(command, *overrides).out
 
 
+def test_a_group_can_be_set_for_several_experiments_at_once():
+    sweep = ["-m", "experiment=histogram_odin_cpu,baselines_cpu", "split.seed=0", "detector=msp"]
+    assert counts(*sweep, "ood.groups.near=[mnist]") == (6, 2)
+
+
 def test_an_experiment_cannot_list_itself(tmp_path):
     loop = "# @package _global_\nhydra: {mode: MULTIRUN, sweeper: {params: {experiment: 'ablation_loss,loop'}}}"
     write_files(tmp_path, {"mine/experiment/loop.yaml": loop})
