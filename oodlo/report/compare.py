@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from oodlo.files import json_digest, slug
 from oodlo.report.collect import Run
+from oodlo.report.terminal import set_label
 from oodlo.runs.experiment import flattened
 
 T = TypeVar("T")
@@ -63,7 +64,7 @@ class Comparison:
         return {name: sets for run in runs for name, sets in run.config["ood"].get("groups", {}).items() if sets}
 
     def set_label(self, name: str) -> str:
-        return f"{name} (validation)" if self.sets[name]["role"] == "validation" else name
+        return set_label(name, self.sets[name])
 
 
 def comparisons(runs: Iterable[Run]) -> list[Comparison]:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from oodlo.files import read_arrays
 from oodlo.report.compare import Comparison
 from oodlo.report.drawing import add_legend, line_style, panels, readable, rendered
+from oodlo.report.terminal import set_label
 
 _MOST_PANELS = 28
 
@@ -66,6 +67,6 @@ def _draw(axes: Axes, scores: Mapping[str, np.ndarray], names: list[str]) -> dic
 
 
 def _finish(figure: Figure, handles: Mapping[str | None, Any], sets: Mapping[str, Any], names: list[str]) -> None:
-    labels = [f"{name} (validation)" if sets[name]["role"] == "validation" else name for name in names]
+    labels = [set_label(name, sets[name]) for name in names]
     ordered = [handles[key] for key in ("id", *names, None)]
     add_legend(figure, ordered, ["in-distribution", *labels, "95% of ID accepted"])

@@ -21,13 +21,17 @@ HEADINGS = {
 FOOTNOTE = "† With OOD as the positive class, as OpenOOD and pytorch-ood report it."
 
 
+def set_label(name: str, facts: Mapping[str, Any]) -> str:
+    """The validation set is marked wherever it is shown."""
+    return f"{name} (validation)" if facts["role"] == "validation" else name
+
+
 def metric_rows(results: Mapping[str, Any]) -> list[list[str]]:
     """Each OOD set's name, size and metrics, then the mean over the test sets."""
     rows = []
     for name, metrics in results["ood"].items():
         facts = results["sets"][name]
-        label = f"{name} (validation)" if facts["role"] == "validation" else name
-        rows.append([label, str(facts["images"]), *(f"{metrics[key]:.2f}" for key in HEADINGS)])
+        rows.append([set_label(name, facts), str(facts["images"]), *(f"{metrics[key]:.2f}" for key in HEADINGS)])
     if results["mean"]:
         rows.append(["mean of test sets", "", *(f"{results['mean'][key]:.2f}" for key in HEADINGS)])
     return rows
