@@ -1,6 +1,7 @@
 """One classifier of the ensemble, or all of them on a shared trunk."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -102,7 +103,7 @@ class SharedTrunk(Classifier):
     def members(self) -> list[Member]:
         statistics = self.mean.flatten().tolist(), self.deviation.flatten().tolist()
         return [
-            Member(nn.Sequential(*self.trunk, *branch.children()), kept, *statistics).train(self.training)
+            Member(nn.Sequential(*self.trunk, *cast(nn.Sequential, branch)), kept, *statistics).train(self.training)
             for branch, kept in zip(self.branches, self.head_classes, strict=True)
         ]
 

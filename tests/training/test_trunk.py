@@ -24,7 +24,7 @@ from support import (
 
 import oodlo
 from oodlo.detection.compute import Compute
-from oodlo.detection.member import build_classifier, split_heads
+from oodlo.detection.member import SharedTrunk, build_classifier, split_heads
 from oodlo.detection.scorer import Scorer
 from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
 from oodlo.training.datamodule import LeaveOutData
@@ -60,6 +60,14 @@ def test_the_clean_images_pass_through_the_trunk_once(perturbations, passes):
     trunk.trunk.register_forward_hook(lambda *_: seen.append(1))
     Scorer(trunk, CPU).read(torch.rand(2, 3, 8, 8), perturbations, features=True)
     assert len(seen) == passes
+
+
+def test_a_head_as_a_whole_network_keeps_a_layer_that_it_uses_twice():
+    nn, relu = torch.nn, torch.nn.ReLU()
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Flatten(), nn.Linear(4, 8), relu, nn.Linear(8, 8), relu, nn.Linear(8, 2))
+    trunk, images = SharedTrunk([network], 3, [(0, 1)], [0.0], [1.0]), torch.rand(5, 1, 2, 2)
+    torch.testing.assert_close(only(trunk.members())(images), network(images))
 
 
 def test_one_step_gives_each_branch_its_own_gradient_and_the_trunk_their_mean(tmp_path):
