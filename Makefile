@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # For `make paper`: full or cpu, and any overrides, such as a launcher.
 SIZE ?= full
-EXPERIMENTS ?= $(if $(filter full,$(SIZE)),paper$(,)openood,paper_$(SIZE))
+EXPERIMENTS ?= $(if $(filter full,$(SIZE)),paper$(,)openood,paper)
 ARGS ?=
 
 .PHONY: install demo test test-all lint bench paper
@@ -30,7 +30,7 @@ lint: install
 	$(BIN)/mypy
 
 paper: install
-	$(BIN)/oodlo run -m experiment=$(EXPERIMENTS) $(ARGS)
+	$(BIN)/oodlo run -m experiment=$(EXPERIMENTS) size=$(SIZE) $(ARGS)
 
 bench: install
 	$(BIN)/python -m experiments.bench

@@ -2,12 +2,17 @@ defaults:
   - _self_
   - data: digits
   - optional ood: ${data}
+  - optimizer: sgd
+  - schedule: linear
+  - augmentation: crop_flip
   - model: small
   - loss: margin_entropy
   - split: random
   - detector: paper
   - logger: local
   - experiment: null
+  - size: full
+  - optional budget: ${size}/${data}
   - preset: none
   - override hydra/job_logging: oodlo
   - override hydra/hydra_logging: none
@@ -32,9 +37,17 @@ recipe:
   batch_size: 100 # ID images in a step, over all devices together.
   ood_batch_size: null # With null, in proportion to the data: 25 for K = 5.
   learning_rate: 0.1
-  final_learning_rate: 0.0001 # Reached linearly, step by step.
-  momentum: 0.9
+  final_learning_rate: 0.0001 # Where the schedule ends.
+  momentum: 0.9 # For optimisers that have one.
   weight_decay: 0.0005
+
+# A network that was trained elsewhere, to evaluate in place of members. `model` names its architecture.
+checkpoint:
+  path: null # A state dict or a safetensors file. A list of them is an ensemble.
+  mean: null # The normalisation that it was trained with, for pixels in [0, 1].
+  deviation: null
+  classes: null # The class of each logit, if they are not in the data's order.
+  name: null # The report averages checkpoints of one name, as seeds.
 
 # How an epoch is chosen. These are apart from `detector`, so that a new detector needs no new training.
 selection:
@@ -49,6 +62,7 @@ selection:
 tuning:
   epsilon: [0.0, 0.0005, 0.001, 0.002, 0.004, 0.008, 0.016]
   temperature: [1.0, 10.0, 100.0, 1000.0]
+  options: {} # For any other key of a detector: detector.k=tuned +tuning.options.k=[1,10,50].
   metric: fpr_at_95_tpr # Or detection_error, or auroc.
 
 scoring:
@@ -63,6 +77,8 @@ trainer:
   devices: 1 # For one member. More than one means DDP.
   precision: auto # bf16-mixed where the hardware has it, else 32-true.
   enable_progress_bar: true
+
+watchers: [] # Callbacks that only watch, and so make no new ensemble: [{_target_:mine.Watch}].
 
 report:
   title: null # The heading of this command's runs. With null, the experiment's name.
@@ -91,7 +107,7 @@ out: null
 bundle: null
 images: null
 tpr: null # The share of in-distribution images to accept. With null, 0.95, or in `predict` the bundle's.
-allow: [] # The names of your own networks or scores that a bundle may import.
+allow: [] # The names of your own networks or detectors that a bundle may import.
 
 hydra:
   job:

@@ -14,7 +14,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from experiments import contenders
 from experiments.commands import heading, row
 from experiments.race import Contender, Timing, race, synchronize
-from oodlo.detection.compute import choose_compute, choose_device
+from oodlo.ensemble.compute import choose_compute, choose_device
 
 MODELS = ("small", "densenet_bc", "wrn_28_10")
 PARTS = ("training", "overhead", "scoring")
@@ -53,7 +53,7 @@ def main() -> None:
     if "scoring" in options.parts:
         heading("Scoring", "pytorch-ood", "oodlo", "Ratio", "Like for like", "Ratio", "Of peak")
         for model in options.models:
-            timings = race(scorers(model, options.scoring_batch), options.rounds, options.seconds)
+            timings = race(readers(model, options.scoring_batch), options.rounds, options.seconds)
             share = timings["ours"].rate * contenders.MEMBERS * flops(model, training=False) / peak
             row(model, *comparison(timings), f"{share:.0%}")
 
@@ -66,7 +66,7 @@ def trainers(model: str) -> dict[str, Contender]:
     }
 
 
-def scorers(model: str, batch: int) -> dict[str, Contender]:
+def readers(model: str, batch: int) -> dict[str, Contender]:
     return {
         "like": partial(contenders.score_with_oodlo, model, batch, "32-true"),
         "usual": partial(contenders.score_with_pytorch_ood, model, batch),

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import oodlo
 from experiments.commands import heading, row
-from oodlo.data.cifar import cifar10_test
+from oodlo.data.datasets.cifar import cifar10_test
 from oodlo.data.root import DataRoot
 from oodlo.method.conformal import is_ood
 

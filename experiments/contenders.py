@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator, Sequence
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -15,21 +15,21 @@ from torchvision import transforms
 
 from experiments.race import Tick
 from experiments.random_data import RANDOM_DATA, random_images
-from oodlo.cli.config import Composer
-from oodlo.cli.invocation import Invocation
+from oodlo.config.compose import Composer
+from oodlo.config.invocation import Invocation
+from oodlo.config.settings import Architecture, Settings
 from oodlo.data.augmentation import to_float
-from oodlo.data.library import Library
-from oodlo.detection.compute import choose_compute, choose_device
-from oodlo.detection.member import Member, build_classifier, build_network, split_heads
-from oodlo.detection.scorer import Scorer, perturbation_of, score_of
-from oodlo.detector_settings import DetectorSettings
+from oodlo.data.loading import SetLoader
+from oodlo.detectors import Paper
+from oodlo.detectors.building import build_detector
+from oodlo.detectors.protocol import judge
+from oodlo.ensemble.classifier import Member, build_classifier, build_network
+from oodlo.ensemble.compute import choose_compute, choose_device
+from oodlo.ensemble.outputs import Outputs
+from oodlo.ensemble.reader import Reader, read_outputs
 from oodlo.machine import keep_freed_memory
-from oodlo.method.features import FeatureTerm
-from oodlo.method.perturbation import Perturbation
-from oodlo.method.scores import ensemble_score, softmax_entropy_score
-from oodlo.runs.experiment import prepare
-from oodlo.runs.tracking import Tracker
-from oodlo.settings import Settings
+from oodlo.runs.ensemble import plan_ensemble
+from oodlo.runs.tracker import Tracker
 from oodlo.training.fit import train_member
 
 ID_BATCH, OUTPUTS, MEMBERS = 100, 8, 2
@@ -111,12 +111,13 @@ class Metronome(Callback):
 
 def train_with_oodlo(model: str, overrides: Sequence[str], tick: Tick) -> None:
     """The product's own training, with everything but the validation after each epoch."""
+    keep_freed_memory()
     Metronome.tick = tick
     timed = ["trainer.limit_val_batches=0", "trainer.callbacks=[{_target_:experiments.contenders.Metronome}]"]
     with tempfile.TemporaryDirectory() as runs:
         quiet = [f"paths.runs={runs}", "trainer.enable_progress_bar=false"]
         settings = settings_for(*RANDOM_DATA, f"model={model}", *timed, *quiet, *overrides)
-        train_member(prepare(settings, Library()), 0, Tracker())
+        train_member(plan_ensemble(settings, SetLoader()), 0, Tracker())
 
 
 def score_with_pytorch_ood(model: str, batch: int, tick: Tick) -> None:
@@ -134,31 +135,37 @@ def score_with_pytorch_ood(model: str, batch: int, tick: Tick) -> None:
 def score_with_oodlo(model: str, batch: int, precision: str, tick: Tick) -> None:
     keep_freed_memory()
     compute, pixels = choose_compute(choose_device(), precision), torch.from_numpy(random_images(batch))
-    scorers, paper = [Scorer(member_for(model), compute) for _ in range(MEMBERS)], Perturbation(0.002, 1000)
+    readers, paper = [Reader(member_for(model), compute) for _ in range(MEMBERS)], Paper()
     while True:
         images = to_float(pixels.to(compute.device))
-        logits = [scorer.logits(images, [paper])[paper].cpu() for scorer in scorers]
-        ensemble_score(logits, [scorer.head_classes[0] for scorer in scorers], softmax_entropy_score, 1000)
+        paper.score(read_outputs(readers, images, paper.reads))
         tick(batch)
+
+
+@dataclass(frozen=True)
+class OneBatch:
+    """A detector's `FitData`, where only its speed matters."""
+
+    outputs: Outputs
+
+    def training(self, at_most: int | None = None) -> Outputs:
+        return self.outputs
+
+    def held_out(self) -> Outputs:
+        return self.outputs
 
 
 def score_ensemble(overrides: Sequence[str], tick: Tick) -> None:
     """All that a config's detector does for an image. Where ε is tuned, it is taken to be more than 0."""
     keep_freed_memory()
     settings, compute = settings_for(*overrides), choose_compute(choose_device())
-    assert isinstance(settings.detector, DetectorSettings)
-    rule, features = settings.detector.candidates(settings.tuning)[-1].rule, settings.detector.features
     kept = [tuple(range(OUTPUTS))] * settings.split.k
     members = [kept] if settings.trunk.shared else [[classes] for classes in kept]
-    build = partial(build_classifier, settings.model, extra_outputs=0, branch_depth=settings.trunk.branch_depth)
-    scorers = [Scorer(build(heads, statistics=([0.5] * 3, [0.25] * 3)), compute) for heads in members]
-    pixels, perturbation, term = torch.from_numpy(random_images(ID_BATCH)), perturbation_of(rule), None
+    architecture = Architecture(model=settings.model, image_shape=(32, 32, 3), branch_depth=settings.trunk.branch_depth)
+    readers = [Reader(build_classifier(architecture, heads, ([0.5] * 3, [0.25] * 3)), compute) for heads in members]
+    pixels = torch.from_numpy(random_images(ID_BATCH))
+    detector = build_detector(settings.detector.candidates(settings.tuning)[-1])
+    detector.fit(OneBatch(read_outputs(readers, to_float(pixels), detector.reads)))
     while True:
-        images = to_float(pixels.to(compute.device))
-        logits, stages = zip(*(each.read(images, [perturbation], bool(features)) for each in scorers), strict=True)
-        heads = split_heads(torch.cat([each[perturbation] for each in logits], dim=1).cpu(), kept)
-        scores = ensemble_score(heads, kept, score_of(rule), rule.temperature)
-        if features:
-            term = term or FeatureTerm.fit(stages, stages, scores)
-            term.combine(scores, stages, features.weight, features.knee)
+        judge(detector, read_outputs(readers, to_float(pixels.to(compute.device)), detector.reads))
         tick(ID_BATCH)

@@ -10,18 +10,19 @@ from scipy.stats import spearmanr
 
 from experiments.commands import heading, row
 from experiments.contenders import settings_for
-from oodlo.data.library import Library
+from oodlo.data.loading import SetLoader
 from oodlo.evaluation.evaluate import Evaluation, evaluate
 from oodlo.evaluation.plan import plan_evaluation
-from oodlo.runs.experiment import prepare
+from oodlo.runs.ensemble import plan_ensemble
+from oodlo.runs.tracker import Tracker
 
 
 def main() -> None:
-    library = Library()
+    loader = SetLoader()
 
     def evaluated(precision: str) -> Evaluation:
         settings = settings_for(*sys.argv[1:], f"scoring.precision={precision}")
-        evaluation = evaluate(plan_evaluation(prepare(settings, library), library))
+        evaluation = evaluate(plan_evaluation(plan_ensemble(settings, loader), loader), Tracker())
         assert evaluation is not None
         return evaluation
 

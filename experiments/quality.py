@@ -16,10 +16,10 @@ from matplotlib.figure import Figure
 
 from experiments.contenders import score_ensemble, settings_for, train_with_oodlo
 from experiments.race import race
-from oodlo.data.library import Library
+from oodlo.data.loading import SetLoader
 from oodlo.evaluation.plan import plan_evaluation
 from oodlo.report.drawing import add_legend, panels, rendered
-from oodlo.runs.experiment import prepare
+from oodlo.runs.ensemble import plan_ensemble
 
 SEEDS = (0, 1, 2)
 ROUNDS, SECONDS = 7, 0.7
@@ -62,10 +62,10 @@ def overrides_of(kind: str, detector: str) -> list[str]:
     return ["experiment=main_table_cpu", *KINDS[kind][0], f"detector={detector}"]
 
 
-def quality_of(overrides: Sequence[str], library: Library) -> dict[str, list[float]]:
+def quality_of(overrides: Sequence[str], loader: SetLoader) -> dict[str, list[float]]:
     runs: list[dict[str, Any]] = []
     for seed in SEEDS:
-        folder = plan_evaluation(prepare(settings_for(*overrides, f"split.seed={seed}"), library), library).folder
+        folder = plan_evaluation(plan_ensemble(settings_for(*overrides, f"split.seed={seed}"), loader), loader).folder
         runs.append(folder.results() or sys.exit(f"{folder.path} has no results. Run experiments/beyond.sh first."))
     near = runs[0]["config"]["ood"]["groups"]["near"]
     return {
@@ -112,8 +112,8 @@ def draw(rows: dict[str, Row]) -> Figure:
 
 
 def main(figure: str, *more: str) -> None:
-    library = Library()
-    quality = {label: quality_of([*overrides_of(*row), *more], library) for label, row in ROWS.items()}
+    loader = SetLoader()
+    quality = {label: quality_of([*overrides_of(*row), *more], loader) for label, row in ROWS.items()}
     training, scoring = training_costs(), scoring_costs()
     rows = {label: Row(training[kind], scoring[label], quality[label]) for label, (kind, _) in ROWS.items()}
     headings = ["Training cost", "Scoring cost", *next(iter(quality.values()))]

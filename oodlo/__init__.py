@@ -8,8 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from oodlo.cli.script import run
     from oodlo.data.images import Dataset, ImageSet
-    from oodlo.detection.detector import Detector, Predictions, load
+    from oodlo.deploy.predictor import Detector, Predictions, Predictor, load
+    from oodlo.detectors.protocol import BaseDetector
     from oodlo.errors import OodloError
     from oodlo.evaluation.callback import OODEvaluation
     from oodlo.method.losses import margin_entropy_loss
@@ -17,27 +19,33 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "BaseDetector",
     "Dataset",
     "Detector",
     "ImageSet",
     "OODEvaluation",
     "OodloError",
     "Predictions",
+    "Predictor",
     "load",
     "margin_entropy_loss",
     "ood_metrics",
+    "run",
 ]
 
 _HOMES = {
+    "BaseDetector": "oodlo.detectors.protocol",
     "Dataset": "oodlo.data.images",
-    "Detector": "oodlo.detection.detector",
+    "Detector": "oodlo.deploy.predictor",
     "ImageSet": "oodlo.data.images",
     "OODEvaluation": "oodlo.evaluation.callback",
     "OodloError": "oodlo.errors",
-    "Predictions": "oodlo.detection.detector",
-    "load": "oodlo.detection.detector",
+    "Predictions": "oodlo.deploy.predictor",
+    "Predictor": "oodlo.deploy.predictor",
+    "load": "oodlo.deploy.predictor",
     "margin_entropy_loss": "oodlo.method.losses",
     "ood_metrics": "oodlo.method.metrics",
+    "run": "oodlo.cli.script",
 }
 
 

@@ -7,9 +7,11 @@ import os
 import re
 import secrets
 import shutil
+import time
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,6 +20,8 @@ import numpy as np
 from oodlo.errors import DamagedFileError, OodloError
 
 PARTIAL = ".partial"
+_SMALL_BYTES = 1 << 20
+_SETTLING_SECONDS = 2
 
 
 def expanded(path: str | os.PathLike[str]) -> Path:
@@ -105,6 +109,16 @@ def check_format(path: Path, found: int, newest: int) -> None:
 
 
 def file_digest(path: Path, algorithm: str = "sha256") -> str:
+    """A large file is read once by a command, however often it is asked for, unless it changes."""
+    status = path.stat()
+    # A file that was written just now could change again within the same tick of the file system's clock.
+    settled = status.st_size > _SMALL_BYTES and time.time() - status.st_ctime > _SETTLING_SECONDS
+    state = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return (_digest if settled else _digest.__wrapped__)(path.absolute(), algorithm, state)
+
+
+@cache
+def _digest(path: Path, algorithm: str, _state: object) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, lambda: hashlib.new(algorithm, usedforsecurity=False)).hexdigest()
 

@@ -8,6 +8,7 @@ for name in [name for name in os.environ if name.startswith(("WANDB_", "OODLO_")
 os.environ.update(
     OODLO_DOWNLOAD="false",
     OODLO_MIRROR="http://127.0.0.1:9",
+    HF_HUB_OFFLINE="1",
     WANDB_MODE="offline",
     WANDB_ERROR_REPORTING="false",
     WANDB_BASE_URL="http://127.0.0.1:9",

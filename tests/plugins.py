@@ -99,3 +99,27 @@ def two_layers(channels, outputs):
         nn.LeakyReLU(0.5, inplace=True),
         nn.Linear(16, outputs),
     )
+
+
+class TestWitness(Callback):
+    def on_test_end(self, trainer, module):
+        (evaluation,) = (each for each in trainer.callbacks if isinstance(each, oodlo.OODEvaluation))
+        Path("tested.txt").write_text(f"{trainer.state.fn.value} {type(evaluation).__name__} {len(evaluation.scores)}")
+
+
+class Stopper(Callback):
+    def on_train_epoch_end(self, trainer, module):
+        trainer.should_stop = True
+
+
+class Tangled(nn.Module):
+    """Not a sequence of stages. With `functional`, its logits come from no layer."""
+
+    def __init__(self, channels, outputs, functional=False):
+        super().__init__()
+        self.last, self.first = nn.Linear(8, outputs), nn.Conv2d(channels, 8, 3)
+        self.functional = functional
+
+    def forward(self, images):
+        features = self.first(images).relu().mean(dim=(2, 3))
+        return nn.functional.linear(features, self.last.weight) if self.functional else self.last(features)

@@ -91,17 +91,17 @@ def wait_until(condition, timeout=120):
 
 
 def settings_for(*overrides):
-    from oodlo.cli.config import Composer
-    from oodlo.cli.invocation import Invocation
+    from oodlo.config.compose import Composer
+    from oodlo.config.invocation import Invocation
 
     return Composer(Invocation(list(overrides))).settings()
 
 
-def experiment_for(*overrides):
-    from oodlo.data.library import Library
-    from oodlo.runs.experiment import prepare
+def ensemble_for(*overrides):
+    from oodlo.data.loading import SetLoader
+    from oodlo.runs.ensemble import plan_ensemble
 
-    return prepare(settings_for(*overrides), Library())
+    return plan_ensemble(settings_for(*overrides), SetLoader())
 
 
 def only(paths):
@@ -181,22 +181,25 @@ def evaluated(*overrides):
         return json.loads((folder / "results.json").read_text()), dict(scores)
 
 
-def classifiers_of(experiment):
-    import safetensors.torch
+def classifiers_of(ensemble):
+    from oodlo.evaluation.cache import restore_member
 
-    from oodlo.detection.member import restore_classifier
+    return [restore_member(ensemble, index) for index in range(ensemble.settings.member_count)]
 
-    settings = experiment.settings
-    return [
-        restore_classifier(
-            settings.model,
-            experiment.heads(index),
-            settings.loss.extra_outputs,
-            settings.trunk.branch_depth,
-            safetensors.torch.load_file(experiment.folder.member(index).weights_path),
-        )
-        for index in range(settings.member_count)
-    ]
+
+def untrained(model, heads, shape=(16, 16, 3), **architecture):
+    from oodlo.config.settings import Architecture
+    from oodlo.ensemble.classifier import build_classifier
+
+    statistics = [0.4] * shape[2], [0.3] * shape[2]
+    return build_classifier(Architecture(model=model, image_shape=shape, **architecture), heads, statistics).eval()
+
+
+def logits_of(reader, images, perturbations):
+    """All heads' logits side by side, under each perturbation."""
+    import torch
+
+    return {each: torch.cat(heads, dim=1) for each, heads in reader.read(images, perturbations).items()}
 
 
 def as_input(images):

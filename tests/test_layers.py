@@ -3,7 +3,8 @@ from pathlib import Path
 
 import oodlo
 
-LAYERS = ["cli", "report", "evaluation", "training", "runs", "detection", "data", "networks", "method"]
+ROOT = Path(oodlo.__file__).parent
+LAYERS = "cli jobs report deploy training evaluation runs detectors ensemble data networks method config".split()  # noqa: SIM905
 
 
 def imports(path):
@@ -14,13 +15,26 @@ def imports(path):
             yield from (alias.name for alias in node.names)
 
 
-def test_imports_point_down_and_only_the_command_line_knows_hydra():
-    for position, layer in enumerate(LAYERS[1:], start=1):
-        forbidden = ("hydra", "omegaconf", *(f"oodlo.{above}" for above in LAYERS[:position]))
-        paths = list((Path(oodlo.__file__).parent / layer).glob("*.py"))
-        assert paths
-        assert [(path.name, name) for path in paths for name in imports(path) if name.startswith(forbidden)] == []
+def test_imports_point_down():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} - {"conf"} == set(LAYERS)
+    for position, layer in enumerate(LAYERS):
+        above = tuple(f"oodlo.{name}." for name in LAYERS[:position])
+        paths = (ROOT / layer).rglob("*.py")
+        assert [(path.name, name) for path in paths for name in imports(path) if f"{name}.".startswith(above)] == []
+
+
+def test_hydra_stays_in_its_packages_and_its_private_parts_in_one_file():
+    def users(prefix):
+        return {
+            path.relative_to(ROOT) for path in ROOT.rglob("*.py") for name in imports(path) if name.startswith(prefix)
+        }
+
+    assert {path.parts[0] for path in users(("hydra", "omegaconf"))} == {"cli", "jobs", "config"}
+    assert users("hydra._internal") == {Path("config/hydra_internals.py")}
 
 
 def test_every_public_name_loads():
-    assert [getattr(oodlo, name).__name__ for name in oodlo.__all__] == oodlo.__all__
+    assert [getattr(oodlo, name).__name__ for name in oodlo.__all__ if name != "Detector"] == [
+        name for name in oodlo.__all__ if name != "Detector"
+    ]
+    assert oodlo.Detector is oodlo.Predictor

@@ -1,5 +1,6 @@
 # The paper's score on the clean image, and a penalty for features unlike the training images'.
 name: hybrid
+_target_: oodlo.detectors.Hybrid
 epsilon: 0.0 # With the feature term, the perturbation adds nothing but its cost.
 temperature: 1000.0
 objective: entropy

@@ -1,20 +1,6 @@
 # @package _global_
-# CIFAR-100 at a size at which two CPU cores train the ablations' 53 members.
+# The same as data=cifar100 size=cpu, for a defaults list.
 defaults:
+  - /size/cpu
+  - /budget/cpu/cifar100
   - override /data: cifar100
-
-model:
-  width: 16
-
-ood:
-  test: [tin_crop, cifar10]
-
-selection:
-  max_ood_images: 500
-
-scoring:
-  max_images: 4000
-
-trainer:
-  max_epochs: 16
-  check_val_every_n_epoch: 2

@@ -1,8 +1,8 @@
 """`oodlo evaluate`."""
 
-from oodlo.cli.invocation import Invocation
-from oodlo.cli.pipeline import pipeline
+from oodlo.config.invocation import Invocation
+from oodlo.jobs.command import run_jobs
 
 
 def main(invocation: Invocation) -> None:
-    pipeline(invocation, train=False, evaluate=True)
+    run_jobs(invocation, train=False, evaluate=True)

@@ -6,13 +6,12 @@ from contextlib import nullcontext
 
 from tqdm import tqdm
 
-from oodlo.cli.config import Composer
-from oodlo.cli.invocation import Invocation
+from oodlo.config.compose import Composer
+from oodlo.config.invocation import Invocation
+from oodlo.deploy.rows import row_format
 from oodlo.errors import OodloError
 from oodlo.files import atomic_write, expanded
 from oodlo.interruption import raise_if_interrupted
-from oodlo.machine import keep_freed_memory
-from oodlo.report.predictions import row_format
 
 log = logging.getLogger(__name__)
 
@@ -29,12 +28,10 @@ def main(invocation: Invocation) -> None:
         raise OodloError(f"images={images} does not exist. Correct the path.")
     header, rows = row_format(out.suffix if out else ".csv")
 
-    from oodlo.detection.compute import choose_device
-    from oodlo.detection.detector import load
+    from oodlo.deploy.predictor import load
+    from oodlo.ensemble.compute import choose_device
 
     device = choose_device(settings.trainer.accelerator, settings.trainer.devices)
-    if device.type == "cpu":
-        keep_freed_memory()
     precision = None if settings.scoring.precision == "auto" else settings.scoring.precision
     detector = load(settings.bundle, device=device, precision=precision, allow=settings.allow)
     stream = detector.stream(images, tpr=settings.tpr, batch_size=settings.scoring.batch_size, **dict(settings.files))

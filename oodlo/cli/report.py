@@ -1,9 +1,9 @@
 """`oodlo report`."""
 
-from oodlo.cli.config import Composer
-from oodlo.cli.invocation import Invocation
+from oodlo.config.compose import Composer
+from oodlo.config.invocation import Invocation
+from oodlo.config.settings import PathSettings, ReportSettings
 from oodlo.report.page import write_report
-from oodlo.settings import PathSettings, ReportSettings
 
 
 def main(invocation: Invocation) -> None:

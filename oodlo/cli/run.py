@@ -1,8 +1,8 @@
 """`oodlo run`."""
 
-from oodlo.cli.invocation import Invocation
-from oodlo.cli.pipeline import pipeline
+from oodlo.config.invocation import Invocation
+from oodlo.jobs.command import run_jobs
 
 
 def main(invocation: Invocation) -> None:
-    pipeline(invocation, train=True, evaluate=True)
+    run_jobs(invocation, train=True, evaluate=True)

@@ -3,12 +3,12 @@
 from collections import Counter
 from typing import Any
 
-from oodlo.cli.config import Composer
-from oodlo.cli.invocation import Invocation
+from oodlo.config.compose import Composer
+from oodlo.config.invocation import Invocation
+from oodlo.config.settings import TRAINING_SECTIONS, PathSettings, completed
 from oodlo.errors import OodloError
-from oodlo.runs.experiment import flattened
+from oodlo.runs.ensemble import flattened
 from oodlo.runs.store import EnsembleFolder, ensemble_folders
-from oodlo.settings import PathSettings
 
 
 def main(invocation: Invocation) -> None:
@@ -40,10 +40,9 @@ def _what_sets_it_apart(folder: EnsembleFolder, records: dict[EnsembleFolder, di
     """The settings in which an ensemble differs from others of the same slug."""
 
     def settings(each: EnsembleFolder) -> dict[str, Any]:
-        config = records[each]["config"]
-        deciding = {key: config[key] for key in ("data", "split", "model", "loss", "recipe", "selection", "seed")}
+        config = completed(records[each]["config"])
+        deciding = {key: config.get(key) for key in ("data", *TRAINING_SECTIONS, "seed")}
         more = {
-            "trunk": config.get("trunk", {}),
             "trainer": records[each]["identity"]["trainer"],
             "ood": {"validation": config["ood"]["validation"]},
         }

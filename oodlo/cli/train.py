@@ -1,8 +1,8 @@
 """`oodlo train`."""
 
-from oodlo.cli.invocation import Invocation
-from oodlo.cli.pipeline import pipeline
+from oodlo.config.invocation import Invocation
+from oodlo.jobs.command import run_jobs
 
 
 def main(invocation: Invocation) -> None:
-    pipeline(invocation, train=True, evaluate=False)
+    run_jobs(invocation, train=True, evaluate=False)

@@ -1,8 +1,8 @@
 """Image sets, their readers, and augmentation. Configs name the loaders below by these paths."""
 
-from oodlo.data.benchmarks import openood
-from oodlo.data.cifar import cifar10, cifar100
-from oodlo.data.demo import digits
-from oodlo.data.own import folder
+from oodlo.data.datasets.cifar import cifar10, cifar100
+from oodlo.data.datasets.digits import digits
+from oodlo.data.datasets.openood import openood
+from oodlo.data.files.folder import folder
 
 __all__ = ["cifar10", "cifar100", "digits", "folder", "openood"]

@@ -1,28 +1,77 @@
-"""Random crops and flips for a whole uint8 batch at once, on whatever device holds it."""
+"""Random changes to a uint8 batch, on whatever device holds it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-
-def draw_moves(random: np.random.Generator, count: int, padding: int, flip: bool) -> np.ndarray:
-    """(count, 3): the top and left of each image's crop, and 1 if it is mirrored."""
-    return random.integers(0, [2 * padding + 1, 2 * padding + 1, 2 if flip else 1], size=(count, 3))
+from oodlo.errors import OodloError
 
 
-def augment(images: Tensor, moves: Tensor, padding: int) -> Tensor:
-    """Pad (N, H, W, C) images with black, then crop each back to H×W and mirror it as `moves` says."""
-    count, height, width, channels = images.shape
-    padded = F.pad(images, (0, 0, padding, padding, padding, padding))
-    top, left, mirrored = moves.T[:, :, None]
-    across = torch.arange(width, device=images.device)
-    columns = left + torch.where(mirrored.bool(), across.flip(0), across)
-    first_rows = torch.arange(count, device=images.device)[:, None] * padded.shape[1] + top
-    rows = (first_rows + torch.arange(height, device=images.device)).flatten()
-    strips = padded.reshape(-1, padded.shape[2], channels).index_select(0, rows)
-    index = columns[:, None, :, None].expand(count, height, width, channels)
-    return strips.view(count, height, -1, channels).gather(2, index)
+@runtime_checkable
+class Augmentation(Protocol):
+    """The choices are drawn for the global batch, so a resumed run and every device make the same ones."""
+
+    def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """One row of choices for each image."""
+
+    def apply(self, images: Tensor, choices: Tensor) -> Tensor:
+        """uint8 (N, H, W, C) images, changed as their rows say."""
+
+
+@dataclass(frozen=True)
+class CropAndFlip:
+    """The paper's: pad with black, crop back to the image's size, and perhaps mirror. A whole batch at once."""
+
+    crop_padding: int
+    flip: bool
+
+    def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """The top and left of each image's crop, and 1 if it is mirrored."""
+        places = 2 * self.crop_padding + 1
+        return random.integers(0, [places, places, 2 if self.flip else 1], size=(count, 3))
+
+    def apply(self, images: Tensor, choices: Tensor) -> Tensor:
+        count, height, width, channels = images.shape
+        padded = F.pad(images, (0, 0, *[self.crop_padding] * 4))
+        top, left, mirrored = choices.T[:, :, None]
+        across = torch.arange(width, device=images.device)
+        columns = left + torch.where(mirrored.bool(), across.flip(0), across)
+        first_rows = torch.arange(count, device=images.device)[:, None] * padded.shape[1] + top
+        rows = (first_rows + torch.arange(height, device=images.device)).flatten()
+        strips = padded.reshape(-1, padded.shape[2], channels).index_select(0, rows)
+        index = columns[:, None, :, None].expand(count, height, width, channels)
+        return strips.view(count, height, -1, channels).gather(2, index)
+
+
+@dataclass(frozen=True)
+class EachImage:
+    """Transforms of one uint8 (C, H, W) image, such as torchvision's. Given a batch, these treat all of it alike."""
+
+    transforms: Sequence[Callable[[Tensor], Tensor]]
+
+    def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
+        return random.integers(2**31, size=count)
+
+    def apply(self, images: Tensor, choices: Tensor) -> Tensor:
+        changed = torch.empty_like(images)
+        with torch.random.fork_rng(devices=[]):
+            for source, result, seed in zip(images, changed, choices.tolist(), strict=True):
+                torch.default_generator.manual_seed(seed)
+                image = source.permute(2, 0, 1)
+                for transform in self.transforms:
+                    image = transform(image)
+                if image.dtype != torch.uint8 or image.shape != result.permute(2, 0, 1).shape:
+                    raise OodloError(
+                        f"The augmentation turned a uint8 image of {tuple(source.permute(2, 0, 1).shape)} into "
+                        f"{image.dtype} {tuple(image.shape)}. Keep both as they are: oodlo normalises by itself."
+                    )
+                result.copy_(image.permute(1, 2, 0))
+        return changed
 
 
 def to_float(images: Tensor) -> Tensor:

@@ -15,3 +15,4 @@ class DataRoot:
     skip_unreadable: bool = False
     list_root: Path | None = None
     array_layout: str = "auto"
+    read_only: bool = False  # Then what must be unpacked goes to the cache.

@@ -1,18 +1,23 @@
-"""OOD metrics in a user's own Lightning Trainer."""
+"""The evaluation callback: for epoch selection, for `oodlo evaluate`, and for a user's own Trainer."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pytorch_lightning import LightningModule
+import numpy as np
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
+from torch.utils.data import DistributedSampler
 
-from oodlo.errors import OodloError, suggestion
-from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
-from oodlo.method.scores import SCORES, scaled
-from oodlo.training.metrics import MetricsCallback
+from oodlo.detectors.paper import Paper
+from oodlo.detectors.protocol import judge
+from oodlo.ensemble.outputs import Outputs
+from oodlo.errors import OodloError
+from oodlo.evaluation.metrics import SetScores, roc_metrics
+from oodlo.method.perturbation import CLEAN, perturbed_logits
 
 
-class OODEvaluation(MetricsCallback):
+class OODEvaluation(Callback):
     """Logs accuracy and the metrics of `ood_metrics` in `validate`, `test` and `fit`.
 
     The first loader holds the in-distribution images, and each further one an OOD set. Batches are
@@ -40,22 +45,107 @@ class OODEvaluation(MetricsCallback):
         temperature: float = 1000.0,
         score: str = "softmax_entropy",
     ) -> None:
-        super().__init__([ood_sets] if isinstance(ood_sets, str) else ood_sets)
-        if not (epsilon >= 0 and temperature > 0):
-            raise OodloError(f"epsilon must be 0 or more and temperature positive, not {epsilon} and {temperature}.")
-        if score not in SCORES:
-            raise OodloError(f"There is no score '{score}'. {suggestion(score, SCORES)}")
-        self._perturbation, self._score = Perturbation(epsilon, temperature), SCORES[score]
+        self._given_names = None if ood_sets is None else [ood_sets] if isinstance(ood_sets, str) else list(ood_sets)
+        self._detector = Paper(epsilon, temperature, score=score)
+        self._sets: dict[str, SetScores] = {}
+        self._room: list[int | None] = []
+        self.results: dict[str, Any] = {}
+        self.scores: dict[str, np.ndarray] = {}
 
     def judge(self, module: LightningModule, outputs: Any, batch: Any) -> tuple[Tensor, Tensor | None]:
+        """A batch's scores, and its predicted classes if they are known."""
         if isinstance(outputs, Mapping) and "scores" in outputs:
-            return super().judge(module, outputs, batch)
+            return outputs["scores"], outputs.get("classes")
         images = batch[0] if isinstance(batch, list | tuple) else batch
         if not isinstance(images, Tensor) or not images.is_floating_point():
             raise OodloError(
                 "OODEvaluation needs batches of float images, or (images, labels). "
                 "For anything else, return {'scores': ..., 'classes': ...} from the step."
             )
-        logits = perturbed_logits(module, images, None, [self._perturbation])
-        tempered = scaled(logits[self._perturbation], self._perturbation.temperature)
-        return self._score(tempered, tempered.shape[1]), logits[CLEAN].argmax(dim=1)
+        logits: Mapping[Any, Tensor] = perturbed_logits(module, images, None, [self._detector.perturbation])
+        one_network = Outputs([[range(logits[CLEAN].shape[1])]], lambda _, each: [logits[each].cpu()], len(images))
+        scores, votes = judge(self._detector, one_network)
+        return scores, votes.argmax(dim=1)
+
+    def _start(self, loaders: Any, module: LightningModule, required: bool) -> None:
+        keys = [str(key) for key in loaders] if isinstance(loaders, Mapping) else None
+        if isinstance(loaders, Mapping):
+            loaders = list(loaders.values())
+        elif not isinstance(loaders, list | tuple):
+            loaders = [loaders]
+        self._sets = {}
+        accuracy_only = self._given_names == []
+        if len(loaders) < 2 and not (required or accuracy_only):
+            return  # Ordinary validation during `fit`, with the OOD sets kept for `test`.
+        names = self._given_names or (keys[1:] if keys else [f"ood_{n}" for n in range(1, len(loaders))])
+        if (len(loaders) < 2 and not accuracy_only) or len({"id", *names}) != len(loaders):
+            raise OodloError(
+                f"OOD evaluation got {len(loaders)} loaders for the OOD sets {names}. Pass the in-distribution "
+                "loader first, then one for each OOD set. The names must differ, and none may be 'id'."
+            )
+        # NCCL gathers only from GPUs, and Apple's GPUs have no float64.
+        device = module.device if module.device.type == "cuda" else torch.device("cpu")
+        self._sets = {name: SetScores().to(device) for name in ("id", *names)}
+        self._room = [_unpadded_length(loader) for loader in loaders]
+        for metric in self._sets.values():
+            metric.update(torch.empty(0))  # A device without images must still gather the same type.
+
+    def _collect(self, module: LightningModule, outputs: Any, batch: Any, loader: int) -> None:
+        if not self._sets:
+            return
+        scores, classes = self.judge(module, outputs, batch)
+        if scores.ndim != 1:
+            raise OodloError(f"A step's scores must have the shape (N,), not {tuple(scores.shape)}.")
+        correct = None
+        if loader == 0 and classes is not None and isinstance(batch, list | tuple) and len(batch) > 1:
+            correct = classes.to(batch[1].device).flatten() == batch[1].flatten()
+        if (room := self._room[loader]) is not None:
+            scores, correct = scores[:room], None if correct is None else correct[:room]
+            self._room[loader] = room - len(scores)
+        list(self._sets.values())[loader].update(scores, correct)
+
+    def _finish(self, module: LightningModule, prefix: str) -> None:
+        if not self._sets:
+            return
+        rows = {name: metric.compute().cpu().numpy().reshape(-1, 2) for name, metric in self._sets.items()}
+        self._sets = {}
+        self.scores = {name: table[:, 0].copy() for name, table in rows.items()}
+        ood = {name: roc_metrics(self.scores["id"], self.scores[name]) for name in rows if name != "id"}
+        self.results = {"ood": ood}
+        logged = {f"{prefix}/{name}/{key}": value for name in ood for key, value in ood[name].items()}
+        if not np.isnan(rows["id"][:, 1]).any():
+            logged[f"{prefix}/accuracy"] = self.results["accuracy"] = 100 * float(rows["id"][:, 1].mean())
+        module.log_dict(logged, sync_dist=True)
+
+    def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._start(trainer.val_dataloaders, pl_module, required=trainer.state.fn != "fit")
+
+    def on_test_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._start(trainer.test_dataloaders, pl_module, required=True)
+
+    def on_validation_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        self._collect(pl_module, outputs, batch, dataloader_idx)
+
+    on_test_batch_end = on_validation_batch_end
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._finish(pl_module, "val")
+
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._finish(pl_module, "test")
+
+
+def _unpadded_length(loader: Any) -> int | None:
+    """How many of this device's images are real. A distributed sampler fills up with repeats at the end."""
+    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", getattr(loader, "sampler", None))
+    if not isinstance(sampler, DistributedSampler):
+        return None
+    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]

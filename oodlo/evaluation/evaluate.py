@@ -1,4 +1,4 @@
-"""Algorithm 2 over the test sets: from cached logits to scores, metrics and the record of both."""
+"""One evaluation: fit the detector, run the test loop, and make the record of it."""
 
 import logging
 from collections.abc import Iterable, Mapping
@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from oodlo.components import source_digest
-from oodlo.detector_settings import DetectorSettings
-from oodlo.evaluation.external import ExternalDetector
-from oodlo.evaluation.fitting import FittedDetector, fit_detector
-from oodlo.evaluation.logits import LogitCache, entries_of
+from oodlo.code_digests import source_digest, source_digests
+from oodlo.config.detector import DetectorSettings
+from oodlo.detectors.building import build_detector
+from oodlo.evaluation.cache import OutputCache, pieces_of
+from oodlo.evaluation.fitting import fit_detector
+from oodlo.evaluation.loop import run_test_loop
 from oodlo.evaluation.mistakes import worst_mistakes
 from oodlo.evaluation.plan import EvaluationPlan, stamp
-from oodlo.method.metrics import METRICS, ood_metrics
+from oodlo.method.metrics import METRICS
 from oodlo.method.perturbation import CLEAN
-from oodlo.method.scores import class_vote
-from oodlo.runs.experiment import versions
+from oodlo.runs.ensemble import versions
 from oodlo.runs.store import FORMAT
-from oodlo.sections import Component
+from oodlo.runs.tracker import Tracker
 
 log = logging.getLogger(__name__)
 
@@ -36,46 +36,42 @@ class Evaluation:
 
 
 def evaluate(
-    plan: EvaluationPlan, siblings: Iterable[DetectorSettings | Component] = (), rank: int = 0
+    plan: EvaluationPlan, tracker: Tracker, siblings: Iterable[DetectorSettings] = (), rank: int = 0
 ) -> Evaluation | None:
     """Score the plan's sets.
 
     Args:
-        siblings: detectors that later jobs will try on the same sets. Their logits are cached now, while
+        siblings: detectors that later jobs will try on the same sets. What they read is cached now, while
             the gradients are at hand.
         rank: the device of this process. Processes after the first only help to fill the cache.
     """
-    experiment, settings = plan.experiment, plan.experiment.settings
-    cache, asked = LogitCache(experiment, rank), settings.detector
-    detector = fit_detector(asked, cache) if isinstance(asked, DetectorSettings) else ExternalDetector(asked, cache)
-    later = [entry for sibling in siblings for entry in entries_of(sibling)]
-    cache.fill(plan.sets.values(), [CLEAN, *detector.entries], later)
+    ensemble, settings = plan.ensemble, plan.ensemble.settings
+    cache = OutputCache(ensemble, rank)
+    chosen, detector = fit_detector(cache)
+    sets = {name: pieces_of(images) for name, images in plan.sets.items()}
+    later = [reading for each in siblings if not each.tuned_keys for reading in build_detector(each).reads]
+    cache.fill([piece for pieces in sets.values() for piece in pieces], [CLEAN, *detector.reads], later)
     if rank > 0:
         return None
     members = cache.members
     _warn_of_changed_code(members)
 
-    scores = {name: detector.scores(images) for name, images in plan.sets.items()}
-    classes = {
-        name: class_vote(cache.logits(images, CLEAN), experiment.kept, len(experiment.dataset.classes))
-        .argmax(1)
-        .numpy()
-        for name, images in plan.sets.items()
-    }
-    labels = plan.sets["id"].targets
-    ood = {name: ood_metrics(scores["id"], scores[name]) for name in scores if name != "id"}
+    callback, classes = run_test_loop(cache, detector, sets, tracker)
+    scores, ood = callback.scores, callback.results["ood"]
+    if settings.checkpoint.path:
+        _warn_of_guessing(callback.results["accuracy"], len(ensemble.dataset.classes))
     results = {
         "format": FORMAT,
-        "accuracy": 100 * float(np.mean(classes["id"] == labels)),
+        "accuracy": callback.results["accuracy"],
         "ood": ood,
         "mean": _mean([metrics for name, metrics in ood.items() if name != settings.ood.validation]),
-        "tuned": _tuned(asked, detector),
+        "tuned": {key: chosen.options[key] for key in settings.detector.tuned_keys},
         "sets": plan.facts,
-        "ensemble": experiment.folder.path.name,
-        "identity": experiment.identity,
-        "classes": list(experiment.dataset.classes),
-        "training_images": len(experiment.split[0]),
-        "validation_images": len(experiment.split[1]),
+        "ensemble": ensemble.folder.path.name,
+        "identity": ensemble.identity,
+        "classes": list(ensemble.dataset.classes),
+        "training_images": len(ensemble.split[0]),
+        "validation_images": len(ensemble.split[1]),
         "members": members,
         "device": cache.compute.device.type,
         "precision": cache.compute.precision,
@@ -83,7 +79,7 @@ def evaluate(
         "stamp": stamp(settings, members),
         "config": settings.plain(),
     }
-    predictions = {"classes": classes["id"], "labels": labels}
+    predictions = {"classes": classes["id"], "labels": plan.sets["id"].targets}
     return Evaluation(results, scores, predictions, worst_mistakes(plan.sets, scores, classes))
 
 
@@ -91,20 +87,23 @@ def _mean(sets: list[Mapping[str, float]]) -> dict[str, float]:
     return {key: fmean(metrics[key] for metrics in sets) for key in METRICS} if sets else {}
 
 
-def _tuned(asked: DetectorSettings | Component, detector: FittedDetector | ExternalDetector) -> dict[str, float]:
-    """The values that the validation images chose."""
-    if not isinstance(detector, FittedDetector):
-        return {}
-    return {
-        key: getattr(detector.settings, key) for key in ("epsilon", "temperature") if getattr(asked, key) == "tuned"
-    }
+def _warn_of_guessing(accuracy: float, class_count: int) -> None:
+    if accuracy < min(200 / class_count, 50 + 50 / class_count):
+        log.warning(
+            "The checkpoint's accuracy is %.1f%%, hardly more than guessing. Check that it is for this data, "
+            "that checkpoint.mean and checkpoint.deviation are those of its training, and the order of its classes "
+            "(checkpoint.classes).",
+            accuracy,
+        )
 
 
 def _warn_of_changed_code(members: list[dict[str, Any]]) -> None:
     recorded = {pair for member in members for pair in member["own_code"].items()}
-    for target in sorted({target for target, digest in recorded if digest != source_digest(target)}):
+    # The first release recorded the defining file alone.
+    changed = {name for name, digest in recorded if digest not in (source_digest(name), *source_digests(name)[:1])}
+    for target in sorted(changed):
         log.warning(
-            "The file that defines %s has changed since these members were trained. If its behaviour has "
+            "The code of %s has changed since these members were trained. If its behaviour has "
             "changed too, give it a new name or a new setting, so that a new ensemble is trained.",
             target,
         )

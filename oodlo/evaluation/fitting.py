@@ -1,79 +1,76 @@
-"""Fit one of our own detectors to an ensemble. Only training and validation images are in reach here."""
+"""Fit a detector to an ensemble, and tune it. Only training and validation images are in reach here."""
 
 import logging
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
-from oodlo.data.images import ImageSet, sample
-from oodlo.data.spill import select
-from oodlo.detection.scorer import perturbation_of, score_of
-from oodlo.detector_settings import DetectorSettings
-from oodlo.evaluation.logits import FEATURES, Entry, LogitCache, entries_of
-from oodlo.method.features import FeatureTerm
+from oodlo.config.detector import DetectorSettings
+from oodlo.data.images import sample
+from oodlo.detectors.building import build_detector
+from oodlo.detectors.protocol import BaseDetector, scores_of
+from oodlo.ensemble.outputs import Outputs, Reading
+from oodlo.evaluation.cache import OutputCache, Piece, pieces_of
 from oodlo.method.metrics import ood_metrics
-from oodlo.method.scores import ensemble_score
-from oodlo.runs.experiment import Experiment
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class FittedDetector:
-    """`settings` has the chosen ε and T. Fill the cache with `entries` before asking for scores."""
+class CachedFitData:
+    """The `FitData` of a finished ensemble."""
 
-    settings: DetectorSettings
-    cache: LogitCache
-    term: FeatureTerm | None = None
+    cache: OutputCache
+    expected: Collection[Reading]
 
-    @property
-    def entries(self) -> list[Entry]:
-        return entries_of(self.settings)
+    def training(self, at_most: int | None = None) -> Outputs:
+        rows = self.cache.ensemble.split[0]
+        return self._outputs(rows[sample(len(rows), at_most or len(rows))])
 
-    def scores(self, images: ImageSet) -> np.ndarray:
-        scores, features = self.logit_scores(images), self.settings.features
-        if self.term and features:
-            scores = self.term.combine(scores, self.cache.features(images), features.weight, features.knee)
-        return scores.numpy()
+    def held_out(self) -> Outputs:
+        return self._outputs(self.cache.ensemble.split[1])
 
-    def logit_scores(self, images: ImageSet) -> Tensor:
-        rule = self.settings.rule
-        logits = self.cache.logits(images, perturbation_of(rule))
-        return ensemble_score(logits, self.cache.experiment.kept, score_of(rule), rule.temperature)
+    def _outputs(self, rows: np.ndarray) -> Outputs:
+        return self.cache.outputs(pieces_of(self.cache.ensemble.dataset.train, rows), self.expected, labelled=True)
 
 
-def fit_detector(settings: DetectorSettings, cache: LogitCache) -> FittedDetector:
-    """ε and T are chosen for the score as it will be used, with its feature term."""
-    experiment = cache.experiment
-    if not (settings.is_tuned or settings.features):
-        return FittedDetector(settings, cache)
-    held_out = held_out_images(experiment)
-    candidates = [FittedDetector(each, cache) for each in settings.candidates(experiment.settings.tuning)]
-    entries = [entry for candidate in candidates for entry in candidate.entries]
-    cache.fill([held_out], entries)
-    if settings.features:
-        rows = experiment.split[0][sample(len(experiment.split[0]), settings.features.fit_images)]
-        training = select(experiment.dataset.train, rows, experiment.settings.paths.cache)
-        cache.fill([training], [FEATURES])
-        term = FeatureTerm.fit(cache.features(training), cache.features(held_out), candidates[0].logit_scores(held_out))
-        candidates = [replace(each, term=term.rescaled(each.logit_scores(held_out))) for each in candidates]
-    if not settings.is_tuned:
-        return candidates[0]
+def fit_detector(cache: OutputCache) -> tuple[DetectorSettings, BaseDetector]:
+    """The ensemble's detector, and its settings with every `tuned` replaced by the value that was chosen."""
+    settings = cache.ensemble.settings
+    chosen = _tune(cache) if settings.detector.tuned_keys else settings.detector
+    return chosen, _fitted(chosen, cache)
 
-    outside, metric = experiment.validation_ood, experiment.settings.tuning.metric
-    assert outside is not None
-    cache.fill([outside], entries)
 
-    def fault(candidate: FittedDetector) -> tuple[float, float]:
-        metrics = ood_metrics(candidate.scores(held_out), candidate.scores(outside))
+def held_out_pieces(cache: OutputCache) -> list[Piece]:
+    return pieces_of(cache.ensemble.dataset.train, cache.ensemble.split[1])
+
+
+def scores_on(detector: BaseDetector, cache: OutputCache, pieces: list[Piece]) -> np.ndarray:
+    cache.fill(pieces, detector.reads)
+    return np.concatenate([scores_of(detector, cache.outputs([piece], detector.reads)).numpy() for piece in pieces])
+
+
+def _fitted(settings: DetectorSettings, cache: OutputCache) -> BaseDetector:
+    detector = build_detector(settings)
+    detector.fit(CachedFitData(cache, detector.reads))
+    return detector
+
+
+def _tune(cache: OutputCache) -> DetectorSettings:
+    settings, validation_ood = cache.ensemble.settings, cache.ensemble.validation_ood
+    assert validation_ood is not None
+    candidates: list[DetectorSettings] = [*settings.detector.candidates(settings.tuning)]
+    sets = held_out_pieces(cache), pieces_of(validation_ood)
+    # All at once, so that the candidates share their passes.
+    cache.fill([*sets[0], *sets[1]], [reading for each in candidates for reading in build_detector(each).reads])
+
+    def fault(candidate: DetectorSettings) -> tuple[float, float]:
+        detector, metric = _fitted(candidate, cache), settings.tuning.metric
+        metrics = ood_metrics(*(scores_on(detector, cache, pieces) for pieces in sets))
         return -metrics[metric] if metric == "auroc" else metrics[metric], -metrics["auroc"]
 
     best = min(candidates, key=fault)
-    log.info("The validation images choose ε=%s and T=%s.", best.settings.epsilon, best.settings.temperature)
+    choices = (f"{key}={best.options[key]}" for key in settings.detector.tuned_keys)
+    log.info("The validation images choose %s.", " and ".join(choices))
     return best
-
-
-def held_out_images(experiment: Experiment) -> ImageSet:
-    """The ID validation images, which no member was trained on."""
-    return select(experiment.dataset.train, experiment.split[1], experiment.settings.paths.cache)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from oodlo.data.images import ImageSet, Shape
-from oodlo.data.spill import reshape_array
+from oodlo.data.mapped import reshape_array
 
 _COUNT = 10
 _LARGEST_SIDE = 64

@@ -5,32 +5,33 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from oodlo.components import package_digest, source_digest
+from oodlo.code_digests import package_digest, source_digest
+from oodlo.config.components import targets_in
+from oodlo.config.detector import describe_detector
+from oodlo.config.settings import Settings
 from oodlo.data.images import ImageSet
-from oodlo.data.library import Library
-from oodlo.detector_settings import DetectorSettings, describe_detector
+from oodlo.data.loading import SetLoader
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest, read_arrays, slug, write_json
-from oodlo.runs.experiment import Experiment
+from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.store import FORMAT, EvaluationFolder
-from oodlo.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
 class EvaluationPlan:
     """`sets` has the test images under `id`, then the validation OOD set if any, then the test OOD sets."""
 
-    experiment: Experiment
+    ensemble: EnsemblePlan
     sets: dict[str, ImageSet]
 
     @cached_property
     def folder(self) -> EvaluationFolder:
-        settings = self.experiment.settings
+        settings = self.ensemble.settings
         identity = detector_identity(settings) | {
             "precision": settings.scoring.precision,
             "sets": {name: images.fingerprint for name, images in self.sets.items()},
         }
-        return self.experiment.folder.evaluation(evaluation_slug(settings), json_digest(identity))
+        return self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest(identity))
 
     def request(self, experiment: str | None, position: int) -> None:
         """Enter the evaluation in the store as a row of an experiment, so that the report misses it if it fails."""
@@ -39,7 +40,7 @@ class EvaluationPlan:
             "experiment": experiment,
             "position": position,
             "sets": self.facts,
-            "config": self.experiment.settings.plain(),
+            "config": self.ensemble.settings.plain(),
         }
         with suppress(PermissionError):  # Somebody else's store, whose finished results may still be read.
             write_json(self.folder.request_path(experiment), record)
@@ -49,7 +50,7 @@ class EvaluationPlan:
         """What results.json says of each set."""
         return {
             name: {
-                "role": "validation" if name == self.experiment.settings.ood.validation else "test",
+                "role": "validation" if name == self.ensemble.settings.ood.validation else "test",
                 "images": len(images),
                 "shape": list(images.shape),
                 "fingerprint": images.fingerprint,
@@ -63,24 +64,21 @@ def detector_identity(settings: Settings) -> dict[str, Any]:
     identity: dict[str, Any] = {"detector": settings.detector.plain(exclude={"name"}, exclude_defaults=True)}
     if settings.plain_pool:
         identity["members"] = settings.member_count
-    if isinstance(settings.detector, DetectorSettings) and settings.detector.is_tuned:
-        identity["tuning"] = settings.tuning.plain()
+    if settings.detector.tuned_keys:
+        identity["tuning"] = settings.tuning.plain(exclude_defaults=True)
     return identity
 
 
 def scoring_code(settings: Settings) -> list[str]:
     """Digests of the code that turns images and weights into logits."""
-    return [
-        package_digest("method", "networks", "detection", "evaluation", "data"),
-        source_digest(settings.model.target),
-    ]
+    ours = package_digest("method", "networks", "ensemble", "evaluation", "data")
+    return [ours, *map(source_digest, targets_in(settings.model.plain()))]
 
 
 def stamp(settings: Settings, members: list[dict[str, Any]]) -> str:
     """A digest of the weights and the code behind some results, which their folder's name leaves out."""
-    score = settings.detector.score if isinstance(settings.detector, DetectorSettings) else settings.detector
-    own_score = "" if isinstance(score, str) else source_digest(score.target)
-    return json_digest([[member["weights_sha256"] for member in members], scoring_code(settings), own_score])
+    detector = [package_digest("detectors"), *map(source_digest, targets_in(settings.detector.plain()))]
+    return json_digest([[member["weights_sha256"] for member in members], scoring_code(settings), detector])
 
 
 def is_evaluated(settings: Settings, folder: EvaluationFolder) -> bool:
@@ -93,9 +91,9 @@ def is_evaluated(settings: Settings, folder: EvaluationFolder) -> bool:
     return False
 
 
-def plan_evaluation(experiment: Experiment, library: Library) -> EvaluationPlan:
-    settings = experiment.settings
-    sets = {"id": experiment.dataset.test} | library.evaluation_sets(settings)
+def plan_evaluation(ensemble: EnsemblePlan, loader: SetLoader) -> EvaluationPlan:
+    settings = ensemble.settings
+    sets = {"id": ensemble.dataset.test} | loader.evaluation_sets(settings)
     tested = [name for name in sets if name not in ("id", settings.ood.validation)]
     for group, names in settings.ood.groups.items():
         if strays := [name for name in names if name not in tested]:
@@ -104,7 +102,7 @@ def plan_evaluation(experiment: Experiment, library: Library) -> EvaluationPlan:
                 f"Correct it, or drop the group with ood.groups.{group}=[]."
             )
     return EvaluationPlan(
-        experiment, {name: images.at_most(settings.scoring.max_images) for name, images in sets.items()}
+        ensemble, {name: images.at_most(settings.scoring.max_images) for name, images in sets.items()}
     )
 
 

@@ -6,7 +6,7 @@ over the image.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import torch
@@ -78,10 +78,6 @@ class FeatureTerm:
         gaussians = [[fit_gaussian(features) for features in stages] for stages in training]
         return cls(gaussians, torch.stack([_scale(scores), _scale(typicality(held_out, gaussians))]))
 
-    def rescaled(self, scores: Tensor) -> Self:
-        """The same term for another score, given on the same held-out images."""
-        return replace(self, scales=torch.stack([_scale(scores), self.scales[1]]))
-
     def combine(self, scores: Tensor, features: Iterable[Sequence[Tensor]], weight: float, knee: float) -> Tensor:
         s, f = (torch.stack([scores, typicality(features, self.gaussians)]) - self.scales[:, :1]) / self.scales[:, 1:]
         return s + weight * (f + knee).clamp_max(0)
@@ -95,7 +91,8 @@ class FeatureTerm:
         }
 
     @classmethod
-    def from_tensors(cls, tensors: Mapping[str, Tensor], members: int) -> Self:
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
+        members = sum(name.endswith(".0.mean") for name in tensors)
         stages = range((len(tensors) - 1) // (members * len(Gaussian._fields)))
         gaussians = [
             [Gaussian(*(tensors[f"{member}.{stage}.{name}"] for name in Gaussian._fields)) for stage in stages]

@@ -1,7 +1,6 @@
 """Section 4.2: how well scores tell in-distribution (ID) from out-of-distribution (OOD) images.
 
-Everything comes from integer counts at the exact thresholds. torchmetrics' own curves are not used:
-they put scores outside [0, 1] through a sigmoid, which merges large ones, and they count in float32.
+Everything comes from integer counts at the exact thresholds.
 """
 
 from typing import Any
@@ -29,7 +28,7 @@ def ood_metrics(id_scores: Any, ood_scores: Any) -> dict[str, float]:
         `fpr_at_95_tpr_ood_positive`: ID images rejected when 95% of OOD images are. This is what
         OpenOOD and pytorch-ood call FPR@95.
     """
-    inside, outside = _as_scores(id_scores, "ID"), _as_scores(ood_scores, "OOD")
+    inside, outside = as_scores(id_scores, "ID"), as_scores(ood_scores, "OOD")
     return dict(zip(METRICS, metrics_from_counts(*counts_by_score(inside, outside)).tolist(), strict=True))
 
 
@@ -79,7 +78,7 @@ def _average_precision(tpr: np.ndarray, fpr: np.ndarray) -> float:
     return float(np.sum(np.diff(tpr) * precision(tpr, fpr)[1:]))
 
 
-def _as_scores(values: Any, name: str) -> np.ndarray:
+def as_scores(values: Any, name: str) -> np.ndarray:
     if hasattr(values, "detach"):
         values = values.detach().cpu().double().numpy()
     scores = np.asarray(values, dtype=np.float64)

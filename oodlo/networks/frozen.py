@@ -10,7 +10,8 @@ from torch.nn.utils.fusion import fuse_conv_bn_eval
 from oodlo.networks.densenet import DenseBlock
 from oodlo.networks.layers import Head
 
-_NORMS = (nn.BatchNorm2d, nn.SyncBatchNorm)
+# After DDP, Lightning turns SyncBatchNorm into a class of its own, which has only this base in common.
+_NORMS = nn.modules.batchnorm._BatchNorm
 _relu_backward = torch.ops.aten.threshold_backward
 
 

@@ -1,9 +1,23 @@
 """ResNet-18 (He et al., 2016) as it is used on CIFAR: a 3×3 stem, and no pooling after it."""
 
+import re
+
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError
 from oodlo.networks.layers import Head, conv, norm_relu
+
+# The names in OpenOOD's ResNet18_32x32, and in most other CIFAR versions.
+_USUAL_NAMES = {
+    r"^conv1\.": "0.0.",
+    r"^bn1\.": "0.1.",
+    r"^(fc|linear)\.": "5.linear.",
+    r"^layer": "",
+    r"\.conv1\.": ".residual.0.",
+    r"\.bn1\.": ".residual.1.",
+    r"\.conv2\.": ".residual.3.",
+    r"\.bn2\.": ".residual.4.",
+}
 
 
 class ResNet18(nn.Sequential):
@@ -24,6 +38,13 @@ class ResNet18(nn.Sequential):
             group(4 * width, 8 * width, stride=2),
             Head(8 * width, outputs),
         )
+
+    @staticmethod
+    def own_name(key: str) -> str:
+        """Our name for a key of a checkpoint from elsewhere."""
+        for theirs, ours in _USUAL_NAMES.items():
+            key = re.sub(theirs, ours, key)
+        return key
 
 
 class BasicBlock(nn.Module):

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from oodlo.config.settings import TRAINING_SECTIONS, completed
 from oodlo.errors import OodloError
 from oodlo.files import json_digest, read_arrays
-from oodlo.runs.experiment import flattened
+from oodlo.runs.ensemble import flattened
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
 
-_SECTIONS = ("model", "split", "trunk", "loss", "detector", "recipe", "selection")
 _DATA_KEYS = ("crop_padding", "flip", "validation_fraction", "validation_seed")
 
 
@@ -44,7 +44,17 @@ class Run:
     def setting(self) -> dict[str, Any]:
         """All else that decides the figures, less the `seeds`. Only runs that agree in it are averaged."""
         config = self.config
-        sections = {name: config.get(name, {}) for name in _SECTIONS} | {
+        training = {name: config.get(name, {}) for name in TRAINING_SECTIONS}
+        if imported := self.identity.get("checkpoint"):  # Checkpoints of one name count as seeds of one method.
+            name = config["checkpoint"]["name"] or ", ".join(config["checkpoint"]["path"])
+            files = {"path": None if config["checkpoint"]["name"] else json_digest(imported["path"])[:6]}
+            training = {
+                "model": config["model"],
+                "split": config["split"],
+                "checkpoint": imported | files | {"name": name},
+            }
+        sections = training | {
+            "detector": config["detector"],
             "data": {key: config["data"][key] for key in _DATA_KEYS},
             "trainer": self.identity["trainer"],
             "scoring": {"precision": config["scoring"]["precision"]},
@@ -86,7 +96,7 @@ def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
                     folder,
                     request.get("experiment"),
                     request.get("position", 0),
-                    request["config"],
+                    completed(request["config"]),
                     identity,
                     request["sets"],
                     results,

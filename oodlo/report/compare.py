@@ -8,11 +8,9 @@ from typing import Any, TypeVar
 from oodlo.files import json_digest, slug
 from oodlo.report.collect import Run
 from oodlo.report.terminal import set_label
-from oodlo.runs.experiment import flattened
+from oodlo.runs.ensemble import flattened
 
 T = TypeVar("T")
-
-_SHORT_NAMES = {"split.method": "split", "model.name": "model", "loss.name": "loss", "detector.name": "detector"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +97,7 @@ def _own_tables(run: Run) -> list[str]:
 def _rows(runs: list[Run]) -> list[Row]:
     groups = grouped(runs, lambda run: run.setting)
     keys = _varying_keys([group[0].setting for group in groups])
-    rows = [
-        Row({_SHORT_NAMES.get(key, key): _text(group[0].setting.get(key)) for key in keys}, group) for group in groups
-    ]
+    rows = [Row({_short(key): _text(group[0].setting.get(key)) for key in keys}, group) for group in groups]
     if all(len({tuple(run.own_code) for run in row.runs}) < 2 for row in rows):
         return _in_order(rows)
     # A user's network or loss was edited between two seeds, which are then not known to be the same thing.
@@ -144,6 +140,11 @@ def _in_order(rows: list[Row]) -> list[Row]:
 
     by_key = [ranks(key) for key in rows[0].values]
     return [rows[at] for at in sorted(range(len(rows)), key=lambda at: [each[at] for each in by_key])]
+
+
+def _short(key: str) -> str:
+    """A group is named as it is typed: `loss`, not `loss.name`."""
+    return "split" if key == "split.method" else key.removesuffix(".name")
 
 
 def _text(value: object) -> str:

@@ -89,7 +89,9 @@ def ablation_curves(comparison: Comparison) -> Figure | None:
 
 def training_curves(comparison: Comparison) -> Figure | None:
     """One line for each member, with a dot on its chosen epoch. Rows that differ only in scoring are drawn once."""
-    families = grouped(comparison.finished, lambda row: row.runs[0].results["ensemble"])
+    trained_here = [row for row in comparison.finished if "checkpoint" not in row.runs[0].identity]
+    if not (families := grouped(trained_here, lambda row: row.runs[0].results["ensemble"])):
+        return None
     figure, grid = panels(len(families) * len(_TRAINING_CURVES), len(_TRAINING_CURVES), (3.6, 2.3))
     for index, family in enumerate(families):
         row = max(family, key=lambda each: len(each.runs[0].results["members"]))

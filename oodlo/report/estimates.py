@@ -8,7 +8,7 @@ from statistics import fmean, stdev
 
 import numpy as np
 
-from oodlo.components import package_digest
+from oodlo.code_digests import package_digest
 from oodlo.errors import DamagedFileError
 from oodlo.files import file_digest, json_digest, read_arrays, write_arrays
 from oodlo.method.bootstrap import accuracy_draws, interval, metric_draws

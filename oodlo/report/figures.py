@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from oodlo.components import package_digest
+from oodlo.code_digests import package_digest
 from oodlo.errors import DamagedFileError
 from oodlo.files import json_digest, read_arrays, write_arrays
 from oodlo.report.compare import Comparison

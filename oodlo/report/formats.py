@@ -6,8 +6,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 
+from oodlo.deploy.rows import as_text
 from oodlo.report.estimates import Estimate
-from oodlo.report.predictions import as_text
 from oodlo.report.tables import Table
 
 ABSENT = "–"

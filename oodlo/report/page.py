@@ -9,7 +9,8 @@ from typing import Any
 from filelock import FileLock
 from jinja2 import Environment, PackageLoader
 
-from oodlo.detector_settings import describe_detector
+from oodlo.config.detector import describe_detector
+from oodlo.config.settings import PathSettings
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import read_json, write_bytes, write_json
 from oodlo.method.bootstrap import DRAWS
@@ -22,7 +23,6 @@ from oodlo.report.formats import ABSENT, csv_text, latex, latex_document, markdo
 from oodlo.report.tables import tables_of
 from oodlo.report.terminal import FOOTNOTE
 from oodlo.runs.store import FORMAT, ensemble_folders
-from oodlo.settings import PathSettings
 
 LEGEND = (
     "All figures are in percent. Each is the mean over its row's seeds, ± their sample deviation. In brackets is the "
@@ -79,7 +79,7 @@ def _facts(comparison: Comparison) -> str:
     runs = [run for row in comparison.rows for run in row.asked]
     shared = {
         "Network: {}.": {run.config["model"]["name"] for run in runs},
-        "Epochs: {}.": {run.identity["trainer"]["max_epochs"] for run in runs},
+        "Epochs: {}.": {run.identity["trainer"].get("max_epochs", "unknown") for run in runs},
         "Training images: {:,}.": {run.results["training_images"] for run in runs if run.results},
     }
     sizes = [f"{facts['images']:,} {'ID' if name == 'id' else name}" for name, facts in runs[0].sets.items()]

@@ -43,6 +43,9 @@ _DEFAULT: dict[str, Any] = {
     "recipe.final_learning_rate": 0.0001,
     "recipe.momentum": 0.9,
     "recipe.weight_decay": 0.0005,
+    "optimizer._target_": "torch.optim.SGD",
+    "schedule._target_": "oodlo.training.schedules.linear",
+    "augmentation._target_": "oodlo.data.augmentation.CropAndFlip",
     "selection.delta": 2,
     "trainer.max_epochs": 100,
     **{f"{section}.{key}": value for section in ("selection", "detector") for key, value in _RULE.items()},
@@ -85,7 +88,10 @@ def published_for(run: Run) -> dict[str, dict[str, float]]:
     row = paper_row(run.setting)
     if not (data and whole and row and ood["validation"] == "isun" and "id" in as_published):
         return {}
-    return {name: figures for name, figures in _figures().get((data, *row), {}).items() if name in as_published}
+    found = _figures().get((data, *row), {})
+    if run.experiment == "main_table" and row[1] == "default":  # For one setting, Tables 1 and 2 disagree.
+        found = found | _figures().get((data, row[0], "table_1"), {})
+    return {name: figures for name, figures in found.items() if name in as_published}
 
 
 def paper_row(setting: Mapping[str, Any]) -> tuple[str, str] | None:

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from oodlo.detector_settings import describe_detector
+from oodlo.config.detector import describe_detector
 
 HEADINGS = {
     "fpr_at_95_tpr": "FPR@95 ↓",
@@ -39,14 +39,16 @@ def metric_rows(results: Mapping[str, Any]) -> list[list[str]]:
 
 def describe(results: Mapping[str, Any]) -> str:
     detector = results["config"]["detector"] | results.get("tuned", {})
-    tuned = " (tuned on the validation OOD set)" if results.get("tuned") else ""
+    chosen = [f"{key}={value}" for key, value in results.get("tuned", {}).items() if "_target_" in detector]
+    tuned = f" ({' '.join([*chosen, 'tuned'])} on the validation OOD set)" if results.get("tuned") else ""
     return f"{results['ensemble']}: {', '.join(describe_detector(detector))}{tuned}"
 
 
 def accuracy_line(results: Mapping[str, Any]) -> str:
     epochs = ", ".join(str(member["chosen_epoch"]) for member in results["members"])
     count = results["sets"]["id"]["images"]
-    return f"Accuracy {results['accuracy']:.2f} on {count} test images. Chosen epochs: {epochs}."
+    origin = "Trained elsewhere." if results["members"][0].get("imported") else f"Chosen epochs: {epochs}."
+    return f"Accuracy {results['accuracy']:.2f} on {count} test images. {origin}"
 
 
 def print_results(results: Mapping[str, Any]) -> None:

@@ -127,7 +127,9 @@ class MemberFolder(WorkFolder):
         except DamagedFileError as error:
             record, damage = None, str(error)
         if record:
-            return "done", f"kept epoch {record['chosen_epoch']} of {record['epochs']}"
+            return "done", "from a checkpoint" if record.get(
+                "imported"
+            ) else f"kept epoch {record['chosen_epoch']} of {record['epochs']}"
         epochs = len(self.history_path.read_bytes().splitlines()) - 1 if self.history_path.exists() else 0
         if self.is_busy():
             return "running", f"{epochs} epochs done"

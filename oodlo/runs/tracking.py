@@ -1,168 +1,59 @@
-"""Weights & Biases, as a view of what the store records. There is one run for each job."""
+"""Open the logger that a config names, for one job."""
 
-import logging
-import netrc
-import os
-import secrets
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
-import numpy as np
-
-from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import read_json, write_json
-from oodlo.method.metrics import METRICS
-from oodlo.runs.experiment import Experiment
-from oodlo.runs.store import FORMAT, EvaluationFolder, MemberFolder, WorkFolder
-from oodlo.settings import Settings, WandbLogger
-
-log = logging.getLogger(__name__)
-
-
-class Tracker:
-    """Sends a job's figures to its W&B run. Without a run it does nothing."""
-
-    def __init__(self, run: Any = None, log_weights: bool = False) -> None:
-        self._run = run
-        self._log_weights = log_weights
-
-    def epoch(self, row: Mapping[str, float]) -> None:
-        if self._run:
-            # No `step`: W&B drops a step below the last, and a resumed job may repeat an epoch.
-            self._run.log(dict(row))
-
-    def member(self, folder: MemberFolder, record: Mapping[str, Any]) -> None:
-        if not self._run:
-            return
-        import wandb
-
-        chosen = {f"chosen/{name}": value for name, value in (record["validation"] or {}).items()}
-        self._run.summary.update({"chosen/epoch": record["chosen_epoch"], **chosen})
-        if self._log_weights:
-            artifact = wandb.Artifact(f"{folder.path.parent.name}-{folder.path.name}", "model")
-            artifact.add_file(str(folder.weights_path))
-            artifact.add_file(str(folder.record_path))
-            self._run.log_artifact(artifact)
-
-    def evaluation(
-        self, folder: EvaluationFolder, results: Mapping[str, Any], scores: Mapping[str, np.ndarray]
-    ) -> None:
-        if not self._run:
-            return
-        import wandb
-
-        logged: dict[str, Any] = {"accuracy": results["accuracy"]}
-        logged |= {f"mean/{name}": value for name, value in results["mean"].items()}
-        logged |= {f"tuned/{name}": value for name, value in results["tuned"].items()}
-        table = wandb.Table(columns=["ood_set", "role", *METRICS])
-        for name, metrics in results["ood"].items():
-            role = results["sets"][name]["role"]
-            table.add_data(name, role, *(metrics[key] for key in METRICS))
-            logged |= {f"{role}/{name}/{key}": value for key, value in metrics.items()}
-        edges = np.histogram_bin_edges(np.concatenate(list(scores.values())), 64)
-        for name, values in scores.items():
-            logged[f"scores/{name}"] = wandb.Histogram(np_histogram=np.histogram(values, edges))
-        self._run.log(logged | {"metrics": table, "histogram": wandb.Image(str(folder.histogram_path))})
+from oodlo.config.components import bind
+from oodlo.config.sections import Component
+from oodlo.config.settings import Settings, WandbLogger
+from oodlo.errors import OodloError
+from oodlo.files import json_digest, write_json
+from oodlo.runs.ensemble import EnsemblePlan, flattened
+from oodlo.runs.store import FORMAT, WorkFolder
+from oodlo.runs.tracker import LightningTracker, LocalTracker, Tracker, job_config
+from oodlo.runs.wandb_runs import stored_id, wandb_run
 
 
 @contextmanager
 def track(
-    experiment: Experiment, folder: WorkFolder, member: int | None, swept: Mapping[str, Any]
+    ensemble: EnsemblePlan, folder: WorkFolder, member: int | None, swept: Mapping[str, Any]
 ) -> Iterator[Tracker]:
-    """Open the run of a training job, or with `member=None` of an evaluation, and finish it on the way out."""
-    settings, ensemble = experiment.settings, experiment.folder.path.name
-    logger = settings.logger
-    if not isinstance(logger, WandbLogger):
-        yield Tracker()
-        return
-    import wandb
+    """The tracker of a training job, or with `member=None` of an evaluation. It is finished on the way out."""
+    chosen = ensemble.settings.logger
+    if isinstance(chosen, WandbLogger):
+        with wandb_run(ensemble, folder, member, swept) as tracker:
+            yield tracker
+    elif isinstance(chosen, Component):
+        logger, status = build_logger(ensemble.settings, ensemble.folder.path.name, folder.path.name), "failed"
+        try:
+            logger.log_hyperparams(dict(flattened(job_config(ensemble, member, swept))))
+            yield LightningTracker(logger)
+            write_json(_mark(folder, chosen), {"format": FORMAT})
+            status = "success"
+        finally:
+            logger.finalize(status)
+    else:
+        yield LocalTracker(folder.path)
 
-    # A member serves every detector, so one detector's settings on its run would mislead.
-    config = settings.plain(exclude={"member"} if member is None else {"detector", "scoring", "tuning"})
-    config |= {"ensemble": ensemble, "swept": {key.replace(".", "_"): value for key, value in swept.items()}}
 
-    def start(run_id: str) -> Any:
-        return wandb.init(
-            id=run_id,
-            resume="allow" if logger.mode == "online" else None,
-            project=logger.project,
-            entity=logger.entity,
-            mode=logger.mode,
-            group=ensemble,
-            job_type="evaluate" if member is None else "train",
-            name=f"{ensemble}/{folder.path.name}",
-            tags=logger.tags,
-            notes=logger.notes,
-            config=config if member is None else config | {"member": member},
-            dir=settings.paths.runs,
-            # Capturing the console would leave our log handlers with a closed stream.
-            settings=wandb.Settings(console="off", quiet=True),
-        )
-
-    stored = None if member is None else _stored_id(folder, logger)
+def build_logger(settings: Settings, ensemble: str, job: str) -> Any:
+    chosen = settings.logger
+    assert isinstance(chosen, Component)
+    offered = {"save_dir": str(settings.paths.runs / chosen.name), "name": ensemble, "version": job}
     try:
-        run = start(stored or secrets.token_hex(6))
-    except wandb.errors.Error as error:
-        if not (stored and "deleted" in str(error)):
-            raise OodloError(
-                f"W&B could not start a run: {error} To work without it, use logger.mode=offline."
-            ) from error
-        log.warning("The W&B run %s was deleted, so this member goes on in a new one.", stored)
-        run = start(secrets.token_hex(6))
-    exit_code = 1
-    try:
-        if member is not None:
-            _store_id(folder, logger, run.id)
-            run.define_metric("*", step_metric="epoch")
-        yield Tracker(run, logger.log_weights)
-        _store_id(folder, logger, run.id)
-        exit_code = 0
-    finally:
-        run.finish(exit_code)
+        return bind(chosen.target, chosen.options, "logger", offered=offered)()
+    except ImportError as error:
+        raise OodloError(f"logger={chosen.name} lacks a package. {error}") from error
 
 
 def is_tracked(settings: Settings, folder: WorkFolder) -> bool:
     """Whether the folder's work has reached the logger that the settings ask for."""
-    return not isinstance(settings.logger, WandbLogger) or _stored_id(folder, settings.logger) is not None
+    if isinstance(settings.logger, WandbLogger):
+        return stored_id(folder, settings.logger) is not None
+    return not isinstance(settings.logger, Component) or _mark(folder, settings.logger).exists()
 
 
-def check_login(settings: Settings) -> None:
-    """Fail now, and not in every job of a sweep, if an online run would lack a key."""
-    if not isinstance(settings.logger, WandbLogger) or settings.logger.mode != "online":
-        return
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return
-    import wandb
-
-    # `setup` has read the server's address from the environment and from wandb's settings files.
-    client = wandb.setup().settings
-    server = urlsplit(client.base_url)
-    with suppress(OSError, netrc.NetrcParseError):
-        logins = netrc.netrc(os.environ.get("NETRC") or Path.home() / ".netrc")
-        if server.netloc in logins.hosts or server.hostname in logins.hosts:
-            return
-    if not client.api_key:
-        raise OodloError(
-            f"logger=wandb needs an API key for {server.netloc}, and none was found. "
-            "Run `wandb login`, or set WANDB_API_KEY, or use logger.mode=offline."
-        )
-
-
-def _destination(logger: WandbLogger) -> dict[str, str | None]:
-    return {"entity": logger.entity, "project": logger.project, "mode": logger.mode}
-
-
-def _stored_id(folder: WorkFolder, logger: WandbLogger) -> str | None:
-    with suppress(FileNotFoundError, DamagedFileError):
-        record = read_json(folder.path / "wandb.json", FORMAT)
-        if record.get("destination") == _destination(logger):
-            return record["id"]
-    return None
-
-
-def _store_id(folder: WorkFolder, logger: WandbLogger, run_id: str) -> None:
-    # Random and stored, not derived: W&B never accepts the id of a deleted run again.
-    write_json(folder.path / "wandb.json", {"format": FORMAT, "id": run_id, "destination": _destination(logger)})
+def _mark(folder: WorkFolder, logger: Component) -> Path:
+    return folder.path / f"logged-{json_digest(logger.plain())[:8]}.json"

@@ -15,10 +15,11 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
-from oodlo.data.augmentation import augment, draw_moves, to_float
+from oodlo.config.settings import Settings
+from oodlo.data.augmentation import to_float
 from oodlo.errors import OodloError
-from oodlo.runs.experiment import Experiment, replicate
-from oodlo.settings import Settings
+from oodlo.runs.ensemble import EnsemblePlan, replicate
+from oodlo.training.recipe import build_augmentation
 
 _VALIDATION_BATCH = 100
 
@@ -54,7 +55,7 @@ class PairedBatch:
     """
 
     images: Tensor
-    moves: Tensor
+    choices: Tensor
     labels: Tensor
     global_size: int
     heads: list[HeadRows] = field(default_factory=list)
@@ -75,13 +76,14 @@ class Batches:
 
 
 class LeaveOutData(LightningDataModule):
-    def __init__(self, experiment: Experiment, member: int, rank: int = 0, world_size: int = 1) -> None:
+    def __init__(self, ensemble: EnsemblePlan, member: int, rank: int = 0, world_size: int = 1) -> None:
         super().__init__()
-        self.experiment, self.member, self.rank, self.world_size = experiment, member, rank, world_size
-        settings, train = experiment.settings, experiment.dataset.train
-        self.labels = self._positions(experiment.known(member))[train.targets]
-        self._head_positions = [self._positions(kept) for kept in experiment.heads(member) if settings.trunk.shared]
-        training, validation = experiment.split
+        self.ensemble, self.member, self.rank, self.world_size = ensemble, member, rank, world_size
+        settings, train = ensemble.settings, ensemble.dataset.train
+        self.augmentation = build_augmentation(settings, train.shape)
+        self.labels = self._positions(ensemble.known(member))[train.targets]
+        self._head_positions = [self._positions(kept) for kept in ensemble.heads(member) if settings.trunk.shared]
+        training, validation = ensemble.split
         self.id_indices, self.ood_indices = self._kept_and_left_out(training)
         self.validation_indices, self.left_out_validation_indices = self._kept_and_left_out(validation)
 
@@ -104,7 +106,7 @@ class LeaveOutData(LightningDataModule):
 
     def _positions(self, kept: tuple[int, ...]) -> np.ndarray:
         """For each class, the number of its logit, or -1 if it is left out."""
-        positions = np.full(len(self.experiment.dataset.classes), -1)
+        positions = np.full(len(self.ensemble.dataset.classes), -1)
         positions[list(kept)] = np.arange(len(kept))
         return positions
 
@@ -116,7 +118,7 @@ class LeaveOutData(LightningDataModule):
             # A generator, so that the epoch is read at the first batch. Lightning makes its iterator
             # before it has restored a checkpoint's epoch.
             assert self.trainer is not None
-            epoch, settings = self.trainer.current_epoch, self.experiment.settings
+            epoch, settings = self.trainer.current_epoch, self.ensemble.settings
             torch.manual_seed(generator(settings, self.member, Stream.DROPOUT, epoch, self.rank).integers(2**63))
             yield from self.epoch(epoch)
 
@@ -124,23 +126,23 @@ class LeaveOutData(LightningDataModule):
 
     def epoch(self, epoch: int) -> Iterator[PairedBatch]:
         """One pass over the ID images, while the OOD images cycle on from where the last epoch left them."""
-        settings, images = self.experiment.settings, self.experiment.dataset.train.images
+        settings, images = self.ensemble.settings, self.ensemble.dataset.train.images
         random = generator(settings, self.member, Stream.EPOCH, epoch)
         order, steps = random.permutation(self.id_indices), len(self.bounds) - 1
         ood = self._ood_stream(epoch * steps * self.ood_batch_size, steps * self.ood_batch_size)
         share = slice(self.rank, None, self.world_size)
         for (start, stop), ood_rows in zip(pairwise(self.bounds), ood.reshape(steps, self.ood_batch_size), strict=True):
             rows = np.concatenate([order[start:stop], ood_rows])
-            moves = draw_moves(random, len(rows), settings.data.crop_padding, settings.data.flip)
-            arrays = images[rows[share]], moves[share], self.labels[order[start:stop]]
-            pixels, own_moves, labels = (torch.from_numpy(np.ascontiguousarray(array)) for array in arrays)
+            choices = self.augmentation.draw(random, len(rows))
+            arrays = images[rows[share]], choices[share], self.labels[order[start:stop]]
+            pixels, own_choices, labels = (torch.from_numpy(np.ascontiguousarray(array)) for array in arrays)
             heads = [_head_rows(positions[arrays[2]]) for positions in self._head_positions]
-            yield PairedBatch(pixels, own_moves, labels, len(rows), heads)
+            yield PairedBatch(pixels, own_choices, labels, len(rows), heads)
 
     def _ood_stream(self, start: int, count: int) -> np.ndarray:
         if not count:
             return np.empty(0, dtype=np.int64)
-        settings, length = self.experiment.settings, len(self.ood_indices)
+        settings, length = self.ensemble.settings, len(self.ood_indices)
         cycles = range(start // length, (start + count - 1) // length + 1)
         shuffles = [
             generator(settings, self.member, Stream.OOD_CYCLE, cycle).permutation(self.ood_indices) for cycle in cycles
@@ -149,7 +151,7 @@ class LeaveOutData(LightningDataModule):
 
     def val_dataloader(self) -> list[Batches]:
         """The held-out images of the kept classes, then the validation OOD images if there are any."""
-        images, outside = self.experiment.dataset.train.images, self.experiment.validation_ood
+        images, outside = self.ensemble.dataset.train.images, self.ensemble.validation_ood
         inside = self._in_order(images, self.validation_indices, self.labels)
         if outside is None:
             left_out = self.left_out_validation_indices
@@ -174,10 +176,10 @@ class LeaveOutData(LightningDataModule):
 
         if not isinstance(batch, PairedBatch):
             return to_float(moved(batch[0])), moved(batch[1])
-        moves = moved(batch.moves)
-        images = augment(moved(batch.images), moves, self.experiment.settings.data.crop_padding)
+        choices = moved(batch.choices)
+        images = self.augmentation.apply(moved(batch.images), choices)
         heads = [HeadRows(*map(moved, rows)) for rows in batch.heads]
-        return PairedBatch(to_float(images), moves, moved(batch.labels), batch.global_size, heads)
+        return PairedBatch(to_float(images), choices, moved(batch.labels), batch.global_size, heads)
 
 
 def _head_rows(labels: np.ndarray) -> HeadRows:

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from oodlo.files import write_text
 from oodlo.runs.store import MemberFolder
-from oodlo.runs.tracking import Tracker
+from oodlo.runs.tracker import Tracker
 from oodlo.training.module import LeaveOutModule
 
 log = logging.getLogger(__name__)

@@ -1,7 +1,6 @@
 """One member as a LightningModule."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,25 +9,23 @@ import torch.nn.functional as F
 from pytorch_lightning import LightningModule
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor
+from torch.optim import Optimizer
 
-from oodlo.components import bind
-from oodlo.detection.compute import Compute
-from oodlo.detection.member import Classifier, split_heads
-from oodlo.detection.scorer import Scorer, perturbation_of, score_of
+from oodlo.config.settings import Settings
+from oodlo.detectors.building import build_detector
+from oodlo.detectors.protocol import judge
+from oodlo.ensemble.classifier import Classifier
+from oodlo.ensemble.compute import Compute
+from oodlo.ensemble.reader import Reader, read_outputs
 from oodlo.errors import OodloError
 from oodlo.interruption import raise_if_interrupted
-from oodlo.method.perturbation import CLEAN
-from oodlo.method.scores import class_vote, ensemble_score, entropy
-from oodlo.settings import Settings
+from oodlo.method.scores import entropy
 from oodlo.training.datamodule import PairedBatch
+from oodlo.training.recipe import build_loss, build_optimizer, build_schedule
 
 # Reading the loss makes the CPU wait for the GPU, so it is not done at every step.
 _STEPS_BETWEEN_CHECKS = 50
 _CURVES = ("loss", "cross_entropy", "ood_term", "entropy_id", "entropy_ood")
-
-
-def loss_of(settings: Settings) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
-    return bind(settings.loss.target, settings.loss.options, "loss", supplied=3)
 
 
 class LeaveOutModule(LightningModule):
@@ -36,9 +33,10 @@ class LeaveOutModule(LightningModule):
         super().__init__()
         self.member = member.to(memory_format=compute.memory_format)
         self.settings, self.compute = settings, compute
-        self.loss = loss_of(settings)
+        self.loss = build_loss(settings)
+        self._detector = build_detector(settings.selection.detector, "selection")
         self._steps: list[Tensor] = []
-        self._scorer: Scorer | None = None
+        self._reader: Reader | None = None
 
     def forward(self, images: Tensor) -> Tensor:
         return self.member(images.contiguous(memory_format=self.compute.memory_format))
@@ -78,8 +76,9 @@ class LeaveOutModule(LightningModule):
     def on_train_start(self) -> None:
         # A checkpoint from another kind of device may have another layout, which a fused optimiser cannot take.
         for parameter, state in self.trainer.optimizers[0].state.items():
-            if state.get("momentum_buffer") is not None:
-                state["momentum_buffer"] = torch.empty_like(parameter).copy_(state["momentum_buffer"])
+            for name, value in state.items():
+                if isinstance(value, Tensor) and value.ndim and value.shape == parameter.shape:
+                    state[name] = torch.empty_like(parameter).copy_(value)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         raise_if_interrupted()
@@ -114,42 +113,31 @@ class LeaveOutModule(LightningModule):
             for buffer in self.member.buffers():
                 torch.distributed.broadcast(buffer, src=0)
         self._check_training()
-        self._scorer = Scorer(self.member, self.compute)
+        self._reader = Reader(self.member, self.compute)
 
     def validation_step(
         self, batch: tuple[Tensor, Tensor], batch_idx: int, dataloader_idx: int = 0
     ) -> dict[str, Tensor]:
-        """This member alone, scored as `selection` says. `MetricsCallback` turns the outputs into metrics."""
-        assert self._scorer is not None
+        """This member alone, scored as `selection` says. `OODEvaluation` turns the outputs into metrics."""
+        assert self._reader is not None
         images, labels = batch
         if not len(images):
             return {"scores": labels.float(), "classes": labels}
-        selection, heads = self.settings.selection, self.member.head_classes
-        perturbation = perturbation_of(selection)
-        logits = self._scorer.logits(images, [perturbation])
-        self._check_finite(logits[perturbation])
-        perturbed, clean = (split_heads(logits[each], heads) for each in (perturbation, CLEAN))
-        scores = ensemble_score(perturbed, heads, score_of(selection, "selection"), selection.temperature)
-        known = sorted(set().union(*heads))  # The labels count these classes only.
-        return {"scores": scores, "classes": class_vote(clean, heads, known[-1] + 1)[:, known].argmax(dim=1)}
+        outputs = read_outputs([self._reader], images, self._detector.reads)
+        scores, votes = judge(self._detector, outputs)
+        self._check_finite(scores)
+        return {"scores": scores, "classes": votes[:, outputs.known[0]].argmax(dim=1)}  # The labels count these only.
 
     def on_validation_end(self) -> None:
-        self._scorer = None
+        self._reader = None
 
-    def _parameter_groups(self) -> list[dict[str, Any]]:
-        return [{"params": self.parameters()}]
+    def _optimizer(self, fused: bool) -> Optimizer:
+        return build_optimizer(self.settings, [{"params": self.parameters()}], fused)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        recipe = self.settings.recipe
-        optimizer = torch.optim.SGD(
-            self._parameter_groups(),
-            recipe.learning_rate,
-            recipe.momentum,
-            weight_decay=recipe.weight_decay,
-            # Lightning refuses to clip the gradients of a fused optimiser under mixed precision.
-            fused=self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val,
-        )
-        last_step = max(1, self.trainer.estimated_stepping_batches - 1)
-        fall = 1 - recipe.final_learning_rate / recipe.learning_rate
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - fall * min(step / last_step, 1))
+        # Lightning refuses to clip the gradients of a fused optimiser under mixed precision. And if float16
+        # overflows in the first step, fused SGD skips it and leaves its momentum uninitialised.
+        unfit = self.trainer.gradient_clip_val or self.compute.dtype == torch.float16
+        optimizer = self._optimizer(fused=self.device.type in ("cpu", "cuda") and not unfit)
+        schedule = build_schedule(self.settings, optimizer, int(self.trainer.estimated_stepping_batches))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

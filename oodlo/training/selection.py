@@ -8,17 +8,17 @@ from typing import Any
 import safetensors.torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from oodlo.detection.member import Classifier, portable_weights
+from oodlo.ensemble.classifier import Classifier, portable_weights
+from oodlo.evaluation.callback import OODEvaluation
 from oodlo.files import write_bytes
 from oodlo.method.selection import EpochResult, choose, contenders
 from oodlo.runs.store import check_weights
-from oodlo.training.metrics import MetricsCallback
 
 
 class EpochSelection(Callback):
     """Keeps on disk the weights of every epoch that can still win. Epochs count from 1."""
 
-    def __init__(self, member: Classifier, validation: MetricsCallback, delta: float, folder: Path) -> None:
+    def __init__(self, member: Classifier, validation: OODEvaluation, delta: float, folder: Path) -> None:
         self._member, self._validation, self._delta, self._folder = member, validation, delta, folder
         self.results: list[EpochResult] = []
         self._checksums: dict[int, str] = {}

@@ -1,13 +1,13 @@
 """K leave-out heads on one trunk, trained from one batch."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from oodlo.detection.member import SharedTrunk, split_heads
+from oodlo.ensemble.classifier import SharedTrunk, split_heads
 from oodlo.training.datamodule import PairedBatch
 from oodlo.training.module import LeaveOutModule
+from oodlo.training.recipe import build_optimizer
 
 
 class SharedTrunkModule(LeaveOutModule):
@@ -28,14 +28,12 @@ class SharedTrunkModule(LeaveOutModule):
         # A NaN in one head's loss must not be averaged away with the entropies of absent OOD images.
         return loss, torch.cat([loss.detach()[None], torch.stack(curves).nanmean(dim=0)[1:]])
 
-    def _parameter_groups(self) -> list[dict[str, Any]]:
-        """The mean divides each branch's gradient by K. With these rates it learns as a separate member would."""
-        recipe, count = self.settings.recipe, len(self.member.branches)
-        return [
-            {"params": self.member.trunk.parameters()},
-            {
-                "params": self.member.branches.parameters(),
-                "lr": recipe.learning_rate * count,
-                "weight_decay": recipe.weight_decay / count,
-            },
-        ]
+    def _optimizer(self, fused: bool) -> Optimizer:
+        groups = [{"params": part.parameters()} for part in (self.member.trunk, self.member.branches)]
+        optimizer = build_optimizer(self.settings, groups, fused)
+        # The mean divides each branch's gradient by K. With these rates it learns as a separate member would.
+        # Adaptive optimisers do not feel the gradient's scale.
+        if isinstance(optimizer, torch.optim.SGD):
+            optimizer.param_groups[1]["lr"] *= len(self.member.branches)
+            optimizer.param_groups[1]["weight_decay"] /= len(self.member.branches)
+        return optimizer

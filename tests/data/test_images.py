@@ -9,7 +9,7 @@ from torchvision.transforms.v2 import functional as vision
 
 from oodlo import Dataset, ImageSet, OodloError
 from oodlo.data import digits
-from oodlo.data.augmentation import augment, draw_moves, to_float
+from oodlo.data.augmentation import CropAndFlip, to_float
 from oodlo.data.images import channel_statistics, stratified_split
 
 
@@ -59,8 +59,8 @@ def test_bad_sets_are_refused():
 @given(st.integers(1, 9), st.integers(1, 9), st.integers(1, 4), st.integers(0, 4), st.booleans())
 def test_augmentation_equals_torchvisions(height, width, channels, padding, flip):
     images = torch.from_numpy(pixels(5, height, width, channels))
-    moves = draw_moves(np.random.default_rng(height), 5, padding, flip)
-    ours = augment(images, torch.from_numpy(moves), padding)
+    moves = CropAndFlip(padding, flip).draw(np.random.default_rng(height), 5)
+    ours = CropAndFlip(padding, flip).apply(images, torch.from_numpy(moves))
     for image, result, (top, left, mirrored) in zip(images, ours, moves.tolist(), strict=True):
         expected = vision.crop(vision.pad(image.permute(2, 0, 1), padding), top, left, height, width)
         assert torch.equal(result.permute(2, 0, 1), vision.hflip(expected) if mirrored else expected)
@@ -68,8 +68,8 @@ def test_augmentation_equals_torchvisions(height, width, channels, padding, flip
 
 def test_moves_cover_every_crop_and_flip_only_when_asked():
     random = np.random.default_rng(0)
-    assert len(np.unique(draw_moves(random, 5000, 4, True), axis=0)) == 9 * 9 * 2
-    assert not draw_moves(random, 100, 4, False)[:, 2].any()
+    assert len(np.unique(CropAndFlip(4, True).draw(random, 5000), axis=0)) == 9 * 9 * 2
+    assert not CropAndFlip(4, False).draw(random, 100)[:, 2].any()
 
 
 def test_floats_run_from_0_to_1():

@@ -7,9 +7,9 @@ import safetensors.torch
 import torch
 from PIL import Image
 from sklearn.metrics import roc_auc_score
-from support import TINY, experiment_for, only, refused, results_in, scores_in, succeed
+from support import TINY, ensemble_for, only, refused, results_in, scores_in, succeed
 
-from oodlo.detection.member import Member, restore_classifier
+from oodlo.ensemble.classifier import Member, restore_classifier
 
 
 @pytest.fixture
@@ -44,20 +44,20 @@ def test_the_files_hold_what_a_reader_needs(trained):
 def test_the_command_computes_algorithm_2(runs):
     forget_evaluations(runs)
     succeed("evaluate", *TINY, "scoring.precision=32", "detector.epsilon=0.01")
-    experiment = experiment_for(*TINY)
-    images = torch.from_numpy(experiment.dataset.test.images).permute(0, 3, 1, 2).double().div(255).requires_grad_()
+    ensemble = ensemble_for(*TINY)
+    images = torch.from_numpy(ensemble.dataset.test.images).permute(0, 3, 1, 2).double().div(255).requires_grad_()
     votes, total = torch.zeros(len(images), 7).double(), 0
     for index in range(2):
-        weights = safetensors.torch.load_file(experiment.folder.member(index).weights_path)
-        member = restore_classifier(experiment.settings.model, experiment.heads(index), 0, None, weights).double()
-        votes[:, list(experiment.kept[index])] += member(images).softmax(dim=1)
+        weights = safetensors.torch.load_file(ensemble.folder.member(index).weights_path)
+        member = restore_classifier(ensemble.architecture, ensemble.heads(index), weights).double()
+        votes[:, list(ensemble.kept[index])] += member(images).softmax(dim=1)
         entropy = torch.distributions.Categorical(logits=member(images) / 1000).entropy().sum()
         p = (member(images - 0.01 * torch.autograd.grad(entropy, images)[0].sign()) / 1000).softmax(dim=1)
         total += p.amax(dim=1) + (p * p.log()).sum(dim=1)
     expected = total.detach().numpy() / 2
     np.testing.assert_allclose(scores_in(runs)["id"], expected, rtol=0, atol=expected.std() / 100)
     assert results_in(runs)["accuracy"] == pytest.approx(
-        100 * (votes.argmax(dim=1).numpy() == experiment.dataset.test.labels).mean()
+        100 * (votes.argmax(dim=1).numpy() == ensemble.dataset.test.labels).mean()
     )
 
 

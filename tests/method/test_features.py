@@ -31,7 +31,7 @@ def test_the_term_only_ever_lowers_a_score_and_only_beyond_its_knee(weight, knee
     held_out, scores = [[features(60, seed=seed + 1)]], features(60, 1, seed + 2)[:, 0, 0]
     term = FeatureTerm.fit([[features(80, seed=seed)]], held_out, scores)
     s, f = ((values - values.mean()) / values.std() for values in (scores, typicality(held_out, term.gaussians)))
-    combined = FeatureTerm.from_tensors(term.tensors(), 1).combine(scores, held_out, weight, knee)
+    combined = FeatureTerm.from_tensors(term.tensors()).combine(scores, held_out, weight, knee)
     torch.testing.assert_close(combined, torch.where(f < -knee, s + weight * (f + knee), s))
 
 

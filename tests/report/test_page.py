@@ -17,7 +17,7 @@ from support import (
     TINY,
     class_pictures,
     csv_rows,
-    experiment_for,
+    ensemble_for,
     only,
     scores_in,
     succeed,
@@ -151,7 +151,7 @@ def test_the_gallery_has_the_lowest_id_and_the_highest_ood_scores(trained):
     np.testing.assert_array_equal(scores["id"][mistakes["rows:id"]], np.sort(scores["id"])[:10])
     unseen = scores["unseen_digits"]
     np.testing.assert_array_equal(unseen[mistakes["rows:unseen_digits"]], np.sort(unseen)[::-1][:10])
-    test = experiment_for(*TINY).dataset.test
+    test = ensemble_for(*TINY).dataset.test
     np.testing.assert_array_equal(mistakes["images:id"], test.images[mistakes["rows:id"]])
     np.testing.assert_array_equal(mistakes["classes:id"], test.labels[mistakes["rows:id"]])
 

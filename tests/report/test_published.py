@@ -1,5 +1,6 @@
 """The paper's figures stand beside runs of its setting, and beside no others."""
 
+from dataclasses import replace
 from statistics import fmean
 
 import pytest
@@ -10,7 +11,7 @@ from oodlo.report.compare import comparisons
 from oodlo.report.estimates import Estimate
 from oodlo.report.published import published_for
 from oodlo.report.tables import tables_of
-from oodlo.runs.experiment import recipe_identity
+from oodlo.runs.ensemble import recipe_identity
 
 PAPER = ["data=cifar100", "model=densenet_bc"]
 IMAGE_SETS = ("tin_crop", "tin_resize", "lsun_crop", "lsun_resize")
@@ -99,10 +100,14 @@ def test_they_fill_labelled_columns_of_their_own():
     (comparison,) = comparisons([run_of(*PAPER), run_of(*PAPER, "split.k=4")])
     summary, *_, metrics = tables_of(comparison, Fifty())
     assert [(each.heading, each.cells) for each in summary.columns if each.published] == [
-        ("Paper: Accuracy", [None, Estimate(80.1)])
+        ("Paper: Accuracy", [None, Estimate(80.01)])
     ]
     columns = {column.heading: column.cells[:4] for column in metrics.columns}
     assert columns["OOD set"] == ["isun", "isun", "tin_crop", "tin_crop"]
     assert columns["AUROC ↑"] == [Estimate(50)] * 4
     assert columns["Paper: AUROC"] == [None, Estimate(95.69), None, Estimate(98.43)]
     assert columns["Paper: FPR@95 over 5 partitions"] == [None, None, None, Estimate(10.26, 1.33)]
+
+
+def test_the_main_table_has_the_accuracy_of_the_papers_table_1():
+    assert published_for(replace(run_of(*PAPER), experiment="main_table"))["id"] == {"accuracy": 100 - 19.9}

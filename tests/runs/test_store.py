@@ -3,13 +3,13 @@ import json
 import os
 
 import pytest
-from support import TINY, cifar10_files, experiment_for, only, refused, succeed, weights_in, write_files
+from support import TINY, cifar10_files, ensemble_for, only, refused, succeed, weights_in, write_files
 
 from oodlo import files
 
 
 def name(*overrides):
-    return experiment_for(*overrides).folder.path.name
+    return ensemble_for(*overrides).folder.path.name
 
 
 @pytest.mark.parametrize(
@@ -96,8 +96,8 @@ def test_the_same_images_in_another_place_or_the_same_parts_by_name_are_the_same
 
 
 def test_classes_named_by_numerals_are_listed_by_those_names():
-    experiment = experiment_for("data.unseen=[0,1,2,3,4]", "split=explicit", "split.parts=[[9,5],[6,7,8]]")
-    assert experiment.parts == ((0, 4), (1, 2, 3))
+    ensemble = ensemble_for("data.unseen=[0,1,2,3,4]", "split=explicit", "split.parts=[[9,5],[6,7,8]]")
+    assert ensemble.parts == ((0, 4), (1, 2, 3))
 
 
 def test_a_renamed_config_finds_its_members(runs):

@@ -10,7 +10,7 @@ import wandb
 from support import SABOTEUR, TINY, call, finish, only, refused, settings_for, start, succeed
 from wandb.proto.wandb_internal_pb2 import Record
 
-from oodlo.runs.tracking import check_login
+from oodlo.runs.wandb_runs import check_login
 
 WANDB = [*TINY, "logger=wandb", "logger.mode=offline"]
 

@@ -3,7 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
-from support import experiment_for
+from support import ensemble_for
 
 from oodlo.training.datamodule import LeaveOutData
 
@@ -11,27 +11,27 @@ STRIPES = ["data._target_=plugins.stripes", "~data.unseen", "+data.classes=5", "
 
 
 def data_for(*overrides, member=0, **options):
-    return LeaveOutData(experiment_for(*STRIPES, "data.validation_fraction=0.1", *overrides), member, **options)
+    return LeaveOutData(ensemble_for(*STRIPES, "data.validation_fraction=0.1", *overrides), member, **options)
 
 
 def rows_of(data, images):
     """Where some images, not yet augmented, stand in the training set."""
-    index = {image.tobytes(): row for row, image in enumerate(data.experiment.dataset.train.images)}
+    index = {image.tobytes(): row for row, image in enumerate(data.ensemble.dataset.train.images)}
     return [index[image.numpy().tobytes()] for image in images]
 
 
 def test_an_epoch_is_one_pass_over_the_kept_classes_paired_with_left_out_images():
     data = data_for()
-    experiment, targets = data.experiment, data.experiment.dataset.train.labels
+    ensemble, targets = data.ensemble, data.ensemble.dataset.train.labels
     inside = []
     for batch in data.epoch(0):
         rows, count = rows_of(data, batch.images), len(batch.labels)
         assert len(rows) - count == 25
-        assert targets[rows[:count]].tolist() == [experiment.kept[0][label] for label in batch.labels]
-        assert set(targets[rows[count:]]) == set(experiment.parts[0])
-        assert not set(rows) & set(experiment.split[1])
+        assert targets[rows[:count]].tolist() == [ensemble.kept[0][label] for label in batch.labels]
+        assert set(targets[rows[count:]]) == set(ensemble.parts[0])
+        assert not set(rows) & set(ensemble.split[1])
         inside += rows[:count]
-    assert sorted(inside) == [row for row in experiment.split[0] if targets[row] not in experiment.parts[0]]
+    assert sorted(inside) == [row for row in ensemble.split[0] if targets[row] not in ensemble.parts[0]]
 
 
 def test_left_out_images_cycle_evenly_with_a_new_order_each_time():
@@ -54,7 +54,7 @@ def test_devices_share_out_the_global_batch_and_the_validation_images():
     for rank, share in enumerate(shares):
         for own, batch in zip(share.epoch(1), whole.epoch(1), strict=True):
             assert torch.equal(own.images, batch.images[rank::3])
-            assert torch.equal(own.moves, batch.moves[rank::3])
+            assert torch.equal(own.choices, batch.choices[rank::3])
     seen = [row for share in shares for images, _ in share.val_dataloader()[0] for row in rows_of(whole, images)]
     assert sorted(seen) == whole.validation_indices.tolist()
 
@@ -63,8 +63,8 @@ def test_without_an_ood_set_validation_uses_held_out_images_of_the_left_out_clas
     data = data_for()
     ((images, _),) = data.val_dataloader()[1]
     rows = rows_of(data, images)
-    assert set(data.experiment.dataset.train.labels[rows]) == set(data.experiment.parts[0])
-    assert set(rows) <= set(data.experiment.split[1])
+    assert set(data.ensemble.dataset.train.labels[rows]) == set(data.ensemble.parts[0])
+    assert set(rows) <= set(data.ensemble.split[1])
 
 
 def test_cross_entropy_never_sees_a_left_out_image():

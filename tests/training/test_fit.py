@@ -6,9 +6,9 @@ import pytest
 import safetensors.torch
 import torch
 from plugins import doubt
-from support import TINY, experiment_for, only, refused, results_in, succeed, weights_in
+from support import TINY, ensemble_for, only, refused, results_in, succeed, weights_in
 
-from oodlo.data.augmentation import augment, to_float
+from oodlo.data.augmentation import CropAndFlip, to_float
 from oodlo.method.metrics import ood_metrics
 from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
 from oodlo.method.scores import ensemble_score
@@ -25,14 +25,14 @@ def member_files(tmp_path):
 def test_training_equals_the_recipe_written_plainly(tmp_path):
     overrides = [*TINY, "trainer.precision=32", "trainer.max_epochs=2", "trainer.limit_val_batches=0"]
     succeed("train", *overrides, "member=0")
-    experiment = experiment_for(*overrides)
-    member, data = new_member(experiment, 0), LeaveOutData(experiment, 0)
+    ensemble = ensemble_for(*overrides)
+    member, data = new_member(ensemble, 0), LeaveOutData(ensemble, 0)
     batches = [*data.epoch(0), *data.epoch(1)]
     optimizer = torch.optim.SGD(member.parameters(), 0.1, momentum=0.9, weight_decay=5e-4)
     for batch, rate in zip(batches, np.linspace(0.1, 1e-4, len(batches)), strict=True):
         optimizer.param_groups[0]["lr"] = rate
         logits, count = (
-            member(to_float(augment(batch.images, batch.moves, 1)).contiguous()),
+            member(to_float(CropAndFlip(1, False).apply(batch.images, batch.choices)).contiguous()),
             len(batch.labels),
         )
         entropy = torch.distributions.Categorical(logits=logits).entropy()
@@ -61,14 +61,14 @@ def test_the_stored_weights_are_those_of_the_epoch_that_algorithm_1_chooses(tmp_
     assert record["validation"]["detection_error"] == pytest.approx(least)
     assert record["chosen_epoch"] < 12, "this test needs a run whose last epoch loses"
 
-    experiment = experiment_for(*overrides)
+    ensemble = ensemble_for(*overrides)
     member, data, paper = (
-        new_member(experiment, 0).eval(),
-        LeaveOutData(experiment, 0),
+        new_member(ensemble, 0).eval(),
+        LeaveOutData(ensemble, 0),
         Perturbation(0.002, 1000),
     )
     member.load_state_dict(safetensors.torch.load_file(folder / "weights.safetensors"))
-    sets = experiment.dataset.train.images[data.validation_indices], experiment.validation_ood.images
+    sets = ensemble.dataset.train.images[data.validation_indices], ensemble.validation_ood.images
     logits = [perturbed_logits(member, to_float(torch.from_numpy(images)), None, [paper]) for images in sets]
     scores = [ensemble_score([each[paper]], [member.kept], doubt, 1000) for each in logits]
     assert ood_metrics(*scores)["detection_error"] == pytest.approx(least)

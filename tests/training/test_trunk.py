@@ -11,21 +11,23 @@ from support import (
     TINY,
     as_input,
     classifiers_of,
+    ensemble_for,
     evaluated,
-    experiment_for,
     finish,
+    logits_of,
     only,
     refused,
     settings_for,
     start,
     succeed,
+    untrained,
     weights_in,
 )
 
 import oodlo
-from oodlo.detection.compute import Compute
-from oodlo.detection.member import SharedTrunk, build_classifier, split_heads
-from oodlo.detection.scorer import Scorer
+from oodlo.ensemble.classifier import SharedTrunk, split_heads
+from oodlo.ensemble.compute import Compute
+from oodlo.ensemble.reader import Reader
 from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
 from oodlo.training.datamodule import LeaveOutData
 from oodlo.training.fit import new_member
@@ -39,14 +41,14 @@ HEADS = [(0, 1, 2), (2, 3), (0, 1, 3)]
 def shared_trunk(name, depth):
     model = settings_for(f"model={name}", *NARROW[name]).model
     torch.manual_seed(0)
-    return build_classifier(model, HEADS, 1, depth, ([0.4] * 3, [0.3] * 3)).eval()
+    return untrained(model, HEADS, extra_outputs=1, branch_depth=depth)
 
 
 @pytest.mark.parametrize("depth", [0, 1, 3])
 @pytest.mark.parametrize("name", NARROW)
 def test_each_head_scores_as_a_whole_network_of_its_own_would(name, depth):
     trunk, images, step = shared_trunk(name, depth), torch.rand(6, 3, 16, 16), Perturbation(0.05, 1000)
-    logits = Scorer(trunk, CPU).logits(images, [step])
+    logits = logits_of(Reader(trunk, CPU), images, [step])
     for index, member in enumerate(trunk.members()):
         alone = perturbed_logits(copy.deepcopy(member), images, len(member.kept), [step])
         assert alone[CLEAN].shape[1] == len(HEADS[index]) + 1
@@ -58,7 +60,7 @@ def test_each_head_scores_as_a_whole_network_of_its_own_would(name, depth):
 def test_the_clean_images_pass_through_the_trunk_once(perturbations, passes):
     trunk, seen = shared_trunk("small", 1), []
     trunk.trunk.register_forward_hook(lambda *_: seen.append(1))
-    Scorer(trunk, CPU).read(torch.rand(2, 3, 8, 8), perturbations, features=True)
+    Reader(trunk, CPU).read(torch.rand(2, 3, 8, 8), [*perturbations, "features"])
     assert len(seen) == passes
 
 
@@ -66,15 +68,15 @@ def test_a_head_as_a_whole_network_keeps_a_layer_that_it_uses_twice():
     nn, relu = torch.nn, torch.nn.ReLU()
     torch.manual_seed(0)
     network = nn.Sequential(nn.Flatten(), nn.Linear(4, 8), relu, nn.Linear(8, 8), relu, nn.Linear(8, 2))
-    trunk, images = SharedTrunk([network], 3, [(0, 1)], [0.0], [1.0]), torch.rand(5, 1, 2, 2)
+    trunk, images = SharedTrunk([network], 3, [(0, 1)], [0.0], [1.0], None), torch.rand(5, 1, 2, 2)
     torch.testing.assert_close(only(trunk.members())(images), network(images))
 
 
 def test_one_step_gives_each_branch_its_own_gradient_and_the_trunk_their_mean(tmp_path):
     overrides = [*LINEAR, "trainer.max_steps=1", "data.crop_padding=0", "loss.beta=1", "recipe.weight_decay=0.1"]
     succeed("train", *overrides)
-    experiment = experiment_for(*overrides)
-    before, batch = new_member(experiment, 0), next(LeaveOutData(experiment, 0).epoch(0))
+    ensemble = ensemble_for(*overrides)
+    before, batch = new_member(ensemble, 0), next(LeaveOutData(ensemble, 0).epoch(0))
     assert len(batch.images) == 150  # Each head keeps two thirds of it.
     images, labels = as_input(batch.images.numpy()), batch.labels.numpy()
     for member in before.members():
@@ -101,16 +103,16 @@ def test_it_is_one_job_whose_bundle_scores_as_its_evaluation(more):
     overrides = [*SHARED, *more]
     assert "1 trained, 1 evaluated" in succeed("run", "-m", *overrides).out
     results, scores = evaluated(*overrides)
-    experiment = experiment_for(*overrides)
+    ensemble = ensemble_for(*overrides)
     succeed("export", *overrides, "out=bundle")
-    detector, test = oodlo.load("bundle"), experiment.dataset.test
+    detector, test = oodlo.load("bundle"), ensemble.dataset.test
     predicted = detector.predict(test.images)
     np.testing.assert_allclose(predicted.scores, scores["id"], atol=scores["id"].std() / 1000)
     assert 100 * np.mean(predicted.labels == test.labels) == pytest.approx(results["accuracy"])
-    assert tuple(member.kept for member in detector.members) == experiment.kept
+    assert tuple(member.kept for member in detector.members) == ensemble.kept
     images = as_input(test.images[:5])
     each = torch.cat([member(images) for member in detector.members], dim=1)
-    torch.testing.assert_close(each, only(classifiers_of(experiment))(images))
+    torch.testing.assert_close(each, only(classifiers_of(ensemble))(images))
 
 
 def test_it_learns_and_serves_pytorch_oods_detectors():

@@ -1,0 +1,2 @@
+# As data.crop_padding and data.flip say.
+_target_: oodlo.data.augmentation.CropAndFlip

@@ -1,0 +1,3 @@
+_target_: oodlo.data.augmentation.CropAndFlip
+crop_padding: 0
+flip: false

@@ -1,0 +1,1 @@
+_target_: oodlo.training.schedules.linear

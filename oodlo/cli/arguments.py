@@ -1,0 +1,61 @@
+"""The command line's grammar."""
+
+import argparse
+
+from oodlo import __version__
+from oodlo.cli.help import COMMANDS, KEYS, SWEEPING
+from oodlo.config.invocation import Invocation
+from oodlo.errors import suggestion
+
+_INFO_TOPICS = ["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"]
+_NEED_NO_COMMAND = ("-sc", "--shell-completion", "--hydra-help", "-i", "--info", "-c", "--cfg")
+
+
+def parse(arguments: list[str]) -> tuple[str, Invocation]:
+    listing = "\n".join(f"  {name:<10}{command.summary}" for name, command in COMMANDS.items())
+    top = argparse.ArgumentParser(
+        "oodlo",
+        "oodlo COMMAND [KEY=VALUE ...]",
+        f"Detect out-of-distribution images with an ensemble of leave-out classifiers.\n\ncommands:\n{listing}",
+        "Start with `oodlo run`, which needs no download. `oodlo COMMAND --help` says more.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=f"oodlo {__version__}")
+    if not arguments or arguments[0] in ("-h", "--help", "--version"):
+        top.parse_args(arguments or ["--help"])
+    name, *rest = ["run", *arguments] if arguments[0] in _NEED_NO_COMMAND else arguments
+    if name not in COMMANDS:
+        top.error(f"'{name}' is not a command. {suggestion(name, COMMANDS)}")
+    return name, parse_command(name, rest)
+
+
+def parse_command(name: str, arguments: list[str]) -> Invocation:
+    command = COMMANDS[name]
+    parser = argparse.ArgumentParser(
+        f"oodlo {name}",
+        description=command.summary,
+        epilog="\n".join([command.details, *([SWEEPING, KEYS] if command.sweeps else [])]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    if command.sweeps:
+        add("-m", "--multirun", action="store_true", help="sweep over lists and ranges of values")
+        add("-n", "--dry-run", action="store_true", help="list the jobs that would start, and change nothing")
+    add("-r", "--run", action="store_true", help=argparse.SUPPRESS)  # Hydra's name for the default.
+    add("-cd", "--config-dir", metavar="DIR", help="a folder with configs and modules of your own")
+    add("-cp", "--config-path", metavar="DIR", help="the same, for a folder whose config.yaml replaces oodlo's")
+    add("-cn", "--config-name", metavar="NAME", help="the primary config, in place of config.yaml")
+    add("-c", "--cfg", dest="show", nargs="?", const="job", choices=["job", "hydra", "all"], help="print the config")
+    add("-p", "--package", metavar="KEY", help="with --cfg, print only this part")
+    add("--resolve", action="store_true", help="with --cfg, fill in interpolations")
+    add("-i", "--info", nargs="?", const="all", choices=_INFO_TOPICS, help="print how Hydra composes the config")
+    add("--hydra-help", action="store_true", help="print Hydra's help")
+    add("-sc", "--shell-completion", action="store_true", help='as in: eval "$(oodlo -sc install=bash)"')
+    given = vars(parser.parse_intermixed_args(arguments))
+    if given.pop("run") and given.get("multirun"):
+        parser.error("--run and --multirun exclude each other.")
+    if given["package"] and not given["show"]:
+        parser.error("--package needs --cfg.")
+    return Invocation(**given)

@@ -1,0 +1,127 @@
+"""Digests of source code, so that a cache never answers for code that has changed. Nothing here imports it."""
+
+import ast
+import hashlib
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from importlib.machinery import ModuleSpec, PathFinder
+from importlib.metadata import packages_distributions, version
+from importlib.util import find_spec, resolve_name
+from pathlib import Path
+from types import CodeType, FunctionType
+
+from oodlo.files import file_digest, json_digest
+
+# A module that is loaded keeps its code until it is reloaded, whatever becomes of its file.
+_loaded: dict[str, tuple[ModuleSpec, tuple[str, list[str]]]] = {}
+
+
+@cache
+def package_digest(*subpackages: str) -> str:
+    """A digest of the source of some of oodlo's subpackages, at any depth."""
+    folders = [Path(__file__).parent / name for name in subpackages]
+    assert all(folder.is_dir() for folder in folders), subpackages
+    return json_digest([file_digest(path) for folder in folders for path in sorted(folder.rglob("*.py"))])
+
+
+def source_digests(target: str) -> list[str]:
+    """What stands for the code behind a `_target_`. For one of ours, that is nothing.
+
+    The first digest is of the file that defines it. A user's file is followed by the user's other files that it
+    imports, and an installed package's by the package's version.
+    """
+    module = target.rpartition(".")[0]
+    if not module or target.startswith("oodlo."):
+        return []
+    if module == "__main__":
+        return [hashlib.sha256(repr(list(_main_code())).encode()).hexdigest()]
+    while module and not _spec(module):  # The target may be a method of a class.
+        module = module.rpartition(".")[0]
+    digests, pending = {}, [module]
+    while pending:
+        name = pending.pop()
+        if name not in digests and (spec := _spec(name)) and (name == module or not _is_library(spec)):
+            digests[name], imported = _read(name, spec)
+            pending += [] if _is_library(spec) else imported
+    return [*digests.values(), *_versions(module.partition(".")[0])]
+
+
+def source_digest(target: str) -> str:
+    digests = source_digests(target)
+    return json_digest(digests) if len(digests) > 1 else "".join(digests)
+
+
+def _spec(module: str) -> ModuleSpec | None:
+    """`find_spec` would import the module's parents, and with them perhaps torch."""
+    top, *rest = module.split(".")
+    with suppress(ImportError, ValueError):
+        spec = find_spec(top)
+        for part in rest:
+            places = spec and spec.submodule_search_locations
+            spec = PathFinder.find_spec(part, list(places)) if places else None
+        return spec if spec and spec.has_location else None
+    return None
+
+
+def _is_library(spec: ModuleSpec) -> bool:
+    path = Path(spec.origin or "")
+    homes = (Path(ast.__file__).parent, Path(__file__).parent)
+    return bool({"site-packages", "dist-packages"} & set(path.parts)) or any(map(path.is_relative_to, homes))
+
+
+def _read(name: str, spec: ModuleSpec) -> tuple[str, list[str]]:
+    """The digest of a module's file, and the names that it may import as modules."""
+    running = getattr(sys.modules.get(name), "__spec__", None)
+    if name in _loaded and _loaded[name][0] is running:
+        return _loaded[name][1]
+    source, imported = Path(spec.origin or "").read_bytes(), [name.rpartition(".")[0]]
+    package = name if spec.submodule_search_locations else imported[0]
+    with suppress(SyntaxError, ValueError, ImportError):
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                imported += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                base = resolve_name("." * node.level + (node.module or ""), package)
+                imported += [base, *(f"{base}.{alias.name}" for alias in node.names)]
+    found = hashlib.sha256(source).hexdigest(), imported
+    if running:
+        _loaded[name] = running, found
+    return found
+
+
+def _versions(package: str) -> list[str]:
+    spec = _spec(package)
+    return _installed_versions(package) if spec and _is_library(spec) else []
+
+
+@cache
+def _installed_versions(package: str) -> list[str]:
+    with suppress(ImportError):  # Most packages are installed under their own name, and the search is slow.
+        return [version(package)]
+    return [version(name) for name in packages_distributions().get(package, [])]
+
+
+def _main_code() -> Iterator[object]:
+    """A notebook has no file, so this reads the functions and classes that it has defined."""
+    for name, value in sorted(vars(sys.modules["__main__"]).items()):
+        if isinstance(value, type | FunctionType) and value.__module__ == "__main__":
+            for part in vars(value).values() if isinstance(value, type) else [value]:
+                function = getattr(part, "__func__", getattr(part, "fget", part))
+                if isinstance(function, FunctionType):
+                    defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+                    yield name, _instructions(function.__code__), [each for each in defaults if _is_plain(each)]
+                elif _is_plain(part):
+                    yield name, part
+        elif _is_plain(value) and name.isupper():
+            yield name, value
+
+
+def _is_plain(value: object) -> bool:
+    return isinstance(value, int | float | str)
+
+
+def _instructions(code: CodeType) -> list[object]:
+    constants = [_instructions(each) if isinstance(each, CodeType) else each for each in code.co_consts]
+    return [code.co_code, code.co_names, constants]

@@ -1,0 +1,1 @@
+"""Composing with Hydra, and every typed setting."""

@@ -1,0 +1,117 @@
+"""From overrides to typed settings."""
+
+import logging
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from pydantic import ValidationError
+
+from oodlo.config.explain import explain_values, explaining
+from oodlo.config.hydra_internals import HydraApp
+from oodlo.config.invocation import Invocation
+from oodlo.config.overrides import normalised
+from oodlo.config.sections import Section
+from oodlo.config.settings import Settings
+from oodlo.config.sizes import register_cpu_names
+from oodlo.errors import OodloError
+from oodlo.files import expanded
+
+log = logging.getLogger(__name__)
+
+S = TypeVar("S", bound=Section)
+
+
+class Composer:
+    """Hydra, set up with the built-in configs and the user's."""
+
+    def __init__(self, invocation: Invocation) -> None:
+        typed = [] if invocation.shell_completion else invocation.overrides
+        self.overrides = [normalised(override, invocation.multirun) for override in typed]
+        given = {"--config-path": invocation.config_path, "--config-dir": invocation.config_dir}
+        folders = [_config_folder(flag, path) for flag, path in given.items() if path]
+        # At the end, so that a stray file in the working folder cannot stand in for a library.
+        sys.path.extend(str(folder) for folder in [*folders, Path.cwd()] if str(folder) not in sys.path)
+        self.hydra = HydraApp(folders, invocation.config_name or "config")
+        _apply_launcher_defaults()
+        register_cpu_names(_built_in_folder())
+
+    def compose(self, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+        with self.explaining(overrides):
+            return self.hydra.compose(overrides, mode)
+
+    def settings(self, config: DictConfig | None = None) -> Settings:
+        """The typed form of a config, by default of the command line's."""
+        config = self.compose(self.overrides) if config is None else config
+        HydraConfig.instance().set_config(config)  # For `${hydra:...}`.
+        with self.explaining():
+            values: Any = OmegaConf.to_container(
+                OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"]),
+                resolve=True,
+                throw_on_missing=True,
+            )
+        for group, choice in config.hydra.runtime.choices.items():
+            if isinstance(values.get(group), dict) and ("_target_" in values[group] or group == "detector"):
+                values[group].setdefault("name", choice)
+        note = (values.pop("size", None) or {}).get("note")
+        if note and isinstance(values.get("report"), dict) and values["report"].get("title"):
+            values["report"]["title"] += f", {note}"
+        factor = values.pop("epoch_factor", 1)
+        if type(factor) is not int or factor < 1:
+            raise OodloError(f"epoch_factor={factor} is not valid. Give a whole number, 1 or more.")
+        if isinstance(values.get("trainer"), dict) and type(values["trainer"].get("max_epochs")) is int:
+            values["trainer"]["max_epochs"] *= factor  # Here, so that every record has the epochs that were trained.
+        try:
+            return Settings.model_validate(values)
+        except ValidationError as error:
+            raise OodloError(explain_values(error, values)) from error
+
+    def section(self, key: str, kind: type[S]) -> S:
+        """One section alone, for commands that are about the whole store. Swept keys may stay on the line."""
+        config = self.compose(self.overrides, RunMode.MULTIRUN)
+        HydraConfig.instance().set_config(config)
+        with self.explaining():
+            values = OmegaConf.to_container(config[key], resolve=True)
+        try:
+            return kind.model_validate(values)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            raise OodloError(f"{key}.{fault['loc'][0]}={fault['input']} is not valid: {fault['msg']}.") from error
+
+    def explaining(self, overrides: Sequence[str] = ()) -> AbstractContextManager[None]:
+        return explaining(self.hydra, overrides)
+
+
+def _built_in_folder() -> Path:
+    return Path(str(files("oodlo.conf").joinpath("config.yaml"))).parent
+
+
+def _apply_launcher_defaults() -> None:
+    """Change the plugins' registered configs, so that the usual names, and configs built on them, are ready to use."""
+    store = ConfigStore.instance()
+    for path in (_built_in_folder() / "launcher_defaults").glob("*.yaml"):
+        if path.name in store.list("hydra/launcher"):
+            plugin = store.load(f"hydra/launcher/{path.name}")
+            node = OmegaConf.merge(plugin.node, OmegaConf.load(path))
+            store.store(path.stem, node, group="hydra/launcher", provider=plugin.provider)
+
+
+def _config_folder(flag: str, path: str) -> Path:
+    folder, built_in = expanded(path).absolute(), _built_in_folder()
+    if not folder.is_dir():
+        raise OodloError(f"{flag} {folder} is not a folder. Correct the path.")
+    if folder.resolve() == built_in.resolve() or flag == "--config-path":  # That one is meant to replace ours.
+        return folder
+    if (primary := folder / "config.yaml").exists():
+        raise OodloError(f"{primary} would replace all of oodlo's defaults. Make it an experiment/NAME.yaml instead.")
+    for own in sorted(built_in.rglob("*.yaml")):
+        if (twin := folder / own.relative_to(built_in)).exists():
+            log.warning("%s takes the place of the built-in config of that name.", twin)
+    return folder

@@ -1,0 +1,81 @@
+"""All that oodlo uses of Hydra's private parts, and of the text of its errors. Check this file when Hydra changes.
+
+`hydra.main` and `hydra.compose` can neither compose a sweep without running it nor put a user's folder first.
+"""
+
+import re
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from hydra import version
+from hydra._internal.callbacks import Callbacks
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import JobRuntime
+from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig
+
+
+class HydraApp:
+    """One primary config, looked for in `folders` and then among the built-in ones."""
+
+    def __init__(self, folders: Sequence[Path], config_name: str) -> None:
+        search_path = create_config_search_path("pkg://oodlo.conf")
+        for folder in folders:
+            # Ahead of ours, so that a built-in config that a later release adds cannot replace a user's.
+            search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="main"))
+        version.setbase("1.3")
+        self.config_name, self.loader = config_name, ConfigLoaderImpl(search_path)
+        self._hydra = Hydra("oodlo", self.loader)
+
+    def compose(self, overrides: Sequence[str], mode: RunMode) -> DictConfig:
+        return self.loader.load_configuration(self.config_name, list(overrides), mode)
+
+    def run(self, task: Callable[[DictConfig], None], overrides: list[str]) -> None:
+        self._hydra.run(self.config_name, task, overrides)
+
+    def context(self, config: DictConfig) -> HydraContext:
+        return HydraContext(self.loader, Callbacks(config))
+
+    def print_info(self, topic: str, overrides: list[str], mode: RunMode) -> None:
+        self._hydra.show_info(topic, self.config_name, overrides, mode)
+
+    def print_help(self) -> None:
+        self._hydra.hydra_help(None, get_args_parser(), Namespace(overrides=[]))
+
+    def shell_completion(self, request: list[str]) -> None:
+        self._hydra.shell_completion(self.config_name, request)
+
+
+@contextmanager
+def restored_hydra() -> Iterator[None]:
+    """Leave Hydra's process-wide state as it was, for a caller that is a Hydra program itself."""
+    config, base, runtime = HydraConfig.instance().cfg, version.VersionBase.instance().version_base, JobRuntime().conf
+    try:
+        JobRuntime().conf = runtime.copy()
+        yield
+    finally:
+        HydraConfig.instance().cfg, version.VersionBase.instance().version_base = config, base
+        JobRuntime().conf = runtime
+
+
+def message_of(error: Exception) -> str:
+    return " ".join(str(error).partition("Config search path:")[0].split())
+
+
+def unknown_key(error: Exception) -> str | None:
+    return (found := re.match(r"Could not override '([^']+)'", message_of(error))) and found[1]
+
+
+def sweep_in_single_run(error: Exception) -> str | None:
+    """The override that has several values."""
+    return (found := re.match(r"Ambiguous value for argument '(.*?)' 1\.", message_of(error))) and found[1]
+
+
+def is_bad_group_choice(error: ValueError) -> bool:
+    return str(error).startswith("Config group override must be")

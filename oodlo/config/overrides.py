@@ -1,0 +1,55 @@
+"""Make overrides that a shell has already unquoted fit Hydra's grammar."""
+
+import os
+import re
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from oodlo.errors import OodloError
+from oodlo.files import expanded
+
+_OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[^=~][^=]*)=(?P<value>.*)", re.DOTALL)
+_PATH_KEY = re.compile(
+    r"paths\.\w+|ood\.sets\.[^.]+|data\.(root|test)|files\.list_root|checkpoint\.path|out|bundle|images"
+)
+# New keys are normal under these, and the typed settings catch a misspelt one.
+_OPEN_KEY = re.compile(r"trainer\.\w+|ood\.(sets|groups)\.[^.]+")
+
+
+def normalised(override: str, multirun: bool) -> str:
+    match = _OVERRIDE.fullmatch(override)
+    if not match:
+        if override.startswith("~"):
+            return override
+        raise OodloError(f"'{override}' is not an override. Write KEY=VALUE, with no space around the '='.")
+    prefix, key, value = match.groups()
+    if _OPEN_KEY.fullmatch(key):
+        prefix = "++"
+    elif key in ("experiment", "preset"):
+        prefix = ""  # Other Hydra projects need `+experiment`.
+    if _PATH_KEY.fullmatch(key) and not value:
+        raise OodloError(f"{key} is empty. Give it a path, or leave it out.")
+    if _PATH_KEY.fullmatch(key) and _is_one_path(key, value, multirun):
+        value = quoted(value)
+    return f"{prefix}{key}={value}"
+
+
+def quoted(path: str | Path) -> str:
+    """A path as a value that neither Hydra nor OmegaConf reads anything into."""
+    text = re.sub(r"(\\*)\$\{", r"\1\1\\${", str(path))
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _is_one_path(key: str, value: str, multirun: bool) -> bool:
+    if os.path.lexists(expanded(value)):
+        return True
+    already_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    sweep = multirun and "," in value and not key.startswith("paths.")
+    own_loader = value.startswith("{") and "_target_" in value
+    several = key == "checkpoint.path" and value.startswith("[")
+    return not (already_quoted or sweep or own_loader or several or "${" in value or value == "null")
+
+
+def override_key(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")

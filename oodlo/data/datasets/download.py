@@ -1,0 +1,158 @@
+"""Get a published file onto the disk: use it if it is there, else download it, check it and unpack it."""
+
+import hashlib
+import http.client
+import logging
+import os
+import shutil
+import tarfile
+import urllib.request
+import zlib
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+from filelock import FileLock
+from tqdm import tqdm
+
+from oodlo.data.root import DataRoot
+from oodlo.errors import OodloError
+from oodlo.files import atomic_write, file_digest, partial_sibling, remove_partials
+
+log = logging.getLogger(__name__)
+
+_TIMEOUT_SECONDS = 30
+_BLOCK = 1 << 20
+
+
+class MissingDataError(OodloError):
+    """A published set is not on the disk, and could not be downloaded."""
+
+
+@dataclass(frozen=True)
+class Published:
+    """A published file.
+
+    Args:
+        file: its place under the data root, as torchvision or its publisher would put it.
+        contents: what must exist under the data root before the set can be read. For an archive, these
+            share one top folder, which lies beside the archive.
+    """
+
+    url: str
+    md5: str
+    file: str
+    contents: tuple[str, ...] = ()
+
+
+def fetch(source: Published, root: DataRoot) -> Path:
+    """The folder under which the source's contents, or else its file, can be read."""
+    # A cluster's shared data root is often read-only, and then the cache stands in for it.
+    fallback = root.cache / "data"
+    if found := _find_ready(source, root.path, fallback):
+        return found
+    if not root.download and not _find_file(source, root.path, fallback):
+        raise _missing(source, root, "downloads are off (download.enabled=false)")
+    base = root.path if _writable(root.path) and not root.read_only else fallback
+    (base / ".locks").mkdir(parents=True, exist_ok=True)
+    with FileLock(base / ".locks" / f"{Path(source.file).name}.lock"):
+        if found := _find_ready(source, root.path, fallback):
+            return found
+        if file := _find_file(source, root.path, fallback):
+            if file_digest(file, "md5") != source.md5:
+                log.warning("%s is not the published file (MD5 %s). Using it all the same.", file, source.md5)
+        else:
+            file = base / source.file
+            remove_partials(file)
+            _download(source, root, file)
+        if source.contents:
+            _unpack(file, source, base)
+        elif file != base / source.file:
+            with file.open("rb") as original, atomic_write(base / source.file) as copy:
+                shutil.copyfileobj(original, copy)
+    return base
+
+
+def _find_ready(source: Published, *bases: Path) -> Path | None:
+    needed = source.contents or (source.file,)
+    return next((base for base in bases if all(_has_content(base / name) for name in needed)), None)
+
+
+def _has_content(path: Path) -> bool:
+    return path.is_file() or (path.is_dir() and any(path.iterdir()))
+
+
+def _find_file(source: Published, *bases: Path) -> Path | None:
+    places = [base / name for base in bases for name in (source.file, Path(source.file).name)]
+    return next((place for place in places if place.is_file()), None)
+
+
+def _writable(folder: Path) -> bool:
+    return os.access(next(path for path in (folder, *folder.parents) if path.exists()), os.W_OK)
+
+
+def _missing(source: Published, root: DataRoot, cause: str) -> MissingDataError:
+    return MissingDataError(
+        f"{Path(source.file).name} is not under {root.path}, and {cause}.\n"
+        f"Get it from {source.url} (MD5 {source.md5})\n"
+        f"and put it at {root.path / source.file}, or set paths.data to the folder that has it."
+    )
+
+
+def _download(source: Published, root: DataRoot, destination: Path) -> None:
+    url = f"{root.mirror.rstrip('/')}/{destination.name}" if root.mirror else source.url
+    log.info("Downloading %s", url)
+    digest = hashlib.md5(usedforsecurity=False)
+    try:
+        with (
+            urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response,
+            atomic_write(destination) as file,
+        ):
+            size = int(response.headers.get("Content-Length") or 0) or None
+            with tqdm(desc=destination.name, total=size, unit="B", unit_scale=True, disable=None) as bar:
+                while block := response.read(_BLOCK):
+                    file.write(block)
+                    digest.update(block)
+                    bar.update(len(block))
+            if digest.hexdigest() != source.md5:
+                raise ValueError(f"the {file.tell()} bytes that came have the wrong checksum, {digest.hexdigest()}")
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise _missing(source, root, f"downloading {url} failed: {error}") from error
+
+
+def _unpack(archive: Path, source: Published, base: Path) -> None:
+    beside = Path(source.file).parent
+    wanted = [Path(name).relative_to(beside) for name in source.contents]
+    destination = base / beside / wanted[0].parts[0]
+    if _has_content(destination):
+        lacking = next(name for name in source.contents if not _has_content(base / name))
+        raise OodloError(f"{base / lacking} is missing. Move {destination} away to have {archive} unpacked afresh.")
+    log.info("Unpacking %s", archive)
+    remove_partials(destination)
+    staging = partial_sibling(destination)
+    try:
+        _extract(archive, staging)
+        if absent := [str(name) for name in wanted if not _has_content(staging / name)]:
+            raise OodloError(f"{archive} does not hold {absent[0]}. Replace it with {source.url}.")
+        (staging / destination.name).replace(destination)
+    except (tarfile.TarError, EOFError, zlib.error, OSError) as error:
+        if isinstance(error, OSError) and error.errno:
+            raise
+        raise OodloError(f"{archive} cannot be unpacked: {error}. Replace it with {source.url}.") from error
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _extract(archive: Path, folder: Path) -> None:
+    """Write out plain files, and nothing outside `folder`."""
+    with tarfile.open(archive) as tar:
+        for entry in tar:
+            name = PurePosixPath(entry.name)
+            if name.is_absolute() or ".." in name.parts or not (entry.isfile() or entry.isdir()):
+                raise tarfile.TarError(f"its entry {entry.name!r} is not a plain file inside the archive's folder")
+            if entry.isfile() and (content := tar.extractfile(entry)):
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                with (folder / name).open("wb") as file:
+                    shutil.copyfileobj(content, file)
+        # gzip checks its CRC only at the end of the stream, which tarfile does not reach.
+        while tar.fileobj and tar.fileobj.read(_BLOCK):
+            pass

@@ -1,0 +1,124 @@
+"""Decode picture files once, in parallel, into a memory-mapped cache."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import PIL
+from filelock import FileLock
+from tqdm import tqdm
+
+from oodlo.code_digests import package_digest
+from oodlo.data.files.pictures import READ_ERRORS, large_pictures, read_picture
+from oodlo.data.images import ImageSet, Shape
+from oodlo.errors import DamagedFileError, OodloError
+from oodlo.files import atomic_write, read_json, remove_partials, write_json
+from oodlo.machine import core_count
+
+log = logging.getLogger(__name__)
+
+_FORMAT = 1
+_FILES_PER_TASK = 32
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """One file's pixels and the SHA-256 of its bytes, or else why it has none."""
+
+    path: str
+    pixels: np.ndarray | None = None
+    digest: bytes = b""
+    fault: str = ""
+
+
+def decode_stream(paths: Iterable[str], shape: Shape) -> Iterator[Decoded]:
+    """Decode files in order, on several threads, with only a bounded number in memory."""
+    remaining, workers = iter(paths), min(core_count(), 16)
+    with ThreadPoolExecutor(workers) as pool:
+        while window := list(islice(remaining, 4 * workers * _FILES_PER_TASK)):
+            step = -(-len(window) // (4 * workers))
+            tasks = [window[start : start + step] for start in range(0, len(window), step)]
+            with large_pictures():
+                done = list(pool.map(lambda task: [_decode(path, shape) for path in task], tasks))
+            for task_results in done:
+                yield from task_results
+
+
+def _decode(path: str, shape: Shape) -> Decoded:
+    try:
+        with open(path, "rb") as file:  # noqa: PTH123
+            pixels = read_picture(file, shape)  # First, so that an oversized file is refused unread.
+            file.seek(0)
+            return Decoded(path, pixels, hashlib.sha256(file.read()).digest())
+    except READ_ERRORS as error:
+        return Decoded(path, fault=getattr(error, "strerror", None) or str(error))
+
+
+def decode_files(paths: Sequence[str], shape: Shape, cache: Path, title: str) -> tuple[ImageSet | None, dict[int, str]]:
+    """The readable files as one set, and what is wrong with each other file, by its position."""
+    stem = cache / "images" / _cache_key(paths, shape)
+    with suppress(FileNotFoundError, DamagedFileError):
+        return _open(stem, shape)
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(stem.with_suffix(".lock")):
+        try:
+            return _open(stem, shape)  # Another job may have done it while we waited.
+        except DamagedFileError as error:
+            log.warning("%s Decoding the images again.", error)
+        except FileNotFoundError:
+            pass
+        remove_partials(stem.with_suffix(".u8"))
+        _fill(stem, paths, shape, title)
+    return _open(stem, shape)
+
+
+def unreadable_error(faults: Sequence[tuple[str, str]], remedy: str) -> OodloError:
+    listing = "".join(f"\n  {path}: {fault}" for path, fault in faults)
+    return OodloError(f"{len(faults)} of the images cannot be read:{listing}\n{remedy}")
+
+
+def _cache_key(paths: Sequence[str], shape: Shape) -> str:
+    key = hashlib.sha256(repr((_FORMAT, tuple(shape), PIL.__version__, package_digest("data"))).encode())
+    for path in paths:
+        try:
+            status = os.stat(path)  # noqa: PTH116
+            # The change time also moves when a tool restores the modification time.
+            state: object = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        except OSError as error:
+            state = error.errno
+        key.update(repr((path, state)).encode())
+    return key.hexdigest()[:32]
+
+
+def _fill(stem: Path, paths: Sequence[str], shape: Shape, title: str) -> None:
+    origin, faults = hashlib.sha256(), {}
+    stream = tqdm(
+        decode_stream(paths, shape), f"Reading {title}", len(paths), unit=" images", disable=None, leave=False
+    )
+    with atomic_write(stem.with_suffix(".u8")) as file:
+        for position, decoded in enumerate(stream):
+            if decoded.pixels is None:
+                faults[position] = decoded.fault
+            else:
+                file.write(decoded.pixels.tobytes())
+                origin.update(decoded.digest)
+    record = {"count": len(paths) - len(faults), "origin": origin.hexdigest(), "faults": faults}
+    write_json(stem.with_suffix(".json"), {"format": _FORMAT, **record})
+
+
+def _open(stem: Path, shape: Shape) -> tuple[ImageSet | None, dict[int, str]]:
+    record, pixels = read_json(stem.with_suffix(".json"), _FORMAT), stem.with_suffix(".u8")
+    faults = {int(position): fault for position, fault in record["faults"].items()}
+    if pixels.stat().st_size != record["count"] * np.prod(shape):
+        raise DamagedFileError(f"{pixels} is damaged: it has the wrong size.")
+    if not record["count"]:
+        return None, faults
+    images = np.memmap(pixels, np.uint8, "r", shape=(record["count"], *shape))
+    return ImageSet(images, origin=record["origin"]), faults

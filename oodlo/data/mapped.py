@@ -1,0 +1,59 @@
+"""Image sets that are made in chunks, and go to a memory-mapped file if they are large."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from oodlo.code_digests import package_digest
+from oodlo.data.files.pictures import to_pixels
+from oodlo.data.images import ImageSet, Shape, chunks
+from oodlo.errors import OodloError
+from oodlo.files import atomic_write, json_digest
+
+MEMORY_LIMIT_BYTES = 1 << 26
+
+
+def gather(make: Callable[[], Iterable[np.ndarray]], count: int, shape: Shape, cache: Path, key: object) -> np.ndarray:
+    """The chunks as one uint8 array. `key` must tell apart any two results that can differ."""
+    size = count * int(np.prod(shape))
+    if size <= MEMORY_LIMIT_BYTES:
+        return np.concatenate(list(make()), out=np.empty((count, *shape), np.uint8))
+    path = cache / "images" / f"{json_digest([key, count, shape, package_digest('data')])[:32]}.u8"
+    if not path.exists() or path.stat().st_size != size:
+        with atomic_write(path) as file:
+            for chunk in make():
+                file.write(chunk.tobytes())
+    return np.memmap(path, np.uint8, "r", shape=(count, *shape))
+
+
+def select(images: ImageSet, indices: np.ndarray, cache: Path) -> ImageSet:
+    """`images.subset(indices)`, for subsets that may not fit in memory."""
+    key = [images.pixel_digest, indices.tolist()]
+    pixels = gather(lambda: chunks(images.images, indices), len(indices), images.shape, cache, key)
+    return images.subset(indices, pixels)
+
+
+def reshaped(images: ImageSet, shape: Shape, cache: Path) -> ImageSet:
+    if images.shape == shape:
+        return images
+
+    def make() -> Iterable[np.ndarray]:
+        return (reshape_array(image[None], shape) for image in images.images)
+
+    pixels = gather(make, len(images), shape, cache, images.pixel_digest)
+    return ImageSet(pixels, images.labels, json_digest([images.fingerprint, shape]))
+
+
+def reshape_array(images: np.ndarray, shape: Shape) -> np.ndarray:
+    """uint8 (N, H, W, C) images brought to `shape`, exactly as files of them would be."""
+    if images.shape[1:] == shape:
+        return images
+    if images.shape[3] not in (1, 3, 4) or shape.channels not in (1, 3):
+        raise OodloError(
+            f"Images of {Shape(*images.shape[1:])} cannot be brought to {shape}: only grey, RGB and RGBA images "
+            "are converted. Give them that shape yourself, as (N, H, W, C)."
+        )
+    pictures = (Image.fromarray(image[..., 0] if image.shape[2] == 1 else image) for image in images)
+    return np.stack([to_pixels(picture, shape) for picture in pictures])

@@ -1,0 +1,1 @@
+"""Calibration, the bundle, and prediction."""

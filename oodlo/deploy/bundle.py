@@ -1,0 +1,131 @@
+"""The bundle: a folder with all that a detector needs, as JSON and safetensors. See docs/files.md."""
+
+import hashlib
+import re
+import shutil
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import safetensors.numpy
+import safetensors.torch
+from pydantic import ValidationError
+from torch import Tensor
+
+from oodlo import detectors, networks
+from oodlo.config.components import targets_in
+from oodlo.config.detector import DetectorSettings
+from oodlo.config.settings import Architecture
+from oodlo.errors import DamagedFileError, OodloError
+from oodlo.files import json_digest, partial_sibling, read_json, write_bytes, write_json
+
+FORMAT = 2
+_MANIFEST = "bundle.json"
+_CALIBRATION = "calibration.safetensors"
+_DETECTOR = "detector.safetensors"
+_DETECTOR_IN_FORMAT_1 = "features.safetensors"  # Only `hybrid` had a state, and its tensors are the same.
+_OUR_FILES = re.compile(r"bundle\.json|(calibration|detector|features|member-\d+)\.safetensors|\.DS_Store")
+_BUILT_IN = frozenset(f"{package.__name__}.{name}" for package in (networks, detectors) for name in package.__all__)
+_PYTORCH_OOD = re.compile(r"pytorch_ood\.detector\.[A-Za-z]+")
+
+
+class Manifest(Architecture):
+    """bundle.json, less its format number and checksums. Head i has logits for the classes `kept[i]`."""
+
+    classes: list[str]
+    kept: list[list[int]]
+    left_out: list[list[int]]
+    detector: DetectorSettings
+    precision: str
+    tpr: float
+    ensemble: str
+    versions: dict[str, str]
+
+    @property
+    def members(self) -> list[list[list[int]]]:
+        """The entries of `kept` that belong to each file of weights."""
+        return [[classes] for classes in self.kept] if self.branch_depth is None else [self.kept]
+
+
+def check_destination(folder: Path) -> None:
+    if folder.exists() and not (folder.is_dir() and all(_OUR_FILES.fullmatch(path.name) for path in folder.iterdir())):
+        raise OodloError(f"{folder} exists and is not a bundle, so it will not be replaced. Choose another `out`.")
+
+
+def write_bundle(
+    folder: Path, manifest: Manifest, weights: Sequence[Path], calibration: np.ndarray, state: Mapping[str, Tensor]
+) -> None:
+    """Write it beside `folder`, and only then put it in the place of an earlier bundle."""
+    folder = folder.resolve()
+    check_destination(folder)
+    staging, earlier, checksums = partial_sibling(folder), partial_sibling(folder), {}
+
+    def add(name: str, content: bytes) -> None:
+        write_bytes(staging / name, content)
+        checksums[name] = hashlib.sha256(content).hexdigest()
+
+    try:
+        for index, path in enumerate(weights):
+            add(_member_file(index), path.read_bytes())
+        add(_CALIBRATION, safetensors.numpy.save({"scores": np.sort(calibration)}))
+        if state:
+            add(_DETECTOR, safetensors.torch.save(dict(state)))
+        content = {"format": FORMAT, **manifest.plain(), "files": checksums}
+        write_json(staging / _MANIFEST, content | {"sha256": json_digest(content)})
+        if folder.exists():
+            folder.replace(earlier)
+        staging.replace(folder)
+        shutil.rmtree(earlier, ignore_errors=True)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+class Bundle:
+    """A bundle that is whole, of a format we know, and names no code that the caller has not allowed."""
+
+    def __init__(self, folder: Path, allow: Collection[str]) -> None:
+        self._folder, path = folder, folder / _MANIFEST
+        if not path.is_file():
+            raise OodloError(f"{folder} is not a bundle: it has no {_MANIFEST}. Make one with `oodlo export`.")
+        content = read_json(path, FORMAT)
+        if content.pop("sha256", None) != json_digest(content):
+            # An edited detector would no longer fit its calibration.
+            raise _damaged(path, "its content is not what was exported")
+        try:
+            self._checksums: Mapping[str, str] = content.pop("files", {})
+            self.manifest = Manifest.model_validate({key: value for key, value in content.items() if key != "format"})
+        except ValidationError as error:
+            raise _damaged(path, f"{error.errors()[0]['loc']} is not valid") from error
+        self._state_file = _DETECTOR_IN_FORMAT_1 if content["format"] == 1 else _DETECTOR
+        named = set(targets_in(self.manifest.plain())) - _BUILT_IN - set(allow)
+        if foreign := sorted(name for name in named if not _PYTORCH_OOD.fullmatch(name)):
+            raise OodloError(
+                f"{path} needs code that is not oodlo's: {', '.join(foreign)}. Importing it runs it. If you trust "
+                f"it, pass allow={foreign} to oodlo.load, or 'allow=[{','.join(foreign)}]' to `oodlo predict`."
+            )
+
+    def weights(self, member: int) -> bytes:
+        return self._checked(_member_file(member))
+
+    def calibration(self) -> np.ndarray:
+        return safetensors.numpy.load(self._checked(_CALIBRATION))["scores"]
+
+    def detector_state(self) -> dict[str, Tensor]:
+        return safetensors.torch.load(self._checked(self._state_file)) if self._state_file in self._checksums else {}
+
+    def _checked(self, name: str) -> bytes:
+        path = self._folder / name
+        if not path.is_file():
+            raise _damaged(path, "it is missing")
+        content = path.read_bytes()
+        if hashlib.sha256(content).hexdigest() != self._checksums.get(name):
+            raise _damaged(path, "its checksum is not the recorded one")
+        return content
+
+
+def _member_file(index: int) -> str:
+    return f"member-{index}.safetensors"
+
+
+def _damaged(path: Path, cause: str) -> DamagedFileError:
+    return DamagedFileError(f"{path} is damaged: {cause}. Copy or export the bundle again.")

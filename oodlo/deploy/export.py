@@ -1,0 +1,66 @@
+"""From a finished ensemble to a calibrated bundle."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from oodlo.config.detector import DetectorSettings
+from oodlo.deploy.bundle import Manifest, check_destination, write_bundle
+from oodlo.detectors.building import build_detector
+from oodlo.errors import OodloError
+from oodlo.evaluation.cache import OutputCache
+from oodlo.evaluation.fitting import fit_detector, held_out_pieces, scores_on
+from oodlo.method.conformal import check_rate
+from oodlo.runs.ensemble import EnsemblePlan, versions
+
+log = logging.getLogger(__name__)
+
+
+def export(ensemble: EnsemblePlan, folder: Path, tpr: float) -> None:
+    """Calibrate on the validation images, which no member was trained on."""
+    settings = ensemble.settings
+    check_destination(folder)
+    check_rate(tpr, len(ensemble.split[1]))
+    if settings.checkpoint.path:
+        log.warning(
+            "The threshold is set on part of the training images. If the checkpoint was trained on them, "
+            "it will accept fewer new images than it should."
+        )
+    cache = OutputCache(ensemble)
+    chosen, detector = fit_detector(cache)
+    scores = scores_on(detector, cache, held_out_pieces(cache))
+    if not np.isfinite(scores).all():
+        raise OodloError("Some calibration scores are NaN or infinite. Try scoring.precision=32.")
+    state = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in detector.state().items()}
+    _check_state(chosen, state, cache, scores)
+    manifest = Manifest(
+        **dict(ensemble.architecture),
+        classes=list(ensemble.dataset.classes),
+        kept=[list(classes) for classes in ensemble.kept],
+        left_out=[list(part) for part in ensemble.parts],
+        detector=chosen,
+        precision=cache.compute.precision,
+        tpr=tpr,
+        ensemble=ensemble.folder.path.name,
+        versions=versions(),
+    )
+    weights = [ensemble.folder.member(index).weights_path for index in range(settings.member_count)]
+    write_bundle(folder, manifest, weights, scores, state)
+
+
+def _check_state(settings: DetectorSettings, state: dict[str, Tensor], cache: OutputCache, scores: np.ndarray) -> None:
+    """A detector that leaves something out of its state would give a bundle that is wrong in silence."""
+    fault = (
+        f"detector={settings.name} does not score the same after `load_state`. "
+        "Have its `state` return all that `fit` learns, as tensors."
+    )
+    restored = build_detector(settings)
+    try:
+        restored.load_state(state)
+        again = scores_on(restored, cache, held_out_pieces(cache)[:1])
+    except (AttributeError, KeyError, TypeError, IndexError) as error:
+        raise OodloError(f"{fault} {type(error).__name__}: {error}") from error
+    if not np.allclose(again, scores[: len(again)], rtol=0, atol=scores.std() / 1000):
+        raise OodloError(fault)

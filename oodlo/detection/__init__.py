@@ -1,1 +1,0 @@
-"""What gets deployed. Nothing here imports Lightning, Hydra or wandb."""

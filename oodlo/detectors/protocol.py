@@ -1,0 +1,64 @@
+"""What every detector does: fit on in-distribution images, score, and keep its state as tensors."""
+
+from collections.abc import Collection, Mapping
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from oodlo.ensemble.outputs import Outputs, Reading
+from oodlo.errors import OodloError
+from oodlo.method.scores import class_vote
+
+
+class FitData(Protocol):
+    """The in-distribution images that a detector may learn from. Both kinds have `labels`."""
+
+    def training(self, at_most: int | None = None) -> Outputs:
+        """The images that the networks were trained on, or a fixed sample of them."""
+
+    def held_out(self) -> Outputs:
+        """The validation images, which no network was trained on."""
+
+
+class BaseDetector:
+    """Subclass this, and write `score`. The keys of the detector's YAML file are the constructor's arguments.
+
+    Attributes:
+        reads: the methods of `Outputs` that `score` calls, such as `["penultimate"]`, so that one pass serves
+            them all. The clean logits need no mention. Leaving one out costs a pass, and changes no score.
+    """
+
+    reads: Collection[Reading] = ()
+
+    def fit(self, data: FitData) -> None:
+        """Learn whatever `score` needs."""
+
+    def score(self, outputs: Outputs) -> Tensor:
+        """(N,) scores. Higher means more in-distribution. An image's score must not depend on the others."""
+        raise NotImplementedError
+
+    def state(self) -> dict[str, Tensor]:
+        """All that `fit` has learnt, for a bundle. By default, every attribute that is a tensor."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+
+    def load_state(self, state: Mapping[str, Tensor]) -> None:
+        """Called in place of `fit`, with what `state` returned."""
+        vars(self).update(state)
+
+
+def scores_of(detector: BaseDetector, outputs: Outputs) -> Tensor:
+    """`detector.score`, checked, in float64."""
+    scores = torch.as_tensor(detector.score(outputs)).detach().cpu().double()
+    if scores.shape != (len(outputs),):
+        raise OodloError(
+            f"{type(detector).__name__}.score returned the shape {tuple(scores.shape)} for {len(outputs)} images. "
+            "Return one score for each image."
+        )
+    return scores
+
+
+def judge(detector: BaseDetector, outputs: Outputs) -> tuple[Tensor, Tensor]:
+    """Algorithm 2, for epoch selection, evaluation and bundles alike: the scores, and the vote for each class."""
+    class_count = 1 + max(map(max, outputs.kept))
+    return scores_of(detector, outputs), class_vote(outputs.logits(), outputs.kept, class_count)

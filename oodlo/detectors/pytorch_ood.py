@@ -1,0 +1,157 @@
+"""The one adapter for pytorch-ood's detectors that read logits, features or feature maps."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_ood.api import FeatureMapsDetector, FeaturesDetector, LogitsDetector
+from torch import Tensor, nn
+
+from oodlo.config.components import bind, locate
+from oodlo.detectors.protocol import BaseDetector, FitData
+from oodlo.ensemble.outputs import FEATURE_MAPS, FEATURES, PENULTIMATE, Outputs, layer_matrix, linear_layer
+from oodlo.errors import OodloError
+
+_KINDS = {LogitsDetector: "logits", FeaturesDetector: "features", FeatureMapsDetector: "feature_maps"}
+_FIT_IMAGES_FOR_MAPS = 2000  # A map can be a hundred times the size of its mean.
+_CHUNK = 100  # DICE holds images × classes × features at once.
+_STORABLE = (Tensor, bool, int, float)
+
+
+class PytorchOOD(BaseDetector):
+    """One of pytorch-ood's detectors for each head, fitted on the training images of its classes.
+
+    The score is minus their mean, as in pytorch-ood a higher score means an outlier. Detectors of features alone
+    need no head, so they are one for each network.
+
+    Args:
+        options: the detector's arguments. `head`, `w` and `b` are filled in from each head's final layer.
+        fit_images: fit on a sample of this many images.
+        pooled: give a detector of feature maps their mean over space, as a 1×1 map.
+    """
+
+    def __init__(self, target: str, fit_images: int | None = None, pooled: bool = False, **options: Any) -> None:
+        made: Any = locate(target, "detector")
+        kinds = [name for kind, name in _KINDS.items() if issubclass(made, kind)]
+        if not kinds:
+            raise OodloError(
+                f"{target} runs the network itself. Choose one of pytorch-ood's detectors that read logits, "
+                "features or feature maps: a LogitsDetector, FeaturesDetector or FeatureMapsDetector."
+            )
+        self._target, self._options, self._kind = target, options, kinds[0]
+        self._needs_fit, self._needs_layer = made.requires_fit, {"head", "w"} & set(inspect.signature(made).parameters)
+        if self._kind == "feature_maps" and not pooled:
+            self.reads, self._fit_images = [FEATURE_MAPS], fit_images or _FIT_IMAGES_FOR_MAPS
+        else:
+            self.reads = [] if self._kind == "logits" else [PENULTIMATE] if self._needs_layer else [FEATURES]
+            self._fit_images = fit_images  # type: ignore[assignment]
+        self._new({"layer": torch.eye(2, 3)})  # So that a bad option shows before any training.
+        self._detectors: list[Any] = []
+        self._states: list[dict[str, Tensor]] = []
+
+    def fit(self, data: FitData) -> None:
+        training = data.training(self._fit_images)
+        groups = training.known if FEATURES in self.reads else training.kept
+        layers = training.final_layers() if self._needs_layer else []
+        self._states = [{"layer": layer_matrix(layer)} for layer in layers] or [{} for _ in groups]
+        self._detectors = list(map(self._new, self._states))
+        if not self._needs_fit:
+            return
+        assert training.labels is not None
+        for detector, state, inputs, classes in zip(
+            self._detectors, self._states, self._inputs(training), groups, strict=True
+        ):
+            rows, labels = torch.where(training.labels[:, None] == torch.tensor(classes))
+            own, before = inputs[rows], dict(vars(detector))
+            self._fit(detector, own, labels)
+            learnt = {
+                name: value.detach() if isinstance(value, Tensor) else value
+                for name, value in vars(detector).items()
+                if isinstance(value, Tensor) or value is not before.get(name)
+            }
+            if _is_plain(detector) and all(isinstance(value, _STORABLE) for value in learnt.values()):
+                state |= {_key(name, value): torch.as_tensor(np.asarray(value)) for name, value in learnt.items()}
+            else:  # What it learnt is no tensor, so a bundle keeps what it learnt from.
+                state |= {"inputs": own, "labels": labels}
+            if self._kind == "logits":
+                # OpenMax measures the distance to a class only if some image of the batch is predicted as it. An
+                # image's score would then depend on which set it is in, so every batch gets one image of each class.
+                state["padding"] = own[np.unique(own.argmax(dim=1).numpy(), return_index=True)[1]]
+
+    def score(self, outputs: Outputs) -> Tensor:
+        each = []
+        for index, inputs in enumerate(self._inputs(outputs)):
+            if index == len(self._detectors):  # A detector with nothing to learn has no state to count the heads by.
+                self._detectors.append(self._new({}))
+                self._states.append({})
+            predict = getattr(self._detectors[index], f"predict_{self._kind}")
+            padding = self._states[index].get("padding", inputs[:0])
+            chunks = inputs.split(_CHUNK if self._needs_layer else len(inputs))
+            each.append(torch.cat([predict(torch.cat([chunk, padding]))[: len(chunk)] for chunk in chunks]).double())
+        return -torch.stack(each).mean(dim=0)
+
+    def state(self) -> dict[str, Tensor]:
+        return {f"{index}/{name}": value for index, state in enumerate(self._states) for name, value in state.items()}
+
+    def load_state(self, state: Mapping[str, Tensor]) -> None:
+        self._states = [{} for _ in {key.partition("/")[0] for key in state}]
+        for key, value in state.items():
+            index, _, name = key.partition("/")
+            self._states[int(index)][name] = value
+        self._detectors = list(map(self._new, self._states))
+        for detector, own in zip(self._detectors, self._states, strict=True):
+            if "inputs" in own:
+                self._fit(detector, own["inputs"], own["labels"])
+            for key, value in own.items():
+                form, _, name = key.partition(":")
+                if name:
+                    vars(detector)[name] = value if form == "tensor" else value.item()
+
+    def _new(self, state: Mapping[str, Tensor]) -> Any:
+        offered: dict[str, Any] = {}
+        if "layer" in state:
+            layer = linear_layer(state["layer"])
+            pooling = nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten(), layer)
+            offered = {"head": pooling if self._kind == "feature_maps" else layer, "w": layer.weight, "b": layer.bias}
+            offered["d"] = layer.in_features // 2  # The size of ViM's principal space.
+        options = {name: value for name, value in self._options.items() if value is not None or name not in offered}
+        create = bind(self._target, options, "detector", supplied=1, offered=offered)
+        try:
+            return create(None)
+        except (ValueError, AssertionError, TypeError) as error:
+            raise OodloError(f"{self._target} refuses the settings under 'detector': {error!r}.") from error
+
+    def _fit(self, detector: Any, inputs: Tensor, labels: Tensor) -> None:
+        # ViM would give NaN, or choose another `d` than the one that is on record.
+        if (self._options.get("d") or 0) >= inputs.shape[1]:
+            raise OodloError(f"detector.d must be less than the network's {inputs.shape[1]} features. Try half.")
+        try:
+            getattr(detector, f"fit_{self._kind}")(inputs, labels)
+        except (ValueError, AssertionError, IndexError, KeyError, RuntimeError) as error:
+            raise OodloError(
+                f"{self._target} cannot be fitted on {len(inputs)} images of {len(labels.unique())} classes: "
+                f"{error}. Change its settings under 'detector', or train for longer."
+            ) from error
+
+    def _inputs(self, outputs: Outputs) -> Iterator[Tensor]:
+        if self._kind == "logits":
+            return (logits[:, : len(kept)] for logits, kept in zip(outputs.logits(), outputs.kept, strict=True))
+        if FEATURES in self.reads:
+            return (stages[-1][:, :, 0] for stages in outputs.features())
+        if FEATURE_MAPS in self.reads:
+            return outputs.feature_maps()
+        return (each if self._kind == "features" else each[..., None, None] for each in outputs.penultimate())
+
+
+def _key(name: str, value: object) -> str:
+    return f"{'tensor' if isinstance(value, Tensor) else 'number'}:{name}"
+
+
+def _is_plain(detector: Any) -> bool:
+    """Whether it has no part that `fit` could change in place, such as a scikit-learn estimator."""
+    return all(
+        value is None or isinstance(value, (*_STORABLE, str, torch.device, nn.Module)) or inspect.isroutine(value)
+        for value in vars(detector).values()
+    )

@@ -1,0 +1,80 @@
+"""What the networks of an ensemble say about some images. This is all that a detector sees."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Final, Literal
+
+import torch
+from torch import Tensor, nn
+
+from oodlo.method.perturbation import CLEAN, Perturbation
+
+FEATURES: Final = "features"
+PENULTIMATE: Final = "penultimate"
+FEATURE_MAPS: Final = "feature_maps"
+FINAL_LAYERS: Final = "final_layers"
+
+# What can be read from a network: the logits under a perturbation, or the method of `Outputs` of that name.
+Reading = Perturbation | Literal["features", "penultimate", "feature_maps", "final_layers"]
+Heads = Sequence[Sequence[int]]
+
+
+class Outputs:
+    """Every tensor is float32, on the CPU, with one row for each image. Nothing is computed until it is asked for.
+
+    An ensemble has K heads. Each is a network of its own, or all are on one network, the shared trunk.
+
+    Attributes:
+        kept: for each head, the class of each of its logits. Any further logit is the `extra_class` loss's.
+        known: for each network, the classes that it was trained to tell apart.
+        labels: the images' classes in `fit`. In `score` they are None.
+    """
+
+    def __init__(
+        self,
+        networks: Sequence[Heads],
+        fetch: Callable[[int, Reading], Sequence[Tensor]],
+        count: int,
+        labels: Tensor | None = None,
+    ) -> None:
+        self.kept = [tuple(classes) for heads in networks for classes in heads]
+        self.known = [tuple(sorted(set().union(*heads))) for heads in networks]
+        self.labels, self._fetch, self._count = labels, fetch, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def logits(self, perturbation: Perturbation = CLEAN) -> list[Tensor]:
+        """For each head, (N, outputs)."""
+        return list(self._each_head(perturbation.canonical()))
+
+    def features(self) -> Iterator[list[Tensor]]:
+        """For each network, a (N, channels, 2) for each stage: the channels' means and deviations over the image."""
+        return (list(self._fetch(network, FEATURES)) for network in range(len(self.known)))
+
+    def penultimate(self) -> Iterator[Tensor]:
+        """For each head, (N, D): what its final linear layer is given."""
+        return self._each_head(PENULTIMATE)
+
+    def feature_maps(self) -> Iterator[Tensor]:
+        """For each head, (N, D, H, W): `penultimate` before the pooling. H = W = 1 if there is no mean over space."""
+        return self._each_head(FEATURE_MAPS)
+
+    def final_layers(self) -> list[nn.Linear]:
+        """For each head, the layer from `penultimate` to the logits of its classes."""
+        matrices = self._each_head(FINAL_LAYERS)
+        return [linear_layer(matrix[: len(kept)]) for matrix, kept in zip(matrices, self.kept, strict=True)]
+
+    def _each_head(self, reading: Reading) -> Iterator[Tensor]:
+        return (tensor for network in range(len(self.known)) for tensor in self._fetch(network, reading))
+
+
+def linear_layer(matrix: Tensor) -> nn.Linear:
+    """A frozen layer from its weights, with the bias as their last column."""
+    layer = nn.Linear(matrix.shape[1] - 1, len(matrix), device="meta")
+    layer.load_state_dict({"weight": matrix[:, :-1].clone(), "bias": matrix[:, -1].clone()}, assign=True)
+    return layer.requires_grad_(False)
+
+
+def layer_matrix(layer: nn.Linear) -> Tensor:
+    bias = layer.weight.new_zeros(len(layer.weight)) if layer.bias is None else layer.bias
+    return torch.cat([layer.weight, bias[:, None]], dim=1).detach()

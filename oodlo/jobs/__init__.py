@@ -1,0 +1,1 @@
+"""Planning, locks, processes, GPU leases and launchers."""

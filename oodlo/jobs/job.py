@@ -1,0 +1,75 @@
+"""A job trains one member, or evaluates one ensemble with one detector."""
+
+from dataclasses import dataclass
+
+from oodlo.config.detector import DetectorSettings
+from oodlo.config.grid import Point
+from oodlo.config.overrides import override_key
+from oodlo.data.loading import SetLoader
+from oodlo.errors import OodloError
+from oodlo.evaluation.plan import EvaluationPlan, is_evaluated, plan_evaluation
+from oodlo.runs.ensemble import EnsemblePlan, plan_ensemble
+from oodlo.runs.store import EvaluationFolder, MemberFolder
+from oodlo.runs.tracking import is_tracked
+
+
+@dataclass(frozen=True)
+class TrainJob:
+    point: Point
+    folder: MemberFolder
+    member: int
+
+    @property
+    def label(self) -> str:
+        return f"{self.folder.path.parent.name}/{self.folder.path.name}"
+
+    @property
+    def activity(self) -> str:
+        return "Importing" if self.point.settings.checkpoint.path else "Training"
+
+    @property
+    def overrides(self) -> list[str]:
+        others = [each for each in self.point.overrides if override_key(each) != "member"]
+        return [*others, f"member={self.member}"]
+
+    def is_done(self) -> bool:
+        return self.folder.is_done()
+
+    def load(self, loader: SetLoader) -> EnsemblePlan:
+        ensemble = plan_ensemble(self.point.settings, loader)
+        _check_same(self, ensemble.folder.member(self.member))
+        return ensemble
+
+
+@dataclass(frozen=True)
+class EvaluateJob:
+    """`siblings` are the sweep's other detectors for the same ensemble and sets."""
+
+    point: Point
+    folder: EvaluationFolder
+    siblings: tuple[DetectorSettings, ...] = ()
+    activity = "Evaluating"
+
+    @property
+    def label(self) -> str:
+        return f"{self.folder.path.parent.parent.name}/{self.folder.path.name}"
+
+    @property
+    def overrides(self) -> list[str]:
+        return self.point.overrides
+
+    def is_done(self) -> bool:
+        return is_evaluated(self.point.settings, self.folder) and is_tracked(self.point.settings, self.folder)
+
+    def load(self, loader: SetLoader) -> EvaluationPlan:
+        plan = plan_evaluation(plan_ensemble(self.point.settings, loader), loader)
+        _check_same(self, plan.folder)
+        return plan
+
+
+Job = TrainJob | EvaluateJob
+
+
+def _check_same(job: Job, folder: MemberFolder | EvaluationFolder) -> None:
+    if folder != job.folder:
+        raise OodloError(f"The images have changed since {job.label} was planned. Run the command again.")

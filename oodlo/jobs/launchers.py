@@ -1,0 +1,142 @@
+"""Hand jobs to the Hydra launcher that the config names."""
+
+import logging
+import os
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from oodlo.config.compose import Composer
+from oodlo.config.overrides import quoted
+from oodlo.data.loading import SetLoader
+from oodlo.errors import OodloError
+from oodlo.files import expanded, write_text
+from oodlo.jobs.job import Job
+from oodlo.jobs.leases import visible_gpus
+from oodlo.jobs.logs import restored_logging
+from oodlo.jobs.placement import Placement, start_job
+from oodlo.jobs.planning import Plan
+from oodlo.machine import core_count
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Hydra's task function. Launchers pickle it, and call it once for each job number."""
+
+    jobs: dict[int, Job]
+    placement: Placement
+    import_path: list[str]
+    loader: SetLoader | None
+    pool_owner: int | None
+
+    def __call__(self, _config: DictConfig) -> None:
+        if self.pool_owner not in (None, os.getpid()):
+            _end_with(self.pool_owner)
+        hydra = HydraConfig.get()
+        job = self.jobs[hydra.job.num]
+        sys.path.extend(folder for folder in self.import_path if folder not in sys.path)
+        try:
+            start_job(job, self.placement, self.loader, Path(hydra.runtime.output_dir) / f"{hydra.job.name}.log")
+        except Exception as error:
+            reason = job.folder.failure() or str(error)
+            log.error("Failed: %s: %s", job.label, reason)
+            # A user's own kind of error might not survive the way back through pickle.
+            raise OodloError(reason) from None
+
+
+@cache
+def _end_with(parent: int) -> None:
+    """Otherwise joblib's workers would go on with the queued jobs after the command was killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class Launch:
+    """A sweep's launcher, and its log folder."""
+
+    def __init__(self, composer: Composer, master: DictConfig, plan: Plan, loader: SetLoader) -> None:
+        overrides = [*composer.overrides, log_folder_override(master, "hydra.sweep.dir")]
+        self.config = composer.compose(overrides, RunMode.MULTIRUN)
+        self.folder = Path(self.config.hydra.sweep.dir)
+        self.context = composer.hydra.context(self.config)
+        self._config_name = composer.hydra.config_name
+        self.numbers: dict[Path, int] = {}
+        self._count, self._loader = 0, loader
+        target = self.config.hydra.launcher._target_
+        self._submitit, self.uses_pool = "submitit" in target, "joblib" in target
+        if self.uses_pool:
+            self._placement = self._share_node(plan.jobs, max(len(plan.training), len(plan.evaluations)))
+        elif self._submitit:
+            self._placement = Placement(isolated=True, scheduled=True)
+        else:
+            self._placement = Placement(isolated=not target.endswith(".BasicLauncher"))
+
+    def _share_node(self, jobs: Sequence[Job], most_at_once: int) -> Placement:
+        settings = [job.point.settings for job in jobs]
+        gpus = visible_gpus() if any(each.trainer.accelerator != "cpu" for each in settings) else []
+        for trainer in (each.trainer for each in settings if gpus and each.trainer.accelerator != "cpu"):
+            if isinstance(trainer.devices, list) or trainer.devices > len(gpus):
+                raise OodloError(
+                    f"trainer.devices={trainer.devices} does not fit: jobs lease from {len(gpus)} GPUs. Give the "
+                    "number of GPUs for one job, and choose which to use with CUDA_VISIBLE_DEVICES."
+                )
+        launcher = self.config.hydra.launcher
+        if launcher.n_jobs < 0:
+            slots = len(gpus) * max(each.jobs_per_gpu for each in settings) or core_count()
+            launcher.n_jobs = max(1, slots // min(each.trainer.device_count for each in settings))
+        # Finished jobs count too: a resumed member is bit-identical only with the same number of threads.
+        launcher.n_jobs = max(1, min(launcher.n_jobs, most_at_once))
+        return Placement(isolated=True, gpus=tuple(gpus), neighbours=launcher.n_jobs)
+
+    def begin(self) -> None:
+        write_text(self.folder / "multirun.yaml", OmegaConf.to_yaml(self.config))
+        self.context.callbacks.on_multirun_start(config=self.config, config_name=self._config_name)
+
+    def end(self) -> None:
+        self.context.callbacks.on_multirun_end(config=self.config, config_name=self._config_name)
+
+    def start(self, jobs: Sequence[Job]) -> dict[Path, str]:
+        """Run the jobs to their end. Returns the errors that came back, by the job's folder."""
+        numbered = dict(enumerate(jobs, self._count))
+        first, self._count = self._count, self._count + len(jobs)
+        self.numbers |= {job.folder.path: number for number, job in numbered.items()}
+        loader = None if self._placement.isolated else self._loader
+        runner = Runner(numbered, self._placement, list(sys.path), loader, os.getpid() if self.uses_pool else None)
+        with restored_logging():
+            if self._submitit:
+                from oodlo.jobs.slurm import submit
+
+                submit(self.config, self.context, runner, jobs, first)
+                return {}
+            launcher = Plugins.instance().instantiate_launcher(
+                hydra_context=self.context, task_function=runner, config=self.config
+            )
+            returns = launcher.launch([job.overrides for job in jobs], initial_job_idx=first)
+        errors = {}
+        for job, result in zip(jobs, returns, strict=True):
+            try:
+                _ = result.return_value
+            except Exception as error:
+                errors[job.folder.path] = str(error)
+        return errors
+
+
+def log_folder_override(config: DictConfig, key: str) -> str:
+    """Fix the log folder now. Hydra would neither expand `~` nor keep to one time stamp across jobs."""
+    return f"{key}={quoted(expanded(OmegaConf.select(config, key)).absolute())}"

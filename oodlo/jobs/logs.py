@@ -1,0 +1,29 @@
+"""Logging outside a job. Inside one, `conf/hydra/job_logging` adds the job's file."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+def log_to_console(logger: str | None = None) -> None:
+    """Take over the root logger, or in somebody else's program only the one named."""
+    chosen = logging.getLogger(logger)
+    chosen.handlers, chosen.propagate = [logging.StreamHandler(sys.stderr)], False
+    chosen.setLevel(logging.WARNING)
+    logging.getLogger("oodlo").setLevel(logging.INFO)
+    tracebacks = logging.getLogger("oodlo.traceback")
+    tracebacks.handlers, tracebacks.propagate = [logging.NullHandler()], False
+
+
+@contextmanager
+def restored_logging() -> Iterator[None]:
+    """Hydra sets up logging for each job, and leaves it so."""
+    loggers = [logging.getLogger(name) for name in (None, "oodlo", "oodlo.traceback")]
+    before = [(list(logger.handlers), logger.level, logger.propagate) for logger in loggers]
+    try:
+        yield
+    finally:
+        for logger, (handlers, level, propagate) in zip(loggers, before, strict=True):
+            logger.handlers, logger.propagate = handlers, propagate
+            logger.setLevel(level)

@@ -1,0 +1,112 @@
+"""Which jobs some configs ask for. All that can go wrong before training should go wrong here."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from oodlo.config.grid import Point
+from oodlo.config.settings import Settings
+from oodlo.data.datasets.download import MissingDataError
+from oodlo.data.loading import SetLoader
+from oodlo.errors import OodloError
+from oodlo.evaluation.plan import EvaluationPlan, detector_identity, evaluation_slug, plan_evaluation
+from oodlo.files import json_digest
+from oodlo.jobs.job import EvaluateJob, Job, TrainJob
+from oodlo.runs.ensemble import EnsemblePlan, ensemble_slug, plan_ensemble, recipe_identity
+from oodlo.runs.store import EnsembleFolder, EvaluationFolder
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Plan:
+    """Each distinct job once, finished or not."""
+
+    training: list[TrainJob] = field(default_factory=list)
+    evaluations: list[EvaluateJob] = field(default_factory=list)
+    ensembles: dict[tuple[EnsembleFolder, int], EnsemblePlan] = field(default_factory=dict)  # By size too.
+    rows: list[tuple[EvaluationPlan, Point]] = field(default_factory=list)  # One evaluation can be several rows.
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [*self.training, *self.evaluations]
+
+
+def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate: bool, dry_run: bool) -> Plan:
+    """A dry run downloads nothing, and where data is missing it names the folders provisionally."""
+    plan, missing = Plan(), set()
+    slugs: dict[str, str] = {}  # Configs with different names can mean the same ensemble.
+    training: dict[object, TrainJob] = {}
+    evaluations: dict[object, EvaluateJob] = {}
+    for point in points:
+        settings, folder, evaluation = point.settings, None, None
+        try:
+            if evaluate:  # So that one error names every missing set.
+                loader.evaluation_sets(settings)
+            ensemble = plan_ensemble(settings, loader)
+            ensemble = replace(ensemble, slug=slugs.setdefault(json_digest(ensemble.identity), ensemble.slug))
+            folder = ensemble.folder
+            plan.ensembles.setdefault((folder, settings.member_count), ensemble)
+            if evaluate:
+                plan.rows.append((plan_evaluation(ensemble, loader), point))
+                evaluation = plan.rows[-1][0].folder
+        except MissingDataError as error:
+            if not dry_run:
+                raise
+            missing.add(str(error))
+            folder = _ensemble_without_test_sets(settings, loader)
+            evaluation = _provisional_evaluation(settings, folder) if evaluate else None
+        for member in settings.members if train or settings.checkpoint.path else ():
+            training.setdefault((folder, member), TrainJob(point, folder.member(member), member))
+        if evaluation:
+            evaluations.setdefault((folder, _digest(evaluation)), EvaluateJob(point, evaluation))
+    if missing:
+        log.warning("Some data sets are not under paths.data yet. A real run downloads them first.")
+    plan.training, plan.evaluations = list(training.values()), _with_siblings(list(evaluations.values()))
+    if train:
+        _check_complete(plan)
+    return plan
+
+
+def _digest(folder: EvaluationFolder) -> str:
+    return folder.path.name.rpartition("-")[2]
+
+
+def _ensemble_without_test_sets(settings: Settings, loader: SetLoader) -> EnsembleFolder:
+    try:
+        return plan_ensemble(settings, loader).folder
+    except MissingDataError:
+        split = None if settings.plain_pool else settings.split.plain()
+        sources = [settings.data.plain(), split, settings.ood.validation]
+        name = f"{ensemble_slug(settings)}-new{json_digest([recipe_identity(settings), sources])[:8]}"
+        return EnsembleFolder(settings.paths.runs / "ensembles" / name)
+
+
+def _provisional_evaluation(settings: Settings, ensemble: EnsembleFolder) -> EvaluationFolder:
+    sets, scoring = settings.ood.plain(), settings.scoring.plain()
+    digest = json_digest([detector_identity(settings), sets, scoring])
+    return ensemble.evaluation(evaluation_slug(settings), f"new{digest}")
+
+
+def _with_siblings(jobs: list[EvaluateJob]) -> list[EvaluateJob]:
+    def family(job: EvaluateJob) -> str:
+        settings = job.point.settings
+        return json_digest([str(job.folder.ensemble), settings.split.k, settings.ood.plain(), settings.scoring.plain()])
+
+    detectors = defaultdict(list)
+    for job in jobs:
+        detectors[family(job)].append(job.point.settings.detector)
+    return [replace(job, siblings=tuple(detectors[family(job)])) for job in jobs]
+
+
+def _check_complete(plan: Plan) -> None:
+    planned = {job.folder for job in plan.training}
+    for job in plan.evaluations:
+        ensemble = job.folder.ensemble
+        for member in range(job.point.settings.member_count):
+            if ensemble.member(member) not in planned and not ensemble.member(member).is_done():
+                raise OodloError(
+                    f"`oodlo run` evaluates the whole ensemble, but member {member} is neither finished nor "
+                    "asked for. Leave `member` out, or use `oodlo train` for single members."
+                )

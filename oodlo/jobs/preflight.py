@@ -1,0 +1,58 @@
+"""Try each distinct component once, so that a fault shows before training and not after it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+
+from oodlo.config.sections import Component
+from oodlo.config.settings import Settings
+from oodlo.detectors.building import build_detector
+from oodlo.ensemble.classifier import build_classifier
+from oodlo.ensemble.compute import Compute
+from oodlo.ensemble.outputs import Reading
+from oodlo.ensemble.reader import Reader
+from oodlo.files import json_digest
+from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.tracking import build_logger
+from oodlo.training.imported import checkpoint_member
+from oodlo.training.recipe import build_augmentation, build_loss, build_optimizer, build_schedule
+from oodlo.training.trainer import users_callbacks
+
+
+def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
+    tried = set()
+    for ensemble in ensembles:
+        settings = ensemble.settings
+        reads = build_detector(settings.detector.candidates(settings.tuning)[0]).reads
+        build_detector(settings.selection.detector, "selection")
+        users_callbacks(settings)
+        if isinstance(settings.logger, Component):
+            build_logger(settings, "", "")
+        _check_loss_and_optimizer(settings)
+        features: list[Reading] = [reading for reading in reads if isinstance(reading, str)]
+        parts = [settings.checkpoint, settings.augmentation, ensemble.architecture]
+        if (digest := json_digest([features, *(part.plain() for part in parts)])) not in tried:
+            tried.add(digest)
+            _check_network(ensemble, features)
+
+
+def _check_loss_and_optimizer(settings: Settings) -> None:
+    logits = torch.zeros(2, 2 + settings.loss.extra_outputs, requires_grad=True)
+    build_loss(settings)(logits, torch.arange(2), logits if settings.loss.uses_left_out else logits[:0])
+    build_schedule(settings, build_optimizer(settings, [{"params": [logits]}], fused=False), 100)
+
+
+def _check_network(ensemble: EnsemblePlan, features: list[Reading]) -> None:
+    settings, images = ensemble.settings, ensemble.dataset.train
+    height, width, channels = images.shape
+    augmentation = build_augmentation(settings, images.shape)
+    choices = augmentation.draw(np.random.default_rng(0), 1)
+    augmentation.apply(torch.tensor(images.images[:1]), torch.from_numpy(choices))
+    for index in range(len(settings.checkpoint.path or ())):
+        checkpoint_member(ensemble, index)
+    classifier = build_classifier(ensemble.architecture, [(0, 1)], ([0.0] * channels, [1.0] * channels))
+    if features:
+        Reader(classifier, Compute(torch.device("cpu"), "32-true")).read(
+            torch.zeros(1, channels, height, width), features
+        )

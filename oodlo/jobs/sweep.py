@@ -1,0 +1,97 @@
+"""A multirun: all missing members, then all evaluations, then a summary."""
+
+import logging
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
+from pathlib import Path
+
+from oodlo.errors import OodloError
+from oodlo.jobs.job import EvaluateJob, Job, TrainJob
+from oodlo.jobs.launchers import Launch
+from oodlo.jobs.planning import Plan
+from oodlo.report.terminal import HEADINGS, print_table
+
+log = logging.getLogger(__name__)
+
+_POOL_ATTEMPTS = 3
+
+
+class Sweep:
+    def __init__(self, launch: Launch, plan: Plan) -> None:
+        self._launch, self._plan = launch, plan
+        self._failures: dict[Path, str] = {}
+
+    def run(self) -> None:
+        self._launch.begin()
+        self._stage(self._plan.training)
+        self._stage([job for job in self._plan.evaluations if self._can_evaluate(job)])
+        self._launch.end()
+        self._print_results()
+
+    def _can_evaluate(self, job: EvaluateJob) -> bool:
+        try:
+            self._plan.ensembles[job.folder.ensemble, job.point.settings.member_count].finished_members()
+        except OodloError as error:
+            self._failures[job.folder.path] = str(error)
+        return job.folder.path not in self._failures
+
+    def _stage(self, jobs: Sequence[Job]) -> None:
+        pending = [job for job in jobs if not job.is_done()]
+        # Waiting for another command's job costs nothing here, but inside a job it would hold a GPU.
+        busy = [job for job in pending if job.folder.is_busy()]
+        self._start([job for job in pending if job not in busy])
+        for job in busy:
+            with job.folder.locked():
+                pass
+        self._start([job for job in busy if not job.is_done()])
+
+    def _start(self, jobs: Sequence[Job]) -> None:
+        errors: dict[Path, str] = {}
+        for job in jobs:
+            job.folder.failure_path.unlink(missing_ok=True)
+        remaining = jobs
+        for _ in range(_POOL_ATTEMPTS):
+            try:
+                errors = self._launch.start(remaining) if remaining else {}
+                break
+            except BrokenExecutor:
+                # When one of joblib's workers is killed, it takes all the others with it.
+                log.warning("A worker process was killed. The unfinished jobs start again from their checkpoints.")
+                remaining = [job for job in remaining if not (job.is_done() or job.folder.failure())]
+        for job in jobs:
+            reason = errors.get(job.folder.path) or job.folder.failure()
+            if reason or not job.is_done():
+                self._failures[job.folder.path] = (
+                    reason or "It was stopped before its end, or the code changed meanwhile."
+                )
+
+    def _print_results(self) -> None:
+        rows = []
+        keys = ("fpr_at_95_tpr", "detection_error", "auroc")
+        for job in self._plan.evaluations:
+            if job.folder.path not in self._failures and (results := job.folder.results()):
+                means = [f"{results['mean'][key]:.2f}" if results["mean"] else "" for key in keys]
+                rows.append([job.point.label or job.label, f"{results['accuracy']:.2f}", *means])
+        if rows:
+            print("\nMeans over the test OOD sets:")
+            print_table(["Run", "Accuracy ↑", *(HEADINGS[key] for key in keys)], rows, text_columns=1)
+
+    def conclude(self) -> None:
+        """Print the summary. It is an error if any job is not done."""
+        jobs = self._plan.jobs
+        started = [job for job in jobs if job.folder.path in self._launch.numbers]
+        finished = [job for job in started if job.folder.path not in self._failures]
+        trained = sum(isinstance(job, TrainJob) for job in finished)
+        print(
+            f"Summary: {trained} trained, {len(finished) - trained} evaluated, "
+            f"{len(jobs) - len(finished) - len(self._failures)} already done, {len(self._failures)} failed. "
+            f"Logs: {self._launch.folder}"
+        )
+        if not self._failures:
+            return
+        lines = [f"{len(self._failures)} of {len(jobs)} jobs failed. The same command does only what is missing."]
+        for job in jobs:
+            if reason := self._failures.get(job.folder.path):
+                number = self._launch.numbers.get(job.folder.path)
+                lines.append(f"  {job.label} ({'not started' if number is None else f'job {number}'}): {reason}")
+        raise OodloError("\n".join(lines))

@@ -1,0 +1,45 @@
+"""The process that `processes.supervise` starts. It reads one job from its parent's pipe."""
+
+import os
+import pickle
+import sys
+import threading
+
+from oodlo.interruption import Interrupted, interruptible
+from oodlo.jobs.logs import log_to_console
+from oodlo.machine import keep_freed_memory
+
+
+def main() -> int:
+    sys.path[:] = pickle.load(sys.stdin.buffer)
+    job, rank = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    log_to_console()
+    keep_freed_memory()
+    try:
+        with interruptible():
+            from oodlo.data.loading import SetLoader
+            from oodlo.jobs.work import do_work
+
+            do_work(job, SetLoader(), rank)
+    except Interrupted as stop:
+        return 128 + stop.signal_number
+    except Exception as error:
+        # When one process fails, the others lose their connection. The first error is the cause.
+        if job.folder.failure() is None:
+            job.folder.record_failure(error)
+        if job.folder.failure() is None:
+            raise
+        return 1
+    return 0
+
+
+def _end_with_parent() -> None:
+    """The parent holds the lock and the lease, so we must not outlive it."""
+    while os.read(sys.stdin.fileno(), 1):
+        pass
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,223 @@
+"""Settings resolved against their data: the partition, and the ensemble's place in the store."""
+
+import platform
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oodlo import __version__
+from oodlo.config.settings import TRAINING_SECTIONS, Architecture, ClassLists, Settings, SplitSettings
+from oodlo.data.images import Dataset, ImageSet, stratified_split
+from oodlo.data.loading import SetLoader
+from oodlo.errors import DamagedFileError, OodloError, suggestion
+from oodlo.files import file_digest, json_digest, slug, write_json
+from oodlo.method.partition import Parts, dealt_partition, explicit_partition, kept_classes, random_partition
+from oodlo.runs.store import FORMAT, EnsembleFolder, ensemble_folder, ensemble_folders
+
+
+@dataclass(frozen=True, eq=False)
+class EnsemblePlan:
+    """`parts` has the classes that each of the K heads leaves out. A member has one head, or on a shared trunk all."""
+
+    settings: Settings
+    dataset: Dataset
+    parts: Parts
+    validation_ood: ImageSet | None
+    slug: str
+
+    @cached_property
+    def split(self) -> tuple[np.ndarray, np.ndarray]:
+        """The indices in `dataset.train` of the images to train on, and of those to validate on."""
+        data = self.settings.data
+        return stratified_split(self.dataset.train.targets, data.validation_fraction, data.validation_seed)
+
+    @cached_property
+    def kept(self) -> Parts:
+        """The classes of each head's logits."""
+        if (order := self.settings.checkpoint.classes) is not None:
+            (numbers,) = _class_numbers([order], self.dataset, "checkpoint.classes")
+            if sorted(numbers) != list(range(len(self.dataset.classes))):
+                raise OodloError("checkpoint.classes must list each of the data's classes once, in the logits' order.")
+            return (tuple(numbers),) * len(self.parts)
+        return tuple(kept_classes(part, len(self.dataset.classes)) for part in self.parts)
+
+    @cached_property
+    def architecture(self) -> Architecture:
+        return Architecture(
+            model=self.settings.model,
+            image_shape=self.dataset.train.shape,
+            extra_outputs=self.settings.loss.extra_outputs,
+            branch_depth=self.settings.trunk.branch_depth,
+        )
+
+    def heads(self, member: int) -> Parts:
+        """The entries of `kept` that belong to one member."""
+        return self.kept if self.settings.trunk.shared else self.kept[member : member + 1]
+
+    def known(self, member: int) -> tuple[int, ...]:
+        """The classes that some head of a member keeps."""
+        return tuple(sorted(set().union(*self.heads(member))))
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """Everything that decides the weights. Changing how this is made orphans trained members."""
+        outside = self.validation_ood
+        identity = recipe_identity(self.settings) | {
+            "training_images": self.dataset.train.fingerprint,
+            "validation_ood_images": None if self.settings.checkpoint.path else outside and outside.fingerprint,
+        }
+        return identity if self.settings.plain_pool else identity | {"parts": [list(part) for part in self.parts]}
+
+    @cached_property
+    def folder(self) -> EnsembleFolder:
+        return ensemble_folder(self.settings.paths.runs, self.slug, json_digest(self.identity))
+
+    def register(self) -> None:
+        """Enter the ensemble in the store, so that `oodlo status` knows of its missing members."""
+        with suppress(FileNotFoundError, DamagedFileError):
+            if self.folder.member_count() >= self.settings.member_count:
+                return
+        record = {
+            "format": FORMAT,
+            "identity": self.identity,
+            "members": self.settings.member_count,
+            "classes": list(self.dataset.classes),
+            "image_shape": self.dataset.train.shape,
+            "config": self.settings.plain(),
+        }
+        write_json(self.folder.record_path, record)
+
+    def finished_members(self) -> list[dict[str, Any]]:
+        """Every member's record. It is an error if one is not finished."""
+        try:
+            records = [self.folder.member(index).record() for index in range(self.settings.member_count)]
+        except DamagedFileError as error:
+            raise DamagedFileError(f"{error} Run `oodlo train` with the same overrides to replace it.") from error
+        if unfinished := [str(index) for index, record in enumerate(records) if record is None]:
+            raise OodloError(
+                f"The ensemble {self.folder.path} is unfinished. Members not trained yet: {', '.join(unfinished)}. "
+                f"Run `oodlo train` or `oodlo run` with the same overrides first.{self._nearest_hint()}"
+            )
+        return [record for record in records if record]
+
+    def _nearest_hint(self) -> str:
+        """A forgotten override is the usual reason for an ensemble that does not exist."""
+        if self.folder.record_path.exists():
+            return ""
+        ours, differences = dict(flattened(self.identity)), []
+        for folder in ensemble_folders(self.settings.paths.runs):
+            with suppress(OodloError):
+                theirs = dict(flattened(folder.record()["identity"]))
+                keys = [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]
+                differences.append((len(keys), folder.path.name, keys))
+        if not differences:
+            return ""
+        _, name, keys = min(differences)
+        hint = " To score in another precision, use scoring.precision." if "trainer.precision" in keys else ""
+        return f" The nearest stored ensemble, {name}, differs in: {', '.join(keys)}.{hint}"
+
+
+def plan_ensemble(settings: Settings, loader: SetLoader) -> EnsemblePlan:
+    dataset = loader.dataset(settings)
+    parts = _partition(settings.split, dataset)
+    name, validation_ood = settings.ood.validation, None
+    if name is not None:
+        validation_ood = loader.ood_sets(settings, [name])[name].at_most(settings.selection.max_ood_images)
+    return EnsemblePlan(settings, dataset, parts, validation_ood, ensemble_slug(settings))
+
+
+def recipe_identity(settings: Settings) -> dict[str, Any]:
+    """The part of an ensemble's identity that can be known without its data."""
+    sections = [name for name in TRAINING_SECTIONS if name != "split" and not settings.is_as_released(name)]
+    identity: dict[str, Any] = {
+        "data": settings.data.plain(exclude={"name", "target", *settings.data.options}, exclude_defaults=True),
+        **{name: getattr(settings, name).plain(exclude={"name"}, exclude_defaults=True) for name in sections},
+        "trainer": settings.trainer.deciding(),
+        "seed": settings.seed,
+    }
+    if paths := settings.checkpoint.path:  # Trained elsewhere, so that our recipe has no part in it.
+        checkpoint = identity["checkpoint"] | {"path": [weights_digest(path, "checkpoint.path") for path in paths]}
+        return {"data": identity["data"], "model": identity["model"], "checkpoint": checkpoint, "trainer": {}}
+    if draw := replicate(settings):
+        identity["replicate"] = draw
+    return identity
+
+
+def weights_digest(path: Path, key: str) -> str:
+    if not path.is_file():
+        raise OodloError(f"{key}={path} is not a file. Name the file that holds the weights.")
+    return file_digest(path)
+
+
+def replicate(settings: Settings) -> int:
+    """`split.seed`, where it also seeds training.
+
+    Plain networks have no partition, and a shared trunk hardly feels it. Runs that differ in `split.seed`
+    would be the same, or nearly, and their deviation far too small.
+    """
+    return settings.split.seed if settings.split.method == "plain" or settings.trunk.shared else 0
+
+
+def ensemble_slug(settings: Settings) -> str:
+    if settings.checkpoint.path:
+        return slug(settings.data.name, settings.model.name, settings.checkpoint.name or "checkpoint")
+    words = ["plain" if settings.split.method == "plain" else settings.loss.name]
+    if not settings.plain_pool:
+        words.append(f"k{settings.split.k}")
+    if settings.trunk.shared:
+        words.append("shared")
+    return slug(settings.data.name, settings.model.name, *words)
+
+
+def flattened(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of a nested config, under their dotted keys."""
+    for key, value in nested.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def versions() -> dict[str, str]:
+    found = {"oodlo": __version__, "python": platform.python_version()}
+    for name in ("torch", "pytorch-lightning", "numpy", "pillow", "torchvision", "pytorch-ood", "timm"):
+        with suppress(PackageNotFoundError):
+            found[name] = version(name)
+    return found
+
+
+def _partition(split: SplitSettings, dataset: Dataset) -> Parts:
+    count = len(dataset.classes)
+    if split.method == "plain":
+        return ((),) * split.k
+    if split.parts is not None:
+        return explicit_partition(_class_numbers(split.parts, dataset, "split.parts"), count)
+    if split.method == "random":
+        return random_partition(count, split.k, split.seed)
+    groups = dataset.groups if split.groups is None else _class_numbers(split.groups, dataset, "split.groups")
+    if groups is None:
+        raise OodloError(
+            "This data has no groups of similar classes of its own. "
+            "List them by name or number, as in split.groups=[[cat,dog],[ship,truck]]."
+        )
+    return dealt_partition(groups, count, split.k, split.seed)
+
+
+def _class_numbers(lists: ClassLists, dataset: Dataset, key: str) -> list[list[int]]:
+    numbers = {name: number for number, name in enumerate(dataset.classes)}
+
+    def number(entry: int | str) -> int:
+        # Where classes are named by numerals, as digits are, a number means the class of that name.
+        if str(entry) in numbers:
+            return numbers[str(entry)]
+        if isinstance(entry, int) and not all(name.isdecimal() for name in numbers):
+            return entry
+        raise OodloError(f"{key} names the class '{entry}', which the data lacks. {suggestion(str(entry), numbers)}")
+
+    return [[number(entry) for entry in entries] for entries in lists]

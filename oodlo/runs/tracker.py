@@ -1,0 +1,73 @@
+"""What a job tells its logger. The store is the record, and a logger only a view of it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.store import EvaluationFolder, MemberFolder
+
+
+class Tracker:
+    """This one tells nobody."""
+
+    def lightning_loggers(self, for_callbacks: bool) -> list[Any]:
+        """The Trainer's loggers. `for_callbacks` says that the user has callbacks, which may need one."""
+        from pytorch_lightning.loggers.logger import DummyLogger
+
+        return [DummyLogger()] if for_callbacks else []
+
+    def epoch(self, row: Mapping[str, float]) -> None:
+        """A line of history.csv."""
+
+    def member(self, folder: MemberFolder, record: Mapping[str, Any]) -> None:
+        """A finished member."""
+
+    def evaluation(
+        self, folder: EvaluationFolder, results: Mapping[str, Any], scores: Mapping[str, np.ndarray]
+    ) -> None:
+        """A finished evaluation."""
+
+
+class LocalTracker(Tracker):
+    """What the user's callbacks log goes to CSV files in the job's folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def lightning_loggers(self, for_callbacks: bool) -> list[Any]:
+        from pytorch_lightning.loggers import CSVLogger
+
+        return [CSVLogger(self._folder, "logs")] if for_callbacks else []
+
+
+class LightningTracker(Tracker):
+    """One of Lightning's loggers. The Trainer itself gives it the validation and test metrics."""
+
+    def __init__(self, logger: Any) -> None:
+        self._logger = logger
+
+    def lightning_loggers(self, for_callbacks: bool) -> list[Any]:
+        return [self._logger]
+
+    def epoch(self, row: Mapping[str, float]) -> None:
+        own = {name: value for name, value in row.items() if name.startswith(("train/", "learning_rate", "seconds"))}
+        self._logger.log_metrics(own, int(row["step"]))
+
+    def evaluation(
+        self, folder: EvaluationFolder, results: Mapping[str, Any], scores: Mapping[str, np.ndarray]
+    ) -> None:
+        self._logger.log_metrics({f"mean/{name}": value for name, value in results["mean"].items()}, 0)
+
+
+def job_config(ensemble: EnsemblePlan, member: int | None, swept: Mapping[str, Any]) -> dict[str, Any]:
+    """The config to log for a training job, or with `member=None` for an evaluation."""
+    # A member serves every detector, so one detector's settings on its run would mislead.
+    config = ensemble.settings.plain(exclude={"member"} if member is None else {"detector", "scoring", "tuning"})
+    return config | {
+        "ensemble": ensemble.folder.path.name,
+        "swept": {key.replace(".", "_"): value for key, value in swept.items()},
+        **({} if member is None else {"member": member}),
+    }

@@ -1,0 +1,181 @@
+"""The paper's study: the jobs that each experiment lists, and all of it in miniature."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+import yaml
+from support import (
+    TINY,
+    cifar10_files,
+    cifar100_files,
+    class_pictures,
+    csv_rows,
+    pixels,
+    png,
+    refused,
+    succeed,
+    tar,
+    write_files,
+    write_pictures,
+)
+
+from oodlo.data.datasets.catalogue import ARCHIVES
+
+# The members to train and the evaluations to make, at full size and at CPU size.
+JOBS = {
+    "main_table": ((4 * 10, 4 * 12), (3 * 10, 3 * 12)),
+    "partitions": ((4 * 25, 4 * 5), (25, 5)),
+    "ablation_splits": ((38, 4), (38, 4)),
+    "ablation_split_type": ((10, 2), (10, 2)),
+    "ablation_epsilon": ((5, 6), (5, 6)),
+    "ablation_temperature": ((5, 5), (5, 5)),
+    "ablation_loss": ((15, 3), (15, 3)),
+    "ablation_score": ((5, 6), (5, 6)),
+    "histogram_loss": ((10, 2), (10, 2)),
+    "histogram_odin": ((6, 4), (6, 4)),
+    "baselines": ((4, 4 * 8), (3, 3 * 8)),
+    "openood": ((6 * 10, 6 * 12), (10, 12)),
+}
+
+
+def counts(*overrides):
+    out = succeed("run", "--dry-run", *overrides).out
+    return tuple(map(int, re.search(r"(\d+) to train and (\d+) to evaluate", out).groups()))
+
+
+@pytest.mark.parametrize("size", [0, pytest.param(1, marks=pytest.mark.slow)], ids=["full", "cpu"])
+@pytest.mark.parametrize("name", JOBS)
+def test_a_dry_run_lists_the_jobs_without_any_data(name, size):
+    assert counts(f"experiment={name}", f"size={['full', 'cpu'][size]}") == JOBS[name][size]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["ablation_loss", "histogram_odin", *(pytest.param(each, marks=pytest.mark.slow) for each in ("paper", "openood"))],
+)
+def test_the_cpu_names_mean_size_cpu(name):
+    old, new = (
+        succeed("run", "-n", *each).out for each in ([f"experiment={name}_cpu"], [f"experiment={name}", "size=cpu"])
+    )
+    assert [line.split()[:2] for line in old.splitlines()] == [line.split()[:2] for line in new.splitlines()]
+
+
+def test_a_users_experiment_can_build_on_the_older_names(tmp_path):
+    own = {"a": "[ablation_loss_cpu, _self_]", "b": "[/setting/cifar100_narrow, _self_]"}
+    write_files(
+        tmp_path,
+        {
+            f"mine/experiment/{name}.yaml": f"# @package _global_\ndefaults: {listed}\nmodel: {{width: 8}}"
+            for name, listed in own.items()
+        },
+    )
+    for name in own:
+        config = yaml.safe_load(succeed("run", "-cd", "mine", f"experiment={name}", "--cfg").out)
+        assert (config["data"]["name"], config["model"]["width"], config["trainer"]["max_epochs"]) == (
+            "cifar100",
+            8,
+            16,
+        )
+
+
+def test_a_dry_run_changes_nothing_and_still_knows_what_is_done(tmp_path):
+    write_files(tmp_path, {"data/cifar-10-python.tar.gz": tar(cifar10_files()[0])})
+    write_pictures(tmp_path / "photos", class_pictures())
+    commands = [
+        ["train", *TINY, "ood.validation=null", *data]
+        for data in (["data=cifar10"], ["data=folder", "data.root=photos"])
+    ]
+    for expected in ("Already done: 0", "Already done: 2"):
+        before = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+        for command in commands:
+            assert expected in succeed(*command, "--dry-run").out
+        assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")} == before
+        for command in commands:
+            succeed(*command)
+
+
+def test_the_listing_names_each_jobs_own_keys():
+    lines = succeed("run", "-m", "--dry-run", "experiment=ablation_splits,ablation_loss").out.splitlines()
+    assert sum(line.startswith("train cifar100-densenet_bc-margin_entropy-k20-") for line in lines) == 20
+    assert {line.split(maxsplit=2)[2] for line in lines if line.startswith("evaluate")} == {
+        *(f"experiment=ablation_splits split.k={k}" for k in (3, 5, 10, 20)),
+        *(f"experiment=ablation_loss loss={loss}" for loss in ("extra_class", "max_entropy_diff")),
+    }
+
+
+@pytest.mark.slow
+def test_make_paper_trains_what_is_shared_once():
+    root = Path(__file__).parents[2]
+    make = ["make", "--no-print-directory", "-C", root, "--dry-run", "--assume-old=install", "paper", "ARGS=--dry-run"]
+    _, command, *overrides = subprocess.run(make, capture_output=True, text=True, check=True).stdout.split()
+    plain, partitions, ablations, openood = 4 * 5, 4 * 25, 3 + 10 + 20 + 5 + 3 * 5, 60
+    assert f"{plain + partitions + ablations + openood} to train" in succeed(command, *overrides).out
+
+
+def test_a_group_can_be_set_for_several_experiments_at_once():
+    sweep = ["-m", "experiment=histogram_odin_cpu,baselines_cpu", "split.seed=0", "detector=msp"]
+    assert counts(*sweep, "ood.groups.near=[mnist]") == (6, 2)
+
+
+def test_an_experiment_cannot_list_itself(tmp_path):
+    loop = "# @package _global_\nhydra: {mode: MULTIRUN, sweeper: {params: {experiment: 'ablation_loss,loop'}}}"
+    write_files(tmp_path, {"mine/experiment/loop.yaml": loop})
+    assert "experiment=loop lists itself" in refused("run", "-cd", "mine", "experiment=loop")
+
+
+def test_missing_openood_lists_stop_the_study_with_the_remedy():
+    assert "benchmark_imglist/ and images_classic/" in refused("run", *TINY, "data=openood_cifar10", "ood.test=[]")
+
+
+def miniature_data():
+    files = cifar10_files()[0] | cifar100_files()
+    seeds = iter(range(10, 10_000))
+    for archive in ARCHIVES.values():
+        side = 36 if archive.framed else 32
+        files |= {
+            f"{archive.source.contents[0]}/{at}.png": png(pixels(side, side, 3, seed=next(seeds))) for at in range(4)
+        }
+    for data, other in (("cifar10", "cifar100"), ("cifar100", "cifar10")):
+        outside = ["val_tin", *(f"test_{name}" for name in (other, "tin", "mnist", "svhn", "texture", "places365"))]
+        labels = {f"train_{data}": [*range(10)] * 3, f"test_{data}": range(10)} | {name: [-1] * 3 for name in outside}
+        for name, each in labels.items():
+            paths = [f"{data}/{name}/{at}.png" for at in range(len(each))]
+            files |= {f"images_classic/{path}": png(pixels(32, 32, 3, seed=next(seeds))) for path in paths}
+            files[f"benchmark_imglist/{data}/{name}.txt"] = "".join(map("{} {}\n".format, paths, each))
+    return files
+
+
+@pytest.mark.slow
+def test_every_full_size_experiment_runs_in_miniature(tmp_path):
+    write_files(tmp_path / "data", miniature_data())
+    shrink = [
+        "model=small",
+        "model.width=2",
+        "trainer.max_epochs=1",
+        "scoring.max_images=20",
+        "tuning.epsilon=[0,0.01]",
+        "tuning.temperature=[1000]",
+        "report.figures=false",
+    ]
+    fewer = {"partitions": ["split.seed=0,1"], "openood": ["split.seed=0"]}
+    for name in JOBS:
+        assert " 0 failed" in succeed("run", f"experiment={name}", *shrink, *fewer.get(name, [])).out
+
+    tables = {
+        path.stem.removesuffix("-summary"): csv_rows(path) for path in tmp_path.glob("runs/report/*/*-summary.csv")
+    }
+    four = {
+        f"{name}-{data}-small": rows
+        for name, rows in (("main_table", 12), ("partitions", 1), ("baselines", 8))
+        for data in ("cifar10", "cifar100")
+    }
+    ablations = {f"{name}-cifar100": JOBS[name][0][1] for name in JOBS if name.startswith(("ablation", "histogram"))}
+    openood = {f"openood-openood_{data}": 12 for data in ("cifar10", "cifar100")}
+    assert {name: len(rows) for name, rows in tables.items()} == four | ablations | openood
+    assert all(row["AUROC"] for rows in tables.values() for row in rows)
+    assert [row["split.k"] for row in tables["ablation_splits-cifar100"]] == ["3", "5", "10", "20"]
+    assert tables["partitions-cifar10-small"][0]["Seeds"] == "2"
+    assert {"near AUROC", "far FPR@95 OOD-positive"} <= set(tables["openood-openood_cifar10"][0])
+    assert "<h2>Missing</h2>" not in (tmp_path / "runs/report/index.html").read_text()

@@ -1,0 +1,113 @@
+import hashlib
+import io
+import tarfile
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import pytest
+from support import pixels, tar, write_files
+
+from oodlo import OodloError
+from oodlo.data.datasets import download
+from oodlo.data.datasets.download import Published, fetch
+from oodlo.data.root import DataRoot
+
+CONTENT = pixels(5000).tobytes()
+ARCHIVE = tar({"set/inner/a.bin": CONTENT})
+
+
+@pytest.fixture
+def root(tmp_path):
+    return DataRoot(tmp_path / "data", tmp_path / "cache")
+
+
+def offer(server, archive=ARCHIVE):
+    server.files["set.tar.gz"] = archive
+    return Published(f"{server.url}/set.tar.gz", hashlib.md5(archive).hexdigest(), "set.tar.gz", ("set/inner",))
+
+
+def files_in(folder):
+    return sorted(
+        str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file() and path.suffix != ".lock"
+    )
+
+
+def test_a_set_is_downloaded_and_unpacked_once(server, root):
+    source = offer(server)
+    write_files(root.path, {".set.tar.gz.ab.partial": b"left by a killed job", ".set.cd.partial/inner/a.bin": b""})
+    assert fetch(source, root) == fetch(source, root) == root.path
+    assert (root.path / "set/inner/a.bin").read_bytes() == CONTENT
+    assert files_in(root.path) == ["set.tar.gz", "set/inner/a.bin"]
+    assert len(server.requests) == 1
+
+
+def test_jobs_that_want_the_same_set_download_it_once(server, root):
+    source, server.delay = offer(server), 1
+    with ProcessPoolExecutor(3, get_context("spawn")) as pool:
+        assert list(pool.map(fetch, [source] * 3, [root] * 3)) == [root.path] * 3
+    assert len(server.requests) == 1
+    assert (root.path / "set/inner/a.bin").read_bytes() == CONTENT
+
+
+@pytest.mark.parametrize("fault", ["absent", "other content", "cut short"])
+def test_a_failed_download_leaves_nothing_and_says_which_file_goes_where(server, root, fault):
+    source = offer(server)
+    server.files = {
+        "absent": {},
+        "other content": {"set.tar.gz": b"<html>Sign in"},
+        "cut short": server.files,
+    }[fault]
+    server.cut_short = fault == "cut short"
+    with pytest.raises(OodloError) as error:
+        fetch(source, root)
+    assert f"Get it from {source.url}" in str(error.value)
+    assert f"put it at {root.path / 'set.tar.gz'}" in str(error.value)
+    assert files_in(root.path) == []
+
+
+def test_nothing_is_asked_for_when_downloads_are_off(server, tmp_path):
+    with pytest.raises(OodloError, match="downloads are off"):
+        fetch(offer(server), DataRoot(tmp_path, tmp_path, download=False))
+    assert server.requests == []
+
+
+def with_link():
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w:gz") as archive:
+        link = tarfile.TarInfo("set/inner")
+        link.type, link.linkname = tarfile.SYMTYPE, ".."
+        archive.addfile(link)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    "archive",
+    [
+        tar({"set/inner/a.bin": b"a", "../../escaped": b"x"}),
+        with_link(),
+        tar({"other/a.bin": b"a"}),
+        ARCHIVE[:2000],
+        ARCHIVE[:2000] + bytes([ARCHIVE[2000] ^ 1]) + ARCHIVE[2001:],
+    ],
+    ids=["outside", "link", "wrong layout", "truncated", "flipped bit"],
+)
+def test_a_bad_archive_unpacks_nothing(server, root, tmp_path, archive):
+    write_files(root.path, {"set.tar.gz": archive})
+    with pytest.raises(OodloError, match=r"set\.tar\.gz .*Replace it"):
+        fetch(offer(server), root)
+    assert files_in(tmp_path) == ["data/set.tar.gz"]
+
+
+def test_a_users_incomplete_folder_is_never_overwritten(server, root):
+    write_files(root.path, {"set/notes.txt": b"mine"})
+    with pytest.raises(OodloError, match=r"Move .* away"):
+        fetch(offer(server), root)
+    assert (root.path / "set/notes.txt").read_bytes() == b"mine"
+
+
+def test_a_read_only_root_is_unpacked_into_the_cache(server, root, monkeypatch):
+    write_files(root.path, {"set.tar.gz": ARCHIVE})
+    monkeypatch.setattr(download.os, "access", lambda *_: False)
+    assert (fetch(offer(server), root) / "set/inner/a.bin").read_bytes() == CONTENT
+    assert files_in(root.path) == ["set.tar.gz"]
+    assert server.requests == []

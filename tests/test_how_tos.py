@@ -1,0 +1,66 @@
+"""Each how-to is run as it is written, on a smaller demo."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import csv_rows, only, pixels, succeed, write_files, write_pictures
+
+HOW_TOS = Path(__file__).parents[1] / "docs/how-to"
+SMALLER = ["split.k=2", "trainer.max_epochs=2", "scoring.max_images=60", "report.figures=false"]
+
+
+def blocks(page, *languages):
+    return [text for language, text in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL) if language in languages]
+
+
+@pytest.mark.parametrize(
+    ("name", "in_report"),
+    [
+        ("detector", "detector=distance"),
+        ("loss", "loss=energy"),
+        ("network", "detector=react"),
+        ("data-set", "runs-bars"),
+        ("recipe", "augmentation=turns"),
+        ("checkpoint", "detector=fdbd"),
+    ],
+)
+def test_one_python_file_and_one_yaml_file_add_the_thing(tmp_path, name, in_report):
+    page = (HOW_TOS / f"{name}.md").read_text()
+    files = {text.split()[1]: text for text in blocks(page, "python", "yaml")}
+    assert [Path(path).suffix for path in files] == [".py", ".yaml"]
+    write_files(tmp_path, files)
+    write_pictures(tmp_path / "new_photos", {"a.png": pixels(8, 8)})
+    for line in "".join(blocks(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line)
+        if program == "python":
+            runpy.run_path(only(arguments), run_name="__main__")
+        else:
+            succeed(*arguments, *SMALLER)
+    succeed("report", "report.figures=false")
+    rows = [row for row in csv_rows("runs/report/runs.csv") if in_report in f"{row['comparison']} {row['row']}"]
+    assert rows
+    assert np.isfinite([float(row["auroc"]) for row in rows]).all()
+
+
+def test_the_cluster_how_to_plans_its_jobs():
+    lines = "".join(blocks((HOW_TOS / "cluster.md").read_text(), "sh")).replace("\\\n", "").splitlines()
+    sweeps = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("oodlo run")]
+    assert len(sweeps) >= 2
+    for arguments in sweeps:
+        assert "18 to train and 3 to evaluate" in succeed(*arguments, "--dry-run", "paths.runs=runs").out
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    root, broken = HOW_TOS.parents[1], []
+    for page in [root / "README.md", *root.glob("docs/**/*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor and target.exists() else []
+            anchors = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+            if not target.exists() or (anchor and anchor not in anchors):
+                broken.append((page.name, path, anchor))
+    assert broken == []
