@@ -8,6 +8,7 @@ defaults:
   - model: small
   - loss: margin_entropy
   - split: random
+  - trunk: trained
   - detector: paper
   - logger: local
   - experiment: null
@@ -27,11 +28,13 @@ ood:
   sets: {} # Your own, all of which are tested: +ood.sets.NAME=PATH.
   from_data: true # Also test on the OOD sets that come with the data.
   cut_frame: false # Cut the black frame off tin_crop and lsun_crop.
+  noise_images: null # The size of uniform, gaussian and blank. With null, 10,000.
   groups: {} # Means to report besides the overall one: ood.groups.near=[cifar100].
 
 trunk:
   # With a number, the K networks are heads on one trunk, and each has that many last stages to itself.
   branch_depth: null
+  frozen: null # See trunk=frozen.
 
 recipe:
   batch_size: 100 # ID images in a step, over all devices together.
@@ -40,6 +43,13 @@ recipe:
   final_learning_rate: 0.0001 # Where the schedule ends.
   momentum: 0.9 # For optimisers that have one.
   weight_decay: 0.0005
+  backbone_factor: null # Pretrained weights learn at this share of the rate.
+  min_epoch_images: null # An epoch passes over a small training set until it has seen this many images.
+
+# Examples of what to reject. They join the left-out images of every head, and are never tested on.
+outliers:
+  path: null # A folder, an image list or an .npz file.
+  batch_size: null # In a step. With null, 10.
 
 # A network that was trained elsewhere, to evaluate in place of members. `model` names its architecture.
 checkpoint:

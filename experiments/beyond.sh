@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# The rows that docs/beyond.md adds to experiment=main_table_cpu. Arguments are further overrides.
+# The rows that docs/from-scratch.md adds to experiment=main_table size=cpu. Arguments are further overrides.
 set -euo pipefail
 more=("$@")
-add() { oodlo run experiment=main_table_cpu "$@" "${more[@]}"; }
+add() { oodlo run experiment=main_table size=cpu "$@" "${more[@]}"; }
 
 add split=random detector=paper,hybrid trunk.branch_depth=1,2
 add split=random detector=hybrid preset=recommended

@@ -23,7 +23,8 @@ from oodlo.data.loading import SetLoader
 from oodlo.detectors import Paper
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import judge
-from oodlo.ensemble.classifier import Member, build_classifier, build_network
+from oodlo.ensemble.building import build_classifier, build_network
+from oodlo.ensemble.classifier import Member
 from oodlo.ensemble.compute import choose_compute, choose_device
 from oodlo.ensemble.outputs import Outputs
 from oodlo.ensemble.reader import Reader, read_outputs
@@ -148,7 +149,7 @@ class OneBatch:
 
     outputs: Outputs
 
-    def training(self, at_most: int | None = None) -> Outputs:
+    def training(self, at_most: int | None = None, balanced: bool = False) -> Outputs:
         return self.outputs
 
     def held_out(self) -> Outputs:

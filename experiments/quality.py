@@ -1,4 +1,4 @@
-"""Quality against cost: `python -m experiments.quality FIGURE.png [OVERRIDE ...]`.
+"""Quality against cost: `python -m experiments.quality [OVERRIDE ...]` prints the table of docs/from-scratch.md.
 
 Quality is read from the finished runs of `experiment=main_table_cpu` and experiments/beyond.sh. Cost is timed now,
 so leave the machine alone meanwhile.
@@ -8,17 +8,13 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from statistics import fmean, median, stdev
 from typing import Any
-
-from matplotlib.figure import Figure
 
 from experiments.contenders import score_ensemble, settings_for, train_with_oodlo
 from experiments.race import race
 from oodlo.data.loading import SetLoader
 from oodlo.evaluation.plan import plan_evaluation
-from oodlo.report.drawing import add_legend, panels, rendered
 from oodlo.runs.ensemble import plan_ensemble
 
 SEEDS = (0, 1, 2)
@@ -97,21 +93,7 @@ def scoring_costs() -> dict[str, float]:
     return {label: median(timings["one msp"].ratios_to(timings[name])) for label, name in names.items()}
 
 
-def draw(rows: dict[str, Row]) -> Figure:
-    figure, grid = panels(2, 2, (4.4, 3.4))
-    for axes, (cost, measure) in zip(grid, [("training", "Near AUROC ↑"), ("scoring", "Mean FPR@95 ↓")], strict=True):
-        for label, row in rows.items():
-            (kind, detector), values = ROWS[label], row.quality[measure]
-            marker = {"msp": "v", "odin": "^", "paper": "s", "hybrid": "o"}[detector]
-            style: dict[str, Any] = {"color": f"C{list(KINDS).index(kind)}", "marker": marker, "linestyle": "none"}
-            axes.errorbar(getattr(row, cost), fmean(values), stdev(values), **style)
-        axes.set(xlabel=f"Cost of {cost}, in networks", ylabel=measure, xlim=(0, None))
-        axes.grid(color="0.92")
-    add_legend(figure, grid[0].containers, rows)
-    return figure
-
-
-def main(figure: str, *more: str) -> None:
+def main(*more: str) -> None:
     loader = SetLoader()
     quality = {label: quality_of([*overrides_of(*row), *more], loader) for label, row in ROWS.items()}
     training, scoring = training_costs(), scoring_costs()
@@ -122,7 +104,6 @@ def main(figure: str, *more: str) -> None:
         cells = [f"{fmean(values):.1f} ± {stdev(values):.1f}" for values in row.quality.values()]
         print(f"| {label} | {row.training:.1f} | {row.scoring:.1f} | {' | '.join(cells)} |")
     print("\nScoring cost without the feature term:", *(f"{name}: {scoring[name]:.2f}." for name in LOGITS_ONLY))
-    Path(figure).write_bytes(rendered(partial(draw, rows), ["png"])[0])
 
 
 if __name__ == "__main__":

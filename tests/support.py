@@ -182,14 +182,14 @@ def evaluated(*overrides):
 
 
 def classifiers_of(ensemble):
-    from oodlo.evaluation.cache import restore_member
+    from oodlo.evaluation.members import restore_member
 
     return [restore_member(ensemble, index) for index in range(ensemble.settings.member_count)]
 
 
 def untrained(model, heads, shape=(16, 16, 3), **architecture):
     from oodlo.config.settings import Architecture
-    from oodlo.ensemble.classifier import build_classifier
+    from oodlo.ensemble.building import build_classifier
 
     statistics = [0.4] * shape[2], [0.3] * shape[2]
     return build_classifier(Architecture(model=model, image_shape=shape, **architecture), heads, statistics).eval()

@@ -1,5 +1,5 @@
 # @package _global_
-# The best combination that we found. docs/beyond.md has the search, and what each part is worth.
+# From scratch. docs/from-scratch.md has the search, and what each part is worth.
 defaults:
   - override /loss: cross_entropy # The margin term did no good on near-OOD images.
   - override /detector: hybrid

@@ -18,7 +18,7 @@ examples:
   oodlo run                                          the embedded demo, offline
   oodlo run experiment=cifar10_cpu paths.data=DIR    real CIFAR-10 on a CPU
   oodlo run data=cifar10 model=densenet_bc           the paper's recipe
-  oodlo run data=folder data.root=photos             your own images
+  oodlo run data=folder data.root=photos preset=pretrained    your own photos
   oodlo run experiment=ablation_splits               one of the paper's tables
   oodlo run -m split.k=2,3 hydra/launcher=joblib     a sweep, one job on each GPU
 """,
@@ -35,11 +35,12 @@ examples:
         sweeps=True,
     ),
     "evaluate": Command(
-        "Score the ensemble that the same overrides trained.",
+        "Score the ensemble that the same overrides trained, or a checkpoint from elsewhere.",
         """\
 examples:
   oodlo evaluate data=cifar100 model=densenet_bc detector=odin
   oodlo evaluate -m detector.epsilon=0,0.002 detector.temperature=1,1000
+  oodlo evaluate data=cifar10 model=resnet18 checkpoint.path=best.ckpt checkpoint.mean=... checkpoint.deviation=...
 """,
         sweeps=True,
     ),
@@ -52,7 +53,7 @@ keys:
   detector.*  the score to deploy
 
 example:
-  oodlo export data=folder data.root=photos out=bundle
+  oodlo export data=folder data.root=photos preset=pretrained out=bundle
 """,
     ),
     "predict": Command(
@@ -96,16 +97,20 @@ sweeps (-m):
 KEYS = """\
 main keys (--cfg prints all of them):
   data         digits, cifar10, cifar100, folder
-  model        small, densenet_bc, wrn_28_10, resnet18
+  model        small, densenet_bc, wrn_28_10, resnet18; pretrained: efficientnet_lite0, timm, torchvision
+  trunk        trained, frozen
   split        random, groups, explicit, or the baselines plain and single; with split.k and split.seed
-  loss         margin_entropy, max_entropy_diff, extra_class, cross_entropy
+  loss         margin_entropy, max_entropy_diff, extra_class, uniform, cross_entropy
+  optimizer    sgd, adamw; also the groups schedule and augmentation
   detector     paper, hybrid, msp, odin; with detector.epsilon, .temperature and .score
-               from pytorch-ood: energy, max_logit, mahalanobis, knn, openmax
-  preset       recommended: K heads on a shared trunk, trained longer, with the hybrid detector
-  experiment   cifar10_cpu, main_table, ablation_splits, paper, ...; the paper's also with _cpu
+               on features: cosine, unit_mahalanobis, neighbours; and sum
+               from pytorch-ood: energy, max_logit, mahalanobis, knn, vim, fdbd, react, ...
+  preset       pretrained: heads on a frozen backbone, for your own photos
+               recommended: K heads on a shared trunk, trained longer, with the hybrid detector
+  experiment   cifar10_cpu, main_table, ablation_splits, paper, ...; add size=cpu on a CPU
   ood.test     a list of OOD sets, such as [svhn,uniform]
   trainer.*    Lightning's arguments, such as trainer.max_epochs
-  logger       local, wandb
+  logger       local, wandb, tensorboard
   paths.data   where data sets are (default: $OODLO_DATA, else data/)
   paths.runs   where results go (default: $OODLO_RUNS, else runs/)
 """

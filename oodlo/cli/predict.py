@@ -4,14 +4,13 @@ import logging
 import sys
 from contextlib import nullcontext
 
-from tqdm import tqdm
-
 from oodlo.config.compose import Composer
 from oodlo.config.invocation import Invocation
 from oodlo.deploy.rows import row_format
 from oodlo.errors import OodloError
 from oodlo.files import atomic_write, expanded
 from oodlo.interruption import raise_if_interrupted
+from oodlo.progress import progress
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +37,7 @@ def main(invocation: Invocation) -> None:
     count = flagged = skipped = 0
     with (
         atomic_write(out) if out else nullcontext(sys.stdout.buffer) as file,
-        tqdm(desc="Predicting", unit=" images", disable=None if out else True) as bar,
+        progress("Predicting", None, show=bool(out)) as bar,
     ):
         for batch in stream:
             raise_if_interrupted()

@@ -17,7 +17,7 @@ from pydantic import ValidationError
 from oodlo.config.explain import explain_values, explaining
 from oodlo.config.hydra_internals import HydraApp
 from oodlo.config.invocation import Invocation
-from oodlo.config.overrides import normalised
+from oodlo.config.overrides import normalised, override_key
 from oodlo.config.sections import Section
 from oodlo.config.settings import Settings
 from oodlo.config.sizes import register_cpu_names
@@ -25,6 +25,8 @@ from oodlo.errors import OodloError
 from oodlo.files import expanded
 
 log = logging.getLogger(__name__)
+
+_DEFAULT_K = 5
 
 S = TypeVar("S", bound=Section)
 
@@ -60,6 +62,9 @@ class Composer:
         for group, choice in config.hydra.runtime.choices.items():
             if isinstance(values.get(group), dict) and ("_target_" in values[group] or group == "detector"):
                 values[group].setdefault("name", choice)
+        typed = set(map(override_key, config.hydra.overrides.task))
+        if isinstance(values.get("split"), dict) and values["split"].get("k") == _DEFAULT_K and "split.k" not in typed:
+            values["split"]["k_is_default"] = True
         note = (values.pop("size", None) or {}).get("note")
         if note and isinstance(values.get("report"), dict) and values["report"].get("title"):
             values["report"]["title"] += f", {note}"

@@ -25,6 +25,7 @@ _KEYS_OF_OTHER_CHOICES = {
     "split.parts": "split=explicit",
     "split.groups": "split=groups",
     "data.root": "data=folder",
+    "trunk.frozen.hidden": "trunk=frozen",
     "logger.mode": "logger=wandb",
     "detector.features.weight": "detector=hybrid",
     "detector.features.knee": "detector=hybrid",

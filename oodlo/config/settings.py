@@ -17,6 +17,7 @@ from pydantic import (
     PositiveInt,
     Tag,
     ValidationError,
+    field_validator,
     model_validator,
 )
 
@@ -30,7 +31,8 @@ _AS_LIST = BeforeValidator(lambda value: value if value is None or isinstance(va
 
 # The sections that decide the weights, besides the data, the seed and some of `trainer`. A new one is listed here only.
 TRAINING_SECTIONS = (
-    "model", "split", "trunk", "loss", "recipe", "optimizer", "schedule", "augmentation", "selection", "checkpoint",
+    "model", "split", "trunk", "loss", "recipe", "optimizer", "schedule", "augmentation", "selection",
+    "checkpoint", "outliers",
 )  # fmt: skip
 
 
@@ -52,12 +54,14 @@ class OODSettings(Section):
     sets: dict[Name, Folder | Component] = Field(default_factory=dict)
     from_data: bool = False
     cut_frame: bool = False
+    noise_images: PositiveInt | None = None
     groups: dict[Name, list[Name]] = Field(default_factory=dict)
 
 
 class SplitSettings(Section):
     method: Literal["random", "groups", "explicit", "plain"]
     k: PositiveInt
+    k_is_default: bool = Field(False, exclude=True)  # Then it may shrink to fit few classes.
     seed: Seed = 0
     groups: ClassLists | None = None
     parts: ClassLists | None = None
@@ -82,12 +86,28 @@ class SplitSettings(Section):
         return self
 
 
+class FrozenSettings(Section):
+    hidden: NonNegativeInt
+    dropout: Annotated[float, Field(ge=0, lt=1)]
+    stages: Literal["all", "last"]
+    standardise: bool
+    shrinkage: Annotated[float, Field(gt=0, le=1)]
+
+
 class TrunkSettings(Section):
     branch_depth: NonNegativeInt | None = None
+    frozen: FrozenSettings | None = None
+
+    @field_validator("frozen", mode="before")
+    @classmethod
+    def _not_a_switch(cls, frozen: object) -> object:
+        if frozen is True:
+            raise ValueError("choose trunk=frozen, which also sets a recipe that suits it.")
+        return frozen
 
     @property
     def shared(self) -> bool:
-        return self.branch_depth is not None
+        return self.branch_depth is not None or self.frozen is not None
 
 
 class Architecture(Section):
@@ -97,6 +117,12 @@ class Architecture(Section):
     image_shape: tuple[int, int, int]
     extra_outputs: int = 0
     branch_depth: int | None = None
+    frozen: FrozenSettings | None = None
+
+
+class OutlierSettings(Section):
+    path: Folder | None = None
+    batch_size: PositiveInt | None = None
 
 
 class CheckpointSettings(Section):
@@ -120,6 +146,8 @@ class RecipeSettings(Section):
     final_learning_rate: NonNegativeFloat
     momentum: Annotated[float, Field(ge=0, lt=1)]
     weight_decay: NonNegativeFloat
+    backbone_factor: NonNegativeFloat | None = None
+    min_epoch_images: PositiveInt | None = None
 
 
 class SelectionSettings(ScoreSettings):
@@ -196,6 +224,7 @@ class Settings(Section):
     augmentation: Component = Component(name="crop_flip", _target_="oodlo.data.augmentation.CropAndFlip")
     selection: SelectionSettings
     checkpoint: CheckpointSettings = CheckpointSettings()
+    outliers: OutlierSettings = OutlierSettings()
     detector: DetectorSettings
     tuning: TuningSettings
     scoring: ScoringSettings
@@ -236,8 +265,17 @@ class Settings(Section):
                 f"member={self.member} is out of range: with split.k={self.split.k} the members are "
                 f"0 to {self.split.k - 1}. Choose one of them, or member=all."
             )
-        if self.split.method == "plain" and self.loss.uses_left_out:
+        if self.split.method == "plain" and self.loss.uses_left_out and not self.outliers.path:
             raise ValueError(f"split=plain leaves no class out, which loss={self.loss.name} needs. Leave `loss` out.")
+        if self.outliers.path and not self.loss.uses_left_out:
+            raise ValueError(f"loss={self.loss.name} would not use the known outliers. Add loss=uniform.")
+        if self.trunk.frozen and (
+            self.selection.epsilon or self.augmentation.name != "none" or self.trunk.branch_depth
+        ):
+            raise ValueError(
+                "The heads of trunk=frozen train on stored features, and never meet the images. Leave out "
+                "`augmentation`, selection.epsilon and trunk.branch_depth, or fine-tune with trunk=trained."
+            )
         if self.trunk.shared and self.recipe.ood_batch_size:
             raise ValueError(
                 "The heads of a shared trunk all see one ordinary batch, so recipe.ood_batch_size would do nothing. "

@@ -74,6 +74,15 @@ class EachImage:
         return changed
 
 
+def photo(size: Sequence[int], flip: bool, least_area: float = 0.35) -> EachImage:
+    """The usual one for fine-tuning: a random part of the picture at full size, perhaps mirrored."""
+    from torchvision.transforms import v2
+
+    aspect = size[1] / size[0]
+    crop = v2.RandomResizedCrop(size, scale=(least_area, 1), ratio=(aspect * 3 / 4, aspect * 4 / 3))
+    return EachImage([crop, v2.RandomHorizontalFlip(0.5 if flip else 0)])
+
+
 def to_float(images: Tensor) -> Tensor:
     """uint8 (N, H, W, C) as float (N, C, H, W) in [0, 1]. In memory it stays channels-last."""
     return images.permute(0, 3, 1, 2).float().div_(255)

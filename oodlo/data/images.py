@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from oodlo.config.inputs import Interpolation
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
 
@@ -18,6 +19,25 @@ class Shape(NamedTuple):
     height: int
     width: int
     channels: int
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """How a picture becomes pixels: scaled until `shape` is the share `crop_fraction` of it, and cut to its centre."""
+
+    shape: Shape
+    interpolation: Interpolation = "bilinear"
+    crop_fraction: float = 1.0
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        """What differs from the defaults, which are the first release's preparation."""
+        usual = asdict(Preparation(self.shape))
+        return {name: value for name, value in asdict(self).items() if value != usual[name]}
+
+    def origin(self, source: str) -> str:
+        """What identifies the pixels that this makes of some files."""
+        return json_digest([source, self.changes]) if self.changes else source
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +90,21 @@ class ImageSet:
         return digest.hexdigest()
 
     @cached_property
+    def row_digests(self) -> np.ndarray:
+        """(N,) a digest of each image's pixels."""
+        return np.fromiter(
+            (image_digest(image) for chunk in chunks(self.images) for image in np.asarray(chunk)), "S16", len(self)
+        )
+
+    def knowing(self, row_digests: np.ndarray) -> "ImageSet":
+        """This set, spared from reading all its pixels for their digests."""
+        vars(self)["row_digests"] = row_digests
+        return self
+
+    def labelled(self, labels: np.ndarray | None) -> "ImageSet":
+        return ImageSet(self.images, labels, self.origin).knowing(self.row_digests)
+
+    @cached_property
     def fingerprint(self) -> str:
         """What identifies the images and labels, wherever they are stored."""
         labels = None if self.labels is None else hashlib.sha256(self.labels.astype("<i8").data).hexdigest()
@@ -98,6 +133,7 @@ class Dataset:
         classes: the name of each class number.
         groups: lists of similar classes, for `split=groups`.
         ood: OOD sets that come with the data, by name.
+        preparation: how other pictures are made like these. By default they are scaled and cut to their shape.
     """
 
     train: ImageSet
@@ -105,6 +141,11 @@ class Dataset:
     classes: Sequence[str]
     groups: Sequence[Sequence[int]] | None = None
     ood: Mapping[str, ImageSet] = field(default_factory=dict)
+    preparation: Preparation | None = None
+
+    @property
+    def prepared_as(self) -> Preparation:
+        return self.preparation or Preparation(self.train.shape)
 
     def __post_init__(self) -> None:
         if self.train.shape != self.test.shape:
@@ -121,6 +162,20 @@ class Dataset:
                 f"These classes have fewer than two training images, one to train on and one to validate "
                 f"on: {', '.join(scarce)}. Add images, or remove the classes."
             )
+
+
+def image_digest(image: np.ndarray) -> bytes:
+    digest = hashlib.sha256(repr(image.shape).encode())
+    digest.update(np.ascontiguousarray(image).data)
+    return digest.digest()[:16]
+
+
+def balanced_sample(labels: np.ndarray, count: int) -> np.ndarray:
+    """A fixed choice of `count` positions, in order, that takes from each class in turn while it has any left."""
+    shuffled = np.random.RandomState(0).permutation(len(labels))
+    by_class = shuffled[np.argsort(labels[shuffled], kind="stable")]
+    turns = np.arange(len(labels)) - np.searchsorted(labels[by_class], labels[by_class])
+    return np.sort(by_class[np.argsort(turns, kind="stable")[:count]])
 
 
 def sample(size: int, count: int) -> np.ndarray:

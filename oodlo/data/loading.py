@@ -1,5 +1,6 @@
 """From settings to image sets."""
 
+import logging
 import os
 import shutil
 import tempfile
@@ -9,17 +10,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from oodlo.config.components import bind
 from oodlo.config.sections import Component
 from oodlo.config.settings import Settings
 from oodlo.data.datasets import catalogue
 from oodlo.data.datasets.download import MissingDataError
 from oodlo.data.files.sources import load_unlabelled, open_source
-from oodlo.data.images import Dataset, ImageSet
-from oodlo.data.mapped import reshaped
+from oodlo.data.images import Dataset, ImageSet, Preparation
+from oodlo.data.mapped import reshaped, select
+from oodlo.data.pretraining import Pretraining, find_pretraining
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError, suggestion
 from oodlo.files import json_digest
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -35,6 +41,31 @@ class SetLoader:
     def dataset(self, settings: Settings) -> Dataset:
         data, root = settings.data, self._root(settings)
         return self._once([repr(root), data.target, data.options], lambda: _call(data, "data", Dataset, root))
+
+    def pretraining(self, settings: Settings) -> Pretraining | None:
+        model, records, real = settings.model, settings.paths.runs / "weights", self._scratch is None
+        if settings.checkpoint.path and "weights" in model.options:  # It brings all its weights itself.
+            model = model.model_copy(update={"weights": None})
+        may_download = real and settings.download.enabled
+        return self._once([model.plain(), str(records)], lambda: find_pretraining(model, records, may_download, real))
+
+    def outliers(self, settings: Settings) -> ImageSet | None:
+        """The known outliers to train on."""
+        if (path := settings.outliers.path) is None:
+            return None
+        dataset = self.dataset(settings)
+        images = self._unlabelled(path, dataset.prepared_as, self._root(settings))
+        for part, known in (("training", dataset.train), ("test", dataset.test)):
+            if count := np.isin(images.row_digests, known.row_digests).sum():
+                raise OodloError(
+                    f"{count} of the known outliers in {path} are among the in-distribution {part} images. "
+                    "Keep their folder outside data.root, and remove any copies."
+                )
+        return images
+
+    def _unlabelled(self, path: Path, preparation: Preparation, root: DataRoot) -> ImageSet:
+        key = [repr(root), repr(preparation), str(path)]
+        return self._once(key, lambda: load_unlabelled(open_source(path, root, labelled=False), preparation, root))
 
     def ood_sets(self, settings: Settings, names: Iterable[str]) -> dict[str, ImageSet]:
         """The named sets. Every one that is missing is named in one error."""
@@ -68,29 +99,32 @@ class SetLoader:
         return self.ood_sets(settings, dict.fromkeys([*validation, *own, *ood.test, *ood.sets]))
 
     def _ood_set(self, settings: Settings, dataset: Dataset, name: str) -> ImageSet:
-        root, shape, ood = self._root(settings), dataset.train.shape, settings.ood
-        key: list[object] = [repr(root), name, shape]
+        root, preparation, ood = self._root(settings), dataset.prepared_as, settings.ood
+        key: list[object] = [repr(root), name, repr(preparation)]
         if isinstance(own := ood.sets.get(name), Component):
             key.append(own.plain())
             images = self._once(
-                key, lambda: reshaped(_call(own, f"ood.sets.{name}", ImageSet, root), shape, root.cache)
+                key, lambda: reshaped(_call(own, f"ood.sets.{name}", ImageSet, root), preparation, root.cache)
             )
         elif own is not None:
-            images = self._once(
-                [*key, str(own)], lambda: load_unlabelled(open_source(own, root, labelled=False), shape, root)
-            )
+            images = self._unlabelled(own, preparation, root)
         elif name in dataset.ood:
-            images = reshaped(dataset.ood[name], shape, root.cache)
+            images = reshaped(dataset.ood[name], preparation, root.cache)
         else:
-            key.append(ood.cut_frame)
-            images = self._once(key, lambda: catalogue.load_published(name, root, shape, ood.cut_frame))
-        if len(images) == len(dataset.test) and images.pixel_digest == dataset.test.pixel_digest:
+            key += [ood.cut_frame, ood.noise_images]
+            images = self._once(
+                key, lambda: catalogue.load_published(name, root, preparation, ood.cut_frame, ood.noise_images)
+            )
+        if len(images) == len(dataset.test) and np.array_equal(images.row_digests, dataset.test.row_digests):
             raise OodloError(f"The OOD set '{name}' is the in-distribution test set itself. Leave it out.")
-        return images
+        outliers = self.outliers(settings)
+        return images if outliers is None else _without_outliers(images, name, outliers, root.cache)
 
     def _root(self, settings: Settings) -> DataRoot:
         paths, download = settings.paths, settings.download
         root = DataRoot(paths.data, paths.cache, download.enabled, download.mirror, **dict(settings.files))
+        if pretraining := self.pretraining(settings):
+            root = replace(root, inputs=pretraining.inputs)
         if self._scratch is None:
             return root
         stand_in = self._scratch / json_digest(str(paths.cache))[:8]
@@ -111,6 +145,17 @@ class SetLoader:
 def dry_loader() -> Iterator[SetLoader]:
     with tempfile.TemporaryDirectory(prefix="oodlo-dry-run-") as scratch:
         yield SetLoader(Path(scratch))
+
+
+def _without_outliers(images: ImageSet, name: str, outliers: ImageSet, cache: Path) -> ImageSet:
+    """An image that was trained on as an outlier would flatter every figure."""
+    trained = np.isin(images.row_digests, outliers.row_digests)
+    if trained.all():
+        raise OodloError(f"The OOD set '{name}' consists of the known outliers. Use each image for one or the other.")
+    if not trained.any():
+        return images
+    log.warning("%d images of the OOD set '%s' are known outliers. They are not tested on.", trained.sum(), name)
+    return select(images, np.flatnonzero(~trained), cache)
 
 
 def _call(loader: Component, key: str, kind: type[T], root: DataRoot) -> T:

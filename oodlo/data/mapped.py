@@ -1,5 +1,6 @@
 """Image sets that are made in chunks, and go to a memory-mapped file if they are large."""
 
+import hashlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from PIL import Image
 
 from oodlo.code_digests import package_digest
 from oodlo.data.files.pictures import to_pixels
-from oodlo.data.images import ImageSet, Shape, chunks
+from oodlo.data.images import ImageSet, Preparation, Shape, chunks
 from oodlo.errors import OodloError
 from oodlo.files import atomic_write, json_digest
 
@@ -30,25 +31,30 @@ def gather(make: Callable[[], Iterable[np.ndarray]], count: int, shape: Shape, c
 
 def select(images: ImageSet, indices: np.ndarray, cache: Path) -> ImageSet:
     """`images.subset(indices)`, for subsets that may not fit in memory."""
-    key = [images.pixel_digest, indices.tolist()]
+    key = _digest(images.row_digests[indices])
     pixels = gather(lambda: chunks(images.images, indices), len(indices), images.shape, cache, key)
-    return images.subset(indices, pixels)
+    return images.subset(indices, pixels).knowing(images.row_digests[indices])
 
 
-def reshaped(images: ImageSet, shape: Shape, cache: Path) -> ImageSet:
-    if images.shape == shape:
+def _digest(row_digests: np.ndarray) -> str:
+    return hashlib.sha256(row_digests.tobytes()).hexdigest()
+
+
+def reshaped(images: ImageSet, preparation: Preparation, cache: Path) -> ImageSet:
+    """A set that has the shape already is taken as it is."""
+    if images.shape == (shape := preparation.shape):
         return images
 
     def make() -> Iterable[np.ndarray]:
-        return (reshape_array(image[None], shape) for image in images.images)
+        return (reshape_array(image[None], preparation) for image in images.images)
 
-    pixels = gather(make, len(images), shape, cache, images.pixel_digest)
-    return ImageSet(pixels, images.labels, json_digest([images.fingerprint, shape]))
+    pixels = gather(make, len(images), shape, cache, [_digest(images.row_digests), preparation.changes])
+    return ImageSet(pixels, images.labels, preparation.origin(json_digest([images.fingerprint, shape])))
 
 
-def reshape_array(images: np.ndarray, shape: Shape) -> np.ndarray:
-    """uint8 (N, H, W, C) images brought to `shape`, exactly as files of them would be."""
-    if images.shape[1:] == shape:
+def reshape_array(images: np.ndarray, preparation: Preparation) -> np.ndarray:
+    """uint8 (N, H, W, C) images, prepared exactly as files of them would be."""
+    if images.shape[1:] == (shape := preparation.shape) and preparation.crop_fraction == 1:
         return images
     if images.shape[3] not in (1, 3, 4) or shape.channels not in (1, 3):
         raise OodloError(
@@ -56,4 +62,4 @@ def reshape_array(images: np.ndarray, shape: Shape) -> np.ndarray:
             "are converted. Give them that shape yourself, as (N, H, W, C)."
         )
     pictures = (Image.fromarray(image[..., 0] if image.shape[2] == 1 else image) for image in images)
-    return np.stack([to_pixels(picture, shape) for picture in pictures])
+    return np.stack([to_pixels(picture, preparation) for picture in pictures])

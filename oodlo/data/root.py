@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from oodlo.config.inputs import Inputs
+
 
 @dataclass(frozen=True)
 class DataRoot:
@@ -16,3 +18,4 @@ class DataRoot:
     list_root: Path | None = None
     array_layout: str = "auto"
     read_only: bool = False  # Then what must be unpacked goes to the cache.
+    inputs: Inputs | None = None  # What the network's weights expect, if it has any.

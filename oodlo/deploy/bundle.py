@@ -5,11 +5,12 @@ import re
 import shutil
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import safetensors.numpy
 import safetensors.torch
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 from torch import Tensor
 
 from oodlo import detectors, networks
@@ -35,6 +36,7 @@ class Manifest(Architecture):
     classes: list[str]
     kept: list[list[int]]
     left_out: list[list[int]]
+    resizing: dict[str, Any] = Field(default_factory=dict)  # The `changes` of the images' `Preparation`.
     detector: DetectorSettings
     precision: str
     tpr: float
@@ -44,7 +46,7 @@ class Manifest(Architecture):
     @property
     def members(self) -> list[list[list[int]]]:
         """The entries of `kept` that belong to each file of weights."""
-        return [[classes] for classes in self.kept] if self.branch_depth is None else [self.kept]
+        return [[classes] for classes in self.kept] if self.branch_depth is None and not self.frozen else [self.kept]
 
 
 def check_destination(folder: Path) -> None:

@@ -40,6 +40,7 @@ def export(ensemble: EnsemblePlan, folder: Path, tpr: float) -> None:
         classes=list(ensemble.dataset.classes),
         kept=[list(classes) for classes in ensemble.kept],
         left_out=[list(part) for part in ensemble.parts],
+        resizing=ensemble.dataset.prepared_as.changes,
         detector=chosen,
         precision=cache.compute.precision,
         tpr=tpr,

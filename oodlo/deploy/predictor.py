@@ -12,12 +12,12 @@ import torch
 
 from oodlo.data.augmentation import to_float
 from oodlo.data.files.decoding import Decoded, unreadable_error
-from oodlo.data.images import Shape
+from oodlo.data.images import Preparation, Shape
 from oodlo.deploy.bundle import Bundle
 from oodlo.deploy.inputs import image_stream
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import judge
-from oodlo.ensemble.classifier import restore_classifier
+from oodlo.ensemble.building import restore_classifier
 from oodlo.ensemble.compute import choose_compute, choose_device, has_native_bfloat16
 from oodlo.ensemble.reader import Reader, read_outputs
 from oodlo.errors import OodloError
@@ -68,6 +68,7 @@ class Predictor:
     def __init__(self, bundle: Bundle, device: torch.device, precision: str | None) -> None:
         manifest = bundle.manifest
         self.classes, self.image_shape, self.tpr = manifest.classes, Shape(*manifest.image_shape), manifest.tpr
+        self._preparation = Preparation(self.image_shape, **manifest.resizing)
         classifiers = [
             restore_classifier(manifest, heads, safetensors.torch.load(bundle.weights(index)))
             for index, heads in enumerate(manifest.members)
@@ -119,7 +120,7 @@ class Predictor:
             raise OodloError(f"batch_size must be 1 or more, not {batch_size}.")
         batch: list[Decoded] = []
         faults: list[tuple[str, str]] = []
-        for image in image_stream(images, self.image_shape, Path(list_root) if list_root else None, array_layout):
+        for image in image_stream(images, self._preparation, Path(list_root) if list_root else None, array_layout):
             if image.pixels is None:
                 faults.append((image.path, image.fault))
             elif skip_unreadable or not faults:  # After a fault, read on only to name the others.

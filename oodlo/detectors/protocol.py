@@ -1,7 +1,7 @@
 """What every detector does: fit on in-distribution images, score, and keep its state as tensors."""
 
 from collections.abc import Collection, Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -14,8 +14,8 @@ from oodlo.method.scores import class_vote
 class FitData(Protocol):
     """The in-distribution images that a detector may learn from. Both kinds have `labels`."""
 
-    def training(self, at_most: int | None = None) -> Outputs:
-        """The images that the networks were trained on, or a fixed sample of them."""
+    def training(self, at_most: int | None = None, balanced: bool = False) -> Outputs:
+        """The images that the networks were trained on, or a fixed sample. A `balanced` one spares rare classes."""
 
     def held_out(self) -> Outputs:
         """The validation images, which no network was trained on."""
@@ -45,6 +45,18 @@ class BaseDetector:
     def load_state(self, state: Mapping[str, Tensor]) -> None:
         """Called in place of `fit`, with what `state` returned."""
         vars(self).update(state)
+
+
+def joined_state(parts: Mapping[Any, Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    return {f"{part}/{name}": tensor for part, state in parts.items() for name, tensor in state.items()}
+
+
+def split_state(state: Mapping[str, Tensor]) -> dict[str, dict[str, Tensor]]:
+    parts: dict[str, dict[str, Tensor]] = {}
+    for key, tensor in state.items():
+        part, _, name = key.partition("/")
+        parts.setdefault(part, {})[name] = tensor
+    return parts
 
 
 def scores_of(detector: BaseDetector, outputs: Outputs) -> Tensor:

@@ -10,7 +10,7 @@ from pytorch_ood.api import FeatureMapsDetector, FeaturesDetector, LogitsDetecto
 from torch import Tensor, nn
 
 from oodlo.config.components import bind, locate
-from oodlo.detectors.protocol import BaseDetector, FitData
+from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, split_state
 from oodlo.ensemble.outputs import FEATURE_MAPS, FEATURES, PENULTIMATE, Outputs, layer_matrix, linear_layer
 from oodlo.errors import OodloError
 
@@ -93,13 +93,11 @@ class PytorchOOD(BaseDetector):
         return -torch.stack(each).mean(dim=0)
 
     def state(self) -> dict[str, Tensor]:
-        return {f"{index}/{name}": value for index, state in enumerate(self._states) for name, value in state.items()}
+        return joined_state(dict(enumerate(self._states)))
 
     def load_state(self, state: Mapping[str, Tensor]) -> None:
-        self._states = [{} for _ in {key.partition("/")[0] for key in state}]
-        for key, value in state.items():
-            index, _, name = key.partition("/")
-            self._states[int(index)][name] = value
+        parts = split_state(state)
+        self._states = [parts[str(index)] for index in range(len(parts))]
         self._detectors = list(map(self._new, self._states))
         for detector, own in zip(self._detectors, self._states, strict=True):
             if "inputs" in own:

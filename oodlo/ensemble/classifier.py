@@ -1,16 +1,12 @@
 """One classifier of the ensemble, or all of them on a shared trunk."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from oodlo.config.components import bind
-from oodlo.config.sections import Component
-from oodlo.config.settings import Architecture
-from oodlo.ensemble.ending import find_ending
-from oodlo.errors import OodloError
+from oodlo.networks.backbone import Backbone
 
 
 class Classifier(nn.Module):
@@ -63,28 +59,19 @@ class Member(Classifier):
 
 
 class SharedTrunk(Classifier):
-    """K networks that have all but their classifier and their last `branch_depth` stages in common."""
+    """K networks that have their first stages in common."""
 
     def __init__(
         self,
-        networks: Sequence[nn.Module],
-        branch_depth: int,
+        trunk: nn.Sequential,
+        branches: Sequence[nn.Sequential],
+        kind: type[nn.Module],
         heads: Sequence[Sequence[int]],
         mean: Sequence[float],
         deviation: Sequence[float],
-        example: Tensor,
     ) -> None:
         super().__init__(heads, mean, deviation)
-        self.kind = type(networks[0])
-        stages = [_stages(network, branch_depth, example) for network in networks]
-        cut = len(stages[0]) - 1 - branch_depth
-        if cut < 1:
-            raise OodloError(
-                f"trunk.branch_depth={branch_depth} leaves no trunk: {self.kind.__name__} has {len(stages[0]) - 1} "
-                f"stages. Choose {len(stages[0]) - 2} or less, or null for separate networks."
-            )
-        self.trunk = nn.Sequential(*stages[0][:cut])
-        self.branches = nn.ModuleList(nn.Sequential(*each[cut:]) for each in stages)
+        self.trunk, self.branches, self.kind = trunk, nn.ModuleList(branches), kind
 
     def forward(self, images: Tensor) -> Tensor:
         shared = self.trunk(self.normalised(images))
@@ -105,67 +92,14 @@ class SharedTrunk(Classifier):
         ]
 
 
-def _stages(network: nn.Module, branch_depth: int, example: Tensor) -> list[nn.Module]:
-    """Modules that make the network when they run one after the other. The last gives the logits."""
-    if type(network).forward is nn.Sequential.forward:
-        return list(cast(nn.Sequential, network))
-    if branch_depth:
-        raise OodloError(
-            "Branches need a network that is a torch.nn.Sequential of stages and then a classifier, which "
-            f"{type(network).__name__} is not. Make it one, or share all but its last layer: trunk.branch_depth=0."
-        )
-    last = find_ending(network.eval(), lambda: network(example)).linear
-    if last is network:
-        return [network]
-    network.set_submodule(next(name for name, each in network.named_modules() if each is last), nn.Identity())
-    return [network.train(), last.train()]
-
-
 def is_built_in(kind: type) -> bool:
-    return kind.__module__.startswith("oodlo.networks.")
+    return kind.__module__.startswith("oodlo.networks.") and not issubclass(kind, Backbone)
 
 
 def split_heads(logits: Tensor, heads: Sequence[Sequence[int]]) -> list[Tensor]:
     """Each head's columns of a classifier's logits. All heads have equally many outputs that are no class."""
     extra = (logits.shape[1] - sum(map(len, heads))) // len(heads)
     return list(logits.split([len(classes) + extra for classes in heads], dim=1))
-
-
-def build_network(model: Component, channels: int, outputs: int) -> nn.Module:
-    network = bind(model.target, model.options, "model", supplied=2)(channels, outputs)
-    if not isinstance(network, nn.Module):
-        raise OodloError(f"{model.target} must return a torch.nn.Module, not a {type(network).__name__}.")
-    return network
-
-
-def build_classifier(
-    architecture: Architecture, heads: Sequence[Sequence[int]], statistics: tuple[Sequence[float], Sequence[float]]
-) -> Classifier:
-    """`statistics` are the mean and deviation to normalise by. Without a `branch_depth` there is one head."""
-    height, width, channels = architecture.image_shape
-    networks = [build_network(architecture.model, channels, len(kept) + architecture.extra_outputs) for kept in heads]
-    if architecture.branch_depth is None:
-        return Member(networks[0], heads[0], *statistics)
-    example = torch.zeros(1, channels, height, width)
-    return SharedTrunk(networks, architecture.branch_depth, heads, *statistics, example)
-
-
-def restore_classifier(
-    architecture: Architecture, heads: Sequence[Sequence[int]], weights: Mapping[str, Tensor]
-) -> Classifier:
-    """A trained classifier, in evaluation mode."""
-    channels = len(weights["mean"])
-    # Building a network draws random numbers, which is no business of the caller's generator.
-    with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
-        classifier = build_classifier(architecture, heads, ([0.0] * channels, [1.0] * channels))
-        try:
-            classifier.load_state_dict(weights)
-        except RuntimeError as error:
-            raise OodloError(
-                f"The stored weights do not fit {architecture.model.target}. If its code has changed, restore it or "
-                f"train again under another _target_. {error}"
-            ) from error
-    return classifier.eval()
 
 
 def portable_weights(member: nn.Module) -> dict[str, Tensor]:

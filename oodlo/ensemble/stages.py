@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from oodlo.ensemble.classifier import Classifier
+from oodlo.ensemble.frozen_trunk import FrozenTrunk, stage_statistics
 from oodlo.errors import OodloError
+from oodlo.networks.backbone import Body
 
 
 @contextmanager
@@ -19,6 +21,11 @@ def watching_stages(classifier: Classifier) -> Iterator[Callable[[], list[Tensor
     A network's stages are its direct children, less the last to run, which gives the logits. The branches
     of a shared trunk stand side by side in the features of their stages.
     """
+    if isinstance(classifier, FrozenTrunk):
+        vectors: list[Tensor] = []
+        with classifier.entrance.register_forward_pre_hook(lambda _, inputs: vectors.append(inputs[0].detach())):
+            yield lambda: classifier.entrance.stages(vectors[0])
+        return
     trunk, ends = classifier.parts()
     seen: list[dict[int, Tensor]] = [{} for _ in range(1 + len(ends))]
 
@@ -34,18 +41,18 @@ def watching_stages(classifier: Classifier) -> Iterator[Callable[[], list[Tensor
 
     with ExitStack() as hooks:
         for outputs, part in zip(seen, [trunk, *ends], strict=True):
-            for position, stage in enumerate(part.children()):
-                hooks.enter_context(stage.register_forward_hook(partial(_keep_first, outputs, position)))
+            for position, (stage, channels_last) in enumerate(_stages(part)):
+                hooks.enter_context(stage.register_forward_hook(partial(_keep_first, outputs, position, channels_last)))
         yield features
 
 
-def _keep_first(outputs: dict[int, Tensor], position: int, _stage: nn.Module, _inputs: Any, output: Any) -> None:
-    if position not in outputs and isinstance(output, Tensor) and output.ndim >= 2:
-        outputs[position] = _pooled(output.detach())
+def _stages(part: nn.Module) -> Iterator[tuple[nn.Module, bool]]:
+    for child in part.children():
+        if isinstance(child, Body):
+            yield from ((stage, child.channels_last) for stage in child.stages())
+        yield child, False
 
 
-def _pooled(output: Tensor) -> Tensor:
-    """Each channel's mean and deviation over the positions of (N, C, H, W), or over the tokens of (N, T, C)."""
-    values = (output if output.ndim == 3 else output.reshape(*output.shape[:2], -1).transpose(1, 2)).float()
-    mean = values.mean(dim=1)
-    return torch.stack([mean, (values - mean[:, None]).square_().mean(dim=1).sqrt()], dim=2)
+def _keep_first(outputs: dict[int, Tensor], position: int, channels_last: bool, *call: Any) -> None:
+    if position not in outputs and isinstance(call[-1], Tensor) and call[-1].ndim >= 2:
+        outputs[position] = stage_statistics(call[-1].detach(), channels_last)

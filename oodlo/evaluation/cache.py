@@ -3,6 +3,7 @@
 An entry's name is a digest of all that decides its content, so it can be absent but never stale.
 """
 
+import hashlib
 import logging
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -11,29 +12,26 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
-import safetensors.torch
 import torch
 from filelock import FileLock, Timeout
 from torch import Tensor
 from tqdm import tqdm
 
-from oodlo.data.augmentation import to_float
 from oodlo.data.images import ImageSet
-from oodlo.ensemble.classifier import Classifier, restore_classifier
 from oodlo.ensemble.compute import choose_compute, choose_device
-from oodlo.ensemble.outputs import FEATURE_MAPS, FINAL_LAYERS, Outputs, Reading
-from oodlo.ensemble.reader import Reader
+from oodlo.ensemble.outputs import FEATURE_MAPS, FEATURES, FINAL_LAYERS, Outputs, Reading
 from oodlo.errors import DamagedFileError
+from oodlo.evaluation.members import StoredMembers
 from oodlo.evaluation.plan import scoring_code
 from oodlo.files import json_digest, read_arrays, write_arrays
 from oodlo.interruption import raise_if_interrupted
 from oodlo.method.perturbation import Perturbation
+from oodlo.progress import progress
 from oodlo.runs.ensemble import EnsemblePlan
 
 log = logging.getLogger(__name__)
 
 _PIECE_IMAGES = 1000
-_NEVER_STORED = (FEATURE_MAPS, FINAL_LAYERS)  # The one is too large, and the other needs no pass.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +43,7 @@ class Piece:
 
     @cached_property
     def digest(self) -> str:
-        return json_digest([self.images.pixel_digest, self.rows.tolist()])
+        return hashlib.sha256(self.images.row_digests[self.rows].tobytes()).hexdigest()
 
 
 def pieces_of(images: ImageSet, rows: np.ndarray | None = None) -> list[Piece]:
@@ -61,8 +59,15 @@ class OutputCache:
         self.ensemble, self.members = ensemble, ensemble.finished_members()
         device = choose_device(settings.trainer.accelerator, settings.trainer.devices, rank)
         self.compute = choose_compute(device, settings.scoring.precision)
-        self._reader: tuple[int, Reader] | None = None
-        self._conditions = [settings.model.plain(exclude={"name"}), scoring_code(settings), self.compute.conditions]
+        self._networks = StoredMembers(ensemble, self.compute)
+        # Feature maps are too large, layers need no pass, and a frozen backbone's features are stored by image.
+        self._never_stored = (FEATURE_MAPS, FINAL_LAYERS, *([FEATURES] if settings.trunk.frozen else []))
+        self._conditions = [
+            ensemble.architecture.model.options,
+            settings.model.target,
+            scoring_code(settings),
+            self.compute.conditions,
+        ]
 
     def outputs(self, pieces: Sequence[Piece], expected: Collection[Reading] = (), labelled: bool = False) -> Outputs:
         """The pieces' outputs, joined. If a pass is needed after all, it also stores the `expected` features."""
@@ -80,9 +85,10 @@ class OutputCache:
         work = [(member, piece) for member in members for piece in pieces if self._missing(member, piece, needed)]
         if not work:
             return
+        self._prepare([piece for _, piece in work])
         log.info("Scoring %d images.", sum(len(piece.rows) for piece in {piece for _, piece in work}))
         total, show = sum(len(piece.rows) for _, piece in work), self.ensemble.settings.trainer.enable_progress_bar
-        with tqdm(desc="Scoring", total=total, unit=" images", disable=None if show else True) as bar:
+        with progress("Scoring", total, show) as bar:
             for timeout in (0, -1):
                 for member, piece in work:
                     folder = self._folder(member, piece)
@@ -93,14 +99,19 @@ class OutputCache:
 
     def _fetch(self, pieces: Sequence[Piece], also: list[Reading], member: int, reading: Reading) -> list[Tensor]:
         if reading == FINAL_LAYERS:
-            return self._read(member, pieces[0].images, pieces[0].rows[:1], [reading])[reading]
-        if reading in _NEVER_STORED:
+            return self._networks.read(member, pieces[0].images, pieces[0].rows[:1], [reading])[reading]
+        if reading in self._never_stored:
+            self._prepare(pieces)
             found = [self._compute(member, piece, [reading], tqdm(disable=True))[reading] for piece in pieces]
         else:
             if any(self._missing(member, piece, [reading]) for piece in pieces):
                 self.fill(pieces, [reading], also)
             found = [self._load(member, piece, reading) for piece in pieces]
         return [torch.from_numpy(np.concatenate(arrays)) for arrays in zip(*found, strict=True)]
+
+    def _prepare(self, pieces: Sequence[Piece]) -> None:
+        for images in dict.fromkeys(piece.images for piece in pieces):
+            self._networks.prepare(images, np.concatenate([piece.rows for piece in pieces if piece.images is images]))
 
     def _load(self, member: int, piece: Piece, reading: Reading) -> list[np.ndarray]:
         path = self._path(member, piece, reading)
@@ -112,7 +123,7 @@ class OutputCache:
             return list(read_arrays(path).values())
 
     def _missing(self, member: int, piece: Piece, wanted: Collection[Reading]) -> list[Reading]:
-        stored = (each for each in dict.fromkeys(wanted) if each not in _NEVER_STORED)
+        stored = (each for each in dict.fromkeys(wanted) if each not in self._never_stored)
         return [each for each in stored if not self._path(member, piece, each).exists()]
 
     def _store(self, member: int, piece: Piece, wanted: list[Reading], bar: tqdm) -> None:
@@ -124,7 +135,7 @@ class OutputCache:
         results: dict[Reading, list[np.ndarray]] = {}
         for start in range(0, count, size):
             raise_if_interrupted()
-            found = self._read(member, piece.images, piece.rows[start : start + size], wanted)
+            found = self._networks.read(member, piece.images, piece.rows[start : start + size], wanted)
             for reading in wanted:
                 if not start:  # Many small arrays that stay would fragment the heap between the large ones that go.
                     results[reading] = [np.empty((count, *part.shape[1:]), np.float32) for part in found[reading]]
@@ -132,19 +143,6 @@ class OutputCache:
                     result[start : start + size] = part.numpy()
             bar.update(min(size, count - start))
         return results
-
-    def _read(
-        self, member: int, images: ImageSet, rows: np.ndarray, wanted: list[Reading]
-    ) -> dict[Reading, list[Tensor]]:
-        batch = to_float(torch.from_numpy(images.images[rows]).to(self.compute.device))
-        return self._reader_of(member).read(batch, wanted)
-
-    def _reader_of(self, member: int) -> Reader:
-        """Only one member is in memory at a time."""
-        if self._reader is None or self._reader[0] != member:
-            self._reader = None
-            self._reader = member, Reader(restore_member(self.ensemble, member), self.compute)
-        return self._reader[1]
 
     def _folder(self, member: int, piece: Piece) -> Path:
         weights, heads = self.members[member]["weights_sha256"], self.ensemble.heads(member)
@@ -154,8 +152,3 @@ class OutputCache:
     def _path(self, member: int, piece: Piece, reading: Reading) -> Path:
         name = json_digest(astuple(reading.canonical()))[:16] if isinstance(reading, Perturbation) else reading
         return self._folder(member, piece) / f"{name}.npz"
-
-
-def restore_member(ensemble: EnsemblePlan, member: int) -> Classifier:
-    weights = safetensors.torch.load_file(ensemble.folder.member(member).weights_path)
-    return restore_classifier(ensemble.architecture, ensemble.heads(member), weights)

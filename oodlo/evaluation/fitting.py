@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oodlo.config.detector import DetectorSettings
-from oodlo.data.images import sample
+from oodlo.data.images import balanced_sample, sample
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import BaseDetector, scores_of
 from oodlo.ensemble.outputs import Outputs, Reading
@@ -24,9 +24,10 @@ class CachedFitData:
     cache: OutputCache
     expected: Collection[Reading]
 
-    def training(self, at_most: int | None = None) -> Outputs:
+    def training(self, at_most: int | None = None, balanced: bool = False) -> Outputs:
         rows = self.cache.ensemble.split[0]
-        return self._outputs(rows[sample(len(rows), at_most or len(rows))])
+        labels, count = self.cache.ensemble.dataset.train.targets[rows], at_most or len(rows)
+        return self._outputs(rows[balanced_sample(labels, count) if balanced else sample(len(rows), count)])
 
     def held_out(self) -> Outputs:
         return self._outputs(self.cache.ensemble.split[1])

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from oodlo.data.images import ImageSet, Shape
+from oodlo.data.images import ImageSet, Preparation, Shape
 from oodlo.data.mapped import reshape_array
 
 _COUNT = 10
@@ -31,4 +31,6 @@ def _thumbnails(images: np.ndarray) -> np.ndarray:
         images = images[..., :1]
     height, width, channels = images.shape[1:]
     scale = min(1, _LARGEST_SIDE / max(height, width))
-    return reshape_array(images, Shape(max(1, round(scale * height)), max(1, round(scale * width)), channels))
+    return reshape_array(
+        images, Preparation(Shape(max(1, round(scale * height)), max(1, round(scale * width)), channels))
+    )

@@ -39,14 +39,14 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     slugs: dict[str, str] = {}  # Configs with different names can mean the same ensemble.
     training: dict[object, TrainJob] = {}
     evaluations: dict[object, EvaluateJob] = {}
-    for point in points:
-        settings, folder, evaluation = point.settings, None, None
+    for asked in points:
+        point, settings, folder, evaluation = asked, asked.settings, None, None
         try:
             if evaluate:  # So that one error names every missing set.
                 loader.evaluation_sets(settings)
             ensemble = plan_ensemble(settings, loader)
             ensemble = replace(ensemble, slug=slugs.setdefault(json_digest(ensemble.identity), ensemble.slug))
-            folder = ensemble.folder
+            point, settings, folder = replace(asked, settings=ensemble.settings), ensemble.settings, ensemble.folder
             plan.ensembles.setdefault((folder, settings.member_count), ensemble)
             if evaluate:
                 plan.rows.append((plan_evaluation(ensemble, loader), point))
@@ -84,7 +84,10 @@ def _ensemble_without_test_sets(settings: Settings, loader: SetLoader) -> Ensemb
 
 
 def _provisional_evaluation(settings: Settings, ensemble: EnsembleFolder) -> EvaluationFolder:
-    sets, scoring = settings.ood.plain(), settings.scoring.plain()
+    sets, scoring = (
+        settings.ood.plain(exclude=set() if settings.ood.noise_images else {"noise_images"}),
+        settings.scoring.plain(),
+    )
     digest = json_digest([detector_identity(settings), sets, scoring])
     return ensemble.evaluation(evaluation_slug(settings), f"new{digest}")
 

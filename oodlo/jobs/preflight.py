@@ -7,11 +7,13 @@ import torch
 
 from oodlo.config.sections import Component
 from oodlo.config.settings import Settings
+from oodlo.data.pretraining import pretrained_state
 from oodlo.detectors.building import build_detector
-from oodlo.ensemble.classifier import build_classifier
+from oodlo.ensemble.building import build_classifier
 from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.outputs import Reading
+from oodlo.ensemble.outputs import FEATURES, Reading
 from oodlo.ensemble.reader import Reader
+from oodlo.errors import OodloError
 from oodlo.files import json_digest
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.tracking import build_logger
@@ -26,12 +28,16 @@ def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
         settings = ensemble.settings
         reads = build_detector(settings.detector.candidates(settings.tuning)[0]).reads
         build_detector(settings.selection.detector, "selection")
+        if len(ensemble.dataset.classes) == 1 and FEATURES not in reads:
+            raise OodloError(
+                f"With one class, detector={settings.detector.name} would accept everything. Use detector=cosine."
+            )
         users_callbacks(settings)
         if isinstance(settings.logger, Component):
             build_logger(settings, "", "")
         _check_loss_and_optimizer(settings)
         features: list[Reading] = [reading for reading in reads if isinstance(reading, str)]
-        parts = [settings.checkpoint, settings.augmentation, ensemble.architecture]
+        parts = [settings.checkpoint, settings.augmentation, ensemble.architecture, settings.model]
         if (digest := json_digest([features, *(part.plain() for part in parts)])) not in tried:
             tried.add(digest)
             _check_network(ensemble, features)
@@ -51,8 +57,16 @@ def _check_network(ensemble: EnsemblePlan, features: list[Reading]) -> None:
     augmentation.apply(torch.tensor(images.images[:1]), torch.from_numpy(choices))
     for index in range(len(settings.checkpoint.path or ())):
         checkpoint_member(ensemble, index)
-    classifier = build_classifier(ensemble.architecture, [(0, 1)], ([0.0] * channels, [1.0] * channels))
-    if features:
+    state, pretraining = None, ensemble.pretraining
+    if (
+        pretraining
+        and pretraining.sha256
+        and not all(ensemble.folder.member(index).is_done() for index in settings.members)
+    ):
+        state = pretrained_state(settings.model, pretraining, settings.download.enabled)
+    inputs = 3 if pretraining else channels
+    classifier = build_classifier(ensemble.architecture, [(0, 1)], ([0.0] * inputs, [1.0] * inputs), state)
+    if features and not settings.trunk.frozen:
         Reader(classifier, Compute(torch.device("cpu"), "32-true")).read(
             torch.zeros(1, channels, height, width), features
         )

@@ -42,10 +42,13 @@ def typicality(members: Iterable[Sequence[Tensor]], gaussians: Sequence[Sequence
     return -sum(logs[1:], logs[0])
 
 
+def signed_root(values: Tensor) -> Tensor:
+    """Activations are skewed. Without the root, a dull image that excites nothing would lie close to the mean."""
+    return values.sign() * (values.abs() + _TINY if values.requires_grad else values.abs()).sqrt()
+
+
 def _points(features: Tensor) -> Tensor:
-    # Activations are skewed. Without the root, a dull image that excites nothing would lie close to the mean.
-    values = features.cpu().flatten(1).double()
-    return values.sign() * values.abs().sqrt()
+    return signed_root(features.cpu().flatten(1).double())
 
 
 def _scale(values: Tensor) -> Tensor:

@@ -36,6 +36,15 @@ def max_entropy_diff_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor,
     return F.cross_entropy(_widened(id_logits), labels) - beta * _entropy_gap(id_logits, ood_logits)
 
 
+def uniform_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor, beta: float = 0.5) -> Tensor:
+    """`CE(id) + β · mean(−log softmax(ood))`, which pulls each OOD image towards equal probabilities.
+
+    This is Outlier Exposure's term (Hendrycks et al., 2019), and not the paper's.
+    """
+    _check_not_negative(beta=beta)
+    return F.cross_entropy(_widened(id_logits), labels) - beta * _widened(ood_logits).log_softmax(dim=1).mean()
+
+
 def extra_class_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor) -> Tensor:
     """The paper's SFX: cross-entropy over all N + M images, with the last logit as the OOD label."""
     extra = labels.new_full((len(ood_logits),), ood_logits.shape[1] - 1)

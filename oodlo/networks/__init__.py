@@ -5,8 +5,11 @@ A network takes `channels` and `outputs`, and maps normalised (N, channels, H, W
 """
 
 from oodlo.networks.densenet import DenseNetBC
+from oodlo.networks.efficientnet_lite import EfficientNetLite0
+from oodlo.networks.from_timm import Timm
+from oodlo.networks.from_torchvision import Torchvision
 from oodlo.networks.resnet import ResNet18
 from oodlo.networks.small import SmallCNN
 from oodlo.networks.wide_resnet import WideResNet
 
-__all__ = ["DenseNetBC", "ResNet18", "SmallCNN", "WideResNet"]
+__all__ = ["DenseNetBC", "EfficientNetLite0", "ResNet18", "SmallCNN", "Timm", "Torchvision", "WideResNet"]

@@ -1,5 +1,6 @@
 """Load weights that others have saved, without running code, and say exactly what does not fit."""
 
+import hashlib
 import pickle
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -45,6 +46,16 @@ def read_state(path: Path) -> dict[str, Tensor]:
 def _without_code(path: Path) -> Any:
     with path.open("rb") as file:  # By name, torch would choose the format from the file's ending.
         return torch.load(file, map_location="cpu", weights_only=True)
+
+
+def state_digest(state: Mapping[str, Tensor]) -> str:
+    """The SHA-256 of some weights, whatever file they came in."""
+    digest = hashlib.sha256()
+    for name in sorted(name for name in state if not name.endswith("num_batches_tracked")):
+        tensor = state[name].detach().cpu().contiguous()
+        digest.update(repr((name, str(tensor.dtype), tuple(tensor.shape))).encode())
+        digest.update(tensor.flatten().view(torch.uint8).numpy().data)
+    return digest.hexdigest()
 
 
 def load_fitting(

@@ -44,7 +44,11 @@ class Run:
     def setting(self) -> dict[str, Any]:
         """All else that decides the figures, less the `seeds`. Only runs that agree in it are averaged."""
         config = self.config
-        training = {name: config.get(name, {}) for name in TRAINING_SECTIONS}
+        training = {name: dict(config.get(name, {})) for name in TRAINING_SECTIONS}
+        if pretraining := self.identity["model"].get("pretraining"):  # One path can hold other weights tomorrow.
+            training["model"] |= {"digest": json_digest(pretraining)[:6]}
+        if outliers := self.identity.get("outliers", {}).get("path"):
+            training["outliers"] |= {"digest": outliers[:6]}
         if imported := self.identity.get("checkpoint"):  # Checkpoints of one name count as seeds of one method.
             name = config["checkpoint"]["name"] or ", ".join(config["checkpoint"]["path"])
             files = {"path": None if config["checkpoint"]["name"] else json_digest(imported["path"])[:6]}

@@ -15,9 +15,11 @@ from oodlo import __version__
 from oodlo.config.settings import TRAINING_SECTIONS, Architecture, ClassLists, Settings, SplitSettings
 from oodlo.data.images import Dataset, ImageSet, stratified_split
 from oodlo.data.loading import SetLoader
+from oodlo.data.pretraining import Pretraining, built_as
 from oodlo.errors import DamagedFileError, OodloError, suggestion
 from oodlo.files import file_digest, json_digest, slug, write_json
 from oodlo.method.partition import Parts, dealt_partition, explicit_partition, kept_classes, random_partition
+from oodlo.runs.few_classes import fitted_to_classes
 from oodlo.runs.store import FORMAT, EnsembleFolder, ensemble_folder, ensemble_folders
 
 
@@ -30,6 +32,8 @@ class EnsemblePlan:
     parts: Parts
     validation_ood: ImageSet | None
     slug: str
+    pretraining: Pretraining | None = None
+    outliers: ImageSet | None = None
 
     @cached_property
     def split(self) -> tuple[np.ndarray, np.ndarray]:
@@ -49,11 +53,13 @@ class EnsemblePlan:
 
     @cached_property
     def architecture(self) -> Architecture:
+        model, asked_size = self.settings.model, self.settings.data.options.get("image_size")
         return Architecture(
-            model=self.settings.model,
+            model=built_as(model, self.pretraining, asked_size) if self.pretraining else model,
             image_shape=self.dataset.train.shape,
             extra_outputs=self.settings.loss.extra_outputs,
             branch_depth=self.settings.trunk.branch_depth,
+            frozen=self.settings.trunk.frozen,
         )
 
     def heads(self, member: int) -> Parts:
@@ -68,10 +74,16 @@ class EnsemblePlan:
     def identity(self) -> dict[str, Any]:
         """Everything that decides the weights. Changing how this is made orphans trained members."""
         outside = self.validation_ood
-        identity = recipe_identity(self.settings) | {
+        identity: dict[str, Any] = recipe_identity(self.settings) | {
             "training_images": self.dataset.train.fingerprint,
             "validation_ood_images": None if self.settings.checkpoint.path else outside and outside.fingerprint,
         }
+        if self.pretraining:  # Weights and outliers count by their content, wherever they lie.
+            identity["model"] = self.architecture.model.plain(exclude={"name"}) | {
+                "pretraining": self.pretraining.plain()
+            }
+        if self.outliers:
+            identity["outliers"] |= {"path": self.outliers.fingerprint}
         return identity if self.settings.plain_pool else identity | {"parts": [list(part) for part in self.parts]}
 
     @cached_property
@@ -125,11 +137,18 @@ class EnsemblePlan:
 
 def plan_ensemble(settings: Settings, loader: SetLoader) -> EnsemblePlan:
     dataset = loader.dataset(settings)
+    settings, pretraining = fitted_to_classes(settings, len(dataset.classes)), loader.pretraining(settings)
+    if settings.trunk.frozen and not pretraining:
+        raise OodloError("trunk=frozen needs a backbone: model=efficientnet_lite0, model=timm or model=torchvision.")
+    if pretraining and (channels := dataset.train.shape.channels) not in (1, 3):
+        raise OodloError(f"A backbone takes grey or RGB images, and these have {channels} channels. Use model=small.")
     parts = _partition(settings.split, dataset)
     name, validation_ood = settings.ood.validation, None
     if name is not None:
         validation_ood = loader.ood_sets(settings, [name])[name].at_most(settings.selection.max_ood_images)
-    return EnsemblePlan(settings, dataset, parts, validation_ood, ensemble_slug(settings))
+    return EnsemblePlan(
+        settings, dataset, parts, validation_ood, ensemble_slug(settings), pretraining, loader.outliers(settings)
+    )
 
 
 def recipe_identity(settings: Settings) -> dict[str, Any]:
@@ -171,8 +190,8 @@ def ensemble_slug(settings: Settings) -> str:
     if not settings.plain_pool:
         words.append(f"k{settings.split.k}")
     if settings.trunk.shared:
-        words.append("shared")
-    return slug(settings.data.name, settings.model.name, *words)
+        words.append("frozen" if settings.trunk.frozen else "shared")
+    return slug(settings.data.name, settings.model.options.get("architecture", settings.model.name), *words)
 
 
 def flattened(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

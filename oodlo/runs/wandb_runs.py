@@ -1,9 +1,9 @@
 """Weights & Biases, as a view of what the store records. There is one run for each job."""
 
-import re
 import logging
 import netrc
 import os
+import re
 import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress

@@ -17,11 +17,13 @@ from torch import Tensor
 
 from oodlo.config.settings import Settings
 from oodlo.data.augmentation import to_float
+from oodlo.data.images import ImageSet
 from oodlo.errors import OodloError
 from oodlo.runs.ensemble import EnsemblePlan, replicate
 from oodlo.training.recipe import build_augmentation
 
 _VALIDATION_BATCH = 100
+_OUTLIER_BATCH = 10
 
 
 class Stream(IntEnum):
@@ -31,6 +33,7 @@ class Stream(IntEnum):
     EPOCH = 1
     OOD_CYCLE = 2
     DROPOUT = 3
+    OUTLIERS = 4
 
 
 def generator(settings: Settings, member: int, stream: Stream, count: int = 0, rank: int = 0) -> np.random.Generator:
@@ -76,8 +79,17 @@ class Batches:
 
 
 class LeaveOutData(LightningDataModule):
-    def __init__(self, ensemble: EnsemblePlan, member: int, rank: int = 0, world_size: int = 1) -> None:
+    def __init__(
+        self,
+        ensemble: EnsemblePlan,
+        member: int,
+        rank: int = 0,
+        world_size: int = 1,
+        features: Callable[[ImageSet, np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        """With `features`, batches hold what it gives for some rows of a set, in place of their pixels."""
         super().__init__()
+        self._inputs = features or (lambda images, rows: images.images[rows])
         self.ensemble, self.member, self.rank, self.world_size = ensemble, member, rank, world_size
         settings, train = ensemble.settings, ensemble.dataset.train
         self.augmentation = build_augmentation(settings, train.shape)
@@ -93,7 +105,10 @@ class LeaveOutData(LightningDataModule):
         natural = max(1, round(size * len(self.ood_indices) / len(self.id_indices)))
         uses_ood = settings.loss.uses_left_out and len(self.ood_indices) > 0
         self.ood_batch_size = (settings.recipe.ood_batch_size or natural) if uses_ood else 0
-        self.bounds = [*range(0, len(self.id_indices), size), len(self.id_indices)]
+        self._outlier_batch_size = (settings.outliers.batch_size or _OUTLIER_BATCH) if ensemble.outliers else 0
+        self._passes = -(-(settings.recipe.min_epoch_images or 1) // len(self.id_indices))
+        length = self._passes * len(self.id_indices)
+        self.bounds = [*range(0, length, size), length]
         # A step on a handful of images would jolt the weights and BatchNorm just before validation.
         if len(self.bounds) > 2 and self.bounds[-1] - self.bounds[-2] < max(2, size // 4):
             del self.bounds[-2]
@@ -126,18 +141,27 @@ class LeaveOutData(LightningDataModule):
 
     def epoch(self, epoch: int) -> Iterator[PairedBatch]:
         """One pass over the ID images, while the OOD images cycle on from where the last epoch left them."""
-        settings, images = self.ensemble.settings, self.ensemble.dataset.train.images
+        settings, train, outliers = self.ensemble.settings, self.ensemble.dataset.train, self.ensemble.outliers
         random = generator(settings, self.member, Stream.EPOCH, epoch)
-        order, steps = random.permutation(self.id_indices), len(self.bounds) - 1
+        order = np.concatenate([random.permutation(self.id_indices) for _ in range(self._passes)])
+        steps, known = len(self.bounds) - 1, generator(settings, self.member, Stream.OUTLIERS, epoch)
         ood = self._ood_stream(epoch * steps * self.ood_batch_size, steps * self.ood_batch_size)
         share = slice(self.rank, None, self.world_size)
         for (start, stop), ood_rows in zip(pairwise(self.bounds), ood.reshape(steps, self.ood_batch_size), strict=True):
             rows = np.concatenate([order[start:stop], ood_rows])
-            choices = self.augmentation.draw(random, len(rows))
-            arrays = images[rows[share]], choices[share], self.labels[order[start:stop]]
-            pixels, own_choices, labels = (torch.from_numpy(np.ascontiguousarray(array)) for array in arrays)
-            heads = [_head_rows(positions[arrays[2]]) for positions in self._head_positions]
-            yield PairedBatch(pixels, own_choices, labels, len(rows), heads)
+            size, labels = len(rows) + self._outlier_batch_size, self.labels[order[start:stop]]
+            choices, inputs = self.augmentation.draw(random, size), self._inputs(train, rows[share])
+            if outliers:  # They come last, and are OOD to every head.
+                drawn = known.integers(len(outliers), size=self._outlier_batch_size)
+                inputs = np.concatenate(
+                    [inputs, self._inputs(outliers, drawn[np.arange(size)[share][len(inputs) :] - len(rows)])]
+                )
+            tensors = [torch.from_numpy(np.ascontiguousarray(array)) for array in (inputs, choices[share], labels)]
+            heads = [
+                _head_rows(np.pad(positions[labels], (0, size - len(labels)), constant_values=-1))
+                for positions in self._head_positions
+            ]
+            yield PairedBatch(tensors[0], tensors[1], tensors[2], size, heads)
 
     def _ood_stream(self, start: int, count: int) -> np.ndarray:
         if not count:
@@ -151,21 +175,21 @@ class LeaveOutData(LightningDataModule):
 
     def val_dataloader(self) -> list[Batches]:
         """The held-out images of the kept classes, then the validation OOD images if there are any."""
-        images, outside = self.ensemble.dataset.train.images, self.ensemble.validation_ood
+        images, outside = self.ensemble.dataset.train, self.ensemble.validation_ood
         inside = self._in_order(images, self.validation_indices, self.labels)
         if outside is None:
             left_out = self.left_out_validation_indices
             return [inside, self._in_order(images, left_out, self.labels)] if len(left_out) else [inside]
-        return [inside, self._in_order(outside.images, np.arange(len(outside)), np.full(len(outside), -1))]
+        return [inside, self._in_order(outside, np.arange(len(outside)), np.full(len(outside), -1))]
 
-    def _in_order(self, images: np.ndarray, indices: np.ndarray, labels: np.ndarray) -> Batches:
+    def _in_order(self, images: ImageSet, indices: np.ndarray, labels: np.ndarray) -> Batches:
         starts = range(0, len(indices), _VALIDATION_BATCH)
 
         def batches() -> Iterator[tuple[Tensor, Tensor]]:
             # Sharing out each batch needs no padding, and gives every device the same number of steps.
             for start in starts:
                 rows = indices[start : start + _VALIDATION_BATCH][self.rank :: self.world_size]
-                yield torch.from_numpy(images[rows]), torch.from_numpy(labels[rows])
+                yield torch.from_numpy(self._inputs(images, rows)), torch.from_numpy(labels[rows])
 
         return Batches(len(starts), batches)
 
@@ -174,12 +198,13 @@ class LeaveOutData(LightningDataModule):
             # Only a copy from pinned memory leaves the GPU's queue running.
             return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
 
+        are_features = self.ensemble.settings.trunk.frozen
         if not isinstance(batch, PairedBatch):
-            return to_float(moved(batch[0])), moved(batch[1])
-        choices = moved(batch.choices)
-        images = self.augmentation.apply(moved(batch.images), choices)
+            return moved(batch[0]) if are_features else to_float(moved(batch[0])), moved(batch[1])
+        inputs, choices = moved(batch.images), moved(batch.choices)
+        inputs = inputs if are_features else to_float(self.augmentation.apply(inputs, choices))
         heads = [HeadRows(*map(moved, rows)) for rows in batch.heads]
-        return PairedBatch(to_float(images), choices, moved(batch.labels), batch.global_size, heads)
+        return PairedBatch(inputs, choices, moved(batch.labels), batch.global_size, heads)
 
 
 def _head_rows(labels: np.ndarray) -> HeadRows:

@@ -3,22 +3,23 @@
 import logging
 
 import safetensors.torch
-import torch
 
-from oodlo.data.images import channel_statistics
-from oodlo.ensemble.classifier import Classifier, build_classifier, portable_weights
+from oodlo.ensemble.classifier import portable_weights
 from oodlo.ensemble.compute import choose_compute, choose_device
+from oodlo.ensemble.frozen_trunk import FrozenTrunk
 from oodlo.errors import OodloError
 from oodlo.evaluation.callback import OODEvaluation
 from oodlo.evaluation.quiet import quiet_lightning
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.tracker import Tracker
-from oodlo.training.datamodule import LeaveOutData, Stream, generator
+from oodlo.training.datamodule import LeaveOutData
+from oodlo.training.head_inputs import HeadInputs
 from oodlo.training.history import History
 from oodlo.training.module import LeaveOutModule
 from oodlo.training.record import store_member
 from oodlo.training.resume import EpochCheckpoint
 from oodlo.training.selection import EpochSelection
+from oodlo.training.start import new_member
 from oodlo.training.trainer import build_trainer
 from oodlo.training.trunk import SharedTrunkModule
 
@@ -30,11 +31,14 @@ def train_member(ensemble: EnsemblePlan, index: int, tracker: Tracker, rank: int
     settings, folder = ensemble.settings, ensemble.folder.member(index)
     device = choose_device(settings.trainer.accelerator, settings.trainer.devices, rank)
     compute = choose_compute(device, settings.trainer.precision)
-    member = new_member(ensemble, index)
+    whole = member = new_member(ensemble, index)
+    features = None
+    if isinstance(whole, FrozenTrunk):  # Only the heads train, and only they are in the checkpoints.
+        features, member = HeadInputs(ensemble, whole, compute), whole.heads_alone()
     module = (SharedTrunkModule if settings.trunk.shared else LeaveOutModule)(member, settings, compute)
     if settings.compile:
         member.compile()  # Unlike `torch.compile(member)`, this keeps the names in the state.
-    data = LeaveOutData(ensemble, index, rank, settings.trainer.device_count)
+    data = LeaveOutData(ensemble, index, rank, settings.trainer.device_count, features)
     validation = OODEvaluation(["ood"] if len(data.val_dataloader()) > 1 else [])
     selection = EpochSelection(member, validation, settings.selection.delta, folder.resume_path)
     history = History(folder, tracker, settings.trainer.enable_progress_bar)
@@ -59,6 +63,10 @@ def train_member(ensemble: EnsemblePlan, index: int, tracker: Tracker, rank: int
     chosen, weights = (
         selection.winner() if selection.results else (None, safetensors.torch.save(portable_weights(member)))
     )
+    if features:
+        member.load_state_dict(safetensors.torch.load(weights))
+        features.fold_into_heads()
+        weights = safetensors.torch.save(portable_weights(whole))
     facts = {
         "epochs": last_epoch,
         "steps": trainer.global_step,
@@ -73,10 +81,3 @@ def train_member(ensemble: EnsemblePlan, index: int, tracker: Tracker, rank: int
     record = store_member(ensemble, index, weights, facts)
     tracker.member(folder, record)
     log.info("%s is done, and keeps epoch %d of %d.", folder.path.name, record["chosen_epoch"], last_epoch)
-
-
-def new_member(ensemble: EnsemblePlan, index: int) -> Classifier:
-    settings = ensemble.settings
-    statistics = channel_statistics(ensemble.dataset.train.images, ensemble.split[0])
-    torch.manual_seed(generator(settings, index, Stream.WEIGHTS).integers(2**63))
-    return build_classifier(ensemble.architecture, ensemble.heads(index), statistics)

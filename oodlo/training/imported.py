@@ -3,7 +3,8 @@
 import safetensors.torch
 import torch
 
-from oodlo.ensemble.classifier import Member, build_classifier, portable_weights
+from oodlo.ensemble.building import build_classifier
+from oodlo.ensemble.classifier import Member, portable_weights
 from oodlo.errors import OodloError
 from oodlo.networks.state_files import load_fitting, read_state
 from oodlo.runs.ensemble import EnsemblePlan
@@ -16,9 +17,14 @@ def import_member(ensemble: EnsemblePlan, index: int) -> None:
 
 
 def checkpoint_member(ensemble: EnsemblePlan, index: int) -> Member:
-    checkpoint, channels = ensemble.settings.checkpoint, ensemble.dataset.train.shape.channels
+    checkpoint, channels = (
+        ensemble.settings.checkpoint,
+        3 if ensemble.pretraining else ensemble.dataset.train.shape.channels,
+    )
     assert checkpoint.path
     mean, deviation = checkpoint.mean or [], checkpoint.deviation or []
+    if ensemble.pretraining and not (mean or deviation):
+        mean, deviation = list(ensemble.pretraining.inputs.mean), list(ensemble.pretraining.inputs.deviation)
     # Any guess could be wrong, and would then give plausible figures that are false.
     if not {len(mean), len(deviation)} <= {1, channels}:
         raise OodloError(

@@ -20,6 +20,7 @@ from oodlo.ensemble.reader import Reader, read_outputs
 from oodlo.errors import OodloError
 from oodlo.interruption import raise_if_interrupted
 from oodlo.method.scores import entropy
+from oodlo.networks.backbone import Body
 from oodlo.training.datamodule import PairedBatch
 from oodlo.training.recipe import build_loss, build_optimizer, build_schedule
 
@@ -134,10 +135,25 @@ class LeaveOutModule(LightningModule):
     def _optimizer(self, fused: bool) -> Optimizer:
         return build_optimizer(self.settings, [{"params": self.parameters()}], fused)
 
+    def _slow_down_backbone(self, optimizer: Optimizer) -> None:
+        """Pretrained weights get a group of their own, with a lower rate."""
+        factor = self.settings.recipe.backbone_factor
+        slow = {weights for part in self.modules() if isinstance(part, Body) for weights in part.parameters()}
+        if factor is None or self.settings.model.options.get("weights") is None:
+            return
+        for group in list(optimizer.param_groups):
+            own, rest = ([each for each in group["params"] if (each in slow) == side] for side in (True, False))
+            if own and rest:
+                group["params"] = rest
+                optimizer.add_param_group(group | {"params": own, "lr": group["lr"] * factor})
+            elif own:
+                group["lr"] *= factor
+
     def configure_optimizers(self) -> OptimizerLRScheduler:
         # Lightning refuses to clip the gradients of a fused optimiser under mixed precision. And if float16
         # overflows in the first step, fused SGD skips it and leaves its momentum uninitialised.
         unfit = self.trainer.gradient_clip_val or self.compute.dtype == torch.float16
         optimizer = self._optimizer(fused=self.device.type in ("cpu", "cuda") and not unfit)
+        self._slow_down_backbone(optimizer)
         schedule = build_schedule(self.settings, optimizer, int(self.trainer.estimated_stepping_batches))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -29,11 +29,12 @@ class SharedTrunkModule(LeaveOutModule):
         return loss, torch.cat([loss.detach()[None], torch.stack(curves).nanmean(dim=0)[1:]])
 
     def _optimizer(self, fused: bool) -> Optimizer:
-        groups = [{"params": part.parameters()} for part in (self.member.trunk, self.member.branches)]
+        parts = self.member.trunk, self.member.branches
+        groups = [{"params": weights} for part in parts if (weights := list(part.parameters()))]
         optimizer = build_optimizer(self.settings, groups, fused)
         # The mean divides each branch's gradient by K. With these rates it learns as a separate member would.
         # Adaptive optimisers do not feel the gradient's scale.
         if isinstance(optimizer, torch.optim.SGD):
-            optimizer.param_groups[1]["lr"] *= len(self.member.branches)
-            optimizer.param_groups[1]["weight_decay"] /= len(self.member.branches)
+            optimizer.param_groups[-1]["lr"] *= len(self.member.branches)
+            optimizer.param_groups[-1]["weight_decay"] /= len(self.member.branches)
         return optimizer

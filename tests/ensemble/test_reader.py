@@ -5,7 +5,8 @@ from support import NARROW, logits_of, settings_for, untrained
 
 from oodlo import OodloError
 from oodlo.config.sections import Component
-from oodlo.ensemble.classifier import Member, build_network
+from oodlo.ensemble.building import build_network
+from oodlo.ensemble.classifier import Member
 from oodlo.ensemble.compute import Compute, choose_compute, choose_device
 from oodlo.ensemble.reader import Reader, read_outputs
 from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits

@@ -9,7 +9,8 @@ from PIL import Image
 from sklearn.metrics import roc_auc_score
 from support import TINY, ensemble_for, only, refused, results_in, scores_in, succeed
 
-from oodlo.ensemble.classifier import Member, restore_classifier
+from oodlo.ensemble.building import restore_classifier
+from oodlo.ensemble.classifier import Member
 
 
 @pytest.fixture

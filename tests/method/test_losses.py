@@ -2,9 +2,10 @@ from math import log
 
 import pytest
 import torch
+from pytorch_ood.loss import OutlierExposureLoss
 
 from oodlo import OodloError, margin_entropy_loss
-from oodlo.method.losses import cross_entropy_loss, extra_class_loss, max_entropy_diff_loss
+from oodlo.method.losses import cross_entropy_loss, extra_class_loss, max_entropy_diff_loss, uniform_loss
 
 
 def logits(*probabilities):
@@ -60,3 +61,12 @@ def test_extreme_half_precision_logits_stay_finite():
 def test_meaningless_input_is_refused(outside, options):
     with pytest.raises(OodloError):
         margin_entropy_loss(INSIDE, LABELS, outside, **options)
+
+
+def test_the_uniform_loss_is_pytorch_oods_outlier_exposure():
+    torch.manual_seed(0)
+    inside, labels, outside = torch.randn(6, 4), torch.arange(6) % 4, torch.randn(3, 4)
+    each = OutlierExposureLoss(alpha=0.3, reduction="none")(
+        torch.cat([inside, outside]), torch.tensor([*labels, -1, -1, -1])
+    )
+    torch.testing.assert_close(uniform_loss(inside, labels, outside, beta=0.3), each[:6].mean() + each[6:].mean())

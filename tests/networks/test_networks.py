@@ -3,7 +3,7 @@ import torch
 from support import NARROW, settings_for
 from torchvision.models import resnet18
 
-from oodlo.ensemble.classifier import build_network
+from oodlo.ensemble.building import build_network
 
 
 def parameters(network):

@@ -13,7 +13,7 @@ from oodlo.method.metrics import ood_metrics
 from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
 from oodlo.method.scores import ensemble_score
 from oodlo.training.datamodule import LeaveOutData
-from oodlo.training.fit import new_member
+from oodlo.training.start import new_member
 
 
 def member_files(tmp_path):

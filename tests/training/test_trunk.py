@@ -30,7 +30,7 @@ from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.reader import Reader
 from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
 from oodlo.training.datamodule import LeaveOutData
-from oodlo.training.fit import new_member
+from oodlo.training.start import new_member
 
 SHARED = [*TINY, "split.k=3", "trunk.branch_depth=1"]
 LINEAR = [*SHARED[1:], "model._target_=plugins.two_layers", "~model.width", "trainer.precision=32"]
@@ -68,7 +68,10 @@ def test_a_head_as_a_whole_network_keeps_a_layer_that_it_uses_twice():
     nn, relu = torch.nn, torch.nn.ReLU()
     torch.manual_seed(0)
     network = nn.Sequential(nn.Flatten(), nn.Linear(4, 8), relu, nn.Linear(8, 8), relu, nn.Linear(8, 2))
-    trunk, images = SharedTrunk([network], 3, [(0, 1)], [0.0], [1.0], None), torch.rand(5, 1, 2, 2)
+    trunk, images = (
+        SharedTrunk(network[:1], [nn.Sequential(*list(network)[1:])], nn.Sequential, [(0, 1)], [0.0], [1.0]),
+        torch.rand(5, 1, 2, 2),
+    )
     torch.testing.assert_close(only(trunk.members())(images), network(images))
 
 

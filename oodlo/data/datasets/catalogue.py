@@ -15,7 +15,7 @@ from oodlo.data.datasets.download import Published, fetch
 from oodlo.data.files.decoding import decode_files, unreadable_error
 from oodlo.data.files.pictures import READ_ERRORS, picture_size
 from oodlo.data.files.walk import find_pictures
-from oodlo.data.images import ImageSet, Shape
+from oodlo.data.images import ImageSet, Preparation, Shape
 from oodlo.data.mapped import gather, reshaped
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
@@ -80,12 +80,15 @@ SVHN = Published(
 )
 
 
-def load_published(name: str, root: DataRoot, shape: Shape, cut_frame: bool) -> ImageSet:
-    """A set of the catalogue, brought to the `shape` of the training images."""
+def load_published(
+    name: str, root: DataRoot, preparation: Preparation, cut_frame: bool, noise_images: int | None = None
+) -> ImageSet:
+    """A set of the catalogue, prepared as the training images are."""
+    shape = preparation.shape
     if name in _NOISES:
-        return _noise(name, shape, root.cache)
+        return _noise(name, shape, noise_images or NOISE_IMAGES, root.cache)
     if name in _ARRAYS:
-        return reshaped(ImageSet(_ARRAYS[name](root).images), shape, root.cache)
+        return reshaped(ImageSet(_ARRAYS[name](root).images), preparation, root.cache)
     archive = ARCHIVES[name]
     folder = fetch(archive.source, root) / archive.source.contents[0]
     paths = list(find_pictures(folder))
@@ -94,21 +97,21 @@ def load_published(name: str, root: DataRoot, shape: Shape, cut_frame: bool) -> 
     if len(paths) != archive.published_count:
         log.warning("%s has %d images. The published set has %d.", folder, len(paths), archive.published_count)
 
-    def decode(to_shape: Shape) -> ImageSet:
-        images, faults = decode_files(paths, to_shape, root.cache, name)
+    def decode(how: Preparation) -> ImageSet:
+        images, faults = decode_files(paths, how, root.cache, name)
         if faults or images is None:
             remedy = f"Replace them, or move {folder} away to have it fetched afresh."
             raise unreadable_error([(paths[position], fault) for position, fault in faults.items()], remedy)
         return images
 
     if not (archive.framed and _is_framed(paths[0])):
-        return decode(shape)
-    framed = decode(Shape(_FRAMED_SIDE, _FRAMED_SIDE, shape.channels))
+        return decode(preparation)
+    framed = decode(Preparation(Shape(_FRAMED_SIDE, _FRAMED_SIDE, shape.channels)))
     if cut_frame:
         inner = framed.images[:, _FRAME:-_FRAME, _FRAME:-_FRAME]
-        return reshaped(ImageSet(np.array(inner), origin=json_digest([framed.origin, "cut"])), shape, root.cache)
+        return reshaped(ImageSet(np.array(inner), origin=json_digest([framed.origin, "cut"])), preparation, root.cache)
     # The paper and ODIN feed all 36×36 pixels to networks that were trained on 32×32.
-    return framed if shape[:2] == (32, 32) else reshaped(framed, shape, root.cache)
+    return framed if shape[:2] == (32, 32) else reshaped(framed, preparation, root.cache)
 
 
 def _is_framed(path: str) -> bool:
@@ -147,20 +150,25 @@ def _damaged(path: Path, source: Published, error: Exception) -> OodloError:
     return OodloError(f"{path} cannot be read: {error}. Replace it with {source.url}.")
 
 
-def _noise(name: str, shape: Shape, cache: Path) -> ImageSet:
+def _noise(name: str, shape: Shape, count: int, cache: Path) -> ImageSet:
     seed, draw = _NOISES[name]
 
     def make() -> Iterator[np.ndarray]:
         random = np.random.RandomState(seed)
-        return (draw(random, (1, *shape)).astype(np.uint8) for _ in range(NOISE_IMAGES))
+        return (draw(random, (1, *shape)).astype(np.uint8) for _ in range(count))
 
-    return ImageSet(gather(make, NOISE_IMAGES, shape, cache, name), origin=json_digest([name, seed]))
+    return ImageSet(gather(make, count, shape, cache, name), origin=json_digest([name, seed]))
 
 
 _NOISES: dict[str, tuple[int, Callable[[np.random.RandomState, tuple[int, ...]], np.ndarray]]] = {
     "uniform": (1, lambda random, size: np.rint(255 * random.random_sample(size))),
     # The paper's variance is 1. pytorch-ood's Gaussian noise has half that deviation.
     "gaussian": (2, lambda random, size: np.rint(255 * random.normal(0.5, 1.0, size).clip(0, 1))),
+    # One colour each. Many are black, white or grey, as a covered lens or a failed render gives.
+    "blank": (
+        3,
+        lambda random, size: np.full(size, random.normal(128, 100, random.choice([1, size[-1]])).clip(0, 255)),
+    ),
 }
 _ARRAYS: dict[str, Callable[[DataRoot], ImageSet]] = {
     "cifar10": cifar10_test,

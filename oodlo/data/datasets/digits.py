@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from oodlo.data.files.pictures import to_pixels
-from oodlo.data.images import Dataset, ImageSet, Shape, stratified_split
+from oodlo.data.images import Dataset, ImageSet, Preparation, Shape, stratified_split
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 from oodlo.files import file_digest, json_digest
@@ -43,7 +43,7 @@ def _patches(name: str) -> ImageSet:
     with Image.open(path) as photo:
         for side in random.randint(16, 129, _PATCHES):
             left, top = random.randint(photo.width - side), random.randint(photo.height - side)
-            patches.append(to_pixels(photo.crop((left, top, left + side, top + side)), _SHAPE))
+            patches.append(to_pixels(photo.crop((left, top, left + side, top + side)), Preparation(_SHAPE)))
     return ImageSet(np.stack(patches), origin=json_digest(["patches", file_digest(path)]))
 
 

@@ -13,14 +13,15 @@ from pathlib import Path
 import numpy as np
 import PIL
 from filelock import FileLock
-from tqdm import tqdm
 
 from oodlo.code_digests import package_digest
 from oodlo.data.files.pictures import READ_ERRORS, large_pictures, read_picture
-from oodlo.data.images import ImageSet, Shape
+from oodlo.data.images import ImageSet, Preparation, image_digest
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import atomic_write, read_json, remove_partials, write_json
+from oodlo.files import atomic_write, read_arrays, read_json, remove_partials, write_arrays, write_json
+from oodlo.interruption import raise_if_interrupted
 from oodlo.machine import core_count
+from oodlo.progress import progress
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ class Decoded:
     fault: str = ""
 
 
-def decode_stream(paths: Iterable[str], shape: Shape) -> Iterator[Decoded]:
+def decode_stream(paths: Iterable[str], preparation: Preparation) -> Iterator[Decoded]:
     """Decode files in order, on several threads, with only a bounded number in memory."""
     remaining, workers = iter(paths), min(core_count(), 16)
     with ThreadPoolExecutor(workers) as pool:
@@ -46,37 +47,39 @@ def decode_stream(paths: Iterable[str], shape: Shape) -> Iterator[Decoded]:
             step = -(-len(window) // (4 * workers))
             tasks = [window[start : start + step] for start in range(0, len(window), step)]
             with large_pictures():
-                done = list(pool.map(lambda task: [_decode(path, shape) for path in task], tasks))
+                done = list(pool.map(lambda task: [_decode(path, preparation) for path in task], tasks))
             for task_results in done:
                 yield from task_results
 
 
-def _decode(path: str, shape: Shape) -> Decoded:
+def _decode(path: str, preparation: Preparation) -> Decoded:
     try:
         with open(path, "rb") as file:  # noqa: PTH123
-            pixels = read_picture(file, shape)  # First, so that an oversized file is refused unread.
+            pixels = read_picture(file, preparation)  # First, so that an oversized file is refused unread.
             file.seek(0)
             return Decoded(path, pixels, hashlib.sha256(file.read()).digest())
     except READ_ERRORS as error:
         return Decoded(path, fault=getattr(error, "strerror", None) or str(error))
 
 
-def decode_files(paths: Sequence[str], shape: Shape, cache: Path, title: str) -> tuple[ImageSet | None, dict[int, str]]:
+def decode_files(
+    paths: Sequence[str], preparation: Preparation, cache: Path, title: str
+) -> tuple[ImageSet | None, dict[int, str]]:
     """The readable files as one set, and what is wrong with each other file, by its position."""
-    stem = cache / "images" / _cache_key(paths, shape)
+    stem = cache / "images" / _cache_key(paths, preparation)
     with suppress(FileNotFoundError, DamagedFileError):
-        return _open(stem, shape)
+        return _open(stem, preparation)
     stem.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(stem.with_suffix(".lock")):
         try:
-            return _open(stem, shape)  # Another job may have done it while we waited.
+            return _open(stem, preparation)  # Another job may have done it while we waited.
         except DamagedFileError as error:
             log.warning("%s Decoding the images again.", error)
         except FileNotFoundError:
             pass
         remove_partials(stem.with_suffix(".u8"))
-        _fill(stem, paths, shape, title)
-    return _open(stem, shape)
+        _fill(stem, paths, preparation, title)
+    return _open(stem, preparation)
 
 
 def unreadable_error(faults: Sequence[tuple[str, str]], remedy: str) -> OodloError:
@@ -84,8 +87,8 @@ def unreadable_error(faults: Sequence[tuple[str, str]], remedy: str) -> OodloErr
     return OodloError(f"{len(faults)} of the images cannot be read:{listing}\n{remedy}")
 
 
-def _cache_key(paths: Sequence[str], shape: Shape) -> str:
-    key = hashlib.sha256(repr((_FORMAT, tuple(shape), PIL.__version__, package_digest("data"))).encode())
+def _cache_key(paths: Sequence[str], preparation: Preparation) -> str:
+    key = hashlib.sha256(repr((_FORMAT, preparation, PIL.__version__, package_digest("data"))).encode())
     for path in paths:
         try:
             status = os.stat(path)  # noqa: PTH116
@@ -97,28 +100,30 @@ def _cache_key(paths: Sequence[str], shape: Shape) -> str:
     return key.hexdigest()[:32]
 
 
-def _fill(stem: Path, paths: Sequence[str], shape: Shape, title: str) -> None:
-    origin, faults = hashlib.sha256(), {}
-    stream = tqdm(
-        decode_stream(paths, shape), f"Reading {title}", len(paths), unit=" images", disable=None, leave=False
-    )
-    with atomic_write(stem.with_suffix(".u8")) as file:
-        for position, decoded in enumerate(stream):
+def _fill(stem: Path, paths: Sequence[str], preparation: Preparation, title: str) -> None:
+    origin, faults, digests = hashlib.sha256(), {}, bytearray()
+    with atomic_write(stem.with_suffix(".u8")) as file, progress(f"Reading {title}", len(paths)) as bar:
+        for position, decoded in enumerate(decode_stream(paths, preparation)):
+            raise_if_interrupted()
+            bar.update()
             if decoded.pixels is None:
                 faults[position] = decoded.fault
             else:
                 file.write(decoded.pixels.tobytes())
                 origin.update(decoded.digest)
+                digests += image_digest(decoded.pixels)
+    write_arrays(stem.with_suffix(".npz"), {"digests": np.frombuffer(digests, "S16")})
     record = {"count": len(paths) - len(faults), "origin": origin.hexdigest(), "faults": faults}
     write_json(stem.with_suffix(".json"), {"format": _FORMAT, **record})
 
 
-def _open(stem: Path, shape: Shape) -> tuple[ImageSet | None, dict[int, str]]:
+def _open(stem: Path, preparation: Preparation) -> tuple[ImageSet | None, dict[int, str]]:
     record, pixels = read_json(stem.with_suffix(".json"), _FORMAT), stem.with_suffix(".u8")
     faults = {int(position): fault for position, fault in record["faults"].items()}
-    if pixels.stat().st_size != record["count"] * np.prod(shape):
+    if pixels.stat().st_size != record["count"] * np.prod(preparation.shape):
         raise DamagedFileError(f"{pixels} is damaged: it has the wrong size.")
     if not record["count"]:
         return None, faults
-    images = np.memmap(pixels, np.uint8, "r", shape=(record["count"], *shape))
-    return ImageSet(images, origin=record["origin"]), faults
+    digests = read_arrays(stem.with_suffix(".npz"))["digests"]
+    images = np.memmap(pixels, np.uint8, "r", shape=(record["count"], *preparation.shape))
+    return ImageSet(images, origin=preparation.origin(record["origin"])).knowing(digests), faults

@@ -1,16 +1,16 @@
 """`data=folder`: a user's own images, from folders, image lists or arrays."""
 
-import hashlib
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from oodlo.config.inputs import Inputs
 from oodlo.data.files.layout import Layout, find_layout
 from oodlo.data.files.sources import Faults, Source, check_faults, open_source
-from oodlo.data.images import Dataset, ImageSet, Shape, chunks, stratified_split
+from oodlo.data.images import Dataset, ImageSet, Preparation, Shape, stratified_split
 from oodlo.data.mapped import select
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
@@ -37,9 +37,9 @@ def folder(
     if test is not None:
         layout = replace(layout, test=open_source(_absolute(test), data_root, labelled=True))
     classes = _classes(layout)
-    shape = _shape(layout.train, image_size, channels)
+    preparation = _preparation(layout.train, image_size, channels, data_root.inputs)
 
-    sources, sets, faults = _load(layout, classes, shape, test_fraction, data_root)
+    sources, sets, faults = _load(layout, classes, preparation, test_fraction, data_root)
     check_faults(faults, data_root.skip_unreadable)
     if faults:
         # Splitting again makes the result that of a folder without those files.
@@ -47,12 +47,14 @@ def folder(
         layout = Layout(
             layout.train.without(faults), test_source, {name: each.without(faults) for name, each in layout.ood.items()}
         )
-        sources, sets, faults = _load(layout, classes, shape, test_fraction, data_root)
+        sources, sets, faults = _load(layout, classes, preparation, test_fraction, data_root)
         check_faults(faults, skip=False)
     train, test_set, *ood = sets
     test_set = _without_training_images(train, test_set, sources[0], sources[1], data_root)
-    log.info("%d classes, %d training and %d test images of %d×%d×%d.", len(classes), len(train), len(test_set), *shape)
-    return Dataset(train, test_set, classes, ood=dict(zip(layout.ood, ood, strict=True)))
+    log.info(
+        "%d classes, %d training and %d test images of %d×%d×%d.", len(classes), len(train), len(test_set), *train.shape
+    )
+    return Dataset(train, test_set, classes, ood=dict(zip(layout.ood, ood, strict=True)), preparation=preparation)
 
 
 def _absolute(path: object) -> Path:
@@ -69,21 +71,32 @@ def _classes(layout: Layout) -> list[str]:
     return sorted(names, key=lambda name: (int(name), name)) if all(map(str.isdecimal, names)) else sorted(names)
 
 
-def _shape(train: Source, image_size: int | Sequence[int] | None, channels: int | None) -> Shape:
+def _preparation(
+    train: Source,
+    image_size: int | Sequence[int] | None,
+    channels: int | None,
+    inputs: Inputs | None,
+) -> Preparation:
     typical = train.typical_shape() if image_size is None or train.array else Shape(1, 1, 3)
-    if image_size is None:
-        sides = list(typical[:2]) if train.array else [min(typical.height, _LARGEST_DEFAULT_SIDE)] * 2
+    if inputs and image_size is None and typical.height >= inputs.size[0] and typical.width >= inputs.size[1]:
+        image_size = inputs.size
+    if image_size is None:  # Pictures that are too small for a backbone stay as they are, and it scales them up.
+        sides = list(typical[:2]) if train.array or inputs else [min(typical.height, _LARGEST_DEFAULT_SIDE)] * 2
+        inputs = None
     else:
         sides = list(image_size) if isinstance(image_size, list | tuple) else [image_size] * 2  # type: ignore[list-item]
     if len(sides) != 2 or not all(type(side) is int and 1 <= side <= _LARGEST_SIDE for side in sides):
         raise OodloError(f"data.image_size must be a side or [height,width], from 1 to {_LARGEST_SIDE}, not {sides}.")
     if channels not in (None, 1, 3):
         raise OodloError(f"data.channels must be 1 for grey or 3 for RGB, not {channels}.")
-    return Shape(sides[0], sides[1], channels or typical.channels)
+    shape = Shape(sides[0], sides[1], channels or typical.channels)
+    if inputs is None:
+        return Preparation(shape)
+    return Preparation(shape, inputs.interpolation, inputs.crop_fraction)
 
 
 def _load(
-    layout: Layout, classes: list[str], shape: Shape, test_fraction: float, root: DataRoot
+    layout: Layout, classes: list[str], preparation: Preparation, test_fraction: float, root: DataRoot
 ) -> tuple[list[Source], list[ImageSet], Faults]:
     """The training, test and OOD sources in that order, their images if all can be read, and the faults."""
     numbers = {name: number for number, name in enumerate(classes)}
@@ -101,17 +114,17 @@ def _load(
         raise OodloError(
             f"{empty[0]} has too few readable images. Every class needs at least three, and an OOD set one."
         )
-    loaded = [source.load(shape, root.cache) for source in sources]
+    loaded = [source.load(preparation, root.cache) for source in sources]
     faults = sorted({fault for _, found in loaded for fault in found})
     pairs = [] if faults else zip(loaded, sources, strict=True)
-    return sources, [replace(images, labels=targets(source)) for (images, _), source in pairs if images], faults
+    return sources, [images.labelled(targets(source)) for (images, _), source in pairs if images], faults
 
 
 def _without_training_images(
     train: ImageSet, test: ImageSet, trained: Source, tested: Source, root: DataRoot
 ) -> ImageSet:
     """A test image that was also trained on would flatter every figure."""
-    training, testing = (np.fromiter(_hashes(images), "S16", len(images)) for images in (train, test))
+    training, testing = train.row_digests, test.row_digests
     repeated = np.isin(testing, training)
     if not repeated.any():
         return test
@@ -125,8 +138,3 @@ def _without_training_images(
         "%d test images are identical to training images, such as %s. They are not tested on.", repeated.sum(), example
     )
     return select(test, np.flatnonzero(~repeated), root.cache)
-
-
-def _hashes(images: ImageSet) -> Iterator[bytes]:
-    for chunk in chunks(images.images):
-        yield from (hashlib.sha256(image.tobytes()).digest()[:16] for image in np.asarray(chunk))

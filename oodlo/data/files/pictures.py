@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import ceil
 from typing import IO
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from oodlo.data.images import Shape
+from oodlo.data.images import Preparation
 from oodlo.errors import OodloError
 
 MAX_PIXELS = 500_000_000
@@ -35,9 +36,13 @@ def large_pictures() -> Iterator[None]:
         Image.MAX_IMAGE_PIXELS = before
 
 
-def read_picture(file: IO[bytes], shape: Shape) -> np.ndarray:
+def read_picture(file: IO[bytes], preparation: Preparation) -> np.ndarray:
     with _opened(file) as picture:
-        return to_pixels(picture, shape)
+        if preparation.changes and picture.width * picture.height <= MAX_PIXELS:
+            # A JPEG decodes far faster at a fraction of its size. Twice what is needed loses next to nothing.
+            side = ceil(2 * max(preparation.shape[:2]) / preparation.crop_fraction)
+            picture.draft(None, (side, side))
+        return to_pixels(picture, preparation)
 
 
 def picture_size(path: str) -> tuple[int, int]:
@@ -53,8 +58,9 @@ def _opened(file: str | IO[bytes]) -> Image.Image:
         raise OodloError(f"it is not an image in one of the formats {', '.join(_FORMATS)}") from None
 
 
-def to_pixels(picture: Image.Image, shape: Shape) -> np.ndarray:
-    """uint8 (H, W, C): upright, opaque, scaled bilinearly until it covers `shape`, and cut to its centre."""
+def to_pixels(picture: Image.Image, preparation: Preparation) -> np.ndarray:
+    """uint8 (H, W, C): upright, opaque, scaled and cut."""
+    shape = preparation.shape
     if picture.width * picture.height > MAX_PIXELS:
         raise OodloError(
             f"it has {picture.width}×{picture.height} pixels, and the limit is {MAX_PIXELS // 10**6} megapixels"
@@ -63,9 +69,28 @@ def to_pixels(picture: Image.Image, shape: Shape) -> np.ndarray:
         raise OodloError(f"pictures have 1 or 3 channels, but the training images have {shape.channels}")
     picture = _opaque(_eight_bit(ImageOps.exif_transpose(picture) or picture))
     picture = picture.convert("RGB" if shape.channels == 3 else "L")
-    if picture.size != (shape.width, shape.height):
+    if preparation.changes:
+        picture = _scaled_and_cut(picture, preparation)
+    elif picture.size != (shape.width, shape.height):
         picture = ImageOps.fit(picture, (shape.width, shape.height), Image.Resampling.BILINEAR)
     return np.asarray(picture).reshape(shape)
+
+
+def _scaled_and_cut(picture: Image.Image, preparation: Preparation) -> Image.Image:
+    """In whole pixels, as timm and torchvision do it."""
+    wanted = preparation.shape.width, preparation.shape.height
+    covered = [int(side / preparation.crop_fraction + 1e-6) for side in wanted]
+    scale = max(goal / side for goal, side in zip(covered, picture.size, strict=True))
+    scaled = [int(side * scale + 1e-6) for side in picture.size]
+    left, top = (round((side - goal) / 2) for side, goal in zip(scaled, wanted, strict=True))
+    across, down = picture.width / scaled[0], picture.height / scaled[1]
+    box = (
+        left * across,
+        top * down,
+        min((left + wanted[0]) * across, picture.width),
+        min((top + wanted[1]) * down, picture.height),
+    )
+    return picture.resize(wanted, Image.Resampling[preparation.interpolation.upper()], box)
 
 
 def _eight_bit(picture: Image.Image) -> Image.Image:

@@ -15,7 +15,7 @@ from oodlo.data.files.decoding import decode_files, unreadable_error
 from oodlo.data.files.lists import read_list
 from oodlo.data.files.pictures import READ_ERRORS, SUFFIXES, picture_size
 from oodlo.data.files.walk import composed, find_pictures, visible_names
-from oodlo.data.images import ImageSet, Shape
+from oodlo.data.images import ImageSet, Preparation, Shape
 from oodlo.data.mapped import gather, reshape_array
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
@@ -65,18 +65,26 @@ class Source:
         side = median_low(sides or [1])
         return Shape(side, side, 3)
 
-    def load(self, shape: Shape, cache: Path) -> tuple[ImageSet | None, Faults]:
+    def load(self, preparation: Preparation, cache: Path) -> tuple[ImageSet | None, Faults]:
         """The images that can be read, and what is wrong with each of the others."""
         if array := self.array:
             status, rows = array.archive.path.stat(), np.array(self.items)
             state = [str(array.archive.path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
             def make() -> Iterable[np.ndarray]:
-                return (reshape_array(chunk, shape) for chunk in array.chunks(rows))
+                return (reshape_array(chunk, preparation) for chunk in array.chunks(rows))
 
-            return ImageSet(gather(make, len(rows), shape, cache, [state, array.name, array.layout, rows.tolist()])), []
+            return ImageSet(
+                gather(
+                    make,
+                    len(rows),
+                    preparation.shape,
+                    cache,
+                    [state, preparation.changes, array.name, array.layout, rows.tolist()],
+                )
+            ), []
         paths = list(map(str, self.items))
-        images, faults = decode_files(paths, shape, cache, self.title)
+        images, faults = decode_files(paths, preparation, cache, self.title)
         return images, [(paths[at], fault) for at, fault in faults.items()]
 
 
@@ -132,8 +140,8 @@ def class_folders(parent: Path, folders: Sequence[Path]) -> Source:
     return Source(str(parent), [path for paths in found.values() for path in paths], labels)
 
 
-def load_unlabelled(source: Source, shape: Shape, root: DataRoot) -> ImageSet:
-    images, faults = source.load(shape, root.cache)
+def load_unlabelled(source: Source, preparation: Preparation, root: DataRoot) -> ImageSet:
+    images, faults = source.load(preparation, root.cache)
     check_faults(faults, root.skip_unreadable and images is not None)
     assert images is not None
     return images

@@ -16,10 +16,10 @@ from torchvision import datasets
 from oodlo import OodloError
 from oodlo.data.datasets import catalogue, cifar
 from oodlo.data.datasets.catalogue import ARCHIVES, load_published
-from oodlo.data.images import Shape
+from oodlo.data.images import Preparation, Shape
 from oodlo.data.root import DataRoot
 
-CIFAR = Shape(32, 32, 3)
+CIFAR = Preparation(Shape(32, 32, 3))
 # Each archive's name, and the folder of pictures inside it.
 LAYOUTS = {
     "isun": ("iSUN.tar.gz", "iSUN/iSUN_patches"),
@@ -75,9 +75,9 @@ def test_mnist_is_read_packed_or_not(place, root, server, monkeypatch):
     else:
         write_files(root.path, {place: gzip.compress(idx) if place.endswith("gz") else idx})
     np.testing.assert_array_equal(
-        load_published("mnist", root, Shape(28, 28, 3), False).images, images.repeat(3, axis=3)
+        load_published("mnist", root, Preparation(Shape(28, 28, 3)), False).images, images.repeat(3, axis=3)
     )
-    assert load_published("mnist", root, CIFAR, False).shape == CIFAR
+    assert load_published("mnist", root, CIFAR, False).shape == CIFAR.shape
 
 
 @pytest.mark.parametrize(
@@ -101,12 +101,14 @@ def test_the_frame_stays_unless_it_is_cut(root, name):
 
 
 def test_the_noises_have_the_papers_distributions(root):
-    uniform, gaussian = (load_published(name, root, Shape(8, 8, 3), False).images for name in ("uniform", "gaussian"))
+    uniform, gaussian = (
+        load_published(name, root, Preparation(Shape(8, 8, 3)), False).images for name in ("uniform", "gaussian")
+    )
     assert len(uniform) == len(gaussian) == 10_000
     assert (uniform / 255).std() == pytest.approx(12**-0.5, abs=1e-3)
     assert (gaussian == 0).mean() == pytest.approx(norm.cdf(-0.5), abs=3e-3)
     assert (gaussian == 255).mean() == pytest.approx(norm.cdf(-0.5), abs=3e-3)
-    np.testing.assert_array_equal(uniform, load_published("uniform", root, Shape(8, 8, 3), False).images)
+    np.testing.assert_array_equal(uniform, load_published("uniform", root, Preparation(Shape(8, 8, 3)), False).images)
 
 
 def test_addresses_and_checksums_are_torchvisions():

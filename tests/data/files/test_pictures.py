@@ -10,9 +10,9 @@ from torchvision.transforms.v2 import functional as vision
 
 from oodlo.data.files.decoding import decode_files, decode_stream
 from oodlo.data.files.walk import find_pictures
-from oodlo.data.images import Shape
+from oodlo.data.images import Preparation, Shape
 
-SHAPE, RGB, GREY = Shape(8, 8, 3), pixels(8, 8, 3), pixels(8, 8)
+SHAPE, RGB, GREY = Preparation(Shape(8, 8, 3)), pixels(8, 8, 3), pixels(8, 8)
 GREY_AS_RGB = np.stack([GREY] * 3, axis=2)
 
 
@@ -107,14 +107,16 @@ def test_exif_rotation_is_undone(read, orientation, kind):
     exif[0x0112] = orientation
     options = {"JPEG": {"quality": 100, "subsampling": 0}, "WEBP": {"lossless": True}}.get(kind, {})
     content = saved(Image.fromarray(STORED[orientation](upright)), kind, exif=exif, **options)
-    np.testing.assert_allclose(read(content, Shape(6, 10, 3)).astype(int), upright, atol=4 if kind == "JPEG" else 0)
+    np.testing.assert_allclose(
+        read(content, Preparation(Shape(6, 10, 3))).astype(int), upright, atol=4 if kind == "JPEG" else 0
+    )
 
 
 def test_other_sizes_are_scaled_and_cut_to_their_centre(read):
     square = pixels(32, 32, 3)
     np.testing.assert_array_equal(read(png(square)), vision.resize(Image.fromarray(square), [8, 8]))
     np.testing.assert_array_equal(read(png(np.pad(RGB, ((0, 0), (5, 5), (0, 0))))), RGB)
-    np.testing.assert_array_equal(read(png(GREY_AS_RGB), Shape(8, 8, 1))[..., 0], GREY)
+    np.testing.assert_array_equal(read(png(GREY_AS_RGB), Preparation(Shape(8, 8, 1)))[..., 0], GREY)
 
 
 @pytest.mark.parametrize(

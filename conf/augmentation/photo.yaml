@@ -1,0 +1,2 @@
+_target_: oodlo.data.augmentation.photo
+least_area: 0.35

@@ -1,0 +1,10 @@
+# @package _global_
+defaults:
+  - /setting/fine_tuning
+
+model:
+  _target_: oodlo.networks.Torchvision
+  architecture: ??? # Such as resnet50, or with its weights' name, resnet50.IMAGENET1K_V1.
+  weights: default # Or a file, or null for random weights.
+  size: null # What images are scaled to. With null, data.image_size if that is set, and else the weights' own.
+  crop_fraction: null # The share of a picture's shorter side to keep. With null, the weights' own.

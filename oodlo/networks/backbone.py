@@ -1,0 +1,106 @@
+"""A library's network behind one interface: a body that gives features, and a new linear layer on it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from oodlo.config.inputs import Inputs
+from oodlo.errors import OodloError
+from oodlo.networks.state_files import load_fitting
+
+_STAGE_LISTS = ("blocks", "stages", "layers", "features", "encoder", "trunk_output")
+_MOST_STAGES = 8
+
+
+class Body(nn.Module):
+    """Normalised RGB images of any size to (N, D) pooled features. Images are first scaled to `size`."""
+
+    def __init__(self, network: nn.Module, size: Sequence[int], interpolation: str, channels_last: bool) -> None:
+        super().__init__()
+        self.network, self.size, self.channels_last = network, tuple(size), channels_last
+        self._mode = "bilinear" if interpolation == "bilinear" else "bicubic"
+
+    def forward(self, images: Tensor) -> Tensor:
+        if images.shape[2:] != self.size:
+            shrinks = images.shape[2] > self.size[0] or images.shape[3] > self.size[1]
+            images = F.interpolate(images, self.size, mode=self._mode, antialias=shrinks)
+        return self.network(images).flatten(1)
+
+    def stages(self) -> list[nn.Module]:
+        """Modules from early to late, whose outputs describe an image at several levels."""
+        found = list(_listed_stages(self.network)) or [
+            each for each in self.network.children() if list(each.children())
+        ]
+        found = [stage for stage in found if next(stage.parameters(), None) is not None]
+        return [found[at] for at in np.linspace(0, len(found) - 1, min(len(found), _MOST_STAGES)).round().astype(int)]
+
+
+def _listed_stages(parent: nn.Module) -> Iterator[nn.Module]:
+    for name, child in parent.named_children():
+        if name in _STAGE_LISTS:
+            yield from child.children() if isinstance(child, nn.Sequential | nn.ModuleList) else _listed_stages(child)
+
+
+class Backbone(nn.Sequential):
+    """The base of networks that come with weights. Building one never reads or downloads any.
+
+    A subclass gets its YAML file's options in the two class methods. Its constructor also gets `size` and
+    `interpolation`.
+
+    Args:
+        network: the library's network, with its classifier taken off.
+        dropped: the keys that went with that classifier.
+        channels_last: whether its stages give (N, H, W, C).
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        outputs: int,
+        size: Sequence[int],
+        interpolation: str,
+        dropped: Sequence[str] = (),
+        channels_last: bool = False,
+    ) -> None:
+        body = Body(network, size, interpolation, channels_last).eval()
+        try:
+            with torch.no_grad():
+                width = body(torch.zeros(1, 3, *size)).shape[1]
+        except (RuntimeError, AssertionError) as error:
+            raise OodloError(f"The network cannot take images of {list(size)}: {error}. Change model.size.") from error
+        super().__init__(body.train(), nn.Linear(width, outputs))
+        self._dropped = tuple(dropped)
+
+    @classmethod
+    def inputs(cls, *options: Any, **more: Any) -> Inputs:
+        raise NotImplementedError
+
+    @classmethod
+    def default_weights(cls, may_download: bool, *options: Any, **more: Any) -> Mapping[str, Tensor] | None:
+        """None if they would have to be downloaded, and may not be."""
+        raise NotImplementedError
+
+    @property
+    def body(self) -> Body:
+        return cast(Body, self[0])
+
+    def load_body(self, state: Mapping[str, Tensor], title: str) -> None:
+        """Weights under the library's names. Their classifier is passed over."""
+        dotted = tuple(f".{key}" for key in self._dropped)
+        kept = {key: value for key, value in state.items() if not f".{key}".endswith(dotted) or self._has(key)}
+        load_fitting(self.body.network, kept, title, self.library_name)
+
+    def _has(self, key: str) -> bool:
+        return any(f".{key}".endswith(f".{own}") for own in self.body.network.state_dict())
+
+    def library_name(self, key: str) -> str:
+        """The library's present name for a key that it once published."""
+        return key
+
+    def own_name(self, key: str) -> str:
+        """Our name for a key of a whole network of the library, classifier and all."""
+        return f"1.{key.rpartition('.')[2]}" if key in self._dropped[-2:] else f"0.network.{self.library_name(key)}"

@@ -1,0 +1,75 @@
+"""Any classifier of torchvision."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from oodlo.config.inputs import Inputs
+from oodlo.errors import OodloError, suggestion
+from oodlo.networks.backbone import Backbone
+
+# As torchvision builds these two with weights, less the classifiers that serve only its own training.
+_INCEPTIONS = {"transform_input": True, "init_weights": False}
+_AUXILIARY = ("aux1", "aux2", "AuxLogits")
+
+
+class Torchvision(Backbone):
+    """`architecture` is torchvision's name, and may end in that of its weights: `resnet50.IMAGENET1K_V1`."""
+
+    def __init__(self, channels: int, outputs: int, architecture: str, size: Sequence[int], interpolation: str) -> None:
+        from torchvision import models
+
+        name, own_size = architecture.partition(".")[0], self.inputs(architecture).size
+        options: dict[str, Any] = _INCEPTIONS if name in ("googlenet", "inception_v3") else {}
+        network = models.get_model(name, **({"image_size": own_size[0]} if name.startswith("vit_") else options))
+        before = list(network.state_dict())
+        for auxiliary in (each for each in _AUXILIARY if hasattr(network, each)):
+            setattr(network, auxiliary, None)
+            network.aux_logits = False
+        linear = [path for path, module in network.named_modules() if isinstance(module, nn.Linear)]
+        if linear:
+            network.set_submodule(linear[-1], nn.Identity())
+        else:  # SqueezeNet classifies with a convolution.
+            network.classifier = nn.AdaptiveAvgPool2d(1)
+        dropped = [key for key in before if key not in network.state_dict()]
+        fixed = name.startswith(("vit_", "maxvit_"))
+        super().__init__(
+            network, outputs, own_size if fixed else size, interpolation, dropped, name.startswith("swin_")
+        )
+
+    @classmethod
+    def inputs(cls, architecture: str) -> Inputs:
+        preset = _weights(architecture).transforms()
+        return Inputs(
+            size=(preset.crop_size[0], preset.crop_size[0]),
+            mean=preset.mean,
+            deviation=preset.std,
+            interpolation=preset.interpolation.value,
+            crop_fraction=min(preset.crop_size[0] / preset.resize_size[0], 1),
+        )
+
+    @classmethod
+    def default_weights(cls, may_download: bool, architecture: str) -> Mapping[str, Tensor] | None:
+        weights = _weights(architecture)
+        if not (may_download or Path(torch.hub.get_dir(), "checkpoints", Path(weights.url).name).is_file()):
+            return None
+        return weights.get_state_dict(check_hash=True, weights_only=True, map_location="cpu")
+
+    def library_name(self, key: str) -> str:
+        return re.sub(r"(denselayer\d+\.(?:norm|conv))\.([12])\.", r"\1\2.", key)
+
+
+def _weights(architecture: str) -> Any:
+    from torchvision import models
+
+    name, _, variant = str(architecture).partition(".")
+    if name not in models.list_models(models):
+        raise OodloError(f"torchvision has no classifier '{name}'. {suggestion(name, models.list_models(models))}")
+    choices = models.get_model_weights(name).__members__
+    if (variant or "DEFAULT") not in choices:
+        raise OodloError(f"torchvision has no weights '{architecture}'. {suggestion(variant, choices, f'{name}.')}")
+    return choices[variant or "DEFAULT"]

@@ -1,0 +1,154 @@
+"""Heads on stored features, with the real backbone at a small size."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from support import (
+    SABOTEUR,
+    as_input,
+    call,
+    class_pictures,
+    classifiers_of,
+    ensemble_for,
+    evaluated,
+    only,
+    pixels,
+    refused,
+    results_in,
+    succeed,
+    weights_in,
+    write_pictures,
+)
+
+import oodlo
+from oodlo.ensemble.feature_store import FeatureStore
+from oodlo.training.datamodule import LeaveOutData
+
+PRESET = [
+    "data=folder",
+    "data.root=photos",
+    "preset=pretrained",
+    "model.size=32",
+    "trunk.frozen.hidden=16",
+    "recipe.min_epoch_images=500",
+    "trainer.max_epochs=3",
+    "trainer.precision=32",
+    "data.validation_fraction=0.3",
+    "ood.noise_images=30",
+    "report.figures=false",
+]
+
+
+@pytest.fixture
+def photos(tmp_path):
+    write_pictures(tmp_path / "photos", class_pictures(25))
+    return tmp_path / "photos"
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The number of images in each pass of a backbone for the store."""
+    sizes, computed = [], FeatureStore._computed
+    monkeypatch.setattr(
+        FeatureStore, "_computed", lambda self, images: sizes.append(len(images)) or computed(self, images)
+    )
+    return sizes
+
+
+def test_each_photo_meets_the_backbone_once(photos, passes):
+    succeed("run", *PRESET)
+    assert sum(passes) == 100 + 2 * 30
+    assert results_in("runs/ensembles")["accuracy"] > 90
+    passes.clear()
+    succeed("run", "-m", *PRESET, "loss=margin_entropy", "seed=1", "trunk.frozen.stages=last", "detector=hybrid,fdbd")
+    assert passes == []
+    write_pictures(photos, {f"ant/new{at}.png": pixels(8, 8, 3, seed=at) for at in range(3)})
+    succeed("run", *PRESET)
+    assert sum(passes) == 3
+
+
+def test_stored_features_give_what_the_whole_network_does(photos):
+    succeed("run", *PRESET)
+    ensemble = ensemble_for(*PRESET)
+    images = ensemble.dataset.test.images
+    members = classifiers_of(ensemble)[0].members()
+    expected = torch.stack([member(as_input(images)).softmax(dim=1).amax(dim=1) for member in members]).mean(dim=0)
+    np.testing.assert_allclose(evaluated(*PRESET, "detector=msp")[1]["id"], expected.detach(), atol=1e-4)
+
+    clean, perturbed = (evaluated(*PRESET, "detector=paper", f"detector.epsilon={step}")[1]["id"] for step in (0, 1e-4))
+    assert (perturbed > clean).mean() > 0.8  # The gradient reaches the pixels through the backbone.
+
+    _, scores = evaluated(*PRESET)
+    succeed("export", *PRESET, "out=bundle")
+    shutil.rmtree("runs")
+    detector = oodlo.load("bundle")
+    np.testing.assert_allclose(detector.predict(images, batch_size=7).scores, scores["id"], atol=1e-2)
+    assert [member(as_input(images)).shape for member in detector.members] == [(20, 3)] * 4
+
+
+def test_the_heads_resume_exactly_and_their_checkpoint_has_no_backbone(photos, monkeypatch):
+    succeed("train", *PRESET, SABOTEUR, "paths.runs=whole")
+    monkeypatch.setenv("SABOTAGE", "SIGTERM:6")
+    assert call("train", *PRESET, SABOTEUR).status == 143
+    assert only(Path().rglob("last.ckpt")).stat().st_size < 3e6
+    monkeypatch.delenv("SABOTAGE")
+    assert "resumes after epoch 1" in succeed("train", *PRESET, SABOTEUR).err
+    assert weights_in("runs") == weights_in("whole")
+
+
+def test_damaged_features_are_computed_again(photos):
+    succeed("train", *PRESET)
+    before = evaluated(*PRESET)[1]["id"]
+    shutil.rmtree(only(Path().glob("runs/ensembles/*/evaluations")))
+    for path in Path().glob("runs/cache/features/*/*.npy"):
+        path.write_bytes(path.read_bytes()[:-8] + b"12345678")
+    np.testing.assert_allclose(evaluated(*PRESET)[1]["id"], before, atol=1e-3)
+
+
+@pytest.mark.parametrize("classes", [("ant",), ("ant", "bee"), ("ant", "bee", "cat")])
+def test_the_preset_fits_any_number_of_classes_and_rejects_noise_and_blanks(tmp_path, classes):
+    write_pictures(tmp_path / "photos", class_pictures(80, classes))
+    succeed("run", *PRESET)
+    succeed("export", *PRESET, "out=bundle")
+    detector = oodlo.load("bundle")
+    fresh = detector.predict(list(class_pictures(30, classes, seed=1).values()))
+    assert fresh.is_ood.mean() < 0.25
+    assert (fresh.classes == np.repeat(classes, 30)).mean() > 0.9
+    blanks = [np.full((8, 8, 3), level, np.uint8) for level in (0, 128, 255)]
+    assert detector.predict([*blanks, *pixels(20, 8, 8, 3)]).is_ood.mean() > 0.9
+    if len(classes) == 1:
+        assert "would accept everything" in refused("run", *PRESET, "detector=paper")
+        assert "Use preset=pretrained" in refused("run", *PRESET[:2], "split=single")
+    elif len(classes) == 3:
+        assert "split.k=5 does not fit" in refused("run", *PRESET, "split.k=5")
+
+
+def test_known_outliers_are_trained_on_and_never_tested_on(photos, tmp_path):
+    strangers = {f"{at}.png": np.rot90(image) for at, image in enumerate(class_pictures(10, seed=2).values())}
+    write_pictures(tmp_path / "known", dict(list(strangers.items())[::4]))
+    write_pictures(tmp_path / "strangers", strangers)
+    tested = [*PRESET, "+ood.sets.strangers=strangers", "ood.test=[]", "detector=msp", "trainer.max_epochs=10"]
+    (without,) = oodlo.run(tested)
+    outcome = succeed("run", *tested, "outliers.path=known")
+    assert "10 images of the OOD set 'strangers' are known outliers" in outcome.err
+    results, scores = evaluated(*tested, "outliers.path=known")
+    assert results["sets"]["strangers"]["images"] == 30
+    assert results["ensemble"] != without["ensemble"]
+    assert scores["strangers"].mean() < evaluated(*tested)[1]["strangers"].mean()
+    assert "consists of the known outliers" in refused("run", *tested, "outliers.path=strangers")
+    assert "among the in-distribution" in refused("run", *tested, "outliers.path=photos/ant")
+    assert "would not use the known outliers" in refused("run", *tested, "outliers.path=known", "loss=cross_entropy")
+
+
+@pytest.mark.parametrize("trunk", ["null", "1"])
+def test_known_outliers_are_shared_out_among_devices_as_ood_rows(photos, tmp_path, trunk):
+    write_pictures(tmp_path / "known", {"a.png": np.full((8, 8, 3), 7, np.uint8)})
+    ensemble = ensemble_for(*PRESET[:2], "outliers.path=known", "outliers.batch_size=4", f"trunk.branch_depth={trunk}")
+    whole = next(LeaveOutData(ensemble, 0).epoch(0))
+    assert (whole.images == 7).flatten(1).all(dim=1).nonzero().flatten().tolist() == list(range(whole.global_size))[-4:]
+    assert all(rows.outside[-4] == whole.global_size - 4 for rows in whole.heads)
+    for rank in range(3):
+        assert torch.equal(next(LeaveOutData(ensemble, 0, rank, 3).epoch(0)).images, whole.images[rank::3])
