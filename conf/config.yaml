@@ -75,6 +75,11 @@ tuning:
   options: {} # For any other key of a detector: detector.k=tuned +tuning.options.k=[1,10,50].
   metric: fpr_at_95_tpr # Or detection_error, or auroc.
 
+# What to expect on a new class. Each fold trains the ensemble again without a share of the classes.
+forecast:
+  enabled: null # With null, only for trunk=frozen, where it takes seconds.
+  folds: 5
+
 scoring:
   batch_size: 100
   precision: ${trainer.precision}
@@ -111,11 +116,16 @@ files: # How your own images are read.
   skip_unreadable: false
   list_root: null # Where the paths in image lists start. With null, it is looked for near the list.
   array_layout: auto # Or channels_first or channels_last, for an array that could be either.
+  encoding: null # Of tables and lists that are not in UTF-8 or UTF-16, such as cp1252.
+  max_unpacked_gb: null # For an archive. With null, 100 times its size, and at least 0.27.
+  as_released: null # Read them as oodlo 0.1 did. With null, only where that finds an ensemble that it trained.
 
 # For `oodlo export` and `oodlo predict`.
 out: null
 bundle: null
 images: null
+page: null # An HTML file of the flagged photos.
+examples: null # The training photos to show beside them.
 tpr: null # The share of in-distribution images to accept. With null, 0.95, or in `predict` the bundle's.
 allow: [] # The names of your own networks or detectors that a bundle may import.
 

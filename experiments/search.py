@@ -8,8 +8,8 @@ from torch import Tensor
 
 from oodlo import Dataset, ImageSet
 from oodlo.data import cifar10
-from oodlo.data.images import stratified_split
 from oodlo.data.root import DataRoot
+from oodlo.data.splits import stratified_split
 from oodlo.method.scores import entropy, softmax_score
 
 

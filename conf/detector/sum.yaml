@@ -5,9 +5,12 @@ parts:
     _target_: oodlo.detectors.Paper
     epsilon: 0.0
     temperature: 1000.0
-  cosine:
+  class_cosine:
     _target_: oodlo.detectors.WhitenedCosine
     to: classes
-    stages: all
-    fit_images: 10000
-weights: {} # By the parts' names. The default is 1.
+  typicality:
+    _target_: oodlo.detectors.Typicality
+weights: # The default is 1.
+  typicality: 5.0
+knees: # These parts count only beyond so many deviations below the typical held-out image.
+  typicality: 2.0

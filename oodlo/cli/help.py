@@ -67,9 +67,23 @@ keys:
   tpr                    the share of in-distribution images to accept (default: the bundle's)
   files.skip_unreadable  true to pass over broken files
   allow                  [module.Class]: your own code that the bundle may import
+  page, examples         an HTML file of the flagged photos, and the folder of training photos to show beside them
 
 example:
   oodlo predict bundle=bundle images=new_photos out=predictions.csv
+""",
+    ),
+    "calibrate": Command(
+        "Set a bundle's threshold again, on new in-distribution pictures. Nothing is trained.",
+        """\
+keys:
+  bundle   the folder that `oodlo export` wrote
+  images   pictures of the known classes, like those that it will meet. They need no labels.
+  tpr      the share of them to accept (default: the bundle's)
+  out      where to write the new bundle (default: in its place)
+
+example:
+  oodlo calibrate bundle=bundle images=this_weeks_photos
 """,
     ),
     "report": Command(

@@ -161,6 +161,11 @@ class ScoringSettings(Section):
     max_images: PositiveInt | None
 
 
+class ForecastSettings(Section):
+    enabled: bool | None = None
+    folds: Annotated[int, Field(ge=2)] = 5
+
+
 class ReportSettings(Section):
     title: Name | None
     table_per: list[str]
@@ -209,6 +214,9 @@ class FileSettings(Section):
     skip_unreadable: bool
     list_root: Folder | None
     array_layout: Literal["auto", "channels_first", "channels_last"]
+    encoding: str | None = None
+    max_unpacked_gb: PositiveFloat | None = None
+    as_released: bool | None = None
 
 
 class Settings(Section):
@@ -227,6 +235,7 @@ class Settings(Section):
     outliers: OutlierSettings = OutlierSettings()
     detector: DetectorSettings
     tuning: TuningSettings
+    forecast: ForecastSettings = ForecastSettings()
     scoring: ScoringSettings
     trainer: TrainerSettings
     report: ReportSettings
@@ -244,6 +253,8 @@ class Settings(Section):
     images: Name | None
     tpr: Annotated[float, Field(gt=0, lt=1)] | None
     allow: list[str]
+    page: Folder | None = None
+    examples: Folder | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -296,6 +307,32 @@ class Settings(Section):
         for key in set(keys) - self.tuning.values.keys():
             raise ValueError(f"detector.{key}=tuned needs values to try. Add '+tuning.options.{key}=[...]'.")
         return self
+
+    @model_validator(mode="after")
+    def _can_forecast(self) -> Self:
+        if self.checkpoint.path and (self.forecast.enabled or self.chooses_parts):
+            raise ValueError(
+                "A forecast, and so detector=auto, needs training, which a checkpoint lacks. Leave them out."
+            )
+        if self.chooses_parts and not self.makes_forecast:
+            raise ValueError(
+                f"detector={self.detector.name} chooses by the forecast, which trains {self.forecast.folds} more "
+                "ensembles. To allow that, add forecast.enabled=true."
+            )
+        return self
+
+    @property
+    def makes_forecast(self) -> bool:
+        return bool(self.trunk.frozen) if self.forecast.enabled is None else self.forecast.enabled
+
+    @property
+    def chooses_parts(self) -> bool:
+        return self.detector.target == "oodlo.detectors.Sum" and bool(self.detector.options.get("choose"))
+
+    @property
+    def rate(self) -> float:
+        """The share of in-distribution images that a threshold is set to accept."""
+        return self.tpr or 0.95
 
     def is_as_released(self, section: str) -> bool:
         """Whether a section that configs may leave out means what its absence does. It is then in no digest."""

@@ -23,11 +23,20 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True)
 class Preparation:
-    """How a picture becomes pixels: scaled until `shape` is the share `crop_fraction` of it, and cut to its centre."""
+    """How a picture becomes pixels: scaled until `shape` is the share `crop_fraction` of it, and cut to its centre.
+
+    Args:
+        least_kept: a picture of which the cut would keep a smaller share is squeezed in whole.
+        levels: the values that are black and white in pictures of more than 8 bits.
+        fourth_band: whether that band is a measurement, and not transparency.
+    """
 
     shape: Shape
     interpolation: Interpolation = "bilinear"
     crop_fraction: float = 1.0
+    least_kept: float = 0.0
+    levels: tuple[float, float] | None = None
+    fourth_band: bool = False
 
     @property
     def changes(self) -> dict[str, Any]:
@@ -134,6 +143,8 @@ class Dataset:
         groups: lists of similar classes, for `split=groups`.
         ood: OOD sets that come with the data, by name.
         preparation: how other pictures are made like these. By default they are scaled and cut to their shape.
+        scenes: a number for each training image. Images that share one, such as a patient's, are never parted.
+        validation_rows: the training images to validate on, in place of a random choice.
     """
 
     train: ImageSet
@@ -142,6 +153,8 @@ class Dataset:
     groups: Sequence[Sequence[int]] | None = None
     ood: Mapping[str, ImageSet] = field(default_factory=dict)
     preparation: Preparation | None = None
+    scenes: np.ndarray | None = None
+    validation_rows: np.ndarray | None = None
 
     @property
     def prepared_as(self) -> Preparation:
@@ -156,6 +169,8 @@ class Dataset:
                     f"The {name} labels run from {part.targets.min()} to {part.targets.max()}, "
                     f"but {len(self.classes)} classes need labels from 0 to {len(self.classes) - 1}."
                 )
+        if self.scenes is not None and np.shape(self.scenes) != (len(self.train),):
+            raise OodloError(f"`scenes` needs a number for each of the {len(self.train)} training images.")
         counts = np.bincount(self.train.targets, minlength=len(self.classes))
         if scarce := [name for name, count in zip(self.classes, counts, strict=True) if count < 2]:
             raise OodloError(
@@ -188,16 +203,6 @@ def chunks(images: np.ndarray, indices: np.ndarray | None = None) -> Iterator[np
     step = max(1, _CHUNK_BYTES // images[0].nbytes)
     for start in range(0, len(images if indices is None else indices), step):
         yield images[start : start + step] if indices is None else images[indices[start : start + step]]
-
-
-def stratified_split(labels: np.ndarray, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The indices that stay and those held out: `fraction` of each class, at least one image and never all."""
-    random = np.random.RandomState(seed)
-    held_out = np.zeros(len(labels), dtype=bool)
-    for label in np.unique(labels):
-        members = random.permutation(np.flatnonzero(labels == label))
-        held_out[members[: min(max(1, round(fraction * len(members))), len(members) - 1)]] = True
-    return np.flatnonzero(~held_out), np.flatnonzero(held_out)
 
 
 def channel_statistics(images: np.ndarray, indices: np.ndarray) -> tuple[list[float], list[float]]:

@@ -42,6 +42,9 @@ class SetLoader:
         data, root = settings.data, self._root(settings)
         return self._once([repr(root), data.target, data.options], lambda: _call(data, "data", Dataset, root))
 
+    def warn_once(self, message: str) -> None:
+        self._once(message, lambda: log.warning("%s", message))
+
     def pretraining(self, settings: Settings) -> Pretraining | None:
         model, records, real = settings.model, settings.paths.runs / "weights", self._scratch is None
         if settings.checkpoint.path and "weights" in model.options:  # It brings all its weights itself.
@@ -117,12 +120,21 @@ class SetLoader:
             )
         if len(images) == len(dataset.test) and np.array_equal(images.row_digests, dataset.test.row_digests):
             raise OodloError(f"The OOD set '{name}' is the in-distribution test set itself. Leave it out.")
+        if isinstance(own, Path):  # The sets that come with a user's data were compared as it was read.
+            self._once([*key, str(own), "copies", repr(settings.data)], lambda: _report_copies(images, name, dataset))
         outliers = self.outliers(settings)
         return images if outliers is None else _without_outliers(images, name, outliers, root.cache)
 
     def _root(self, settings: Settings) -> DataRoot:
         paths, download = settings.paths, settings.download
-        root = DataRoot(paths.data, paths.cache, download.enabled, download.mirror, **dict(settings.files))
+        root = DataRoot(
+            paths.data,
+            paths.cache,
+            download.enabled,
+            download.mirror,
+            outputs=(paths.runs, paths.cache),
+            **dict(settings.files),
+        )
         if pretraining := self.pretraining(settings):
             root = replace(root, inputs=pretraining.inputs)
         if self._scratch is None:
@@ -145,6 +157,13 @@ class SetLoader:
 def dry_loader() -> Iterator[SetLoader]:
     with tempfile.TemporaryDirectory(prefix="oodlo-dry-run-") as scratch:
         yield SetLoader(Path(scratch))
+
+
+def _report_copies(images: ImageSet, name: str, dataset: Dataset) -> None:
+    for part, known in (("training", dataset.train), ("test", dataset.test)):
+        if (copies := np.isin(images.row_digests, known.row_digests)).any():
+            message = "%d images of the OOD set '%s', such as number %d, are identical to in-distribution %s images."
+            log.warning(message, copies.sum(), name, copies.argmax(), part)
 
 
 def _without_outliers(images: ImageSet, name: str, outliers: ImageSet, cache: Path) -> ImageSet:

@@ -1,7 +1,7 @@
 """Image sets that are made in chunks, and go to a memory-mapped file if they are large."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +36,20 @@ def select(images: ImageSet, indices: np.ndarray, cache: Path) -> ImageSet:
     return images.subset(indices, pixels).knowing(images.row_digests[indices])
 
 
+def concatenated(sets: Sequence[ImageSet], cache: Path) -> ImageSet:
+    """Labelled sets of one shape, one after the other."""
+    digests = np.concatenate([each.row_digests for each in sets])
+    pixels = gather(
+        lambda: (chunk for each in sets for chunk in chunks(each.images)),
+        len(digests),
+        sets[0].shape,
+        cache,
+        _digest(digests),
+    )
+    labels = np.concatenate([each.targets for each in sets])
+    return ImageSet(pixels, labels, json_digest([each.fingerprint for each in sets])).knowing(digests)
+
+
 def _digest(row_digests: np.ndarray) -> str:
     return hashlib.sha256(row_digests.tobytes()).hexdigest()
 
@@ -56,7 +70,7 @@ def reshape_array(images: np.ndarray, preparation: Preparation) -> np.ndarray:
     """uint8 (N, H, W, C) images, prepared exactly as files of them would be."""
     if images.shape[1:] == (shape := preparation.shape) and preparation.crop_fraction == 1:
         return images
-    if images.shape[3] not in (1, 3, 4) or shape.channels not in (1, 3):
+    if images.shape[3] not in (1, 3, 4) or (shape.channels not in (1, 3) and not preparation.fourth_band):
         raise OodloError(
             f"Images of {Shape(*images.shape[1:])} cannot be brought to {shape}: only grey, RGB and RGBA images "
             "are converted. Give them that shape yourself, as (N, H, W, C)."

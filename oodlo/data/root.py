@@ -4,6 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from oodlo.config.inputs import Inputs
+from oodlo.errors import OodloError
+
+OUTPUT_MARK = ".oodlo"
 
 
 @dataclass(frozen=True)
@@ -19,3 +22,18 @@ class DataRoot:
     array_layout: str = "auto"
     read_only: bool = False  # Then what must be unpacked goes to the cache.
     inputs: Inputs | None = None  # What the network's weights expect, if it has any.
+    encoding: str | None = None
+    max_unpacked_gb: float | None = None
+    as_released: bool | None = None
+    outputs: tuple[Path, ...] = ()  # The folders that oodlo writes to.
+
+    def mark_outputs_under(self, folder: Path) -> None:
+        """So that what we write among the user's pictures is never taken for a class."""
+        for output in self.outputs:
+            if output.resolve() == folder.resolve():
+                raise OodloError(
+                    f"{output} is data.root, and oodlo would write its results there. Set paths.runs to another folder."
+                )
+            if output.resolve().is_relative_to(folder.resolve()) and not self.read_only:
+                output.mkdir(parents=True, exist_ok=True)
+                (output / OUTPUT_MARK).touch()

@@ -54,8 +54,18 @@ def check_destination(folder: Path) -> None:
         raise OodloError(f"{folder} exists and is not a bundle, so it will not be replaced. Choose another `out`.")
 
 
+def marks_of(digests: np.ndarray) -> np.ndarray:
+    """Eight bytes of each image's digest. They recognise a picture, and reveal nothing of it."""
+    return np.ascontiguousarray(digests, "S16").view(np.uint64)[::2].copy()
+
+
 def write_bundle(
-    folder: Path, manifest: Manifest, weights: Sequence[Path], calibration: np.ndarray, state: Mapping[str, Tensor]
+    folder: Path,
+    manifest: Manifest,
+    weights: Sequence[Path],
+    calibration: np.ndarray,
+    trained_on: np.ndarray,
+    state: Mapping[str, Tensor],
 ) -> None:
     """Write it beside `folder`, and only then put it in the place of an earlier bundle."""
     folder = folder.resolve()
@@ -69,7 +79,7 @@ def write_bundle(
     try:
         for index, path in enumerate(weights):
             add(_member_file(index), path.read_bytes())
-        add(_CALIBRATION, safetensors.numpy.save({"scores": np.sort(calibration)}))
+        add(_CALIBRATION, safetensors.numpy.save({"scores": np.sort(calibration), "trained_on": np.sort(trained_on)}))
         if state:
             add(_DETECTOR, safetensors.torch.save(dict(state)))
         content = {"format": FORMAT, **manifest.plain(), "files": checksums}
@@ -86,7 +96,7 @@ class Bundle:
     """A bundle that is whole, of a format we know, and names no code that the caller has not allowed."""
 
     def __init__(self, folder: Path, allow: Collection[str]) -> None:
-        self._folder, path = folder, folder / _MANIFEST
+        self.folder, path = folder, folder / _MANIFEST
         if not path.is_file():
             raise OodloError(f"{folder} is not a bundle: it has no {_MANIFEST}. Make one with `oodlo export`.")
         content = read_json(path, FORMAT)
@@ -112,11 +122,20 @@ class Bundle:
     def calibration(self) -> np.ndarray:
         return safetensors.numpy.load(self._checked(_CALIBRATION))["scores"]
 
+    def training_marks(self) -> np.ndarray:
+        """The `marks_of` the training images. Format 1 has none."""
+        return safetensors.numpy.load(self._checked(_CALIBRATION)).get("trained_on", np.empty(0, np.uint64))
+
+    def write_recalibrated(self, folder: Path, calibration: np.ndarray, tpr: float, precision: str) -> None:
+        weights = [self.folder / _member_file(index) for index in range(len(self.manifest.members))]
+        manifest = self.manifest.model_copy(update={"tpr": tpr, "precision": precision})
+        write_bundle(folder, manifest, weights, calibration, self.training_marks(), self.detector_state())
+
     def detector_state(self) -> dict[str, Tensor]:
         return safetensors.torch.load(self._checked(self._state_file)) if self._state_file in self._checksums else {}
 
     def _checked(self, name: str) -> bytes:
-        path = self._folder / name
+        path = self.folder / name
         if not path.is_file():
             raise _damaged(path, "it is missing")
         content = path.read_bytes()

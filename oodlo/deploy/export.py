@@ -2,15 +2,17 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from oodlo.config.detector import DetectorSettings
-from oodlo.deploy.bundle import Manifest, check_destination, write_bundle
+from oodlo.deploy.bundle import Manifest, check_destination, marks_of, write_bundle
 from oodlo.detectors.building import build_detector
 from oodlo.errors import OodloError
-from oodlo.evaluation.cache import OutputCache
+from oodlo.evaluation.acceptance import acceptance
+from oodlo.evaluation.cache import OutputCache, pieces_of
 from oodlo.evaluation.fitting import fit_detector, held_out_pieces, scores_on
 from oodlo.method.conformal import check_rate
 from oodlo.runs.ensemble import EnsemblePlan, versions
@@ -18,18 +20,19 @@ from oodlo.runs.ensemble import EnsemblePlan, versions
 log = logging.getLogger(__name__)
 
 
-def export(ensemble: EnsemblePlan, folder: Path, tpr: float) -> None:
-    """Calibrate on the validation images, which no member was trained on."""
-    settings = ensemble.settings
+def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
+    """Calibrate on the validation images, which no member was trained on. Returns the `acceptance` of the test images."""
+    settings, tpr = ensemble.settings, ensemble.settings.rate
     check_destination(folder)
     check_rate(tpr, len(ensemble.split[1]))
     if settings.checkpoint.path:
         log.warning(
             "The threshold is set on part of the training images. If the checkpoint was trained on them, "
-            "it will accept fewer new images than it should."
+            "it will accept fewer new images than it should. `oodlo calibrate` sets it on new ones."
         )
     cache = OutputCache(ensemble)
-    chosen, detector = fit_detector(cache)
+    fitted = fit_detector(cache)
+    chosen, detector = fitted.settings, fitted.detector
     scores = scores_on(detector, cache, held_out_pieces(cache))
     if not np.isfinite(scores).all():
         raise OodloError("Some calibration scores are NaN or infinite. Try scoring.precision=32.")
@@ -48,7 +51,13 @@ def export(ensemble: EnsemblePlan, folder: Path, tpr: float) -> None:
         versions=versions(),
     )
     weights = [ensemble.folder.member(index).weights_path for index in range(settings.member_count)]
-    write_bundle(folder, manifest, weights, scores, state)
+    test = ensemble.dataset.test.at_most(settings.scoring.max_images)
+    found = acceptance(ensemble, scores, {"id": scores_on(detector, cache, pieces_of(test))}, test.targets)
+    write_bundle(
+        folder, manifest, weights, scores, marks_of(ensemble.dataset.train.row_digests[ensemble.split[0]]), state
+    )
+    assert found
+    return found
 
 
 def _check_state(settings: DetectorSettings, state: dict[str, Tensor], cache: OutputCache, scores: np.ndarray) -> None:

@@ -13,8 +13,9 @@ from PIL import Image
 from oodlo.data.files.arrays import Archive, ImageArray
 from oodlo.data.files.decoding import Decoded, decode_stream
 from oodlo.data.files.lists import read_list
-from oodlo.data.files.pictures import READ_ERRORS, large_pictures, to_pixels
-from oodlo.data.files.sources import LIST_SUFFIXES
+from oodlo.data.files.pictures import READ_ERRORS, large_pictures, prepared
+from oodlo.data.files.sources import FILE_SUFFIXES
+from oodlo.data.files.tables import TABLE_SUFFIXES, read_table
 from oodlo.data.files.walk import find_pictures
 from oodlo.data.images import Preparation
 from oodlo.data.mapped import reshape_array
@@ -58,12 +59,14 @@ def _check_batch(images: np.ndarray | torch.Tensor, preparation: Preparation) ->
 def _is_picture_path(item: object) -> bool:
     if not isinstance(item, str | os.PathLike):
         return False
-    return not (os.fspath(item).lower().endswith((".npz", *LIST_SUFFIXES)) or os.path.isdir(item))  # noqa: PTH112
+    return not (os.fspath(item).lower().endswith(FILE_SUFFIXES) or os.path.isdir(item))  # noqa: PTH112
 
 
 def _collection(path: Path, preparation: Preparation, list_root: Path | None, array_layout: str) -> Iterator[Decoded]:
     if path.is_dir():
         yield from decode_stream(find_pictures(path), preparation)
+    elif path.suffix.lower() in TABLE_SUFFIXES:
+        yield from decode_stream(read_table(path, [list_root or path.parent]).paths, preparation)
     elif path.suffix.lower() == ".npz":
         archive = Archive(path)
         if not (names := archive.find()):
@@ -80,7 +83,8 @@ def _in_memory(image: Any, name: str, preparation: Preparation) -> Decoded:
         name = str(getattr(image, "filename", "") or name)
         try:
             with large_pictures():
-                return Decoded(name, to_pixels(image, preparation))
+                pixels, kept = prepared(image, preparation)
+                return Decoded(name, pixels, kept=kept)
         except READ_ERRORS as error:
             return Decoded(name, fault=str(error))
     pixels = np.asarray(image.detach().cpu() if isinstance(image, torch.Tensor) else image)

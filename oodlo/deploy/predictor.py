@@ -1,5 +1,6 @@
 """A loaded bundle: images in, classes and OOD decisions out."""
 
+import logging
 import os
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, fields
@@ -12,17 +13,21 @@ import torch
 
 from oodlo.data.augmentation import to_float
 from oodlo.data.files.decoding import Decoded, unreadable_error
-from oodlo.data.images import Preparation, Shape
-from oodlo.deploy.bundle import Bundle
+from oodlo.data.images import Preparation, Shape, image_digest
+from oodlo.deploy.bundle import Bundle, marks_of
 from oodlo.deploy.inputs import image_stream
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import judge
 from oodlo.ensemble.building import restore_classifier
 from oodlo.ensemble.compute import choose_compute, choose_device, has_native_bfloat16
+from oodlo.ensemble.outputs import FEATURES
 from oodlo.ensemble.reader import Reader, read_outputs
 from oodlo.errors import OodloError
 from oodlo.files import expanded
 from oodlo.method import conformal
+from oodlo.method.features import signed_root
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,25 +121,58 @@ class Predictor:
         """
         rate = self.tpr if tpr is None else tpr
         conformal.check_rate(rate, len(self._calibration))
+        for batch, faults in self._batches(images, batch_size, skip_unreadable, list_root, array_layout):
+            yield self._judge(batch, rate, faults)
+
+    def _stream_with_marks(self, images: Any, **options: Any) -> Iterator[tuple[Predictions, np.ndarray]]:
+        for batch, faults in self._batches(images, **options):
+            digests = [image_digest(image.pixels) for image in batch if image.pixels is not None]
+            yield self._judge(batch, self.tpr, faults), marks_of(np.array(digests, "S16"))
+
+    def _feature_vectors(self, pixels: np.ndarray) -> torch.Tensor:
+        """Of prepared images, by the first network."""
+        (stages,) = read_outputs(self._readers[:1], to_float(torch.from_numpy(pixels)), [FEATURES]).features()
+        return signed_root(torch.cat([stage.flatten(1) for stage in stages], dim=1))
+
+    def _batches(
+        self,
+        images: Any,
+        batch_size: int,
+        skip_unreadable: bool,
+        list_root: str | os.PathLike[str] | None,
+        array_layout: str,
+    ) -> Iterator[tuple[list[Decoded], list[tuple[str, str]]]]:
+        """Each with the faults that were passed over on the way."""
         if batch_size < 1:
             raise OodloError(f"batch_size must be 1 or more, not {batch_size}.")
         batch: list[Decoded] = []
         faults: list[tuple[str, str]] = []
+        cut_count, cut_example = 0, ""
         for image in image_stream(images, self._preparation, Path(list_root) if list_root else None, array_layout):
             if image.pixels is None:
                 faults.append((image.path, image.fault))
             elif skip_unreadable or not faults:  # After a fault, read on only to name the others.
                 if len(batch) == batch_size:
-                    yield self._judge(batch, rate, faults)
+                    yield batch, faults
                     batch, faults = [], []
                 batch.append(image)
+                if image.kept < 0.5:
+                    cut_count, cut_example = cut_count + 1, image.path
         if faults and not (skip_unreadable and batch):
             remedy = "Pass over them with files.skip_unreadable=true, or skip_unreadable=True in Python."
             raise unreadable_error(faults, "None of the images can be read." if skip_unreadable else remedy)
         if not batch:
             where = f"in {images}" if isinstance(images, str | os.PathLike) else "among the input"
             raise OodloError(f"There are no images {where}. Give PNG, JPEG, WebP, BMP or TIFF files.")
-        yield self._judge(batch, rate, faults)
+        if cut_count:
+            log.warning(
+                "The crop to %d×%d pixels has cut away more than half of %d pictures, such as %s. What lies outside "
+                "their centre was not judged. Cut them into pieces, or train again.",
+                *self.image_shape[:2],
+                cut_count,
+                cut_example,
+            )
+        yield batch, faults
 
     def _judge(self, batch: Sequence[Decoded], tpr: float, skipped: Sequence[tuple[str, str]]) -> Predictions:
         pixels = np.stack([image.pixels for image in batch if image.pixels is not None])

@@ -8,5 +8,6 @@ from oodlo.detectors.neighbours import Neighbours
 from oodlo.detectors.odin import ODIN
 from oodlo.detectors.paper import Paper
 from oodlo.detectors.sum import Sum
+from oodlo.detectors.typicality import Typicality
 
-__all__ = ["MSP", "ODIN", "Hybrid", "Neighbours", "Paper", "Sum", "UnitMahalanobis", "WhitenedCosine"]
+__all__ = ["MSP", "ODIN", "Hybrid", "Neighbours", "Paper", "Sum", "Typicality", "UnitMahalanobis", "WhitenedCosine"]

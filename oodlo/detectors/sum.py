@@ -11,15 +11,29 @@ from oodlo.errors import OodloError
 
 
 class Sum(BaseDetector):
-    """`Σ weight · (score − mean) / deviation`, with each part's mean and deviation taken on the held-out images.
+    """`Σ weight · z`, where z is a part's score, standardised on the held-out images.
 
     A part that gives all of them one score counts for nothing, as do the logits where there is only one class.
+
+    Args:
+        weights: by the parts' names. The default is 1.
+        knees: a part that is named here is a guard. It adds `weight · min(z + knee, 0)`, which is zero for all but
+            the most unusual images.
+        choose: have the forecast choose at most this many of the parts that are no guards. See `detector=auto`.
     """
 
-    def __init__(self, parts: Mapping[str, BaseDetector], weights: Mapping[str, float] | None = None) -> None:
-        if not parts or set(weights or {}) - set(parts):
-            raise OodloError(f"A sum needs parts, and weights for those alone. Its parts are: {', '.join(parts)}.")
-        self.parts, self._weights = dict(parts), [(weights or {}).get(name, 1.0) for name in parts]
+    def __init__(
+        self,
+        parts: Mapping[str, BaseDetector],
+        weights: Mapping[str, float] | None = None,
+        knees: Mapping[str, float] | None = None,
+        choose: int | None = None,
+    ) -> None:
+        self.parts, self._weights, self.knees = dict(parts), dict(weights or {}), dict(knees or {})
+        if strays := sorted({*self._weights, *self.knees} - set(parts)):
+            raise OodloError(f"The sum has no part '{strays[0]}' to weigh. Its parts are: {', '.join(parts)}.")
+        if not set(parts) - set(self.knees) or (choose is not None and choose < 1):
+            raise OodloError("A sum needs at least one part that has no knee. Add one under detector.parts.")
         self.reads = list(dict.fromkeys(reading for part in parts.values() for reading in part.reads))
         self._scales = torch.empty(0)
 
@@ -30,13 +44,20 @@ class Sum(BaseDetector):
         varies = deviations > 1e-13 * means.abs()
         if not varies.any():
             raise OodloError(
-                "No part of the sum tells the held-out images apart. Hold out more: data.validation_fraction."
+                "No part of the sum tells the held-out images apart. Add images, or raise data.validation_fraction."
             )
-        self._scales = torch.stack([means, torch.where(varies, torch.tensor(self._weights) / deviations, 0)])
+        self._scales = torch.stack([means, torch.where(varies, 1 / deviations, 0)])
 
     def score(self, outputs: Outputs) -> Tensor:
+        return torch.stack(list(self.terms(outputs).values())).sum(dim=0)
+
+    def terms(self, outputs: Outputs) -> dict[str, Tensor]:
+        """What each part adds."""
         means, factors = self._scales[:, :, None]
-        return ((self._scores(outputs) - means) * factors).sum(dim=0)
+        return {
+            name: self._weights.get(name, 1) * ((z + self.knees[name]).clamp_max(0) if name in self.knees else z)
+            for name, z in zip(self.parts, (self._scores(outputs) - means) * factors, strict=True)
+        }
 
     def state(self) -> dict[str, Tensor]:
         return joined_state({name: part.state() for name, part in self.parts.items()}) | {"/scales": self._scales}

@@ -56,6 +56,7 @@ class OutputCache:
 
     def __init__(self, ensemble: EnsemblePlan, rank: int = 0) -> None:
         settings = ensemble.settings
+        self._rank = rank
         self.ensemble, self.members = ensemble, ensemble.finished_members()
         device = choose_device(settings.trainer.accelerator, settings.trainer.devices, rank)
         self.compute = choose_compute(device, settings.scoring.precision)
@@ -68,6 +69,9 @@ class OutputCache:
             scoring_code(settings),
             self.compute.conditions,
         ]
+
+    def for_fold(self, fold: EnsemblePlan) -> "OutputCache":
+        return OutputCache(fold, self._rank)
 
     def outputs(self, pieces: Sequence[Piece], expected: Collection[Reading] = (), labelled: bool = False) -> Outputs:
         """The pieces' outputs, joined. If a pass is needed after all, it also stores the `expected` features."""
@@ -86,7 +90,6 @@ class OutputCache:
         if not work:
             return
         self._prepare([piece for _, piece in work])
-        log.info("Scoring %d images.", sum(len(piece.rows) for piece in {piece for _, piece in work}))
         total, show = sum(len(piece.rows) for _, piece in work), self.ensemble.settings.trainer.enable_progress_bar
         with progress("Scoring", total, show) as bar:
             for timeout in (0, -1):

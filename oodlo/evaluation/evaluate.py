@@ -11,10 +11,11 @@ import numpy as np
 from oodlo.code_digests import source_digest, source_digests
 from oodlo.config.detector import DetectorSettings
 from oodlo.detectors.building import build_detector
+from oodlo.evaluation.acceptance import acceptance
 from oodlo.evaluation.cache import OutputCache, pieces_of
-from oodlo.evaluation.fitting import fit_detector
+from oodlo.evaluation.fitting import fit_detector, held_out_pieces, scores_on
 from oodlo.evaluation.loop import run_test_loop
-from oodlo.evaluation.mistakes import worst_mistakes
+from oodlo.evaluation.mistakes import training_sheet, worst_mistakes
 from oodlo.evaluation.plan import EvaluationPlan, stamp
 from oodlo.method.metrics import METRICS
 from oodlo.method.perturbation import CLEAN
@@ -47,10 +48,11 @@ def evaluate(
     """
     ensemble, settings = plan.ensemble, plan.ensemble.settings
     cache = OutputCache(ensemble, rank)
-    chosen, detector = fit_detector(cache)
+    fitted = fit_detector(cache, with_forecast=True)
+    detector, held_out = fitted.detector, held_out_pieces(cache, settings.scoring.max_images)
     sets = {name: pieces_of(images) for name, images in plan.sets.items()}
     later = [reading for each in siblings if not each.tuned_keys for reading in build_detector(each).reads]
-    cache.fill([piece for pieces in sets.values() for piece in pieces], [CLEAN, *detector.reads], later)
+    cache.fill([piece for pieces in (*sets.values(), held_out) for piece in pieces], [CLEAN, *detector.reads], later)
     if rank > 0:
         return None
     members = cache.members
@@ -65,7 +67,9 @@ def evaluate(
         "accuracy": callback.results["accuracy"],
         "ood": ood,
         "mean": _mean([metrics for name, metrics in ood.items() if name != settings.ood.validation]),
-        "tuned": {key: chosen.options[key] for key in settings.detector.tuned_keys},
+        "tuned": {key: fitted.settings.options[key] for key in settings.detector.tuned_keys},
+        "acceptance": acceptance(ensemble, scores_on(detector, cache, held_out), scores, plan.sets["id"].targets),
+        "forecast": fitted.forecast,
         "sets": plan.facts,
         "ensemble": ensemble.folder.path.name,
         "identity": ensemble.identity,
@@ -80,7 +84,12 @@ def evaluate(
         "config": settings.plain(),
     }
     predictions = {"classes": classes["id"], "labels": plan.sets["id"].targets}
-    return Evaluation(results, scores, predictions, worst_mistakes(plan.sets, scores, classes))
+    return Evaluation(
+        results,
+        scores,
+        predictions,
+        worst_mistakes(plan.sets, scores, classes) | training_sheet(ensemble.dataset.train),
+    )
 
 
 def _mean(sets: list[Mapping[str, float]]) -> dict[str, float]:

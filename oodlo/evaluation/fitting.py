@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import BaseDetector, scores_of
 from oodlo.ensemble.outputs import Outputs, Reading
 from oodlo.evaluation.cache import OutputCache, Piece, pieces_of
+from oodlo.evaluation.forecast import choose_parts, fold_scores, forecast_of
 from oodlo.method.metrics import ood_metrics
+from oodlo.runs.folds import folds_of
 
 log = logging.getLogger(__name__)
 
@@ -36,15 +39,41 @@ class CachedFitData:
         return self.cache.outputs(pieces_of(self.cache.ensemble.dataset.train, rows), self.expected, labelled=True)
 
 
-def fit_detector(cache: OutputCache) -> tuple[DetectorSettings, BaseDetector]:
-    """The ensemble's detector, and its settings with every `tuned` replaced by the value that was chosen."""
-    settings = cache.ensemble.settings
+@dataclass(frozen=True)
+class Fitted:
+    """In `settings`, whatever was left to tune or to choose is filled in."""
+
+    settings: DetectorSettings
+    detector: BaseDetector
+    forecast: dict[str, Any] | None
+
+
+def fit_detector(cache: OutputCache, with_forecast: bool = False) -> Fitted:
+    settings, forecast = cache.ensemble.settings, None
     chosen = _tune(cache) if settings.detector.tuned_keys else settings.detector
-    return chosen, _fitted(chosen, cache)
+    folds = map(cache.for_fold, folds_of(cache.ensemble) if with_forecast or settings.chooses_parts else [])
+    tested = [fold_scores(fold, _fitted(chosen, fold)) for fold in folds]
+    if settings.chooses_parts:
+        options = chosen.options
+        parts = {name: part for name, part in options["parts"].items() if part}
+        guards = list(options.get("knees") or {})
+        # With too few classes to test on, the first parts stand.
+        best = tuple(name for name in parts if name not in guards)[: options["choose"]]
+        best, forecast = choose_parts(tested, guards, options["choose"]) if tested else (best, None)
+        kept = {
+            key: {name: options[key][name] for name in (*best, *guards) if name in options[key]}
+            for key in ("parts", "weights")
+            if options.get(key)
+        }
+        chosen = chosen.model_copy(update=kept | {"choose": None})
+    elif tested:
+        forecast = forecast_of(tested)
+    return Fitted(chosen, _fitted(chosen, cache), forecast)
 
 
-def held_out_pieces(cache: OutputCache) -> list[Piece]:
-    return pieces_of(cache.ensemble.dataset.train, cache.ensemble.split[1])
+def held_out_pieces(cache: OutputCache, at_most: int | None = None) -> list[Piece]:
+    rows = cache.ensemble.split[1]
+    return pieces_of(cache.ensemble.dataset.train, rows[sample(len(rows), at_most or len(rows))])
 
 
 def scores_on(detector: BaseDetector, cache: OutputCache, pieces: list[Piece]) -> np.ndarray:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from pydantic import ValidationError
+
 from oodlo.code_digests import package_digest, source_digest
 from oodlo.config.components import targets_in
 from oodlo.config.detector import describe_detector
@@ -66,6 +68,8 @@ def detector_identity(settings: Settings) -> dict[str, Any]:
         identity["members"] = settings.member_count
     if settings.detector.tuned_keys:
         identity["tuning"] = settings.tuning.plain(exclude_defaults=True)
+    if settings.chooses_parts:
+        identity["folds"] = [settings.forecast.folds, settings.split.seed]
     return identity
 
 
@@ -83,12 +87,21 @@ def stamp(settings: Settings, members: list[dict[str, Any]]) -> str:
 
 def is_evaluated(settings: Settings, folder: EvaluationFolder) -> bool:
     """Whether the folder has whole results, from today's weights and code."""
-    with suppress(DamagedFileError, FileNotFoundError):
+    with suppress(DamagedFileError, FileNotFoundError, ValidationError):
         results = folder.results()
         members = [folder.ensemble.member(index).record() for index in range(settings.member_count)]
         if results and all(members) and read_arrays(folder.scores_path) and read_arrays(folder.predictions_path):
-            return results.get("stamp") == stamp(settings, [member for member in members if member])
+            return _has_promises(results, settings) and results.get("stamp") == stamp(
+                settings, [member for member in members if member]
+            )
     return False
+
+
+def _has_promises(results: dict[str, Any], settings: Settings) -> bool:
+    """Whether some results have the threshold and the forecast that are asked for now."""
+    stored = Settings.model_validate(results["config"])
+    forecast = stored.makes_forecast and stored.forecast.folds == settings.forecast.folds
+    return stored.rate == settings.rate and (forecast or not settings.makes_forecast)
 
 
 def plan_evaluation(ensemble: EnsemblePlan, loader: SetLoader) -> EvaluationPlan:

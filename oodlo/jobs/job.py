@@ -9,6 +9,7 @@ from oodlo.data.loading import SetLoader
 from oodlo.errors import OodloError
 from oodlo.evaluation.plan import EvaluationPlan, is_evaluated, plan_evaluation
 from oodlo.runs.ensemble import EnsemblePlan, plan_ensemble
+from oodlo.runs.folds import folds_of
 from oodlo.runs.store import EvaluationFolder, MemberFolder
 from oodlo.runs.tracking import is_tracked
 
@@ -18,10 +19,11 @@ class TrainJob:
     point: Point
     folder: MemberFolder
     member: int
+    fold: int | None = None  # Of a forecast.
 
     @property
     def label(self) -> str:
-        return f"{self.folder.path.parent.name}/{self.folder.path.name}"
+        return "/".join(self.folder.path.parts[-2 if self.fold is None else -3 :])
 
     @property
     def activity(self) -> str:
@@ -30,13 +32,14 @@ class TrainJob:
     @property
     def overrides(self) -> list[str]:
         others = [each for each in self.point.overrides if override_key(each) != "member"]
-        return [*others, f"member={self.member}"]
+        return [*others, f"member={self.member}"] if self.fold is None else others
 
     def is_done(self) -> bool:
         return self.folder.is_done()
 
     def load(self, loader: SetLoader) -> EnsemblePlan:
         ensemble = plan_ensemble(self.point.settings, loader)
+        ensemble = ensemble if self.fold is None else folds_of(ensemble)[self.fold]
         _check_same(self, ensemble.folder.member(self.member))
         return ensemble
 

@@ -13,7 +13,8 @@ from oodlo.errors import OodloError
 from oodlo.evaluation.plan import EvaluationPlan, detector_identity, evaluation_slug, plan_evaluation
 from oodlo.files import json_digest
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
-from oodlo.runs.ensemble import EnsemblePlan, ensemble_slug, plan_ensemble, recipe_identity
+from oodlo.runs.ensemble import EnsemblePlan, ensemble_slug, plan_ensemble, recipe_identity, with_stored_reading
+from oodlo.runs.folds import folds_of
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
 
 log = logging.getLogger(__name__)
@@ -40,7 +41,8 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     training: dict[object, TrainJob] = {}
     evaluations: dict[object, EvaluateJob] = {}
     for asked in points:
-        point, settings, folder, evaluation = asked, asked.settings, None, None
+        point, settings, folder, evaluation = asked, with_stored_reading(asked.settings, loader), None, None
+        folds: list[EnsemblePlan] = []
         try:
             if evaluate:  # So that one error names every missing set.
                 loader.evaluation_sets(settings)
@@ -48,6 +50,8 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
             ensemble = replace(ensemble, slug=slugs.setdefault(json_digest(ensemble.identity), ensemble.slug))
             point, settings, folder = replace(asked, settings=ensemble.settings), ensemble.settings, ensemble.folder
             plan.ensembles.setdefault((folder, settings.member_count), ensemble)
+            if (train and settings.member == "all") or (evaluate and (train or folder.record_path.exists())):
+                folds = folds_of(ensemble)
             if evaluate:
                 plan.rows.append((plan_evaluation(ensemble, loader), point))
                 evaluation = plan.rows[-1][0].folder
@@ -59,6 +63,9 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
             evaluation = _provisional_evaluation(settings, folder) if evaluate else None
         for member in settings.members if train or settings.checkpoint.path else ():
             training.setdefault((folder, member), TrainJob(point, folder.member(member), member))
+        for number, fold in enumerate(folds):
+            for member in fold.settings.members:
+                training.setdefault((fold.folder, member), TrainJob(point, fold.folder.member(member), member, number))
         if evaluation:
             evaluations.setdefault((folder, _digest(evaluation)), EvaluateJob(point, evaluation))
     if missing:

@@ -9,6 +9,7 @@ from oodlo.errors import OodloError
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.jobs.launchers import Launch
 from oodlo.jobs.planning import Plan
+from oodlo.report.sentences import mean_over, real_and_noise
 from oodlo.report.terminal import HEADINGS, print_table
 
 log = logging.getLogger(__name__)
@@ -70,11 +71,15 @@ class Sweep:
         keys = ("fpr_at_95_tpr", "detection_error", "auroc")
         for job in self._plan.evaluations:
             if job.folder.path not in self._failures and (results := job.folder.results()):
-                means = [f"{results['mean'][key]:.2f}" if results["mean"] else "" for key in keys]
-                rows.append([job.point.label or job.label, f"{results['accuracy']:.2f}", *means])
+                real, _ = real_and_noise(results["sets"], results["config"])
+                means = [f"{mean_over(results, real, key):.2f}" if real else "" for key in keys]
+                forecast = f"{results['forecast']['auroc']:.2f}" if results.get("forecast") else ""
+                rows.append([job.point.label or job.label, f"{results['accuracy']:.2f}", *means, forecast])
         if rows:
-            print("\nMeans over the test OOD sets:")
-            print_table(["Run", "Accuracy ↑", *(HEADINGS[key] for key in keys)], rows, text_columns=1)
+            print("\nMeans over the real test OOD sets, without noise:")
+            headings = ["Run", "Accuracy ↑", *(HEADINGS[key] for key in keys), "Forecast AUROC ↑"]
+            width = len(headings) - (not any(row[-1] for row in rows))
+            print_table(headings[:width], [row[:width] for row in rows], text_columns=1)
 
     def conclude(self) -> None:
         """Print the summary. It is an error if any job is not done."""

@@ -24,7 +24,7 @@ def _train(job: TrainJob, loader: SetLoader, rank: int) -> None:
         if rank == 0:
             import_member(ensemble, job.member)
         return
-    if rank > 0:
+    if rank > 0 or job.fold is not None:
         train_member(ensemble, job.member, Tracker(), rank)
         return
     swept = {

@@ -23,20 +23,25 @@ def is_ood(p: np.ndarray, tpr: float) -> np.ndarray:
     return p <= 1 - tpr + _ROUNDING
 
 
-def check_rate(tpr: float, calibration_count: int) -> None:
+def images_needed(tpr: float) -> int:
+    return ceil(1 / (1 - tpr + _ROUNDING)) - 1
+
+
+def check_rate(
+    tpr: float, calibration_count: int, remedy: str = "train with more images or a larger data.validation_fraction"
+) -> None:
     """With too few images even the smallest p-value is above `1 − tpr`, and nothing would ever be flagged."""
     if not 0 < tpr < 1:
         raise OodloError(f"tpr is the share of in-distribution images to accept, between 0 and 1, not {tpr}.")
-    needed = ceil(1 / (1 - tpr + _ROUNDING)) - 1
+    needed = images_needed(tpr)
     if calibration_count < needed:
         highest = floor(1000 * calibration_count / (calibration_count + 1)) / 1000
         raise OodloError(
             f"{calibration_count} held-out images are too few for tpr={tpr}, which needs {needed}: no image could "
-            f"ever be flagged. Choose tpr={highest} or less, or train with more images or a larger "
-            "data.validation_fraction."
+            f"ever be flagged. Choose tpr={highest} or less, or {remedy}."
         )
 
 
-def rate_deviation(tpr: float, calibration_count: int) -> float:
+def rate_deviation(tpr: float, calibration_count: float) -> float:
     """How far the share accepted strays from `tpr` with the draw of calibration images: a Beta's deviation."""
     return (tpr * (1 - tpr) / (calibration_count + 2)) ** 0.5

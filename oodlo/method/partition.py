@@ -53,7 +53,7 @@ def _check_k(class_count: int, k: int) -> None:
     if class_count < 3:
         raise OodloError(
             f"The data has {class_count} classes, and the method needs at least three: each member keeps "
-            "two and leaves one out. Add classes, or use one plain network: split=single."
+            "two and leaves one out. With two classes, leave split.k out, and the networks are plain ones."
         )
     fewest = 3 if class_count == 3 else 2
     if not fewest <= k <= class_count:

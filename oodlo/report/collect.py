@@ -59,7 +59,8 @@ class Run:
             }
         sections = training | {
             "detector": config["detector"],
-            "data": {key: config["data"][key] for key in _DATA_KEYS},
+            "data": {key: config["data"][key] for key in _DATA_KEYS}
+            | {"split": self.identity.get("validation_images", "")[:6] or None},
             "trainer": self.identity["trainer"],
             "scoring": {"precision": config["scoring"]["precision"]},
             "tuning": config["tuning"] if "tuned" in config["detector"].values() else {},

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from oodlo.files import json_digest, slug
 from oodlo.report.collect import Run
+from oodlo.report.sentences import real_and_noise
 from oodlo.report.terminal import set_label
 from oodlo.runs.ensemble import flattened
 
@@ -53,7 +54,13 @@ class Comparison:
 
     @property
     def tested(self) -> list[str]:
-        return [name for name, facts in self.sets.items() if facts["role"] == "test"]
+        """The test sets of a headline: the real ones, or noise if there is nothing else."""
+        real, noise = real_and_noise(self.sets, self.rows[0].asked[0].config)
+        return real or noise
+
+    @property
+    def noise(self) -> list[str]:
+        return real_and_noise(self.sets, self.rows[0].asked[0].config)[1]
 
     @property
     def groups(self) -> dict[str, list[str]]:

@@ -7,7 +7,6 @@ from statistics import fmean, stdev
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -65,8 +64,16 @@ def ablation_curves(comparison: Comparison) -> Figure | None:
     with suppress(ValueError):
         ticks, joined = sorted(ticks, key=float), True
     lines = grouped(rows, lambda row: _without(row, key).values)
-    subjects = {comparison.set_label(name): [name] for name in comparison.sets if name not in comparison.tested}
-    subjects |= {"mean of the test sets": comparison.tested} if comparison.tested else {}
+    subjects = {
+        comparison.set_label(name): [name]
+        for name in comparison.sets
+        if name not in (*comparison.tested, *comparison.noise)
+    }
+    subjects |= (
+        {"mean of noise" if comparison.tested == comparison.noise else "mean of the real test sets": comparison.tested}
+        if comparison.tested
+        else {}
+    )
     plots = [(title, sets, metric) for title, sets in subjects.items() for metric in ("auroc", "fpr_at_95_tpr")]
     figure, grid = panels(len(plots), 4, (3.0, 2.9))
     for axes, (title, sets, metric) in zip(grid, plots, strict=True):
@@ -92,27 +99,39 @@ def training_curves(comparison: Comparison) -> Figure | None:
     trained_here = [row for row in comparison.finished if "checkpoint" not in row.runs[0].identity]
     if not (families := grouped(trained_here, lambda row: row.runs[0].results["ensemble"])):
         return None
-    figure, grid = panels(len(families) * len(_TRAINING_CURVES), len(_TRAINING_CURVES), (3.6, 2.3))
-    for index, family in enumerate(families):
-        row = max(family, key=lambda each: len(each.runs[0].results["members"]))
+    rows = [max(family, key=lambda each: len(each.runs[0].results["members"])) for family in families]
+    # A single point is no curve.
+    drawn = [
+        {name: curves for name in _TRAINING_CURVES if (curves := _member_curves(row.runs[0], name))} for row in rows
+    ]
+    if not (width := max(map(len, drawn))):
+        return None
+    figure, grid = panels(len(rows) * width, width, (3.6, 2.3))
+    for index, (row, columns) in enumerate(zip(rows, drawn, strict=True)):
         trained = {key: value for key, value in row.values.items() if not key.startswith(("detector", "tuning"))}
-        own = grid[index * len(_TRAINING_CURVES) :]
-        for axes, (column, title) in zip(own, _TRAINING_CURVES.items(), strict=False):
-            _draw_members(axes, row.runs[0], column)
-            axes.set(xlabel="Epoch", ylabel=title)
+        own = grid[index * width : (index + 1) * width]
+        for unused in own[len(columns) :]:
+            unused.set_axis_off()
+        for axes, (column, curves) in zip(own, columns.items(), strict=False):
+            for member, (points, chosen) in enumerate(curves):
+                axes.plot(list(points), list(points.values()), **line_style(member))
+                axes.plot(chosen, points.get(chosen, np.nan), "o", color=line_style(member)["color"])
+            axes.set(xlabel="Epoch", ylabel=_TRAINING_CURVES[column])
             axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         own[0].set_title(readable(Row(trained, row.asked).label, 45) if any(trained.values()) else "", loc="left")
     add_legend(figure, [Line2D([], [], color="0.3", marker="o", markevery=[0])], ["a member, and its chosen epoch"])
     return figure
 
 
-def _draw_members(axes: Axes, run: Run, column: str) -> None:
+def _member_curves(run: Run, column: str) -> list[tuple[dict[int, float], int]]:
+    """Each member's values by epoch, and its chosen epoch."""
+    curves = []
     for index, member in enumerate(run.results["members"]):
         with suppress(FileNotFoundError, KeyError, ValueError, csv.Error):  # The figures do not depend on this file.
             history = csv.DictReader(run.folder.ensemble.member(index).history_path.read_text().splitlines())
             points = {int(epoch["epoch"]): float(epoch[column]) for epoch in history if epoch.get(column)}
-            axes.plot(list(points), list(points.values()), **line_style(index))
-            axes.plot(member["chosen_epoch"], points[member["chosen_epoch"]], "o", color=line_style(index)["color"])
+            curves += [(points, member["chosen_epoch"])] if len(points) > 1 else []
+    return curves
 
 
 def _without(row: Row, key: str) -> Row:

@@ -15,7 +15,7 @@ from oodlo.files import json_digest, read_arrays, write_arrays
 from oodlo.report.compare import Comparison
 from oodlo.report.curves import ablation_curves, pr_curves, roc_curves, training_curves
 from oodlo.report.drawing import rendered
-from oodlo.report.gallery import gallery
+from oodlo.report.gallery import gallery, sheet
 from oodlo.report.histogram import histograms
 
 _FORMATS = ("png", "pdf")
@@ -29,6 +29,7 @@ _KINDS: dict[str, tuple[Callable[[Comparison], Figure | None], str]] = {
     "pr": (pr_curves, "Precision and recall, for each row's first seed. ID and OOD weigh the same."),
     "training": (training_curves, "Training, for each row's first seed."),
     "mistakes": (gallery, "The worst mistakes of the row with the highest mean AUROC, for its first seed."),
+    "sheet": (sheet, "Some training images, as the network is given them."),
 }
 
 

@@ -1,4 +1,4 @@
-"""The worst mistakes in both directions, as pictures."""
+"""Pictures: what the network was given, and the worst mistakes in both directions."""
 
 from contextlib import suppress
 
@@ -15,10 +15,8 @@ _GAP = 0.12  # Between two pictures, in widths of one.
 
 def gallery(comparison: Comparison) -> Figure | None:
     """For the row that does best on the test sets: what even that one gets wrong."""
-    row = max(comparison.finished, key=_mean_auroc)
-    run, mistakes = row.runs[0], {}
-    with suppress(FileNotFoundError, DamagedFileError):
-        mistakes = read_arrays(run.folder.mistakes_path)
+    row = max(comparison.finished, key=lambda each: _mean_auroc(each, comparison.tested))
+    run, mistakes = row.runs[0], _pictures(row)
     if not mistakes:
         return None
     figure, grid = panels(len(run.sets), 1, (10, 1.4))
@@ -42,5 +40,23 @@ def gallery(comparison: Comparison) -> Figure | None:
     return figure
 
 
-def _mean_auroc(row: Row) -> float:
-    return float(np.mean([run.results["mean"].get("auroc", 0) for run in row.runs]))
+def sheet(comparison: Comparison) -> Figure | None:
+    stored = _pictures(comparison.finished[0])
+    if "sheet" not in stored:
+        return None
+    figure, grid = panels(len(stored["sheet"]), 10, (1.0, 1.2))
+    for axes, picture, label in zip(grid, stored["sheet"], stored["sheet_classes"], strict=True):
+        axes.imshow(np.broadcast_to(picture, (*picture.shape[:2], 3)), interpolation="none")
+        axes.set_title(readable(comparison.finished[0].runs[0].results["classes"][label][:16]), fontsize=7)
+        axes.set_axis_off()
+    return figure
+
+
+def _pictures(row: Row) -> dict[str, np.ndarray]:
+    with suppress(FileNotFoundError, DamagedFileError):
+        return read_arrays(row.runs[0].folder.mistakes_path)
+    return {}
+
+
+def _mean_auroc(row: Row, sets: list[str]) -> float:
+    return sum(run.results["ood"][name]["auroc"] for run in row.runs for name in sets) / len(row.runs)

@@ -20,7 +20,8 @@ from oodlo.report.compare import Comparison, comparisons
 from oodlo.report.estimates import Estimator
 from oodlo.report.figures import figures_of
 from oodlo.report.formats import ABSENT, csv_text, latex, latex_document, markdown, markdown_text, table_csv
-from oodlo.report.tables import tables_of
+from oodlo.report.sentences import acceptance_warnings, promise_lines
+from oodlo.report.tables import promises_table, tables_of
 from oodlo.report.terminal import FOOTNOTE
 from oodlo.runs.store import FORMAT, ensemble_folders
 
@@ -48,9 +49,17 @@ def _files(found: Sequence[Comparison], gaps: list[str], cache: Path, figures: b
     files: dict[str, str | bytes] = {}
     estimator, sections, as_markdown, as_latex = Estimator(cache), [], [], []
     for comparison in found:
-        tables = tables_of(comparison, estimator)
+        tables = [*filter(None, [promises_table(comparison)]), *tables_of(comparison, estimator)]
         pictures = list(figures_of(comparison, cache)) if figures else []
-        sections.append({"comparison": comparison, "facts": _facts(comparison), "tables": tables, "figures": pictures})
+        sections.append(
+            {
+                "comparison": comparison,
+                "facts": _facts(comparison),
+                "lead": _lead(comparison),
+                "tables": tables,
+                "figures": pictures,
+            }
+        )
         as_markdown += [f"## {markdown_text(comparison.title)}\n", f"{markdown_text(_facts(comparison))}\n"]
         for table in tables:
             stem = f"tables/{comparison.name}-{table.name}"
@@ -72,6 +81,27 @@ def _files(found: Sequence[Comparison], gaps: list[str], cache: Path, figures: b
         "runs.csv": csv_text(_every_figure(found)),
         "index.html": page.render(sections=sections, gaps=gaps, legend=LEGEND, absent=ABSENT),
     }
+
+
+def _lead(comparison: Comparison) -> list[str]:
+    """One run in words. Of several, the table has the figures, and these are the warnings."""
+    runs = [(row, run) for row in comparison.rows for run in row.runs]
+    if len(runs) == 1:
+        return promise_lines(runs[0][1].results)
+    warned = {
+        row.label: acceptance_warnings(run.results["acceptance"])
+        for row, run in runs
+        if run.results.get("acceptance") and not run.results["acceptance"]["holds"]
+    }
+    low = sorted({name for _, run in runs for name in (run.results.get("acceptance") or {}).get("low_classes", {})})
+    first = [
+        f"{lines[0]} (This is {label}. The promise fails in {len(warned)} of {len(comparison.rows)} rows.)"
+        for label, lines in list(warned.items())[:1]
+    ]
+    return [
+        *first,
+        *([f"Warning: in some runs, these classes are accepted far less often: {', '.join(low)}."] if low else []),
+    ]
 
 
 def _facts(comparison: Comparison) -> str:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from statistics import fmean, stdev
+from typing import Any
 
 from oodlo.report.compare import Comparison, Row
 from oodlo.report.estimates import Estimate, Estimator
@@ -66,11 +68,16 @@ def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
     def metric(heading: str, sets: Sequence[str], key: str) -> Column:
         return ours(heading, lambda row: estimator.metric(row.runs, sets, key))
 
-    labels = _labels(comparison)
+    labels, real = _labels(comparison), comparison.tested != comparison.noise
     summary = [
         ours("Accuracy ↑", lambda row: estimator.accuracy(row.runs)),
         ours("Test error ↓", lambda row: estimator.error(row.runs)),
-        *(metric(heading, comparison.tested, key) for key, heading in HEADINGS.items() if comparison.tested),
+        *(metric(heading, comparison.tested, key) for key, heading in HEADINGS.items() if real),
+        *(
+            metric(f"Noise {HEADINGS[key]}", comparison.noise, key)
+            for key in ("auroc", "fpr_at_95_tpr")
+            if comparison.noise
+        ),
         *(
             metric(f"{group} {HEADINGS[key]}", sets, key)
             for group, sets in comparison.groups.items()
@@ -78,7 +85,7 @@ def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
         ),
         *_published(rows, ["id"], "Accuracy", "accuracy"),
     ]
-    tables = [Table("summary", "Accuracy, and means over the test OOD sets", [*labels, *summary], len(rows))]
+    tables = [Table("summary", "Accuracy, and means over the real test OOD sets", [*labels, *summary], len(rows))]
     if not comparison.sets:
         return tables
     for key in ("auroc", "fpr_at_95_tpr"):
@@ -98,6 +105,30 @@ def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
         *_published(rows, names, "FPR@95 over 5 partitions", "fpr_mean", "fpr_deviation"),
     ]
     return [*tables, Table("metrics", "Every metric on each OOD set", everything, len(rows))]
+
+
+def promises_table(comparison: Comparison) -> Table | None:
+    """What each row's threshold accepts and catches, and its forecast."""
+
+    def column(heading: str, *path: str) -> list[Column]:
+        cells: list[Cell] = []
+        for row in comparison.rows:
+            found: list[Any] = [run.results for run in row.runs]
+            for step in path:
+                found = [each[step] for each in found if each.get(step) is not None]
+            cells.append(Estimate(fmean(found), stdev(found) if found[1:] else None) if found else None)
+        return [Column(heading, cells)] if any(cells) else []
+
+    sets = dict.fromkeys([*comparison.tested, *comparison.noise])
+    columns = [
+        *column("Promised", "acceptance", "promised"),
+        *column("Accepted", "acceptance", "accepted"),
+        *(each for name in sets for each in column(f"Caught: {name} ↑", "acceptance", "caught", name)),
+        *column("Forecast AUROC ↑", "forecast", "auroc"),
+        *column("Forecast FPR@95 ↓", "forecast", "fpr_at_95_tpr"),
+    ]
+    title = "What the threshold accepts of the test images, and what it catches"
+    return Table("promises", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
 
 
 def _labels(comparison: Comparison) -> list[Column]:

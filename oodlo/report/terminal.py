@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from oodlo.config.detector import describe_detector
+from oodlo.report.sentences import mean_over, promise_lines, real_and_noise
 
 HEADINGS = {
     "fpr_at_95_tpr": "FPR@95 ↓",
@@ -27,13 +28,16 @@ def set_label(name: str, facts: Mapping[str, Any]) -> str:
 
 
 def metric_rows(results: Mapping[str, Any]) -> list[list[str]]:
-    """Each OOD set's name, size and metrics, then the mean over the test sets."""
+    """Each OOD set's name, size and metrics, then the means over the test sets."""
     rows = []
     for name, metrics in results["ood"].items():
         facts = results["sets"][name]
         rows.append([set_label(name, facts), str(facts["images"]), *(f"{metrics[key]:.2f}" for key in HEADINGS)])
-    if results["mean"]:
-        rows.append(["mean of test sets", "", *(f"{results['mean'][key]:.2f}" for key in HEADINGS)])
+    for label, sets in zip(
+        ("mean of real sets", "mean of noise"), real_and_noise(results["sets"], results["config"]), strict=True
+    ):
+        if len(sets) > 1:
+            rows.append([label, "", *(f"{mean_over(results, sets, key):.2f}" for key in HEADINGS)])
     return rows
 
 
@@ -54,7 +58,7 @@ def accuracy_line(results: Mapping[str, Any]) -> str:
 def print_results(results: Mapping[str, Any]) -> None:
     print(f"\n{describe(results)}")
     print_table(["OOD set", "Images", *HEADINGS.values()], metric_rows(results), text_columns=1)
-    print(f"{FOOTNOTE}\n{accuracy_line(results)}")
+    print(FOOTNOTE, accuracy_line(results), *promise_lines(results), sep="\n")
 
 
 def print_table(headings: list[str], rows: list[list[str]], text_columns: int) -> None:

@@ -13,9 +13,10 @@ import numpy as np
 
 from oodlo import __version__
 from oodlo.config.settings import TRAINING_SECTIONS, Architecture, ClassLists, Settings, SplitSettings
-from oodlo.data.images import Dataset, ImageSet, stratified_split
+from oodlo.data.images import Dataset, ImageSet
 from oodlo.data.loading import SetLoader
 from oodlo.data.pretraining import Pretraining, built_as
+from oodlo.data.splits import grouped_split, stratified_split
 from oodlo.errors import DamagedFileError, OodloError, suggestion
 from oodlo.files import file_digest, json_digest, slug, write_json
 from oodlo.method.partition import Parts, dealt_partition, explicit_partition, kept_classes, random_partition
@@ -25,7 +26,10 @@ from oodlo.runs.store import FORMAT, EnsembleFolder, ensemble_folder, ensemble_f
 
 @dataclass(frozen=True, eq=False)
 class EnsemblePlan:
-    """`parts` has the classes that each of the K heads leaves out. A member has one head, or on a shared trunk all."""
+    """`parts` has the classes that each of the K heads leaves out. A member has one head, or on a shared trunk all.
+
+    A fold of a forecast has classes that are `withheld` from all its training, and a `home` in its ensemble's folder.
+    """
 
     settings: Settings
     dataset: Dataset
@@ -34,12 +38,22 @@ class EnsemblePlan:
     slug: str
     pretraining: Pretraining | None = None
     outliers: ImageSet | None = None
+    withheld: tuple[int, ...] = ()
+    home: EnsembleFolder | None = None
 
     @cached_property
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         """The indices in `dataset.train` of the images to train on, and of those to validate on."""
-        data = self.settings.data
-        return stratified_split(self.dataset.train.targets, data.validation_fraction, data.validation_seed)
+        data, labels, own = self.settings.data, self.dataset.train.targets, self.dataset.validation_rows
+        if own is None:
+            training, validation = grouped_split(
+                labels, self.dataset.scenes, data.validation_fraction, data.validation_seed
+            )
+        else:
+            training, validation = np.setdiff1d(np.arange(len(labels)), own), np.unique(own)
+        return training[~np.isin(labels[training], self.withheld)], validation[
+            ~np.isin(labels[validation], self.withheld)
+        ]
 
     @cached_property
     def kept(self) -> Parts:
@@ -49,7 +63,7 @@ class EnsemblePlan:
             if sorted(numbers) != list(range(len(self.dataset.classes))):
                 raise OodloError("checkpoint.classes must list each of the data's classes once, in the logits' order.")
             return (tuple(numbers),) * len(self.parts)
-        return tuple(kept_classes(part, len(self.dataset.classes)) for part in self.parts)
+        return tuple(kept_classes((*part, *self.withheld), len(self.dataset.classes)) for part in self.parts)
 
     @cached_property
     def architecture(self) -> Architecture:
@@ -82,26 +96,32 @@ class EnsemblePlan:
             identity["model"] = self.architecture.model.plain(exclude={"name"}) | {
                 "pretraining": self.pretraining.plain()
             }
+        data = self.settings.data
+        usual = stratified_split(self.dataset.train.targets, data.validation_fraction, data.validation_seed)
+        if not np.array_equal(self.split[1], usual[1]):
+            identity["validation_images"] = json_digest(self.split[1].tolist())
         if self.outliers:
             identity["outliers"] |= {"path": self.outliers.fingerprint}
         return identity if self.settings.plain_pool else identity | {"parts": [list(part) for part in self.parts]}
 
     @cached_property
     def folder(self) -> EnsembleFolder:
-        return ensemble_folder(self.settings.paths.runs, self.slug, json_digest(self.identity))
+        return self.home or ensemble_folder(self.settings.paths.runs, self.slug, json_digest(self.identity))
 
     def register(self) -> None:
         """Enter the ensemble in the store, so that `oodlo status` knows of its missing members."""
+        config = self.settings.plain()
         with suppress(FileNotFoundError, DamagedFileError):
             if self.folder.member_count() >= self.settings.member_count:
                 return
+            config = self.folder.record()["config"]  # It tells which release began the ensemble.
         record = {
             "format": FORMAT,
             "identity": self.identity,
             "members": self.settings.member_count,
             "classes": list(self.dataset.classes),
             "image_shape": self.dataset.train.shape,
-            "config": self.settings.plain(),
+            "config": config,
         }
         write_json(self.folder.record_path, record)
 
@@ -136,6 +156,43 @@ class EnsemblePlan:
 
 
 def plan_ensemble(settings: Settings, loader: SetLoader) -> EnsemblePlan:
+    plan = _plan(with_stored_reading(settings, loader), loader)
+    if not len(plan.split[1]):
+        raise OodloError(
+            "No validation images can be held out: each class's pictures are all copies, or all of one group. "
+            "Add other pictures, or give validation images as data.validation."
+        )
+    return plan
+
+
+def with_stored_reading(settings: Settings, loader: SetLoader) -> Settings:
+    """The settings, with `files.as_released` if the first release has trained what they ask for."""
+    built_in = settings.data.target.startswith("oodlo.") and settings.data.target != "oodlo.data.folder"
+    if settings.files.as_released is not None or built_in:
+        return settings
+    released, stored = (
+        settings.model_copy(update={"files": settings.files.model_copy(update={"as_released": True})}),
+        [],
+    )
+    for folder in ensemble_folders(settings.paths.runs):
+        with suppress(OodloError):
+            record, recipe = folder.record(), recipe_identity(settings)
+            if "optimizer" not in record["config"] and json_digest(recipe) == json_digest(
+                {key: record["identity"].get(key) for key in recipe}
+            ):
+                stored.append(folder)
+    with suppress(OodloError):
+        if stored and (found := _plan(released, loader).folder) in stored:
+            if settings.data.target == "oodlo.data.folder":
+                loader.warn_once(
+                    f"{found.path.name} was trained by oodlo 0.1, so the pictures are read as they were then: validation "
+                    "folders are passed over, and copies may lie on both sides of a split. To train anew, add files.as_released=false."
+                )
+            return released
+    return settings
+
+
+def _plan(settings: Settings, loader: SetLoader) -> EnsemblePlan:
     dataset = loader.dataset(settings)
     settings, pretraining = fitted_to_classes(settings, len(dataset.classes)), loader.pretraining(settings)
     if settings.trunk.frozen and not pretraining:

@@ -101,7 +101,9 @@ class LeaveOutData(LightningDataModule):
 
         size = settings.recipe.batch_size
         if self._head_positions:  # So that each head sees as many ID images in a step as a separate member.
-            size = round(size / np.mean([positions[train.targets] >= 0 for positions in self._head_positions]))
+            size = round(
+                size / np.mean([positions[train.targets[self.labels >= 0]] >= 0 for positions in self._head_positions])
+            )
         natural = max(1, round(size * len(self.ood_indices) / len(self.id_indices)))
         uses_ood = settings.loss.uses_left_out and len(self.ood_indices) > 0
         self.ood_batch_size = (settings.recipe.ood_batch_size or natural) if uses_ood else 0

@@ -1,4 +1,4 @@
-"""A member's progress: the bar in a terminal, a line for each epoch in a log, history.csv and the tracker."""
+"""A member's progress: the bar in a terminal, lines in a log, history.csv and the tracker."""
 
 import csv
 import io
@@ -16,13 +16,15 @@ from oodlo.training.module import LeaveOutModule
 
 log = logging.getLogger(__name__)
 
+_SECONDS_BETWEEN_LINES = 30
+
 
 class History(Callback):
     def __init__(self, folder: MemberFolder, tracker: Tracker, show_bar: bool) -> None:
         self._folder, self._tracker, self._show_bar = folder, tracker, show_bar
         self.rows: list[dict[str, float]] = []
         self._bar = tqdm(disable=True)
-        self._started = 0.0
+        self._started, self._announced = 0.0, time.monotonic()
         self._validated = False
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -66,10 +68,11 @@ class History(Callback):
             text += f", accuracy {row['val/accuracy']:.1f}"
         if "val/ood/detection_error" in row:
             text += f", detection error {row['val/ood/detection_error']:.1f}"
-        if self._bar.disable:
+        self._bar.set_postfix_str(text, refresh=False)
+        # A log gets a line now and then. Every epoch is in history.csv.
+        if self._bar.disable and time.monotonic() - self._announced > _SECONDS_BETWEEN_LINES:
             log.info("%s: %s", self._folder.path.name, text)
-        else:
-            self._bar.set_postfix_str(text, refresh=False)
+            self._announced = time.monotonic()
 
     def _as_csv(self) -> str:
         text = io.StringIO()

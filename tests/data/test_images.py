@@ -10,7 +10,8 @@ from torchvision.transforms.v2 import functional as vision
 from oodlo import Dataset, ImageSet, OodloError
 from oodlo.data import digits
 from oodlo.data.augmentation import CropAndFlip, to_float
-from oodlo.data.images import channel_statistics, stratified_split
+from oodlo.data.images import channel_statistics
+from oodlo.data.splits import stratified_split
 
 
 @given(st.lists(st.integers(2, 40), min_size=1, max_size=8), st.floats(0.01, 0.99), st.integers(0, 99))

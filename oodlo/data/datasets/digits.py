@@ -8,8 +8,9 @@ import numpy as np
 from PIL import Image
 
 from oodlo.data.files.pictures import to_pixels
-from oodlo.data.images import Dataset, ImageSet, Preparation, Shape, stratified_split
+from oodlo.data.images import Dataset, ImageSet, Preparation, Shape
 from oodlo.data.root import DataRoot
+from oodlo.data.splits import stratified_split
 from oodlo.errors import OodloError
 from oodlo.files import file_digest, json_digest
 

@@ -5,15 +5,14 @@ import http.client
 import logging
 import os
 import shutil
-import tarfile
 import urllib.request
-import zlib
 from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from filelock import FileLock
 from tqdm import tqdm
 
+from oodlo.data.files.unpacking import ARCHIVE_ERRORS, extract
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 from oodlo.files import atomic_write, file_digest, partial_sibling, remove_partials
@@ -130,29 +129,13 @@ def _unpack(archive: Path, source: Published, base: Path) -> None:
     remove_partials(destination)
     staging = partial_sibling(destination)
     try:
-        _extract(archive, staging)
+        extract(archive, staging)
         if absent := [str(name) for name in wanted if not _has_content(staging / name)]:
             raise OodloError(f"{archive} does not hold {absent[0]}. Replace it with {source.url}.")
         (staging / destination.name).replace(destination)
-    except (tarfile.TarError, EOFError, zlib.error, OSError) as error:
+    except ARCHIVE_ERRORS as error:
         if isinstance(error, OSError) and error.errno:
             raise
         raise OodloError(f"{archive} cannot be unpacked: {error}. Replace it with {source.url}.") from error
     finally:
         shutil.rmtree(staging, ignore_errors=True)
-
-
-def _extract(archive: Path, folder: Path) -> None:
-    """Write out plain files, and nothing outside `folder`."""
-    with tarfile.open(archive) as tar:
-        for entry in tar:
-            name = PurePosixPath(entry.name)
-            if name.is_absolute() or ".." in name.parts or not (entry.isfile() or entry.isdir()):
-                raise tarfile.TarError(f"its entry {entry.name!r} is not a plain file inside the archive's folder")
-            if entry.isfile() and (content := tar.extractfile(entry)):
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                with (folder / name).open("wb") as file:
-                    shutil.copyfileobj(content, file)
-        # gzip checks its CRC only at the end of the stream, which tarfile does not reach.
-        while tar.fileobj and tar.fileobj.read(_BLOCK):
-            pass

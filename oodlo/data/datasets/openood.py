@@ -1,7 +1,7 @@
 """OpenOOD's CIFAR benchmarks, from its image lists."""
 
 from oodlo.data.datasets.download import MissingDataError
-from oodlo.data.files.folder import folder
+from oodlo.data.files.released import read_as_released
 from oodlo.data.images import Dataset
 from oodlo.data.root import DataRoot
 
@@ -17,4 +17,5 @@ def openood(root: DataRoot, benchmark: str) -> Dataset:
             f"script of github.com/Jingkang50/OpenOOD, and put its benchmark_imglist/ and images_classic/ in "
             f"{root.path}. To go on without them, leave the openood experiment out."
         )
-    return folder(root, str(train), str(test), image_size=32, channels=3)
+    # With its copies of training images, or the test set would not be OpenOOD's.
+    return read_as_released(root, train, test, (32, 32), 3, keep_copies=True)

@@ -3,19 +3,21 @@
 import hashlib
 import logging
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import PIL
 from filelock import FileLock
 
 from oodlo.code_digests import package_digest
-from oodlo.data.files.pictures import READ_ERRORS, large_pictures, read_picture
+from oodlo.data.files.pictures import READ_ERRORS, large_pictures, read_picture, reason_of
 from oodlo.data.images import ImageSet, Preparation, image_digest
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import atomic_write, read_arrays, read_json, remove_partials, write_arrays, write_json
@@ -24,6 +26,8 @@ from oodlo.machine import core_count
 from oodlo.progress import progress
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _FORMAT = 1
 _FILES_PER_TASK = 32
@@ -37,17 +41,22 @@ class Decoded:
     pixels: np.ndarray | None = None
     digest: bytes = b""
     fault: str = ""
+    kept: float = 1.0  # The share of the picture that the pixels show.
 
 
 def decode_stream(paths: Iterable[str], preparation: Preparation) -> Iterator[Decoded]:
-    """Decode files in order, on several threads, with only a bounded number in memory."""
+    return in_parallel(partial(_decode, preparation=preparation), paths)
+
+
+def in_parallel(read: Callable[[str], T], paths: Iterable[str]) -> Iterator[T]:
+    """Read files in order, on several threads, with only a bounded number in memory."""
     remaining, workers = iter(paths), min(core_count(), 16)
     with ThreadPoolExecutor(workers) as pool:
         while window := list(islice(remaining, 4 * workers * _FILES_PER_TASK)):
             step = -(-len(window) // (4 * workers))
             tasks = [window[start : start + step] for start in range(0, len(window), step)]
             with large_pictures():
-                done = list(pool.map(lambda task: [_decode(path, preparation) for path in task], tasks))
+                done = list(pool.map(lambda task: list(map(read, task)), tasks))
             for task_results in done:
                 yield from task_results
 
@@ -55,18 +64,18 @@ def decode_stream(paths: Iterable[str], preparation: Preparation) -> Iterator[De
 def _decode(path: str, preparation: Preparation) -> Decoded:
     try:
         with open(path, "rb") as file:  # noqa: PTH123
-            pixels = read_picture(file, preparation)  # First, so that an oversized file is refused unread.
+            pixels, kept = read_picture(file, preparation)  # First, so that an oversized file is refused unread.
             file.seek(0)
-            return Decoded(path, pixels, hashlib.sha256(file.read()).digest())
+            return Decoded(path, pixels, hashlib.sha256(file.read()).digest(), kept=kept)
     except READ_ERRORS as error:
-        return Decoded(path, fault=getattr(error, "strerror", None) or str(error))
+        return Decoded(path, fault=reason_of(error))
 
 
 def decode_files(
     paths: Sequence[str], preparation: Preparation, cache: Path, title: str
 ) -> tuple[ImageSet | None, dict[int, str]]:
     """The readable files as one set, and what is wrong with each other file, by its position."""
-    stem = cache / "images" / _cache_key(paths, preparation)
+    stem = cache / "images" / cache_key(paths, preparation)
     with suppress(FileNotFoundError, DamagedFileError):
         return _open(stem, preparation)
     stem.parent.mkdir(parents=True, exist_ok=True)
@@ -87,8 +96,8 @@ def unreadable_error(faults: Sequence[tuple[str, str]], remedy: str) -> OodloErr
     return OodloError(f"{len(faults)} of the images cannot be read:{listing}\n{remedy}")
 
 
-def _cache_key(paths: Sequence[str], preparation: Preparation) -> str:
-    key = hashlib.sha256(repr((_FORMAT, preparation, PIL.__version__, package_digest("data"))).encode())
+def cache_key(paths: Sequence[str], made: object) -> str:
+    key = hashlib.sha256(repr((_FORMAT, made, PIL.__version__, package_digest("data"))).encode())
     for path in paths:
         try:
             status = os.stat(path)  # noqa: PTH116

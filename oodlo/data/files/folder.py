@@ -1,25 +1,29 @@
-"""`data=folder`: a user's own images, from folders, image lists or arrays."""
+"""`data=folder`: a user's own images, from folders, archives, tables, image lists or arrays."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from oodlo.config.inputs import Inputs
-from oodlo.data.files.layout import Layout, find_layout
-from oodlo.data.files.sources import Faults, Source, check_faults, open_source
-from oodlo.data.images import Dataset, ImageSet, Preparation, Shape, stratified_split
-from oodlo.data.mapped import select
+from oodlo.data.files.grouping import Kinship
+from oodlo.data.files.layout import Layout
+from oodlo.data.files.names import class_numbers
+from oodlo.data.files.recognition import Recogniser
+from oodlo.data.files.released import read_as_released
+from oodlo.data.files.shaping import checked_sides, choose_preparation
+from oodlo.data.files.sources import Source, check_faults
+from oodlo.data.files.summary import summary
+from oodlo.data.files.survey import survey
+from oodlo.data.images import Dataset, ImageSet, Preparation
+from oodlo.data.mapped import concatenated
 from oodlo.data.root import DataRoot
+from oodlo.data.splits import grouped_split
 from oodlo.errors import OodloError
 from oodlo.files import expanded
 
 log = logging.getLogger(__name__)
-
-_LARGEST_DEFAULT_SIDE = 64
-_LARGEST_SIDE = 4096
 
 
 def folder(
@@ -29,112 +33,136 @@ def folder(
     image_size: int | Sequence[int] | None = None,
     channels: int | None = None,
     test_fraction: float = 0.2,
+    validation: str | None = None,
+    class_level: int | str | None = None,
+    label_column: int | str | None = None,
+    similar_names: str = "refuse",
+    group_by: str | None = None,
+    find_scenes: bool = True,
 ) -> Dataset:
     """See conf/data/folder.yaml for the arguments, and docs/own-data.md for the layouts."""
     if not 0 < test_fraction < 1:
         raise OodloError(f"data.test_fraction must be between 0 and 1, not {test_fraction}.")
-    layout = find_layout(_absolute(root), data_root)
-    if test is not None:
-        layout = replace(layout, test=open_source(_absolute(test), data_root, labelled=True))
-    classes = _classes(layout)
-    preparation = _preparation(layout.train, image_size, channels, data_root.inputs)
-
-    sources, sets, faults = _load(layout, classes, preparation, test_fraction, data_root)
-    check_faults(faults, data_root.skip_unreadable)
-    if faults:
-        # Splitting again makes the result that of a folder without those files.
-        test_source = None if layout.test is None else layout.test.without(faults)
-        layout = Layout(
-            layout.train.without(faults), test_source, {name: each.without(faults) for name, each in layout.ood.items()}
+    path, sides = _absolute(root), checked_sides(image_size, channels)
+    if data_root.as_released:
+        return read_as_released(
+            data_root, path, None if test is None else _absolute(test), sides, channels, test_fraction
         )
-        sources, sets, faults = _load(layout, classes, preparation, test_fraction, data_root)
-        check_faults(faults, skip=False)
-    train, test_set, *ood = sets
-    test_set = _without_training_images(train, test_set, sources[0], sources[1], data_root)
-    log.info(
-        "%d classes, %d training and %d test images of %d×%d×%d.", len(classes), len(train), len(test_set), *train.shape
+    data_root.mark_outputs_under(path)
+    recogniser = Recogniser(data_root, class_level, label_column, group_by)
+    named = {
+        role: recogniser.labelled(_absolute(each))
+        for role, each in (("test", test), ("validation", validation))
+        if each is not None
+    }
+    found = replace(recogniser.layout(path), **named)  # type: ignore[arg-type]
+    layout, records = _surveyed(found, data_root)
+    sources = dict(layout.sources())
+    classes, labels = _labels(layout, similar_names)
+
+    kinship = Kinship(sources, records, labels)
+    kinship.report(group_by)
+    groups = kinship.training_groups(group_by, find_scenes)
+    parts, origins = _parts(sources, labels, kinship, groups, test_fraction)
+
+    array = layout.train.array
+    preparation = choose_preparation(
+        records["train"], array.shape if array else None, sides, channels, data_root.inputs
     )
-    return Dataset(train, test_set, classes, ood=dict(zip(layout.ood, ood, strict=True)), preparation=preparation)
+    sets = {
+        role: _read(sources[source].take(rows.tolist()), preparation, data_root).labelled(labels[source][rows])
+        for role, (source, rows) in parts.items()
+    }
+    train, scenes, held_out = sets["train"], groups[parts["train"][1]], None
+    if "validation" in sets:
+        held_out = len(train) + np.arange(len(sets["validation"]))
+        scenes = np.concatenate(
+            [scenes, scenes.max() + 1 + kinship.copies_among("validation")["validation"][parts["validation"][1]]]
+        )
+        train = concatenated([train, sets["validation"]], data_root.cache)
+    ood = {name: _read(source, preparation, data_root) for name, source in layout.ood.items()}
+    dataset = Dataset(
+        train, sets["test"], classes, ood=ood, preparation=preparation, scenes=scenes, validation_rows=held_out
+    )
+    log.info("%s", summary(path, found, dataset, origins))
+    return dataset
 
 
 def _absolute(path: object) -> Path:
     return expanded(str(path)).absolute()
 
 
-def _classes(layout: Layout) -> list[str]:
-    names = set(layout.train.labels or ())
-    if layout.test and (unknown := sorted(set(layout.test.labels or ()) - names)):
+def _surveyed(layout: Layout, root: DataRoot) -> tuple[Layout, dict[str, np.ndarray]]:
+    """The layout without its unreadable pictures, and a record of each picture that is left."""
+    surveys = {role: survey(source, root.cache) for role, source in layout.sources()}
+    faults = sorted({fault for _, found in surveys.values() for fault in found})
+    check_faults(faults, root.skip_unreadable)
+    layout = layout.without(faults) if faults else layout
+    if empty := [source.title for _, source in layout.sources() if not source]:
+        raise OodloError(f"{empty[0]} has no readable images. Replace them, or remove it.")
+    return layout, {role: records for role, (records, _) in surveys.items()}
+
+
+def _labels(layout: Layout, similar_names: str) -> tuple[list[str], dict[str, np.ndarray]]:
+    """The classes, and the class numbers of each source that has labels."""
+    labelled = {role: source for role, source in layout.sources() if source.labels}
+    spellings = (name for source in labelled.values() for name in source.labels or ())
+    classes, numbers = class_numbers(layout.train.labels or (), spellings, similar_names, layout.train.title)
+    for source in labelled.values():
+        if unknown := sorted(set(source.labels or ()) - numbers.keys()):
+            raise OodloError(
+                f"{source.title} has classes that {layout.train.title} lacks: {', '.join(unknown)}. If a name is "
+                "misspelt, correct it. If they are new classes, add training images, or move them to ood/NAME."
+            )
+    labels = {role: np.array([numbers[name] for name in source.labels or ()]) for role, source in labelled.items()}
+    uses = ["train", *(["validate"] if layout.validation is None else []), *(["test"] if layout.test is None else [])]
+    least, counts = max(2, len(uses)), np.bincount(labels["train"])
+    if rare := [f"{name} ({count})" for name, count in zip(classes, counts, strict=True) if count < least]:
         raise OodloError(
-            f"{layout.test.title} has classes that {layout.train.title} lacks: {', '.join(unknown)}. "
-            "Add training images of them, or make them an OOD set, under ood/NAME."
+            f"These classes have too few pictures: {', '.join(rare)}. Each needs at least {least}, to "
+            f"{' and '.join(uses)} on. Add pictures, or remove the classes."
         )
-    return sorted(names, key=lambda name: (int(name), name)) if all(map(str.isdecimal, names)) else sorted(names)
+    return classes, labels
 
 
-def _preparation(
-    train: Source,
-    image_size: int | Sequence[int] | None,
-    channels: int | None,
-    inputs: Inputs | None,
-) -> Preparation:
-    typical = train.typical_shape() if image_size is None or train.array else Shape(1, 1, 3)
-    if inputs and image_size is None and typical.height >= inputs.size[0] and typical.width >= inputs.size[1]:
-        image_size = inputs.size
-    if image_size is None:  # Pictures that are too small for a backbone stay as they are, and it scales them up.
-        sides = list(typical[:2]) if train.array or inputs else [min(typical.height, _LARGEST_DEFAULT_SIDE)] * 2
-        inputs = None
-    else:
-        sides = list(image_size) if isinstance(image_size, list | tuple) else [image_size] * 2  # type: ignore[list-item]
-    if len(sides) != 2 or not all(type(side) is int and 1 <= side <= _LARGEST_SIDE for side in sides):
-        raise OodloError(f"data.image_size must be a side or [height,width], from 1 to {_LARGEST_SIDE}, not {sides}.")
-    if channels not in (None, 1, 3):
-        raise OodloError(f"data.channels must be 1 for grey or 3 for RGB, not {channels}.")
-    shape = Shape(sides[0], sides[1], channels or typical.channels)
-    if inputs is None:
-        return Preparation(shape)
-    return Preparation(shape, inputs.interpolation, inputs.crop_fraction)
-
-
-def _load(
-    layout: Layout, classes: list[str], preparation: Preparation, test_fraction: float, root: DataRoot
-) -> tuple[list[Source], list[ImageSet], Faults]:
-    """The training, test and OOD sources in that order, their images if all can be read, and the faults."""
-    numbers = {name: number for number, name in enumerate(classes)}
-
-    def targets(source: Source) -> np.ndarray | None:
-        return None if source.labels is None else np.array([numbers[name] for name in source.labels], dtype=np.int64)
-
-    train, test = layout.train, layout.test
-    if test is None:
-        labels = targets(train)
-        assert labels is not None
-        train, test = (train.take(part) for part in stratified_split(labels, test_fraction, seed=0))
-    sources = [train, test, *layout.ood.values()]
-    if empty := [source.title for source in sources if not source]:
-        raise OodloError(
-            f"{empty[0]} has too few readable images. Every class needs at least three, and an OOD set one."
+def _parts(
+    sources: Mapping[str, Source],
+    labels: Mapping[str, np.ndarray],
+    kinship: Kinship,
+    groups: np.ndarray,
+    test_fraction: float,
+) -> tuple[dict[str, tuple[str, np.ndarray]], dict[str, str]]:
+    """For each split, the source and the rows that it is made of, and where it comes from in words."""
+    parts = {"train": ("train", np.arange(len(groups)))}
+    origins = {"validation": "held out of the training images", "test": "held out of the training images"}
+    if "test" not in sources:
+        staying, tested = grouped_split(labels["train"], groups, test_fraction, seed=0, must_stay=2)
+        parts = {"train": ("train", staying), "test": ("train", tested)}
+        if not len(tested):
+            raise OodloError(
+                "No test images can be held out: each class's pictures are all copies or all of one group. "
+                "Add other pictures, or give test images as data.test."
+            )
+    for role in (each for each in ("validation", "test") if each in sources):
+        leaked = kinship.identical(role, "train")
+        if role == "validation":
+            copies = kinship.copies_among("train", role)
+            leaked = np.isin(copies[role], copies["train"])
+        elif "validation" in sources and not kinship.identical(role, "validation").all():
+            leaked |= kinship.identical(role, "validation")
+        if leaked.all():
+            raise OodloError(
+                f"Every {role} image is identical to a training image, or nearly. Give other {role} images."
+            )
+        parts[role], origins[role] = (
+            (role, np.flatnonzero(~leaked)),
+            f"{(~leaked).sum()} images from {sources[role].title}",
         )
-    loaded = [source.load(preparation, root.cache) for source in sources]
-    faults = sorted({fault for _, found in loaded for fault in found})
-    pairs = [] if faults else zip(loaded, sources, strict=True)
-    return sources, [images.labelled(targets(source)) for (images, _), source in pairs if images], faults
+    return parts, origins
 
 
-def _without_training_images(
-    train: ImageSet, test: ImageSet, trained: Source, tested: Source, root: DataRoot
-) -> ImageSet:
-    """A test image that was also trained on would flatter every figure."""
-    training, testing = train.row_digests, test.row_digests
-    repeated = np.isin(testing, training)
-    if not repeated.any():
-        return test
-    first = int(repeated.argmax())
-    example = f"{tested.name(first)} and {trained.name(int((training == testing[first]).argmax()))}"
-    if repeated.all():
-        raise OodloError(
-            f"Every test image is identical to a training image, such as {example}. Give other test images."
-        )
-    log.warning(
-        "%d test images are identical to training images, such as %s. They are not tested on.", repeated.sum(), example
-    )
-    return select(test, np.flatnonzero(~repeated), root.cache)
+def _read(source: Source, preparation: Preparation, root: DataRoot) -> ImageSet:
+    images, faults = source.load(preparation, root.cache)
+    check_faults(faults, skip=False)
+    assert images is not None
+    return images

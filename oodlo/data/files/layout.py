@@ -1,19 +1,13 @@
-"""Work out which of the things under `data.root` are training, test and OOD images."""
+"""Which of a user's images are for training, validation, testing and OOD."""
 
 import logging
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from oodlo.data.files.arrays import Archive
-from oodlo.data.files.sources import (
-    FILE_SUFFIXES,
-    Source,
-    array_source,
-    class_folders,
-    loose_pictures,
-    open_source,
-    subfolders,
-)
+from oodlo.data.files.sources import FILE_SUFFIXES, Faults, Source, array_source, loose_pictures, open_source
+from oodlo.data.files.unpacking import is_archive
 from oodlo.data.files.walk import composed, visible_names
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
@@ -23,55 +17,32 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Layout:
+    """`kind` names it for the user. What lies under `folder` and is in no source was passed over."""
+
     train: Source
     test: Source | None = None
+    validation: Source | None = None
     ood: dict[str, Source] = field(default_factory=dict)
+    kind: str = ""
+    folder: Path | None = None
+
+    def sources(self) -> Iterator[tuple[str, Source]]:
+        """Each under its role, or as `ood/NAME`."""
+        labelled = {"train": self.train, "validation": self.validation, "test": self.test}
+        yield from ((role, source) for role, source in labelled.items() if source is not None)
+        yield from ((f"ood/{name}", source) for name, source in self.ood.items())
+
+    def without(self, faults: Faults) -> "Layout":
+        test, validation = (None if each is None else each.without(faults) for each in (self.test, self.validation))
+        ood = {name: source.without(faults) for name, source in self.ood.items()}
+        return replace(self, train=self.train.without(faults), test=test, validation=validation, ood=ood)
 
 
-def find_layout(path: Path, root: DataRoot) -> Layout:
-    if path.suffix.lower() == ".npz" and path.is_file():
-        return _archive_layout(path, root)
-    if not path.is_dir():
-        return Layout(open_source(path, root, labelled=True))
-    train, test = _split(path, "train"), _split(path, "test")
-    ood = next((folder for folder in subfolders(path) if folder.name.lower() == "ood"), None)
-    others = [folder for folder in subfolders(path) if folder not in (train, test, ood)]
-    if train and train.is_dir() and others:
-        log.warning(
-            "Of %s, only train, test and ood are used, and not: %s.", path, ", ".join(each.name for each in others)
-        )
-    return Layout(
-        open_source(train, root, labelled=True) if train else class_folders(path, others),
-        open_source(test, root, labelled=True) if test else None,
-        _ood_sources(ood, root) if ood else {},
-    )
-
-
-def _split(parent: Path, name: str) -> Path | None:
-    """The folder or file of that name. A folder of pictures alone is a class, as trains can be."""
-    found = []
-    for path in (parent / entry for entry in visible_names(parent)):
-        is_file = path.stem.lower() == name and path.suffix.lower() in FILE_SUFFIXES and path.is_file()
-        if is_file or (path.name.lower() == name and path.is_dir() and subfolders(path)):
-            found.append(path)
-    if len(found) > 1:
-        raise OodloError(
-            f"{' and '.join(map(str, found))} could each be the {name} images. "
-            "Move one away, or name the training images as data.root and the test images as data.test."
-        )
-    if not found and name == "test" and (parent / name).is_dir():
-        raise OodloError(
-            f"{parent / name} has no class folders. Sort its images by class, or move it away to have test "
-            "images held out of training. If it is a class, rename it."
-        )
-    return found[0] if found else None
-
-
-def _ood_sources(folder: Path, root: DataRoot) -> dict[str, Source]:
+def ood_sources(folder: Path, root: DataRoot) -> dict[str, Source]:
     sources: dict[str, Source] = {}
     for path in (folder / name for name in visible_names(folder)):
-        if path.is_dir() or path.suffix.lower() in FILE_SUFFIXES:
-            name = composed(path.name if path.is_dir() else path.stem)
+        if path.is_dir() or path.suffix.lower() in FILE_SUFFIXES or is_archive(path):
+            name = composed(path.name if path.is_dir() else path.stem.removesuffix(".tar"))
             try:
                 source = open_source(path, root, labelled=False)
             except OodloError as error:
@@ -86,16 +57,17 @@ def _ood_sources(folder: Path, root: DataRoot) -> dict[str, Source]:
     return sources
 
 
-def _archive_layout(path: Path, root: DataRoot) -> Layout:
+def array_layout(path: Path, root: DataRoot) -> Layout:
     archive = Archive(path)
-    train, test = archive.find("train"), archive.find("test")
+
+    def split(*names: str) -> Source | None:
+        found = next(filter(None, map(archive.find, names)), None)
+        return array_source(archive, *found, root, labelled=True) if found else None
+
     ood = {
         original[4:]: array_source(archive, name, None, root, labelled=False)
         for name, original in archive.names.items()
         if name.startswith("ood_")
     }
-    return Layout(
-        array_source(archive, *train, root, labelled=True) if train else open_source(path, root, labelled=True),
-        array_source(archive, *test, root, labelled=True) if test else None,
-        ood,
-    )
+    train = split("train") or open_source(path, root, labelled=True)
+    return Layout(train, split("test"), split("val", "valid", "validation"), ood, "arrays")

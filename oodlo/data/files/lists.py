@@ -1,6 +1,5 @@
 """OpenOOD's image lists: one `relative/path label` on each line."""
 
-import codecs
 import os
 import re
 import unicodedata
@@ -8,23 +7,22 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from oodlo.data.files.pictures import SUFFIXES
+from oodlo.data.files.text import read_lines
 from oodlo.errors import OodloError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # Before UTF-16, whose mark is its beginning.
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_INVISIBLE = "\ufeff\u200b\x1a"
 _PROBES = 20
+# A path may hold spaces, and so may a label. The path is all up to the last picture's ending that ends a word.
+_ENDINGS = "|".join(map(re.escape, SUFFIXES))
+_LINE = re.compile(rf"""(["']?)(?P<path>.*(?:{_ENDINGS}))\1(?:(?:\s*[,;]\s*|\s+)(?P<label>.*))?""", re.IGNORECASE)
 
 
-def read_list(file: Path, list_root: Path | None, data_root: Path | None = None) -> tuple[list[str], list[str | None]]:
+def read_list(
+    file: Path, list_root: Path | None, data_root: Path | None = None, encoding: str | None = None
+) -> tuple[list[str], list[str | None]]:
     """The paths, and each one's label or None, in the order of the file."""
     entries = []
-    for number, raw in enumerate(re.split(r"\r\n|\r|\n", _text(file)), start=1):
-        line = raw.strip().strip(_INVISIBLE).strip()
+    for number, raw in enumerate(read_lines(file, encoding), start=1):
+        line = raw.strip()
         if line and (entry := _entry(line)):
             entries.append(entry)
         elif line and not line.startswith("#"):
@@ -39,26 +37,11 @@ def read_list(file: Path, list_root: Path | None, data_root: Path | None = None)
     return [_on_disk(base, name) for name in names], [label for _, label in entries]
 
 
-def _text(file: Path) -> str:
-    content = file.read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in content:  # UTF-16 without a mark: ASCII has a zero in each pair.
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise OodloError(f"Line {line} of {file} is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from error
-
-
 def _entry(line: str) -> tuple[str, str | None] | None:
-    """A path may hold spaces, so the label is the last word, unless that ends the file's name."""
-    *rest, last = line.rsplit(None, 1)
-    for path, label in ((line, None), ("".join(rest), last.strip("\"'"))):
-        name = path[1:-1] if path[:1] in ("'", '"') and path[-1] == path[0] else path
-        if name[name.rfind(".") :].lower() in SUFFIXES and not name.startswith("# "):
-            return name.replace("\\", "/"), label
-    return None
+    if line.startswith("# ") or not (found := _LINE.fullmatch(line)):
+        return None
+    label = re.sub(r"(^|\s+)#\s.*", "", found["label"] or "").strip(" \t,;\"'")
+    return found["path"].replace("\\", "/"), label or None
 
 
 def _likely_bases(file: Path, data_root: Path | None) -> list[Path]:

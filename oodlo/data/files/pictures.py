@@ -3,25 +3,49 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
 from math import ceil
 from typing import IO
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from oodlo.data.images import Preparation
+from oodlo.data.files.depth import band_veil, deep_values, extent, four_bands, scaled_by_type, scaled_to_bytes
+from oodlo.data.images import Preparation, Shape, image_digest
 from oodlo.errors import OodloError
 
 MAX_PIXELS = 500_000_000
-_READABLE = "bmp gif jfif jpe jpeg jpg pgm png ppm tif tiff webp"
+_READABLE = "avif bmp gif heic heif jfif jpe jpeg jpg pgm png ppm tif tiff webp"
 # These are pictures too, so they are reported as unreadable and not passed over as stray files.
-_UNREADABLE = "arw avif cr2 cr3 dcm dng heic heif jp2 jxl nef"
+_UNREADABLE = "arw cr2 cr3 dcm dng jp2 jxl nef"
 SUFFIXES = frozenset(f".{name}" for name in f"{_READABLE} {_UNREADABLE}".split())
 # Pillow goes by content, and some of its other formats start outside programs.
-_FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "PPM")
+_FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF")
 
 # Pillow reports a broken file with whatever its decoder ran into.
-READ_ERRORS = (OSError, ValueError, SyntaxError, EOFError, TypeError, Image.DecompressionBombError)
+READ_ERRORS = (OSError, ValueError, SyntaxError, EOFError, TypeError, RuntimeError, Image.DecompressionBombError)
+
+
+@dataclass(frozen=True)
+class Glance:
+    """`low` and `high` bound the values of a deep picture. `veil` is the `band_veil` of a fourth band."""
+
+    thumbnail: np.ndarray
+    digest: bytes
+    height: int
+    width: int
+    low: float = np.nan
+    high: float = np.nan
+    veil: float = np.nan
+
+
+def is_picture_name(name: str) -> bool:
+    return name[name.rfind(".") :].lower() in SUFFIXES
+
+
+def reason_of(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error)
 
 
 @contextmanager
@@ -36,13 +60,35 @@ def large_pictures() -> Iterator[None]:
         Image.MAX_IMAGE_PIXELS = before
 
 
-def read_picture(file: IO[bytes], preparation: Preparation) -> np.ndarray:
+def read_picture(file: IO[bytes], preparation: Preparation) -> tuple[np.ndarray, float]:
+    """The pixels, and the share of the picture that cutting it to their shape has kept."""
     with _opened(file) as picture:
-        if preparation.changes and picture.width * picture.height <= MAX_PIXELS:
+        if preparation.changes:
             # A JPEG decodes far faster at a fraction of its size. Twice what is needed loses next to nothing.
             side = ceil(2 * max(preparation.shape[:2]) / preparation.crop_fraction)
             picture.draft(None, (side, side))
-        return to_pixels(picture, preparation)
+        return prepared(picture, preparation, file)
+
+
+def glance_at(path: str, side: int) -> Glance:
+    with open(path, "rb") as file, _opened(file) as picture:  # noqa: PTH123
+        width, height = picture.size
+        picture.draft(None, (4 * side, 4 * side))
+        small, low, high = picture.size, np.nan, np.nan
+        if (values := deep_values(picture, file)) is not None:
+            low, high = extent(values)
+        upright = ImageOps.exif_transpose(picture) or picture
+        if values is not None:
+            upright = scaled_to_bytes(values, (low, high))
+        veil = band_veil(four_bands(upright, file))
+        colours = (upright if veil > 0.5 else _opaque(upright)).convert("RGB")
+        if colours.size != small:
+            width, height = height, width
+        thumbnail = np.asarray(colours.resize((side, side), Image.Resampling.BOX))
+        digest = image_digest(
+            np.asarray(upright.convert("RGBA" if veil > 0.5 else "RGB")) if values is None else values
+        )
+        return Glance(thumbnail, digest, height, width, low, high, veil)
 
 
 def picture_size(path: str) -> tuple[int, int]:
@@ -51,59 +97,80 @@ def picture_size(path: str) -> tuple[int, int]:
         return picture.size
 
 
+@cache
+def _register_heif() -> None:
+    import pi_heif
+
+    pi_heif.register_heif_opener()
+
+
 def _opened(file: str | IO[bytes]) -> Image.Image:
+    _register_heif()
     try:
-        return Image.open(file, formats=_FORMATS)
+        picture = Image.open(file, formats=_FORMATS)
     except Image.UnidentifiedImageError:
         raise OodloError(f"it is not an image in one of the formats {', '.join(_FORMATS)}") from None
+    _check_size(picture)
+    return picture
 
 
-def to_pixels(picture: Image.Image, preparation: Preparation) -> np.ndarray:
-    """uint8 (H, W, C): upright, opaque, scaled and cut."""
-    shape = preparation.shape
+def _check_size(picture: Image.Image) -> None:
     if picture.width * picture.height > MAX_PIXELS:
         raise OodloError(
             f"it has {picture.width}×{picture.height} pixels, and the limit is {MAX_PIXELS // 10**6} megapixels"
         )
-    if shape.channels not in (1, 3):
+
+
+def to_pixels(picture: Image.Image, preparation: Preparation) -> np.ndarray:
+    """uint8 (H, W, C): upright, opaque, scaled and cut."""
+    return prepared(picture, preparation)[0]
+
+
+def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | None = None) -> tuple[np.ndarray, float]:
+    """The pixels, and the share of the picture that they show. Its `file` may hold more than Pillow reads."""
+    shape = preparation.shape
+    _check_size(picture)
+    if shape.channels not in ((3, 4) if preparation.fourth_band else (1, 3)):
         raise OodloError(f"pictures have 1 or 3 channels, but the training images have {shape.channels}")
-    picture = _opaque(_eight_bit(ImageOps.exif_transpose(picture) or picture))
-    picture = picture.convert("RGB" if shape.channels == 3 else "L")
-    if preparation.changes:
-        picture = _scaled_and_cut(picture, preparation)
-    elif picture.size != (shape.width, shape.height):
-        picture = ImageOps.fit(picture, (shape.width, shape.height), Image.Resampling.BILINEAR)
-    return np.asarray(picture).reshape(shape)
+    if preparation.levels and (values := deep_values(picture, file)) is not None:
+        picture = scaled_to_bytes(values, preparation.levels)
+    else:
+        picture = scaled_by_type(ImageOps.exif_transpose(picture) or picture)
+    if shape.channels == 4:
+        if (bands := four_bands(picture, file)) is None:
+            raise OodloError("it lacks the fourth band that the training pictures have")
+        layers = list(bands.split())  # One by one, or Pillow would weigh the colours by the fourth.
+    else:
+        layers = [
+            (picture if preparation.fourth_band else _opaque(picture)).convert("RGB" if shape.channels == 3 else "L")
+        ]
+    kept = _kept_share(picture.size, shape)
+    whole = kept < preparation.least_kept
+    pixels = np.dstack([np.asarray(_resized(layer, preparation, whole)) for layer in layers])
+    return pixels, 1.0 if whole else kept
 
 
-def _scaled_and_cut(picture: Image.Image, preparation: Preparation) -> Image.Image:
-    """In whole pixels, as timm and torchvision do it."""
-    wanted = preparation.shape.width, preparation.shape.height
+def _kept_share(size: tuple[int, int], shape: Shape) -> float:
+    ratio = size[0] * shape.height / (size[1] * shape.width)
+    return min(ratio, 1 / ratio)
+
+
+def _resized(picture: Image.Image, preparation: Preparation, whole: bool) -> Image.Image:
+    wanted, method = (
+        (preparation.shape.width, preparation.shape.height),
+        Image.Resampling[preparation.interpolation.upper()],
+    )
+    if whole:
+        return picture.resize(wanted, method)
+    if (preparation.interpolation, preparation.crop_fraction) == ("bilinear", 1):
+        return picture if picture.size == wanted else ImageOps.fit(picture, wanted, method)
+    # In whole pixels, as timm and torchvision do it.
     covered = [int(side / preparation.crop_fraction + 1e-6) for side in wanted]
     scale = max(goal / side for goal, side in zip(covered, picture.size, strict=True))
-    scaled = [int(side * scale + 1e-6) for side in picture.size]
-    left, top = (round((side - goal) / 2) for side, goal in zip(scaled, wanted, strict=True))
-    across, down = picture.width / scaled[0], picture.height / scaled[1]
-    box = (
-        left * across,
-        top * down,
-        min((left + wanted[0]) * across, picture.width),
-        min((top + wanted[1]) * down, picture.height),
-    )
-    return picture.resize(wanted, Image.Resampling[preparation.interpolation.upper()], box)
-
-
-def _eight_bit(picture: Image.Image) -> Image.Image:
-    """Scale deep grey pictures down. Pillow's own conversion clips them at 255."""
-    if not picture.mode.startswith(("I", "F")):
-        return picture
-    values, white = np.asarray(picture), 1 if picture.mode == "F" else 65535
-    if not (values.min() >= 0 and values.max() <= white):
-        raise OodloError(
-            f"its values run from {values.min()} to {values.max()}, outside 0 to {white}, so its white "
-            "level is unknown; save it with 8 or 16 bits"
-        )
-    return Image.fromarray(np.rint(values.astype(np.float32) * (255 / white)).astype(np.uint8))
+    scaled = np.array([int(side * scale + 1e-6) for side in picture.size])
+    start = np.round((scaled - wanted) / 2)
+    box = np.minimum([start, start + wanted] / scaled, 1) * picture.size
+    return picture.resize(wanted, method, tuple(box.ravel()))
 
 
 def _opaque(picture: Image.Image) -> Image.Image:

@@ -2,20 +2,22 @@
 
 import logging
 import os
+import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from statistics import median_low
 
 import numpy as np
 
 from oodlo.data.files.arrays import Archive, ImageArray
 from oodlo.data.files.decoding import decode_files, unreadable_error
 from oodlo.data.files.lists import read_list
-from oodlo.data.files.pictures import READ_ERRORS, SUFFIXES, picture_size
-from oodlo.data.files.walk import composed, find_pictures, visible_names
-from oodlo.data.images import ImageSet, Preparation, Shape
+from oodlo.data.files.names import class_name
+from oodlo.data.files.pictures import SUFFIXES
+from oodlo.data.files.tables import TABLE_SUFFIXES, read_table
+from oodlo.data.files.unpacking import is_archive, unpacked
+from oodlo.data.files.walk import find_pictures, is_our_output, visible_names
+from oodlo.data.images import ImageSet, Preparation
 from oodlo.data.mapped import gather, reshape_array
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
@@ -23,9 +25,8 @@ from oodlo.errors import OodloError
 log = logging.getLogger(__name__)
 
 LIST_SUFFIXES = (".txt", ".lst")
-FILE_SUFFIXES = (".npz", *LIST_SUFFIXES)
+FILE_SUFFIXES = (".npz", *LIST_SUFFIXES, *TABLE_SUFFIXES)
 SKIP_REMEDY = "Replace or remove them, or pass over them with files.skip_unreadable=true."
-_SIZE_SAMPLE = 101
 
 Faults = list[tuple[str, str]]
 
@@ -38,6 +39,11 @@ class Source:
     items: Sequence[str] | Sequence[int]
     labels: Sequence[str] | None = None
     array: ImageArray | None = None
+    groups: Sequence[str] | None = None  # From a table.
+
+    @property
+    def paths(self) -> list[str]:
+        return list(map(str, self.items))
 
     def __len__(self) -> int:
         return len(self.items)
@@ -48,22 +54,12 @@ class Source:
     def take(self, positions: Iterable[int]) -> "Source":
         chosen = list(positions)
         labels = self.labels and [self.labels[at] for at in chosen]
-        return replace(self, items=[self.items[at] for at in chosen], labels=labels)  # type: ignore[arg-type]
+        groups = self.groups and [self.groups[at] for at in chosen]
+        return replace(self, items=[self.items[at] for at in chosen], labels=labels, groups=groups)  # type: ignore[arg-type]
 
     def without(self, faults: Faults) -> "Source":
         bad = {path for path, _ in faults}
         return self.take(at for at, item in enumerate(self.items) if item not in bad)
-
-    def typical_shape(self) -> Shape:
-        """An array's own shape. For files, an RGB square with the median shorter side of a sample."""
-        if self.array:
-            return self.array.shape
-        sides = []
-        for path in self.items[:: max(1, len(self) // _SIZE_SAMPLE)]:
-            with suppress(*READ_ERRORS):
-                sides.append(min(picture_size(str(path))))
-        side = median_low(sides or [1])
-        return Shape(side, side, 3)
 
     def load(self, preparation: Preparation, cache: Path) -> tuple[ImageSet | None, Faults]:
         """The images that can be read, and what is wrong with each of the others."""
@@ -83,25 +79,32 @@ class Source:
                     [state, preparation.changes, array.name, array.layout, rows.tolist()],
                 )
             ), []
-        paths = list(map(str, self.items))
+        paths = self.paths
         images, faults = decode_files(paths, preparation, cache, self.title)
         return images, [(paths[at], fault) for at, fault in faults.items()]
 
 
 def open_source(path: Path, root: DataRoot, labelled: bool) -> Source:
+    """An array or an image list. Without labels, also a folder, an archive or a table."""
     if not path.exists():
         raise OodloError(f"{path} does not exist. Correct the path.")
+    if is_archive(path):
+        path = unpacked(path, root.cache, root.max_unpacked_gb)
     if path.is_dir():
-        return class_folders(path, subfolders(path)) if labelled else _unlabelled_folder(path)
+        return _unlabelled_folder(path)
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        return Source(str(path), read_table(path, [root.list_root or path.parent], root.encoding).paths)
     if path.suffix.lower() == ".npz":
         archive = Archive(path)
         if not (names := archive.find()):
             raise OodloError(f"{path} holds {', '.join(archive.names)}. Name the arrays 'images' and 'labels'.")
         return array_source(archive, *names, root, labelled)
     if path.suffix.lower() in LIST_SUFFIXES:
-        paths, labels = read_list(path, root.list_root, root.path)
+        paths, labels = read_list(path, root.list_root, root.path, root.encoding)
         return Source(str(path), paths, _list_labels(path, paths, labels) if labelled else None)
-    raise OodloError(f"{path} is not a folder, an .npz file or a .txt list of images. Give one of these.")
+    raise OodloError(
+        f"{path} is not a folder, a zip or tar file, an .npz file, a .csv table or a .txt list. Give one of these."
+    )
 
 
 def array_source(archive: Archive, images: str, labels: str | None, root: DataRoot, labelled: bool) -> Source:
@@ -111,13 +114,14 @@ def array_source(archive: Archive, images: str, labels: str | None, root: DataRo
             f"{array.title} has no labels. Add them, named as in images and labels, or x_train and y_train."
         )
     names = (
-        [_class_name(name, array.title) for name in archive.labels(labels, len(array))] if labelled and labels else None
+        [class_name(name, array.title) for name in archive.labels(labels, len(array))] if labelled and labels else None
     )
     return Source(array.title, range(len(array)), names, array)
 
 
 def subfolders(folder: Path) -> list[Path]:
-    return [folder / name for name in visible_names(folder) if os.path.isdir(os.path.join(folder, name))]  # noqa: PTH112, PTH118
+    paths = (os.path.join(folder, name) for name in visible_names(folder))  # noqa: PTH118
+    return [Path(path) for path in paths if os.path.isdir(path) and not is_our_output(path)]  # noqa: PTH112
 
 
 def loose_pictures(folder: Path) -> list[str]:
@@ -126,18 +130,6 @@ def loose_pictures(folder: Path) -> list[str]:
         for name in visible_names(folder)
         if (path := folder / name).suffix.lower() in SUFFIXES and path.is_file()
     ]
-
-
-def class_folders(parent: Path, folders: Sequence[Path]) -> Source:
-    if not folders:
-        raise OodloError(f"{parent} has no class folders. Put each class's images in a folder named after it.")
-    if loose := loose_pictures(parent):
-        log.warning("%d images lie in %s outside any class folder, and are not used.", len(loose), parent)
-    found = {folder: list(find_pictures(folder)) for folder in folders}
-    if empty := [str(folder) for folder, paths in found.items() if not paths]:
-        raise OodloError(f"These class folders hold no images: {', '.join(empty)}. Fill them or remove them.")
-    labels = [name for folder, paths in found.items() for name in [composed(folder.name)] * len(paths)]
-    return Source(str(parent), [path for paths in found.values() for path in paths], labels)
 
 
 def load_unlabelled(source: Source, preparation: Preparation, root: DataRoot) -> ImageSet:
@@ -163,16 +155,9 @@ def _unlabelled_folder(folder: Path) -> Source:
 def _list_labels(file: Path, paths: Sequence[str], labels: Sequence[str | None]) -> list[str]:
     if None in labels:
         raise OodloError(f"In {file}, {paths[labels.index(None)]} has no label. Write 'relative/path label'.")
-    names = {label: _class_name(str(label), str(file)) for label in set(labels)}
+    if several := next((label for label in labels if re.fullmatch(r"[-\d.]+([\s,;]+[-\d.]+)+", str(label))), None):
+        raise OodloError(
+            f"{file} has several numbers for a label, as in '{several}'. Choose one with data.label_column=1."
+        )
+    names = {label: class_name(str(label), str(file)) for label in set(labels)}
     return [names[label] for label in labels]
-
-
-def _class_name(label: str, where: str) -> str:
-    """'3', '03' and '3.0' are one class."""
-    try:
-        number = float(label.replace("−", "-"))
-    except ValueError:
-        return composed(label)
-    if number < 0:
-        raise OodloError(f"{where} has the label {label}, which marks OOD images. Move them to an OOD set.")
-    return str(int(number)) if number.is_integer() and number < 2**53 and "_" not in label else label

@@ -2,12 +2,14 @@
 
 import os
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from oodlo.data.files.pictures import SUFFIXES
+from oodlo.data.files.pictures import is_picture_name
+from oodlo.data.root import OUTPUT_MARK
 
 _CLUTTER = frozenset({"__macosx", "@eadir", "$recycle.bin", "__pycache__"})
+_OUR_MARKS = (OUTPUT_MARK, "bundle.json", "report/files.json", "ensembles/../logs")
 
 
 def visible_names(folder: Path) -> list[str]:
@@ -21,8 +23,17 @@ def composed(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
-def find_pictures(folder: Path, _above: frozenset[Path] = frozenset()) -> Iterator[str]:
-    """The paths of the pictures at any depth. Symbolic links are followed, except round a loop."""
+def is_our_output(folder: str | Path) -> bool:
+    """A run store, a cache or a bundle. The pictures in these are never data."""
+    return any(os.path.exists(os.path.join(folder, mark)) for mark in _OUR_MARKS)  # noqa: PTH110, PTH118
+
+
+def find_pictures(folder: Path) -> Iterator[str]:
+    return find_files(folder, is_picture_name)
+
+
+def find_files(folder: Path, wanted: Callable[[str], bool], _above: frozenset[Path] = frozenset()) -> Iterator[str]:
+    """The paths of the files with a wanted name, at any depth. Symbolic links are followed, except round a loop."""
     real = folder.resolve()
     if real in _above:
         return
@@ -30,6 +41,6 @@ def find_pictures(folder: Path, _above: frozenset[Path] = frozenset()) -> Iterat
         # Strings, because Path objects would dominate the time and memory of a large folder.
         path = os.path.join(folder, name)  # noqa: PTH118
         if os.path.isdir(path):  # noqa: PTH112
-            yield from find_pictures(Path(path), _above | {real})
-        elif name[name.rfind(".") :].lower() in SUFFIXES:
+            yield from () if is_our_output(path) else find_files(Path(path), wanted, _above | {real})
+        elif wanted(name):
             yield path

@@ -6,6 +6,7 @@ from oodlo import OodloError
 from oodlo.data import mapped
 from oodlo.data.files import arrays
 from oodlo.data.files.sources import load_unlabelled, open_source
+from oodlo.data.images import Preparation
 from oodlo.data.root import DataRoot
 
 IMAGES = pixels(9, 6, 5, 3)
@@ -20,7 +21,7 @@ def read(tmp_path, monkeypatch):
         save(tmp_path / "set.npz", images=images)
         root = DataRoot(tmp_path, tmp_path, array_layout=layout)
         source = open_source(tmp_path / "set.npz", root, labelled=False)
-        return load_unlabelled(source, source.typical_shape(), root).images
+        return load_unlabelled(source, Preparation(source.array.shape), root).images
 
     return read
 

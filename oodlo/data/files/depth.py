@@ -1,0 +1,87 @@
+"""Pictures with more than eight bits, or more than three bands."""
+
+from typing import IO
+
+import numpy as np
+from PIL import ExifTags, Image, ImageOps
+
+from oodlo.errors import OodloError
+
+_BITS, _BANDS = ExifTags.Base.BitsPerSample, ExifTags.Base.SamplesPerPixel
+_PLANES = ExifTags.Base.PlanarConfiguration
+
+
+def deep_values(picture: Image.Image, file: IO[bytes] | None) -> np.ndarray | None:
+    """The upright (H, W, bands) values of a picture with more than eight bits, or else None."""
+    if picture.mode.startswith(("I", "F")):
+        return np.atleast_3d(np.asarray(ImageOps.exif_transpose(picture)))
+    if file is None or picture.format not in ("PNG", "TIFF"):
+        return None
+    # Pillow keeps only the upper byte of colour, which leaves a 12-bit picture 16 levels.
+    file.seek(24)
+    deep = file.read(1) == b"\x10" if picture.format == "PNG" else np.max(picture.getexif().get(_BITS, 8)) > 8
+    return _all_values(picture, file) if deep else None
+
+
+def _all_values(picture: Image.Image, file: IO[bytes]) -> np.ndarray:
+    import imagecodecs
+
+    file.seek(0)
+    content = file.read()
+    if content.startswith(b"\x89PNG"):
+        return np.atleast_3d(imagecodecs.png_decode(content))
+    values, planar = imagecodecs.tiff_decode(content), picture.getexif().get(_PLANES) == 2
+    return np.atleast_3d(np.moveaxis(values, 0, -1) if planar else values)
+
+
+def extent(values: np.ndarray) -> tuple[float, float]:
+    """The darkest and the brightest value, less a few stray pixels."""
+    if not np.isfinite(values).all():
+        raise OodloError("some of its values are NaN or infinite")
+    low, high = np.quantile(
+        values[..., :3] if values.shape[2] > 2 else values[..., 0], [1e-4, 1 - 1e-4], method="nearest"
+    )
+    return float(low), float(high)
+
+
+def scaled_to_bytes(values: np.ndarray, levels: tuple[float, float]) -> Image.Image:
+    """`levels` become black and white. An alpha band that is opaque throughout is dropped."""
+    if not np.isfinite(values).all():
+        raise OodloError("some of its values are NaN or infinite")
+    if values.shape[2] == 2 or (values.shape[2] == 4 and values[..., 3].min() == 65535):
+        values = values[..., :-1]
+    low, high = levels
+    scaled = (
+        np.rint((values[..., :4].astype(np.float64) - low) * (255 / (high - low or 1))).clip(0, 255).astype(np.uint8)
+    )
+    return Image.fromarray(scaled[..., 0] if scaled.shape[2] == 1 else scaled)
+
+
+def scaled_by_type(picture: Image.Image) -> Image.Image:
+    """For a deep grey picture among a set that has no levels of its own. Pillow would clip it at 255."""
+    if not picture.mode.startswith(("I", "F")):
+        return picture
+    values, white = np.asarray(picture), 1 if picture.mode == "F" else 65535
+    if not (values.min() >= 0 and values.max() <= white):
+        raise OodloError(
+            f"its values run from {values.min()} to {values.max()}, outside 0 to {white}, so its white "
+            "level is unknown; save it with 8 or 16 bits"
+        )
+    return Image.fromarray(np.rint(values.astype(np.float32) * (255 / white)).astype(np.uint8))
+
+
+def four_bands(picture: Image.Image, file: IO[bytes] | None) -> Image.Image | None:
+    """The picture as RGBA if it has a fourth band. Pillow drops that of a TIFF if it is not marked as alpha."""
+    if picture.mode == "RGBA":
+        return picture
+    if file is None or picture.mode != "RGB" or picture.getexif().get(_BANDS, 3) < 4:
+        return None
+    return Image.fromarray(_all_values(picture, file)[..., :4])
+
+
+def band_veil(bands: Image.Image | None) -> float:
+    """The share of a fourth band that is neither clear nor opaque. Transparency has few such pixels."""
+    if bands is None:
+        return np.nan
+    counts = bands.getchannel(3).histogram()
+    return sum(counts[1:255]) / sum(counts)

@@ -1,0 +1,98 @@
+"""What the names and the content of a folder say about it."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from oodlo.data.files.lists import read_list
+from oodlo.data.files.sources import FILE_SUFFIXES, LIST_SUFFIXES, loose_pictures, subfolders
+from oodlo.data.files.tables import TABLE_SUFFIXES
+from oodlo.data.files.walk import find_files, find_pictures, visible_names
+from oodlo.data.root import DataRoot
+from oodlo.errors import OodloError
+
+_ROLES = {"train": "train(?:ing)?", "validation": "val(?:id(?:ation)?)?|dev", "test": "test(?:ing)?"}
+SPLIT = re.compile(
+    rf"(?P<prefix>\w+[_ -])??(?:{'|'.join(f'(?P<{role}>{words})' for role, words in _ROLES.items())})"
+    r"([_ -]?(set|data|images?|imgs|labels?|list|files?))?"
+)
+NORMAL = ("good", "ok", "normal")
+MASKS = re.compile(r"(ground_?truths?|masks?|annotations?|segmentations?)", re.IGNORECASE)
+
+
+def split_entries(path: Path, folders: Sequence[Path]) -> dict[str, list[Path]]:
+    """The folders and files that are named as splits. `train` may also be a class, as may `blood test`."""
+    files = [each for name in visible_names(path) if (each := path / name).suffix.lower() in FILE_SUFFIXES]
+    named = {
+        each: found
+        for each in [*folders, *files]
+        if (found := SPLIT.fullmatch((each.name if each.is_dir() else each.stem).lower().strip()))
+    }
+    prefixes = {found["prefix"] for found in named.values() if found["train"]} & {
+        found["prefix"] for found in named.values() if not found["train"]
+    }
+    named = {each: found for each, found in named.items() if not found["prefix"] or found["prefix"] in prefixes}
+    flat = [each for each in named if each.is_dir() and not subfolders(each) and not tables_in(each)]
+    classes = [
+        each for each in folders if each not in named and not subfolders(each) and not MASKS.fullmatch(each.name)
+    ]
+    if classes and len(flat) == len(named):  # They look just like their neighbours.
+        if doubtful := [each for each in flat if not named[each]["train"] and each.name.lower() != "dev"]:
+            raise OodloError(
+                f"{doubtful[0]} could be a class, or pictures without labels. If it is a class, rename it. "
+                "If not, move it out of data.root. `oodlo predict` can judge its pictures."
+            )
+        return {}
+    splits: dict[str, list[Path]] = {}
+    for each, found in named.items():
+        splits.setdefault(next(role for role in _ROLES if found[role]), []).append(each)
+    return splits
+
+
+def role_of(cell: str, file: Path) -> str:
+    if not (found := SPLIT.fullmatch(cell.lower())):
+        raise OodloError(f"{file} has the split '{cell}'. Write train, val or test, or rename that column.")
+    return next(role for role in _ROLES if found[role])
+
+
+def tables_in(folder: Path) -> list[Path]:
+    names = (name for name in visible_names(folder) if name.lower().endswith(TABLE_SUFFIXES))
+    return [folder / name for name in names if "submission" not in name.lower()]  # Kaggle's has made-up labels.
+
+
+def is_table(file: Path) -> bool:
+    if file.suffix.lower() not in LIST_SUFFIXES:
+        return file.suffix.lower() in TABLE_SUFFIXES
+    with file.open("rb") as opened:  # A list with several columns.
+        return bool(re.search(rb"\.\w+\s*[,;][^,;\n]+[,;]\s*\w", opened.readline()))
+
+
+def has_labels(file: Path, root: DataRoot) -> bool:
+    return any(read_list(file, root.list_root, root.path, root.encoding)[1])
+
+
+def holds_data(folder: Path) -> bool:
+    """Pictures or arrays, or files without an ending, which a table may name."""
+    return any(find_pictures(folder)) or any(find_files(folder, lambda name: name.endswith(".npz") or "." not in name))
+
+
+def is_wrapper(folder: Path) -> bool:
+    return bool(tables_in(folder)) or (
+        not loose_pictures(folder) and bool(subfolders(folder) or split_entries(folder, []))
+    )
+
+
+def is_anomaly_set(splits: dict[str, list[Path]]) -> bool:
+    train = splits["train"][0]
+    return train.is_dir() and [each.name.lower() in NORMAL for each in subfolders(train)] == [True]
+
+
+def refuse_masks(parent: Path, folders: Sequence[Path]) -> None:
+    names = {each.name.lower(): each for each in folders if any(find_pictures(each))}
+    if names.keys() & {"images", "image", "imgs", "img"} and (
+        masks := [name for name in names if MASKS.fullmatch(name) or name == "labels"]
+    ):
+        raise OodloError(
+            f"{parent} holds images beside {masks[0]}/, as for segmentation, and these are no classes. "
+            "Sort the images into a folder for each class, or add a CSV file of labels."
+        )

@@ -1,0 +1,73 @@
+"""Say what was read, and what was not."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from oodlo.data.files.layout import Layout
+from oodlo.data.files.pictures import is_picture_name
+from oodlo.data.files.walk import visible_names
+from oodlo.data.images import Dataset
+
+_MOST_CLASSES, _MOST_IN_A_FOLDER = 120, 5
+_RARE = 10
+
+
+def summary(path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, str]) -> str:
+    preparation, counts = dataset.prepared_as, np.bincount(dataset.train.targets)
+    own = 0 if dataset.validation_rows is None else len(dataset.validation_rows)
+    classes = [f"{name} {count}" for name, count in zip(dataset.classes, counts, strict=True)]
+    size = "×".join(map(str, preparation.shape))
+    lines = [
+        f"Read {path} as {layout.kind}.",
+        f"{len(classes)} classes, {len(dataset.train) - own} training and {len(dataset.test)} test images of {size}.",
+        f"Classes: {', '.join(classes[:_MOST_CLASSES])}{', ...' if classes[_MOST_CLASSES:] else ''}",
+        *(f"{role.capitalize()}: {origin}" for role, origin in origins.items()),
+    ]
+    if dataset.ood:
+        lines.append(f"OOD sets: {', '.join(f'{name} {len(images)}' for name, images in dataset.ood.items())}")
+    if dataset.scenes is not None and (groups := len(np.unique(dataset.scenes))) < len(dataset.scenes):
+        lines.append(
+            f"Copies and related shots: {len(dataset.scenes)} images form {groups} groups, which no split parts."
+        )
+    if rare := [
+        name for name, count in zip(dataset.classes, counts, strict=True) if count < min(_RARE, np.median(counts) / 3)
+    ]:
+        lines.append(f"Rare classes, whose pictures will often be rejected: {', '.join(rare)}")
+    if preparation.levels:
+        lines.append("Pictures of more than 8 bits: {:g} is black and {:g} is white.".format(*preparation.levels))
+    if preparation.fourth_band:
+        use = "a fourth channel" if preparation.shape.channels == 4 else "left out, as the network takes no fourth"
+        lines.append(f"The pictures' fourth band is not transparency. It is {use}.")
+    if layout.folder and (unused := _passed_over(layout)):
+        lines.append(f"Passed over: {', '.join(unused)}")
+    return "\n  ".join(lines)
+
+
+def _passed_over(layout: Layout) -> list[str]:
+    """The topmost files and folders that hold nothing that was used. Hidden files and system clutter are not named."""
+    assert layout.folder
+    used = set()
+    for _, source in layout.sources():
+        used |= {source.title, str(source.array.archive.path)} if source.array else {source.title, *source.paths}
+    holders = {
+        str(above) for folder in set(map(os.path.dirname, used)) for above in (Path(folder), *Path(folder).parents)
+    }
+
+    def unused(folder: str) -> Iterator[str]:
+        files = []
+        for name in visible_names(Path(folder)):
+            if (path := os.path.join(folder, name)) in holders:  # noqa: PTH118
+                yield from unused(path)
+            elif path not in used and os.path.isdir(path):  # noqa: PTH112
+                yield f"{path}/"
+            elif path not in used:
+                files.append(name)
+        yield from (f"{folder}/{name}" for name in files[:_MOST_IN_A_FOLDER])
+        for is_picture, count in Counter(map(is_picture_name, files[_MOST_IN_A_FOLDER:])).items():
+            yield f"{count} more {'pictures' if is_picture else 'files'} in {folder}/"
+
+    return [each.replace(f"{layout.folder}/", "") or "." for each in unused(str(layout.folder))]

@@ -1,0 +1,163 @@
+"""A CSV file of labels, as Kaggle, Roboflow and spreadsheets write them."""
+
+import csv
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from oodlo.data.files.pictures import is_picture_name
+from oodlo.data.files.text import read_lines
+from oodlo.data.files.walk import composed, find_files
+from oodlo.errors import OodloError, suggestion
+
+TABLE_SUFFIXES = (".csv", ".tsv")
+_LABEL_NAMES = re.compile(r"(label|class|category|target|species|breed|diagnosis|dx)(e?s|[ _]?name)?")
+_SPLIT_NAMES = ("split", "set", "subset", "partition", "data set", "dataset")
+
+
+@dataclass(frozen=True)
+class Table:
+    """`columns` has the cells of every column but the pictures', by its heading, or else by its number from 1."""
+
+    file: Path
+    paths: list[str]
+    columns: dict[str, list[str]]
+
+    def column(self, name: object, key: str) -> list[str]:
+        found = [cells for heading, cells in self.columns.items() if heading.casefold() == str(name).casefold()]
+        if not found:
+            raise OodloError(f"{self.file} has no column '{name}' for {key}. {suggestion(str(name), self.columns)}")
+        return found[0]
+
+    @property
+    def splits(self) -> list[str] | None:
+        return next((cells for name, cells in self.columns.items() if name.casefold() in _SPLIT_NAMES), None)
+
+    def labels(self, chosen: object, grouped_by: str | None = None) -> list[str] | None:
+        """None if there is no column that could hold them."""
+        others = {
+            name: cells
+            for name, cells in self.columns.items()
+            if cells is not self.splits and name != grouped_by and not _counts_rows(cells)
+        }
+        named = [name for name in others if _LABEL_NAMES.fullmatch(name.casefold())]
+        if chosen is not None:
+            labels = self.column(chosen, "data.label_column")
+        elif len(others) > 1 and not named and all(set(cells) <= {"0", "1", "0.0", "1.0"} for cells in others.values()):
+            labels = self._from_marks(others)
+        elif len(named or others) == 1:
+            labels = others[next(iter(named or others))]
+        elif others:
+            readings = ", ".join(f"{name} ({len(set(cells))} classes)" for name, cells in others.items())
+            raise OodloError(f"The labels in {self.file} could be in these columns: {readings}. Set data.label_column.")
+        else:
+            return None
+        if blank := [path for path, label in zip(self.paths, labels, strict=True) if label.casefold() in _NO_VALUE]:
+            raise OodloError(
+                f"In {self.file}, {len(blank)} rows have no label, such as that of {blank[0]}. Fill or remove them."
+            )
+        return labels
+
+    def _from_marks(self, columns: dict[str, list[str]]) -> list[str]:
+        """One column for each class, with a 1 in one of them."""
+        marked = [[name for name, cells in columns.items() if float(cells[row])] for row in range(len(self.paths))]
+        for path, names in zip(self.paths, marked, strict=True):
+            if len(names) != 1:
+                raise OodloError(
+                    f"In {self.file}, {path} has {len(names)} classes, and oodlo needs exactly one for each picture. "
+                    "Correct it, or choose one column with data.label_column."
+                )
+        return [names[0] for names in marked]
+
+
+_NO_VALUE = ("", "n/a", "#n/a", "nan", "null")
+
+
+def _counts_rows(cells: Sequence[str]) -> bool:
+    """An index, as pandas writes one."""
+    return len(cells) > 2 and all(cell.isdecimal() for cell in cells) and len(set(cells)) == len(cells)
+
+
+def read_table(file: Path, folders: Sequence[Path], encoding: str | None = None) -> Table:
+    """A picture may be named by its path or its name, with or without its ending. It is looked for under `folders`."""
+    rows = _rows(file, encoding)
+    for folder in folders:
+        index = _Index(folder)
+        found = [{index.find(cell) for cell in column} - {None} for column in zip(*rows, strict=True)]
+        if any(found):
+            break
+    else:
+        raise OodloError(
+            f"No column of {file} names pictures under {folders[0]}. If they lie elsewhere, set files.list_root."
+        )
+    at = max(range(len(found)), key=lambda column: len(found[column]))
+    # What comes before the first picture is a title or a heading, unless it names a picture that is missing.
+    first = next(number for number, row in enumerate(rows) if index.find(row[at]) or is_picture_name(row[at]))
+    while first and _looks_like_data(rows[first - 1], rows[first:], at):
+        first -= 1
+    headings = rows[first - 1] if first and rows[first - 1][at] else [""] * len(found)
+    body = [row for row in rows[first:] if row != headings]
+    paths = [index.find(row[at], must_be_clear=file) or str(folder / row[at]) for row in body]
+    others = [column for column in range(len(found)) if column != at]
+    columns = {
+        headings[column] or str(number): [row[column] for row in body] for number, column in enumerate(others, 1)
+    }
+    return Table(file, paths, {name: cells for name, cells in columns.items() if any(cells)})
+
+
+def _looks_like_data(row: list[str], below: list[list[str]], at: int) -> bool:
+    others = [column for column in range(len(row)) if column != at and row[column]]
+    return bool(row[at] and others) and all(row[column] in {each[column] for each in below} for column in others)
+
+
+def _rows(file: Path, encoding: str | None) -> list[list[str]]:
+    lines = [line for line in read_lines(file, encoding) if line.strip() and not re.match(r"\W?sep=|# ", line)]
+
+    def parsed(separator: str, some: list[str]) -> list[list[str]]:
+        return [[cell.strip() for cell in row] for row in csv.reader(some, delimiter=separator, skipinitialspace=True)]
+
+    def fit(separator: str) -> tuple[bool, int]:
+        width, count = Counter(map(len, parsed(separator, lines[:200]))).most_common(1)[0]
+        return width > 1, count
+
+    try:
+        rows = [row for row in parsed(max("\t;,|", key=fit), lines) if any(row)] if lines else []
+    except csv.Error as error:
+        raise OodloError(f"{file} cannot be read as CSV: {error}. Save it again.") from error
+    if not rows:
+        raise OodloError(f"{file} lists no images. Give it a row for each picture.")
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    if long := next((row for row in rows if any(row[width:]) and any(map(is_picture_name, row))), None):
+        raise OodloError(f"In {file}, the row {long} has more cells than the others. Put quotes round its label.")
+    return [[*row, *[""] * width][:width] for row in rows]
+
+
+class _Index:
+    """The pictures under a folder, by each way in which a table might name them."""
+
+    def __init__(self, folder: Path) -> None:
+        self._paths: dict[str, list[str]] = {}
+        for path in find_files(folder, lambda name: is_picture_name(name) or "." not in name):
+            parts = self._key(os.path.relpath(path, folder.parent)).split("/")
+            for name in ("/".join(parts[start:]) for start in range(len(parts))):
+                for spelling in {name, name.rpartition(".")[0] if is_picture_name(name) else name}:
+                    self._paths.setdefault(spelling, []).append(path)
+
+    @staticmethod
+    def _key(name: str) -> str:
+        return composed(name).replace("\\", "/").removeprefix("./").casefold()
+
+    def find(self, cell: str, must_be_clear: Path | None = None) -> str | None:
+        if os.path.isabs(cell) and os.path.isfile(cell):  # noqa: PTH113, PTH117
+            return cell
+        paths = self._paths.get(self._key(cell), [])
+        exact = [path for path in paths if cell in path] if len(paths) > 1 else paths
+        if must_be_clear and len(exact or paths) > 1:
+            raise OodloError(
+                f"In {must_be_clear}, '{cell}' could be {paths[0]} or {paths[1]}. "
+                "Write its folder and ending there, or set files.list_root to the folder that is meant."
+            )
+        return next(iter(exact or paths), None)

@@ -1,0 +1,93 @@
+"""What to expect on a new class, and which detector to choose, from classes that the folds never saw.
+
+No test image is in reach here.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from oodlo.data.images import balanced_sample
+from oodlo.detectors.protocol import BaseDetector, scores_of
+from oodlo.detectors.sum import Sum
+from oodlo.evaluation.cache import OutputCache, pieces_of
+from oodlo.method.forecast import COVERAGE, prediction_interval
+from oodlo.method.metrics import METRICS, ood_metrics
+
+_MOST_IMAGES = 5000  # On each side of a fold's test.
+_WHOLE = ""
+
+Choice = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class FoldScores:
+    """The terms of a sum by name, or else one score under `_WHOLE`. `classes` names each withheld image's class."""
+
+    inside: Mapping[str, np.ndarray]
+    withheld: Mapping[str, np.ndarray]
+    classes: np.ndarray
+
+    def metrics(self, terms: Sequence[str]) -> dict[str, dict[str, float]]:
+        """Of the sum of some terms, for each withheld class."""
+        inside, withheld = (np.sum([side[term] for term in terms], axis=0) for side in (self.inside, self.withheld))
+        return {str(name): ood_metrics(inside, withheld[self.classes == name]) for name in np.unique(self.classes)}
+
+
+def fold_scores(cache: OutputCache, detector: BaseDetector) -> FoldScores:
+    """`detector` is fitted to the fold whose cache this is."""
+    fold, train = cache.ensemble, cache.ensemble.dataset.train
+    sides = fold.split[1], np.flatnonzero(np.isin(train.targets, fold.withheld))
+    inside, withheld = (rows[balanced_sample(train.targets[rows], _MOST_IMAGES)] for rows in sides)
+
+    def terms(rows: np.ndarray) -> dict[str, np.ndarray]:
+        cache.fill(pieces := pieces_of(train, rows), detector.reads)
+        outputs = (cache.outputs([piece], detector.reads) for piece in pieces)
+        found = [
+            detector.terms(each) if isinstance(detector, Sum) else {_WHOLE: scores_of(detector, each)}
+            for each in outputs
+        ]
+        return {name: np.concatenate([each[name].numpy() for each in found]) for name in found[0]}
+
+    return FoldScores(terms(inside), terms(withheld), np.array(fold.dataset.classes)[train.targets[withheld]])
+
+
+def forecast_of(folds: Sequence[FoldScores]) -> dict[str, Any]:
+    """`forecast` in results.json."""
+    return _summary(
+        {name: each for fold in folds for name, each in fold.metrics(list(fold.inside)).items()}, len(folds)
+    )
+
+
+def choose_parts(folds: Sequence[FoldScores], guards: Sequence[str], most: int) -> tuple[Choice, dict[str, Any]]:
+    """The best sum of at most `most` terms, with the guards, and the forecast for choosing so."""
+    names = [name for name in folds[0].inside if name not in guards]
+    choices = [choice for size in range(1, most + 1) for choice in combinations(names, size)]
+    found = {choice: [fold.metrics([*choice, *guards]) for fold in folds] for choice in choices}
+
+    def auroc(choice: Choice, leaving_out: int | None = None) -> float:
+        own = (fold for at, fold in enumerate(found[choice]) if at != leaving_out)
+        return fmean(metrics["auroc"] for fold in own for metrics in fold.values())
+
+    # The winner's own figure is flattered by having won. So each fold meets the winner of the others.
+    classes: dict[str, dict[str, float]] = {}
+    for at in range(len(folds)):
+        classes |= found[max(choices, key=lambda choice: auroc(choice, at))][at]
+    ranking = sorted(choices, key=auroc, reverse=True)
+    listed = [{"parts": list(choice), "auroc": auroc(choice)} for choice in ranking]
+    return ranking[0], _summary(classes, len(folds)) | {"ranking": listed}
+
+
+def _summary(classes: Mapping[str, Mapping[str, float]], folds: int) -> dict[str, Any]:
+    values = {key: np.array([metrics[key] for metrics in classes.values()]) for key in METRICS}
+    return {
+        **{key: float(each.mean()) for key, each in values.items()},
+        "intervals": {key: list(prediction_interval(each)) for key, each in values.items()},
+        "coverage": COVERAGE,
+        "folds": folds,
+        "classes": dict(sorted(classes.items())),
+    }
