@@ -75,6 +75,8 @@ tuning:
   options: {} # For any other key of a detector: detector.k=tuned +tuning.options.k=[1,10,50].
   metric: fpr_at_95_tpr # Or detection_error, or auroc.
 
+objective: auroc # What a search optimises, on validation data alone. Or fpr_at_95_tpr, or detection_error.
+
 # What to expect on a new class. Each fold trains the ensemble again without a share of the classes.
 forecast:
   enabled: null # With null, only for trunk=frozen, where it takes seconds.
@@ -122,6 +124,7 @@ files: # How your own images are read.
 
 # For `oodlo export` and `oodlo predict`.
 out: null
+format: bundle # Or onnx, which adds detector.onnx to it.
 bundle: null
 images: null
 page: null # An HTML file of the flagged photos.

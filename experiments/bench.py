@@ -14,7 +14,8 @@ from torch.utils.flop_counter import FlopCounterMode
 from experiments import contenders
 from experiments.commands import heading, row
 from experiments.race import Contender, Timing, race, synchronize
-from oodlo.ensemble.compute import choose_compute, choose_device
+from oodlo.ensemble.compute import choose_compute
+from oodlo.ensemble.devices import choose_device
 
 MODELS = ("small", "densenet_bc", "wrn_28_10")
 PARTS = ("training", "overhead", "scoring")

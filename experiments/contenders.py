@@ -25,7 +25,8 @@ from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import judge
 from oodlo.ensemble.building import build_classifier, build_network
 from oodlo.ensemble.classifier import Member
-from oodlo.ensemble.compute import choose_compute, choose_device
+from oodlo.ensemble.compute import choose_compute
+from oodlo.ensemble.devices import choose_device
 from oodlo.ensemble.outputs import Outputs
 from oodlo.ensemble.reader import Reader, read_outputs
 from oodlo.machine import keep_freed_memory

@@ -20,7 +20,7 @@ from statistics import median
 
 import torch
 
-from oodlo.ensemble.compute import choose_device
+from oodlo.ensemble.devices import choose_device
 
 # A contender works without end, and calls this after each step with the images that it has done.
 Tick = Callable[[int], None]

@@ -1,5 +1,6 @@
 """Writes that happen whole or not at all, and reads that notice damage."""
 
+import errno
 import glob
 import hashlib
 import json
@@ -13,13 +14,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
+from typing import IO, TYPE_CHECKING, Any
 
 from oodlo.errors import DamagedFileError, OodloError
 
+if TYPE_CHECKING:
+    import numpy as np
+
 PARTIAL = ".partial"
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _SMALL_BYTES = 1 << 20
 _SETTLING_SECONDS = 2
 
@@ -75,15 +78,19 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
-def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, "np.ndarray"]) -> None:
     """Write an .npz file. Unlike `np.savez`, this takes any name, `file` included."""
+    import numpy as np  # Here, so that --help and `status` do without it.
+
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                 np.lib.format.write_array(entry, array, allow_pickle=False)
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
+def read_arrays(path: Path) -> dict[str, "np.ndarray"]:
+    import numpy as np
+
     try:
         with path.open("rb") as file, np.load(file) as arrays:
             return {name: arrays[name] for name in arrays.files}

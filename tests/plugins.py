@@ -3,7 +3,10 @@
 import os
 import signal
 import time
+import weakref
+from dataclasses import replace
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -11,6 +14,7 @@ from pytorch_lightning import Callback
 from torch import nn
 
 import oodlo
+from oodlo.data import digits
 
 
 def linear(channels, outputs, side=8):
@@ -123,3 +127,46 @@ class Tangled(nn.Module):
     def forward(self, images):
         features = self.first(images).relu().mean(dim=(2, 3))
         return nn.functional.linear(features, self.last.weight) if self.functional else self.last(features)
+
+
+class Untraceable(oodlo.BaseDetector):
+    """A trace keeps the branch that its example took."""
+
+    def __init__(self, **_):
+        pass
+
+    def score(self, outputs):
+        best = outputs.logits()[0].amax(dim=1)
+        return -best if len(outputs) == 3 else best
+
+
+class Overflow(Callback):
+    """Makes the first step's gradients infinite, and fills the memory that is free with NaN, as it may be."""
+
+    def on_before_backward(self, trainer, module, loss):
+        if not trainer.global_step:
+            loss.register_hook(lambda gradient: gradient * torch.inf)
+
+    def on_train_start(self, *_):
+        torch.use_deterministic_algorithms(True, warn_only=True)
+
+    def teardown(self, *_, **__):
+        torch.use_deterministic_algorithms(False)
+
+
+class Hoarder(Callback):
+    """Runs out of memory while it holds a tensor. `alive` has, for each job, how many earlier ones were left."""
+
+    held: ClassVar = []
+    alive: ClassVar = []
+
+    def on_train_start(self, *_):
+        self.alive.append(sum(each() is not None for each in self.held))
+        activations = torch.zeros(9)
+        self.held.append(weakref.ref(activations))
+        raise {"oom": torch.OutOfMemoryError, "other": KeyError}[os.environ["HOARDER"]]("CUDA out of memory")
+
+
+def digits_with_other_test_images(root, unseen):
+    dataset = digits(root, unseen)
+    return replace(dataset, test=oodlo.ImageSet(dataset.test.images // 2, dataset.test.labels))

@@ -214,10 +214,11 @@ def csv_rows(path):
 
 
 class Server(contextlib.AbstractContextManager):
-    """Serves `files` on loopback, and lists what was asked for in `requests`."""
+    """Serves `files` on loopback, and lists what was asked for in `requests`. `faults` befall the next requests."""
 
     def __init__(self):
-        self.files, self.requests, self.cut_short, self.delay = {}, [], False, 0
+        self.files, self.requests, self.faults, self.delay = {}, [], [], 0
+        self.heeds_ranges, self.sent = True, 0
         outer = self
 
         class Handler(http.server.BaseHTTPRequestHandler):
@@ -225,13 +226,17 @@ class Server(contextlib.AbstractContextManager):
                 outer.requests.append(self.path)
                 time.sleep(outer.delay)
                 content = outer.files.get(self.path.lstrip("/"))
-                if content is None:
-                    self.send_error(404)
+                fault = outer.faults.pop(0) if outer.faults else None
+                if content is None or isinstance(fault, int):
+                    self.send_error(fault or 404)
                     return
-                self.send_response(200)
-                self.send_header("Content-Length", str(len(content)))
+                first = int(self.headers.get("Range", "bytes=0-")[6:-1]) * outer.heeds_ranges
+                self.send_response(206 if first else 200)
+                if first:
+                    self.send_header("Content-Range", f"bytes {first}-{len(content) - 1}/{len(content)}")
+                self.send_header("Content-Length", str(len(content) - first))
                 self.end_headers()
-                self.wfile.write(content[: len(content) // 2] if outer.cut_short else content)
+                outer.sent += self.wfile.write(content[first:][: 500 if fault == "cut" else None])
 
             def log_message(self, *_):
                 pass

@@ -1,7 +1,8 @@
 name: wandb
-mode: ${oc.env:WANDB_MODE,online} # Or offline, to upload later with `wandb sync`.
+mode: ${oc.env:WANDB_MODE,null} # online, offline or disabled. With null, as `wandb online` or `wandb offline` left it.
 project: ${oc.env:WANDB_PROJECT,oodlo}
 entity: ${oc.env:WANDB_ENTITY,null}
 tags: []
 notes: null
 log_weights: false # Upload each member's weights as an artifact.
+log_bundle: false # Have `oodlo export` upload the bundle as an artifact.

@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+import re
 
 from oodlo import __version__
 from oodlo.cli.help import COMMANDS, KEYS, SWEEPING
@@ -53,9 +54,17 @@ def parse_command(name: str, arguments: list[str]) -> Invocation:
     add("-i", "--info", nargs="?", const="all", choices=_INFO_TOPICS, help="print how Hydra composes the config")
     add("--hydra-help", action="store_true", help="print Hydra's help")
     add("-sc", "--shell-completion", action="store_true", help='as in: eval "$(oodlo -sc install=bash)"')
-    given = vars(parser.parse_intermixed_args(arguments))
+    given = vars(parser.parse_intermixed_args([_from_agent(each) for each in arguments]))
     if given.pop("run") and given.get("multirun"):
         parser.error("--run and --multirun exclude each other.")
     if given["package"] and not given["show"]:
         parser.error("--package needs --cfg.")
     return Invocation(**given)
+
+
+def _from_agent(argument: str) -> str:
+    """A W&B agent writes an override as `--split.k=2`, with Python's None."""
+    found = re.fullmatch(r"--(\+{0,2}[\w./]+)=(.*)", argument, re.DOTALL)
+    if not found or found[1] in ("cfg", "package", "info"):
+        return argument
+    return f"{found[1]}={'null' if found[2] == 'None' else found[2]}"

@@ -29,7 +29,7 @@ def settings_and_images(invocation: Invocation, command: str) -> tuple[Settings,
 def open_bundle(settings: Settings) -> tuple["Bundle", "Predictor"]:
     from oodlo.deploy.bundle import Bundle  # These import torch.
     from oodlo.deploy.predictor import Predictor
-    from oodlo.ensemble.compute import choose_device
+    from oodlo.ensemble.devices import choose_device
 
     assert settings.bundle
     bundle, device = (

@@ -2,10 +2,13 @@
 
 from oodlo.config.compose import Composer
 from oodlo.config.invocation import Invocation
+from oodlo.config.settings import WandbLogger
 from oodlo.data.loading import SetLoader
 from oodlo.errors import OodloError
 from oodlo.report.sentences import acceptance_line, acceptance_warnings
 from oodlo.runs.ensemble import plan_ensemble
+from oodlo.runs.wandb_client import check_wandb
+from oodlo.runs.wandb_runs import log_bundle
 
 
 def main(invocation: Invocation) -> None:
@@ -15,7 +18,15 @@ def main(invocation: Invocation) -> None:
     ensemble = plan_ensemble(settings, SetLoader())
     ensemble.finished_members()
 
+    uploads = isinstance(settings.logger, WandbLogger) and settings.logger.log_bundle
+    if uploads:
+        check_wandb(settings)
+    from oodlo.deploy.bundle import ONNX_FILE  # These import torch.
     from oodlo.deploy.export import export
 
     found = export(ensemble, settings.out)
     print(f"Bundle: {settings.out}", acceptance_line(found), *acceptance_warnings(found), sep="\n")
+    if settings.format == "onnx":
+        print(f"ONNX: {settings.out / ONNX_FILE}")
+    if uploads:
+        log_bundle(ensemble, settings.out)

@@ -50,6 +50,7 @@ examples:
 keys:
   out         the bundle's folder. An earlier bundle there is replaced.
   tpr         the share of in-distribution images to accept (default: 0.95)
+  format      onnx to add detector.onnx, which runs without torch
   detector.*  the score to deploy
 
 example:
@@ -96,6 +97,15 @@ examples:
   oodlo report report.figures=false    the tables alone, which is quicker
 """,
     ),
+    "check": Command(
+        "Test this machine before a sweep: its devices, the run store, the data and W&B.",
+        """\
+It takes about a minute, and exits with 0 only if all is well. Give it the overrides of your sweep's first point.
+
+example:
+  oodlo check data=cifar100 paths.runs=/shared/runs logger=wandb
+""",
+    ),
     "status": Command(
         "Show which ensembles exist, and which members are done, running, failed or missing.",
         "example:\n  oodlo status paths.runs=DIR\n",
@@ -106,6 +116,7 @@ SWEEPING = """\
 sweeps (-m):
   hydra/launcher=joblib            one job on each GPU of this node (see jobs_per_gpu)
   hydra/launcher=submitit_slurm    one SLURM job for each member and each evaluation
+  hydra/sweeper=optuna             a search over ranges, as in "loss.beta=interval(0.05,1)"
 """
 
 KEYS = """\
@@ -117,7 +128,7 @@ main keys (--cfg prints all of them):
   loss         margin_entropy, max_entropy_diff, extra_class, uniform, cross_entropy
   optimizer    sgd, adamw; also the groups schedule and augmentation
   detector     paper, hybrid, msp, odin; with detector.epsilon, .temperature and .score
-               on features: cosine, unit_mahalanobis, neighbours; and sum
+               on features: cosine, unit_mahalanobis, neighbours, typicality; and sum, auto
                from pytorch-ood: energy, max_logit, mahalanobis, knn, vim, fdbd, react, ...
   preset       pretrained: heads on a frozen backbone, for your own photos
                recommended: K heads on a shared trunk, trained longer, with the hybrid detector

@@ -1,6 +1,5 @@
 """The `oodlo` command: read the arguments, call a command, and turn its end into an exit status."""
 
-import errno
 import io
 import signal
 import sys
@@ -9,11 +8,10 @@ from importlib import import_module
 
 from oodlo.cli.arguments import parse
 from oodlo.errors import OodloError
+from oodlo.files import DISK_FULL
 from oodlo.interruption import Interrupted, interruptible
 from oodlo.jobs.logs import log_to_console
 from oodlo.machine import keep_freed_memory
-
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -31,9 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout = None
         sys.exit(128 + signal.SIGPIPE)
     except OSError as error:
-        if not error.filename and error.errno not in _FULL:
+        if not error.filename and error.errno not in DISK_FULL:
             raise
-        remedy = "Free some space" if error.errno in _FULL else "Check the path and its permissions"
+        remedy = "Free some space" if error.errno in DISK_FULL else "Check the path and its permissions"
         _exit(
             f"Error: {error.strerror}: {error.filename or 'paths.runs'}. {remedy}, then run the same command to go on.",
             1,

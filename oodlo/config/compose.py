@@ -65,6 +65,9 @@ class Composer:
         typed = set(map(override_key, config.hydra.overrides.task))
         if isinstance(values.get("split"), dict) and values["split"].get("k") == _DEFAULT_K and "split.k" not in typed:
             values["split"]["k_is_default"] = True
+        model = values.get("model")
+        if isinstance(model, dict) and isinstance(weights := model.get("weights"), str) and weights != "default":
+            model["weights"] = str(expanded(weights).absolute())  # They are read again inside the job's folder.
         note = (values.pop("size", None) or {}).get("note")
         if note and isinstance(values.get("report"), dict) and values["report"].get("title"):
             values["report"]["title"] += f", {note}"
@@ -101,6 +104,7 @@ def _built_in_folder() -> Path:
 def _apply_launcher_defaults() -> None:
     """Change the plugins' registered configs, so that the usual names, and configs built on them, are ready to use."""
     store = ConfigStore.instance()
+    store.repo["hydra"]["sweeper"].pop("optuna.yaml", None)  # Hydra would hold ours to its plugin's schema.
     for path in (_built_in_folder() / "launcher_defaults").glob("*.yaml"):
         if path.name in store.list("hydra/launcher"):
             plugin = store.load(f"hydra/launcher/{path.name}")

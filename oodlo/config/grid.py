@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -24,6 +25,7 @@ class Point:
     overrides: list[str]
     swept: dict[str, Any] = field(default_factory=dict)
     experiment: str | None = None
+    home: Path = field(default_factory=Path.cwd)  # Where relative paths start, whatever hydra.job.chdir does.
 
     @property
     def label(self) -> str:
@@ -35,19 +37,24 @@ class Point:
 def command_points(composer: Composer, master: DictConfig, multirun: bool) -> list[Point]:
     if multirun:
         return _sweep_points(composer)
-    if master.hydra.runtime.choices["hydra/launcher"] != "basic" or OmegaConf.select(master, "hydra.sweeper.params"):
+    choices = {master.hydra.runtime.choices[group] for group in ("hydra/launcher", "hydra/sweeper")}
+    if choices != {"basic"} or OmegaConf.select(master, "hydra.sweeper.params"):
         raise OodloError("A launcher or a sweep is configured, but Hydra uses them only in a multirun. Add -m.")
-    return [Point(composer.settings(), composer.overrides, {}, _experiment(master))]
+    return [Point(composer.settings(), composer.overrides, {}, experiment_of(master))]
 
 
-def _experiment(config: DictConfig) -> str | None:
+def is_for_hydra(override: str) -> bool:
+    return override_key(override).startswith(("hydra.", "hydra/"))
+
+
+def experiment_of(config: DictConfig) -> str | None:
     """The name under which the report gathers the rows. Each size has its own."""
     name, size = config.hydra.runtime.choices.get("experiment"), config.hydra.runtime.choices.get("size", "full")
     return name if name is None or size == "full" or name.endswith(f"_{size}") else f"{name}_{size}"
 
 
 def _sweep_points(composer: Composer) -> list[Point]:
-    typed = [override for override in composer.overrides if not override_key(override).startswith(("hydra.", "hydra/"))]
+    typed = [override for override in composer.overrides if not is_for_hydra(override)]
     for_hydra = [override for override in composer.overrides if override not in typed]
     rows = [found for row in _product(composer, typed) for found in _expand(composer, row, for_hydra)]
 
@@ -63,7 +70,7 @@ def _sweep_points(composer: Composer) -> list[Point]:
         config = composer.compose(row) if composed is None else composed
         settings, choices = composer.settings(config), config.hydra.runtime.choices
         swept = {key: choices[key] if key in choices else _plain(OmegaConf.select(config, key)) for key in swept_keys}
-        points.append(Point(settings, row, swept, _experiment(config)))
+        points.append(Point(settings, row, swept, experiment_of(config)))
     return points
 
 
@@ -74,8 +81,8 @@ def _expand(
     config = composer.compose([*row, *for_hydra], RunMode.MULTIRUN)
     if not config.hydra.sweeper._target_.endswith(".BasicSweeper"):
         raise OodloError(
-            "oodlo plans a sweep before it starts, so it needs Hydra's basic sweeper. "
-            "Leave hydra/sweeper out, and list the values to try."
+            "oodlo runs Hydra's basic sweeper, or one search at a time with hydra/sweeper=optuna. "
+            "Choose that, or leave hydra/sweeper out and list the values to try."
         )
     name, size = config.hydra.runtime.choices.get("experiment"), config.get("size") or {}
     changes = size.get("sweeps", {}).get(str(name).removesuffix("_cpu"), {})
@@ -114,7 +121,10 @@ def _values(override: Override) -> list[str]:
     if not override.is_sweep_override():
         return [override.get_value_element_as_str()]
     if not override.is_discrete_sweep():
-        raise OodloError(f"{override.input_line} is a continuous range, which a grid cannot cover. List the values.")
+        raise OodloError(
+            f"{override.input_line} is a continuous range, which a grid cannot cover. "
+            "List the values, or add hydra/sweeper=optuna."
+        )
     return list(override.sweep_string_iterator())
 
 

@@ -15,6 +15,7 @@ from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import JobRuntime
 from hydra.types import HydraContext, RunMode
@@ -56,12 +57,15 @@ class HydraApp:
 def restored_hydra() -> Iterator[None]:
     """Leave Hydra's process-wide state as it was, for a caller that is a Hydra program itself."""
     config, base, runtime = HydraConfig.instance().cfg, version.VersionBase.instance().version_base, JobRuntime().conf
+    sweepers = ConfigStore.instance().repo["hydra"].setdefault("sweeper", {})
+    registered = dict(sweepers)
     try:
         JobRuntime().conf = runtime.copy()
         yield
     finally:
         HydraConfig.instance().cfg, version.VersionBase.instance().version_base = config, base
         JobRuntime().conf = runtime
+        sweepers.update(registered)
 
 
 def message_of(error: Exception) -> str:

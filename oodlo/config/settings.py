@@ -178,12 +178,13 @@ class LocalLogger(Section):
 
 class WandbLogger(Section):
     name: Literal["wandb"]
-    mode: Literal["online", "offline", "disabled"]
+    mode: Literal["online", "offline", "disabled"] | None
     project: Name
     entity: Name | None
     tags: list[Name]
     notes: str | None
     log_weights: bool
+    log_bundle: bool = False
 
 
 def _logger_kind(logger: Any) -> str:
@@ -255,6 +256,8 @@ class Settings(Section):
     allow: list[str]
     page: Folder | None = None
     examples: Folder | None = None
+    format: Literal["bundle", "onnx"] = "bundle"
+    objective: Literal["auroc", "aupr_in", "aupr_out", "fpr_at_95_tpr", "detection_error"] = "auroc"
 
     @model_validator(mode="before")
     @classmethod

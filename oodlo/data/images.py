@@ -2,8 +2,9 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class Preparation:
         least_kept: a picture of which the cut would keep a smaller share is squeezed in whole.
         levels: the values that are black and white in pictures of more than 8 bits.
         fourth_band: whether that band is a measurement, and not transparency.
+        as_openood: scale and cut in whole pixels, as every preparation but the default one does.
     """
 
     shape: Shape
@@ -37,6 +39,7 @@ class Preparation:
     least_kept: float = 0.0
     levels: tuple[float, float] | None = None
     fourth_band: bool = False
+    as_openood: bool = False
 
     @property
     def changes(self) -> dict[str, Any]:
@@ -46,7 +49,18 @@ class Preparation:
 
     def origin(self, source: str) -> str:
         """What identifies the pixels that this makes of some files."""
-        return json_digest([source, self.changes]) if self.changes else source
+        # The first release's OpenOOD ensembles are named after square images, which `as_openood` leaves as they were.
+        changes = replace(self, as_openood=False).changes
+        return json_digest([source, changes]) if changes else source
+
+    @property
+    def in_whole_pixels(self) -> bool:
+        return self.as_openood or (self.interpolation, self.crop_fraction) != ("bilinear", 1)
+
+    @property
+    def draft_side(self) -> int | None:
+        """A JPEG decodes far faster at a fraction of its size. Twice what is needed loses next to nothing."""
+        return ceil(2 * max(self.shape[:2]) / self.crop_fraction) if self.changes and not self.as_openood else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import hashlib
 import re
 import shutil
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +17,23 @@ from oodlo import detectors, networks
 from oodlo.config.components import targets_in
 from oodlo.config.detector import DetectorSettings
 from oodlo.config.settings import Architecture
+from oodlo.data.images import Preparation, Shape
+from oodlo.detectors.building import build_detector
+from oodlo.detectors.protocol import BaseDetector
+from oodlo.ensemble.building import restore_classifier
+from oodlo.ensemble.classifier import Classifier
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest, partial_sibling, read_json, write_bytes, write_json
 
 FORMAT = 2
+ONNX_FILE = "detector.onnx"
 _MANIFEST = "bundle.json"
 _CALIBRATION = "calibration.safetensors"
 _DETECTOR = "detector.safetensors"
 _DETECTOR_IN_FORMAT_1 = "features.safetensors"  # Only `hybrid` had a state, and its tensors are the same.
-_OUR_FILES = re.compile(r"bundle\.json|(calibration|detector|features|member-\d+)\.safetensors|\.DS_Store")
+_OUR_FILES = re.compile(
+    r"bundle\.json|detector\.onnx|(calibration|detector|features|member-\d+)\.safetensors|\.DS_Store"
+)
 _BUILT_IN = frozenset(f"{package.__name__}.{name}" for package in (networks, detectors) for name in package.__all__)
 _PYTORCH_OOD = re.compile(r"pytorch_ood\.detector\.[A-Za-z]+")
 
@@ -42,6 +50,10 @@ class Manifest(Architecture):
     tpr: float
     ensemble: str
     versions: dict[str, str]
+
+    @property
+    def preparation(self) -> Preparation:
+        return Preparation(Shape(*self.image_shape), **self.resizing)
 
     @property
     def members(self) -> list[list[list[int]]]:
@@ -63,11 +75,17 @@ def write_bundle(
     folder: Path,
     manifest: Manifest,
     weights: Sequence[Path],
-    calibration: np.ndarray,
+    calibration: Mapping[str, np.ndarray],
     trained_on: np.ndarray,
     state: Mapping[str, Tensor],
+    finish: Callable[[Path], None] | None = None,
 ) -> None:
-    """Write it beside `folder`, and only then put it in the place of an earlier bundle."""
+    """Write it beside `folder`, and only then put it in the place of an earlier bundle.
+
+    Args:
+        calibration: the held-out images' scores in the manifest's precision, and in any other, by its name.
+        finish: may add to the whole bundle, or refuse it, before it takes its place.
+    """
     folder = folder.resolve()
     check_destination(folder)
     staging, earlier, checksums = partial_sibling(folder), partial_sibling(folder), {}
@@ -79,11 +97,14 @@ def write_bundle(
     try:
         for index, path in enumerate(weights):
             add(_member_file(index), path.read_bytes())
-        add(_CALIBRATION, safetensors.numpy.save({"scores": np.sort(calibration), "trained_on": np.sort(trained_on)}))
+        scores = {"scores" if name == manifest.precision else name: np.sort(each) for name, each in calibration.items()}
+        add(_CALIBRATION, safetensors.numpy.save(scores | {"trained_on": np.sort(trained_on)}))
         if state:
             add(_DETECTOR, safetensors.torch.save(dict(state)))
         content = {"format": FORMAT, **manifest.plain(), "files": checksums}
         write_json(staging / _MANIFEST, content | {"sha256": json_digest(content)})
+        if finish:
+            finish(staging)
         if folder.exists():
             folder.replace(earlier)
         staging.replace(folder)
@@ -96,7 +117,7 @@ class Bundle:
     """A bundle that is whole, of a format we know, and names no code that the caller has not allowed."""
 
     def __init__(self, folder: Path, allow: Collection[str]) -> None:
-        self.folder, path = folder, folder / _MANIFEST
+        self.folder, self.allow, path = folder, list(allow), folder / _MANIFEST
         if not path.is_file():
             raise OodloError(f"{folder} is not a bundle: it has no {_MANIFEST}. Make one with `oodlo export`.")
         content = read_json(path, FORMAT)
@@ -116,22 +137,36 @@ class Bundle:
                 f"it, pass allow={foreign} to oodlo.load, or 'allow=[{','.join(foreign)}]' to `oodlo predict`."
             )
 
-    def weights(self, member: int) -> bytes:
-        return self._checked(_member_file(member))
+    def classifiers(self) -> list[Classifier]:
+        return [
+            restore_classifier(self.manifest, heads, safetensors.torch.load(self._checked(_member_file(index))))
+            for index, heads in enumerate(self.manifest.members)
+        ]
 
-    def calibration(self) -> np.ndarray:
-        return safetensors.numpy.load(self._checked(_CALIBRATION))["scores"]
+    def detector(self) -> BaseDetector:
+        detector = build_detector(self.manifest.detector)
+        detector.load_state(self._detector_state())
+        return detector
+
+    def calibration(self, precision: str) -> np.ndarray:
+        """Rounding moves the scores a little, so those of the same precision are used if there are any."""
+        stored = safetensors.numpy.load(self._checked(_CALIBRATION))
+        return stored.get(precision, stored["scores"])
 
     def training_marks(self) -> np.ndarray:
         """The `marks_of` the training images. Format 1 has none."""
         return safetensors.numpy.load(self._checked(_CALIBRATION)).get("trained_on", np.empty(0, np.uint64))
 
-    def write_recalibrated(self, folder: Path, calibration: np.ndarray, tpr: float, precision: str) -> None:
+    def write_recalibrated(
+        self, folder: Path, calibration: np.ndarray, tpr: float, precision: str, finish: Callable[[Path], None] | None
+    ) -> None:
         weights = [self.folder / _member_file(index) for index in range(len(self.manifest.members))]
         manifest = self.manifest.model_copy(update={"tpr": tpr, "precision": precision})
-        write_bundle(folder, manifest, weights, calibration, self.training_marks(), self.detector_state())
+        write_bundle(
+            folder, manifest, weights, {precision: calibration}, self.training_marks(), self._detector_state(), finish
+        )
 
-    def detector_state(self) -> dict[str, Tensor]:
+    def _detector_state(self) -> dict[str, Tensor]:
         return safetensors.torch.load(self._checked(self._state_file)) if self._state_file in self._checksums else {}
 
     def _checked(self, name: str) -> bytes:

@@ -1,14 +1,18 @@
 """From a finished ensemble to a calibrated bundle."""
 
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from oodlo.config.components import targets_in
 from oodlo.config.detector import DetectorSettings
+from oodlo.data.images import sample
 from oodlo.deploy.bundle import Manifest, check_destination, marks_of, write_bundle
+from oodlo.deploy.onnx_file import CHECKED_IMAGES, add_onnx, check_exportable
 from oodlo.detectors.building import build_detector
 from oodlo.errors import OodloError
 from oodlo.evaluation.acceptance import acceptance
@@ -21,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
-    """Calibrate on the validation images, which no member was trained on. Returns the `acceptance` of the test images."""
+    """Calibrate on the validation images, which no member was trained on. Returns the test images' `acceptance`."""
     settings, tpr = ensemble.settings, ensemble.settings.rate
     check_destination(folder)
     check_rate(tpr, len(ensemble.split[1]))
@@ -30,11 +34,18 @@ def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
             "The threshold is set on part of the training images. If the checkpoint was trained on them, "
             "it will accept fewer new images than it should. `oodlo calibrate` sets it on new ones."
         )
+    if (as_onnx := settings.format == "onnx") and not settings.detector.tuned_keys:
+        check_exportable(settings.detector)
     cache = OutputCache(ensemble)
     fitted = fit_detector(cache)
     chosen, detector = fitted.settings, fitted.detector
-    scores = scores_on(detector, cache, held_out_pieces(cache))
-    if not np.isfinite(scores).all():
+    if as_onnx:
+        check_exportable(chosen)
+    # Wherever the hardware lacks 16 bits, the bundle runs in float32. ONNX always does.
+    caches = {each.compute.precision: each for each in (OutputCache(ensemble, precision="32-true"), cache)}
+    calibration = {name: scores_on(detector, each, held_out_pieces(each)) for name, each in caches.items()}
+    cache = caches["32-true"] if as_onnx else cache
+    if not np.isfinite(scores := calibration[cache.compute.precision]).all():
         raise OodloError("Some calibration scores are NaN or infinite. Try scoring.precision=32.")
     state = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in detector.state().items()}
     _check_state(chosen, state, cache, scores)
@@ -53,9 +64,10 @@ def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
     weights = [ensemble.folder.member(index).weights_path for index in range(settings.member_count)]
     test = ensemble.dataset.test.at_most(settings.scoring.max_images)
     found = acceptance(ensemble, scores, {"id": scores_on(detector, cache, pieces_of(test))}, test.targets)
-    write_bundle(
-        folder, manifest, weights, scores, marks_of(ensemble.dataset.train.row_digests[ensemble.split[0]]), state
-    )
+    train, checked = ensemble.dataset.train, ensemble.split[1][sample(len(ensemble.split[1]), CHECKED_IMAGES)]
+    own_code = list(targets_in(manifest.plain()))
+    finish = partial(add_onnx, images=np.array(train.images[checked]), allow=own_code) if as_onnx else None
+    write_bundle(folder, manifest, weights, calibration, marks_of(train.row_digests[ensemble.split[0]]), state, finish)
     assert found
     return found
 

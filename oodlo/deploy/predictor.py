@@ -3,23 +3,22 @@
 import logging
 import os
 from collections.abc import Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors.torch
 import torch
 
 from oodlo.data.augmentation import to_float
 from oodlo.data.files.decoding import Decoded, unreadable_error
-from oodlo.data.images import Preparation, Shape, image_digest
-from oodlo.deploy.bundle import Bundle, marks_of
+from oodlo.data.images import Shape
+from oodlo.deploy.bundle import Bundle
 from oodlo.deploy.inputs import image_stream
-from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import judge
-from oodlo.ensemble.building import restore_classifier
-from oodlo.ensemble.compute import choose_compute, choose_device, has_native_bfloat16
+from oodlo.ensemble.compute import choose_compute, has_native_bfloat16
+from oodlo.ensemble.devices import choose_device
 from oodlo.ensemble.outputs import FEATURES
 from oodlo.ensemble.reader import Reader, read_outputs
 from oodlo.errors import OodloError
@@ -73,20 +72,14 @@ class Predictor:
     def __init__(self, bundle: Bundle, device: torch.device, precision: str | None) -> None:
         manifest = bundle.manifest
         self.classes, self.image_shape, self.tpr = manifest.classes, Shape(*manifest.image_shape), manifest.tpr
-        self._preparation = Preparation(self.image_shape, **manifest.resizing)
-        classifiers = [
-            restore_classifier(manifest, heads, safetensors.torch.load(bundle.weights(index)))
-            for index, heads in enumerate(manifest.members)
-        ]
+        self._preparation, classifiers = manifest.preparation, bundle.classifiers()
         self.members = [member for classifier in classifiers for member in classifier.members()]
         if precision is None:
             supported = {"bf16-mixed": has_native_bfloat16(device), "16-mixed": device.type == "cuda"}
             precision = manifest.precision if supported.get(manifest.precision) else "32-true"
         self._compute = choose_compute(device, precision)
         self._readers = [Reader(classifier, self._compute) for classifier in classifiers]
-        self._detector = build_detector(manifest.detector)
-        self._detector.load_state(bundle.detector_state())
-        self._calibration = bundle.calibration()
+        self._detector, self._calibration = bundle.detector(), bundle.calibration(self._compute.precision)
         self._voters = np.bincount(np.concatenate(manifest.kept))
 
     def predict(self, images: Any, **options: Any) -> Predictions:
@@ -121,13 +114,22 @@ class Predictor:
         """
         rate = self.tpr if tpr is None else tpr
         conformal.check_rate(rate, len(self._calibration))
-        for batch, faults in self._batches(images, batch_size, skip_unreadable, list_root, array_layout):
-            yield self._judge(batch, rate, faults)
+        batches = self._batches(images, batch_size, skip_unreadable, list_root, array_layout)
+        if not isinstance(images, str | os.PathLike):  # The caller's own iterator stays on the caller's thread.
+            yield from (self._judge(batch, rate, faults) for batch, faults in batches)
+            return
+        with ThreadPoolExecutor(1) as reading:
+            current = next(batches, None)
+            while current:
+                following = reading.submit(next, batches, None)  # The next files are decoded while the network runs.
+                predictions = self._judge(current[0], rate, current[1])
+                wait([following])  # Decoding changes Pillow's settings, so it must not outlast this step.
+                yield predictions
+                current = following.result()
 
-    def _stream_with_marks(self, images: Any, **options: Any) -> Iterator[tuple[Predictions, np.ndarray]]:
+    def _stream_with_pixels(self, images: Any, **options: Any) -> Iterator[tuple[Predictions, np.ndarray]]:
         for batch, faults in self._batches(images, **options):
-            digests = [image_digest(image.pixels) for image in batch if image.pixels is not None]
-            yield self._judge(batch, self.tpr, faults), marks_of(np.array(digests, "S16"))
+            yield self._judge(batch, self.tpr, faults), _pixels(batch)
 
     def _feature_vectors(self, pixels: np.ndarray) -> torch.Tensor:
         """Of prepared images, by the first network."""
@@ -174,12 +176,14 @@ class Predictor:
             )
         yield batch, faults
 
-    def _judge(self, batch: Sequence[Decoded], tpr: float, skipped: Sequence[tuple[str, str]]) -> Predictions:
-        pixels = np.stack([image.pixels for image in batch if image.pixels is not None])
+    def _scores_and_votes(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         images = to_float(torch.from_numpy(pixels).to(self._compute.device))
         with torch.no_grad():
-            outputs = read_outputs(self._readers, images, self._detector.reads)
-            scores, votes = (each.numpy() for each in judge(self._detector, outputs))
+            scores, votes = judge(self._detector, read_outputs(self._readers, images, self._detector.reads))
+        return scores.numpy(), votes.numpy()
+
+    def _judge(self, batch: Sequence[Decoded], tpr: float, skipped: Sequence[tuple[str, str]]) -> Predictions:
+        scores, votes = self._scores_and_votes(_pixels(batch))
         if not np.isfinite(scores).all():
             culprit = batch[int(np.isfinite(scores).argmin())].path
             raise OodloError(f"The score of {culprit} is not finite. Try the precision 32-true.")
@@ -197,6 +201,10 @@ class Predictor:
 
 
 Detector = Predictor
+
+
+def _pixels(batch: Sequence[Decoded]) -> np.ndarray:
+    return np.stack([image.pixels for image in batch if image.pixels is not None])
 
 
 def load(

@@ -1,6 +1,5 @@
 """The Mahalanobis distance on unit vectors."""
 
-import torch
 from torch import Tensor
 
 from oodlo.detectors.on_features import FeatureDetector, State
@@ -15,5 +14,6 @@ class UnitMahalanobis(FeatureDetector):
         return {"mean": mean, "whitening": whitening, "classes": (class_means(points, labels) - mean) @ whitening}
 
     def score_points(self, points: Tensor, state: State) -> Tensor:
-        whitened = (points - state["mean"]) @ state["whitening"]
-        return -torch.cdist(whitened.double(), state["classes"].double()).amin(dim=1)
+        own, classes = ((points - state["mean"]) @ state["whitening"]).double(), state["classes"].double()
+        squares = own.square().sum(dim=1, keepdim=True) - 2 * own @ classes.T + classes.square().sum(dim=1)
+        return -squares.amin(dim=1).clamp_min(0).sqrt()

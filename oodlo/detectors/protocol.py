@@ -61,7 +61,8 @@ def split_state(state: Mapping[str, Tensor]) -> dict[str, dict[str, Tensor]]:
 
 def scores_of(detector: BaseDetector, outputs: Outputs) -> Tensor:
     """`detector.score`, checked, in float64."""
-    scores = torch.as_tensor(detector.score(outputs)).detach().cpu().double()
+    given = detector.score(outputs)
+    scores = (given if isinstance(given, Tensor) else torch.as_tensor(given)).detach().cpu().double()
     if scores.shape != (len(outputs),):
         raise OodloError(
             f"{type(detector).__name__}.score returned the shape {tuple(scores.shape)} for {len(outputs)} images. "

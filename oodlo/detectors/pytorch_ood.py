@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from oodlo.config.components import bind, locate
 from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, split_state
 from oodlo.ensemble.outputs import FEATURE_MAPS, FEATURES, PENULTIMATE, Outputs, layer_matrix, linear_layer
 from oodlo.errors import OodloError
+from oodlo.method.chunks import in_chunks
 
 _KINDS = {LogitsDetector: "logits", FeaturesDetector: "features", FeatureMapsDetector: "feature_maps"}
 _FIT_IMAGES_FOR_MAPS = 2000  # A map can be a hundred times the size of its mean.
@@ -86,11 +88,12 @@ class PytorchOOD(BaseDetector):
             if index == len(self._detectors):  # A detector with nothing to learn has no state to count the heads by.
                 self._detectors.append(self._new({}))
                 self._states.append({})
-            predict = getattr(self._detectors[index], f"predict_{self._kind}")
-            padding = self._states[index].get("padding", inputs[:0])
-            chunks = inputs.split(_CHUNK if self._needs_layer else len(inputs))
-            each.append(torch.cat([predict(torch.cat([chunk, padding]))[: len(chunk)] for chunk in chunks]).double())
+            each.append(in_chunks(partial(self._predict, index), inputs, _CHUNK if self._needs_layer else len(inputs)))
         return -torch.stack(each).mean(dim=0)
+
+    def _predict(self, index: int, inputs: Tensor) -> Tensor:
+        predict, padding = getattr(self._detectors[index], f"predict_{self._kind}"), self._states[index].get("padding")
+        return (predict(inputs) if padding is None else predict(torch.cat([inputs, padding]))[: len(inputs)]).double()
 
     def state(self) -> dict[str, Tensor]:
         return joined_state(dict(enumerate(self._states)))

@@ -1,9 +1,12 @@
 """The number format and memory layout that suit a device."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
 
+from oodlo.ensemble.devices import device_name
 from oodlo.errors import OodloError
 
 _DTYPES = {"32-true": torch.float32, "bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
@@ -29,8 +32,25 @@ class Compute:
     @property
     def conditions(self) -> list[str]:
         """What decides how a result is rounded."""
-        name = torch.cuda.get_device_name(self.device) if self.device.type == "cuda" else self.device.type
-        return [self.precision, name, str(torch.__version__)]
+        return [self.precision, device_name(self.device), str(torch.__version__)]
+
+    @contextmanager
+    def exactly(self) -> Iterator[None]:
+        """For scoring: float32 that is no TF32, and kernels that do not depend on what was timed before."""
+        cudnn, wanted = torch.backends.cudnn, [(torch.backends.cudnn, "benchmark", False)]
+        if hasattr(cudnn, "conv"):
+            wanted += [(each, "fp32_precision", "ieee") for each in (cudnn.conv, torch.backends.cuda.matmul)]  # type: ignore[misc]
+        else:  # Before torch 2.9.
+            wanted += [(each, "allow_tf32", False) for each in (cudnn, torch.backends.cuda.matmul)]  # type: ignore[misc]
+        changes = wanted if self.device.type == "cuda" else []
+        before = [(owner, name, getattr(owner, name)) for owner, name, _ in changes]
+        try:
+            for change in changes:
+                setattr(*change)
+            yield
+        finally:
+            for change in before:
+                setattr(*change)
 
     def autocast(self) -> torch.autocast:
         if self.dtype == torch.float32:
@@ -53,26 +73,7 @@ def has_native_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.get_device_capability(device)[0] >= 8
     if device.type == "cpu" and torch.backends.mkldnn.is_available():
-        # oneDNN's own test also says yes where it would only emulate.
-        return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+        # oneDNN's own test also says yes where it would only emulate, but it alone heeds ONEDNN_MAX_CPU_ISA.
+        native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+        return native and torch.ops.mkldnn._is_mkldnn_bf16_supported()
     return False
-
-
-def choose_device(accelerator: str = "auto", devices: int | list[int] = 1, rank: int = 0) -> torch.device:
-    """The device of one process, from Lightning's `accelerator` and `devices`."""
-    indices = devices if isinstance(devices, list) else list(range(devices))
-    if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
-        if not all(0 <= index < torch.cuda.device_count() for index in indices):
-            raise OodloError(
-                f"trainer.devices={devices}, but {torch.cuda.device_count()} GPUs are visible. "
-                "Ask for fewer, or check CUDA_VISIBLE_DEVICES."
-            )
-        return torch.device("cuda", indices[rank])
-    if accelerator in ("auto", "gpu", "mps") and torch.backends.mps.is_available():
-        return torch.device("mps")
-    if accelerator not in ("auto", "cpu"):
-        raise OodloError(
-            f"trainer.accelerator={accelerator}, but torch finds no such device here. "
-            "Check the driver and CUDA_VISIBLE_DEVICES, or use trainer.accelerator=cpu."
-        )
-    return torch.device("cpu")

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from filelock import FileLock
-from torch import nn
+from torch import Tensor, nn
 
 from oodlo.code_digests import package_digest, source_digest
 from oodlo.config.sections import Component
@@ -21,9 +21,11 @@ from oodlo.data.augmentation import to_float
 from oodlo.data.images import ImageSet
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
+from oodlo.ensemble.memory import Halving
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest, read_arrays, write_arrays, write_bytes
 from oodlo.interruption import raise_if_interrupted
+from oodlo.networks.fused import fuse_bodies
 from oodlo.networks.state_files import state_digest
 from oodlo.progress import progress
 
@@ -42,6 +44,7 @@ class FeatureStore:
         self._folder = cache / "features" / json_digest([weights, model.options, code, compute.conditions])[:32]
         self._shards: dict[Path, dict[str, np.ndarray]] = {}
         self._vectors: dict[Path, np.ndarray] = {}
+        self._halving = Halving()
         self._index()
 
     def fill(self, images: ImageSet, rows: np.ndarray, show_progress: bool = True) -> None:
@@ -116,11 +119,17 @@ class FeatureStore:
     @cached_property
     def _backbone(self) -> nn.Module:
         backbone = copy.deepcopy(self._trunk.trunk[0]).eval().requires_grad_(False)
-        return backbone.to(self._compute.device).to(memory_format=self._compute.memory_format)
+        backbone.to(self._compute.device).to(memory_format=self._compute.memory_format)
+        fuse_bodies(backbone, self._compute.dtype)
+        return backbone
 
     def _computed(self, pixels: np.ndarray) -> np.ndarray:
+        with self._compute.exactly():
+            return np.concatenate(self._halving.run(self._passed, torch.from_numpy(pixels)))
+
+    def _passed(self, pixels: Tensor) -> np.ndarray:
         device, trunk = self._compute.device, self._trunk
-        images = to_float(torch.from_numpy(pixels).to(device)).contiguous(memory_format=self._compute.memory_format)
+        images = to_float(pixels.to(device)).contiguous(memory_format=self._compute.memory_format)
         with torch.no_grad(), self._compute.autocast():
             return self._backbone((images - trunk.mean.to(device)) / trunk.deviation.to(device)).cpu().numpy()
 

@@ -11,12 +11,11 @@ from torch import Tensor, nn
 
 from oodlo.config.settings import FrozenSettings
 from oodlo.ensemble.classifier import SharedTrunk
+from oodlo.method.chunks import in_chunks
 from oodlo.method.features import signed_root
 from oodlo.method.whitening import standard_scale
 from oodlo.networks.backbone import Body
-
-# On a CPU, the activations of a few images stay in its cache. That is about twice as fast as a hundred.
-_CPU_BATCH = 8
+from oodlo.networks.fused import CPU_BATCH
 
 
 def stage_statistics(output: Tensor, channels_last: bool = False) -> Tensor:
@@ -41,8 +40,9 @@ class StageFeatures(nn.Module):
             self.widths = [part.shape[1] for part in self.eval()._parts(torch.zeros(1, 3, *body.size))]
 
     def forward(self, images: Tensor) -> Tensor:
-        batches = images.split(_CPU_BATCH) if images.device.type == "cpu" else [images]
-        return torch.cat([torch.cat(self._parts(batch), dim=1) for batch in batches])
+        return in_chunks(
+            lambda part: torch.cat(self._parts(part), dim=1), images, CPU_BATCH if images.is_cpu else len(images)
+        )
 
     def _parts(self, images: Tensor) -> list[Tensor]:
         parts: dict[int, Tensor] = {}
@@ -82,7 +82,10 @@ class HeadInput(nn.Module):
     def stages(self, vectors: Tensor) -> list[Tensor]:
         """The vectors as `Outputs.features` gives them. The pooled features have no deviation."""
         *early, pooled = vectors.flatten(1).split(self.widths, dim=1)
-        return [*(each.unflatten(1, (-1, 2)) for each in early), torch.stack([pooled, torch.zeros_like(pooled)], dim=2)]
+        return [
+            *(each.reshape(-1, width // 2, 2) for each, width in zip(early, self.widths, strict=False)),
+            torch.stack([pooled, torch.zeros_like(pooled)], dim=2),
+        ]
 
     def _chosen(self, vectors: Tensor) -> Tensor:
         chosen = vectors.flatten(1)[:, -len(self.mean) :]

@@ -12,25 +12,38 @@ from torch import Tensor, nn
 from oodlo.ensemble.classifier import Classifier, SharedTrunk, is_built_in
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.ending import Ending, find_ending
+from oodlo.ensemble.memory import Halving
 from oodlo.ensemble.outputs import FEATURE_MAPS, FEATURES, FINAL_LAYERS, PENULTIMATE, Outputs, Reading, layer_matrix
 from oodlo.ensemble.stages import watching_stages
 from oodlo.method.perturbation import Perturbation, perturbed_heads
 from oodlo.networks.frozen import freeze
+from oodlo.networks.fused import fuse_bodies
 
 
 class Reader:
-    """A frozen copy of a classifier on a device. The classifier itself is left as it is."""
+    """A frozen copy of a classifier on a device. The classifier itself is left as it is.
 
-    def __init__(self, classifier: Classifier, compute: Compute) -> None:
+    Its layers are rewritten for speed, unless it must be `portable` to another runtime.
+    """
+
+    def __init__(self, classifier: Classifier, compute: Compute, portable: bool = False) -> None:
         self.head_classes = classifier.head_classes
         self.compute = compute
         self._endings: list[Ending] = []
+        self._halving = Halving()
         # Tensors that are made in inference mode cannot take part in a backward pass.
         with torch.inference_mode(False), torch.no_grad():
-            self._frozen = _frozen(classifier, compute)
+            self._frozen = _frozen(classifier, compute, portable)
 
     def read(self, images: Tensor, readings: Collection[Reading]) -> dict[Reading, list[Tensor]]:
         """The readings of float (N, C, H, W) images, and their `CLEAN` logits, from as few passes as can be."""
+        with self.compute.exactly():
+            first, *rest = self._halving.run(partial(self._read, readings=readings), images)
+        for each in (reading for reading in first if rest and reading != FINAL_LAYERS):
+            first[each] = [torch.cat(parts) for parts in zip(first[each], *(more[each] for more in rest), strict=True)]
+        return first
+
+    def _read(self, images: Tensor, readings: Collection[Reading]) -> dict[Reading, list[Tensor]]:
         images = images.to(self.compute.device, memory_format=self.compute.memory_format)
         at_ending: list[Reading] = [each for each in readings if each in (PENULTIMATE, FEATURE_MAPS, FINAL_LAYERS)]
         if not self._endings and (at_ending or not (is_built_in(self._frozen.kind) or self._in_float32)):
@@ -120,12 +133,16 @@ def _without_autocast(forward: Callable[..., Any], device: str, *inputs: Any, **
         return forward(*floats, **options)
 
 
-def _frozen(classifier: Classifier, compute: Compute) -> Classifier:
+def _frozen(classifier: Classifier, compute: Compute, portable: bool) -> Classifier:
     frozen = copy.deepcopy(classifier).eval().requires_grad_(False).to(compute.device)
     frozen.zero_grad()
+    if portable:
+        return frozen
     # A user's network may do anything with its layers, so only ours are rearranged.
     if is_built_in(frozen.kind):
         # A float32 matrix product rounds differently for each batch size, and one changed bit in the head
         # can flip the sign of a pixel's gradient.
         freeze(frozen, compute.dtype, torch.float32 if compute.device.type == "mps" else torch.float64)
-    return frozen.requires_grad_(False).to(memory_format=compute.memory_format)
+    frozen.requires_grad_(False).to(memory_format=compute.memory_format)
+    fuse_bodies(frozen, compute.dtype)
+    return frozen

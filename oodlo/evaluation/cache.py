@@ -18,7 +18,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from oodlo.data.images import ImageSet
-from oodlo.ensemble.compute import choose_compute, choose_device
+from oodlo.ensemble.compute import choose_compute
+from oodlo.ensemble.devices import choose_device
 from oodlo.ensemble.outputs import FEATURE_MAPS, FEATURES, FINAL_LAYERS, Outputs, Reading
 from oodlo.errors import DamagedFileError
 from oodlo.evaluation.members import StoredMembers
@@ -54,12 +55,12 @@ def pieces_of(images: ImageSet, rows: np.ndarray | None = None) -> list[Piece]:
 class OutputCache:
     """For a finished ensemble."""
 
-    def __init__(self, ensemble: EnsemblePlan, rank: int = 0) -> None:
+    def __init__(self, ensemble: EnsemblePlan, rank: int = 0, precision: str | None = None) -> None:
         settings = ensemble.settings
         self._rank = rank
         self.ensemble, self.members = ensemble, ensemble.finished_members()
         device = choose_device(settings.trainer.accelerator, settings.trainer.devices, rank)
-        self.compute = choose_compute(device, settings.scoring.precision)
+        self.compute = choose_compute(device, precision or settings.scoring.precision)
         self._networks = StoredMembers(ensemble, self.compute)
         # Feature maps are too large, layers need no pass, and a frozen backbone's features are stored by image.
         self._never_stored = (FEATURE_MAPS, FINAL_LAYERS, *([FEATURES] if settings.trunk.frozen else []))

@@ -17,7 +17,7 @@ from oodlo.evaluation.fitting import fit_detector, held_out_pieces, scores_on
 from oodlo.evaluation.loop import run_test_loop
 from oodlo.evaluation.mistakes import training_sheet, worst_mistakes
 from oodlo.evaluation.plan import EvaluationPlan, stamp
-from oodlo.method.metrics import METRICS
+from oodlo.method.metrics import METRICS, aupr_by_count, ood_metrics
 from oodlo.method.perturbation import CLEAN
 from oodlo.runs.ensemble import versions
 from oodlo.runs.store import FORMAT
@@ -62,13 +62,16 @@ def evaluate(
     scores, ood = callback.scores, callback.results["ood"]
     if settings.checkpoint.path:
         _warn_of_guessing(callback.results["accuracy"], len(ensemble.dataset.classes))
+    calibration, validation = scores_on(detector, cache, held_out), settings.ood.validation
     results = {
         "format": FORMAT,
         "accuracy": callback.results["accuracy"],
         "ood": ood,
         "mean": _mean([metrics for name, metrics in ood.items() if name != settings.ood.validation]),
+        "by_count": {name: aupr_by_count(scores["id"], scores[name]) for name in ood},
+        "held_out": None if validation is None else ood_metrics(calibration, scores[validation]),
         "tuned": {key: fitted.settings.options[key] for key in settings.detector.tuned_keys},
-        "acceptance": acceptance(ensemble, scores_on(detector, cache, held_out), scores, plan.sets["id"].targets),
+        "acceptance": acceptance(ensemble, calibration, scores, plan.sets["id"].targets),
         "forecast": fitted.forecast,
         "sets": plan.facts,
         "ensemble": ensemble.folder.path.name,

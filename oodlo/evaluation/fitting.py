@@ -52,7 +52,7 @@ def fit_detector(cache: OutputCache, with_forecast: bool = False) -> Fitted:
     settings, forecast = cache.ensemble.settings, None
     chosen = _tune(cache) if settings.detector.tuned_keys else settings.detector
     folds = map(cache.for_fold, folds_of(cache.ensemble) if with_forecast or settings.chooses_parts else [])
-    tested = [fold_scores(fold, _fitted(chosen, fold)) for fold in folds]
+    tested = [fold_scores(fold, fitted_to(chosen, fold)) for fold in folds]
     if settings.chooses_parts:
         options = chosen.options
         parts = {name: part for name, part in options["parts"].items() if part}
@@ -68,7 +68,7 @@ def fit_detector(cache: OutputCache, with_forecast: bool = False) -> Fitted:
         chosen = chosen.model_copy(update=kept | {"choose": None})
     elif tested:
         forecast = forecast_of(tested)
-    return Fitted(chosen, _fitted(chosen, cache), forecast)
+    return Fitted(chosen, fitted_to(chosen, cache), forecast)
 
 
 def held_out_pieces(cache: OutputCache, at_most: int | None = None) -> list[Piece]:
@@ -81,7 +81,7 @@ def scores_on(detector: BaseDetector, cache: OutputCache, pieces: list[Piece]) -
     return np.concatenate([scores_of(detector, cache.outputs([piece], detector.reads)).numpy() for piece in pieces])
 
 
-def _fitted(settings: DetectorSettings, cache: OutputCache) -> BaseDetector:
+def fitted_to(settings: DetectorSettings, cache: OutputCache) -> BaseDetector:
     detector = build_detector(settings)
     detector.fit(CachedFitData(cache, detector.reads))
     return detector
@@ -96,7 +96,7 @@ def _tune(cache: OutputCache) -> DetectorSettings:
     cache.fill([*sets[0], *sets[1]], [reading for each in candidates for reading in build_detector(each).reads])
 
     def fault(candidate: DetectorSettings) -> tuple[float, float]:
-        detector, metric = _fitted(candidate, cache), settings.tuning.metric
+        detector, metric = fitted_to(candidate, cache), settings.tuning.metric
         metrics = ood_metrics(*(scores_on(detector, cache, pieces) for pieces in sets))
         return -metrics[metric] if metric == "auroc" else metrics[metric], -metrics["auroc"]
 

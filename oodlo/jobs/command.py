@@ -6,18 +6,24 @@ from collections.abc import Sequence
 from hydra.types import RunMode
 
 from oodlo.config.compose import Composer
-from oodlo.config.grid import command_points
+from oodlo.config.grid import Point, command_points
 from oodlo.config.invocation import Invocation
+from oodlo.config.settings import Settings
 from oodlo.data.loading import SetLoader, dry_loader
+from oodlo.errors import OodloError
+from oodlo.jobs.estimates import time_estimate
 from oodlo.jobs.job import Job, TrainJob
 from oodlo.jobs.launchers import Launch, log_folder_override
 from oodlo.jobs.logs import restored_logging
 from oodlo.jobs.placement import Placement, start_job
 from oodlo.jobs.planning import Plan, plan_jobs
+from oodlo.jobs.search import Search, is_search
 from oodlo.jobs.sweep import Sweep
+from oodlo.jobs.wandb_agent import hidden_agent, trial_run
+from oodlo.jobs.wandb_summary import log_sweeps
 from oodlo.report.terminal import print_results
 from oodlo.runs.ensemble import plan_ensemble
-from oodlo.runs.wandb_runs import check_login
+from oodlo.runs.wandb_client import check_wandb
 
 log = logging.getLogger(__name__)
 
@@ -26,45 +32,83 @@ def run_jobs(invocation: Invocation, train: bool, evaluate: bool) -> Plan:
     composer = Composer(invocation)
     master = composer.compose(composer.overrides, RunMode.MULTIRUN)
     multirun = invocation.multirun or master.hydra.mode == RunMode.MULTIRUN
-    points = command_points(composer, master, multirun)
+    search = Search(composer, master) if multirun and is_search(master) else None
+    if search and not (train and evaluate):
+        raise OodloError("A search trains and evaluates each trial. Use `oodlo run`.")
+    points = search.next_points() if search else command_points(composer, master, multirun)
     if invocation.dry_run:
         with dry_loader() as loader:
             plan = plan_jobs(points, loader, train, evaluate, dry_run=True)
-        _print_jobs(plan.jobs)
+        _print_jobs(plan.jobs, f"The search's first {len(points)} trials decide the next. " if search else "")
         return plan
-    loader = SetLoader()
-    plan = plan_jobs(points, loader, train, evaluate, dry_run=False)
-    if not (train or multirun):
-        for ensemble in plan.ensembles.values():
-            if not ensemble.settings.checkpoint.path:
-                ensemble.finished_members()
+    loader, report = SetLoader(), points[0].settings if train and evaluate else None
+    with hidden_agent() as agent, trial_run(agent, points) as reported:
+        plan = _prepared(points, loader, train, evaluate, needs_members=not (train or multirun))
+        if multirun:
+            plan = _run_sweep(Launch(composer, master, plan, loader), plan, search, loader, report)
+        else:
+            _enter(plan)
+            _run_here(composer, plan, loader)
+            _write_report(report)
+        reported.extend(filter(None, (job.folder.results() for job in plan.evaluations if agent)))
+    return plan
 
+
+def _prepared(points: Sequence[Point], loader: SetLoader, train: bool, evaluate: bool, needs_members: bool) -> Plan:
+    """The plan, once all that can be checked without training has been."""
+    plan = plan_jobs(points, loader, train, evaluate, dry_run=False)
+    for ensemble in plan.ensembles.values():
+        if needs_members and not ensemble.settings.checkpoint.path:
+            ensemble.finished_members()
     pending = [job.point for job in plan.jobs if not job.is_done()]
     for point in pending:
-        check_login(point.settings)
+        check_wandb(point.settings)
     if pending:
         from oodlo.jobs.preflight import check_components  # This imports torch.
 
         check_components(plan_ensemble(point.settings, loader) for point in pending)
-    sweep = Sweep(Launch(composer, master, plan, loader), plan) if multirun else None
+    return plan
+
+
+def _enter(plan: Plan, first_position: int = 0) -> None:
+    """Put the plan in the store, so that `status` and the report know what is missing."""
+    trained = {job.folder.path.parent for job in plan.training}
     for ensemble in plan.ensembles.values():
-        if train or ensemble.settings.checkpoint.path:
+        if ensemble.folder.path in trained:
             ensemble.register()
-    for position, (evaluation, point) in enumerate(plan.rows):
+    for position, (evaluation, point) in enumerate(plan.rows, first_position):
         if evaluation.folder.ensemble.record_path.exists():
             evaluation.request(point.experiment, position)
 
-    if sweep:
-        sweep.run()
+
+def _run_sweep(launch: Launch, plan: Plan, search: Search | None, loader: SetLoader, report: Settings | None) -> Plan:
+    sweep = Sweep(launch)
+    _enter(plan)
+    launch.begin()
+    sweep.run(plan)
+    while search:
+        search.tell(plan.results_of)
+        if not (points := search.next_points()):
+            break
+        plan = _prepared(points, loader, train=True, evaluate=True, needs_members=False)
+        _enter(plan, len(sweep.plan.rows))
+        sweep.run(plan)
+    launch.end()
+    if search:
+        search.conclude(launch.folder)
     else:
-        _run_here(composer, plan, loader)
-    if train and evaluate:
+        sweep.print_results()
+    log_sweeps(sweep.plan)
+    _write_report(report)
+    sweep.conclude()
+    return sweep.plan
+
+
+def _write_report(settings: Settings | None) -> None:
+    if settings:
         from oodlo.report.page import write_report  # This imports matplotlib.
 
-        print(f"Report: {write_report(points[0].settings.paths, points[0].settings.report.figures)}")
-    if sweep:
-        sweep.conclude()
-    return plan
+        print(f"Report: {write_report(settings.paths, settings.report.figures)}")
 
 
 def _run_here(composer: Composer, plan: Plan, loader: SetLoader) -> None:
@@ -94,7 +138,7 @@ def _run_here(composer: Composer, plan: Plan, loader: SetLoader) -> None:
             print(f"Results: {evaluation.folder.path}")
 
 
-def _print_jobs(jobs: Sequence[Job]) -> None:
+def _print_jobs(jobs: Sequence[Job], remark: str) -> None:
     pending = [job for job in jobs if not job.is_done()]
     for job in pending:
         running = "(running elsewhere)" if job.folder.is_busy() else ""
@@ -105,8 +149,8 @@ def _print_jobs(jobs: Sequence[Job]) -> None:
                 )
             )
         )
-    training = sum(isinstance(job, TrainJob) for job in pending)
+    training = [job for job in pending if isinstance(job, TrainJob)]
     print(
-        f"Would start {len(pending)} jobs: {training} to train and {len(pending) - training} to evaluate. "
-        f"Already done: {len(jobs) - len(pending)}."
+        f"{remark}Would start {len(pending)} jobs: {len(training)} to train and {len(pending) - len(training)} to "
+        f"evaluate. Already done: {len(jobs) - len(pending)}.{f' {time_estimate(training)}' if training else ''}"
     )

@@ -1,5 +1,6 @@
 """A job trains one member, or evaluates one ensemble with one detector."""
 
+from contextlib import chdir
 from dataclasses import dataclass
 
 from oodlo.config.detector import DetectorSettings
@@ -38,7 +39,8 @@ class TrainJob:
         return self.folder.is_done()
 
     def load(self, loader: SetLoader) -> EnsemblePlan:
-        ensemble = plan_ensemble(self.point.settings, loader)
+        with chdir(self.point.home):
+            ensemble = plan_ensemble(self.point.settings, loader)
         ensemble = ensemble if self.fold is None else folds_of(ensemble)[self.fold]
         _check_same(self, ensemble.folder.member(self.member))
         return ensemble
@@ -65,7 +67,8 @@ class EvaluateJob:
         return is_evaluated(self.point.settings, self.folder) and is_tracked(self.point.settings, self.folder)
 
     def load(self, loader: SetLoader) -> EvaluationPlan:
-        plan = plan_evaluation(plan_ensemble(self.point.settings, loader), loader)
+        with chdir(self.point.home):
+            plan = plan_evaluation(plan_ensemble(self.point.settings, loader), loader)
         _check_same(self, plan.folder)
         return plan
 

@@ -1,5 +1,6 @@
 """Hand jobs to the Hydra launcher that the config names."""
 
+import gc
 import logging
 import os
 import sys
@@ -21,7 +22,7 @@ from oodlo.data.loading import SetLoader
 from oodlo.errors import OodloError
 from oodlo.files import expanded, write_text
 from oodlo.jobs.job import Job
-from oodlo.jobs.leases import visible_gpus
+from oodlo.jobs.leases import gpus_by_uuid
 from oodlo.jobs.logs import restored_logging
 from oodlo.jobs.placement import Placement, start_job
 from oodlo.jobs.planning import Plan
@@ -50,9 +51,12 @@ class Runner:
             start_job(job, self.placement, self.loader, Path(hydra.runtime.output_dir) / f"{hydra.job.name}.log")
         except Exception as error:
             reason = job.folder.failure() or str(error)
-            log.error("Failed: %s: %s", job.label, reason)
-            # A user's own kind of error might not survive the way back through pickle.
-            raise OodloError(reason) from None
+        else:
+            return
+        log.error("Failed: %s: %s", job.label, reason)
+        gc.collect()
+        # A new error, outside the block. The old one holds the job's tensors, and might not survive pickle.
+        raise OodloError(reason)
 
 
 @cache
@@ -83,26 +87,22 @@ class Launch:
         if self.uses_pool:
             self._placement = self._share_node(plan.jobs, max(len(plan.training), len(plan.evaluations)))
         elif self._submitit:
-            self._placement = Placement(isolated=True, scheduled=True)
+            # submitit's local launcher hides every GPU from its jobs.
+            gpus = _gpus_for(plan.jobs) if target.endswith(".LocalLauncher") else {}
+            self._placement = Placement(isolated=True, gpus=gpus, scheduled=True)
         else:
             self._placement = Placement(isolated=not target.endswith(".BasicLauncher"))
 
     def _share_node(self, jobs: Sequence[Job], most_at_once: int) -> Placement:
         settings = [job.point.settings for job in jobs]
-        gpus = visible_gpus() if any(each.trainer.accelerator != "cpu" for each in settings) else []
-        for trainer in (each.trainer for each in settings if gpus and each.trainer.accelerator != "cpu"):
-            if isinstance(trainer.devices, list) or trainer.devices > len(gpus):
-                raise OodloError(
-                    f"trainer.devices={trainer.devices} does not fit: jobs lease from {len(gpus)} GPUs. Give the "
-                    "number of GPUs for one job, and choose which to use with CUDA_VISIBLE_DEVICES."
-                )
+        gpus = _gpus_for(jobs)
         launcher = self.config.hydra.launcher
         if launcher.n_jobs < 0:
             slots = len(gpus) * max(each.jobs_per_gpu for each in settings) or core_count()
             launcher.n_jobs = max(1, slots // min(each.trainer.device_count for each in settings))
         # Finished jobs count too: a resumed member is bit-identical only with the same number of threads.
         launcher.n_jobs = max(1, min(launcher.n_jobs, most_at_once))
-        return Placement(isolated=True, gpus=tuple(gpus), neighbours=launcher.n_jobs)
+        return Placement(isolated=True, gpus=gpus, neighbours=launcher.n_jobs)
 
     def begin(self) -> None:
         write_text(self.folder / "multirun.yaml", OmegaConf.to_yaml(self.config))
@@ -135,6 +135,18 @@ class Launch:
             except Exception as error:
                 errors[job.folder.path] = str(error)
         return errors
+
+
+def _gpus_for(jobs: Sequence[Job]) -> dict[str, str]:
+    settings = [job.point.settings for job in jobs]
+    gpus = gpus_by_uuid() if any(each.trainer.accelerator != "cpu" for each in settings) else {}
+    for trainer in (each.trainer for each in settings if gpus and each.trainer.accelerator != "cpu"):
+        if isinstance(trainer.devices, list) or trainer.devices > len(gpus):
+            raise OodloError(
+                f"trainer.devices={trainer.devices} does not fit: jobs lease from {len(gpus)} GPUs. Give the "
+                "number of GPUs for one job, and choose which to use with CUDA_VISIBLE_DEVICES."
+            )
+    return gpus
 
 
 def log_folder_override(config: DictConfig, key: str) -> str:

@@ -1,6 +1,8 @@
 """Share a node's GPUs among jobs, with file locks. The system frees the locks of a job that dies."""
 
 import getpass
+import itertools
+import logging
 import os
 import socket
 import tempfile
@@ -14,6 +16,9 @@ from filelock import FileLock, Timeout
 from oodlo.errors import OodloError
 from oodlo.files import slug
 
+log = logging.getLogger(__name__)
+
+LEASE_VARIABLE = "OODLO_LEASED_GPUS"
 _POLL_SECONDS = 0.05
 
 
@@ -33,6 +38,20 @@ def visible_gpus() -> list[str]:
     return list(dict.fromkeys(gpus))
 
 
+def gpus_by_uuid() -> dict[str, str]:
+    """The `visible_gpus`, by what is theirs alone. Each SLURM allocation on a node has a GPU "0"."""
+    names = visible_gpus()
+    if not names:
+        return {}
+    import torch
+
+    with suppress(RuntimeError, AssertionError, AttributeError):
+        uuids = [str(torch.cuda.get_device_properties(index).uuid) for index in range(len(names))]
+        if len(set(uuids)) == len(names):
+            return dict(zip(uuids, names, strict=True))
+    return {f"{os.environ.get('SLURM_JOB_ID', 'gpu')}-{name}": name for name in names}
+
+
 def lease_folder() -> Path:
     """One folder for all of a user's sweeps on this node, so that they keep out of each other's way."""
     return Path(tempfile.gettempdir()) / slug("oodlo-leases", getpass.getuser(), socket.gethostname())
@@ -44,7 +63,7 @@ def lease(gpus: Sequence[str], count: int, jobs_per_gpu: int, folder: Path) -> I
     if count > len(gpus):
         raise OodloError(f"A job asks for {count} GPUs, but only {len(gpus)} are visible. Lower trainer.devices.")
     folder.mkdir(parents=True, exist_ok=True)
-    while True:
+    for tries in itertools.count():
         with ExitStack() as held:
             # All or none, and one job at a time, or two jobs could each hold half of what they need.
             with FileLock(folder / "queue.lock", poll_interval=_POLL_SECONDS / 5):
@@ -54,6 +73,8 @@ def lease(gpus: Sequence[str], count: int, jobs_per_gpu: int, folder: Path) -> I
             if len(taken) == count:
                 yield taken
                 return
+        if not tries:
+            log.info("Waiting for a GPU that other jobs of yours hold. Their leases are in %s.", folder)
         time.sleep(_POLL_SECONDS)
 
 

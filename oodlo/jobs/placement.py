@@ -2,14 +2,15 @@
 
 import logging
 import traceback
+from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from oodlo.data.loading import SetLoader
 from oodlo.errors import DamagedFileError
 from oodlo.jobs.job import Job, TrainJob
-from oodlo.jobs.leases import lease, lease_folder
+from oodlo.jobs.leases import LEASE_VARIABLE, lease, lease_folder
 from oodlo.jobs.processes import supervise
 from oodlo.jobs.work import do_work
 from oodlo.machine import core_count
@@ -23,13 +24,13 @@ class Placement:
 
     Args:
         isolated: each job gets a process of its own, so that its crash or its environment touches no other.
-        gpus: the GPUs to lease from. With none, a job uses what it finds.
+        gpus: the GPUs to lease from, by UUID. With none, a job uses what it finds.
         neighbours: how many jobs share the machine's cores.
         scheduled: submitit owns the signals, and requeues the job.
     """
 
     isolated: bool = False
-    gpus: tuple[str, ...] = ()
+    gpus: Mapping[str, str] = field(default_factory=dict)
     neighbours: int = 1
     scheduled: bool = False
 
@@ -57,10 +58,12 @@ def _start(job: Job, placement: Placement, loader: SetLoader, log_file: Path | N
     settings = job.point.settings
     devices = settings.trainer.device_count
     with ExitStack() as stack:
-        environment, where = {}, ""
+        environment: dict[str, str] = {}
+        where = ""
         if placement.gpus and settings.trainer.accelerator != "cpu":
-            gpus = ",".join(stack.enter_context(lease(placement.gpus, devices, settings.jobs_per_gpu, lease_folder())))
-            environment["CUDA_VISIBLE_DEVICES"], where = gpus, f" on GPU {gpus}"
+            held = stack.enter_context(lease(list(placement.gpus), devices, settings.jobs_per_gpu, lease_folder()))
+            gpus = ",".join(placement.gpus[uuid] for uuid in held)
+            environment, where = dict.fromkeys(("CUDA_VISIBLE_DEVICES", LEASE_VARIABLE), gpus), f" on GPU {gpus}"
         log.info("%s %s%s", job.activity, job.label, where)
         if not placement.isolated and devices == 1:
             do_work(job, loader)

@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from oodlo.config.grid import Point
 from oodlo.config.settings import Settings
@@ -16,6 +17,7 @@ from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.runs.ensemble import EnsemblePlan, ensemble_slug, plan_ensemble, recipe_identity, with_stored_reading
 from oodlo.runs.folds import folds_of
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
+from oodlo.runs.wandb_client import with_wandb_mode
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +35,16 @@ class Plan:
     def jobs(self) -> list[Job]:
         return [*self.training, *self.evaluations]
 
+    def extend(self, other: "Plan") -> None:
+        known = {job.folder for job in self.jobs}
+        self.training += [job for job in other.training if job.folder not in known]
+        self.evaluations += [job for job in other.evaluations if job.folder not in known]
+        self.ensembles |= other.ensembles
+        self.rows += other.rows
+
+    def results_of(self, point: Point) -> dict[str, Any] | None:
+        return next(row.folder.results() for row, own in self.rows if own.overrides == point.overrides)
+
 
 def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate: bool, dry_run: bool) -> Plan:
     """A dry run downloads nothing, and where data is missing it names the folders provisionally."""
@@ -41,7 +53,12 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     training: dict[object, TrainJob] = {}
     evaluations: dict[object, EvaluateJob] = {}
     for asked in points:
-        point, settings, folder, evaluation = asked, with_stored_reading(asked.settings, loader), None, None
+        point, settings, folder, evaluation = (
+            asked,
+            with_stored_reading(with_wandb_mode(asked.settings), loader),
+            None,
+            None,
+        )
         folds: list[EnsemblePlan] = []
         try:
             if evaluate:  # So that one error names every missing set.

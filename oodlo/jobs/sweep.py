@@ -18,20 +18,20 @@ _POOL_ATTEMPTS = 3
 
 
 class Sweep:
-    def __init__(self, launch: Launch, plan: Plan) -> None:
-        self._launch, self._plan = launch, plan
+    """`plan` has all that it has been given to run. A search gives it a few trials at a time."""
+
+    def __init__(self, launch: Launch) -> None:
+        self._launch, self.plan = launch, Plan()
         self._failures: dict[Path, str] = {}
 
-    def run(self) -> None:
-        self._launch.begin()
-        self._stage(self._plan.training)
-        self._stage([job for job in self._plan.evaluations if self._can_evaluate(job)])
-        self._launch.end()
-        self._print_results()
+    def run(self, plan: Plan) -> None:
+        self.plan.extend(plan)
+        self._stage(plan.training)
+        self._stage([job for job in plan.evaluations if self._can_evaluate(job)])
 
     def _can_evaluate(self, job: EvaluateJob) -> bool:
         try:
-            self._plan.ensembles[job.folder.ensemble, job.point.settings.member_count].finished_members()
+            self.plan.ensembles[job.folder.ensemble, job.point.settings.member_count].finished_members()
         except OodloError as error:
             self._failures[job.folder.path] = str(error)
         return job.folder.path not in self._failures
@@ -66,10 +66,10 @@ class Sweep:
                     reason or "It was stopped before its end, or the code changed meanwhile."
                 )
 
-    def _print_results(self) -> None:
+    def print_results(self) -> None:
         rows = []
         keys = ("fpr_at_95_tpr", "detection_error", "auroc")
-        for job in self._plan.evaluations:
+        for job in self.plan.evaluations:
             if job.folder.path not in self._failures and (results := job.folder.results()):
                 real, _ = real_and_noise(results["sets"], results["config"])
                 means = [f"{mean_over(results, real, key):.2f}" if real else "" for key in keys]
@@ -83,7 +83,7 @@ class Sweep:
 
     def conclude(self) -> None:
         """Print the summary. It is an error if any job is not done."""
-        jobs = self._plan.jobs
+        jobs = self.plan.jobs
         started = [job for job in jobs if job.folder.path in self._launch.numbers]
         finished = [job for job in started if job.folder.path not in self._failures]
         trained = sum(isinstance(job, TrainJob) for job in finished)

@@ -1,18 +1,51 @@
 """Do one job in this process."""
 
+import os
+
 from oodlo.data.loading import SetLoader
+from oodlo.errors import OodloError
 from oodlo.files import write_arrays, write_bytes, write_json
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
+from oodlo.jobs.leases import LEASE_VARIABLE
 from oodlo.runs.tracker import Tracker
 from oodlo.runs.tracking import track
 
 
 def do_work(job: Job, loader: SetLoader, rank: int = 0) -> None:
     """The caller holds the lock of the job's folder. Of several processes, the first keeps the records."""
-    if isinstance(job, TrainJob):
-        _train(job, loader, rank)
-    else:
-        _evaluate(job, loader, rank)
+    from oodlo.ensemble.memory import free_memory, is_out_of_memory
+
+    _check_granted_gpu(job)
+    try:
+        return _train(job, loader, rank) if isinstance(job, TrainJob) else _evaluate(job, loader, rank)
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        cause = str(error).partition(". ")[0]
+    free_memory()
+    raise OodloError(f"Memory ran out ({cause or 'MemoryError'}). {_memory_advice(job)}")
+
+
+def _check_granted_gpu(job: Job) -> None:
+    """`trainer.accelerator=auto` would fall back to the CPU, and hold the GPU for days."""
+    import torch
+
+    from oodlo.ensemble.devices import no_gpu_error
+
+    granted = next(filter(None, map(os.environ.get, (LEASE_VARIABLE, "SLURM_JOB_GPUS", "SLURM_STEP_GPUS"))), None)
+    if granted and job.point.settings.trainer.accelerator != "cpu" and not torch.cuda.is_available():
+        raise no_gpu_error(f"This job was given GPU {granted}")
+
+
+def _memory_advice(job: Job) -> str:
+    settings = job.point.settings
+    if not isinstance(job, TrainJob):
+        return "Lower jobs_per_gpu, scoring.max_images or the detector's fit_images."
+    return (
+        f"Lower recipe.batch_size (now {settings.recipe.batch_size}), perhaps with trainer.accumulate_grad_batches=2. "
+        f"Or lower jobs_per_gpu (now {settings.jobs_per_gpu}), share the batch out with trainer.devices=2, or train "
+        "in 16 bits with trainer.precision=bf16 or 16."
+    )
 
 
 def _train(job: TrainJob, loader: SetLoader, rank: int) -> None:

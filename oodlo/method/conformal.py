@@ -20,7 +20,11 @@ def p_values(scores: np.ndarray, sorted_calibration: np.ndarray) -> np.ndarray:
 
 def is_ood(p: np.ndarray, tpr: float) -> np.ndarray:
     """`p ≤ 1 − tpr`, which on average accepts at least the share `tpr` of ID images."""
-    return p <= 1 - tpr + _ROUNDING
+    return p <= threshold(tpr)
+
+
+def threshold(tpr: float) -> float:
+    return 1 - tpr + _ROUNDING
 
 
 def images_needed(tpr: float) -> int:

@@ -32,6 +32,17 @@ def ood_metrics(id_scores: Any, ood_scores: Any) -> dict[str, float]:
     return dict(zip(METRICS, metrics_from_counts(*counts_by_score(inside, outside)).tolist(), strict=True))
 
 
+def aupr_by_count(inside: np.ndarray, outside: np.ndarray) -> dict[str, float]:
+    """OpenOOD's AUPR: the trapezoid area under a precision from raw counts. It depends on the sets' sizes."""
+
+    def area(positive: np.ndarray, negative: np.ndarray) -> float:
+        precisions = np.concatenate([[1], np.cumsum(positive) / np.cumsum(positive + negative)])
+        return float(50 * np.sum(positive * (precisions[1:] + precisions[:-1])) / positive.sum())
+
+    id_counts, ood_counts = counts_by_score(inside, outside)
+    return {"aupr_in": area(id_counts, ood_counts), "aupr_out": area(ood_counts[::-1], id_counts[::-1])}
+
+
 def score_ranks(inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """Each image's place among the distinct scores, from the highest down, and the number of those."""
     distinct, ranks = np.unique(-np.concatenate([inside, outside]), return_inverse=True)

@@ -61,7 +61,7 @@ def ensemble_score(
 def class_vote(clean_logits: Sequence[Tensor], kept: Sequence[Sequence[int]], class_count: int) -> Tensor:
     """The mean of the members' softmax vectors, (N, class_count), with zeros for left-out classes."""
     first = scaled(clean_logits[0], 1.0)
-    total = first.new_zeros(len(first), class_count)
+    total = first.new_zeros(first.shape[0], class_count)
     for logits, classes in zip(clean_logits, kept, strict=True):
         total[:, list(classes)] += scaled(logits, 1.0).softmax(dim=1)[:, : len(classes)]
     return total / len(kept)

@@ -1,8 +1,14 @@
 """Distances between features, measured against how much the images of one class differ. Not part of the paper."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from oodlo.method.chunks import in_chunks
+
+_last: list[Any] = []  # The parts of a sum ask for the same whitening one after the other, and it takes seconds.
 
 
 def standard_scale(vectors: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,11 +37,15 @@ def ledoit_wolf(centred: Tensor, least_share: float = 1e-4) -> Tensor:
 
 def within_class_whitening(points: Tensor, labels: Tensor, least_share: float = 1e-4) -> Tensor:
     """(D, D): after `points @ W`, the images of a class spread equally in all directions."""
+    if _last and _last[0] == least_share and torch.equal(_last[1], labels) and torch.equal(_last[2], points):
+        return _last[3]
     lower = torch.linalg.cholesky(ledoit_wolf(points - class_means(points, labels)[labels], least_share))
     identity = torch.eye(len(lower), dtype=points.dtype)
-    return torch.linalg.solve_triangular(lower.to(points.dtype).T, identity, upper=True).contiguous()
+    whitening = torch.linalg.solve_triangular(lower.to(points.dtype).T, identity, upper=True).contiguous()
+    _last[:] = least_share, labels.clone(), points.clone(), whitening
+    return whitening
 
 
 def kth_cosine(points: Tensor, unit_bank: Tensor, k: int) -> Tensor:
     """Each point's k-th largest cosine to the rows of a bank."""
-    return torch.cat([(F.normalize(part) @ unit_bank.T).topk(k).values[:, -1] for part in points.split(256)])
+    return in_chunks(lambda part: (F.normalize(part) @ unit_bank.T).topk(k).values[:, -1], points, 256)

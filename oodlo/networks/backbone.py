@@ -23,6 +23,8 @@ class Body(nn.Module):
         super().__init__()
         self.network, self.size, self.channels_last = network, tuple(size), channels_last
         self._mode = "bilinear" if interpolation == "bilinear" else "bicubic"
+        stages = _chosen_stages(network)  # By name, as fusing changes which modules have weights.
+        self._stage_names = [next(name for name, each in network.named_modules() if each is own) for own in stages]
 
     def forward(self, images: Tensor) -> Tensor:
         if images.shape[2:] != self.size:
@@ -32,11 +34,13 @@ class Body(nn.Module):
 
     def stages(self) -> list[nn.Module]:
         """Modules from early to late, whose outputs describe an image at several levels."""
-        found = list(_listed_stages(self.network)) or [
-            each for each in self.network.children() if list(each.children())
-        ]
-        found = [stage for stage in found if next(stage.parameters(), None) is not None]
-        return [found[at] for at in np.linspace(0, len(found) - 1, min(len(found), _MOST_STAGES)).round().astype(int)]
+        return list(map(self.network.get_submodule, self._stage_names))
+
+
+def _chosen_stages(network: nn.Module) -> list[nn.Module]:
+    found = list(_listed_stages(network)) or [each for each in network.children() if list(each.children())]
+    found = [stage for stage in found if next(stage.parameters(), None) is not None]
+    return [found[at] for at in np.linspace(0, len(found) - 1, min(len(found), _MOST_STAGES)).round().astype(int)]
 
 
 def _listed_stages(parent: nn.Module) -> Iterator[nn.Module]:

@@ -22,7 +22,8 @@ def mean_over(results: Mapping[str, Any], sets: Sequence[str], key: str) -> floa
 def acceptance_line(found: Mapping[str, Any]) -> str:
     return (
         f"Calibrated on {found['calibration_images']} held-out images to accept {found['promised']:g} ± "
-        f"{found['deviation']:.1f}% (one deviation). It accepts {found['accepted']:.1f}% of the {found['test_images']} test images."
+        f"{found['deviation']:.1f}% (one deviation). "
+        f"It accepts {found['accepted']:.1f}% of the {found['test_images']} test images."
     )
 
 
@@ -34,11 +35,12 @@ def acceptance_warnings(found: Mapping[str, Any]) -> list[str]:
             "The test images differ more from the training images than the held-out ones do. If several pictures "
             "show one thing, name their groups with data.group_by."
             if low
-            else "The held-out images are more unusual than the test images, so fewer strangers are caught than could be."
+            else "The held-out images are more unusual than the test images, so fewer strangers are caught."
         )
         warnings.append(
-            f"Warning: {found['accepted']:.1f}% is {'below' if low else 'above'} the promised {found['promised']:g}%. {cause} "
-            "To mend the bundle, give it new pictures like those it will meet: oodlo calibrate bundle=DIR images=PICTURES"
+            f"Warning: {found['accepted']:.1f}% is {'below' if low else 'above'} the promised {found['promised']:g}%. "
+            f"{cause} To mend the bundle, give it new pictures like those it will meet: "
+            "oodlo calibrate bundle=DIR images=PICTURES"
         )
     if low_classes := found["low_classes"]:
         listing = ", ".join(f"{name} ({share:.0f}%)" for name, share in low_classes.items())
@@ -54,22 +56,22 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
             return []
         if len(results["classes"]) < 3:
             return ["There is no forecast for new classes, as that takes three classes or more."]
-        return [
-            f"For a forecast on new classes, add forecast.enabled=true. It trains {results['config']['forecast']['folds']} more ensembles."
-        ]
+        folds = results["config"]["forecast"]["folds"]
+        return [f"For a forecast on new classes, add forecast.enabled=true. It trains {folds} more ensembles."]
 
     def figure(key: str) -> str:
         return "{:.0f} ({:.0f} to {:.0f})".format(found[key], *found["intervals"][key])
 
-    lines = [
+    expected = (
         f"On a new class like these, expect an AUROC of {figure('auroc')} and an FPR@95 of {figure('fpr_at_95_tpr')}: "
-        f"about {100 - found['fpr_at_95_tpr']:.0f}% of its images would be caught. Nine classes in ten should lie within the brackets."
-    ]
+        f"about {100 - found['fpr_at_95_tpr']:.0f}% of its images would be caught. "
+        "The brackets are meant to hold nine classes in ten."
+    )
+    lines = [expected]
     if ranking := found.get("ranking"):
         shown = "; ".join(f"{' + '.join(each['parts'])} {each['auroc']:.1f}" for each in ranking[:_RANKS_SHOWN])
-        lines.append(
-            f"The left-out classes chose {' + '.join(ranking[0]['parts'])}. The best of {len(ranking)}, by AUROC: {shown}."
-        )
+        winner = " + ".join(ranking[0]["parts"])
+        lines.append(f"The left-out classes chose {winner}. The best of {len(ranking)}, by AUROC: {shown}.")
     return lines
 
 
@@ -84,7 +86,6 @@ def promise_lines(results: Mapping[str, Any]) -> list[str]:
         )
         lines = [acceptance_line(found), *([f"It catches {caught}."] if caught else []), *acceptance_warnings(found)]
     elif "acceptance" in results:
-        lines = [
-            f"{results['validation_images']} held-out images are too few to set a threshold. Add images, or raise data.validation_fraction."
-        ]
+        remedy = "Add images, or raise data.validation_fraction."
+        lines = [f"{results['validation_images']} held-out images are too few to set a threshold. {remedy}"]
     return [*lines, *forecast_lines(results)]

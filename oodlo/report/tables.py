@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import fmean, stdev
 from typing import Any
 
 from oodlo.report.compare import Comparison, Row
 from oodlo.report.estimates import Estimate, Estimator
 from oodlo.report.published import published_for
-from oodlo.report.terminal import HEADINGS
+from oodlo.report.terminal import COUNTED_HEADINGS, HEADINGS, follows_openood
 
 Cell = str | Estimate | None
 
@@ -110,15 +111,7 @@ def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
 def promises_table(comparison: Comparison) -> Table | None:
     """What each row's threshold accepts and catches, and its forecast."""
 
-    def column(heading: str, *path: str) -> list[Column]:
-        cells: list[Cell] = []
-        for row in comparison.rows:
-            found: list[Any] = [run.results for run in row.runs]
-            for step in path:
-                found = [each[step] for each in found if each.get(step) is not None]
-            cells.append(Estimate(fmean(found), stdev(found) if found[1:] else None) if found else None)
-        return [Column(heading, cells)] if any(cells) else []
-
+    column = partial(_stored_column, comparison)
     sets = dict.fromkeys([*comparison.tested, *comparison.noise])
     columns = [
         *column("Promised", "acceptance", "promised"),
@@ -129,6 +122,31 @@ def promises_table(comparison: Comparison) -> Table | None:
     ]
     title = "What the threshold accepts of the test images, and what it catches"
     return Table("promises", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
+
+
+def openood_table(comparison: Comparison) -> Table | None:
+    if not follows_openood(comparison.rows[0].asked[0].config):
+        return None
+    columns = [
+        column
+        for name in comparison.sets
+        for key, heading in COUNTED_HEADINGS.items()
+        for column in _stored_column(comparison, f"{comparison.set_label(name)}: {heading}", "by_count", name, key)
+    ]
+    title = "AUPR from the sets' raw counts, as OpenOOD reports it"
+    return Table("openood", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
+
+
+def _stored_column(comparison: Comparison, heading: str, *path: str) -> list[Column]:
+    """Of a figure that lies at `path` in results.json. There is none if no run has that figure."""
+    cells: list[Cell] = []
+    for row in comparison.rows:
+        found: list[Any] = [run.results for run in row.runs]
+        for step in path:
+            found = [each[step] for each in found if each.get(step) is not None]
+        whole = found and len(found) == len(row.runs)  # The row's label counts all its seeds.
+        cells.append(Estimate(fmean(found), stdev(found) if found[1:] else None) if whole else None)
+    return [Column(heading, cells)] if any(cells) else []
 
 
 def _labels(comparison: Comparison) -> list[Column]:

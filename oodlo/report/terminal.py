@@ -19,7 +19,12 @@ HEADINGS = {
     "aupr_out": "AUPR-Out ↑",
     "fpr_at_95_tpr_ood_positive": "FPR@95† ↓",
 }
+COUNTED_HEADINGS = {"aupr_in": "AUPR-In as in OpenOOD ↑", "aupr_out": "AUPR-Out as in OpenOOD ↑"}
 FOOTNOTE = "† With OOD as the positive class, as OpenOOD and pytorch-ood report it."
+
+
+def follows_openood(config: Mapping[str, Any]) -> bool:
+    return bool(config["data"]["_target_"] == "oodlo.data.openood")
 
 
 def set_label(name: str, facts: Mapping[str, Any]) -> str:
@@ -52,12 +57,17 @@ def accuracy_line(results: Mapping[str, Any]) -> str:
     epochs = ", ".join(str(member["chosen_epoch"]) for member in results["members"])
     count = results["sets"]["id"]["images"]
     origin = "Trained elsewhere." if results["members"][0].get("imported") else f"Chosen epochs: {epochs}."
-    return f"Accuracy {results['accuracy']:.2f} on {count} test images. {origin}"
+    return f"Accuracy {results['accuracy']:.2f} on {count} test images, scored on {results['device']}. {origin}"
 
 
 def print_results(results: Mapping[str, Any]) -> None:
     print(f"\n{describe(results)}")
     print_table(["OOD set", "Images", *HEADINGS.values()], metric_rows(results), text_columns=1)
+    if follows_openood(results["config"]):
+        rows = [
+            [name, f"{each['aupr_in']:.2f}", f"{each['aupr_out']:.2f}"] for name, each in results["by_count"].items()
+        ]
+        print_table(["OOD set", *COUNTED_HEADINGS.values()], rows, text_columns=1)
     print(FOOTNOTE, accuracy_line(results), *promise_lines(results), sep="\n")
 
 

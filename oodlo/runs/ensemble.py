@@ -185,8 +185,9 @@ def with_stored_reading(settings: Settings, loader: SetLoader) -> Settings:
         if stored and (found := _plan(released, loader).folder) in stored:
             if settings.data.target == "oodlo.data.folder":
                 loader.warn_once(
-                    f"{found.path.name} was trained by oodlo 0.1, so the pictures are read as they were then: validation "
-                    "folders are passed over, and copies may lie on both sides of a split. To train anew, add files.as_released=false."
+                    f"{found.path.name} was trained by oodlo 0.1, so the pictures are read as they were then: "
+                    "validation folders are passed over, and copies may lie on both sides of a split. "
+                    "To train anew, add files.as_released=false."
                 )
             return released
     return settings

@@ -120,17 +120,21 @@ class MemberFolder(WorkFolder):
         for path in paths:
             path.replace(aside / path.name)
 
+    def epochs_done(self) -> int:
+        return len(self.history_path.read_bytes().splitlines()) - 1 if self.history_path.exists() else 0
+
     def state(self) -> tuple[str, str]:
         """One of done, running, failed and missing, and a detail."""
         try:
             record, damage = self.record(), None
         except DamagedFileError as error:
             record, damage = None, str(error)
+        if record and record.get("imported"):
+            return "done", "from a checkpoint"
         if record:
-            return "done", "from a checkpoint" if record.get(
-                "imported"
-            ) else f"kept epoch {record['chosen_epoch']} of {record['epochs']}"
-        epochs = len(self.history_path.read_bytes().splitlines()) - 1 if self.history_path.exists() else 0
+            device = record.get("device_name", record["device"])
+            return "done", f"kept epoch {record['chosen_epoch']} of {record['epochs']}, trained on {device}"
+        epochs = self.epochs_done()
         if self.is_busy():
             return "running", f"{epochs} epochs done"
         if reason := damage or self.failure():

@@ -1,27 +1,21 @@
 """Weights & Biases, as a view of what the store records. There is one run for each job."""
 
-import logging
-import netrc
-import os
 import re
-import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import numpy as np
 
-from oodlo.config.settings import Settings, WandbLogger
-from oodlo.errors import DamagedFileError, OodloError
+from oodlo.config.settings import WandbLogger
+from oodlo.errors import DamagedFileError
 from oodlo.files import read_json, write_json
 from oodlo.method.metrics import METRICS
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.store import FORMAT, EvaluationFolder, MemberFolder, WorkFolder
 from oodlo.runs.tracker import Tracker, job_config
-
-log = logging.getLogger(__name__)
+from oodlo.runs.wandb_client import opened_run
 
 
 class WandbTracker(Tracker):
@@ -60,8 +54,7 @@ class WandbTracker(Tracker):
     ) -> None:
         import wandb
 
-        logged: dict[str, Any] = {"accuracy": results["accuracy"]}
-        logged |= {f"mean/{name}": value for name, value in results["mean"].items()}
+        logged: dict[str, Any] = headline(results)
         logged |= {f"tuned/{name}": value for name, value in results["tuned"].items()}
         table = wandb.Table(columns=["ood_set", "role", *METRICS])
         for name, metrics in results["ood"].items():
@@ -78,71 +71,41 @@ class WandbTracker(Tracker):
 def wandb_run(
     ensemble: EnsemblePlan, folder: WorkFolder, member: int | None, swept: Mapping[str, Any]
 ) -> Iterator[Tracker]:
-    import wandb
-
-    settings, logger, group = ensemble.settings, ensemble.settings.logger, ensemble.folder.path.name
+    settings, group = ensemble.settings, ensemble.folder.path.name
+    logger = settings.logger
     assert isinstance(logger, WandbLogger)
-
-    def start(run_id: str) -> Any:
-        return wandb.init(
-            id=run_id,
-            resume="allow" if logger.mode == "online" else None,
-            project=logger.project,
-            entity=logger.entity,
-            mode=logger.mode,
-            group=group,
-            job_type="evaluate" if member is None else "train",
-            name=f"{group}/{folder.path.name}",
-            tags=logger.tags,
-            notes=logger.notes,
-            config=job_config(ensemble, member, swept),
-            dir=settings.paths.runs,
-            # Capturing the console would leave our log handlers with a closed stream.
-            settings=wandb.Settings(console="off", quiet=True),
-        )
-
-    stored = None if member is None else stored_id(folder, logger)
-    try:
-        run = start(stored or secrets.token_hex(6))
-    except wandb.errors.Error as error:
-        if not (stored and "deleted" in str(error)):
-            raise OodloError(
-                f"W&B could not start a run: {error} To work without it, use logger.mode=offline."
-            ) from error
-        log.warning("The W&B run %s was deleted, so this member goes on in a new one.", stored)
-        run = start(secrets.token_hex(6))
-    exit_code = 1
-    try:
+    with opened_run(
+        settings,
+        None if member is None else stored_id(folder, logger),
+        group=group,
+        job_type="evaluate" if member is None else "train",
+        name=f"{group}/{folder.path.name}",
+        config=job_config(ensemble, member, swept),
+    ) as run:
         if member is not None:
             _store_id(folder, logger, run.id)
             run.define_metric("*", step_metric="epoch")
         yield WandbTracker(run, logger.log_weights)
         _store_id(folder, logger, run.id)
-        exit_code = 0
-    finally:
-        run.finish(exit_code)
 
 
-def check_login(settings: Settings) -> None:
-    """Fail now, and not in every job of a sweep, if an online run would lack a key."""
-    if not isinstance(settings.logger, WandbLogger) or settings.logger.mode != "online":
-        return
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return
+def headline(results: Mapping[str, Any]) -> dict[str, float]:
+    """The figures of results.json that are not those of one OOD set."""
+    logged = {"accuracy": results["accuracy"]}
+    for part in ("mean", "held_out", "forecast"):
+        logged |= {f"{part}/{key}": results[part][key] for key in METRICS if results.get(part)}
+    return logged | ({"accepted": results["acceptance"]["accepted"]} if results.get("acceptance") else {})
+
+
+def log_bundle(ensemble: EnsemblePlan, folder: Path) -> None:
     import wandb
 
-    # `setup` has read the server's address from the environment and from wandb's settings files.
-    client = wandb.setup().settings
-    server = urlsplit(client.base_url)
-    with suppress(OSError, netrc.NetrcParseError):
-        logins = netrc.netrc(os.environ.get("NETRC") or Path.home() / ".netrc")
-        if server.netloc in logins.hosts or server.hostname in logins.hosts:
-            return
-    if not client.api_key:
-        raise OodloError(
-            f"logger=wandb needs an API key for {server.netloc}, and none was found. "
-            "Run `wandb login`, or set WANDB_API_KEY, or use logger.mode=offline."
-        )
+    group = ensemble.folder.path.name
+    config = job_config(ensemble, None, {})
+    with opened_run(ensemble.settings, group=group, job_type="export", name=f"{group}/bundle", config=config) as run:
+        artifact = wandb.Artifact(f"{group}-bundle", "bundle")
+        artifact.add_dir(str(folder))
+        run.log_artifact(artifact)
 
 
 def _destination(logger: WandbLogger) -> dict[str, str | None]:

@@ -5,7 +5,8 @@ import logging
 import safetensors.torch
 
 from oodlo.ensemble.classifier import portable_weights
-from oodlo.ensemble.compute import choose_compute, choose_device
+from oodlo.ensemble.compute import choose_compute
+from oodlo.ensemble.devices import choose_device, device_name
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
 from oodlo.errors import OodloError
 from oodlo.evaluation.callback import OODEvaluation
@@ -75,6 +76,7 @@ def train_member(ensemble: EnsemblePlan, index: int, tracker: Tracker, rank: int
         "ood_batch_size": data.ood_batch_size,
         "seconds": sum(row["seconds"] for row in history.rows),
         "device": device.type,
+        "device_name": device_name(device),
         "devices": settings.trainer.device_count,
         "precision": compute.precision,
     }

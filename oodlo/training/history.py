@@ -9,6 +9,7 @@ from typing import Any
 from pytorch_lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
+from oodlo.ensemble.devices import device_name
 from oodlo.files import write_text
 from oodlo.runs.store import MemberFolder
 from oodlo.runs.tracker import Tracker
@@ -30,7 +31,9 @@ class History(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
             start = f"resumes after epoch {len(self.rows)}" if self.rows else "starts"
-            log.info("%s %s, on %s in %s.", self._folder.path.name, start, pl_module.device.type, trainer.precision)
+            log.info(
+                "%s %s, on %s in %s.", self._folder.path.name, start, device_name(pl_module.device), trainer.precision
+            )
         self._bar = tqdm(
             desc=self._folder.path.name,
             total=trainer.estimated_stepping_batches,

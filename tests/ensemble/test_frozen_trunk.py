@@ -39,6 +39,7 @@ PRESET = [
     "data.validation_fraction=0.3",
     "ood.noise_images=30",
     "report.figures=false",
+    "forecast.enabled=false",
 ]
 
 

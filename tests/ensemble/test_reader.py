@@ -7,7 +7,8 @@ from oodlo import OodloError
 from oodlo.config.sections import Component
 from oodlo.ensemble.building import build_network
 from oodlo.ensemble.classifier import Member
-from oodlo.ensemble.compute import Compute, choose_compute, choose_device
+from oodlo.ensemble.compute import Compute, choose_compute
+from oodlo.ensemble.devices import choose_device
 from oodlo.ensemble.reader import Reader, read_outputs
 from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
 

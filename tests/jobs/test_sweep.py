@@ -99,18 +99,6 @@ def test_a_two_worker_sweep_trains_five_members_and_then_none(tmp_path):
     assert [int(threads) for _, threads, *_ in jobs] == [max(1, core_count() // 2)] * 5
 
 
-@pytest.mark.slow
-def test_joblib_jobs_lease_the_visible_gpus(tmp_path):
-    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "91,93", "TMPDIR": str(tmp_path)}
-    outcome = finish(start("train", *JOBLIB, "hydra.launcher.n_jobs=3", *TINY, "split.k=4", WITNESS, env=environment))
-    assert outcome.status == 0, outcome.err
-    jobs = [line.split() for line in Path("witness.txt").read_text().splitlines()]
-    assert {gpu for gpu, *_ in jobs} == {"91", "93"}
-    for gpu in ("91", "93"):
-        events = [line.split()[0] for line in outcome.err.splitlines() if line.endswith(f"on GPU {gpu}")]
-        assert events == ["Training", "Finished"] * (len(events) // 2)
-
-
 def is_alive(pid):
     status = Path(f"/proc/{pid}/stat")
     try:

@@ -55,7 +55,7 @@ def test_the_store_is_reported_as_it_is(store):
 
 def test_a_new_seed_joins_the_row_of_a_stored_one(store):
     runs = store("finished")
-    succeed("run", *PAPER, "seed=1")
+    succeed("run", *PAPER, "seed=1", "files.as_released=true")
     assert sorted(row["Seeds"] for row in csv_rows(only(runs.glob("report/tables/*-summary.csv")))) == ["1", "1", "2"]
 
 

@@ -4,13 +4,15 @@ import json
 import struct
 from collections import defaultdict
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import pytest
 import wandb
-from support import SABOTEUR, TINY, call, finish, only, refused, settings_for, start, succeed
+import yaml
+from support import SABOTEUR, TINY, call, finish, only, refused, results_in, settings_for, start, succeed, write_files
 from wandb.proto.wandb_internal_pb2 import Record
 
-from oodlo.runs.wandb_runs import check_login
+from oodlo.runs.wandb_client import check_wandb, opened_run
 
 WANDB = [*TINY, "logger=wandb", "logger.mode=offline"]
 
@@ -46,6 +48,7 @@ class Run:
 
 def offline_runs(runs):
     found = []
+    wandb.teardown()  # Its service may still be writing after `finish` has returned.
     for path in sorted(runs.glob("wandb/offline-run-*/*.wandb")):
         run = Run()
         for record in records(path):
@@ -80,6 +83,9 @@ def test_each_job_has_one_run_with_its_group_config_and_metrics(tmp_path, launch
     groups = defaultdict(list)
     for run in offline_runs(tmp_path / "runs"):
         groups[run.header.run_group].append(run)
+    assert (
+        len(table_of(tmp_path / "runs", only(groups.pop("sweep over loss.beta, detector.epsilon")), "sweep/table")) == 4
+    )
     assert set(groups) == {path.name for path in tmp_path.glob("runs/ensembles/*")}
     assert len({run.header.run_id for group in groups.values() for run in group}) == 8
 
@@ -116,7 +122,7 @@ def test_each_job_has_one_run_with_its_group_config_and_metrics(tmp_path, launch
                 assert row["metrics.nrows"] == 3
                 assert sum(row["scores/id.values"]) == results["sets"]["id"]["images"]
     succeed(*command)
-    assert len(offline_runs(tmp_path / "runs")) == 8
+    assert len(offline_runs(tmp_path / "runs")) == 9
 
 
 def test_a_resumed_member_continues_its_run(tmp_path, monkeypatch):
@@ -126,6 +132,7 @@ def test_a_resumed_member_continues_its_run(tmp_path, monkeypatch):
     succeed("train", *WANDB, SABOTEUR, "member=0")
     first, second = offline_runs(tmp_path / "runs")
     assert first.header.run_id == second.header.run_id
+    assert second.resume == "allow"
     assert (first.exit_code, second.exit_code) == (1, 0)
     assert [[row["epoch"] for row in run.history] for run in (first, second)] == [[1], [2, 3]]
 
@@ -141,10 +148,92 @@ def test_a_missing_key_is_reported_before_any_job(tmp_path, monkeypatch):
     assert "wandb login" in refused("run", "-m", *TINY, "logger=wandb", "logger.mode=online", "hydra/launcher=joblib")
     assert not (tmp_path / "runs").exists()
     (tmp_path / ".netrc").write_text("machine 127.0.0.1:9 login user password made-up-for-this-test")
-    check_login(settings_for("logger=wandb", "logger.mode=online"))
+    check_wandb(settings_for("logger=wandb", "logger.mode=online"))
 
 
 @pytest.mark.slow
 def test_a_ddp_job_has_one_run(tmp_path):
     assert finish(start("train", *WANDB, "member=0", "trainer.devices=2")).status == 0
     assert len(only(offline_runs(tmp_path / "runs")).history) == 3
+
+
+def test_wandbs_own_offline_setting_is_heeded(runs, monkeypatch):
+    monkeypatch.delenv("WANDB_MODE")
+    write_files(Path(), {"wandb/settings": "[default]\nmode = offline\n"})
+    succeed("evaluate", *TINY, "logger=wandb")
+    assert only(offline_runs(runs)).config["logger"]["mode"] == "offline"
+
+
+@pytest.mark.parametrize("bad", ["logger.project=a/b", f"logger.tags=[{'x' * 65}]"])
+def test_a_name_that_wandb_refuses_stops_the_command_before_any_job(tmp_path, bad):
+    assert "W&B refuses" in refused("run", *WANDB, bad)
+    assert not (tmp_path / "runs").exists()
+
+
+def test_a_deleted_run_is_replaced(runs, monkeypatch):
+    real = wandb.init
+
+    def init(**options):
+        if options["id"] == "gone":
+            raise wandb.errors.CommError("run gone was previously created and deleted")
+        return real(**options)
+
+    monkeypatch.setattr(wandb, "init", init)
+    with opened_run(settings_for(*WANDB), "gone") as run:
+        assert run.id != "gone"
+
+
+def table_of(runs, run, key):
+    path = only(runs.glob(f"wandb/offline-run-*-{run.header.run_id}/files")) / run.history[0][f"{key}.path"]
+    content = json.loads(path.read_text())
+    return [dict(zip(content["columns"], row, strict=True)) for row in content["data"]]
+
+
+def test_each_ablation_gets_a_table_and_a_curve_with_the_row_that_they_share(runs):
+    head = "# @package _global_\nhydra:\n  sweeper:\n    params:\n      detector."
+    write_files(
+        Path("mine/experiment"),
+        {"a.yaml": f"{head}temperature: 1000,1", "b.yaml": f"{head}score: entropy,softmax_entropy"},
+    )
+    command = ["evaluate", "-m", "-cd", "mine", "experiment=a,b", *WANDB]
+    assert "3 evaluated" in succeed(*command).out
+    succeed(*command)
+    a, b = sorted(
+        (run for run in offline_runs(runs) if run.header.job_type == "sweep"), key=lambda run: run.header.display_name
+    )
+    by_temperature, by_score = (table_of(runs, run, "sweep/table") for run in (a, b))
+    assert [row["detector.temperature"] for row in by_temperature] == [1000, 1]
+    assert [row["detector.score"] for row in by_score] == ["entropy", "softmax_entropy"]
+    shared = json.loads(only(runs.rglob("paper-softmax_entropy-*-T1000-*/results.json")).read_text())
+    assert by_temperature[0]["auroc"] == by_score[1]["auroc"] == pytest.approx(shared["mean"]["auroc"])
+    curve = table_of(runs, a, "sweep/curve_table")
+    assert [(row["detector_temperature"], row["auroc"]) for row in curve] == [
+        (1, by_temperature[1]["auroc"]),
+        (1000, by_temperature[0]["auroc"]),
+    ]
+
+
+def test_an_agents_trial_reports_the_objective_and_its_jobs_have_runs_of_their_own(tmp_path, monkeypatch):
+    sweep = yaml.safe_load((Path(__file__).parents[2] / "experiments/wandb_sweep.yaml").read_text())
+    agents = [f"--{key}={values['min']}" for key, values in sweep["parameters"].items()]
+    monkeypatch.setenv("WANDB_SWEEP_ID", "thesweep")
+    for trial in ("first", "again"):
+        monkeypatch.setenv("WANDB_RUN_ID", trial)
+        succeed(*sweep["command"][2:-1], *TINY, *agents, "--recipe.ood_batch_size=None")
+        wandb.teardown()
+    found = {run.header.run_id: run for run in offline_runs(tmp_path / "runs")}
+    assert sorted(run.header.job_type for run in found.values()) == ["evaluate", "train", "train", "trial", "trial"]
+    assert {name for name, run in found.items() if run.header.sweep_id} == {"first", "again"}
+    results = results_in(tmp_path)
+    assert results["config"]["loss"]["beta"] == 0.05
+    for trial in ("first", "again"):
+        assert only(found[trial].history)[sweep["metric"]["name"]] == results["held_out"]["auroc"]
+
+
+def test_the_bundle_becomes_an_artifact_if_asked_for(runs):
+    succeed("export", *WANDB, "out=bundle")
+    assert offline_runs(runs) == []
+    succeed("export", *WANDB, "out=bundle", "logger.log_bundle=true")
+    assert sorted(only(offline_runs(runs)).artifacts["bundle"]) == sorted(
+        path.name for path in Path("bundle").iterdir()
+    )

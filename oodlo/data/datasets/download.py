@@ -1,26 +1,20 @@
 """Get a published file onto the disk: use it if it is there, else download it, check it and unpack it."""
 
-import hashlib
-import http.client
 import logging
 import os
 import shutil
-import urllib.request
 from dataclasses import dataclass
 from pathlib import Path
 
 from filelock import FileLock
-from tqdm import tqdm
 
+from oodlo.data.datasets.transfer import TransferError, download
 from oodlo.data.files.unpacking import ARCHIVE_ERRORS, extract
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 from oodlo.files import atomic_write, file_digest, partial_sibling, remove_partials
 
 log = logging.getLogger(__name__)
-
-_TIMEOUT_SECONDS = 30
-_BLOCK = 1 << 20
 
 
 class MissingDataError(OodloError):
@@ -100,21 +94,9 @@ def _missing(source: Published, root: DataRoot, cause: str) -> MissingDataError:
 def _download(source: Published, root: DataRoot, destination: Path) -> None:
     url = f"{root.mirror.rstrip('/')}/{destination.name}" if root.mirror else source.url
     log.info("Downloading %s", url)
-    digest = hashlib.md5(usedforsecurity=False)
     try:
-        with (
-            urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response,
-            atomic_write(destination) as file,
-        ):
-            size = int(response.headers.get("Content-Length") or 0) or None
-            with tqdm(desc=destination.name, total=size, unit="B", unit_scale=True, disable=None) as bar:
-                while block := response.read(_BLOCK):
-                    file.write(block)
-                    digest.update(block)
-                    bar.update(len(block))
-            if digest.hexdigest() != source.md5:
-                raise ValueError(f"the {file.tell()} bytes that came have the wrong checksum, {digest.hexdigest()}")
-    except (OSError, ValueError, http.client.HTTPException) as error:
+        download(url, source.md5, destination)
+    except TransferError as error:
         raise _missing(source, root, f"downloading {url} failed: {error}") from error
 
 

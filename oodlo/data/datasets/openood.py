@@ -1,8 +1,10 @@
 """OpenOOD's CIFAR benchmarks, from its image lists."""
 
+from dataclasses import replace
+
 from oodlo.data.datasets.download import MissingDataError
 from oodlo.data.files.released import read_as_released
-from oodlo.data.images import Dataset
+from oodlo.data.images import Dataset, Preparation
 from oodlo.data.root import DataRoot
 
 
@@ -18,4 +20,5 @@ def openood(root: DataRoot, benchmark: str) -> Dataset:
             f"{root.path}. To go on without them, leave the openood experiment out."
         )
     # With its copies of training images, or the test set would not be OpenOOD's.
-    return read_as_released(root, train, test, (32, 32), 3, keep_copies=True)
+    dataset = read_as_released(root, train, test, (32, 32), 3, keep_copies=True)
+    return replace(dataset, preparation=Preparation(dataset.train.shape, as_openood=True))

@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _FORMAT = 1
-_FILES_PER_TASK = 32
+_WINDOW = 128  # About a batch, so that `predict` can decode the next while it judges one.
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def in_parallel(read: Callable[[str], T], paths: Iterable[str]) -> Iterator[T]:
     """Read files in order, on several threads, with only a bounded number in memory."""
     remaining, workers = iter(paths), min(core_count(), 16)
     with ThreadPoolExecutor(workers) as pool:
-        while window := list(islice(remaining, 4 * workers * _FILES_PER_TASK)):
+        while window := list(islice(remaining, _WINDOW)):
             step = -(-len(window) // (4 * workers))
             tasks = [window[start : start + step] for start in range(0, len(window), step)]
             with large_pictures():

@@ -54,6 +54,8 @@ def _base(file: Path, names: Sequence[str], candidates: Sequence[Path]) -> Path:
     for base in candidates:
         if any(os.path.lexists(_on_disk(base, name)) for name in names[:_PROBES]):
             return base
+    if store := next((each for each in candidates if each.name == "images_classic" and each.is_dir()), None):
+        raise OodloError(f"{file} lists {names[0]}, which is not under {store}. Download that set of OpenOOD's there.")
     raise OodloError(
         f"{file} lists {names[0]}, which is not under {candidates[0]}. "
         "Set files.list_root to the folder that the listed paths start from."

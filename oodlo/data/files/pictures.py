@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
-from math import ceil
 from typing import IO
 
 import numpy as np
@@ -63,9 +62,7 @@ def large_pictures() -> Iterator[None]:
 def read_picture(file: IO[bytes], preparation: Preparation) -> tuple[np.ndarray, float]:
     """The pixels, and the share of the picture that cutting it to their shape has kept."""
     with _opened(file) as picture:
-        if preparation.changes:
-            # A JPEG decodes far faster at a fraction of its size. Twice what is needed loses next to nothing.
-            side = ceil(2 * max(preparation.shape[:2]) / preparation.crop_fraction)
+        if side := preparation.draft_side:
             picture.draft(None, (side, side))
         return prepared(picture, preparation, file)
 
@@ -162,7 +159,7 @@ def _resized(picture: Image.Image, preparation: Preparation, whole: bool) -> Ima
     )
     if whole:
         return picture.resize(wanted, method)
-    if (preparation.interpolation, preparation.crop_fraction) == ("bilinear", 1):
+    if not preparation.in_whole_pixels:
         return picture if picture.size == wanted else ImageOps.fit(picture, wanted, method)
     # In whole pixels, as timm and torchvision do it.
     covered = [int(side / preparation.crop_fraction + 1e-6) for side in wanted]

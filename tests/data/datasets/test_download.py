@@ -1,14 +1,16 @@
 import hashlib
 import io
+import re
 import tarfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from types import SimpleNamespace
 
 import pytest
 from support import pixels, tar, write_files
 
 from oodlo import OodloError
-from oodlo.data.datasets import download
+from oodlo.data.datasets import download, transfer
 from oodlo.data.datasets.download import Published, fetch
 from oodlo.data.root import DataRoot
 
@@ -49,20 +51,56 @@ def test_jobs_that_want_the_same_set_download_it_once(server, root):
     assert (root.path / "set/inner/a.bin").read_bytes() == CONTENT
 
 
-@pytest.mark.parametrize("fault", ["absent", "other content", "cut short"])
+@pytest.mark.parametrize("fault", ["404", "web page", "wrong checksum"])
 def test_a_failed_download_leaves_nothing_and_says_which_file_goes_where(server, root, fault):
     source = offer(server)
-    server.files = {
-        "absent": {},
-        "other content": {"set.tar.gz": b"<html>Sign in"},
-        "cut short": server.files,
-    }[fault]
-    server.cut_short = fault == "cut short"
-    with pytest.raises(OodloError) as error:
+    server.files["set.tar.gz"] = {"404": None, "web page": b"\n<!DOCTYPE html>Sign in", "wrong checksum": b"x"}[fault]
+    with pytest.raises(OodloError, match=fault) as error:
         fetch(source, root)
+    assert len(server.requests) == 1
     assert f"Get it from {source.url}" in str(error.value)
     assert f"put it at {root.path / 'set.tar.gz'}" in str(error.value)
     assert files_in(root.path) == []
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    taken = []
+    monkeypatch.setattr(transfer, "time", SimpleNamespace(sleep=taken.append))
+    return taken
+
+
+def test_a_connection_that_is_cut_again_and_again_is_resumed(server, root, pauses):
+    source, server.faults = offer(server), ["cut"] * 7
+    assert (fetch(source, root) / "set/inner/a.bin").read_bytes() == CONTENT
+    assert (server.sent, pauses) == (len(ARCHIVE), [1] * 7)
+    assert files_in(root.path) == ["set.tar.gz", "set/inner/a.bin"]
+
+
+def test_a_server_that_ignores_ranges_is_read_from_the_start(server, root, pauses):
+    source, server.faults, server.heeds_ranges = offer(server), ["cut", 503, "cut"], False
+    assert (fetch(source, root) / "set/inner/a.bin").read_bytes() == CONTENT
+    assert pauses == [1, 2, 4]
+
+
+def test_the_next_command_goes_on_where_one_gave_up(server, root, pauses):
+    source, server.faults = offer(server), ["cut", *[503] * 4]
+    with pytest.raises(OodloError, match=r"503.*5 tries in a row\. The same command goes on"):
+        fetch(source, root)
+    fetch(source, root)
+    assert (server.sent, pauses) == (len(ARCHIVE), [1, 2, 4, 8])
+
+
+def test_a_part_of_another_file_is_dropped(server, root):
+    write_files(root.path, {".set.tar.gz.download": b"an older version"})
+    assert (fetch(offer(server), root) / "set/inner/a.bin").read_bytes() == CONTENT
+
+
+def test_a_download_shows_its_progress(server, root, monkeypatch, caplog):
+    monkeypatch.setattr("oodlo.progress._SECONDS_BETWEEN_LINES", 0)
+    with caplog.at_level("INFO", "oodlo"):
+        fetch(offer(server), root)
+    assert re.search(r"Downloading set\.tar\.gz: [\d.]+k of [\d.]+kB", caplog.text)
 
 
 def test_nothing_is_asked_for_when_downloads_are_off(server, tmp_path):

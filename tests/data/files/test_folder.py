@@ -153,9 +153,9 @@ def test_images_in_both_train_and_test_are_named_and_not_tested_on(tmp_path, loa
     [
         ({"train/eel/notes.txt": b""}, [], "class folders hold no images: "),
         ({"test/eel/a.png": png(pixels(8, 8))}, [], "lacks: eel"),
-        ({"train/eel/a.png": png(pixels(8, 8))}, [], "fewer than two training images"),
+        ({"train/eel/a.png": png(pixels(8, 8))}, [], "too few pictures: eel (1). Each needs at least 2"),
         ({"train.npz": b""}, [], "could each be the train images"),
-        ({}, [], "Choose split.k between 2 and 4"),
+        ({}, ["split.k=5"], "Choose split.k between 2 and 4"),
         ({}, ["data.image_size=0"], "data.image_size must be"),
         ({}, ["data.root=nowhere"], "nowhere does not exist"),
         ({}, ["data.root=photos/train/ant"], "no class folders"),

@@ -45,7 +45,7 @@ def test_openoods_layout_is_found_and_labels_are_optional(tmp_path):
     ("content", "message"),
     [
         ("a/one.png 0\né.png 1".encode("cp1252"), "Line 2 .* UTF-8"),
-        (b"a/one.png 0\n\na/one.png,1", "Line 3"),
+        (b"a/one.png 0\n\na/one 1", "Line 3"),
         (b"\n\n", "lists no images"),
         (b"other/one.png 0", "files.list_root"),
     ],

@@ -1,0 +1,94 @@
+"""The tables of docs/pretrained.md: `python -m experiments.pretrained FOLDER [OVERRIDE ...]`.
+
+FOLDER has train/, test/, and ood/unseen/ with a folder for each unseen class.
+"""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from statistics import fmean, stdev
+from typing import Any
+
+import numpy as np
+
+from experiments.commands import heading, row
+from oodlo.config.invocation import Invocation
+from oodlo.data.files.walk import find_pictures
+from oodlo.jobs.command import run_jobs
+from oodlo.jobs.logs import log_to_console
+from oodlo.machine import keep_freed_memory
+
+SEEDS = "seed=0,1,2"
+PROBE = ["split=single", "loss=cross_entropy", "trunk.frozen.hidden=0", "trunk.frozen.stages=last"]
+PROBE += ["trunk.frozen.standardise=false", "recipe.learning_rate=0.003"]
+RIVALS = [
+    "msp",
+    "energy",
+    "max_logit",
+    "gen",
+    "mahalanobis",
+    "knn",
+    "vim",
+    "fdbd",
+    "she",
+    "dice",
+    "nnguide",
+    "react",
+    "ash",
+]
+ROWS = {
+    "`detector=sum`": ["detector=sum"],
+    "`detector=auto`": ["detector=auto", "forecast.enabled=true"],
+    "The heads alone": ["detector=paper", "detector.epsilon=0"],
+    "`detector=cosine`": ["detector=cosine"],
+    "Five plain heads, `detector=sum`": ["detector=sum", "split=plain", "loss=cross_entropy"],
+    "Five plain heads alone": ["detector=paper", "detector.epsilon=0", "split=plain", "loss=cross_entropy"],
+    **{f"Linear probe, `{name}`": [*PROBE, f"detector={name}"] for name in RIVALS},
+}
+
+
+def results_of(overrides: list[str]) -> list[dict[str, Any]]:
+    invocation = Invocation([SEEDS, "forecast.enabled=false", *overrides], multirun=True)
+    run_jobs(invocation, train=True, evaluate=False)
+    return [job.folder.results() or {} for job in run_jobs(invocation, train=False, evaluate=True).evaluations]
+
+
+def cells(runs: list[dict[str, Any]], name: str) -> list[str]:
+    figures = [
+        [run["accuracy"], run["ood"][name]["auroc"], run["ood"][name]["fpr_at_95_tpr"], run["acceptance"]["accepted"]]
+        for run in runs
+    ]
+    return [f"{fmean(values):.1f} ± {stdev(values):.1f}" for values in zip(*figures, strict=True)]
+
+
+def with_outliers(folder: Path, common: list[str], scratch: Path) -> dict[str, list[str]]:
+    """Every second unseen class gives the known outliers, and the others are tested on."""
+    classes, rows = sorted((folder / "ood/unseen").iterdir()), {}
+    for each in classes[::2]:
+        shutil.copytree(each, scratch / "others" / each.name)
+    pool = np.random.RandomState(0).permutation([path for each in classes[1::2] for path in find_pictures(each)])
+    for count in (0, 10, 100):
+        (known := scratch / str(count)).mkdir()
+        for at, path in enumerate(pool[:count]):
+            shutil.copy(path, known / f"{at}{Path(path).suffix}")
+        more = ["detector=sum", "ood.from_data=false", f"ood.sets.others={scratch}/others"]
+        runs = results_of([*common, *more, *([f"outliers.path={known}"] if count else [])])
+        rows[f"{count} known outliers"] = cells(runs, "others")
+    return rows
+
+
+def main(folder: Path, *more: str) -> None:
+    keep_freed_memory()
+    log_to_console()
+    common = ["data=folder", f"data.root={folder}", "preset=pretrained", "ood.test=[]", *more]
+    rows = {label: cells(results_of([*common, *overrides]), "unseen") for label, overrides in ROWS.items()}
+    with tempfile.TemporaryDirectory() as scratch:
+        rows |= with_outliers(folder, common, Path(scratch))
+    heading(folder.name, "Accuracy ↑", "AUROC ↑", "FPR@95 ↓", "Accepted")
+    for label, figures in rows.items():
+        row(label, *figures)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), *sys.argv[2:])

@@ -1,0 +1,137 @@
+"""A bundle as one ONNX file. It is a trace of the code that `predict` runs, and is checked against it."""
+
+import io
+import json
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from oodlo.config.detector import DetectorSettings
+from oodlo.data.augmentation import to_float
+from oodlo.data.images import Preparation
+from oodlo.deploy.bundle import ONNX_FILE, Bundle, Manifest
+from oodlo.deploy.predictor import Predictor
+from oodlo.detectors.building import build_detector
+from oodlo.detectors.protocol import BaseDetector, judge
+from oodlo.ensemble.compute import Compute
+from oodlo.ensemble.reader import Reader, read_outputs
+from oodlo.errors import OodloError
+from oodlo.files import write_bytes
+from oodlo.method import conformal
+from oodlo.method.perturbation import Perturbation
+
+FORMAT = 1
+CHECKED_IMAGES = 500
+_OPSET = 17
+_OUTPUTS = ["score", "label", "p_value"]
+_TOLERANCE = 0.01  # Of the calibration scores' deviation.
+_ALTERNATIVE = "Export detector=hybrid, neighbours or unit_mahalanobis, or leave format=onnx out."
+
+
+def check_exportable(detector: DetectorSettings) -> None:
+    if not (find_spec("onnx") and find_spec("onnxruntime")):
+        raise OodloError("format=onnx needs two packages. Install them with: pip install onnx onnxruntime")
+    if any(isinstance(each, Perturbation) and each.epsilon for each in build_detector(detector).reads):
+        raise OodloError(
+            f"detector={detector.name} perturbs each image along a gradient, which an ONNX file cannot compute. "
+            "Add detector.epsilon=0, or export detector=hybrid."
+        )
+
+
+class _Graph(nn.Module):
+    """The scores stay in float64. At T = 1000, float32 would tie them."""
+
+    def __init__(self, readers: list[Reader], detector: BaseDetector, calibration: np.ndarray) -> None:
+        super().__init__()
+        self._readers, self._detector, self._calibration = readers, detector, torch.tensor(calibration)
+
+    def forward(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        scores, votes = judge(self._detector, read_outputs(self._readers, to_float(images), self._detector.reads))
+        lower = (self._calibration <= scores[:, None]).double().sum(dim=1)
+        return scores, votes.argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)
+
+
+def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
+    """Write the file into a float32 bundle. `images` are prepared calibration images, to check it on."""
+    import onnx
+
+    bundle, cpu = Bundle(folder, allow), torch.device("cpu")
+    predictor = Predictor(bundle, cpu, "32-true")
+    readers = [Reader(each, Compute(cpu, "32-true"), portable=True) for each in bundle.classifiers()]
+    graph, buffer = _Graph(readers, bundle.detector(), bundle.calibration("32-true")), io.BytesIO()
+    example = torch.from_numpy(np.random.RandomState(0).randint(256, size=(3, *images.shape[1:]), dtype=np.uint8))
+    try:
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+            graph(example)  # The readers look for their last layers now, and not in the trace.
+            torch.onnx.export(
+                graph,
+                (example,),
+                buffer,  # type: ignore[arg-type]
+                input_names=["images"],
+                output_names=_OUTPUTS,
+                dynamic_axes={name: {0: "N"} for name in ("images", *_OUTPUTS)},
+                opset_version=_OPSET,
+                dynamo=False,  # The newer exporter takes ten times as long, and cannot follow the readers' hooks.
+            )
+        model = onnx.load_from_string(buffer.getvalue())
+        onnx.helper.set_model_props(model, _metadata(bundle.manifest))
+        content = model.SerializeToString()
+        found = _run(content, images)
+    except Exception as error:  # The exporter and the runtime have many errors of their own.
+        cause = str(error).strip().partition("\n")[0][:300]
+        raise OodloError(f"{_subject(bundle)} cannot be written as ONNX: {cause} {_ALTERNATIVE}") from error
+    _compare(found, predictor, images, bundle)
+    write_bytes(folder / ONNX_FILE, content)
+
+
+def _run(content: bytes, images: np.ndarray) -> list[np.ndarray]:
+    """In batches of other sizes than the trace's."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4
+    session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+    batches = np.split(images, range(1, len(images), 7))
+    return [
+        np.concatenate(each)
+        for each in zip(*(session.run(_OUTPUTS, {"images": part}) for part in batches), strict=True)
+    ]
+
+
+def _compare(found: list[np.ndarray], predictor: Predictor, images: np.ndarray, bundle: Bundle) -> None:
+    (scores, labels, p_values), calibration = found, bundle.calibration("32-true")
+    expected_scores, votes = map(
+        np.concatenate,
+        zip(*map(predictor._scores_and_votes, np.array_split(images, -(-len(images) // 32))), strict=True),
+    )
+    if not (
+        scores.shape == expected_scores.shape
+        and np.abs(scores - expected_scores).max() <= _TOLERANCE * calibration.std()
+        and np.allclose(votes[np.arange(len(votes)), labels], votes.max(axis=1), atol=1e-3)
+        and np.allclose(p_values, conformal.p_values(scores, calibration))
+    ):
+        raise OodloError(
+            f"As ONNX, {_subject(bundle)} does not give the bundle's results on the calibration images, so nothing "
+            f"was written. Code that leaves torch, or branches on its input, cannot be traced. {_ALTERNATIVE}"
+        )
+
+
+def _subject(bundle: Bundle) -> str:
+    return f"model={bundle.manifest.model.name} with detector={bundle.manifest.detector.name}"
+
+
+def _metadata(manifest: Manifest) -> dict[str, str]:
+    preparation: Preparation = manifest.preparation
+    resizing = {
+        **preparation.shape._asdict(),
+        **{name: getattr(preparation, name) for name in ("interpolation", "crop_fraction", "least_kept")},
+        **{name: getattr(preparation, name) for name in ("in_whole_pixels", "draft_side", "levels", "fourth_band")},
+    }
+    values: dict[str, Any] = {"format": FORMAT, "classes": manifest.classes, "tpr": manifest.tpr, "resizing": resizing}
+    values |= {"threshold": conformal.threshold(manifest.tpr), "versions": manifest.versions}
+    return {key: json.dumps(value) for key, value in values.items()}

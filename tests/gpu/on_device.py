@@ -1,0 +1,147 @@
+"""Every path on the simulated device. test_simulated.py runs this file in a process that has one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from simulated_cuda import CARD
+from support import NARROW, SABOTEUR, TINY, call, class_pictures, evaluated, only, refused, succeed, write_pictures
+
+import oodlo
+from oodlo.ensemble.classifier import Classifier
+
+FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epochs=1"]
+DETECTORS = sorted(path.stem for path in (Path(oodlo.__file__).parents[1] / "conf/detector").glob("*.yaml"))
+PHOTOS = ["data=folder", "data.root=photos", "model.size=32", "data.validation_fraction=0.3", "ood.noise_images=8"]
+PHOTOS += ["trainer.max_steps=2", "trainer.max_epochs=1", "report.figures=false"]
+
+
+@pytest.fixture(autouse=True)
+def _uses_the_device():
+    before = CARD.operations
+    yield
+    assert CARD.operations > before
+
+
+def assert_as_on_the_cpu(*overrides, tolerance=0.02):
+    found = {}
+    for accelerator in ("cuda", "cpu"):
+        shutil.rmtree(only(Path().glob("runs/ensembles/*")) / "evaluations", ignore_errors=True)
+        results, scores = evaluated(*overrides, "scoring.precision=32", f"trainer.accelerator={accelerator}")
+        assert results["device"] == accelerator
+        found[accelerator] = np.concatenate(list(scores.values()))
+    assert np.quantile(abs(found["cuda"] - found["cpu"]), 0.95) <= tolerance * found["cpu"].std()
+
+
+def member():
+    return json.loads(next(Path().glob("runs/ensembles/*/member-0/member.json")).read_text())
+
+
+def test_a_planted_misplaced_tensor_is_caught(monkeypatch):
+    succeed("train", *FEW)
+    monkeypatch.setattr(Classifier, "normalised", lambda self, images: images - self.mean.cpu())
+    with pytest.raises(RuntimeError, match="on the same device"):
+        call("evaluate", *FEW)
+
+
+@pytest.mark.parametrize("model", NARROW)
+def test_each_network(model):
+    overrides = [*FEW[1:], f"model={model}", *NARROW[model], "trunk.branch_depth=1"]
+    succeed("train", *overrides)
+    assert (member()["device"], member()["precision"]) == ("cuda", "bf16-mixed")
+    assert "trained on Simulated GPU" in succeed("status").out
+    assert_as_on_the_cpu(*overrides)
+
+
+@pytest.mark.parametrize(
+    "more", ["trainer.precision=32", "trainer.precision=16", "augmentation=trivial", "optimizer=adamw"]
+)
+def test_precisions_and_recipes(more):
+    (results,) = oodlo.run([*FEW, more])
+    assert results["device"] == member()["device"] == "cuda"
+
+
+def test_a_card_without_bfloat16_computes_in_float32(monkeypatch):
+    monkeypatch.setattr(CARD, "capability", (7, 5))
+    assert oodlo.run(FEW)[0]["precision"] == "32-true"
+
+
+def test_an_overflow_in_the_first_float16_step_does_no_harm():
+    overrides = [
+        *TINY[1:],
+        "model=resnet18",
+        "model.width=16",
+        "trainer.precision=16",
+        "member=0",
+        "trainer.max_epochs=2",
+    ]
+    succeed("train", *overrides, "trainer.callbacks=[{_target_:plugins.Overflow}]", "trainer.limit_val_batches=0")
+    assert member()["steps"] > 5
+
+
+def test_each_detector():
+    base = [*TINY, "scoring.max_images=40", "trainer.max_epochs=8", "split=single", "recipe.batch_size=50"]
+    succeed("train", *base, "trainer.accelerator=cpu")
+    for name in set(DETECTORS) - {"auto"}:
+        assert_as_on_the_cpu(
+            *base, f"detector={name}", *(["tuning.epsilon=[0.002]", "tuning.temperature=[10]"] * (name == "odin"))
+        )
+
+
+@pytest.mark.parametrize(("first", "then"), [("cuda", "cpu"), ("cpu", "cuda")])
+def test_a_member_resumes_on_the_other_device(monkeypatch, first, then):
+    command = ["train", *TINY, SABOTEUR, "member=0"]
+    monkeypatch.setenv("SABOTAGE", "SIGTERM:6")
+    assert call(*command, f"trainer.accelerator={first}").status == 143
+    monkeypatch.delenv("SABOTAGE")
+    assert "resumes after epoch 1" in succeed(*command, f"trainer.accelerator={then}").err
+    assert (member()["device"], member()["epochs"]) == (then, 3)
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        ["preset=pretrained", "detector=auto", "forecast.folds=2", "trunk.frozen.hidden=8"],
+        ["model=efficientnet_lite0", "split=single", "detector=hybrid"],
+    ],
+    ids=["frozen", "fine-tuned"],
+)
+def test_a_pretrained_backbone_from_photos_to_predictions(tmp_path, recipe):
+    write_pictures(tmp_path / "photos", class_pictures(22))
+    succeed("run", *PHOTOS, *recipe)
+    succeed("export", *PHOTOS, *recipe, "out=bundle")
+    succeed("predict", "bundle=bundle", "images=photos/ant", "out=a.csv", "tpr=0.5", "page=a.html", "examples=photos")
+    on_gpu, on_cpu = (
+        oodlo.load("bundle", device=each, precision="32-true").predict("photos/ant") for each in ("cuda", "cpu")
+    )
+    np.testing.assert_allclose(on_gpu.scores, on_cpu.scores, atol=0.05 * on_cpu.scores.std())
+
+
+def test_scoring_halves_its_batch_when_memory_runs_out(monkeypatch):
+    succeed("train", *FEW)
+    monkeypatch.setattr(CARD, "largest_batch", 15)
+    assert "Going on with 10 images at a time" in succeed("evaluate", *FEW).err
+    assert_as_on_the_cpu(*FEW, "detector=fdbd")
+
+
+def test_training_names_what_to_change_and_the_sweep_goes_on(monkeypatch):
+    monkeypatch.setattr(CARD, "largest_batch", 60)
+    assert "Lower recipe.batch_size (now 100)" in refused("train", "-m", *FEW, "recipe.batch_size=100,20")
+    assert "Members: 2 done, 2 failed" in succeed("status").out
+
+
+def test_scoring_has_no_tf32_and_no_timed_kernels(monkeypatch):
+    seen, normalised = set(), Classifier.normalised
+
+    def watching(self, images):
+        if not self.training:
+            seen.add((torch.backends.cudnn.benchmark, torch.backends.cudnn.conv.fp32_precision))
+        return normalised(self, images)
+
+    monkeypatch.setattr(Classifier, "normalised", watching)
+    succeed("run", *FEW, "trainer.precision=32")
+    assert seen == {(False, "ieee")}
+    assert (torch.backends.cudnn.benchmark, torch.backends.cudnn.conv.fp32_precision) == (True, "tf32")
