@@ -34,4 +34,5 @@ paper: install
 
 bench: install
 	$(BIN)/python -m experiments.bench
+	$(BIN)/python -m experiments.prediction
 	$(BIN)/python -m experiments.costs

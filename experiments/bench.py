@@ -13,7 +13,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from experiments import contenders
 from experiments.commands import heading, row
-from experiments.race import Contender, Timing, race, synchronize
+from experiments.race import AVX2, Contender, Timing, race, synchronize
 from oodlo.ensemble.compute import choose_compute
 from oodlo.ensemble.devices import choose_device
 
@@ -35,9 +35,9 @@ def main() -> None:
     print(f"{hardware()}, torch {torch.__version__}, {compute.precision}.")
     print(f"Matrix products: {peak / 1e9:.0f} GFLOP/s, and {matrix_peak(torch.float32) / 1e9:.0f} in float32.")
     if "training" in options.parts:
-        heading("Training", "Plain recipe", "oodlo", "Ratio", "Like for like", "Ratio", "Of peak")
+        heading("Training", "Plain recipe", "oodlo", "Ratio", "Like for like", "Ratio", "Both with AVX2", "Of peak")
         for model in options.models:
-            timings = race(trainers(model), options.rounds, options.seconds)
+            timings = side_by_side(trainers(model), options.rounds, options.seconds)
             share = timings["ours"].rate * 1.25 * flops(model, training=True) / peak  # 25 OOD images ride with 100.
             row(model, *comparison(timings), f"{share:.0%}")
     if "overhead" in options.parts:
@@ -52,11 +52,17 @@ def main() -> None:
             low, middle, high = (f"{ratio - 1:+.1%}" for ratio in quantiles(bare.ratios_to(ours)))
             row(model, cell(bare), cell(ours), middle, f"{low} to {high}")
     if "scoring" in options.parts:
-        heading("Scoring", "pytorch-ood", "oodlo", "Ratio", "Like for like", "Ratio", "Of peak")
+        heading("Scoring", "pytorch-ood", "oodlo", "Ratio", "Like for like", "Ratio", "Both with AVX2", "Of peak")
         for model in options.models:
-            timings = race(readers(model, options.scoring_batch), options.rounds, options.seconds)
+            timings = side_by_side(readers(model, options.scoring_batch), options.rounds, options.seconds)
             share = timings["ours"].rate * contenders.MEMBERS * flops(model, training=False) / peak
             row(model, *comparison(timings), f"{share:.0%}")
+
+
+def side_by_side(field: dict[str, Contender], rounds: int, seconds: float) -> dict[str, Timing]:
+    """In two heats, as all five may not fit in memory."""
+    limited = {f"{AVX2}{name}": field[name] for name in ("usual", "ours")}
+    return race(field, rounds, seconds) | race(limited, rounds, seconds)
 
 
 def trainers(model: str) -> dict[str, Contender]:
@@ -110,10 +116,15 @@ def comparison(timings: dict[str, Timing]) -> Sequence[str]:
     return (
         cell(usual),
         cell(ours),
-        f"{median(ours.ratios_to(usual)):.2f}×",
+        ratio(ours, usual),
         cell(like),
-        f"{median(like.ratios_to(usual)):.2f}×",
+        ratio(like, usual),
+        ratio(timings[f"{AVX2}ours"], timings[f"{AVX2}usual"]),
     )
+
+
+def ratio(ours: Timing, theirs: Timing) -> str:
+    return f"{median(ours.ratios_to(theirs)):.2f}×"
 
 
 def cell(timing: Timing) -> str:

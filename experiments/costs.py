@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import subprocess
+import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -11,6 +13,7 @@ from PIL import Image
 
 from experiments.commands import Cost, heading, oodlo, row
 from experiments.contenders import MEMBERS, score_with_pytorch_ood
+from experiments.prediction import write_photos
 from experiments.race import race
 from experiments.random_data import RANDOM_DATA, random_images
 
@@ -80,8 +83,36 @@ def folders(folder: Path) -> None:
 
 def answers(folder: Path) -> None:
     heading("Command", "Seconds")
-    for name, arguments in {"--help": ["--help"], "status": ["status", f"paths.runs={folder}"]}.items():
-        row(f"`oodlo {name}`", f"{median(oodlo(*arguments).seconds for _ in range(5)):.2f}")
+    finished = ["run", "trainer.max_epochs=1", f"paths.runs={folder}"]
+    oodlo(*finished)
+    asked = {
+        "`oodlo --help`": ["--help"],
+        "`oodlo status`": ["status", finished[-1]],
+        "A finished `oodlo run`": finished,
+    }
+    for name, arguments in asked.items():
+        row(name, f"{median(oodlo(*arguments).seconds for _ in range(5)):.2f}")
+
+
+def busy(folder: Path) -> None:
+    heading("Busy processes beside the demo", "Seconds")
+    for count in (0, 1, 3):
+        others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(count)]
+        try:
+            row(count, f"{oodlo('run', f'paths.runs={folder}/{count}').seconds:.0f}")
+        finally:
+            for process in others:
+                process.kill()
+                process.wait()
+
+
+def photos(folder: Path) -> None:
+    """The photos are small, to save time. They are still stored, and meet the backbone, at 224 pixels."""
+    _cost_heading("`oodlo run preset=pretrained`")
+    for count in (5_000, 50_000):
+        write_photos(root := folder / str(count), count, (80, 60))
+        recipe = ["data=folder", f"data.root={root}", "data.image_size=224", "preset=pretrained", "detector=sum"]
+        _cost_row(f"{count:,} photos", oodlo("run", *recipe, "forecast.enabled=false", f"paths.runs={folder}/runs"))
 
 
 def _cost_heading(title: str) -> None:
@@ -93,7 +124,7 @@ def _cost_row(title: str, cost: Cost) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (answers, grid, scoring, folders)}
+    parts = {part.__name__: part for part in (answers, busy, grid, scoring, folders, photos)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     for name in parser.parse_args().parts:

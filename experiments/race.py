@@ -17,10 +17,14 @@ from multiprocessing import get_context
 from multiprocessing.connection import Connection
 from pathlib import Path
 from statistics import median
+from unittest.mock import patch
 
 import torch
 
 from oodlo.ensemble.devices import choose_device
+
+AVX2 = "avx2 "  # A contender whose name starts so computes as most laptops do, without AVX-512 or bfloat16.
+_AVX2_ONLY = {"ONEDNN_MAX_CPU_ISA": "AVX2", "ATEN_CPU_CAPABILITY": "avx2", "MKL_ENABLE_INSTRUCTIONS": "AVX2"}
 
 # A contender works without end, and calls this after each step with the images that it has done.
 Tick = Callable[[int], None]
@@ -51,7 +55,8 @@ def race(contenders: Mapping[str, Contender], rounds: int, seconds: float) -> di
     for name, contender in contenders.items():
         pipes[name], theirs = context.Pipe()
         processes.append(context.Process(target=_serve, args=(contender, theirs, seconds)))
-        processes[-1].start()
+        with patch.dict(os.environ, _AVX2_ONLY if name.startswith(AVX2) else {}):
+            processes[-1].start()
         theirs.close()
 
     def ask(name: str, go_on: bool) -> float:

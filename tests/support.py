@@ -273,3 +273,9 @@ def class_pictures(count=10, classes=("ant", "bee", "cat", "dog"), seed=0):
 
 def write_pictures(root, pictures):
     write_files(root, {name: png(image) for name, image in pictures.items()})
+
+
+def scene(seed, side=32):
+    """A smooth grey pattern of its own, as RGB."""
+    coarse = Image.fromarray(pixels(6, 6, seed=seed)).resize((side, side), Image.Resampling.BICUBIC)
+    return np.asarray(coarse.convert("RGB"))

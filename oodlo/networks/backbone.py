@@ -94,12 +94,9 @@ class Backbone(nn.Sequential):
 
     def load_body(self, state: Mapping[str, Tensor], title: str) -> None:
         """Weights under the library's names. Their classifier is passed over."""
-        dotted = tuple(f".{key}" for key in self._dropped)
-        kept = {key: value for key, value in state.items() if not f".{key}".endswith(dotted) or self._has(key)}
+        dotted, own = (tuple(f".{key}" for key in keys) for keys in (self._dropped, self.body.network.state_dict()))
+        kept = {key: value for key, value in state.items() if not f".{key}".endswith(dotted) or f".{key}".endswith(own)}
         load_fitting(self.body.network, kept, title, self.library_name)
-
-    def _has(self, key: str) -> bool:
-        return any(f".{key}".endswith(f".{own}") for own in self.body.network.state_dict())
 
     def library_name(self, key: str) -> str:
         """The library's present name for a key that it once published."""

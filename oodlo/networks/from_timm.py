@@ -23,7 +23,7 @@ class Timm(Backbone):
         network = create_timm(architecture)
         before = list(network.state_dict())
         network.reset_classifier(0)
-        dropped = [key for key in before if key not in network.state_dict()]
+        dropped = sorted(before - network.state_dict().keys(), key=before.index)
         fixed = config.fixed_input_size
         channels_last = getattr(network, "output_fmt", "") == "NHWC"
         super().__init__(

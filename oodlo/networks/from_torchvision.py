@@ -35,7 +35,7 @@ class Torchvision(Backbone):
             network.set_submodule(linear[-1], nn.Identity())
         else:  # SqueezeNet classifies with a convolution.
             network.classifier = nn.AdaptiveAvgPool2d(1)
-        dropped = [key for key in before if key not in network.state_dict()]
+        dropped = sorted(before - network.state_dict().keys(), key=before.index)
         fixed = name.startswith(("vit_", "maxvit_"))
         super().__init__(
             network, outputs, own_size if fixed else size, interpolation, dropped, name.startswith("swin_")

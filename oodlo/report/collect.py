@@ -1,11 +1,12 @@
 """Every evaluation that the store has, or was asked for."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from oodlo.config.settings import TRAINING_SECTIONS, completed
-from oodlo.errors import OodloError
+from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest, read_arrays
 from oodlo.runs.ensemble import flattened
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
@@ -115,12 +116,15 @@ def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
 
 def _members(ensemble: EnsembleFolder) -> list[tuple[str | None, str]]:
     """The digest of each member's weights if it is finished, and its state in words."""
-    members = [ensemble.member(index) for index in range(ensemble.member_count())]
-    states = [member.state()[0] for member in members]
-    return [
-        (record["weights_sha256"] if state == "done" and (record := member.record()) else None, f"{name} is {state}")
-        for member, state, name in zip(members, states, (member.path.name for member in members), strict=True)
-    ]
+    found: list[tuple[str | None, str]] = []
+    for member in map(ensemble.member, range(ensemble.member_count())):
+        record = None
+        with suppress(DamagedFileError):
+            record = member.record()
+        found.append(
+            (record and record["weights_sha256"], f"{member.path.name} is {'done' if record else member.state()[0]}")
+        )
+    return found
 
 
 def _results(folder: EvaluationFolder, weights: list[str | None]) -> tuple[dict[str, Any], str]:

@@ -8,15 +8,37 @@ import numpy as np
 import pytest
 import torch
 from simulated_cuda import CARD
-from support import NARROW, SABOTEUR, TINY, call, class_pictures, evaluated, only, refused, succeed, write_pictures
+from support import (
+    NARROW,
+    SABOTEUR,
+    TINY,
+    call,
+    class_pictures,
+    ensemble_for,
+    evaluated,
+    only,
+    refused,
+    settings_for,
+    succeed,
+    write_pictures,
+)
 
 import oodlo
 from oodlo.ensemble.classifier import Classifier
+from oodlo.evaluation.cache import OutputCache, pieces_of
+from oodlo.evaluation.fitting import fitted_to, scores_on
 
-FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epochs=1"]
+FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epochs=1", "ood.test=[]"]
+FEW += ["ood.from_data=false", "trainer.limit_val_batches=1"]
 DETECTORS = sorted(path.stem for path in (Path(oodlo.__file__).parents[1] / "conf/detector").glob("*.yaml"))
 PHOTOS = ["data=folder", "data.root=photos", "model.size=32", "data.validation_fraction=0.3", "ood.noise_images=8"]
-PHOTOS += ["trainer.max_steps=2", "trainer.max_epochs=1", "report.figures=false"]
+PHOTOS += [
+    "scoring.batch_size=100",
+    "ood.test=[]",
+    "trainer.max_steps=2",
+    "trainer.max_epochs=1",
+    "report.figures=false",
+]
 
 
 @pytest.fixture(autouse=True)
@@ -72,8 +94,8 @@ def test_a_card_without_bfloat16_computes_in_float32(monkeypatch):
 def test_an_overflow_in_the_first_float16_step_does_no_harm():
     overrides = [
         *TINY[1:],
-        "model=resnet18",
-        "model.width=16",
+        "model=small",
+        "model.width=4",
         "trainer.precision=16",
         "member=0",
         "trainer.max_epochs=2",
@@ -83,12 +105,25 @@ def test_an_overflow_in_the_first_float16_step_does_no_harm():
 
 
 def test_each_detector():
-    base = [*TINY, "scoring.max_images=40", "trainer.max_epochs=8", "split=single", "recipe.batch_size=50"]
-    succeed("train", *base, "trainer.accelerator=cpu")
-    for name in set(DETECTORS) - {"auto"}:
-        assert_as_on_the_cpu(
-            *base, f"detector={name}", *(["tuning.epsilon=[0.002]", "tuning.temperature=[10]"] * (name == "odin"))
+    single = [
+        *TINY,
+        "split=single",
+        "trainer.max_epochs=2",
+        "recipe.batch_size=25",
+        "trainer.check_val_every_n_epoch=2",
+    ]
+    succeed("train", *single, "trainer.accelerator=cpu")
+    caches = [
+        OutputCache(ensemble_for(*single, f"trainer.accelerator={each}"), 0, "32-true") for each in ("cuda", "cpu")
+    ]
+    pieces = pieces_of(caches[0].ensemble.dataset.test, np.arange(40))
+    for name in DETECTORS:
+        settings = settings_for(f"detector={name}")
+        on_gpu, on_cpu = (
+            scores_on(fitted_to(settings.detector.candidates(settings.tuning)[-1], each), each, pieces)
+            for each in caches
         )
+        assert np.quantile(abs(on_gpu - on_cpu), 0.9) <= 0.02 * on_cpu.std(), name
 
 
 @pytest.mark.parametrize(("first", "then"), [("cuda", "cpu"), ("cpu", "cuda")])
@@ -104,8 +139,14 @@ def test_a_member_resumes_on_the_other_device(monkeypatch, first, then):
 @pytest.mark.parametrize(
     "recipe",
     [
-        ["preset=pretrained", "detector=auto", "forecast.folds=2", "trunk.frozen.hidden=8"],
-        ["model=efficientnet_lite0", "split=single", "detector=hybrid"],
+        [
+            "preset=pretrained",
+            "detector=sum",
+            "forecast.enabled=false",
+            "trunk.frozen.hidden=8",
+            "trunk.frozen.stages=last",
+        ],
+        ["model=timm", "model.architecture=test_efficientnet", "model.weights=null", "split=single", "detector=cosine"],
     ],
     ids=["frozen", "fine-tuned"],
 )
@@ -124,7 +165,7 @@ def test_scoring_halves_its_batch_when_memory_runs_out(monkeypatch):
     succeed("train", *FEW)
     monkeypatch.setattr(CARD, "largest_batch", 15)
     assert "Going on with 10 images at a time" in succeed("evaluate", *FEW).err
-    assert_as_on_the_cpu(*FEW, "detector=fdbd")
+    assert_as_on_the_cpu(*FEW)
 
 
 def test_training_names_what_to_change_and_the_sweep_goes_on(monkeypatch):

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -30,7 +31,7 @@ from oodlo.report.formats import markdown_text
 
 SET = "=1+[a]<img src=x>$x^$ & 50%_{b}#~\\ é猫|*"
 CLASSES = ("<script>alert(1)", "$\\frac$", "_under", "猫 & co")
-FIGURES = ("ablation", "histograms", "roc", "pr", "training", "mistakes")
+FIGURES = ("ablation", "histograms", "roc", "pr", "training", "mistakes", "sheet")
 
 
 @pytest.fixture(scope="module")
@@ -73,8 +74,8 @@ class Page(HTMLParser):
         self.texts.append(data)
 
 
-@pytest.mark.slow
-def test_chromium_shows_the_page_and_asks_for_nothing_else(report, server, tmp_path):
+@pytest.fixture
+def load(server, tmp_path):
     # The policy makes the browser itself note every load that is not inline, whatever its address.
     probe = """<script>
       const refused = [];
@@ -100,6 +101,11 @@ def test_chromium_shows_the_page_and_asks_for_nothing_else(report, server, tmp_p
         dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
         return json.loads(only(Page(re.search("<title>(.*?)</title>", dom)[1]).texts))
 
+    return load
+
+
+@pytest.mark.slow
+def test_chromium_shows_the_page_and_asks_for_nothing_else(report, server, load):
     html = (report / "index.html").read_text()
     seen = load(html)
     assert (seen["refused"], seen["scripts"], server.requests) == ([], 1, ["/index.html"])
@@ -108,6 +114,30 @@ def test_chromium_shows_the_page_and_asks_for_nothing_else(report, server, tmp_p
     assert {"[t] \\ <b>&: folder", f"{SET} ↑"} <= set(seen["headings"])
     stray = f"{server.url}/stray.png"
     assert load(html.replace("</h1>", f'</h1><img src="{stray}">'))["refused"] == [stray]
+
+
+@pytest.fixture
+def flagged(report):
+    photos = report.parents[1] / "photos"
+    overrides = ["data=folder", f"data.root={photos}", "split=single", "model.width=4", "trainer.max_epochs=1"]
+    succeed("train", *overrides)
+    succeed("export", *overrides, "detector=cosine", "tpr=0.8", "out=bundle")
+    write_pictures(Path("new"), {f"{SET}.png": 255 - class_pictures(1)["ant/000.png"]})
+    succeed("predict", "bundle=bundle", "images=new", "out=a.csv", "page=flagged.html", f"examples={photos}")
+    return Path("flagged.html").read_text()
+
+
+def test_the_page_of_flagged_photos_keeps_names_as_text(flagged):
+    page = Page(flagged)
+    assert "1 of 1 photos are flagged" in page.texts
+    assert f"new/{SET}.png" in page.texts
+    assert [attributes["src"][:15] for _, attributes in page.tags if "src" in attributes] == ["data:image/jpeg"] * 5
+
+
+@pytest.mark.slow
+def test_chromium_shows_the_flagged_photos(flagged, load):
+    seen = load(flagged)
+    assert (seen["refused"], seen["scripts"], seen["widths"]) == ([], 1, [8] * 5)
 
 
 def test_every_link_leads_to_a_file_and_every_figure_is_png_and_pdf(report):

@@ -132,7 +132,7 @@ def test_a_resumed_member_continues_its_run(tmp_path, monkeypatch):
     succeed("train", *WANDB, SABOTEUR, "member=0")
     first, second = offline_runs(tmp_path / "runs")
     assert first.header.run_id == second.header.run_id
-    assert second.resume == "allow"
+    assert second.header.resume
     assert (first.exit_code, second.exit_code) == (1, 0)
     assert [[row["epoch"] for row in run.history] for run in (first, second)] == [[1], [2, 3]]
 

@@ -68,7 +68,11 @@ class CudaTensor(torch.Tensor):
 
 
 def tensors_in(values):
-    return [each for each in _pytree.tree_leaves(values) if isinstance(each, torch.Tensor)]
+    if isinstance(values, list | tuple | dict):
+        return [
+            each for value in (values.values() if isinstance(values, dict) else values) for each in tensors_in(value)
+        ]
+    return [values] if isinstance(values, torch.Tensor) else []
 
 
 def refuse_mixing(operation, args, kwargs):

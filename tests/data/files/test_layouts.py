@@ -1,0 +1,236 @@
+"""The ways in which people keep pictures, each with the values that it must give."""
+
+import io
+import shutil
+import tempfile
+import unicodedata
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import class_pictures, pixels, png, succeed, tar, write_files, write_pictures
+
+from oodlo import OodloError
+from oodlo.data import folder
+from oodlo.data.root import DataRoot
+
+PICTURES = class_pictures(6, ("ant", "bee", "cat"))
+OTHERS = class_pictures(2, ("ant", "bee", "cat"), seed=1)
+
+
+def load(root="photos", files=None, **options):
+    return folder(DataRoot(Path.cwd(), Path("cache").absolute(), **files or {}), str(root), **options)
+
+
+def content(dataset):
+    """For each split, its (class, pixels) in any order."""
+    held_out = np.isin(
+        np.arange(len(dataset.train)), [] if dataset.validation_rows is None else dataset.validation_rows
+    )
+    parts = {"train": (dataset.train, ~held_out), "val": (dataset.train, held_out), "test": (dataset.test, slice(None))}
+    return {
+        name: sorted(
+            (dataset.classes[label], image.tobytes())
+            for image, label in zip(each.images[rows], each.labels[rows], strict=True)
+        )
+        for name, (each, rows) in parts.items()
+    }
+
+
+def zipped(files):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return buffer.getvalue()
+
+
+def in_folders(rows, names=None, above=""):
+    return {f"{above}{(names or {}).get(split, split)}/{label}/{file}": data for split, label, file, data in rows}
+
+
+def flat(rows, below=""):
+    return {f"{below.format(split=split)}{file}": data for split, _, file, data in rows}
+
+
+def for_each_split(rows, name, heading, line):
+    return {
+        name.format(split=own): heading
+        + "".join(line(label, file, own) for split, label, file, _ in rows if split == own)
+        for own in ("train", "val", "test")
+    }
+
+
+def roboflow(rows):
+    names = sorted({label for _, label, _, _ in rows})
+
+    def line(label, file, _):
+        return f"{file}, {', '.join(str(int(label == each)) for each in names)}\n"
+
+    return flat(rows, "{split}/") | for_each_split(
+        rows, "{split}/_classes.csv", f"filename, {', '.join(names)}\n", line
+    )
+
+
+def one_table(rows, separator, encoding, ending):
+    lines = [
+        ("id", "split", "label"),
+        *((file.replace(".png", ending), split, label) for split, label, file, _ in rows),
+    ]
+    return flat(rows, "images/") | {"labels.csv": "\r\n".join(map(separator.join, lines)).encode(encoding)}
+
+
+LAYOUTS = {
+    "folders": in_folders,
+    "other names": lambda rows: in_folders(rows, {"train": "Training", "val": "VALID", "test": "Test_Set"}),
+    "wrapped": lambda rows: in_folders(rows, above="download/v2/"),
+    "splits inside classes": lambda rows: {f"{label}/{split}/{file}": data for split, label, file, data in rows},
+    "lists": lambda rows: (
+        flat(rows, "all/") | for_each_split(rows, "{split}.txt", "", lambda label, file, _: f"all/{file} {label}\n")
+    ),
+    "kaggle": lambda rows: (
+        flat(rows, "{split}/")
+        | for_each_split(rows, "{split}.csv", "id,label\n", lambda label, file, _: f"{file[:-4]},{label}\n")
+    ),
+    "roboflow": roboflow,
+    "excel": lambda rows: one_table(rows, ";", "utf-8-sig", ".png"),
+    "unicode text": lambda rows: one_table(rows, "\t", "utf-16", ""),
+}
+
+
+@settings(max_examples=8)
+@given(
+    st.lists(st.sampled_from(["ant", "red fox", "Bée", "猫", "10", "9", "a-b"]), min_size=2, max_size=4, unique=True),
+    st.lists(st.integers(1, 3), min_size=12, max_size=12),
+    st.integers(0, 99),
+)
+def test_one_set_of_pictures_gives_the_same_arrays_in_every_layout(names, counts, seed):
+    cells = [(split, name) for split in ("train", "val", "test") for name in names]
+    cells = [cell for cell, count in zip(cells, counts, strict=False) for _ in range(count + (cell[0] == "train"))]
+    images = pixels(len(cells), 8, 8, 3, seed=seed)
+    rows = [(*cell, f"p{at:02}.png", png(images[at])) for at, cell in enumerate(cells)]
+    expected = {
+        own: sorted((name, image.tobytes()) for (split, name), image in zip(cells, images, strict=True) if split == own)
+        for own in ("train", "val", "test")
+    }
+    archives = {"a.zip": zipped(in_folders(rows)), "a.tar.gz": tar(in_folders(rows, above="a/"))}
+    with tempfile.TemporaryDirectory() as scratch:
+        write_files(Path(scratch), archives)
+        for name, layout in LAYOUTS.items():
+            write_files(Path(scratch, name), layout(rows))
+        for name in (*LAYOUTS, *archives):
+            assert content(load(Path(scratch, name))) == expected, name
+
+
+def test_nested_classes_are_refused_with_their_readings_until_a_level_is_chosen(tmp_path):
+    homes = {"ant": "insect/ant", "bee": "insect/bee", "cat": "mammal/cat"}
+    write_pictures(tmp_path / "photos", {homes[name[:3]] + name[3:]: image for name, image in PICTURES.items()})
+    with pytest.raises(OodloError, match=r"class_level=1: 2 classes.*\n.*class_level=last: 3 classes"):
+        load()
+    assert load(class_level=1).classes == ["insect", "mammal"]
+    assert load(class_level="last").classes == ["ant", "bee", "cat"]
+
+
+def test_mvtecs_defects_are_ood_and_its_masks_are_no_data(tmp_path):
+    counts = {"train/good": 8, "test/good": 3, "test/crack": 2, "test/dent": 4, "ground_truth/crack": 2}
+    for seed, (name, count) in enumerate(counts.items()):
+        write_pictures(
+            tmp_path / "photos/bottle" / name,
+            {f"{at}.png": each for at, each in enumerate(pixels(count, 8, 8, 3, seed=seed))},
+        )
+    for root in ("photos", "photos/bottle"):
+        dataset = load(root)
+        assert (dataset.classes, len(dataset.train), len(dataset.test)) == (["bottle"], 8, 3)
+        assert {name: len(images) for name, images in dataset.ood.items()} == {"crack": 2, "dent": 4}
+
+
+def test_an_unlabelled_test_folder_is_no_class_and_no_test_set(tmp_path, caplog):
+    write_pictures(tmp_path / "photos/train", PICTURES)
+    write_pictures(tmp_path / "photos/test", {name.replace("/", ""): image for name, image in OTHERS.items()})
+    dataset = load()
+    assert (dataset.classes, len(dataset.train) + len(dataset.test)) == (["ant", "bee", "cat"], len(PICTURES))
+    assert "has no labels, so it is not used" in caplog.text
+
+
+def test_what_was_read_is_said_and_our_own_output_is_never_a_class(tmp_path, monkeypatch):
+    write_pictures(tmp_path / "photos", PICTURES)
+    write_files(tmp_path / "photos", {"ant/clip.mov": b"", "notes.md": b""})
+    monkeypatch.chdir(tmp_path / "photos")
+    command = [
+        "run",
+        "data=folder",
+        "data.root=.",
+        "model.width=2",
+        "split=single",
+        "trainer.max_epochs=1",
+        "ood.test=[]",
+    ]
+    succeed(*command)
+    assert list(Path("runs").rglob("*sheet.png"))
+    said = succeed(*command, "--dry-run").err
+    for words in (
+        "as a folder for each class",
+        "15 training and 3 test images of 8×8×3",
+        "Classes: ant 5, bee 5, cat 5\n",
+    ):
+        assert words in said
+    assert "Passed over: ant/clip.mov, runs/, notes.md" in said
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["images/a.png", "masks/a.png"], "these are no classes"),
+        (["train/a.png", "valid/b.png"], "no class folders and no CSV"),
+        (["train/ant/a.png", "training/ant/b.png", "test/ant/c.png"], "could each be the train images"),
+        (["ant/a.png", "bee/b.png", "test/c.png"], "could be a class, or pictures without labels"),
+        (["Cat/a.png", "cat /b.png"], "'Cat' and 'cat '"),
+    ],
+)
+def test_what_could_be_read_in_two_ways_is_refused(tmp_path, names, message):
+    write_pictures(tmp_path / "photos", {name: pixels(8, 8, 3, seed=at) for at, name in enumerate(names)})
+    with pytest.raises(OodloError, match=message):
+        load()
+
+
+def test_names_are_matched_across_splits_and_a_test_class_may_be_empty(tmp_path):
+    write_pictures(tmp_path / "photos/train", class_pictures(4, ("bée", "red fox", "cat")))
+    write_pictures(
+        tmp_path / "photos/test", class_pictures(2, (unicodedata.normalize("NFD", "Bée"), "Red  Fox "), seed=1)
+    )
+    (tmp_path / "photos/test/cat").mkdir()
+    assert [name for name, _ in content(load())["test"]] == ["bée", "bée", "red fox", "red fox"]
+    shutil.copytree("photos/train/cat", "photos/train/CAT")
+    assert len(load(similar_names="merge").classes) == 3
+    assert len(load(similar_names="keep").classes) == 4
+
+
+def test_a_table_in_a_code_page_is_read_only_once_that_is_named(tmp_path):
+    files = {name.replace("/", ""): image for name, image in PICTURES.items()}
+    write_pictures(tmp_path / "photos", files)
+    write_files(tmp_path, {"photos/labels.csv": "".join(f"{name};{name[:3]}é\n" for name in files).encode("cp1252")})
+    with pytest.raises(OodloError, match=r"files\.encoding=cp1252"):
+        load()
+    assert load(files={"encoding": "cp1252"}).classes == ["anté", "beeé", "caté"]
+
+
+def test_a_rare_class_is_named_with_the_minimum_that_really_works(tmp_path):
+    write_pictures(tmp_path / "photos", PICTURES | {f"eel/{at}.png": pixels(8, 8, 3, seed=at) for at in range(2)})
+    with pytest.raises(OodloError, match=r"eel \(2\)\. Each needs at least 3"):
+        load()
+    write_pictures(tmp_path / "photos", {"eel/2.png": pixels(8, 8, 3, seed=2)})
+    assert "4 to train" in succeed("train", "data=folder", "data.root=photos", "--dry-run").out
+
+
+@pytest.mark.slow
+def test_the_published_grocery_set_has_its_81_classes_and_its_own_splits(real_data):
+    dataset = load(real_data / "grocery-published")
+    lines = {
+        name: len((real_data / f"grocery-published/{name}.txt").read_text().splitlines())
+        for name in ("train", "val", "test")
+    }
+    assert len(dataset.classes) == 81
+    assert {name: len(rows) for name, rows in content(dataset).items()} == pytest.approx(lines, rel=0.01)

@@ -1,0 +1,78 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.metrics import roc_auc_score
+from support import TINY, ensemble_for, evaluated, refused, succeed
+
+from oodlo.evaluation.forecast import FoldScores, choose_parts, forecast_of
+from oodlo.method.forecast import prediction_interval
+from oodlo.runs.folds import folds_of
+from oodlo.training.datamodule import LeaveOutData
+
+FORECAST = [*TINY, "forecast.enabled=true", "forecast.folds=2", "trunk.branch_depth=0", "selection.epsilon=0"]
+
+
+def test_the_interval_holds_nine_new_values_in_ten():
+    draws = np.random.default_rng(0).beta(12, 3, (2000, 8)) * 100
+    holds = [low <= row[0] <= high for row in draws for low, high in [prediction_interval(row[1:])]]
+    assert np.mean(holds) == pytest.approx(0.9, abs=0.025)
+
+
+@pytest.mark.parametrize("trunk", ["null", "0"])
+def test_a_fold_learns_nothing_from_the_classes_that_test_it(trunk):
+    folds = folds_of(ensemble_for(*TINY, "forecast.enabled=true", f"trunk.branch_depth={trunk}"))
+    assert sorted(label for fold in folds for label in fold.withheld) == list(range(7))
+    for fold in folds:
+        train = fold.dataset.train
+        withheld = {image.tobytes() for image in train.images[np.isin(train.targets, fold.withheld)]}
+        for member in fold.settings.members:
+            met = [image.numpy() for batch in LeaveOutData(fold, member).epoch(0) for image in batch.images]
+            met += list(train.images[fold.split[1]])
+            assert len(met) > 500
+            assert not withheld & {image.tobytes() for image in met}
+
+
+def fold(seed, **gaps):
+    random, classes = np.random.default_rng(seed), np.repeat([f"a{seed}", f"b{seed}"], 200)
+    return FoldScores(
+        {name: random.normal(size=300) for name in gaps},
+        {name: random.normal(-gap, 1, 400) for name, gap in gaps.items()},
+        classes,
+    )
+
+
+def test_the_forecast_is_the_mean_over_the_withheld_classes():
+    folds = [fold(0, score=1), fold(1, score=2)]
+    expected = [
+        100 * roc_auc_score(np.arange(500) < 300, [*each.inside["score"], *half])
+        for each in folds
+        for half in np.split(each.withheld["score"], 2)
+    ]
+    assert forecast_of(folds)["auroc"] == pytest.approx(np.mean(expected))
+
+
+def test_the_best_sum_wins_and_is_not_flattered_by_having_won():
+    assert choose_parts([fold(at, good=2, bad=-1, fair=1.5) for at in range(3)], [], 2)[0] == ("good", "fair")
+    _, forecast = choose_parts([fold(0, one=3, other=0), fold(1, one=0, other=3)], [], 1)
+    assert forecast["ranking"][0]["auroc"] > 70
+    assert forecast["auroc"] == pytest.approx(50, abs=5)
+
+
+def test_auto_shows_its_ranking_exports_its_choice_and_never_sees_a_test_image():
+    assert "add forecast.enabled=true" in refused("run", *TINY, "detector=auto")
+    out = succeed("run", *FORECAST, "detector=auto").out
+    forecast = evaluated(*FORECAST, "detector=auto")[0]["forecast"]
+    assert f"expect an AUROC of {forecast['auroc']:.0f} (" in out
+    assert f"The left-out classes chose {' + '.join(forecast['ranking'][0]['parts'])}." in out
+    other = ["data._target_=plugins.digits_with_other_test_images", "ood.test=[]", "ood.from_data=false"]
+    assert evaluated(*FORECAST, "detector=auto", *other)[0]["forecast"] == forecast
+    succeed("export", *FORECAST, "detector=auto", "out=bundle")
+    exported = json.loads(Path("bundle/bundle.json").read_text())["detector"]["parts"]
+    assert set(exported) == {*forecast["ranking"][0]["parts"], "typicality"}
+
+
+def test_from_scratch_it_is_offered_and_not_made(runs):
+    assert "add forecast.enabled=true. It trains 5 more" in succeed("evaluate", *TINY).out
+    assert evaluated(*TINY)[0]["forecast"] is None
