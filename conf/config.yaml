@@ -82,6 +82,10 @@ forecast:
   enabled: null # With null, only for trunk=frozen, where it takes seconds.
   folds: 5
 
+# More held-out scores for the threshold. Each fold trains the ensemble again without another fifth of the images.
+calibration:
+  folds: null # Up to 4. With null, 2 for trunk=frozen where fewer than 500 images are held out, and else 0.
+
 scoring:
   batch_size: 100
   precision: ${trainer.precision}

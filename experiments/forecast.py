@@ -4,6 +4,7 @@ DIR holds `grocery/` and `eurosat/`, each with train/ and test/, and CIFAR-100.
 """
 
 import sys
+from itertools import product
 from pathlib import Path
 from statistics import fmean
 
@@ -15,15 +16,17 @@ from oodlo.data.loading import SetLoader
 from oodlo.detectors import Sum
 from oodlo.evaluation.acceptance import acceptance
 from oodlo.evaluation.cache import OutputCache, Piece, pieces_of
-from oodlo.evaluation.fitting import fitted_to, held_out_pieces
+from oodlo.evaluation.calibration import Calibration, Calibrator
+from oodlo.evaluation.fitting import Fitted, fitted_to, scores_on
 from oodlo.evaluation.forecast import FoldScores, choose_parts, fold_scores, forecast_of
 from oodlo.evaluation.plan import plan_evaluation
 from oodlo.jobs.command import run_jobs
 from oodlo.machine import keep_freed_memory
-from oodlo.runs.folds import folds_of
+from oodlo.runs.folds import forecast_folds
 
-# The known and unseen classes of a task, and the number of tasks.
-SOURCES = {"eurosat": (5, 2, 7), "grocery": (46, 15, 6), "cifar100": (15, 10, 7)}
+# The known and unseen classes of a task, and the draws. Draw 5 of eurosat would repeat draw 1.
+SOURCES = {"eurosat": (5, 2, (0, 1, 2, 3, 4, 6, 7)), "grocery": (46, 15, range(6)), "cifar100": (15, 10, range(7))}
+METRICS = {"auroc": "AUROC", "fpr_at_95_tpr": "FPR@95"}
 GUARD, FIXED = "typicality", ("heads", "class_cosine")
 
 
@@ -32,7 +35,9 @@ def measure(overrides: list[str]) -> dict[str, float]:
         Invocation(overrides, config_dir=str(Path(__file__).parent / "conf")), train=True, evaluate=False
     ).ensembles.values()
     settings, cache = ensemble.settings, OutputCache(ensemble)
-    folds = [fold_scores(each, fitted_to(settings.detector, each)) for each in map(cache.for_fold, folds_of(ensemble))]
+    folds = [
+        fold_scores(each, fitted_to(settings.detector, each)) for each in map(cache.for_fold, forecast_folds(ensemble))
+    ]
     detector = fitted_to(settings.detector, cache)
     assert isinstance(detector, Sum)
 
@@ -55,14 +60,26 @@ def measure(overrides: list[str]) -> dict[str, float]:
             for each in folds
         ]
     )
-    sums = [sum(side[name] for name in (*chosen, GUARD)) for side in (terms(held_out_pieces(cache)), truth.inside)]
-    accepted = acceptance(ensemble, np.array(sums[0]), {"id": np.array(sums[1])}, test.targets)
-    assert accepted
-    figures = {"Accepted": accepted["accepted"]}
-    for key, name in (("auroc", "AUROC"), ("fpr_at_95_tpr", "FPR@95")):
-        (low, high), error = forecast["intervals"][key], forecast[key] - fmean(real(chosen, key))
-        holds = 100 * fmean(low <= value <= high for value in real(chosen, key))
-        figures |= {f"{name}: error": abs(error), f"{name}: bias": error, f"{name}: inside the interval": holds}
+    only = settings.detector.model_copy(
+        update={"parts": {name: settings.detector.options["parts"][name] for name in (*FIXED, GUARD)}}
+    )
+    fitted = Fitted(only, fitted_to(only, cache), None)
+    tested = {"id": scores_on(fitted.detector, cache, pieces_of(test))}
+    calibration = Calibrator(cache, fitted).calibration(cache)
+    alone = Calibration(calibration.scores[: calibration.held_out], 0, 0)
+    accepted, without = (acceptance(ensemble, each, tested, test.targets) for each in (calibration, alone))
+    assert accepted and without  # noqa: PT018
+    figures = {"Accepted": accepted["accepted"], "Its distance from 95": abs(accepted["accepted"] - 95)}
+    figures |= {"That distance without calibration folds": abs(without["accepted"] - 95)}
+    for (label, parts, own), (key, name) in product(
+        [("`auto`", chosen, forecast), ("`sum`", FIXED, fixed)], METRICS.items()
+    ):
+        (low, high), error = own["intervals"][key], own[key] - fmean(real(parts, key))
+        holds = 100 * fmean(low <= value <= high for value in real(parts, key))
+        figures |= {
+            f"{label}, {name}: {what}": value
+            for what, value in (("error", abs(error)), ("bias", error), ("inside", holds))
+        }
     each = {tuple(entry["parts"]): fmean(real(tuple(entry["parts"]))) for entry in forecast["ranking"]}
     figures |= {"`auto`, on the folds": forecast["auroc"], "`sum`, on the folds": fixed["auroc"]}
     figures |= {"`auto`": each[chosen], "The best in hindsight": max(each.values())}
@@ -73,8 +90,8 @@ def measure(overrides: list[str]) -> dict[str, float]:
 def main(*more: str) -> None:
     keep_freed_memory()
     found: dict[str, list[dict[str, float]]] = {source: [] for source in SOURCES}
-    for source, (known, unseen, count) in SOURCES.items():
-        for draw in range(count):
+    for source, (known, unseen, draws) in SOURCES.items():
+        for draw in draws:
             data = ["data=task", f"data.source={source}", f"data.known={known}", f"data.unseen={unseen}"]
             data += [f"data.draw={draw}", "ood.test=[]"]
             found[source].append(measure([*data, "preset=pretrained", "detector=auto", *more]))

@@ -38,18 +38,19 @@ RIVALS = [
     "ash",
 ]
 ROWS = {
-    "`detector=sum`": ["detector=sum"],
-    "`detector=auto`": ["detector=auto", "forecast.enabled=true"],
+    "`detector=sum`": ["detector=sum", "calibration.folds=null"],
+    "`detector=auto`": ["detector=auto", "forecast.enabled=true", "calibration.folds=null"],
     "The heads alone": ["detector=paper", "detector.epsilon=0"],
     "`detector=cosine`": ["detector=cosine"],
     "Five plain heads, `detector=sum`": ["detector=sum", "split=plain", "loss=cross_entropy"],
     "Five plain heads alone": ["detector=paper", "detector.epsilon=0", "split=plain", "loss=cross_entropy"],
     **{f"Linear probe, `{name}`": [*PROBE, f"detector={name}"] for name in RIVALS},
+    "Linear probe, `knn` with k = 1": [*PROBE, "detector=knn", "detector.k=1"],
 }
 
 
 def results_of(overrides: list[str]) -> list[dict[str, Any]]:
-    invocation = Invocation([SEEDS, "forecast.enabled=false", *overrides], multirun=True)
+    invocation = Invocation([SEEDS, "forecast.enabled=false", "calibration.folds=0", *overrides], multirun=True)
     run_jobs(invocation, train=True, evaluate=False)
     return [job.folder.results() or {} for job in run_jobs(invocation, train=False, evaluate=True).evaluations]
 

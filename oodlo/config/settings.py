@@ -166,6 +166,10 @@ class ForecastSettings(Section):
     folds: Annotated[int, Field(ge=2)] = 5
 
 
+class CalibrationSettings(Section):
+    folds: Annotated[int, Field(ge=0, le=4)] | None = None
+
+
 class ReportSettings(Section):
     title: Name | None
     table_per: list[str]
@@ -237,6 +241,7 @@ class Settings(Section):
     detector: DetectorSettings
     tuning: TuningSettings
     forecast: ForecastSettings = ForecastSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
     scoring: ScoringSettings
     trainer: TrainerSettings
     report: ReportSettings
@@ -313,9 +318,9 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _can_forecast(self) -> Self:
-        if self.checkpoint.path and (self.forecast.enabled or self.chooses_parts):
+        if self.checkpoint.path and (self.forecast.enabled or self.chooses_parts or self.calibration.folds):
             raise ValueError(
-                "A forecast, and so detector=auto, needs training, which a checkpoint lacks. Leave them out."
+                "A forecast, detector=auto and calibration.folds need training, which a checkpoint lacks. Drop them."
             )
         if self.chooses_parts and not self.makes_forecast:
             raise ValueError(

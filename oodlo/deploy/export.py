@@ -17,6 +17,7 @@ from oodlo.detectors.building import build_detector
 from oodlo.errors import OodloError
 from oodlo.evaluation.acceptance import acceptance
 from oodlo.evaluation.cache import OutputCache, pieces_of
+from oodlo.evaluation.calibration import Calibrator, calibration_count
 from oodlo.evaluation.fitting import fit_detector, held_out_pieces, scores_on
 from oodlo.method.conformal import check_rate
 from oodlo.runs.ensemble import EnsemblePlan, versions
@@ -25,10 +26,10 @@ log = logging.getLogger(__name__)
 
 
 def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
-    """Calibrate on the validation images, which no member was trained on. Returns the test images' `acceptance`."""
+    """Calibrate on images that are held out of training. Returns the test images' `acceptance`."""
     settings, tpr = ensemble.settings, ensemble.settings.rate
     check_destination(folder)
-    check_rate(tpr, len(ensemble.split[1]))
+    check_rate(tpr, calibration_count(ensemble))
     if settings.checkpoint.path:
         log.warning(
             "The threshold is set on part of the training images. If the checkpoint was trained on them, "
@@ -43,12 +44,17 @@ def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
         check_exportable(chosen)
     # Wherever the hardware lacks 16 bits, the bundle runs in float32. ONNX always does.
     caches = {each.compute.precision: each for each in (OutputCache(ensemble, precision="32-true"), cache)}
-    calibration = {name: scores_on(detector, each, held_out_pieces(each)) for name, each in caches.items()}
+    calibrator = Calibrator(cache, fitted)
+    calibrations = {name: calibrator.calibration(each) for name, each in caches.items()}
     cache = caches["32-true"] if as_onnx else cache
-    if not np.isfinite(scores := calibration[cache.compute.precision]).all():
+    calibration, scores = (
+        calibrations[cache.compute.precision],
+        {name: each.scores for name, each in calibrations.items()},
+    )
+    if not np.isfinite(list(scores.values())).all():
         raise OodloError("Some calibration scores are NaN or infinite. Try scoring.precision=32.")
     state = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in detector.state().items()}
-    _check_state(chosen, state, cache, scores)
+    _check_state(chosen, state, cache, calibration.scores)
     manifest = Manifest(
         **dict(ensemble.architecture),
         classes=list(ensemble.dataset.classes),
@@ -63,11 +69,11 @@ def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
     )
     weights = [ensemble.folder.member(index).weights_path for index in range(settings.member_count)]
     test = ensemble.dataset.test.at_most(settings.scoring.max_images)
-    found = acceptance(ensemble, scores, {"id": scores_on(detector, cache, pieces_of(test))}, test.targets)
+    found = acceptance(ensemble, calibration, {"id": scores_on(detector, cache, pieces_of(test))}, test.targets)
     train, checked = ensemble.dataset.train, ensemble.split[1][sample(len(ensemble.split[1]), CHECKED_IMAGES)]
     own_code = list(targets_in(manifest.plain()))
     finish = partial(add_onnx, images=np.array(train.images[checked]), allow=own_code) if as_onnx else None
-    write_bundle(folder, manifest, weights, calibration, marks_of(train.row_digests[ensemble.split[0]]), state, finish)
+    write_bundle(folder, manifest, weights, scores, marks_of(train.row_digests[ensemble.split[0]]), state, finish)
     assert found
     return found
 

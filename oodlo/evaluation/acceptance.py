@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from oodlo.data.splits import effective_count
+from oodlo.evaluation.calibration import Calibration
 from oodlo.method import conformal
 from oodlo.runs.ensemble import EnsemblePlan
 
@@ -15,13 +15,13 @@ _CLASS_GAP, _CLASS_CHANCE = 0.15, 0.05
 
 
 def acceptance(
-    ensemble: EnsemblePlan, calibration: np.ndarray, scores: Mapping[str, np.ndarray], labels: np.ndarray
+    ensemble: EnsemblePlan, found: Calibration, scores: Mapping[str, np.ndarray], labels: np.ndarray
 ) -> dict[str, Any] | None:
     """`acceptance` in results.json, in percent. None if the held-out images are too few to set a threshold.
 
     `scores` has the test images' under `id`, and perhaps some OOD sets'.
     """
-    tpr, scenes = ensemble.settings.rate, ensemble.dataset.scenes
+    tpr, calibration = ensemble.settings.rate, found.scores
     if len(calibration) < conformal.images_needed(tpr):
         return None
     flagged = {
@@ -31,12 +31,9 @@ def acceptance(
     chance = np.hypot(conformal.rate_deviation(tpr, len(calibration)), conformal.rate_deviation(tpr, len(accepted)))
     # With n images the threshold errs on the side of accepting, by up to 1 / (n + 1).
     gap = min(share - tpr, 0) + max(share - tpr - 1 / (len(calibration) + 1), 0)
-    independent = (
-        len(calibration) if scenes is None else min(len(calibration), effective_count(scenes[ensemble.split[1]]))
-    )
     return {
         "promised": 100 * tpr,
-        "deviation": 100 * conformal.rate_deviation(tpr, independent),
+        "deviation": 100 * conformal.rate_deviation(tpr, found.independent),
         "calibration_images": len(calibration),
         "accepted": 100 * share,
         "test_images": len(accepted),

@@ -72,7 +72,7 @@ class OutputCache:
         ]
 
     def for_fold(self, fold: EnsemblePlan) -> "OutputCache":
-        return OutputCache(fold, self._rank)
+        return OutputCache(fold, self._rank, self.compute.precision)
 
     def outputs(self, pieces: Sequence[Piece], expected: Collection[Reading] = (), labelled: bool = False) -> Outputs:
         """The pieces' outputs, joined. If a pass is needed after all, it also stores the `expected` features."""

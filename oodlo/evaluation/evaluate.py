@@ -13,7 +13,8 @@ from oodlo.config.detector import DetectorSettings
 from oodlo.detectors.building import build_detector
 from oodlo.evaluation.acceptance import acceptance
 from oodlo.evaluation.cache import OutputCache, pieces_of
-from oodlo.evaluation.fitting import fit_detector, held_out_pieces, scores_on
+from oodlo.evaluation.calibration import Calibrator
+from oodlo.evaluation.fitting import fit_detector, held_out_pieces
 from oodlo.evaluation.loop import run_test_loop
 from oodlo.evaluation.mistakes import training_sheet, worst_mistakes
 from oodlo.evaluation.plan import EvaluationPlan, stamp
@@ -62,14 +63,15 @@ def evaluate(
     scores, ood = callback.scores, callback.results["ood"]
     if settings.checkpoint.path:
         _warn_of_guessing(callback.results["accuracy"], len(ensemble.dataset.classes))
-    calibration, validation = scores_on(detector, cache, held_out), settings.ood.validation
+    calibration = Calibrator(cache, fitted, settings.scoring.max_images).calibration(cache)
+    own, validation = calibration.scores[: calibration.held_out], settings.ood.validation
     results = {
         "format": FORMAT,
         "accuracy": callback.results["accuracy"],
         "ood": ood,
         "mean": _mean([metrics for name, metrics in ood.items() if name != settings.ood.validation]),
         "by_count": {name: aupr_by_count(scores["id"], scores[name]) for name in ood},
-        "held_out": None if validation is None else ood_metrics(calibration, scores[validation]),
+        "held_out": None if validation is None else ood_metrics(own, scores[validation]),
         "tuned": {key: fitted.settings.options[key] for key in settings.detector.tuned_keys},
         "acceptance": acceptance(ensemble, calibration, scores, plan.sets["id"].targets),
         "forecast": fitted.forecast,

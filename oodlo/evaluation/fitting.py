@@ -15,7 +15,7 @@ from oodlo.ensemble.outputs import Outputs, Reading
 from oodlo.evaluation.cache import OutputCache, Piece, pieces_of
 from oodlo.evaluation.forecast import choose_parts, fold_scores, forecast_of
 from oodlo.method.metrics import ood_metrics
-from oodlo.runs.folds import folds_of
+from oodlo.runs.folds import forecast_folds
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ class Fitted:
 def fit_detector(cache: OutputCache, with_forecast: bool = False) -> Fitted:
     settings, forecast = cache.ensemble.settings, None
     chosen = _tune(cache) if settings.detector.tuned_keys else settings.detector
-    folds = map(cache.for_fold, folds_of(cache.ensemble) if with_forecast or settings.chooses_parts else [])
+    folds = map(cache.for_fold, forecast_folds(cache.ensemble) if with_forecast or settings.chooses_parts else [])
     tested = [fold_scores(fold, fitted_to(chosen, fold)) for fold in folds]
     if settings.chooses_parts:
         options = chosen.options

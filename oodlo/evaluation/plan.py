@@ -101,7 +101,9 @@ def _has_promises(results: dict[str, Any], settings: Settings) -> bool:
     """Whether some results have the threshold and the forecast that are asked for now."""
     stored = Settings.model_validate(results["config"])
     forecast = stored.makes_forecast and stored.forecast.folds == settings.forecast.folds
-    return stored.rate == settings.rate and (forecast or not settings.makes_forecast)
+    return (stored.rate, stored.calibration) == (settings.rate, settings.calibration) and (
+        forecast or not settings.makes_forecast
+    )
 
 
 def plan_evaluation(ensemble: EnsemblePlan, loader: SetLoader) -> EvaluationPlan:

@@ -10,7 +10,7 @@ from oodlo.data.loading import SetLoader
 from oodlo.errors import OodloError
 from oodlo.evaluation.plan import EvaluationPlan, is_evaluated, plan_evaluation
 from oodlo.runs.ensemble import EnsemblePlan, plan_ensemble
-from oodlo.runs.folds import folds_of
+from oodlo.runs.folds import all_folds
 from oodlo.runs.store import EvaluationFolder, MemberFolder
 from oodlo.runs.tracking import is_tracked
 
@@ -20,7 +20,7 @@ class TrainJob:
     point: Point
     folder: MemberFolder
     member: int
-    fold: int | None = None  # Of a forecast.
+    fold: int | None = None  # Its place in `all_folds`.
 
     @property
     def label(self) -> str:
@@ -41,7 +41,7 @@ class TrainJob:
     def load(self, loader: SetLoader) -> EnsemblePlan:
         with chdir(self.point.home):
             ensemble = plan_ensemble(self.point.settings, loader)
-        ensemble = ensemble if self.fold is None else folds_of(ensemble)[self.fold]
+        ensemble = ensemble if self.fold is None else all_folds(ensemble)[self.fold]
         _check_same(self, ensemble.folder.member(self.member))
         return ensemble
 

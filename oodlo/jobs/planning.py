@@ -15,7 +15,7 @@ from oodlo.evaluation.plan import EvaluationPlan, detector_identity, evaluation_
 from oodlo.files import json_digest
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.runs.ensemble import EnsemblePlan, ensemble_slug, plan_ensemble, recipe_identity, with_stored_reading
-from oodlo.runs.folds import folds_of
+from oodlo.runs.folds import all_folds
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
 from oodlo.runs.wandb_client import with_wandb_mode
 
@@ -68,7 +68,7 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
             point, settings, folder = replace(asked, settings=ensemble.settings), ensemble.settings, ensemble.folder
             plan.ensembles.setdefault((folder, settings.member_count), ensemble)
             if (train and settings.member == "all") or (evaluate and (train or folder.record_path.exists())):
-                folds = folds_of(ensemble)
+                folds = all_folds(ensemble)
             if evaluate:
                 plan.rows.append((plan_evaluation(ensemble, loader), point))
                 evaluation = plan.rows[-1][0].folder
@@ -81,7 +81,7 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
         for member in settings.members if train or settings.checkpoint.path else ():
             training.setdefault((folder, member), TrainJob(point, folder.member(member), member))
         for number, fold in enumerate(folds):
-            for member in fold.settings.members:
+            for member in range(fold.settings.member_count):
                 training.setdefault((fold.folder, member), TrainJob(point, fold.folder.member(member), member, number))
         if evaluation:
             evaluations.setdefault((folder, _digest(evaluation)), EvaluateJob(point, evaluation))

@@ -28,7 +28,7 @@ from oodlo.runs.store import FORMAT, EnsembleFolder, ensemble_folder, ensemble_f
 class EnsemblePlan:
     """`parts` has the classes that each of the K heads leaves out. A member has one head, or on a shared trunk all.
 
-    A fold of a forecast has classes that are `withheld` from all its training, and a `home` in its ensemble's folder.
+    A fold has a `home` in its ensemble's folder. It trains without the `withheld` classes, and the rows `set_aside`.
     """
 
     settings: Settings
@@ -39,6 +39,7 @@ class EnsemblePlan:
     pretraining: Pretraining | None = None
     outliers: ImageSet | None = None
     withheld: tuple[int, ...] = ()
+    set_aside: tuple[int, ...] = ()
     home: EnsembleFolder | None = None
 
     @cached_property
@@ -51,9 +52,8 @@ class EnsemblePlan:
             )
         else:
             training, validation = np.setdiff1d(np.arange(len(labels)), own), np.unique(own)
-        return training[~np.isin(labels[training], self.withheld)], validation[
-            ~np.isin(labels[validation], self.withheld)
-        ]
+        training, validation = (rows[~np.isin(labels[rows], self.withheld)] for rows in (training, validation))
+        return training[~np.isin(training, self.set_aside)], validation
 
     @cached_property
     def kept(self) -> Parts:

@@ -1,18 +1,46 @@
-"""The ensembles behind a forecast. Each is the same recipe, trained as if some classes did not exist."""
+"""The ensembles behind a forecast and a threshold. Each is the same recipe, trained without some of the images."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from oodlo.data.splits import effective_count, grouped_split
 from oodlo.method.partition import random_partition
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.few_classes import fitted_to_classes
 from oodlo.runs.store import EnsembleFolder
 
+_SHARES, _AMPLE_IMAGES = 5, 500
 FEWEST_CLASSES = 3  # With one class left there would be no classifier, and so another kind of detector.
 
 
-def folds_of(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
+def all_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
+    return [*calibration_folds(ensemble), *forecast_folds(ensemble)]
+
+
+def calibration_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
+    """A hundred held-out images miss a rate of 95% by two points. Each of these sets another fifth aside.
+
+    They keep the ensemble's own held-out images, so that a detector that is scaled on those has one scale in all.
+    """
+    settings, dataset, (rest, held_out) = ensemble.settings, ensemble.dataset, ensemble.split
+    count, folds = settings.calibration.folds, []
+    if count is None:
+        independent = len(held_out) if dataset.scenes is None else effective_count(dataset.scenes[held_out])
+        # A validation set of the user's own may be more like the images to come than the training set is.
+        wanted = settings.trunk.frozen and dataset.validation_rows is None and independent < _AMPLE_IMAGES
+        count = 2 if wanted and not settings.checkpoint.path else 0
+    for number in range(count):
+        groups = None if dataset.scenes is None else dataset.scenes[rest]
+        staying, aside = grouped_split(dataset.train.targets[rest], groups, 1 / (_SHARES - number), number)
+        if len(aside):
+            home = EnsembleFolder(ensemble.folder.path / f"calibration-{number + 1}")
+            folds.append(replace(ensemble, set_aside=tuple(rest[aside].tolist()), home=home))
+        rest = rest[staying]
+    return folds
+
+
+def forecast_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
     """Every class is withheld from exactly one. There are none if no forecast is asked for, or can be made."""
     settings, count = ensemble.settings, len(ensemble.dataset.classes)
     if not settings.makes_forecast or count < FEWEST_CLASSES:

@@ -160,7 +160,9 @@ class LeaveOutData(LightningDataModule):
                 )
             tensors = [torch.from_numpy(np.ascontiguousarray(array)) for array in (inputs, choices[share], labels)]
             heads = [
-                _head_rows(np.pad(positions[labels], (0, size - len(labels)), constant_values=-1))
+                _head_rows(
+                    np.pad(positions[train.targets[order[start:stop]]], (0, size - len(labels)), constant_values=-1)
+                )
                 for positions in self._head_positions
             ]
             yield PairedBatch(tensors[0], tensors[1], tensors[2], size, heads)

@@ -10,6 +10,8 @@ from support import TINY, ensemble_for, evaluated, refused, succeed
 
 import oodlo
 from oodlo.evaluation.acceptance import acceptance
+from oodlo.evaluation.calibration import Calibration
+from oodlo.runs.folds import calibration_folds
 
 COSINE = [*TINY, "detector=cosine"]
 SHIFTED = [*COSINE, "data._target_=plugins.digits_with_other_test_images"]
@@ -59,8 +61,31 @@ def test_each_precision_has_a_calibration_of_its_own(runs):
 
 def test_chance_seldom_raises_a_warning_and_a_neglected_class_does():
     ensemble, random, labels = ensemble_for(*TINY), np.random.default_rng(0), np.arange(700) % 7
-    fair = [acceptance(ensemble, random.normal(size=200), {"id": random.normal(size=700)}, labels) for _ in range(200)]
+    fair = [
+        acceptance(ensemble, Calibration(random.normal(size=200), 200, 200), {"id": random.normal(size=700)}, labels)
+        for _ in range(200)
+    ]
     assert np.mean([each["holds"] and not each["low_classes"] for each in fair]) > 0.95
     assert np.std([each["accepted"] for each in fair]) == pytest.approx(fair[0]["deviation"], rel=0.3)
     scores = random.normal(size=700) - 2 * (labels == 4)
-    assert list(acceptance(ensemble, random.normal(size=200), {"id": scores}, labels)["low_classes"]) == ["4"]
+    assert list(
+        acceptance(ensemble, Calibration(random.normal(size=200), 200, 200), {"id": scores}, labels)["low_classes"]
+    ) == ["4"]
+
+
+def test_calibration_folds_score_only_images_that_they_never_trained_on():
+    overrides = [*TINY, "split=single", "detector=sum", "calibration.folds=2"]
+    ensemble = ensemble_for(*overrides)
+    (training, held_out), folds = ensemble.split, calibration_folds(ensemble)
+    for fold in folds:
+        assert sorted([*fold.split[0], *fold.set_aside]) == training.tolist()
+        assert len(fold.set_aside) == pytest.approx(len(training) / 5, abs=7)
+        np.testing.assert_array_equal(fold.split[1], held_out)
+    rows = {*held_out, *folds[0].set_aside, *folds[1].set_aside}
+    (results,) = oodlo.run(overrides)
+    found = results["acceptance"]
+    assert (found["calibration_images"], found["holds"]) == (len(rows), True)
+    assert f"on {len(rows)} held-out images" in succeed("export", *overrides, "out=bundle").out
+    assert 100 - 100 * oodlo.load("bundle").predict(ensemble.dataset.test.images).is_ood.mean() == pytest.approx(
+        found["accepted"]
+    )

@@ -22,7 +22,8 @@ PRETRAINED += [
     "trainer.max_epochs=1",
     "recipe.min_epoch_images=300",
     "data.validation_fraction=0.3",
-    "forecast.folds=2",
+    "forecast.enabled=false",
+    "calibration.folds=1",
 ]
 
 

@@ -40,6 +40,7 @@ PRESET = [
     "ood.noise_images=30",
     "report.figures=false",
     "forecast.enabled=false",
+    "calibration.folds=0",
 ]
 
 

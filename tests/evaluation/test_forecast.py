@@ -8,7 +8,7 @@ from support import TINY, ensemble_for, evaluated, refused, succeed
 
 from oodlo.evaluation.forecast import FoldScores, choose_parts, forecast_of
 from oodlo.method.forecast import prediction_interval
-from oodlo.runs.folds import folds_of
+from oodlo.runs.folds import forecast_folds
 from oodlo.training.datamodule import LeaveOutData
 
 FORECAST = [*TINY, "forecast.enabled=true", "forecast.folds=2", "trunk.branch_depth=0", "selection.epsilon=0"]
@@ -22,7 +22,7 @@ def test_the_interval_holds_nine_new_values_in_ten():
 
 @pytest.mark.parametrize("trunk", ["null", "0"])
 def test_a_fold_learns_nothing_from_the_classes_that_test_it(trunk):
-    folds = folds_of(ensemble_for(*TINY, "forecast.enabled=true", f"trunk.branch_depth={trunk}"))
+    folds = forecast_folds(ensemble_for(*TINY, "forecast.enabled=true", f"trunk.branch_depth={trunk}"))
     assert sorted(label for fold in folds for label in fold.withheld) == list(range(7))
     for fold in folds:
         train = fold.dataset.train
@@ -32,6 +32,16 @@ def test_a_fold_learns_nothing_from_the_classes_that_test_it(trunk):
             met += list(train.images[fold.split[1]])
             assert len(met) > 500
             assert not withheld & {image.tobytes() for image in met}
+
+
+def test_each_head_of_a_fold_meets_its_own_classes():
+    for plan in forecast_folds(ensemble_for(*FORECAST)):
+        train, batch = plan.dataset.train, next(LeaveOutData(plan, 0).epoch(0))
+        known = {image.tobytes(): label for image, label in zip(train.images, train.targets, strict=True)}
+        classes = np.array([known[image.numpy().tobytes()] for image in batch.images])
+        for rows, kept, left_out in zip(batch.heads, plan.kept, plan.parts, strict=True):
+            np.testing.assert_array_equal(np.array(kept)[rows.labels], classes[rows.inside])
+            assert set(classes[rows.outside]) == set(left_out)
 
 
 def fold(seed, **gaps):

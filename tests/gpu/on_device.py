@@ -34,6 +34,7 @@ DETECTORS = sorted(path.stem for path in (Path(oodlo.__file__).parents[1] / "con
 PHOTOS = ["data=folder", "data.root=photos", "model.size=32", "data.validation_fraction=0.3", "ood.noise_images=8"]
 PHOTOS += [
     "scoring.batch_size=100",
+    "calibration.folds=0",
     "ood.test=[]",
     "trainer.max_steps=2",
     "trainer.max_epochs=1",
