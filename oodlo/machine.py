@@ -23,3 +23,15 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, -1)
+
+
+def share_the_cores() -> None:
+    """Call this before torch is imported.
+
+    OpenMP's threads spin for milliseconds while they wait for each other. If another program has taken a core, each
+    of a step's hundreds of operations then waits for the system to bring a thread back. A short spin and a sleep
+    cost little on an idle machine.
+    """
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "1000")
+        os.environ.setdefault("KMP_BLOCKTIME", "0")

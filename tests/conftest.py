@@ -22,6 +22,8 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from support import STARTED, TINY, Server, call  # noqa: E402
 
+from oodlo.jobs.logs import restored_logging  # noqa: E402
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -31,7 +33,8 @@ def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
         monkeypatch.setenv(name, str(tmp_path / ".wandb"))
-    yield
+    with restored_logging():  # The command line takes over the root logger.
+        yield
     while STARTED:  # A test that failed half-way must not leave its processes running.
         STARTED.pop().kill()
 

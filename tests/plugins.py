@@ -169,4 +169,4 @@ class Hoarder(Callback):
 
 def digits_with_other_test_images(root, unseen):
     dataset = digits(root, unseen)
-    return replace(dataset, test=oodlo.ImageSet(dataset.test.images // 2, dataset.test.labels))
+    return replace(dataset, test=oodlo.ImageSet(255 - dataset.test.images, dataset.test.labels))

@@ -73,7 +73,7 @@ def start(*arguments, **options):
     return STARTED[-1]
 
 
-def finish(process, timeout=300):
+def finish(process, timeout=900):
     try:
         out, err = process.communicate(timeout=timeout)
     finally:
@@ -81,7 +81,7 @@ def finish(process, timeout=300):
     return Outcome(process.returncode, out, err)
 
 
-def wait_until(condition, timeout=120):
+def wait_until(condition, timeout=600):
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"

@@ -13,7 +13,7 @@ from PIL import Image
 from oodlo.data.files.arrays import Archive, ImageArray
 from oodlo.data.files.decoding import Decoded, decode_stream
 from oodlo.data.files.lists import read_list
-from oodlo.data.files.pictures import READ_ERRORS, large_pictures, prepared
+from oodlo.data.files.pictures import READ_ERRORS, kept_share, large_pictures, prepared
 from oodlo.data.files.sources import FILE_SUFFIXES
 from oodlo.data.files.tables import TABLE_SUFFIXES, read_table
 from oodlo.data.files.walk import find_pictures
@@ -71,9 +71,10 @@ def _collection(path: Path, preparation: Preparation, list_root: Path | None, ar
         archive = Archive(path)
         if not (names := archive.find()):
             raise OodloError(f"{path} holds {', '.join(archive.names)}. Name the array to predict on 'images'.")
-        chunks = ImageArray(archive, names[0], array_layout).chunks()
+        array = ImageArray(archive, names[0], array_layout)
+        chunks, kept = array.chunks(), kept_share(array.shape[1::-1], preparation)
         images = (image for chunk in chunks for image in reshape_array(chunk, preparation))
-        yield from (Decoded(f"{path}[{row}]", image) for row, image in enumerate(images))
+        yield from (Decoded(f"{path}[{row}]", image, kept=kept) for row, image in enumerate(images))
     else:
         yield from decode_stream(read_list(path, list_root)[0], preparation)
 
@@ -94,4 +95,8 @@ def _in_memory(image: Any, name: str, preparation: Preparation) -> Decoded:
             "Convert floats in [0, 1] with (255 * images).round().astype('uint8')."
         )
     # A copy, because a generator may hand out one buffer again and again.
-    return Decoded(name, reshape_array(np.atleast_3d(pixels)[None], preparation)[0].copy())
+    return Decoded(
+        name,
+        reshape_array(np.atleast_3d(pixels)[None], preparation)[0].copy(),
+        kept=kept_share(pixels.shape[1::-1], preparation),
+    )

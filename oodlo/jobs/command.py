@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from hydra.types import RunMode
+from omegaconf import DictConfig
 
 from oodlo.config.compose import Composer
 from oodlo.config.grid import Point, command_points
@@ -48,7 +49,7 @@ def run_jobs(invocation: Invocation, train: bool, evaluate: bool) -> Plan:
             plan = _run_sweep(Launch(composer, master, plan, loader), plan, search, loader, report)
         else:
             _enter(plan)
-            _run_here(composer, plan, loader)
+            _run_here(composer, master, plan, loader)
             _write_report(report)
         reported.extend(filter(None, (job.folder.results() for job in plan.evaluations if agent)))
     return plan
@@ -111,7 +112,7 @@ def _write_report(settings: Settings | None) -> None:
         print(f"Report: {write_report(settings.paths, settings.report.figures)}")
 
 
-def _run_here(composer: Composer, plan: Plan, loader: SetLoader) -> None:
+def _run_here(composer: Composer, master: DictConfig, plan: Plan, loader: SetLoader) -> None:
     def work(_config: object) -> None:
         # Members that another job is training come last, so that two such commands share the work.
         queue: list[Job] = list(plan.training)
@@ -126,10 +127,7 @@ def _run_here(composer: Composer, plan: Plan, loader: SetLoader) -> None:
             if not job.is_done():
                 start_job(job, Placement(), loader)
 
-    overrides = [
-        *composer.overrides,
-        log_folder_override(composer.compose(composer.overrides), "hydra.run.dir"),
-    ]
+    overrides = [*composer.overrides, log_folder_override(master, "hydra.run.dir")]
     with restored_logging():
         composer.hydra.run(work, overrides)
     for evaluation in plan.evaluations:

@@ -15,6 +15,8 @@ from oodlo.errors import OodloError
 
 log = logging.getLogger(__name__)
 
+_open_runs: list[Any] = []
+
 
 def with_wandb_mode(settings: Settings) -> Settings:
     """Fill in a mode that is left to W&B, whose `wandb offline` writes a file in the working folder."""
@@ -70,7 +72,7 @@ def opened_run(
         return wandb.init(
             id=run_id,
             resume="allow",  # Offline too, or `wandb sync` would refuse a second attempt.
-            reinit="create_new" if sweep_id else None,  # A trial stays open while its jobs' runs come and go.
+            reinit="create_new" if _open_runs else None,  # An agent's trial stays open while its jobs run.
             project=logger.project,
             entity=logger.entity,
             mode=logger.mode,
@@ -92,8 +94,9 @@ def opened_run(
         log.warning("The W&B run %s was deleted, so this goes on in a new one.", run_id)
         run = start(secrets.token_hex(6))
     exit_code = 1
+    _open_runs.append(run)
     try:
         yield run
         exit_code = 0
     finally:
-        run.finish(exit_code)
+        _open_runs.pop().finish(exit_code)

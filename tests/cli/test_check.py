@@ -48,6 +48,7 @@ def test_a_missing_login_fails_only_if_wandb_is_asked_for(monkeypatch, tmp_path)
 
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("WANDB_MODE", "online")
+    wandb.teardown()
     unasked, asked = call("check"), call("check", "logger=wandb")
     wandb.teardown()
     assert (unasked.status, asked.status) == (0, 1)

@@ -78,7 +78,7 @@ def test_missing_sets_stop_the_run_before_training_and_are_all_named(tmp_path):
 
 def test_two_overrides_give_the_papers_recipe():
     settings = settings_for("data=cifar10", "model=densenet_bc")
-    assert settings.recipe.plain() == {
+    assert settings.recipe.plain(exclude_defaults=True) == {
         "batch_size": 100,
         "ood_batch_size": None,
         "learning_rate": 0.1,

@@ -76,7 +76,7 @@ def test_stored_features_give_what_the_whole_network_does(photos):
     succeed("run", *PRESET)
     ensemble = ensemble_for(*PRESET)
     images = ensemble.dataset.test.images
-    members = classifiers_of(ensemble)[0].members()
+    members = classifiers_of(ensemble)[0].requires_grad_(False).members()
     expected = torch.stack([member(as_input(images)).softmax(dim=1).amax(dim=1) for member in members]).mean(dim=0)
     np.testing.assert_allclose(evaluated(*PRESET, "detector=msp")[1]["id"], expected.detach(), atol=1e-4)
 
@@ -123,7 +123,7 @@ def test_the_preset_fits_any_number_of_classes_and_rejects_noise_and_blanks(tmp_
     assert detector.predict([*blanks, *pixels(20, 8, 8, 3)]).is_ood.mean() > 0.9
     if len(classes) == 1:
         assert "would accept everything" in refused("run", *PRESET, "detector=paper")
-        assert "Use preset=pretrained" in refused("run", *PRESET[:2], "split=single")
+        assert "use preset=pretrained" in refused("run", *PRESET[:2], "split=single")
     elif len(classes) == 3:
         assert "split.k=5 does not fit" in refused("run", *PRESET, "split.k=5")
 

@@ -67,7 +67,7 @@ def test_bfloat16_is_chosen_only_where_it_is_native(monkeypatch, native, precisi
 
 
 def test_devices_follow_lightnings_arguments(monkeypatch):
-    with pytest.raises(OodloError, match="no such device"):
+    with pytest.raises(OodloError, match="can use no GPU"):
         choose_device("cuda")
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)

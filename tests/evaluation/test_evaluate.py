@@ -91,7 +91,7 @@ def test_a_sweep_shares_the_clean_pass_and_the_gradient(runs, passes):
         "detector.epsilon=0,0.001,0.003",
         "detector.temperature=1,10",
     )
-    members, sets, perturbed = 2, 4, 2 * 2
+    members, sets, perturbed = 2, 5, 2 * 2  # The held-out images are a set too.
     assert passes == [50] * members * sets * (1 + perturbed)
 
 

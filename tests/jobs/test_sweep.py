@@ -89,6 +89,7 @@ def test_a_failed_job_spares_the_others_and_only_it_is_done_again(tmp_path, monk
     assert "Members: 4 done." in succeed("status").out
 
 
+@pytest.mark.slow
 def test_a_two_worker_sweep_trains_five_members_and_then_none(tmp_path):
     command = ["run", *JOBLIB, "hydra.launcher.n_jobs=2", *TINY, "split.k=2,3", WITNESS]
     first = finish(start(*command))

@@ -73,7 +73,11 @@ def test_a_photo_gives_the_librarys_own_logits_and_features(tmp_path, library, n
     safetensors.torch.save_file(theirs.state_dict(), "theirs.safetensors")
     photo = png(np.asarray(Image.fromarray(pixels(30, 43, 3)).resize((433, 301))))
     shutil.rmtree("photos")
-    write_files(tmp_path / "photos", {f"train/{label}/{at}.png": photo for label in "abcd" for at in (0, 1)})
+    write_files(tmp_path / "photos", {"train/a/0.png": photo})
+    others = {
+        f"train/{label}/{at}.png": pixels(301, 433, 3, seed=ord(label) + 9 * at) for label in "ab" for at in (1, 2)
+    }
+    write_pictures(tmp_path / "photos", others)
     write_pictures(tmp_path / "photos/test", {"a/0.png": pixels(9, 9, 3)})
     stage = []
     theirs.get_submodule(last_stage).register_forward_hook(lambda *call: stage.append(call[-1].detach()))

@@ -141,13 +141,18 @@ def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | N
         layers = [
             (picture if preparation.fourth_band else _opaque(picture)).convert("RGB" if shape.channels == 3 else "L")
         ]
-    kept = _kept_share(picture.size, shape)
-    whole = kept < preparation.least_kept
+    whole = _share_in_crop(picture.size, shape) < preparation.least_kept
     pixels = np.dstack([np.asarray(_resized(layer, preparation, whole)) for layer in layers])
-    return pixels, 1.0 if whole else kept
+    return pixels, kept_share(picture.size, preparation)
 
 
-def _kept_share(size: tuple[int, int], shape: Shape) -> float:
+def kept_share(size: tuple[int, ...], preparation: Preparation) -> float:
+    """Of a picture of that width and height."""
+    share = _share_in_crop(size, preparation.shape)
+    return 1.0 if share < preparation.least_kept else share
+
+
+def _share_in_crop(size: tuple[int, ...], shape: Shape) -> float:
     ratio = size[0] * shape.height / (size[1] * shape.width)
     return min(ratio, 1 / ratio)
 

@@ -151,7 +151,6 @@ def test_images_in_both_train_and_test_are_named_and_not_tested_on(tmp_path, loa
 @pytest.mark.parametrize(
     ("more", "overrides", "message"),
     [
-        ({"train/eel/notes.txt": b""}, [], "class folders hold no images: "),
         ({"test/eel/a.png": png(pixels(8, 8))}, [], "lacks: eel"),
         ({"train/eel/a.png": png(pixels(8, 8))}, [], "too few pictures: eel (1). Each needs at least 2"),
         ({"train.npz": b""}, [], "could each be the train images"),
@@ -164,6 +163,12 @@ def test_images_in_both_train_and_test_are_named_and_not_tested_on(tmp_path, loa
 def test_bad_data_gets_a_clear_message(tmp_path, more, overrides, message):
     write_files(as_folders(tmp_path / "photos"), more)
     assert message in refused("run", "data=folder", "data.root=photos", *overrides)
+
+
+def test_an_empty_class_folder_is_refused(tmp_path, load):
+    (as_folders(tmp_path / "photos") / "train/eel").mkdir()
+    with pytest.raises(OodloError, match=r"class folders hold no images: .*eel"):
+        load()
 
 
 def test_changed_files_make_a_new_ensemble_and_moved_ones_do_not(tmp_path):
