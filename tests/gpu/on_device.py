@@ -30,7 +30,7 @@ from oodlo.evaluation.fitting import fitted_to, scores_on
 
 FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epochs=1", "ood.test=[]"]
 FEW += ["ood.from_data=false", "trainer.limit_val_batches=1"]
-DETECTORS = sorted(path.stem for path in (Path(oodlo.__file__).parents[1] / "conf/detector").glob("*.yaml"))
+DETECTORS = sorted(path.stem for path in (Path(__file__).parents[2] / "conf/detector").glob("*.yaml"))
 PHOTOS = ["data=folder", "data.root=photos", "model.size=32", "data.validation_fraction=0.3", "ood.noise_images=8"]
 PHOTOS += [
     "scoring.batch_size=100",

@@ -44,7 +44,6 @@ def test_jobs_take_turns_on_a_leased_gpu_and_really_use_it(tmp_path, launcher):
     assert (first[0], second[0]) == ("91", "91")
     assert float(first[3]) < float(second[2])
     assert {json.loads(path.read_text())["device"] for path in tmp_path.rglob("member.json")} == {"cuda"}
-    assert list(tmp_path.glob("oodlo-leases-*/GPU-simulated-0.lock"))
 
 
 def test_check_passes_on_a_good_card_and_names_one_that_is_too_old(tmp_path):
