@@ -9,6 +9,7 @@ defaults:
   - loss: margin_entropy
   - split: random
   - trunk: trained
+  - turns: none
   - detector: paper
   - logger: local
   - experiment: null
@@ -45,6 +46,9 @@ recipe:
   weight_decay: 0.0005
   backbone_factor: null # Pretrained weights learn at this share of the rate.
   min_epoch_images: null # An epoch passes over a small training set until it has seen this many images.
+  logit_norm: null # LogitNorm's temperature, such as 0.04. The loss then sees logits of one length.
+  feature_norm: null # T2FNorm's temperature, such as 0.1. The final layer then trains on features of one length.
+  average_decay: null # Such as 0.998. A moving average of the weights is then validated and kept.
 
 # Examples of what to reject. They join the left-out images of every head, and are never tested on.
 outliers:

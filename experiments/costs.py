@@ -111,8 +111,18 @@ def photos(folder: Path) -> None:
     _cost_heading("`oodlo run preset=pretrained`")
     for count in (5_000, 50_000):
         write_photos(root := folder / str(count), count, (80, 60))
-        recipe = ["data=folder", f"data.root={root}", "data.image_size=224", "model.size=64", "preset=pretrained", "detector=sum"]
-        _cost_row(f"{count:,} photos", oodlo("run", *recipe, "forecast.enabled=false", "calibration.folds=0", f"paths.runs={folder}/runs"))
+        recipe = [
+            "data=folder",
+            f"data.root={root}",
+            "data.image_size=224",
+            "model.size=64",
+            "preset=pretrained",
+            "detector=sum",
+        ]
+        _cost_row(
+            f"{count:,} photos",
+            oodlo("run", *recipe, "forecast.enabled=false", "calibration.folds=0", f"paths.runs={folder}/runs"),
+        )
 
 
 def _cost_heading(title: str) -> None:

@@ -32,7 +32,7 @@ _AS_LIST = BeforeValidator(lambda value: value if value is None or isinstance(va
 # The sections that decide the weights, besides the data, the seed and some of `trainer`. A new one is listed here only.
 TRAINING_SECTIONS = (
     "model", "split", "trunk", "loss", "recipe", "optimizer", "schedule", "augmentation", "selection",
-    "checkpoint", "outliers",
+    "checkpoint", "outliers", "turns",
 )  # fmt: skip
 
 
@@ -110,6 +110,11 @@ class TrunkSettings(Section):
         return self.branch_depth is not None or self.frozen is not None
 
 
+class TurnSettings(Section):
+    outputs: Literal["head", "classes"] | None = None
+    weight: PositiveFloat = 1.0
+
+
 class Architecture(Section):
     """All that it takes to build an ensemble's classifiers, but their classes."""
 
@@ -118,6 +123,7 @@ class Architecture(Section):
     extra_outputs: int = 0
     branch_depth: int | None = None
     frozen: FrozenSettings | None = None
+    turns: Literal["head", "classes"] | None = None
 
 
 class OutlierSettings(Section):
@@ -148,6 +154,9 @@ class RecipeSettings(Section):
     weight_decay: NonNegativeFloat
     backbone_factor: NonNegativeFloat | None = None
     min_epoch_images: PositiveInt | None = None
+    logit_norm: PositiveFloat | None = None
+    feature_norm: PositiveFloat | None = None
+    average_decay: Annotated[float, Field(gt=0, lt=1)] | None = None
 
 
 class SelectionSettings(ScoreSettings):
@@ -230,6 +239,7 @@ class Settings(Section):
     model: Component
     split: SplitSettings
     trunk: TrunkSettings = TrunkSettings()
+    turns: TurnSettings = TurnSettings()
     loss: LossSettings
     recipe: RecipeSettings
     optimizer: Component = Component(name="sgd", _target_="torch.optim.SGD")
@@ -272,6 +282,7 @@ class Settings(Section):
         return values | {
             "split": {"method": "plain", "k": len(path) if isinstance(path, list) else 1},
             "trunk": {},
+            "turns": {},
             "loss": {"name": "unknown", "_target_": "oodlo.method.losses.cross_entropy_loss", "uses_left_out": False},
         }
 
@@ -289,11 +300,11 @@ class Settings(Section):
         if self.outliers.path and not self.loss.uses_left_out:
             raise ValueError(f"loss={self.loss.name} would not use the known outliers. Add loss=uniform.")
         if self.trunk.frozen and (
-            self.selection.epsilon or self.augmentation.name != "none" or self.trunk.branch_depth
+            self.selection.epsilon or self.augmentation.name != "none" or self.trunk.branch_depth or self.turns.outputs
         ):
             raise ValueError(
                 "The heads of trunk=frozen train on stored features, and never meet the images. Leave out "
-                "`augmentation`, selection.epsilon and trunk.branch_depth, or fine-tune with trunk=trained."
+                "`augmentation`, `turns`, selection.epsilon and trunk.branch_depth, or fine-tune with trunk=trained."
             )
         if self.trunk.shared and self.recipe.ood_batch_size:
             raise ValueError(

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from oodlo.errors import OodloError
 
+_GROUPS = 8
+
 
 @runtime_checkable
 class Augmentation(Protocol):
@@ -46,6 +48,51 @@ class CropAndFlip:
         strips = padded.reshape(-1, padded.shape[2], channels).index_select(0, rows)
         index = columns[:, None, :, None].expand(count, height, width, channels)
         return strips.view(count, height, -1, channels).gather(2, index)
+
+
+@dataclass(frozen=True)
+class Distortions(CropAndFlip):
+    """After the crop and flip, torchvision's RandAugment and then Cutout.
+
+    The images of a batch fall into a few groups, and each group gets its `operations` in one call.
+    """
+
+    operations: int = 0
+    magnitude: int = 9
+    cutout: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (self.operations >= 0 and 0 <= self.magnitude <= 30 and 0 <= self.cutout <= 1):
+            raise ValueError("operations must be 0 or more, magnitude from 0 to 30, and cutout from 0 to 1.")
+
+    def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """The crop's choices, the seed of the image's group, and the patch's centre in thousandths of the sides."""
+        seeds = random.choice(random.integers(2**31, size=_GROUPS), size=count)
+        return np.column_stack([super().draw(random, count), seeds, random.integers(1000, size=(count, 2))])
+
+    def apply(self, images: Tensor, choices: Tensor) -> Tensor:
+        images = super().apply(images, choices[:, :3])
+        if self.operations:
+            self._distort(images, choices[:, 3].cpu())
+        if not self.cutout:
+            return images
+        rows, columns = (
+            ((torch.arange(side, device=images.device) + 0.5) / side - centre[:, None] / 1000).abs() < self.cutout / 2
+            for side, centre in zip(images.shape[1:3], choices[:, 4:].T, strict=True)
+        )
+        return images.masked_fill(rows[:, :, None, None] & columns[:, None, :, None], 128)
+
+    def _distort(self, images: Tensor, seeds: Tensor) -> None:
+        from torchvision.transforms import v2
+
+        if images.shape[3] not in (1, 3):
+            raise OodloError(f"RandAugment takes grey or RGB images, and these have {images.shape[3]} channels.")
+        transform = v2.RandAugment(self.operations, self.magnitude)
+        with torch.random.fork_rng(devices=[]):
+            for seed in seeds.unique().tolist():
+                torch.default_generator.manual_seed(seed)
+                rows = (seeds == seed).nonzero().flatten().to(images.device)
+                images[rows] = transform(images[rows].permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ def recalibrate(
     if has_onnx := (bundle.folder / ONNX_FILE).exists():  # It holds the threshold too, so it is written again.
         check_exportable(bundle.manifest.detector)
         predictor = Predictor(bundle, predictor._compute.device, "32-true")
-    batches, examples = [], []
+    batches = []
+    examples: list[np.ndarray] = []
     for each, pixels in predictor._stream_with_pixels(images, **reading):
         batches.append((each.scores, each.is_ood, marks_of(ImageSet(pixels).row_digests)))
         examples += list(pixels[: CHECKED_IMAGES - len(examples)])

@@ -8,6 +8,18 @@ from oodlo.detectors.neighbours import Neighbours
 from oodlo.detectors.odin import ODIN
 from oodlo.detectors.paper import Paper
 from oodlo.detectors.sum import Sum
+from oodlo.detectors.turns import Turns
 from oodlo.detectors.typicality import Typicality
 
-__all__ = ["MSP", "ODIN", "Hybrid", "Neighbours", "Paper", "Sum", "Typicality", "UnitMahalanobis", "WhitenedCosine"]
+__all__ = [
+    "MSP",
+    "ODIN",
+    "Hybrid",
+    "Neighbours",
+    "Paper",
+    "Sum",
+    "Turns",
+    "Typicality",
+    "UnitMahalanobis",
+    "WhitenedCosine",
+]

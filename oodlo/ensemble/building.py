@@ -13,6 +13,7 @@ from oodlo.ensemble.classifier import Classifier, Member, SharedTrunk
 from oodlo.ensemble.ending import find_ending
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
 from oodlo.errors import OodloError
+from oodlo.method.turns import output_count
 from oodlo.networks.backbone import Backbone
 
 
@@ -30,10 +31,22 @@ def build_classifier(
     pretrained: Mapping[str, Tensor] | None = None,
 ) -> Classifier:
     """`statistics` are the mean and deviation to normalise by, and `pretrained` the weights of a `Backbone`."""
+    classifier = _assembled(architecture, heads, statistics, pretrained)
+    classifier.turns = architecture.turns
+    return classifier
+
+
+def _assembled(
+    architecture: Architecture,
+    heads: Sequence[Sequence[int]],
+    statistics: tuple[Sequence[float], Sequence[float]],
+    pretrained: Mapping[str, Tensor] | None,
+) -> Classifier:
     height, width, channels = architecture.image_shape
     model, extra, depth = architecture.model, architecture.extra_outputs, architecture.branch_depth
     networks = [
-        build_network(model, channels, len(kept) + extra) for kept in heads[: 1 if architecture.frozen else None]
+        build_network(model, channels, output_count(len(kept) + extra, architecture.turns))
+        for kept in heads[: 1 if architecture.frozen else None]
     ]
     for network in networks if pretrained else ():
         assert isinstance(network, Backbone)

@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from oodlo.method.turns import TURNS, TurnOutputs
 from oodlo.networks.backbone import Backbone
 
 
@@ -19,6 +20,7 @@ class Classifier(nn.Module):
     mean: Tensor
     deviation: Tensor
     kind: type[nn.Module]  # Of the network.
+    turns: TurnOutputs | None = None  # How its heads tell a picture's turn, if they do.
 
     def __init__(self, heads: Sequence[Sequence[int]], mean: Sequence[float], deviation: Sequence[float]) -> None:
         super().__init__()
@@ -96,10 +98,11 @@ def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("oodlo.networks.") and not issubclass(kind, Backbone)
 
 
-def split_heads(logits: Tensor, heads: Sequence[Sequence[int]]) -> list[Tensor]:
+def split_heads(logits: Tensor, heads: Sequence[Sequence[int]], turns: TurnOutputs | None = None) -> list[Tensor]:
     """Each head's columns of a classifier's logits. All heads have equally many outputs that are no class."""
-    extra = (logits.shape[1] - sum(map(len, heads))) // len(heads)
-    return list(logits.split([len(classes) + extra for classes in heads], dim=1))
+    blocks = TURNS if turns == "classes" else 1
+    extra = (logits.shape[-1] // blocks - sum(map(len, heads))) // len(heads)
+    return list(logits.split([blocks * (len(classes) + extra) for classes in heads], dim=-1))
 
 
 def portable_weights(member: nn.Module) -> dict[str, Tensor]:

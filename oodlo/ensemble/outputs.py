@@ -12,9 +12,10 @@ FEATURES: Final = "features"
 PENULTIMATE: Final = "penultimate"
 FEATURE_MAPS: Final = "feature_maps"
 FINAL_LAYERS: Final = "final_layers"
+TURN_LOGITS: Final = "turn_logits"
 
 # What can be read from a network: the logits under a perturbation, or the method of `Outputs` of that name.
-Reading = Perturbation | Literal["features", "penultimate", "feature_maps", "final_layers"]
+Reading = Perturbation | Literal["features", "penultimate", "feature_maps", "final_layers", "turn_logits"]
 Heads = Sequence[Sequence[int]]
 
 
@@ -63,6 +64,10 @@ class Outputs:
         """For each head, the layer from `penultimate` to the logits of its classes."""
         matrices = self._each_head(FINAL_LAYERS)
         return [linear_layer(matrix[: len(kept)]) for matrix, kept in zip(matrices, self.kept, strict=True)]
+
+    def turn_logits(self) -> list[Tensor]:
+        """For each head, (N, 4, 4): for each quarter turn of the image, the logits of which turn it is."""
+        return list(self._each_head(TURN_LOGITS))
 
     def _each_head(self, reading: Reading) -> Iterator[Tensor]:
         return (tensor for network in range(len(self.known)) for tensor in self._fetch(network, reading))

@@ -1,7 +1,7 @@
 """Run classifiers over images, and read their logits and features: Algorithm 2's passes, made fast."""
 
 import copy
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -13,8 +13,19 @@ from oodlo.ensemble.classifier import Classifier, SharedTrunk, is_built_in
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.ending import Ending, find_ending
 from oodlo.ensemble.memory import Halving
-from oodlo.ensemble.outputs import FEATURE_MAPS, FEATURES, FINAL_LAYERS, PENULTIMATE, Outputs, Reading, layer_matrix
+from oodlo.ensemble.outputs import (
+    FEATURE_MAPS,
+    FEATURES,
+    FINAL_LAYERS,
+    PENULTIMATE,
+    TURN_LOGITS,
+    Outputs,
+    Reading,
+    layer_matrix,
+)
 from oodlo.ensemble.stages import watching_stages
+from oodlo.ensemble.turning import TurnedPass
+from oodlo.errors import OodloError
 from oodlo.method.perturbation import Perturbation, perturbed_heads
 from oodlo.networks.frozen import freeze
 from oodlo.networks.fused import fuse_bodies
@@ -52,8 +63,7 @@ class Reader:
             later = {each: self._watch_endings(each, hooks) for each in at_ending}
             if FEATURES in readings:
                 later[FEATURES] = hooks.enter_context(watching_stages(self._frozen))
-            found: dict[Reading, list[Tensor]] = {}
-            found.update(self._logits(images, [each for each in readings if isinstance(each, Perturbation)]).items())
+            found = self._logits(images, readings)
             found.update((each, take()) for each, take in later.items())
         return {each: [tensor.detach().float().cpu() for tensor in tensors] for each, tensors in found.items()}
 
@@ -61,16 +71,26 @@ class Reader:
     def _in_float32(self) -> bool:
         return self.compute.dtype == torch.float32
 
-    def _logits(self, images: Tensor, perturbations: Iterable[Perturbation]) -> dict[Perturbation, list[Tensor]]:
+    def _logits(self, images: Tensor, readings: Collection[Reading]) -> dict[Reading, list[Tensor]]:
         frozen = self._frozen
-        trunk: Callable[[Tensor], Tensor]
+        trunk: Callable[[Tensor], Any]
+        heads: Sequence[Callable[[Any], Tensor]]
         if isinstance(frozen, SharedTrunk):
             trunk = partial(self._run, frozen.trunk, frozen.normalised)
             heads = [partial(self._classify, branch, frozen.input_of_branch) for branch in frozen.branches]
         else:
             trunk, heads = _unchanged, [partial(self._classify, frozen, _unchanged)]
+        if frozen.turns:
+            turning = TurnedPass(trunk, heads, frozen.turns, TURN_LOGITS in readings)
+            trunk, heads = turning.trunk, turning.heads
+        elif TURN_LOGITS in readings:
+            raise OodloError("This detector needs networks that tell a picture's turn. Add turns=classes.")
+        perturbations = [each for each in readings if isinstance(each, Perturbation)]
         results = perturbed_heads(trunk, heads, images, list(map(len, self.head_classes)), perturbations)
-        return {key: [result[key] for result in results] for key in results[0]}
+        found: dict[Reading, list[Tensor]] = {key: [result[key] for result in results] for key in results[0]}
+        if TURN_LOGITS in readings:
+            found[TURN_LOGITS] = list(turning.turn_logits.values())
+        return found
 
     def _run(self, layers: Callable[[Tensor], Tensor], prepare: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
         with self.compute.autocast():

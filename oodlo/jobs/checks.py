@@ -43,7 +43,7 @@ def findings(settings: Settings) -> Iterator[Finding]:
     yield Finding("", "Versions", ", ".join(f"{name} {number}" for name, number in installed.items()))
     precision = choose_compute(torch.device("cpu")).precision
     yield Finding("", "System", f"{platform.platform()}, {core_count()} cores, which compute in {precision}")
-    kernels = torch.cuda.get_arch_list() or (torch._C._cuda_getArchFlags().split() if torch.version.cuda else ["none"])
+    kernels = torch.cuda.get_arch_list() or str(torch._C._cuda_getArchFlags() if torch.version.cuda else "none").split()
     cuda = f"{torch.version.cuda or 'none'} in torch, driver {driver_version() or 'none'}, kernels {' '.join(kernels)}"
     yield Finding("", "CUDA", cuda)
     yield _tried("Run store", partial(_store, settings.paths.runs, "paths.runs"))

@@ -49,7 +49,9 @@ def _workload(config: dict[str, Any]) -> str:
     trainer = {key: config["trainer"].get(key) for key in ("precision", "devices", "max_steps", "limit_train_batches")}
     recipe = [config["recipe"][key] for key in ("batch_size", "ood_batch_size", "min_epoch_images")]
     heads = config["split"]["k"] if any(config["trunk"].values()) else None
-    return json_digest([*(config[key] for key in ("data", "model", "trunk", "augmentation")), recipe, trainer, heads])
+    return json_digest(
+        [*(config[key] for key in ("data", "model", "trunk", "augmentation", "turns")), recipe, trainer, heads]
+    )
 
 
 def _duration(seconds: float) -> str:

@@ -54,8 +54,9 @@ class Search:
             sampler = optuna.samplers.TPESampler(**self._options.sampler)
         except (TypeError, ValueError) as error:
             raise OodloError(f"Optuna refuses the settings under hydra.sweeper.sampler: {error}") from error
-        direction = "maximize" if is_maximised(self._metric) else "minimize"
-        self._study = optuna.create_study(sampler=sampler, direction=direction)
+        self._study = optuna.create_study(
+            sampler=sampler, direction="maximize" if is_maximised(self._metric) else "minimize"
+        )
 
     def next_points(self) -> list[Point]:
         """Empty once all trials are drawn."""

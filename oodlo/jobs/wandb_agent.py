@@ -43,7 +43,9 @@ def trial_run(agent: dict[str, str], points: list[Point]) -> Iterator[list[dict[
     facts = {"job_type": "trial", "config": {"overrides": overrides}}
     with opened_run(settings, agent.get("WANDB_RUN_ID"), agent["WANDB_SWEEP_ID"], **facts) as run:
         yield results
-        rows = [headline(each) | {"objective": objective_of(each, settings.objective)} for each in results]
+        rows: list[dict[str, Any]] = [
+            headline(each) | {"objective": objective_of(each, settings.objective)} for each in results
+        ]
         if not rows or any(row["objective"] is None for row in rows):
             raise OodloError("The trial has no objective. Use `oodlo run`, with a validation OOD set or a forecast.")
         shared = set.intersection(*map(set, rows))

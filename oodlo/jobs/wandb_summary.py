@@ -58,7 +58,7 @@ def _charts(table: Sequence[dict[str, Any]], keys: list[str]) -> dict[str, Any]:
         [
             same[0][along],
             " ".join(f"{key}={same[0][key]}" for key in keys if key != along),
-            fmean(row["auroc"] for row in same),
+            fmean(float(row["auroc"]) for row in same),
         ]
         for same in grouped(rows, lambda row: [row[key] for key in keys])
     ]

@@ -3,6 +3,8 @@
 Each takes `id_logits` (N, C), `labels` (N,) and `ood_logits` (M, C), and returns a scalar.
 """
 
+from math import log
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -28,6 +30,18 @@ def margin_entropy_loss(
     _check_not_negative(margin=margin, beta=beta)
     hinge = F.relu(margin - _entropy_gap(id_logits, ood_logits))
     return F.cross_entropy(_widened(id_logits), labels) + beta * hinge
+
+
+def margin_each_loss(
+    id_logits: Tensor, labels: Tensor, ood_logits: Tensor, margin: float = 0.9, beta: float = 0.5
+) -> Tensor:
+    """`CE(id) + β · mean(max(m · log C + mean H(id) − H(ood), 0))`: Equation 1 with a hinge on each OOD image.
+
+    The margin m is a share of the largest entropy, so that one value suits any number of classes.
+    """
+    _check_not_negative(margin=margin, beta=beta)
+    gaps = entropy(_widened(ood_logits)) - entropy(_widened(id_logits)).mean()
+    return F.cross_entropy(_widened(id_logits), labels) + beta * F.relu(margin * log(id_logits.shape[1]) - gaps).mean()
 
 
 def max_entropy_diff_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor, beta: float = 0.2) -> Tensor:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -48,8 +49,8 @@ def perturbed_logits(
 
 
 def perturbed_heads(
-    trunk: Callable[[Tensor], Tensor],
-    heads: Sequence[Callable[[Tensor], Tensor]],
+    trunk: Callable[[Tensor], Any],
+    heads: Sequence[Callable[[Any], Tensor]],
     images: Tensor,
     classes: Sequence[int | None],
     perturbations: Iterable[Perturbation],

@@ -67,7 +67,7 @@ class FusedConv(nn.Module):
             return inputs
         from timm.layers import pad_same
 
-        return pad_same(inputs, self.weight.shape[2:], self._stride, self._dilation)
+        return pad_same(inputs, list(self.weight.shape[2:]), self._stride, self._dilation)
 
 
 def fuse_bodies(classifier: nn.Module, dtype: torch.dtype) -> None:

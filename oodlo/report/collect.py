@@ -122,7 +122,10 @@ def _members(ensemble: EnsembleFolder) -> list[tuple[str | None, str]]:
         with suppress(DamagedFileError):
             record = member.record()
         found.append(
-            (record and record["weights_sha256"], f"{member.path.name} is {'done' if record else member.state()[0]}")
+            (
+                record["weights_sha256"] if record else None,
+                f"{member.path.name} is {'done' if record else member.state()[0]}",
+            )
         )
     return found
 

@@ -74,6 +74,7 @@ class EnsemblePlan:
             extra_outputs=self.settings.loss.extra_outputs,
             branch_depth=self.settings.trunk.branch_depth,
             frozen=self.settings.trunk.frozen,
+            turns=self.settings.turns.outputs,
         )
 
     def heads(self, member: int) -> Parts:
@@ -200,6 +201,11 @@ def _plan(settings: Settings, loader: SetLoader) -> EnsemblePlan:
         raise OodloError("trunk=frozen needs a backbone: model=efficientnet_lite0, model=timm or model=torchvision.")
     if pretraining and (channels := dataset.train.shape.channels) not in (1, 3):
         raise OodloError(f"A backbone takes grey or RGB images, and these have {channels} channels. Use model=small.")
+    if settings.turns.outputs and (shape := dataset.train.shape).height != shape.width:
+        raise OodloError(
+            f"turns={settings.turns.outputs} needs square pictures, and these are {shape.height}×{shape.width}. "
+            "Give data.image_size one number, or choose turns=none."
+        )
     parts = _partition(settings.split, dataset)
     name, validation_ood = settings.ood.validation, None
     if name is not None:

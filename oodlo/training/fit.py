@@ -41,7 +41,7 @@ def train_member(ensemble: EnsemblePlan, index: int, tracker: Tracker, rank: int
         member.compile()  # Unlike `torch.compile(member)`, this keeps the names in the state.
     data = LeaveOutData(ensemble, index, rank, settings.trainer.device_count, features)
     validation = OODEvaluation(["ood"] if len(data.val_dataloader()) > 1 else [])
-    selection = EpochSelection(member, validation, settings.selection.delta, folder.resume_path)
+    selection = EpochSelection(module.result, validation, settings.selection.delta, folder.resume_path)
     history = History(folder, tracker, settings.trainer.enable_progress_bar)
 
     with quiet_lightning():
@@ -62,7 +62,7 @@ def train_member(ensemble: EnsemblePlan, index: int, tracker: Tracker, rank: int
         return
 
     chosen, weights = (
-        selection.winner() if selection.results else (None, safetensors.torch.save(portable_weights(member)))
+        selection.winner() if selection.results else (None, safetensors.torch.save(portable_weights(module.result)))
     )
     if features:
         member.load_state_dict(safetensors.torch.load(weights))

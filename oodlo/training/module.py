@@ -1,5 +1,6 @@
 """One member as a LightningModule."""
 
+import copy
 import math
 from typing import Any
 
@@ -20,7 +21,9 @@ from oodlo.ensemble.reader import Reader, read_outputs
 from oodlo.errors import OodloError
 from oodlo.interruption import raise_if_interrupted
 from oodlo.method.scores import entropy
+from oodlo.method.turns import TURNS, class_and_turn_logits, turned
 from oodlo.networks.backbone import Body
+from oodlo.training.aids import normalise_features, normalised_logits, update_average
 from oodlo.training.datamodule import PairedBatch
 from oodlo.training.recipe import build_loss, build_optimizer, build_schedule
 
@@ -34,13 +37,28 @@ class LeaveOutModule(LightningModule):
         super().__init__()
         self.member = member.to(memory_format=compute.memory_format)
         self.settings, self.compute = settings, compute
+        self.average = copy.deepcopy(self.member).requires_grad_(False) if settings.recipe.average_decay else None
         self.loss = build_loss(settings)
+        self._feature_norm_due = settings.recipe.feature_norm
         self._detector = build_detector(settings.selection.detector, "selection")
         self._steps: list[Tensor] = []
         self._reader: Reader | None = None
 
+    @property
+    def result(self) -> Classifier:
+        """What is validated and kept."""
+        return self.member if self.average is None else self.average
+
     def forward(self, images: Tensor) -> Tensor:
-        return self.member(images.contiguous(memory_format=self.compute.memory_format))
+        """(N, outputs), or with turns (N, turn, outputs)."""
+        views = torch.cat(turned(images)) if self.member.turns else images
+        logits = self.member(views.contiguous(memory_format=self.compute.memory_format))
+        return logits.unflatten(0, (TURNS, len(images))).transpose(0, 1) if self.member.turns else logits
+
+    def on_train_batch_start(self, batch: PairedBatch, batch_idx: int) -> None:
+        if self._feature_norm_due:  # The final layers are found by watching images pass.
+            normalise_features(self.member, batch.images[:1], self._feature_norm_due)
+            self._feature_norm_due = None
 
     def training_step(self, batch: PairedBatch) -> Tensor:
         # One pass: two would give BatchNorm separate ID and OOD statistics, which inference does not have.
@@ -54,6 +72,21 @@ class LeaveOutModule(LightningModule):
         return self._head_loss(logits[: len(batch.labels)], batch.labels, logits[len(batch.labels) :])
 
     def _head_loss(self, inside: Tensor, labels: Tensor, outside: Tensor) -> tuple[Tensor, Tensor]:
+        inside, outside = (normalised_logits(each, self.settings.recipe.logit_norm) for each in (inside, outside))
+        if not self.member.turns:
+            return self._class_loss(inside, labels, outside)
+        (classes, turns), (outer_classes, outer_turns) = (
+            class_and_turn_logits(each, self.member.turns) for each in (inside, outside)
+        )
+        views = labels[:, None].expand(classes.shape[:2]).flatten()
+        loss, curves = self._class_loss(classes.flatten(0, 1), views, outer_classes.flatten(0, 1))
+        # The turn is learnt under the same loss, so the turn of a left-out image is to be unclear too.
+        truth = torch.arange(TURNS, device=labels.device).repeat(len(labels))
+        unclear = outer_turns[: 0 if self.settings.loss.extra_outputs else None].flatten(0, 1)
+        loss = loss + self.settings.turns.weight * self._class_loss(turns.flatten(0, 1), truth, unclear)[0]
+        return loss, torch.cat([loss.detach()[None], curves[1:]])
+
+    def _class_loss(self, inside: Tensor, labels: Tensor, outside: Tensor) -> tuple[Tensor, Tensor]:
         # A batch for a shared trunk may happen to lack one head's left-out classes.
         lacks_ood = self.settings.loss.uses_left_out and not len(outside)
         loss = F.cross_entropy(inside, labels) if lacks_ood else self.loss(inside, labels, outside)
@@ -67,7 +100,7 @@ class LeaveOutModule(LightningModule):
         if devices == 1:
             return own
         rows = slice(self.global_rank, None, devices)
-        logits = own.new_zeros(size, own.shape[1])
+        logits = own.new_zeros(size, *own.shape[1:])
         logits[rows] = own.detach()
         torch.distributed.all_reduce(logits)
         # This adds zero, and the gradient of our rows. DDP averages gradients, which the factor undoes.
@@ -83,6 +116,8 @@ class LeaveOutModule(LightningModule):
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         raise_if_interrupted()
+        if self.average is not None and (decay := self.settings.recipe.average_decay):
+            update_average(self.average, self.member, decay, self.global_step)
         if batch_idx % _STEPS_BETWEEN_CHECKS == _STEPS_BETWEEN_CHECKS - 1:
             self._check_finite(torch.stack(self._steps[-_STEPS_BETWEEN_CHECKS:])[:, 0])
 
@@ -111,10 +146,10 @@ class LeaveOutModule(LightningModule):
     def on_validation_start(self) -> None:
         if self.trainer.world_size > 1:
             # BatchNorm's statistics differ by device, and the weights that get stored are the first one's.
-            for buffer in self.member.buffers():
+            for buffer in self.buffers():
                 torch.distributed.broadcast(buffer, src=0)
         self._check_training()
-        self._reader = Reader(self.member, self.compute)
+        self._reader = Reader(self.result, self.compute)
 
     def validation_step(
         self, batch: tuple[Tensor, Tensor], batch_idx: int, dataloader_idx: int = 0
@@ -133,7 +168,7 @@ class LeaveOutModule(LightningModule):
         self._reader = None
 
     def _optimizer(self, fused: bool) -> Optimizer:
-        return build_optimizer(self.settings, [{"params": self.parameters()}], fused)
+        return build_optimizer(self.settings, [{"params": self.member.parameters()}], fused)
 
     def _slow_down_backbone(self, optimizer: Optimizer) -> None:
         """Pretrained weights get a group of their own, with a lower rate."""

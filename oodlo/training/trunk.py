@@ -20,7 +20,9 @@ class SharedTrunkModule(LeaveOutModule):
         # A head without ID images in this batch sits the step out.
         terms = [
             self._head_loss(own[rows.inside], rows.labels, own[rows.outside] if uses_ood else own[:0])
-            for own, rows in zip(split_heads(logits, self.member.head_classes), batch.heads, strict=True)
+            for own, rows in zip(
+                split_heads(logits, self.member.head_classes, self.member.turns), batch.heads, strict=True
+            )
             if len(rows.inside)
         ]
         losses, curves = zip(*terms, strict=True)

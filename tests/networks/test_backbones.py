@@ -75,7 +75,7 @@ def test_a_photo_gives_the_librarys_own_logits_and_features(tmp_path, library, n
     shutil.rmtree("photos")
     write_files(tmp_path / "photos", {"train/a/0.png": photo})
     others = {
-        f"train/{label}/{at}.png": pixels(301, 433, 3, seed=ord(label) + 9 * at) for label in "ab" for at in (1, 2)
+        f"train/{label}/{at}.png": pixels(301, 433, 3, seed=ord(label) + 9 * at) for label in "abcd" for at in (1, 2)
     }
     write_pictures(tmp_path / "photos", others)
     write_pictures(tmp_path / "photos/test", {"a/0.png": pixels(9, 9, 3)})

@@ -115,6 +115,6 @@ def test_config_keys_stay(choice):
 @pytest.mark.parametrize("name", SURFACE["experiments"])
 def test_an_experiment_asks_for_the_same_jobs(name):
     """Without data, a job's name is a digest of its settings."""
-    lines = succeed("run", "--dry-run", f"experiment={name}").out.splitlines()
+    lines = succeed("run", "--dry-run", f"experiment={name}", "paths.data=/absent").out.splitlines()
     jobs = sorted(line.split()[1] for line in lines if line.startswith(("train ", "evaluate ")))
     assert [len(jobs), hashlib.sha256(" ".join(jobs).encode()).hexdigest()[:16]] == SURFACE["experiments"][name]

@@ -1,0 +1,2 @@
+# Pictures stay upright.
+outputs: null

@@ -1,0 +1,29 @@
+"""How surely the networks tell which way is up."""
+
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+from oodlo.detectors.protocol import BaseDetector
+from oodlo.ensemble.outputs import TURN_LOGITS, Outputs, Reading
+from oodlo.errors import OodloError
+
+
+class Turns(BaseDetector):
+    """The mean of `T · log(4 · softmax(logits / T))` at the true turn, over the heads and the four turns.
+
+    It is zero for a picture that has no upright. As T grows, it nears the true turn's lead over the mean logit.
+    """
+
+    reads: Collection[Reading] = frozenset({TURN_LOGITS})
+
+    def __init__(self, temperature: float = 1.0) -> None:
+        if not temperature > 0:
+            raise OodloError(f"The temperature must be positive, not {temperature}.")
+        self._temperature = temperature
+
+    def score(self, outputs: Outputs) -> Tensor:
+        logits = torch.stack(outputs.turn_logits()).double() / self._temperature
+        odds = logits.log_softmax(dim=3) - torch.zeros_like(logits).log_softmax(dim=3)
+        return self._temperature * odds.diagonal(dim1=2, dim2=3).mean(dim=(0, 2))
