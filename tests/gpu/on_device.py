@@ -31,6 +31,7 @@ from oodlo.evaluation.fitting import fitted_to, scores_on
 FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epochs=1", "ood.test=[]"]
 FEW += ["ood.from_data=false", "trainer.limit_val_batches=1"]
 DETECTORS = sorted(path.stem for path in (Path(__file__).parents[2] / "conf/detector").glob("*.yaml"))
+DETECTORS.remove("turns")  # It needs networks of its own.
 PHOTOS = ["data=folder", "data.root=photos", "model.size=32", "data.validation_fraction=0.3", "ood.noise_images=8"]
 PHOTOS += [
     "scoring.batch_size=100",
@@ -85,6 +86,13 @@ def test_each_network(model):
 def test_precisions_and_recipes(more):
     (results,) = oodlo.run([*FEW, more])
     assert results["device"] == member()["device"] == "cuda"
+
+
+def test_all_aids_to_training():
+    aids = ["turns=classes", "augmentation=rand", "augmentation.cutout=0.5", "loss=margin_each", "detector=turns"]
+    aids += ["recipe.logit_norm=0.1", "recipe.feature_norm=0.1", "recipe.average_decay=0.9", "trunk.branch_depth=1"]
+    succeed("train", *FEW, *aids)
+    assert_as_on_the_cpu(*FEW, *aids)
 
 
 def test_a_card_without_bfloat16_computes_in_float32(monkeypatch):

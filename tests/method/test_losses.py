@@ -5,7 +5,13 @@ import torch
 from pytorch_ood.loss import OutlierExposureLoss
 
 from oodlo import OodloError, margin_entropy_loss
-from oodlo.method.losses import cross_entropy_loss, extra_class_loss, max_entropy_diff_loss, uniform_loss
+from oodlo.method.losses import (
+    cross_entropy_loss,
+    extra_class_loss,
+    margin_each_loss,
+    max_entropy_diff_loss,
+    uniform_loss,
+)
 
 
 def logits(*probabilities):
@@ -70,3 +76,10 @@ def test_the_uniform_loss_is_pytorch_oods_outlier_exposure():
         torch.cat([inside, outside]), torch.tensor([*labels, -1, -1, -1])
     )
     torch.testing.assert_close(uniform_loss(inside, labels, outside, beta=0.3), each[:6].mean() + each[6:].mean())
+
+
+def test_a_margin_on_each_image_is_not_met_by_the_mean():
+    sure, unsure, label = torch.tensor([[50.0, 0.0]]), torch.zeros(1, 2), torch.tensor([0])
+    outside = torch.cat([sure, unsure, unsure, unsure])
+    assert margin_entropy_loss(sure, label, outside, margin=0.5 * log(2), beta=1) == pytest.approx(0, abs=1e-6)
+    assert margin_each_loss(sure, label, outside, margin=0.5, beta=1) == pytest.approx(0.5 * log(2) / 4)

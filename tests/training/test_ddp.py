@@ -20,9 +20,13 @@ LINEAR = [
 ]
 
 
-def test_two_processes_train_the_member_that_one_does(tmp_path):
-    succeed("train", *LINEAR, "member=0", "paths.runs=one")
-    succeed("train", *LINEAR, "member=0", "paths.runs=two", "trainer.devices=2")
+AIDED = ["turns=classes", "recipe.average_decay=0.9", "recipe.feature_norm=0.5", "augmentation=rand"]
+
+
+@pytest.mark.parametrize("aids", [[], pytest.param(AIDED, marks=pytest.mark.slow)])
+def test_two_processes_train_the_member_that_one_does(tmp_path, aids):
+    succeed("train", *LINEAR, *aids, "member=0", "paths.runs=one")
+    succeed("train", *LINEAR, *aids, "member=0", "paths.runs=two", "trainer.devices=2")
     one, two = (safetensors.torch.load(only(weights_in(tmp_path / name))) for name in ("one", "two"))
     torch.testing.assert_close(two, one, atol=1e-5, rtol=1e-5)
     one, two = (
