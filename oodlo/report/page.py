@@ -21,7 +21,7 @@ from oodlo.report.estimates import Estimator
 from oodlo.report.figures import figures_of
 from oodlo.report.formats import ABSENT, csv_text, latex, latex_document, markdown, markdown_text, table_csv
 from oodlo.report.sentences import acceptance_warnings, promise_lines
-from oodlo.report.tables import openood_table, promises_table, tables_of
+from oodlo.report.tables import leaderboard_table, openood_table, promises_table, tables_of
 from oodlo.report.terminal import FOOTNOTE
 from oodlo.runs.store import FORMAT, ensemble_folders
 
@@ -49,9 +49,9 @@ def _files(found: Sequence[Comparison], gaps: list[str], cache: Path, figures: b
     files: dict[str, str | bytes] = {}
     estimator, sections, as_markdown, as_latex = Estimator(cache), [], [], []
     for comparison in found:
-        tables = list(
-            filter(None, [promises_table(comparison), *tables_of(comparison, estimator), openood_table(comparison)])
-        )
+        summary, *by_set = tables_of(comparison, estimator)
+        offered = promises_table(comparison), summary, leaderboard_table(comparison), *by_set, openood_table(comparison)
+        tables = list(filter(None, offered))
         pictures = list(figures_of(comparison, cache)) if figures else []
         sections.append(
             {

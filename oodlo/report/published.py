@@ -1,4 +1,4 @@
-"""The figures that Vyas et al. published, and which runs may stand beside them.
+"""The figures that Vyas et al. and OpenOOD published, and which runs may stand beside them.
 
 published.csv has Tables 1 to 4 of the paper. Its `odin` rows are those that the paper quotes from Liang et al.
 """
@@ -12,6 +12,17 @@ from typing import Any
 from oodlo.report.collect import Run
 
 _DATA = {"oodlo.data.cifar10": "cifar10", "oodlo.data.cifar100": "cifar100"}
+# Near and far AUROC of ResNet-18 under OpenOOD v1.5, from its paper (Zhang et al., 2023) and its leaderboard.
+_LEADERBOARD = {
+    "openood_cifar10": {
+        "MSP": (88.0, 90.7),
+        "fDBD": (90.4, 93.2),
+        "LogitNorm": (92.3, 96.7),
+        "RotPred": (92.7, 96.6),
+        "RotPred + PixMix": (94.9, 98.2),
+    },
+    "openood_cifar100": {"MSP": (80.3, 77.8), "fDBD": (81.3, 79.9), "RotPred": (76.4, 88.4)},
+}
 _TRAINING_IMAGES = 50_000
 _SET_SIZES = {"isun": 8_925}
 _USUAL_SET_SIZE = 10_000
@@ -46,6 +57,7 @@ _DEFAULT: dict[str, Any] = {
     "optimizer._target_": "torch.optim.SGD",
     "schedule._target_": "oodlo.training.schedules.linear",
     "augmentation._target_": "oodlo.data.augmentation.CropAndFlip",
+    "turns.weight": 1,
     "selection.delta": 2,
     "trainer.max_epochs": 100,
     **{f"{section}.{key}": value for section in ("selection", "detector") for key, value in _RULE.items()},
@@ -92,6 +104,12 @@ def published_for(run: Run) -> dict[str, dict[str, float]]:
     if run.experiment == "main_table" and row[1] == "default":  # For one setting, Tables 1 and 2 disagree.
         found = found | _figures().get((data, row[0], "table_1"), {})
     return {name: figures for name, figures in found.items() if name in as_published}
+
+
+def leaderboard_for(config: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    """OpenOOD's rows, if a run has its network and all of its test images."""
+    alike = config["model"]["name"] == "resnet18" and config["scoring"]["max_images"] is None
+    return _LEADERBOARD.get(config["data"]["name"], {}) if alike else {}
 
 
 def paper_row(setting: Mapping[str, Any]) -> tuple[str, str] | None:

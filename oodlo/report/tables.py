@@ -8,7 +8,7 @@ from typing import Any
 
 from oodlo.report.compare import Comparison, Row
 from oodlo.report.estimates import Estimate, Estimator
-from oodlo.report.published import published_for
+from oodlo.report.published import leaderboard_for, published_for
 from oodlo.report.terminal import COUNTED_HEADINGS, HEADINGS, follows_openood
 
 Cell = str | Estimate | None
@@ -135,6 +135,18 @@ def openood_table(comparison: Comparison) -> Table | None:
     ]
     title = "AUPR from the sets' raw counts, as OpenOOD reports it"
     return Table("openood", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
+
+
+def leaderboard_table(comparison: Comparison) -> Table | None:
+    boards = [leaderboard_for(row.asked[0].config) for row in comparison.rows]
+    if not (board := max(boards, key=len)):
+        return None
+    columns = [
+        Column(f"{group} AUROC", [Estimate(figures[at], None) for figures in board.values()], published=True)
+        for at, group in enumerate(("near", "far"))
+    ]
+    title = "Published by OpenOOD for ResNet-18, and not measured here"
+    return Table("leaderboard", title, [Column("Method", list(board)), *columns], len(board))
 
 
 def _stored_column(comparison: Comparison, heading: str, *path: str) -> list[Column]:

@@ -71,6 +71,7 @@ def test_devices_follow_lightnings_arguments(monkeypatch):
         choose_device("cuda")
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr("oodlo.ensemble.devices.check_kernels", lambda index: None)
     assert choose_device("auto", [3, 1], rank=1) == torch.device("cuda", 1)
     assert choose_device("gpu", 3, rank=2) == torch.device("cuda", 2)
     assert choose_device("cpu", 2, rank=1) == CPU

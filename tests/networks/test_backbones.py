@@ -127,6 +127,8 @@ def test_default_weights_are_downloaded_once_and_never_to_restore(server, monkey
         f"model.architecture={name}",
         "trunk=frozen",
         "recipe.min_epoch_images=1",
+        "forecast.enabled=false",
+        "calibration.folds=0",
     ]
     assert "downloads are off" in refused("run", *overrides)
     assert "1 to train" in succeed("run", "--dry-run", *overrides, "download.enabled=true").out
