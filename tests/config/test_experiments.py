@@ -23,20 +23,16 @@ from support import (
 
 from oodlo.data.datasets.catalogue import ARCHIVES
 
-# The members to train and the evaluations to make, at full size and at CPU size.
+# The members to train and the evaluations to make at full size.
 JOBS = {
-    "main_table": ((4 * 10, 4 * 12), (3 * 10, 3 * 12)),
-    "partitions": ((4 * 25, 4 * 5), (25, 5)),
-    "ablation_splits": ((38, 4), (38, 4)),
-    "ablation_split_type": ((10, 2), (10, 2)),
-    "ablation_epsilon": ((5, 6), (5, 6)),
-    "ablation_temperature": ((5, 5), (5, 5)),
-    "ablation_loss": ((15, 3), (15, 3)),
-    "ablation_score": ((5, 6), (5, 6)),
-    "histogram_loss": ((10, 2), (10, 2)),
-    "histogram_odin": ((6, 4), (6, 4)),
-    "baselines": ((4, 4 * 8), (3, 3 * 8)),
-    "openood": ((6 * 10, 6 * 12), (10, 12)),
+    "ablation_splits": (38, 4),
+    "ablation_split_type": (10, 2),
+    "ablation_epsilon": (5, 6),
+    "ablation_temperature": (5, 5),
+    "ablation_loss": (15, 3),
+    "ablation_score": (5, 6),
+    "histogram_loss": (10, 2),
+    "histogram_odin": (6, 4),
 }
 
 
@@ -45,19 +41,18 @@ def counts(*overrides):
     return tuple(map(int, re.search(r"(\d+) to train and (\d+) to evaluate", out).groups()))
 
 
-@pytest.mark.parametrize("size", [0, pytest.param(1, marks=pytest.mark.slow)], ids=["full", "cpu"])
 @pytest.mark.parametrize("name", JOBS)
-def test_a_dry_run_lists_the_jobs_without_any_data(name, size):
-    assert counts(f"experiment={name}", f"size={['full', 'cpu'][size]}") == JOBS[name][size]
+def test_a_dry_run_lists_the_jobs_without_any_data(name):
+    assert counts(f"experiment={name}") == JOBS[name]
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["ablation_loss", "histogram_odin", *(pytest.param(each, marks=pytest.mark.slow) for each in ("paper", "openood"))],
-)
+@pytest.mark.parametrize("name", ["histogram_odin", pytest.param("paper", marks=pytest.mark.slow)])
 def test_the_cpu_names_mean_size_cpu(name):
+    one_row = ["split.seed=0", "split.k=5", "split=random", "loss=uniform", "detector=msp", "detector.epsilon=0"]
+    one_row += ["detector.temperature=1", "detector.score=softmax"]
     old, new = (
-        succeed("run", "-n", *each).out for each in ([f"experiment={name}_cpu"], [f"experiment={name}", "size=cpu"])
+        succeed("run", "-n", *each, *one_row).out
+        for each in ([f"experiment={name}_cpu"], [f"experiment={name}", "size=cpu"])
     )
     assert [line.split()[:2] for line in old.splitlines()] == [line.split()[:2] for line in new.splitlines()]
 

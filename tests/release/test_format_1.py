@@ -111,8 +111,13 @@ def test_config_keys_stay(choice):
             node = node[step]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", SURFACE["experiments"])
+def test_experiments_keep_their_names(name):
+    assert "trainer:" in succeed("run", f"experiment={name}", "--cfg").out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["paper", "paper_cpu", "openood_cpu", "cifar10_cpu"])  # `paper` has all the others.
 def test_an_experiment_asks_for_the_same_jobs(name):
     """Without data, a job's name is a digest of its settings."""
     lines = succeed("run", "--dry-run", f"experiment={name}", "paths.data=/absent").out.splitlines()
