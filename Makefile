@@ -1,7 +1,7 @@
 , := ,
 PYTHON ?= python3
 BIN := .venv/bin
-# For `make paper`: full or cpu, and any overrides, such as a launcher.
+# For `make paper`: full, cpu or pretrained, and any overrides, such as a launcher.
 SIZE ?= full
 EXPERIMENTS ?= $(if $(filter full,$(SIZE)),paper$(,)openood,paper)
 ARGS ?=
@@ -22,7 +22,7 @@ test: install
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m "not slow"
 
 test-all: test
-	$(BIN)/python -m pytest -m slow
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
 
 lint: install
 	$(BIN)/ruff check .
@@ -31,6 +31,7 @@ lint: install
 
 paper: install
 	$(BIN)/oodlo run -m experiment=$(EXPERIMENTS) size=$(SIZE) $(ARGS)
+	$(if $(and $(filter pretrained,$(SIZE)),$(if $(filter -n --dry-run,$(ARGS)),,run)),$(BIN)/python -m experiments.verdicts size=$(SIZE) $(ARGS))
 
 bench: install
 	$(BIN)/python -m experiments.bench
