@@ -20,7 +20,7 @@ from oodlo.machine import keep_freed_memory
 from oodlo.method.bootstrap import metric_draws
 from oodlo.method.metrics import METRICS
 
-ABLATIONS = "splits,split_type,epsilon,temperature,loss,score"
+OTHERS = "ablation_splits,ablation_split_type,ablation_temperature,ablation_loss,ablation_score"
 DEFAULT = {"k": 5, "split": "random", "loss": "margin_entropy", "T": 1000, "score": "softmax_entropy"}
 PLAIN = {"split": "plain", "loss": "cross_entropy"}
 Setting = Mapping[str, Any]
@@ -69,15 +69,14 @@ def lead(ours: list[Run], theirs: list[Run], name: str) -> tuple[float, float]:
     return paired_interval(differences, np.mean([a.auroc_draws(name) - b.auroc_draws(name) for a, b in pairs], axis=0))
 
 
-def finished_runs(overrides: Sequence[str]) -> list[Run]:
-    experiments = ",".join(f"ablation_{name}" for name in ABLATIONS.split(","))
+def finished_runs(experiments: str, overrides: Sequence[str]) -> list[Run]:
     plan = run_jobs(Invocation([f"experiment={experiments}", *overrides], multirun=True), train=True, evaluate=True)
     runs = []
     for job in sorted(plan.evaluations, key=lambda job: job.point.settings.split.seed):
         settings, options = job.point.settings, job.point.settings.detector.options
         setting = {"k": settings.split.k, "split": settings.split.method, "loss": settings.loss.name}
         setting |= {"T": options["temperature"], "score": options["score"]}
-        setting |= {"ε": options["epsilon"]} if job.point.experiment.startswith("ablation_epsilon") else {}
+        setting |= {"ε": options["epsilon"]} if experiments == "ablation_epsilon" else {}
         runs.append(Run(setting, job.folder.results() or {}, read_arrays(job.folder.scores_path)))
     return runs
 
@@ -85,7 +84,8 @@ def finished_runs(overrides: Sequence[str]) -> list[Run]:
 def main(*overrides: str) -> None:
     keep_freed_memory()
     log_to_console()
-    runs = finished_runs(overrides)
+    # The ablation of ε may score fewer images, so its rows are compared only with each other.
+    runs = [*finished_runs(OTHERS, overrides), *finished_runs("ablation_epsilon", overrides)]
     sets = list(runs[0].results["ood"])
 
     def seeds_of(changes: Setting) -> list[Run]:
@@ -106,7 +106,7 @@ def main(*overrides: str) -> None:
         cells = []
         for name in sets:
             leads = [lead(seeds_of(ours), seeds_of(rival), name) for rival in rivals]
-            cells += ["; ".join(f"{mean:+.1f} ± {margin:.1f}" for mean, margin in leads), verdict(leads)]
+            cells += ["; ".join(f"{mean:+.2f} ± {margin:.2f}" for mean, margin in leads), verdict(leads)]
         row(claim, "; ".join(map(label, rivals)), *cells)
 
 

@@ -33,6 +33,7 @@ JOBS = {
     "ablation_score": (5, 6),
     "histogram_loss": (10, 2),
     "histogram_odin": (6, 4),
+    "openood_scratch": (6, 6),
 }
 
 
@@ -55,6 +56,10 @@ def test_the_cpu_names_mean_size_cpu(name):
         for each in ([f"experiment={name}_cpu"], [f"experiment={name}", "size=cpu"])
     )
     assert [line.split()[:2] for line in old.splitlines()] == [line.split()[:2] for line in new.splitlines()]
+
+
+def test_the_pretrained_size_adds_the_plain_control_and_three_seeds():
+    assert counts("experiment=ablation_split_type", "size=pretrained") == (9, 9)
 
 
 def test_a_users_experiment_can_build_on_the_older_names(tmp_path):

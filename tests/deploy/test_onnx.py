@@ -50,6 +50,14 @@ def test_the_file_gives_the_bundles_results(runs, name):
     assert_agrees(digits())
 
 
+@pytest.mark.parametrize("more", [[], pytest.param(["turns=classes", "detector=turns"], marks=pytest.mark.slow)])
+def test_the_preset_from_scratch(more):
+    overrides = ["model.width=4", "preset=scratch", "trainer.max_epochs=1", "ood.test=[uniform]", *more]
+    succeed("train", *overrides)
+    succeed("export", *overrides, "format=onnx", "out=bundle")
+    assert_agrees(digits())
+
+
 @pytest.mark.parametrize("model", NARROW)
 def test_every_network_on_a_shared_trunk(model):
     overrides = [*TINY[1:], f"model={model}", *NARROW[model], "preset=recommended", "trainer.max_epochs=1"]

@@ -10,6 +10,7 @@ from support import (
     refused,
     results_in,
     scores_in,
+    settings_for,
     succeed,
     write_files,
     write_pictures,
@@ -17,6 +18,7 @@ from support import (
 from torchvision import transforms
 
 from oodlo.data.loading import SetLoader
+from oodlo.report.published import leaderboard_for
 
 SETS = ["val_tin", "test_cifar100", "test_tin", "test_mnist", "test_svhn", "test_texture", "test_places365"]
 OPENOOD = ["data=openood_cifar10", "split=single", "model.width=4", "trainer.max_epochs=1", "report.figures=false"]
@@ -57,6 +59,24 @@ def test_aupr_is_also_given_from_raw_counts(tmp_path):
         assert found[key] == pytest.approx(100 * auc(recall, precision))
     row = only(csv_rows(only(tmp_path.glob("runs/report/tables/*-openood.csv"))))
     assert float(row["svhn: AUPR-In as in OpenOOD"]) == found["aupr_in"]
+
+
+def test_only_openoods_own_network_stands_beside_the_leaderboard(tmp_path):
+    one = ["data=openood_cifar10", "split.seed=0", "trainer.max_steps=1", "report.figures=false", "ood.groups.far=[]"]
+    succeed("run", "experiment=openood_scratch", *one, "model=small", "model.width=4")
+    assert not list(tmp_path.glob("runs/report/tables/*-leaderboard.csv"))
+    config = settings_for("data=openood_cifar100", "model=resnet18").plain()
+    assert leaderboard_for(config)["MSP"] == (80.3, 77.8)
+    assert leaderboard_for(config | {"scoring": {"max_images": 100}}) == {}
+
+
+@pytest.mark.slow
+def test_the_leaderboard_is_a_table_of_its_own(tmp_path):
+    one = ["data=openood_cifar10", "split.seed=0", "trainer.max_steps=1", "report.figures=false"]
+    succeed("run", "experiment=openood_scratch", *one)
+    rows = csv_rows(only(tmp_path.glob("runs/report/tables/*-leaderboard.csv")))
+    assert {row["Method"]: float(row["near AUROC"]) for row in rows}["RotPred"] == 92.7
+    assert "not measured here" in (tmp_path / "runs/report/index.html").read_text()
 
 
 def test_a_missing_set_names_the_folder_that_it_belongs_in(tmp_path):
