@@ -65,4 +65,4 @@ def write_mixtures(data: Path, out: Path, count: int = 10_000) -> None:
 
 
 if __name__ == "__main__":
-    write_mixtures(*map(Path, sys.argv[1:3]))
+    write_mixtures(Path(sys.argv[1]), Path(sys.argv[2]))
