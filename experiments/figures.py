@@ -14,7 +14,8 @@ POINTS = {
     "One network, hybrid": ("One network, hybrid", (7, -3), (0, 9)),
     "Five plain networks, hybrid": ("Five plain networks, hybrid", (7, -1), (7, -3)),
     "The paper's method": ("The paper's method", (7, -5), (-40, 8)),
-    "**`preset=recommended`**": ("preset=recommended", (7, 3), (-20, -14)),
+    "`preset=recommended`": ("preset=recommended", (7, 3), (7, 3)),
+    "**`preset=scratch`**": ("preset=scratch", (7, -3), (7, -3)),
 }
 
 
