@@ -8,6 +8,7 @@ from torch import Tensor
 from oodlo.detectors.protocol import BaseDetector
 from oodlo.ensemble.outputs import TURN_LOGITS, Outputs, Reading
 from oodlo.errors import OodloError
+from oodlo.method.turns import TURNS
 
 
 class Turns(BaseDetector):
@@ -26,4 +27,5 @@ class Turns(BaseDetector):
     def score(self, outputs: Outputs) -> Tensor:
         logits = torch.stack(outputs.turn_logits()).double() / self._temperature
         odds = logits.log_softmax(dim=3) - torch.zeros_like(logits).log_softmax(dim=3)
-        return self._temperature * odds.diagonal(dim1=2, dim2=3).mean(dim=(0, 2))
+        true = torch.stack([odds[:, :, turn, turn] for turn in range(TURNS)])  # ONNX has no diagonal in float64.
+        return self._temperature * true.mean(dim=(0, 1))

@@ -83,7 +83,10 @@ def driver_version() -> str | None:
 
 def check_kernels(index: int) -> None:
     """A card runs kernels for its own generation up to its number, and portable ones (`compute_`) up to it."""
-    major, minor = torch.cuda.get_device_capability(index)
+    try:
+        major, minor = torch.cuda.get_device_capability(index)
+    except RuntimeError as error:  # Once Lightning is imported, `is_available` asks the driver and does not start CUDA.
+        raise no_gpu_error(f"The driver lists GPU {index}") from error
     kernels = re.findall(r"(sm|compute)_(\d+)", " ".join(torch.cuda.get_arch_list()))
     fits = (int(each) <= 10 * major + minor and (kind != "sm" or int(each) // 10 == major) for kind, each in kernels)
     if kernels and not any(fits):

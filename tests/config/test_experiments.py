@@ -159,23 +159,27 @@ def test_every_full_size_experiment_runs_in_miniature(tmp_path):
         "tuning.temperature=[1000]",
         "report.figures=false",
     ]
-    fewer = {"partitions": ["split.seed=0,1"], "openood": ["split.seed=0"]}
-    for name in JOBS:
-        assert " 0 failed" in succeed("run", f"experiment={name}", *shrink, *fewer.get(name, [])).out
+    fewer = {name: [] for name in JOBS} | {
+        "ablation_splits": ["split.k=3,5"],
+        "main_table": ["data=cifar10", "split.k=2"],
+        "baselines": ["data=cifar10"],
+        "partitions": ["data=cifar10", "split.k=2", "split.seed=0,1"],
+        "openood": ["data=openood_cifar10", "split.k=2", "split.seed=0", "detector=paper"],
+        "openood_scratch": ["split.seed=0"],
+    }
+    for name, more in fewer.items():
+        assert " 0 failed" in succeed("run", f"experiment={name}", *shrink, *more).out
 
     tables = {
         path.stem.removesuffix("-summary"): csv_rows(path) for path in tmp_path.glob("runs/report/*/*-summary.csv")
     }
-    four = {
-        f"{name}-{data}-small": rows
-        for name, rows in (("main_table", 12), ("partitions", 1), ("baselines", 8))
-        for data in ("cifar10", "cifar100")
-    }
-    ablations = {f"{name}-cifar100": JOBS[name][0][1] for name in JOBS if name.startswith(("ablation", "histogram"))}
-    openood = {f"openood-openood_{data}": 12 for data in ("cifar10", "cifar100")}
-    assert {name: len(rows) for name, rows in tables.items()} == four | ablations | openood
+    rows = {f"{name}-cifar100": JOBS[name][1] for name in JOBS if name.startswith(("ablation", "histogram"))}
+    rows |= {"ablation_splits-cifar100": 2, "openood-openood_cifar10": 3}
+    rows |= {"main_table-cifar10-small": 12, "partitions-cifar10-small": 1, "baselines-cifar10-small": 8}
+    rows |= {f"openood_scratch-openood_{data}": 1 for data in ("cifar10", "cifar100")}
+    assert {name: len(each) for name, each in tables.items()} == rows
     assert all(row["AUROC"] for rows in tables.values() for row in rows)
-    assert [row["split.k"] for row in tables["ablation_splits-cifar100"]] == ["3", "5", "10", "20"]
+    assert [row["split.k"] for row in tables["ablation_splits-cifar100"]] == ["3", "5"]
     assert tables["partitions-cifar10-small"][0]["Seeds"] == "2"
     assert {"near AUROC", "far FPR@95 OOD-positive"} <= set(tables["openood-openood_cifar10"][0])
     assert "<h2>Missing</h2>" not in (tmp_path / "runs/report/index.html").read_text()

@@ -127,7 +127,7 @@ def test_each_detector():
     ]
     pieces = pieces_of(caches[0].ensemble.dataset.test, np.arange(40))
     for name in DETECTORS:
-        settings = settings_for(f"detector={name}")
+        settings = settings_for(f"detector={name}", "forecast.enabled=true")
         on_gpu, on_cpu = (
             scores_on(fitted_to(settings.detector.candidates(settings.tuning)[-1], each), each, pieces)
             for each in caches

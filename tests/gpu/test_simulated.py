@@ -56,10 +56,12 @@ def test_check_passes_on_a_good_card_and_names_one_that_is_too_old(tmp_path):
     assert "torch for an older CUDA" in old.out
 
 
-def test_check_names_a_driver_that_is_too_old(tmp_path):
+@pytest.mark.parametrize("command", [["check"], ["train", *TINY]], ids=["check", "under-lightning"])
+def test_a_driver_that_is_too_old_is_named(tmp_path, command):
     (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 535.104")
     (tmp_path / "nvidia-smi").chmod(0o755)
     environment = with_card(tmp_path, starts=False) | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
-    outcome = finish(start("check", env=environment))
-    assert outcome.status == 1
-    assert "The driver 535.104 is too old for CUDA" in outcome.out
+    environment["PYTORCH_NVML_BASED_CUDA_CHECK"] = str(int("train" in command))  # Lightning's import sets this.
+    outcome = finish(start(*command, env=environment))
+    assert (outcome.status, "Traceback" in outcome.err) == (1, False)
+    assert "The driver 535.104 is too old for CUDA" in outcome.out + outcome.err
