@@ -7,4 +7,3 @@ add() { oodlo run experiment=main_table size=cpu "$@" "${more[@]}"; }
 add split=random detector=paper,hybrid trunk.branch_depth=1,2
 add split=random detector=hybrid preset=recommended
 add split=single detector=guarded preset=scratch
-add split=plain detector=guarded preset=scratch split.k=3 epoch_factor=2

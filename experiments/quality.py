@@ -28,9 +28,8 @@ KINDS = {
     "depth-2": (["split=random", "trunk.branch_depth=2"], 1.0),
     "preset": (["split=random", "preset=recommended"], 1.0),
     "scratch": (["split=single", "preset=scratch"], 1.0),
-    "scratch-3": (["split=plain", "preset=scratch", "split.k=3", "epoch_factor=2"], 1.0),
 }
-SAME_STEPS = {"plain": "one", "scratch-3": "scratch"}
+SAME_STEPS = {"plain": "one"}
 SAME_SCORING = {"preset": "depth-1"}
 LOGITS_ONLY = ("depth-1 msp", "depth-2 msp")
 ROWS = {
@@ -44,7 +43,6 @@ ROWS = {
     "Shared trunk, depth 1, hybrid": ("depth-1", "hybrid"),
     "Shared trunk, depth 2, hybrid": ("depth-2", "hybrid"),
     "preset=recommended": ("preset", "hybrid"),
-    "Three plain networks, with the same aids": ("scratch-3", "guarded"),
     "preset=scratch": ("scratch", "guarded"),
 }
 

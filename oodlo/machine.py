@@ -1,6 +1,8 @@
 """What this process may use of the machine."""
 
+import atexit
 import ctypes
+import gc
 import os
 import platform
 
@@ -23,6 +25,14 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, -1)
+
+
+def search_old_objects_rarely() -> None:
+    """Importing torch and Lightning makes a million lasting objects. Python's searches of them for garbage, as they
+    pile up and again at the exit, take a third of a short command's time. Young objects are searched as often as ever.
+    """
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
+    atexit.register(gc.freeze)
 
 
 def share_the_cores() -> None:

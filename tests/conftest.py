@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -26,6 +27,10 @@ from oodlo.jobs.logs import restored_logging  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each collection of garbage searches all that the tests have imported.
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from oodlo.errors import OodloError
 from oodlo.files import DISK_FULL
 from oodlo.interruption import Interrupted, interruptible
 from oodlo.jobs.logs import log_to_console
-from oodlo.machine import keep_freed_memory, share_the_cores
+from oodlo.machine import keep_freed_memory, search_old_objects_rarely, share_the_cores
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -20,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     command, invocation = parse(list(sys.argv[1:] if arguments is None else arguments))
     log_to_console()
     keep_freed_memory()
+    search_old_objects_rarely()
     share_the_cores()
     try:
         with interruptible():

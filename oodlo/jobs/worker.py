@@ -7,7 +7,7 @@ import threading
 
 from oodlo.interruption import Interrupted, interruptible
 from oodlo.jobs.logs import log_to_console
-from oodlo.machine import keep_freed_memory
+from oodlo.machine import keep_freed_memory, search_old_objects_rarely
 
 
 def main() -> int:
@@ -16,6 +16,7 @@ def main() -> int:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     log_to_console()
     keep_freed_memory()
+    search_old_objects_rarely()
     try:
         with interruptible():
             from oodlo.data.loading import SetLoader

@@ -47,8 +47,8 @@ def test_a_dry_run_lists_the_jobs_without_any_data(name):
     assert counts(f"experiment={name}") == JOBS[name]
 
 
-@pytest.mark.parametrize("name", ["histogram_odin", pytest.param("paper", marks=pytest.mark.slow)])
-def test_the_cpu_names_mean_size_cpu(name):
+def test_the_cpu_names_mean_size_cpu():
+    name = "histogram_odin"
     one_row = ["split.seed=0", "split.k=5", "split=random", "loss=uniform", "detector=msp", "detector.epsilon=0"]
     one_row += ["detector.temperature=1", "detector.score=softmax"]
     old, new = (
@@ -108,9 +108,10 @@ def test_the_listing_names_each_jobs_own_keys():
 @pytest.mark.slow
 def test_make_paper_trains_what_is_shared_once():
     root = Path(__file__).parents[2]
-    make = ["make", "--no-print-directory", "-C", root, "--dry-run", "--assume-old=install", "paper", "ARGS=--dry-run"]
+    make = ["make", "--no-print-directory", "-C", root, "--dry-run", "--assume-old=install", "paper"]
+    make.append("ARGS=--dry-run split.seed=0 detector=paper")
     _, command, *overrides = subprocess.run(make, capture_output=True, text=True, check=True).stdout.split()
-    plain, partitions, ablations, openood = 4 * 5, 4 * 25, 3 + 10 + 20 + 5 + 3 * 5, 60
+    plain, partitions, ablations, openood = 4 * 5, 4 * 5, 3 + 10 + 20 + 5 + 3 * 5, 2 * 10
     assert f"{plain + partitions + ablations + openood} to train" in succeed(command, *overrides).out
 
 

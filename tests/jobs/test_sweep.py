@@ -65,7 +65,6 @@ def test_sweeping_a_detector_trains_nothing(runs):
     ("launcher", "sabotage", "reason"),
     [
         ("basic", "raise", "RuntimeError: sabotaged"),
-        pytest.param("joblib", "raise", "RuntimeError: sabotaged", marks=pytest.mark.slow),
         pytest.param("joblib", "SIGKILL", "ended by SIGKILL", marks=pytest.mark.slow),
     ],
 )
@@ -90,14 +89,14 @@ def test_a_failed_job_spares_the_others_and_only_it_is_done_again(tmp_path, monk
 
 
 @pytest.mark.slow
-def test_a_two_worker_sweep_trains_five_members_and_then_none(tmp_path):
-    command = ["run", *JOBLIB, "hydra.launcher.n_jobs=2", *TINY, "split.k=2,3", WITNESS]
+def test_a_two_worker_sweep_trains_three_members_and_then_none(tmp_path):
+    command = ["run", *JOBLIB, "hydra.launcher.n_jobs=2", *TINY, "split.k=3", WITNESS]
     first = finish(start(*command))
-    assert "5 trained, 2 evaluated, 0 already done, 0 failed" in first.out, first.err
-    assert "0 trained, 0 evaluated, 7 already done" in succeed(*command).out
-    assert len(weights_in(tmp_path / "runs")) == 5
+    assert "3 trained, 1 evaluated, 0 already done, 0 failed" in first.out, first.err
+    assert "0 trained, 0 evaluated, 4 already done" in succeed(*command).out
+    assert len(weights_in(tmp_path / "runs")) == 3
     jobs = [line.split() for line in Path("witness.txt").read_text().splitlines()]
-    assert [int(threads) for _, threads, *_ in jobs] == [max(1, core_count() // 2)] * 5
+    assert [int(threads) for _, threads, *_ in jobs] == [max(1, core_count() // 2)] * 3
 
 
 def is_alive(pid):

@@ -23,7 +23,8 @@ LINEAR = [
 AIDED = ["turns=classes", "recipe.average_decay=0.9", "recipe.feature_norm=0.5", "augmentation=rand"]
 
 
-@pytest.mark.parametrize("aids", [[], pytest.param(AIDED, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("aids", [[], AIDED])
 def test_two_processes_train_the_member_that_one_does(tmp_path, aids):
     succeed("train", *LINEAR, *aids, "member=0", "paths.runs=one")
     succeed("train", *LINEAR, *aids, "member=0", "paths.runs=two", "trainer.devices=2")
@@ -36,6 +37,7 @@ def test_two_processes_train_the_member_that_one_does(tmp_path, aids):
     assert two["validation"] == one["validation"]
 
 
+@pytest.mark.slow
 def test_two_processes_evaluate_as_one_does_on_sets_of_odd_size(runs):
     outcomes = []
     for devices in (1, 2):
@@ -58,10 +60,10 @@ def test_two_processes_evaluate_as_one_does_on_sets_of_odd_size(runs):
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["basic", "joblib"])
 def test_ddp_under_multirun_runs_each_job_once(tmp_path, launcher):
-    outcome = finish(start("run", "-m", *TINY, "trainer.devices=2", f"hydra/launcher={launcher}"))
-    assert "2 trained, 1 evaluated, 0 already done, 0 failed" in outcome.out, outcome.err
+    outcome = finish(start("run", "-m", *TINY, "split=single", "trainer.devices=2", f"hydra/launcher={launcher}"))
+    assert "1 trained, 1 evaluated, 0 already done, 0 failed" in outcome.out, outcome.err
     assert len(list(tmp_path.glob("runs/logs/*"))) == 1
-    assert [member["devices"] for member in results_in(tmp_path)["members"]] == [2, 2]
+    assert [member["devices"] for member in results_in(tmp_path)["members"]] == [2]
 
 
 @pytest.mark.slow

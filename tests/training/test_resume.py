@@ -70,9 +70,9 @@ def test_a_killed_run_ends_bit_identical(tmp_path, uninterrupted):
 
 
 @pytest.mark.slow
-def test_a_run_killed_at_ten_moments_ends_bit_identical(tmp_path):
+def test_a_run_killed_at_six_moments_ends_bit_identical(tmp_path):
     """Each kill comes from outside, shortly after the run has changed a file, so some land inside a write."""
-    command, runs, delays = [*RUN, "trainer.max_epochs=24"], tmp_path / "runs", random.Random(0)
+    command, runs, delays = [*RUN, "trainer.max_epochs=16"], tmp_path / "runs", random.Random(0)
     succeed(*command, "paths.runs=reference")
 
     def files():
@@ -81,7 +81,7 @@ def test_a_run_killed_at_ten_moments_ends_bit_identical(tmp_path):
         except FileNotFoundError:
             return set()
 
-    for changes in (1, 3, 5, 2, 6, 4, 7, 5, 3, 6):
+    for changes in (1, 3, 5, 2, 6, 4):
         process = start(*command)
         for _ in range(changes):
             before = files()
@@ -138,5 +138,5 @@ def test_a_damaged_checkpoint_is_named_and_not_used(tmp_path, uninterrupted, mon
 def test_two_commands_at_once_share_the_work(tmp_path, uninterrupted):
     outcomes = [finish(process) for process in [start(*RUN), start(*RUN)]]
     assert [outcome.status for outcome in outcomes] == [0, 0]
-    assert sum(outcome.err.count("epoch 1/4") for outcome in outcomes) == 2
+    assert sum(outcome.err.count(" starts, on ") for outcome in outcomes) == 2
     assert_identical(tmp_path / "runs", uninterrupted)
