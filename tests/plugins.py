@@ -155,16 +155,17 @@ class Overflow(Callback):
 
 
 class Hoarder(Callback):
-    """Runs out of memory while it holds a tensor. `alive` has, for each job, how many earlier ones were left."""
+    """Holds a tensor, and fails as $HOARDER says. `alive` has, for each job, how many earlier ones were left."""
 
     held: ClassVar = []
     alive: ClassVar = []
 
-    def on_train_start(self, *_):
+    def on_train_start(self, trainer, _):
         self.alive.append(sum(each() is not None for each in self.held))
-        activations = torch.zeros(9)
+        activations = trainer.hoard = torch.zeros(9)
         self.held.append(weakref.ref(activations))
-        raise {"oom": torch.OutOfMemoryError, "other": KeyError}[os.environ["HOARDER"]]("CUDA out of memory")
+        if error := {"oom": torch.OutOfMemoryError, "other": KeyError}.get(os.environ["HOARDER"]):
+            raise error("CUDA out of memory")
 
 
 def digits_with_other_test_images(root, unseen):

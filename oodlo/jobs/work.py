@@ -16,14 +16,16 @@ def do_work(job: Job, loader: SetLoader, rank: int = 0) -> None:
     from oodlo.ensemble.memory import free_memory, is_out_of_memory
 
     _check_granted_gpu(job)
+    cause = None
     try:
-        return _train(job, loader, rank) if isinstance(job, TrainJob) else _evaluate(job, loader, rank)
+        _train(job, loader, rank) if isinstance(job, TrainJob) else _evaluate(job, loader, rank)
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
-        cause = str(error).partition(". ")[0]
-    free_memory()
-    raise OodloError(f"Memory ran out ({cause or 'MemoryError'}). {_memory_advice(job)}")
+        cause = str(error).partition(". ")[0] or "MemoryError"
+    free_memory()  # A Trainer and its module refer to each other, and would keep their weights through the next job.
+    if cause:
+        raise OodloError(f"Memory ran out ({cause}). {_memory_advice(job)}")
 
 
 def _check_granted_gpu(job: Job) -> None:

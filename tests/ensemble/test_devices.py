@@ -86,8 +86,8 @@ def test_marks_leave_their_device_before_they_become_float64():
     assert metric.compute()[:, 1].tolist() == [1, 0]
 
 
-@pytest.mark.parametrize("error", ["oom", "other"])
-def test_a_failed_job_does_not_keep_its_tensors_for_the_rest_of_the_sweep(monkeypatch, error):
+@pytest.mark.parametrize("error", ["oom", "other", "none"])
+def test_a_job_does_not_keep_its_tensors_for_the_rest_of_the_sweep(monkeypatch, error):
     from plugins import Hoarder
 
     monkeypatch.setenv("HOARDER", error)
