@@ -26,6 +26,6 @@ class Turns(BaseDetector):
 
     def score(self, outputs: Outputs) -> Tensor:
         logits = torch.stack(outputs.turn_logits()).double() / self._temperature
-        odds = logits.log_softmax(dim=3) - torch.zeros_like(logits).log_softmax(dim=3)
+        odds = logits.log_softmax(dim=3) - logits.new_zeros(TURNS).log_softmax(dim=0)
         true = torch.stack([odds[:, :, turn, turn] for turn in range(TURNS)])  # ONNX has no diagonal in float64.
         return self._temperature * true.mean(dim=(0, 1))

@@ -34,7 +34,7 @@ def class_and_turn_logits(logits: Tensor, kind: TurnOutputs) -> tuple[Tensor, Te
     """
     if kind == "head":
         return logits[:, :1, :-TURNS], logits[:, :, -TURNS:]
-    blocks = logits.unflatten(2, (TURNS, logits.shape[2] // TURNS))
+    blocks = logits.reshape(-1, TURNS, TURNS, logits.shape[2] // TURNS)  # `unflatten` would fix N in an ONNX trace.
     return torch.stack([blocks[:, turn, turn] for turn in range(TURNS)], dim=1), blocks.logsumexp(dim=3)
 
 
