@@ -108,7 +108,9 @@ def _leave_signals_to_submitit() -> None:
 def _describe(status: int) -> str:
     number = -status if status < 0 else status - 128
     if number not in set(signal.Signals):
-        return f"The job's process ended with status {status} before its work was done. See its log."
+        # The child stamps its results with the code that it found, and the parent looks for the code that it loaded.
+        remedy = "See its log." if status else "If you changed code meanwhile, run the command again."
+        return f"The job's process ended with status {status} before its work was done. {remedy}"
     hint = " The system does that when memory runs out." if number == signal.SIGKILL else ""
     return f"The job's process was ended by {signal.Signals(number).name}.{hint} Run the command again to resume."
 
