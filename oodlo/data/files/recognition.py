@@ -24,7 +24,7 @@ from oodlo.data.files.signs import (
     tables_in,
 )
 from oodlo.data.files.sources import LIST_SUFFIXES, Source, loose_pictures, open_source, subfolders
-from oodlo.data.files.tables import TABLE_SUFFIXES, Table, read_table
+from oodlo.data.files.tables import TABLE_SUFFIXES, NoPicturesError, Table, read_table
 from oodlo.data.files.unpacking import is_archive, unpacked
 from oodlo.data.files.walk import composed, find_pictures
 from oodlo.data.root import DataRoot
@@ -170,12 +170,14 @@ class Recogniser:
         """The table or list in a folder that labels its pictures. With class folders, one that agrees is not needed."""
         found = []
         flat = len(folders) < 2
+        # Without the table there would be one class, named `images` or the like.
+        needed = flat and not any(map(subfolders, folders))
+        faults = []
         for file in tables_in(path):
             try:
-                source = self._file_source(file, [*folders, path] if flat else [path], needs_labels=False)
+                source = self._file_source(file, [*folders, path] if flat else [path], needs_labels=needed)
             except OodloError as error:
-                if flat and not any(map(subfolders, folders)) and not str(error).startswith("No column"):
-                    raise
+                faults.append(error)
                 continue
             by_folder = source and len(
                 {*zip(source.labels or (), (Path(each).parent for each in source.paths), strict=True)}
@@ -186,6 +188,12 @@ class Recogniser:
             raise OodloError(
                 f"{' and '.join(map(str, found))} could each hold the labels. Give one of them as data.root."
             )
+        if needed and faults and not found:
+            fault = min(faults, key=lambda each: isinstance(each, NoPicturesError))
+            raise OodloError(f"{fault} If it is not meant to label the pictures, move it away.") from fault
+        for fault in faults:
+            if not isinstance(fault, NoPicturesError):
+                log.warning("A table is passed over. %s", fault)
         return next(iter(found), None)
 
     def _from_file(self, file: Path, folders: Sequence[Path], splits: dict[str, list[Path]] | None = None) -> Layout:

@@ -57,7 +57,13 @@ def role_of(cell: str, file: Path) -> str:
 
 def tables_in(folder: Path) -> list[Path]:
     names = (name for name in visible_names(folder) if name.lower().endswith(TABLE_SUFFIXES))
-    return [folder / name for name in names if "submission" not in name.lower()]  # Kaggle's has made-up labels.
+    return [file for name in names if (file := folder / name).is_file() and not _holds_guesses(file)]
+
+
+def _holds_guesses(table: Path) -> bool:
+    """Kaggle's sample submission has made-up labels, and the output of `oodlo predict` has predicted ones."""
+    with table.open("rb") as opened:
+        return "submission" in table.name.lower() or b",p_value,is_ood" in opened.readline(200)
 
 
 def is_table(file: Path) -> bool:

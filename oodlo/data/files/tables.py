@@ -18,6 +18,10 @@ _LABEL_NAMES = re.compile(r"(label|class|category|target|species|breed|diagnosis
 _SPLIT_NAMES = ("split", "set", "subset", "partition", "data set", "dataset")
 
 
+class NoPicturesError(OodloError):
+    """The table is about something else, or its pictures lie elsewhere."""
+
+
 @dataclass(frozen=True)
 class Table:
     """`columns` has the cells of every column but the pictures', by its heading, or else by its number from 1."""
@@ -44,10 +48,16 @@ class Table:
             if cells is not self.splits and name != grouped_by and not _counts_rows(cells)
         }
         named = [name for name in others if _LABEL_NAMES.fullmatch(name.casefold())]
+        marks = {name: cells for name, cells in others.items() if 2 * sum(map(_is_mark, cells)) > len(cells)}
         if chosen is not None:
             labels = self.column(chosen, "data.label_column")
-        elif len(others) > 1 and not named and all(set(cells) <= {"0", "1", "0.0", "1.0"} for cells in others.values()):
-            labels = self._from_marks(others)
+        elif len(marks) > 1 and not named:
+            if rivals := [name for name, cells in others.items() if name not in marks and len(set(cells)) > 1]:
+                raise OodloError(
+                    f"The labels in {self.file} could be in the columns of 0 and 1, one for each class, or in "
+                    f"{' or '.join(rivals)}. For the first, remove the other columns. Otherwise set data.label_column."
+                )
+            labels = self._from_marks(marks)
         elif len(named or others) == 1:
             labels = others[next(iter(named or others))]
         elif others:
@@ -63,17 +73,30 @@ class Table:
 
     def _from_marks(self, columns: dict[str, list[str]]) -> list[str]:
         """One column for each class, with a 1 in one of them."""
+        for name, cells in columns.items():
+            if odd := next((row for row in zip(self.paths, cells, strict=True) if not _is_mark(row[1])), None):
+                raise OodloError(
+                    f"In {self.file}, {odd[0]} has '{odd[1]}' in the column {name}, where 0 or 1 is expected. "
+                    "Correct it. If one column alone holds the labels, name it as data.label_column."
+                )
         marked = [[name for name, cells in columns.items() if float(cells[row])] for row in range(len(self.paths))]
         for path, names in zip(self.paths, marked, strict=True):
             if len(names) != 1:
                 raise OodloError(
                     f"In {self.file}, {path} has {len(names)} classes, and oodlo needs exactly one for each picture. "
-                    "Correct it, or choose one column with data.label_column."
+                    "Correct it. If one column alone holds the labels, name it as data.label_column."
                 )
         return [names[0] for names in marked]
 
 
 _NO_VALUE = ("", "n/a", "#n/a", "nan", "null")
+
+
+def _is_mark(cell: str) -> bool:
+    try:
+        return float(cell) in (0, 1)
+    except ValueError:
+        return False
 
 
 def _counts_rows(cells: Sequence[str]) -> bool:
@@ -90,7 +113,7 @@ def read_table(file: Path, folders: Sequence[Path], encoding: str | None = None)
         if any(found):
             break
     else:
-        raise OodloError(
+        raise NoPicturesError(
             f"No column of {file} names pictures under {folders[0]}. If they lie elsewhere, set files.list_root."
         )
     at = max(range(len(found)), key=lambda column: len(found[column]))
@@ -98,7 +121,10 @@ def read_table(file: Path, folders: Sequence[Path], encoding: str | None = None)
     first = next(number for number, row in enumerate(rows) if index.find(row[at]) or is_picture_name(row[at]))
     while first and _looks_like_data(rows[first - 1], rows[first:], at):
         first -= 1
-    headings = rows[first - 1] if first and rows[first - 1][at] else [""] * len(found)
+    # A title above the headings, or a row of units below them, has fewer different words.
+    headings = max(reversed(rows[:first]), key=lambda row: len(set(row) - {""}), default=[""] * len(found))
+    if twice := [name for name, count in Counter(headings).items() if name and count > 1]:
+        raise OodloError(f"{file} has two columns named '{twice[0]}'. Rename one.")
     body = [row for row in rows[first:] if row != headings]
     paths = [index.find(row[at], must_be_clear=file) or str(folder / row[at]) for row in body]
     others = [column for column in range(len(found)) if column != at]

@@ -12,15 +12,17 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
 
 
 def read_lines(file: Path, encoding: str | None = None) -> list[str]:
     """UTF-8, UTF-16 and UTF-32 are recognised. Any other `encoding` must be named, as a guess would garble names."""
     content = file.read_bytes()
     found = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
-    if found == "utf-8-sig" and 0 in content:  # UTF-16 without a mark: ASCII has a zero in each pair.
-        found = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    # In UTF-16 without a mark, ASCII has a zero on one side of each pair. Zeros that pad a cell lie on both.
+    lead = content[1::2].count(0) - content[::2].count(0)
+    if found == "utf-8-sig" and abs(lead) > len(content) / 8:
+        found = "utf-16-le" if lead > 0 else "utf-16-be"
     for name in (found, *([encoding] if encoding else [])):
         try:
             return re.split(r"\r\n|\r|\n", content.decode(name).translate(_INVISIBLE))

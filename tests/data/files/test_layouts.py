@@ -16,6 +16,7 @@ from support import class_pictures, pixels, png, succeed, tar, write_files, writ
 from oodlo import OodloError
 from oodlo.data import folder
 from oodlo.data.root import DataRoot
+from oodlo.deploy.rows import row_format
 
 PICTURES = class_pictures(6, ("ant", "bee", "cat"))
 OTHERS = class_pictures(2, ("ant", "bee", "cat"), seed=1)
@@ -215,6 +216,62 @@ def test_a_table_in_a_code_page_is_read_only_once_that_is_named(tmp_path):
     with pytest.raises(OodloError, match=r"files\.encoding=cp1252"):
         load()
     assert load(files={"encoding": "cp1252"}).classes == ["anté", "beeé", "caté"]
+
+
+def write_table(heading, line):
+    """The pictures in one folder, beside a table. `line` is given a picture's name and class."""
+    files = {name.replace("/", ""): image for name, image in PICTURES.items()}
+    write_pictures(Path("photos/images"), files)
+    Path("photos/labels.csv").write_text("\n".join([heading, *(line(name, name[:3]) for name in files)]))
+
+
+def marks(label, one="1"):
+    return ",".join(one if label == each else "0" for each in ("ant", "bee", "cat"))
+
+
+@pytest.mark.parametrize(
+    ("heading", "line"),
+    [
+        ("file,ant,bee,cat\n,-,-,-", lambda name, label: f"{name},{marks(label)}"),
+        ("My photos\n,ant,bee,cat", lambda name, label: f"{name},{marks(label, '1E+00')}"),
+        ("file,ant,bee,cat,remark", lambda name, label: f"{name},{marks(label)},checked"),
+        ("file,label", lambda name, label: f"{name},{label}\0\0"),
+    ],
+    ids=["units", "title-and-exponents", "remarks", "padding"],
+)
+def test_a_table_with_frills_gives_the_same_labels(heading, line):
+    write_table(heading, line)
+    read = {pair for pairs in content(load()).values() for pair in pairs}
+    assert read == {(name[:3], image.tobytes()) for name, image in PICTURES.items()}
+
+
+@pytest.mark.parametrize(
+    ("heading", "line", "message"),
+    [
+        ("file,label", lambda name, _: f"{name},", "no column of labels"),
+        ("id,label", lambda name, label: f"other-{name[:-4]},{label}", "No column of .* names pictures"),
+        ("file,label,label", lambda name, label: f"{name},{label},x", "two columns named 'label'"),
+        ("file,ant,bee,cat", lambda name, label: f"{name},{marks(label, '?')}", "where 0 or 1 is expected"),
+        (
+            "file,ant,bee,cat,by",
+            lambda name, label: f"{name},{marks(label)},{name[-5]}x",
+            "columns of 0 and 1.* or in by",
+        ),
+    ],
+    ids=["no-labels", "other-names", "one-name-twice", "odd-mark", "marks-or-a-column"],
+)
+def test_a_faulty_table_never_leaves_one_class_named_images(heading, line, message):
+    write_table(heading, line)
+    with pytest.raises(OodloError, match=message):
+        load()
+
+
+def test_our_own_predictions_are_never_labels():
+    write_pictures(Path("photos"), PICTURES)
+    before = content(load())
+    rows = [f"{name},{'ant' if at % 2 else 'bee'},0.9,0.1,0.5,false\r\n" for at, name in enumerate(PICTURES)]
+    Path("photos/predictions.csv").write_text(row_format(".csv")[0] + "".join(rows))
+    assert content(load()) == before
 
 
 def test_a_rare_class_is_named_with_the_minimum_that_really_works(tmp_path):
