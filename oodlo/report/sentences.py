@@ -6,6 +6,7 @@ from typing import Any
 
 _NOISES = ("uniform", "gaussian", "blank")
 _RANKS_SHOWN = 6
+_FEWEST_TRIED = 5  # The forecast's error was measured on this many classes or more.
 
 
 def real_and_noise(sets: Mapping[str, Any], config: Mapping[str, Any]) -> tuple[list[str], list[str]]:
@@ -68,6 +69,11 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
         "The brackets are meant to hold nine classes in ten."
     )
     lines = [expected]
+    if (count := len(found["classes"])) < _FEWEST_TRIED:
+        lines.append(
+            f"Warning: the forecast rests on only {count} classes. A new one that resembles one of them may be "
+            "caught far less often. Put examples in an OOD set to find out."
+        )
     if ranking := found.get("ranking"):
         shown = "; ".join(f"{' + '.join(each['parts'])} {each['auroc']:.1f}" for each in ranking[:_RANKS_SHOWN])
         winner = " + ".join(ranking[0]["parts"])

@@ -8,6 +8,7 @@ from support import TINY, ensemble_for, evaluated, refused, succeed
 
 from oodlo.evaluation.forecast import FoldScores, choose_parts, forecast_of
 from oodlo.method.forecast import prediction_interval
+from oodlo.report.sentences import forecast_lines
 from oodlo.runs.folds import forecast_folds
 from oodlo.training.datamodule import LeaveOutData
 
@@ -68,6 +69,13 @@ def test_the_best_sum_wins_and_is_not_flattered_by_having_won():
     _, forecast = choose_parts([fold(0, one=3, other=0), fold(1, one=0, other=3)], [], 1)
     assert forecast["ranking"][0]["auroc"] > 70
     assert forecast["auroc"] == pytest.approx(50, abs=5)
+
+
+@pytest.mark.parametrize(("classes", "warnings"), [("abc", 1), ("abcde", 0)])
+def test_a_forecast_from_few_classes_comes_with_a_warning(classes, warnings):
+    figures = {"auroc": 90, "fpr_at_95_tpr": 30}
+    forecast = figures | {"intervals": dict.fromkeys(figures, (20, 99)), "classes": dict.fromkeys(classes, figures)}
+    assert "".join(forecast_lines({"forecast": forecast})).count("Warning: the forecast rests on only 3") == warnings
 
 
 def test_auto_shows_its_ranking_exports_its_choice_and_never_sees_a_test_image():
