@@ -29,6 +29,7 @@ from oodlo.networks import EfficientNetLite0
 from oodlo.networks.fused import CPU_BATCH, fuse_bodies
 
 BATCH, TRAINING_PHOTOS = 32, 2000
+DEFAULT_BATCH = 100  # Of `predict`.
 
 
 def write_photos(folder: Path, count: int, size: tuple[int, int]) -> None:
@@ -72,7 +73,7 @@ def on_pixels(bundle: Path | None, tick: Tick) -> None:
     keep_freed_memory()
     compute, pixels = (
         choose_compute(choose_device()),
-        np.random.default_rng(0).integers(0, 256, (BATCH, 224, 224, 3), np.uint8),
+        np.random.default_rng(0).integers(0, 256, (DEFAULT_BATCH, 224, 224, 3), np.uint8),
     )
     if bundle:
         predictor = oodlo.load(bundle)
@@ -82,9 +83,9 @@ def on_pixels(bundle: Path | None, tick: Tick) -> None:
     fuse_bodies(body.to(compute.device).to(memory_format=compute.memory_format), compute.dtype)
     with compute.autocast():
         while True:
-            for part in torch.from_numpy(pixels).split(CPU_BATCH if compute.device.type == "cpu" else BATCH):
+            for part in torch.from_numpy(pixels).split(CPU_BATCH if compute.device.type == "cpu" else DEFAULT_BATCH):
                 body(2 * to_float(part.to(compute.device)) - 1).cpu()
-            tick(BATCH)
+            tick(DEFAULT_BATCH)
 
 
 def measure(scratch: Path, photos: Path | None, bundle: Path | None, rounds: int) -> None:

@@ -29,7 +29,9 @@ class Classifier(nn.Module):
         self.register_buffer("deviation", torch.tensor(deviation, dtype=torch.float32).view(-1, 1, 1))
 
     def normalised(self, images: Tensor) -> Tensor:
-        return (images - self.mean) / self.deviation
+        # Spread over one image first. On channels-last images, a CPU would otherwise work three numbers at a time.
+        blank = torch.zeros_like(images[:1])
+        return (images - (blank + self.mean)) / (blank + self.deviation)
 
     def parts(self) -> tuple[nn.Module, list[nn.Module]]:
         """The layers that the heads share, and those of each head."""

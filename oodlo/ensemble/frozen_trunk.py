@@ -21,11 +21,12 @@ from oodlo.networks.fused import CPU_BATCH
 def stage_statistics(output: Tensor, channels_last: bool = False) -> Tensor:
     """(N, C, 2): each channel's mean and deviation over the positions of (N, C, H, W), or the tokens of (N, T, C)."""
     if output.ndim == 3 or (channels_last and output.ndim == 4):
-        values = output.flatten(1, -2).float()
+        values = output.flatten(1, -2)
     else:
-        values = output.reshape(*output.shape[:2], -1).transpose(1, 2).float()
+        values = output.reshape(*output.shape[:2], -1).transpose(1, 2)
+    values = values.to(torch.float32, copy=True)  # One copy, changed in place, stays in a CPU's cache.
     mean = values.mean(dim=1)
-    variance = (values - mean[:, None]).square().mean(dim=1)
+    variance = values.sub_(mean[:, None]).square_().mean(dim=1)
     # The root of zero has no gradient.
     return torch.stack([mean, (variance + 1e-12 if variance.requires_grad else variance).sqrt()], dim=2)
 
