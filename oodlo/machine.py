@@ -33,15 +33,3 @@ def search_old_objects_rarely() -> None:
     """
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
-
-
-def share_the_cores() -> None:
-    """Call this before torch is imported.
-
-    OpenMP's threads spin for milliseconds while they wait for each other. If another program has taken a core, each
-    of a step's hundreds of operations then waits for the system to bring a thread back. A short spin and a sleep
-    cost little on an idle machine.
-    """
-    if "OMP_WAIT_POLICY" not in os.environ:
-        os.environ.setdefault("GOMP_SPINCOUNT", "1000")
-        os.environ.setdefault("KMP_BLOCKTIME", "0")

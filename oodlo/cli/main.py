@@ -11,7 +11,8 @@ from oodlo.errors import OodloError
 from oodlo.files import DISK_FULL
 from oodlo.interruption import Interrupted, interruptible
 from oodlo.jobs.logs import log_to_console
-from oodlo.machine import keep_freed_memory, search_old_objects_rarely, share_the_cores
+from oodlo.machine import keep_freed_memory, search_old_objects_rarely
+from oodlo.threads import watch_the_cores
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -21,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     log_to_console()
     keep_freed_memory()
     search_old_objects_rarely()
-    share_the_cores()
+    watch_the_cores()
     try:
         with interruptible():
             import_module(f"oodlo.cli.{'questions' if invocation.is_question else command}").main(invocation)

@@ -10,6 +10,7 @@ from oodlo.deploy.rows import row_format
 from oodlo.files import atomic_write
 from oodlo.interruption import raise_if_interrupted
 from oodlo.progress import progress
+from oodlo.threads import use_the_free_cores
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,7 @@ def main(invocation: Invocation) -> None:
 
         page = FlaggedPage(settings.page, settings.examples, images)
     _, predictor = open_bundle(settings)
+    use_the_free_cores()
     count = flagged = skipped = 0
     with (
         atomic_write(out) if out else nullcontext(sys.stdout.buffer) as file,

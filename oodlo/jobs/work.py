@@ -9,6 +9,7 @@ from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.jobs.leases import LEASE_VARIABLE
 from oodlo.runs.tracker import Tracker
 from oodlo.runs.tracking import track
+from oodlo.threads import use_the_free_cores
 
 
 def do_work(job: Job, loader: SetLoader, rank: int = 0) -> None:
@@ -16,6 +17,7 @@ def do_work(job: Job, loader: SetLoader, rank: int = 0) -> None:
     from oodlo.ensemble.memory import free_memory, is_out_of_memory
 
     _check_granted_gpu(job)
+    use_the_free_cores()
     cause = None
     try:
         _train(job, loader, rank) if isinstance(job, TrainJob) else _evaluate(job, loader, rank)
