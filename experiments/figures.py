@@ -11,11 +11,11 @@ DOCS = Path(__file__).parents[1] / "docs"
 # For each row of the table that is drawn: its label, and where that lies in each panel, in points.
 POINTS = {
     "One network, MSP": ("One network, MSP", (7, -3), (7, -3)),
-    "One network, hybrid": ("One network, hybrid", (7, -3), (0, 9)),
+    "One network, hybrid": ("One network, hybrid", (7, -3), (-4, 9)),
     "Five plain networks, hybrid": ("Five plain networks, hybrid", (7, -1), (7, -3)),
     "The paper's method": ("The paper's method", (7, -5), (-40, 8)),
-    "`preset=recommended`": ("preset=recommended", (7, 3), (7, 3)),
-    "**`preset=scratch`**": ("preset=scratch", (7, -3), (7, -3)),
+    "`preset=recommended`": ("recommended", (7, 3), (5, -14)),
+    "**`preset=scratch`**": ("scratch", (7, -3), (-20, -15)),
 }
 
 
