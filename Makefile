@@ -22,7 +22,7 @@ test: install
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m "not slow"
 
 test-all: test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -28,6 +28,7 @@ def blocks(page, *languages):
         ("checkpoint", "detector=fdbd"),
     ],
 )
+@pytest.mark.slow
 def test_one_python_file_and_one_yaml_file_add_the_thing(tmp_path, name, in_report):
     page = (HOW_TOS / f"{name}.md").read_text()
     files = {text.split()[1]: text for text in blocks(page, "python", "yaml")}

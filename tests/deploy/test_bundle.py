@@ -248,6 +248,7 @@ def test_a_users_own_network_loads_once_it_is_allowed(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_loading_imports_no_training_stack_and_stdout_takes_the_csv(home, bundle):
     assert {path.suffix for path in bundle.iterdir()} == {".json", ".safetensors"}
     script = "import sys, oodlo; oodlo.load('bundle').predict(sys.argv[1]); print(*sys.modules)"

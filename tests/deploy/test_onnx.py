@@ -59,6 +59,7 @@ def test_the_preset_from_scratch(more):
 
 
 @pytest.mark.parametrize("model", NARROW)
+@pytest.mark.slow
 def test_every_network_on_a_shared_trunk(model):
     overrides = [*TINY[1:], f"model={model}", *NARROW[model], "preset=recommended", "trainer.max_epochs=1"]
     succeed("train", *overrides)
@@ -88,6 +89,7 @@ def test_calibrating_again_moves_the_files_threshold_too(runs):
     assert_agrees(digits())
 
 
+@pytest.mark.slow
 def test_the_how_to_runs_without_torch(tmp_path):
     large = {name: image.repeat(6, 0).repeat(7, 1) for name, image in class_pictures(30).items()}
     write_pictures(tmp_path / "photos", large)

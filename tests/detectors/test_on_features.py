@@ -100,6 +100,7 @@ def test_a_balanced_sample_is_bounded_and_spares_rare_classes(labels, count):
         "sum +detector.parts.theirs={_target_:pytorch_ood.detector.fDBD}",
     ],
 )
+@pytest.mark.slow
 def test_each_works_on_members_from_scratch_and_in_a_bundle(runs, choice):
     overrides = [*TINY, "scoring.precision=32", *f"detector={choice}".split()]
     _, scores = evaluated(*overrides)

@@ -68,7 +68,9 @@ DIRECT = {
 }
 
 
-@pytest.mark.parametrize("choice", DIRECT)
+@pytest.mark.parametrize(
+    "choice", [each if each in ("gen", "vim", "ash") else pytest.param(each, marks=pytest.mark.slow) for each in DIRECT]
+)
 def test_an_evaluation_and_a_bundle_give_the_librarys_scores_with_our_sign(store, tmp_path, choice):
     shutil.copytree(store, tmp_path / "runs")
     ensemble, overrides = ensemble_for(*SINGLE), [*SINGLE, *f"detector={choice}".split()]

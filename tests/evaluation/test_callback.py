@@ -91,6 +91,7 @@ def test_fit_works_with_or_without_ood_loaders_but_test_needs_them():
         trainer.test(Classifier(), data["digits"])
 
 
+@pytest.mark.slow
 def test_under_ddp_every_image_counts_once():
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else None
     subprocess.run([sys.executable, __file__], check=True, timeout=300, env=environment, capture_output=True)

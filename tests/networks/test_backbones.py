@@ -106,6 +106,7 @@ def test_a_librarys_checkpoint_is_evaluated_with_its_classifier():
 
 
 @pytest.mark.parametrize("library", ["timm", "torchvision"])
+@pytest.mark.slow
 def test_default_weights_are_downloaded_once_and_never_to_restore(server, monkeypatch, library):
     name = {"timm": "test_resnet", "torchvision": "shufflenet_v2_x0_5"}[library]
     state, buffer = (

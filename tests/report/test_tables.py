@@ -76,6 +76,7 @@ def test_the_best_is_marked_within_its_block_and_never_in_the_papers_columns():
         ("detector=energy", "detector"),
     ],
 )
+@pytest.mark.slow
 def test_another_budget_or_setting_is_a_row_of_its_own(runs, change, key):
     succeed("run", *TINY, "seed=1", change)
     assert keys(table()) == [key]

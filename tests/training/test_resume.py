@@ -61,6 +61,7 @@ def stop_at(step, monkeypatch):
     return outcome
 
 
+@pytest.mark.slow
 def test_a_killed_run_ends_bit_identical(tmp_path, uninterrupted):
     for step in (6, 14):
         assert finish(start(*RUN, env=os.environ | {"SABOTAGE": f"SIGKILL:{step}"})).status == -9
@@ -104,6 +105,7 @@ def test_sigterm_ends_even_a_sweep_with_a_bad_status(tmp_path, uninterrupted, mo
 
 
 @pytest.mark.parametrize("victim", ["last.ckpt", "weights.safetensors", "member.json", "scores.npz"])
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(tmp_path, uninterrupted, monkeypatch, victim):
     stop_at(6, monkeypatch)
     sync, full = os.fsync, []

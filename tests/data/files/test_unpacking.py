@@ -40,6 +40,7 @@ ARCHIVES = {
 
 
 @pytest.mark.parametrize("name", ARCHIVES)
+@pytest.mark.slow
 def test_a_bad_archive_is_refused_in_little_memory_and_leaves_nothing(tmp_path, name):
     make, message = ARCHIVES[name]
     (tmp_path / name).write_bytes(make())
