@@ -7,3 +7,4 @@ add() { oodlo run experiment=main_table size=cpu "$@" "${more[@]}"; }
 add split=random detector=paper,hybrid trunk.branch_depth=1,2
 add split=random detector=hybrid preset=recommended
 add split=single detector=guarded preset=scratch
+add split=plain split.k=3 epoch_factor=2 detector=guarded preset=scratch

@@ -28,8 +28,9 @@ KINDS = {
     "depth-2": (["split=random", "trunk.branch_depth=2"], 1.0),
     "preset": (["split=random", "preset=recommended"], 1.0),
     "scratch": (["split=single", "preset=scratch"], 1.0),
+    "three": (["split=plain", "split.k=3", "preset=scratch", "epoch_factor=2"], 1.0),
 }
-SAME_STEPS = {"plain": "one"}
+SAME_STEPS = {"plain": "one", "three": "scratch"}
 SAME_SCORING = {"preset": "depth-1"}
 LOGITS_ONLY = ("depth-1 msp", "depth-2 msp")
 ROWS = {
@@ -44,6 +45,7 @@ ROWS = {
     "Shared trunk, depth 2, hybrid": ("depth-2", "hybrid"),
     "preset=recommended": ("preset", "hybrid"),
     "preset=scratch": ("scratch", "guarded"),
+    "Three plain networks with its aids, at its cost": ("three", "guarded"),
 }
 
 
