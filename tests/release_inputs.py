@@ -38,3 +38,42 @@ def write_photos(root):
         (root / name).mkdir(parents=True)
         for number, image in enumerate(images):
             (root / name / f"{number:02}.ppm").write_bytes(b"P6 8 10 255\n" + image.tobytes())
+
+
+# From here on, for tests/release/b2635da.
+_BACKBONE = ["data=folder", "data.root=photos", "model=timm", "model.size=32", "trainer.precision=32"]
+_BACKBONE += ["data.validation_fraction=0.25", "ood.test=[]", "report.figures=false"]
+_HEADS = ["trunk=frozen", "loss=uniform", "detector=sum", "trunk.frozen.hidden=8", "recipe.min_epoch_images=200"]
+_CONVOLUTIONAL = [*_BACKBONE, "model.architecture=test_efficientnet", "model.weights=efficientnet.safetensors"]
+FROZEN = [*_CONVOLUTIONAL, *_HEADS, "forecast.folds=2"]
+FROZEN_UNFINISHED = [*FROZEN, "seed=1", "trainer.check_val_every_n_epoch=1", UNFINISHED[-1]]
+FIXED_SIZE = [*_BACKBONE, "model.architecture=test_vit", "model.weights=vit.safetensors", *_HEADS, "detector=msp"]
+FIXED_SIZE += ["forecast.enabled=false", "calibration.folds=0"]
+SCRATCH = [*COMMON, "preset=scratch", "turns=head"]
+
+
+def write_scenes(root):
+    """Pictures without copies, so that enough are held out for a threshold."""
+    folders = {"ood/odd": pictures(12, 6, 5)[4]}
+    for split, images in (("train", pictures(30, 4)), ("test", pictures(6, 5))):
+        folders |= {f"{split}/{name}": own for name, own in zip(("ant", "bee", "cat", "dog"), images, strict=True)}
+    for name, images in folders.items():
+        (root / name).mkdir(parents=True)
+        for number, image in enumerate(images):
+            (root / name / f"{number:02}.ppm").write_bytes(b"P6 8 10 255\n" + image.tobytes())
+
+
+def write_backbones(folder):
+    """Weights that take two values in each layer, so that the stored files compress well."""
+    import safetensors.numpy
+    import timm
+
+    for name in ("efficientnet", "vit"):
+        random, state = np.random.RandomState(0), {}
+        for key, tensor in timm.create_model(f"test_{name}").state_dict().items():
+            state[key] = tensor.numpy() * 0 + (key.endswith(("weight", "running_var")))
+            if tensor.ndim > 1:
+                state[key] = ((2 * random.randint(2, size=tensor.shape) - 1) / tensor[0].numel() ** 0.5).astype("f4")
+        safetensors.numpy.save_file(
+            {key: np.asarray(each) for key, each in state.items()}, folder / f"{name}.safetensors"
+        )
