@@ -54,7 +54,7 @@ def main() -> None:
     if "scoring" in options.parts:
         heading("Scoring", "pytorch-ood", "oodlo", "Ratio", "Like for like", "Ratio", "Both with AVX2", "Of peak")
         for model in options.models:
-            timings = side_by_side(readers(model, options.scoring_batch), options.rounds, options.seconds)
+            timings = side_by_side(extractors(model, options.scoring_batch), options.rounds, options.seconds)
             share = timings["ours"].rate * contenders.MEMBERS * flops(model, training=False) / peak
             row(model, *comparison(timings), f"{share:.0%}")
 
@@ -73,7 +73,7 @@ def trainers(model: str) -> dict[str, Contender]:
     }
 
 
-def readers(model: str, batch: int) -> dict[str, Contender]:
+def extractors(model: str, batch: int) -> dict[str, Contender]:
     return {
         "like": partial(contenders.score_with_oodlo, model, batch, "32-true"),
         "usual": partial(contenders.score_with_pytorch_ood, model, batch),

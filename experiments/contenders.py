@@ -16,10 +16,10 @@ from torchvision import transforms
 from experiments.race import Tick
 from experiments.random_data import RANDOM_DATA, random_images
 from oodlo.config.compose import Composer
-from oodlo.config.invocation import Invocation
-from oodlo.config.settings import Architecture, Settings
+from oodlo.config.network import Architecture
+from oodlo.config.overrides import Invocation
+from oodlo.config.settings import Settings
 from oodlo.data.augmentation import to_float
-from oodlo.data.loading import SetLoader
 from oodlo.detectors import Paper
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import judge
@@ -27,10 +27,11 @@ from oodlo.ensemble.building import build_classifier, build_network
 from oodlo.ensemble.classifier import Member
 from oodlo.ensemble.compute import choose_compute
 from oodlo.ensemble.devices import choose_device
+from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
 from oodlo.ensemble.outputs import Outputs
-from oodlo.ensemble.reader import Reader, read_outputs
 from oodlo.machine import keep_freed_memory
 from oodlo.runs.ensemble import plan_ensemble
+from oodlo.runs.loading import SetLoader
 from oodlo.runs.tracker import Tracker
 from oodlo.training.fit import train_member
 
@@ -108,7 +109,7 @@ class Metronome(Callback):
     tick: Tick
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        Metronome.tick(len(batch.labels))
+        Metronome.tick(len(batch.heads[0].labels))
 
 
 def train_with_oodlo(model: str, overrides: Sequence[str], tick: Tick) -> None:
@@ -137,10 +138,10 @@ def score_with_pytorch_ood(model: str, batch: int, tick: Tick) -> None:
 def score_with_oodlo(model: str, batch: int, precision: str, tick: Tick) -> None:
     keep_freed_memory()
     compute, pixels = choose_compute(choose_device(), precision), torch.from_numpy(random_images(batch))
-    readers, paper = [Reader(member_for(model), compute) for _ in range(MEMBERS)], Paper()
+    extractors, paper = [FeatureExtractor(member_for(model), compute) for _ in range(MEMBERS)], Paper()
     while True:
         images = to_float(pixels.to(compute.device))
-        paper.score(read_outputs(readers, images, paper.reads))
+        paper.score(read_outputs(extractors, images, paper.reads))
         tick(batch)
 
 
@@ -164,10 +165,12 @@ def score_ensemble(overrides: Sequence[str], tick: Tick) -> None:
     kept = [tuple(range(OUTPUTS))] * settings.split.k
     members = [kept] if settings.trunk.shared else [[classes] for classes in kept]
     architecture = Architecture(model=settings.model, image_shape=(32, 32, 3), branch_depth=settings.trunk.branch_depth)
-    readers = [Reader(build_classifier(architecture, heads, ([0.5] * 3, [0.25] * 3)), compute) for heads in members]
+    extractors = [
+        FeatureExtractor(build_classifier(architecture, heads, ([0.5] * 3, [0.25] * 3)), compute) for heads in members
+    ]
     pixels = torch.from_numpy(random_images(ID_BATCH))
     detector = build_detector(settings.detector.candidates(settings.tuning)[-1])
-    detector.fit(OneBatch(read_outputs(readers, to_float(pixels), detector.reads)))
+    detector.fit(OneBatch(read_outputs(extractors, to_float(pixels), detector.reads)))
     while True:
-        judge(detector, read_outputs(readers, to_float(pixels.to(compute.device)), detector.reads))
+        judge(detector, read_outputs(extractors, to_float(pixels.to(compute.device)), detector.reads))
         tick(ID_BATCH)

@@ -11,18 +11,17 @@ from statistics import fmean
 import numpy as np
 
 from experiments.commands import heading, row
-from oodlo.config.invocation import Invocation
-from oodlo.data.loading import SetLoader
+from oodlo.config.overrides import Invocation
 from oodlo.detectors import Sum
-from oodlo.evaluation.acceptance import acceptance
-from oodlo.evaluation.cache import OutputCache, Piece, pieces_of
-from oodlo.evaluation.calibration import Calibration, Calibrator
+from oodlo.evaluation.cache import OutputCache, Shard, shards_of
+from oodlo.evaluation.calibration import Calibration, Calibrator, acceptance
 from oodlo.evaluation.fitting import Fitted, fitted_to, scores_on
 from oodlo.evaluation.forecast import FoldScores, choose_parts, fold_scores, forecast_of
 from oodlo.evaluation.plan import plan_evaluation
 from oodlo.jobs.command import run_jobs
 from oodlo.machine import keep_freed_memory
 from oodlo.runs.folds import forecast_folds
+from oodlo.runs.loading import SetLoader
 
 # The known and unseen classes of a task, and the draws. Draw 5 of eurosat would repeat draw 1.
 SOURCES = {"eurosat": (5, 2, (0, 1, 2, 3, 4, 6, 7)), "grocery": (46, 15, range(6)), "cifar100": (15, 10, range(7))}
@@ -41,14 +40,14 @@ def measure(overrides: list[str]) -> dict[str, float]:
     detector = fitted_to(settings.detector, cache)
     assert isinstance(detector, Sum)
 
-    def terms(pieces: list[Piece]) -> dict[str, np.ndarray]:
-        found = [detector.terms(cache.outputs([piece], detector.reads)) for piece in pieces]
+    def terms(shards: list[Shard]) -> dict[str, np.ndarray]:
+        found = [detector.terms(cache.outputs([shard], detector.reads)) for shard in shards]
         return {name: np.concatenate([each[name] for each in found]) for name in found[0]}
 
     unseen = plan_evaluation(ensemble, SetLoader()).sets
     test = unseen.pop("id")
     classes = np.repeat(list(unseen), list(map(len, unseen.values())))
-    truth = FoldScores(terms(pieces_of(test)), terms([p for each in unseen.values() for p in pieces_of(each)]), classes)
+    truth = FoldScores(terms(shards_of(test)), terms([p for each in unseen.values() for p in shards_of(each)]), classes)
 
     def real(parts: tuple[str, ...], key: str = "auroc") -> list[float]:
         return [each[key] for each in truth.metrics([*parts, GUARD]).values()]
@@ -64,7 +63,7 @@ def measure(overrides: list[str]) -> dict[str, float]:
         update={"parts": {name: settings.detector.options["parts"][name] for name in (*FIXED, GUARD)}}
     )
     fitted = Fitted(only, fitted_to(only, cache), None)
-    tested = {"id": scores_on(fitted.detector, cache, pieces_of(test))}
+    tested = {"id": scores_on(fitted.detector, cache, shards_of(test))}
     calibration = Calibrator(cache, fitted).calibration(cache)
     alone = Calibration(calibration.scores[: calibration.held_out], 0, 0)
     accepted, without = (acceptance(ensemble, each, tested, test.targets) for each in (calibration, alone))

@@ -10,10 +10,10 @@ from scipy.stats import spearmanr
 
 from experiments.commands import heading, row
 from experiments.contenders import settings_for
-from oodlo.data.loading import SetLoader
 from oodlo.evaluation.evaluate import Evaluation, evaluate
 from oodlo.evaluation.plan import plan_evaluation
 from oodlo.runs.ensemble import plan_ensemble
+from oodlo.runs.loading import SetLoader
 from oodlo.runs.tracker import Tracker
 
 

@@ -26,7 +26,7 @@ from oodlo.ensemble.compute import choose_compute
 from oodlo.ensemble.devices import choose_device
 from oodlo.machine import keep_freed_memory
 from oodlo.networks import EfficientNetLite0
-from oodlo.networks.fused import CPU_BATCH, fuse_bodies
+from oodlo.networks.fusion import CPU_BATCH, fuse_bodies
 
 BATCH, TRAINING_PHOTOS = 32, 2000
 DEFAULT_BATCH = 100  # Of `predict`.

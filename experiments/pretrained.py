@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from experiments.commands import heading, row
-from oodlo.config.invocation import Invocation
+from oodlo.config.overrides import Invocation
 from oodlo.data.files.walk import find_pictures
 from oodlo.jobs.command import run_jobs
 from oodlo.jobs.logs import log_to_console

@@ -13,9 +13,9 @@ from typing import Any
 
 from experiments.contenders import score_ensemble, settings_for, train_with_oodlo
 from experiments.race import race
-from oodlo.data.loading import SetLoader
 from oodlo.evaluation.plan import plan_evaluation
 from oodlo.runs.ensemble import plan_ensemble
+from oodlo.runs.loading import SetLoader
 
 SEEDS = (0, 1, 2)
 ROUNDS, SECONDS = 7, 0.7

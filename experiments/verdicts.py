@@ -12,12 +12,12 @@ import numpy as np
 from scipy import stats
 
 from experiments.commands import heading, row
-from oodlo.config.invocation import Invocation
+from oodlo.config.overrides import Invocation
 from oodlo.files import read_arrays
 from oodlo.jobs.command import run_jobs
 from oodlo.jobs.logs import log_to_console
 from oodlo.machine import keep_freed_memory
-from oodlo.method.bootstrap import metric_draws
+from oodlo.method.intervals import metric_draws
 from oodlo.method.metrics import METRICS
 
 OTHERS = "ablation_splits,ablation_split_type,ablation_temperature,ablation_loss,ablation_score"

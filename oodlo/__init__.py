@@ -34,25 +34,22 @@ __all__ = [
 ]
 
 _HOMES = {
-    "BaseDetector": "oodlo.detectors.protocol",
-    "Dataset": "oodlo.data.images",
-    "Detector": "oodlo.deploy.predictor",
-    "ImageSet": "oodlo.data.images",
-    "OODEvaluation": "oodlo.evaluation.callback",
-    "OodloError": "oodlo.errors",
-    "Predictions": "oodlo.deploy.predictor",
-    "Predictor": "oodlo.deploy.predictor",
-    "load": "oodlo.deploy.predictor",
-    "margin_entropy_loss": "oodlo.method.losses",
-    "ood_metrics": "oodlo.method.metrics",
-    "run": "oodlo.cli.script",
+    "cli.script": ["run"],
+    "data.images": ["Dataset", "ImageSet"],
+    "deploy.predictor": ["Detector", "Predictions", "Predictor", "load"],
+    "detectors.protocol": ["BaseDetector"],
+    "errors": ["OodloError"],
+    "evaluation.callback": ["OODEvaluation"],
+    "method.losses": ["margin_entropy_loss"],
+    "method.metrics": ["ood_metrics"],
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'oodlo' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"oodlo.{home}"), name)
+    raise AttributeError(f"module 'oodlo' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

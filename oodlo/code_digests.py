@@ -11,22 +11,44 @@ from importlib.metadata import packages_distributions, version
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from types import CodeType, FunctionType
+from typing import NamedTuple
 
-from oodlo.files import file_digest, json_digest
+from oodlo.files import json_digest
+
+
+class _Source(NamedTuple):
+    """Digests of a module's `file` and of its `code` alone, and the names that it may import as modules."""
+
+    file: str
+    code: str
+    imports: list[str]
+
 
 # A module that is loaded keeps its code until it is reloaded, whatever becomes of its file.
-_loaded: dict[str, tuple[ModuleSpec, tuple[str, list[str]]]] = {}
+_loaded: dict[str, tuple[ModuleSpec, _Source]] = {}
 
 
 @cache
-def package_digest(*subpackages: str) -> str:
-    """A digest of the source of some of oodlo's subpackages, at any depth."""
-    folders = [Path(__file__).parent / name for name in subpackages]
-    assert all(folder.is_dir() for folder in folders), subpackages
-    return json_digest([file_digest(path) for folder in folders for path in sorted(folder.rglob("*.py"))])
+def code_digest(*modules: str) -> str:
+    """A digest of some of oodlo's modules and of all those that they import, less comments and docstrings."""
+    digests, pending = {}, list(modules)
+    while pending:
+        name = pending.pop()
+        if name not in digests and name.startswith("oodlo.") and (source := _own_source(name)):
+            digests[name] = source.code
+            pending += source.imports
+    assert set(modules) <= digests.keys(), modules
+    return json_digest(digests)
 
 
-def source_digests(target: str) -> list[str]:
+@cache
+def _own_source(module: str) -> _Source | None:
+    path = Path(__file__).parent.joinpath(*module.split(".")[1:])
+    file = next(filter(Path.is_file, [path.with_suffix(".py"), path / "__init__.py"]), None)
+    return _parsed(file.read_bytes(), "") if file else None
+
+
+def source_digests(target: str, with_comments: bool = False) -> list[str]:
     """What stands for the code behind a `_target_`. For one of ours, that is nothing.
 
     The first digest is of the file that defines it. A user's file is followed by the user's other files that it
@@ -43,13 +65,15 @@ def source_digests(target: str) -> list[str]:
     while pending:
         name = pending.pop()
         if name not in digests and (spec := _spec(name)) and (name == module or not _is_library(spec)):
-            digests[name], imported = _read(name, spec)
-            pending += [] if _is_library(spec) else imported
+            source = _read(name, spec)
+            digests[name] = source.file if with_comments else source.code
+            if not _is_library(spec):
+                pending += [name.rpartition(".")[0], *source.imports]
     return [*digests.values(), *_versions(module.partition(".")[0])]
 
 
-def source_digest(target: str) -> str:
-    digests = source_digests(target)
+def source_digest(target: str, with_comments: bool = False) -> str:
+    digests = source_digests(target, with_comments)
     return json_digest(digests) if len(digests) > 1 else "".join(digests)
 
 
@@ -71,33 +95,40 @@ def _is_library(spec: ModuleSpec) -> bool:
     return bool({"site-packages", "dist-packages"} & set(path.parts)) or any(map(path.is_relative_to, homes))
 
 
-def _read(name: str, spec: ModuleSpec) -> tuple[str, list[str]]:
-    """The digest of a module's file, and the names that it may import as modules."""
+def _read(name: str, spec: ModuleSpec) -> _Source:
     running = getattr(sys.modules.get(name), "__spec__", None)
     if name in _loaded and _loaded[name][0] is running:
         return _loaded[name][1]
-    source, imported = Path(spec.origin or "").read_bytes(), [name.rpartition(".")[0]]
-    package = name if spec.submodule_search_locations else imported[0]
+    package = name if spec.submodule_search_locations else name.rpartition(".")[0]
+    source = _parsed(Path(spec.origin or "").read_bytes(), package)
+    if running:
+        _loaded[name] = running, source
+    return source
+
+
+def _parsed(content: bytes, package: str) -> _Source:
+    code, imports = content, []
     with suppress(SyntaxError, ValueError, ImportError):
-        for node in ast.walk(ast.parse(source)):
+        tree = ast.parse(content)
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import):
-                imported += [alias.name for alias in node.names]
+                imports += [alias.name for alias in node.names]
             elif isinstance(node, ast.ImportFrom):
                 base = resolve_name("." * node.level + (node.module or ""), package)
-                imported += [base, *(f"{base}.{alias.name}" for alias in node.names)]
-    found = hashlib.sha256(source).hexdigest(), imported
-    if running:
-        _loaded[name] = running, found
-    return found
+                imports += [base, *(f"{base}.{alias.name}" for alias in node.names)]
+            elif isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node, clean=False):
+                del node.body[0]
+        code = ast.dump(tree, annotate_fields=False).encode()
+    return _Source(hashlib.sha256(content).hexdigest(), hashlib.sha256(code).hexdigest(), imports)
 
 
 def _versions(package: str) -> list[str]:
     spec = _spec(package)
-    return _installed_versions(package) if spec and _is_library(spec) else []
+    return installed_versions(package) if spec and _is_library(spec) else []
 
 
 @cache
-def _installed_versions(package: str) -> list[str]:
+def installed_versions(package: str) -> list[str]:
     with suppress(ImportError):  # Most packages are installed under their own name, and the search is slow.
         return [version(package)]
     return [version(name) for name in packages_distributions().get(package, [])]

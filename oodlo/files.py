@@ -40,10 +40,28 @@ def partial_sibling(path: Path) -> Path:
 def remove_partials(path: Path) -> None:
     """Remove what killed writers of `path` have left. The caller must hold a lock that keeps live ones out."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.*{PARTIAL}"):
-        if partial.is_dir():
-            shutil.rmtree(partial)
-        else:
-            partial.unlink()
+        remove(partial)
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged_folder(path: Path) -> Iterator[Path]:
+    """Yield a name for a folder, which takes the place of `path` once the block has ended well."""
+    staging, earlier = partial_sibling(path), partial_sibling(path)
+    try:
+        yield staging
+        if path.exists():
+            path.replace(earlier)
+        staging.replace(path)
+        remove(earlier)
+    finally:
+        remove(staging)
 
 
 @contextmanager

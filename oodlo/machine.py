@@ -1,12 +1,20 @@
-"""What this process may use of the machine."""
+"""What this process may use of the machine: its cores, its threads and its memory."""
 
 import atexit
 import ctypes
 import gc
+import logging
 import os
 import platform
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+log = logging.getLogger(__name__)
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+_TIMES = Path("/proc/stat")
+_SHORTEST_WATCH = 1.0  # Seconds. The system counts in hundredths.
 
 
 def core_count() -> int:
@@ -33,3 +41,50 @@ def search_old_objects_rarely() -> None:
     """
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
+
+
+@dataclass
+class _Watch:
+    since: float
+    others: float
+    most_threads: int | None = None
+
+
+_watch: _Watch | None = None
+
+
+def watch_the_cores() -> None:
+    """Threads belong to the whole process, so only oodlo's own commands ask for this. A user's number stands."""
+    global _watch  # noqa: PLW0603
+    chosen = os.environ.get("OMP_NUM_THREADS") or os.environ.get("MKL_NUM_THREADS")
+    _watch = None if chosen or not _TIMES.exists() else _Watch(time.monotonic(), _seconds_of_others())
+
+
+def use_the_free_cores() -> None:
+    """Those that other programs have left free since the last call.
+
+    Torch's threads wait for each other after every operation. If another program holds one's core, each of a step's
+    hundreds of operations waits for the system to bring that thread back.
+    """
+    import torch
+
+    if _watch is None or (now := time.monotonic()) - _watch.since < _SHORTEST_WATCH:
+        return
+    others = _seconds_of_others()
+    taken = round((others - _watch.others) / (now - _watch.since))
+    _watch.since, _watch.others = now, others
+    _watch.most_threads = _watch.most_threads or torch.get_num_threads()
+    threads = max(1, min(_watch.most_threads, core_count() - taken))
+    if threads != torch.get_num_threads():
+        message = "Other programs use %d of %d cores, so the number of threads is now %d. OMP_NUM_THREADS fixes it."
+        log.info(message, taken, core_count(), threads)
+        torch.set_num_threads(threads)
+
+
+def _seconds_of_others() -> float:
+    """The time that our cores have worked, less our own."""
+    ours = {f"cpu{core}" for core in os.sched_getaffinity(0)}
+    rows = (line.split() for line in _TIMES.read_text().splitlines())
+    # The user's and the system's time. Work of low priority gives way to us, and is left out.
+    ticks = sum(int(row[1]) + int(row[3]) for row in rows if row and row[0] in ours)
+    return ticks / os.sysconf("SC_CLK_TCK") - sum(os.times()[:4])

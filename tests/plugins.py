@@ -105,6 +105,11 @@ def two_layers(channels, outputs):
     )
 
 
+def two_stages(channels, outputs):
+    stages = (nn.Sequential(nn.Conv2d(inputs, 6, 3), nn.ReLU()) for inputs in (channels, 6))
+    return nn.Sequential(*stages, nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(6, outputs)))
+
+
 class TestWitness(Callback):
     def on_test_end(self, trainer, module):
         (evaluation,) = (each for each in trainer.callbacks if isinstance(each, oodlo.OODEvaluation))

@@ -92,16 +92,22 @@ def wait_until(condition, timeout=600):
 
 def settings_for(*overrides):
     from oodlo.config.compose import Composer
-    from oodlo.config.invocation import Invocation
+    from oodlo.config.overrides import Invocation
 
     return Composer(Invocation(list(overrides))).settings()
 
 
 def ensemble_for(*overrides):
-    from oodlo.data.loading import SetLoader
     from oodlo.runs.ensemble import plan_ensemble
+    from oodlo.runs.loading import SetLoader
 
     return plan_ensemble(settings_for(*overrides), SetLoader())
+
+
+def cache_entries(kind, cache="runs/cache"):
+    found = [path for path in Path(cache, kind).rglob("*") if path.is_file() and not path.suffix]
+    assert found
+    return found
 
 
 def only(paths):
@@ -182,24 +188,40 @@ def evaluated(*overrides):
 
 
 def classifiers_of(ensemble):
-    from oodlo.evaluation.members import restore_member
+    from oodlo.inputs.pixels import restore_member
 
     return [restore_member(ensemble, index) for index in range(ensemble.settings.member_count)]
 
 
+def batches_for(ensemble, member, *devices, **options):
+    import torch
+
+    from oodlo.ensemble.compute import choose_compute
+    from oodlo.inputs import input_source
+    from oodlo.training.datamodule import LeaveOutData
+
+    return LeaveOutData(input_source(ensemble, choose_compute(torch.device("cpu"))), member, *devices, **options)
+
+
 def untrained(model, heads, shape=(16, 16, 3), **architecture):
-    from oodlo.config.settings import Architecture
+    from oodlo.config.network import Architecture
     from oodlo.ensemble.building import build_classifier
 
     statistics = [0.4] * shape[2], [0.3] * shape[2]
     return build_classifier(Architecture(model=model, image_shape=shape, **architecture), heads, statistics).eval()
 
 
-def logits_of(reader, images, perturbations):
+def logits_of(extractor, images, perturbations):
     """All heads' logits side by side, under each perturbation."""
     import torch
 
-    return {each: torch.cat(heads, dim=1) for each, heads in reader.read(images, perturbations).items()}
+    return {each: torch.cat(heads, dim=1) for each, heads in extractor.read(images, perturbations).items()}
+
+
+def perturbed_logits(network, images, classes, perturbations):
+    from oodlo.method.perturbation import perturbed_heads
+
+    return only(perturbed_heads(lambda inputs: inputs, [network], images, [classes], perturbations))
 
 
 def as_input(images):

@@ -4,7 +4,7 @@ import sys
 import pytest
 from support import write_files
 
-from oodlo.code_digests import package_digest, source_digest
+from oodlo.code_digests import code_digest, source_digest
 from oodlo.files import file_digest
 
 
@@ -32,7 +32,7 @@ def test_a_change_to_any_file_that_a_target_imports_shows(write, edited):
     }
     write(files)
     before = source_digest("kit.net.Net")
-    write({"kit/unused.py": "x = 1"})
+    write({"kit/unused.py": "x = 1", edited: f'"""A docstring."""\n# A comment.\n{files[edited]}'})
     assert source_digest("kit.net.Net") == before
     write({edited: files[edited] + "\nx = 1"})
     assert source_digest("kit.net.Net") != before
@@ -42,7 +42,9 @@ def test_a_loaded_module_keeps_its_digest_until_it_is_reloaded(write, tmp_path):
     write({"edited_live.py": "x = 1"})
     module = importlib.import_module("edited_live")
     before = source_digest("edited_live.x")
-    assert before == file_digest(tmp_path / "edited_live.py")  # As the first release recorded it.
+    assert source_digest("edited_live.x", True) == file_digest(
+        tmp_path / "edited_live.py"
+    )  # As the first release recorded it.
     write({"edited_live.py": "x = 22"})
     assert source_digest("edited_live.x") == before
     importlib.reload(module)
@@ -61,4 +63,4 @@ def test_a_class_that_a_notebook_defines_again_shows(monkeypatch):
 
 def test_a_missing_package_of_ours_is_noticed():
     with pytest.raises(AssertionError):
-        package_digest("detection")
+        code_digest("oodlo.detection")

@@ -8,7 +8,7 @@ import pytest
 import torch
 from support import TINY, succeed
 
-from oodlo import threads
+from oodlo import machine as threads
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has /proc/stat")
 

@@ -12,5 +12,5 @@ parts:
     _target_: oodlo.detectors.Typicality
 weights: # The default is 1.
   typicality: 5.0
-knees: # These parts count only beyond so many deviations below the typical held-out image.
+knees: # These parts count only beyond so many standard deviations below the held-out mean.
   typicality: 2.0

@@ -5,7 +5,7 @@ import re
 
 from oodlo import __version__
 from oodlo.cli.help import COMMANDS, KEYS, SWEEPING
-from oodlo.config.invocation import Invocation
+from oodlo.config.overrides import Invocation
 from oodlo.errors import suggestion
 
 _INFO_TOPICS = ["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"]
@@ -43,7 +43,8 @@ def parse_command(name: str, arguments: list[str]) -> Invocation:
     add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
     if command.sweeps:
         add("-m", "--multirun", action="store_true", help="sweep over lists and ranges of values")
-        add("-n", "--dry-run", action="store_true", help="list the jobs that would start, and change nothing")
+    if command.sweeps or name == "clean":
+        add("-n", "--dry-run", action="store_true", help="say what would be done, and change nothing")
     add("-r", "--run", action="store_true", help=argparse.SUPPRESS)  # Hydra's name for the default.
     add("-cd", "--config-dir", metavar="DIR", help="a folder with configs and modules of your own")
     add("-cp", "--config-path", metavar="DIR", help="the same, for a folder whose config.yaml replaces oodlo's")

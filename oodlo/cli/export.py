@@ -1,24 +1,22 @@
 """`oodlo export`."""
 
 from oodlo.config.compose import Composer
-from oodlo.config.invocation import Invocation
-from oodlo.config.settings import WandbLogger
-from oodlo.data.loading import SetLoader
+from oodlo.config.overrides import Invocation
 from oodlo.errors import OodloError
-from oodlo.report.sentences import acceptance_line, acceptance_warnings
+from oodlo.report.messages import acceptance_line, acceptance_warnings
 from oodlo.runs.ensemble import plan_ensemble
-from oodlo.runs.wandb_client import check_wandb
-from oodlo.runs.wandb_runs import log_bundle
+from oodlo.runs.loading import SetLoader
+from oodlo.runs.wandb_runs import check_wandb, log_bundle
 
 
-def main(invocation: Invocation) -> None:
+def export_command(invocation: Invocation) -> None:
     settings = Composer(invocation).settings()
     if settings.out is None:
         raise OodloError("`oodlo export` needs a folder to write. Add out=DIR.")
     ensemble = plan_ensemble(settings, SetLoader())
     ensemble.finished_members()
 
-    uploads = isinstance(settings.logger, WandbLogger) and settings.logger.log_bundle
+    uploads = settings.wandb and settings.wandb.log_bundle
     if uploads:
         check_wandb(settings)
     from oodlo.deploy.bundle import ONNX_FILE  # These import torch.

@@ -1,4 +1,4 @@
-"""The text of `--help`. Each command here is the module of that name in this package."""
+"""The text of `--help`."""
 
 from dataclasses import dataclass
 
@@ -105,6 +105,10 @@ It takes about a minute, and exits with 0 only if all is well. Give it the overr
 example:
   oodlo check data=cifar100 paths.runs=/shared/runs logger=wandb
 """,
+    ),
+    "clean": Command(
+        "Delete the cached files that the installed code cannot use, and say how much that frees.",
+        "It never touches weights or results, and is safe beside a running sweep.\nexample:\n  oodlo clean --dry-run\n",
     ),
     "status": Command(
         "Show which ensembles exist, and which members are done, running, failed or missing.",

@@ -3,16 +3,18 @@
 import io
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
 from oodlo.cli.arguments import parse
+from oodlo.cli.help import COMMANDS
+from oodlo.config.overrides import Invocation
 from oodlo.errors import OodloError
 from oodlo.files import DISK_FULL
 from oodlo.interruption import Interrupted, interruptible
 from oodlo.jobs.logs import log_to_console
-from oodlo.machine import keep_freed_memory, search_old_objects_rarely
-from oodlo.threads import watch_the_cores
+from oodlo.machine import keep_freed_memory, search_old_objects_rarely, watch_the_cores
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -20,12 +22,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")  # An ASCII locale must not cost a run its table.
     command, invocation = parse(list(sys.argv[1:] if arguments is None else arguments))
     log_to_console()
+    warnings.filterwarnings("ignore", module=r"PIL\.")  # Odd metadata and large sizes. The pixels are what counts.
     keep_freed_memory()
     search_old_objects_rarely()
     watch_the_cores()
     try:
         with interruptible():
-            import_module(f"oodlo.cli.{'questions' if invocation.is_question else command}").main(invocation)
+            _dispatch(command, invocation)
     except OodloError as error:
         _exit(f"Error: {error}", 1)
     except BrokenPipeError:  # As in `oodlo status | head`.
@@ -35,16 +38,26 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if not error.filename and error.errno not in DISK_FULL:
             raise
         remedy = "Free some space" if error.errno in DISK_FULL else "Check the path and its permissions"
-        _exit(
-            f"Error: {error.strerror}: {error.filename or 'paths.runs'}. {remedy}, then run the same command to go on.",
-            1,
-        )
+        place = error.filename or "paths.runs"
+        _exit(f"Error: {error.strerror}: {place}. {remedy}, then run the same command to go on.", 1)
     except Interrupted as stop:
         name = signal.Signals(stop.signal_number).name
         _exit(
-            f"Stopped by {name}. Run the same command to go on from the last finished epoch.",
-            128 + stop.signal_number,
+            f"Stopped by {name}. Run the same command to go on from the last finished epoch.", 128 + stop.signal_number
         )
+
+
+def _dispatch(command: str, invocation: Invocation) -> None:
+    """Modules are imported here, so that `--help` is quick."""
+    if invocation.asks_hydra:
+        import_module("oodlo.cli.hydra_flags").main(invocation)
+    elif COMMANDS[command].sweeps:
+        import_module("oodlo.jobs.command").run_jobs(
+            invocation, train=command != "evaluate", evaluate=command != "train"
+        )
+    else:
+        module = {"export": "export", "predict": "bundle", "calibrate": "bundle"}.get(command, "store")
+        getattr(import_module(f"oodlo.cli.{module}"), f"{command}_command")(invocation)
 
 
 def _exit(message: str, status: int) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from oodlo.cli import questions
+from oodlo.cli import hydra_flags
 from oodlo.cli.arguments import parse_command
 from oodlo.config.hydra_internals import restored_hydra
 from oodlo.errors import OodloError
@@ -45,8 +45,8 @@ def run(arguments: Sequence[str] = ()) -> list[dict[str, Any]]:
     try:
         with restored_hydra(), restored_logging(), _restored_torch(), interruptible():
             log_to_console("oodlo")
-            if invocation.is_question:
-                questions.main(invocation)
+            if invocation.asks_hydra:
+                hydra_flags.main(invocation)
                 return []
             plan = run_jobs(replace(invocation, overrides=[*_KEEP_LOGGING, *invocation.overrides]), True, True)
     except Interrupted as stop:

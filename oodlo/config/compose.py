@@ -14,13 +14,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from pydantic import ValidationError
 
+from oodlo.compat.experiments import register_cpu_names
 from oodlo.config.explain import explain_values, explaining
 from oodlo.config.hydra_internals import HydraApp
-from oodlo.config.invocation import Invocation
-from oodlo.config.overrides import normalised, override_key
+from oodlo.config.overrides import Invocation, normalised, override_key
 from oodlo.config.sections import Section
 from oodlo.config.settings import Settings
-from oodlo.config.sizes import register_cpu_names
 from oodlo.errors import OodloError
 from oodlo.files import expanded
 

@@ -69,7 +69,9 @@ def _sweep_points(composer: Composer) -> list[Point]:
     for row, composed in rows:
         config = composer.compose(row) if composed is None else composed
         settings, choices = composer.settings(config), config.hydra.runtime.choices
-        swept = {key: choices[key] if key in choices else _plain(OmegaConf.select(config, key)) for key in swept_keys}
+        swept = {
+            key: choices[key] if key in choices else plain_value(OmegaConf.select(config, key)) for key in swept_keys
+        }
         points.append(Point(settings, row, swept, experiment_of(config)))
     return points
 
@@ -128,5 +130,5 @@ def _values(override: Override) -> list[str]:
     return list(override.sweep_string_iterator())
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value

@@ -1,7 +1,8 @@
-"""Make overrides that a shell has already unquoted fit Hydra's grammar."""
+"""What was typed after the command's name, made to fit Hydra's grammar once a shell has unquoted it."""
 
 import os
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -15,6 +16,27 @@ _PATH_KEY = re.compile(
 )
 # New keys are normal under these, and the typed settings catch a misspelt one.
 _OPEN_KEY = re.compile(r"trainer\.\w+|ood\.(sets|groups)\.[^.]+")
+
+
+@dataclass(frozen=True)
+class Invocation:
+    overrides: list[str]
+    multirun: bool = False
+    dry_run: bool = False
+    config_dir: str | None = None
+    config_path: str | None = None
+    config_name: str | None = None
+    # These ask Hydra a question, and run nothing.
+    show: str | None = None
+    package: str | None = None
+    resolve: bool = False
+    info: str | None = None
+    hydra_help: bool = False
+    shell_completion: bool = False
+
+    @property
+    def asks_hydra(self) -> bool:
+        return bool(self.show or self.info or self.hydra_help or self.shell_completion)
 
 
 def normalised(override: str, multirun: bool) -> str:

@@ -17,11 +17,11 @@ from pydantic import (
     PositiveInt,
     Tag,
     ValidationError,
-    field_validator,
     model_validator,
 )
 
 from oodlo.config.detector import DetectorSettings, ScoreSettings, TuningSettings
+from oodlo.config.network import TrunkSettings
 from oodlo.config.sections import Component, Folder, Name, Section
 from oodlo.config.trainer import Precision, TrainerSettings
 
@@ -86,44 +86,9 @@ class SplitSettings(Section):
         return self
 
 
-class FrozenSettings(Section):
-    hidden: NonNegativeInt
-    dropout: Annotated[float, Field(ge=0, lt=1)]
-    stages: Literal["all", "last"]
-    standardise: bool
-    shrinkage: Annotated[float, Field(gt=0, le=1)]
-
-
-class TrunkSettings(Section):
-    branch_depth: NonNegativeInt | None = None
-    frozen: FrozenSettings | None = None
-
-    @field_validator("frozen", mode="before")
-    @classmethod
-    def _not_a_switch(cls, frozen: object) -> object:
-        if frozen is True:
-            raise ValueError("choose trunk=frozen, which also sets a recipe that suits it.")
-        return frozen
-
-    @property
-    def shared(self) -> bool:
-        return self.branch_depth is not None or self.frozen is not None
-
-
-class TurnSettings(Section):
+class RotationSettings(Section):
     outputs: Literal["head", "classes"] | None = None
     weight: PositiveFloat = 1.0
-
-
-class Architecture(Section):
-    """All that it takes to build an ensemble's classifiers, but their classes."""
-
-    model: Component
-    image_shape: tuple[int, int, int]
-    extra_outputs: int = 0
-    branch_depth: int | None = None
-    frozen: FrozenSettings | None = None
-    turns: Literal["head", "classes"] | None = None
 
 
 class OutlierSettings(Section):
@@ -239,7 +204,7 @@ class Settings(Section):
     model: Component
     split: SplitSettings
     trunk: TrunkSettings = TrunkSettings()
-    turns: TurnSettings = TurnSettings()
+    turns: RotationSettings = RotationSettings()
     loss: LossSettings
     recipe: RecipeSettings
     optimizer: Component = Component(name="sgd", _target_="torch.optim.SGD")
@@ -299,11 +264,11 @@ class Settings(Section):
             raise ValueError(f"split=plain leaves no class out, which loss={self.loss.name} needs. Leave `loss` out.")
         if self.outliers.path and not self.loss.uses_left_out:
             raise ValueError(f"loss={self.loss.name} would not use the known outliers. Add loss=uniform.")
-        if self.trunk.frozen and (
+        if self.trunk.trains_on_features and (
             self.selection.epsilon or self.augmentation.name != "none" or self.trunk.branch_depth or self.turns.outputs
         ):
             raise ValueError(
-                "The heads of trunk=frozen train on stored features, and never meet the images. Leave out "
+                "The heads of trunk=frozen train on cached features, and never meet the images. Leave out "
                 "`augmentation`, `turns`, selection.epsilon and trunk.branch_depth, or fine-tune with trunk=trained."
             )
         if self.trunk.shared and self.recipe.ood_batch_size:
@@ -342,11 +307,15 @@ class Settings(Section):
 
     @property
     def makes_forecast(self) -> bool:
-        return bool(self.trunk.frozen) if self.forecast.enabled is None else self.forecast.enabled
+        return self.trunk.trains_on_features if self.forecast.enabled is None else self.forecast.enabled
 
     @property
     def chooses_parts(self) -> bool:
         return self.detector.target == "oodlo.detectors.Sum" and bool(self.detector.options.get("choose"))
+
+    @property
+    def wandb(self) -> WandbLogger | None:
+        return self.logger if isinstance(self.logger, WandbLogger) else None
 
     @property
     def rate(self) -> float:

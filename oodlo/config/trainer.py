@@ -118,11 +118,11 @@ class TrainerSettings(BaseModel):
             acting = [each for each in (given if isinstance(given, list) else [given]) if not _is_monitor(each)]
             arguments["callbacks"] = acting if isinstance(given, list) else next(iter(acting), None)
         # Types count, because Lightning reads a limit of 1 as one batch and 1.0 as all of them.
+        typed = {name: [(type(value), value) for value in neutral] for name, neutral in DECIDING.items()}
         return {
             name: value
             for name, value in arguments.items()
-            if name in DECIDING
-            and not any(type(value) is type(neutral) and value == neutral for neutral in DECIDING[name])
+            if name in typed and (type(value), value) not in typed[name]
         }
 
 

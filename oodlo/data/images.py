@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oodlo.config.inputs import Interpolation
+from oodlo.config.network import Interpolation
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
 
@@ -220,7 +220,7 @@ def chunks(images: np.ndarray, indices: np.ndarray | None = None) -> Iterator[np
 
 
 def channel_statistics(images: np.ndarray, indices: np.ndarray) -> tuple[list[float], list[float]]:
-    """Each channel's mean and deviation, for pixels in [0, 1]. A constant channel gets the deviation 1."""
+    """Each channel's mean and standard deviation, for pixels in [0, 1]. A constant channel gets 1 for the second."""
     counts = np.zeros((images.shape[3], 256), dtype=np.int64)
     for chunk in chunks(images, indices):
         for channel, row in enumerate(counts):

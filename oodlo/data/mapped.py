@@ -1,51 +1,40 @@
 """Image sets that are made in chunks, and go to a memory-mapped file if they are large."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from oodlo.code_digests import package_digest
+from oodlo.cache import cache_entry
 from oodlo.data.files.pictures import to_pixels
 from oodlo.data.images import ImageSet, Preparation, Shape, chunks
 from oodlo.errors import OodloError
-from oodlo.files import atomic_write, json_digest
+from oodlo.files import json_digest
 
 MEMORY_LIMIT_BYTES = 1 << 26
 
 
-def gather(make: Callable[[], Iterable[np.ndarray]], count: int, shape: Shape, cache: Path, key: object) -> np.ndarray:
-    """The chunks as one uint8 array. `key` must tell apart any two results that can differ."""
-    size = count * int(np.prod(shape))
-    if size <= MEMORY_LIMIT_BYTES:
-        return np.concatenate(list(make()), out=np.empty((count, *shape), np.uint8))
-    path = cache / "images" / f"{json_digest([key, count, shape, package_digest('data')])[:32]}.u8"
-    if not path.exists() or path.stat().st_size != size:
-        with atomic_write(path) as file:
-            for chunk in make():
-                file.write(chunk.tobytes())
-    return np.memmap(path, np.uint8, "r", shape=(count, *shape))
+def gather(parts: Iterable[np.ndarray], count: int, shape: Shape, cache: Path, key: object) -> np.ndarray:
+    """Some images as one uint8 array. `parts` is lazy, and `key` tells apart any two results that can differ."""
+    if count * int(np.prod(shape)) <= MEMORY_LIMIT_BYTES:
+        return np.concatenate(list(parts), out=np.empty((count, *shape), np.uint8))
+    return cache_entry(cache, "arrays", [key, count, shape]).get(lambda: (("images", part) for part in parts))["images"]
 
 
 def select(images: ImageSet, indices: np.ndarray, cache: Path) -> ImageSet:
     """`images.subset(indices)`, for subsets that may not fit in memory."""
     key = _digest(images.row_digests[indices])
-    pixels = gather(lambda: chunks(images.images, indices), len(indices), images.shape, cache, key)
+    pixels = gather(chunks(images.images, indices), len(indices), images.shape, cache, key)
     return images.subset(indices, pixels).knowing(images.row_digests[indices])
 
 
 def concatenated(sets: Sequence[ImageSet], cache: Path) -> ImageSet:
     """Labelled sets of one shape, one after the other."""
     digests = np.concatenate([each.row_digests for each in sets])
-    pixels = gather(
-        lambda: (chunk for each in sets for chunk in chunks(each.images)),
-        len(digests),
-        sets[0].shape,
-        cache,
-        _digest(digests),
-    )
+    parts = (chunk for each in sets for chunk in chunks(each.images))
+    pixels = gather(parts, len(digests), sets[0].shape, cache, _digest(digests))
     labels = np.concatenate([each.targets for each in sets])
     return ImageSet(pixels, labels, json_digest([each.fingerprint for each in sets])).knowing(digests)
 
@@ -58,11 +47,8 @@ def reshaped(images: ImageSet, preparation: Preparation, cache: Path) -> ImageSe
     """A set that has the shape already is taken as it is."""
     if images.shape == (shape := preparation.shape):
         return images
-
-    def make() -> Iterable[np.ndarray]:
-        return (reshape_array(image[None], preparation) for image in images.images)
-
-    pixels = gather(make, len(images), shape, cache, [_digest(images.row_digests), preparation.changes])
+    parts = (reshape_array(image[None], preparation) for image in images.images)
+    pixels = gather(parts, len(images), shape, cache, [_digest(images.row_digests), preparation.changes])
     return ImageSet(pixels, images.labels, preparation.origin(json_digest([images.fingerprint, shape])))
 
 

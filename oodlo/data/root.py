@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from oodlo.config.inputs import Inputs
+from oodlo.config.network import Inputs
 from oodlo.errors import OodloError
 
 OUTPUT_MARK = ".oodlo"

@@ -2,35 +2,40 @@
 
 import hashlib
 import re
-import shutil
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import safetensors.numpy
 import safetensors.torch
+import torch
 from pydantic import Field, ValidationError
 from torch import Tensor
 
 from oodlo import detectors, networks
+from oodlo.compat.store import detector_file
 from oodlo.config.components import targets_in
 from oodlo.config.detector import DetectorSettings
-from oodlo.config.settings import Architecture
+from oodlo.config.network import Architecture
+from oodlo.data.augmentation import to_float
 from oodlo.data.images import Preparation, Shape
 from oodlo.detectors.building import build_detector
-from oodlo.detectors.protocol import BaseDetector
+from oodlo.detectors.protocol import BaseDetector, judge
 from oodlo.ensemble.building import restore_classifier
 from oodlo.ensemble.classifier import Classifier
+from oodlo.ensemble.compute import choose_compute, has_native_bfloat16
+from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
+from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import json_digest, partial_sibling, read_json, write_bytes, write_json
+from oodlo.files import json_digest, read_json, staged_folder, write_bytes, write_json
 
 FORMAT = 2
 ONNX_FILE = "detector.onnx"
 _MANIFEST = "bundle.json"
 _CALIBRATION = "calibration.safetensors"
 _DETECTOR = "detector.safetensors"
-_DETECTOR_IN_FORMAT_1 = "features.safetensors"  # Only `hybrid` had a state, and its tensors are the same.
 _OUR_FILES = re.compile(
     r"bundle\.json|detector\.onnx|(calibration|detector|features|member-\d+)\.safetensors|\.DS_Store"
 )
@@ -58,7 +63,7 @@ class Manifest(Architecture):
     @property
     def members(self) -> list[list[list[int]]]:
         """The entries of `kept` that belong to each file of weights."""
-        return [[classes] for classes in self.kept] if self.branch_depth is None and not self.frozen else [self.kept]
+        return [self.kept] if self.shared else [[classes] for classes in self.kept]
 
 
 def check_destination(folder: Path) -> None:
@@ -74,7 +79,7 @@ def marks_of(digests: np.ndarray) -> np.ndarray:
 def write_bundle(
     folder: Path,
     manifest: Manifest,
-    weights: Sequence[Path],
+    weights: Iterable[bytes],
     calibration: Mapping[str, np.ndarray],
     trained_on: np.ndarray,
     state: Mapping[str, Tensor],
@@ -88,29 +93,21 @@ def write_bundle(
     """
     folder = folder.resolve()
     check_destination(folder)
-    staging, earlier, checksums = partial_sibling(folder), partial_sibling(folder), {}
-
-    def add(name: str, content: bytes) -> None:
-        write_bytes(staging / name, content)
-        checksums[name] = hashlib.sha256(content).hexdigest()
-
-    try:
-        for index, path in enumerate(weights):
-            add(_member_file(index), path.read_bytes())
-        scores = {"scores" if name == manifest.precision else name: np.sort(each) for name, each in calibration.items()}
-        add(_CALIBRATION, safetensors.numpy.save(scores | {"trained_on": np.sort(trained_on)}))
-        if state:
-            add(_DETECTOR, safetensors.torch.save(dict(state)))
-        content = {"format": FORMAT, **manifest.plain(), "files": checksums}
-        write_json(staging / _MANIFEST, content | {"sha256": json_digest(content)})
+    scores = {"scores" if name == manifest.precision else name: np.sort(each) for name, each in calibration.items()}
+    files = chain(
+        ((_member_file(index), member) for index, member in enumerate(weights)),
+        [(_CALIBRATION, safetensors.numpy.save(scores | {"trained_on": np.sort(trained_on)}))],
+        [(_DETECTOR, safetensors.torch.save(dict(state)))] if state else [],
+    )
+    with staged_folder(folder) as staging:
+        checksums = {}
+        for name, content in files:
+            write_bytes(staging / name, content)
+            checksums[name] = hashlib.sha256(content).hexdigest()
+        record = {"format": FORMAT, **manifest.plain(), "files": checksums}
+        write_json(staging / _MANIFEST, record | {"sha256": json_digest(record)})
         if finish:
             finish(staging)
-        if folder.exists():
-            folder.replace(earlier)
-        staging.replace(folder)
-        shutil.rmtree(earlier, ignore_errors=True)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
 
 
 class Bundle:
@@ -129,7 +126,7 @@ class Bundle:
             self.manifest = Manifest.model_validate({key: value for key, value in content.items() if key != "format"})
         except ValidationError as error:
             raise _damaged(path, f"{error.errors()[0]['loc']} is not valid") from error
-        self._state_file = _DETECTOR_IN_FORMAT_1 if content["format"] == 1 else _DETECTOR
+        self._state_file = detector_file(content["format"])
         named = set(targets_in(self.manifest.plain())) - _BUILT_IN - set(allow)
         if foreign := sorted(name for name in named if not _PYTORCH_OOD.fullmatch(name)):
             raise OodloError(
@@ -160,7 +157,7 @@ class Bundle:
     def write_recalibrated(
         self, folder: Path, calibration: np.ndarray, tpr: float, precision: str, finish: Callable[[Path], None] | None
     ) -> None:
-        weights = [self.folder / _member_file(index) for index in range(len(self.manifest.members))]
+        weights = (self._checked(_member_file(index)) for index in range(len(self.manifest.members)))
         manifest = self.manifest.model_copy(update={"tpr": tpr, "precision": precision})
         write_bundle(
             folder, manifest, weights, {precision: calibration}, self.training_marks(), self._detector_state(), finish
@@ -177,6 +174,28 @@ class Bundle:
         if hashlib.sha256(content).hexdigest() != self._checksums.get(name):
             raise _damaged(path, "its checksum is not the recorded one")
         return content
+
+
+class Scorer:
+    """A bundle's networks and detector on a device. The default `precision` is the bundle's, if the device has it."""
+
+    def __init__(self, bundle: Bundle, device: torch.device, precision: str | None) -> None:
+        if precision is None:
+            supported = {"bf16-mixed": has_native_bfloat16(device), "16-mixed": device.type == "cuda"}
+            precision = bundle.manifest.precision if supported.get(bundle.manifest.precision) else "32-true"
+        self.bundle, self.preparation = bundle, bundle.manifest.preparation
+        self.compute = choose_compute(device, precision)
+        self.calibration = bundle.calibration(self.compute.precision)
+        self.classifiers, self.detector = bundle.classifiers(), bundle.detector()
+        self._extractors = [FeatureExtractor(classifier, self.compute) for classifier in self.classifiers]
+
+    def outputs(self, pixels: np.ndarray, expected: Collection[OutputKind]) -> Outputs:
+        return read_outputs(self._extractors, to_float(torch.from_numpy(pixels).to(self.compute.device)), expected)
+
+    def scores_and_votes(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with torch.no_grad():
+            scores, votes = judge(self.detector, self.outputs(pixels, self.detector.reads))
+        return scores.numpy(), votes.numpy()
 
 
 def _member_file(index: int) -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import safetensors.torch
 from torch import Tensor
 
 from oodlo.config.components import targets_in
@@ -15,10 +16,9 @@ from oodlo.deploy.bundle import Manifest, check_destination, marks_of, write_bun
 from oodlo.deploy.onnx_file import CHECKED_IMAGES, add_onnx, check_exportable
 from oodlo.detectors.building import build_detector
 from oodlo.errors import OodloError
-from oodlo.evaluation.acceptance import acceptance
-from oodlo.evaluation.cache import OutputCache, pieces_of
-from oodlo.evaluation.calibration import Calibrator, calibration_count
-from oodlo.evaluation.fitting import fit_detector, held_out_pieces, scores_on
+from oodlo.evaluation.cache import OutputCache, shards_of
+from oodlo.evaluation.calibration import Calibrator, acceptance, calibration_count
+from oodlo.evaluation.fitting import fit_detector, held_out_shards, scores_on
 from oodlo.method.conformal import check_rate
 from oodlo.runs.ensemble import EnsemblePlan, versions
 
@@ -47,10 +47,8 @@ def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
     calibrator = Calibrator(cache, fitted)
     calibrations = {name: calibrator.calibration(each) for name, each in caches.items()}
     cache = caches["32-true"] if as_onnx else cache
-    calibration, scores = (
-        calibrations[cache.compute.precision],
-        {name: each.scores for name, each in calibrations.items()},
-    )
+    calibration = calibrations[cache.compute.precision]
+    scores = {name: each.scores for name, each in calibrations.items()}
     if not np.isfinite(list(scores.values())).all():
         raise OodloError("Some calibration scores are NaN or infinite. Try scoring.precision=32.")
     state = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in detector.state().items()}
@@ -67,9 +65,11 @@ def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
         ensemble=ensemble.folder.path.name,
         versions=versions(),
     )
-    weights = [ensemble.folder.member(index).weights_path for index in range(settings.member_count)]
+    weights = (
+        safetensors.torch.save(ensemble.folder.member(index).weights()) for index in range(settings.member_count)
+    )
     test = ensemble.dataset.test.at_most(settings.scoring.max_images)
-    found = acceptance(ensemble, calibration, {"id": scores_on(detector, cache, pieces_of(test))}, test.targets)
+    found = acceptance(ensemble, calibration, {"id": scores_on(detector, cache, shards_of(test))}, test.targets)
     train, checked = ensemble.dataset.train, ensemble.split[1][sample(len(ensemble.split[1]), CHECKED_IMAGES)]
     own_code = list(targets_in(manifest.plain()))
     finish = partial(add_onnx, images=np.array(train.images[checked]), allow=own_code) if as_onnx else None
@@ -87,7 +87,7 @@ def _check_state(settings: DetectorSettings, state: dict[str, Tensor], cache: Ou
     restored = build_detector(settings)
     try:
         restored.load_state(state)
-        again = scores_on(restored, cache, held_out_pieces(cache)[:1])
+        again = scores_on(restored, cache, held_out_shards(cache)[:1])
     except (AttributeError, KeyError, TypeError, IndexError) as error:
         raise OodloError(f"{fault} {type(error).__name__}: {error}") from error
     if not np.allclose(again, scores[: len(again)], rtol=0, atol=scores.std() / 1000):

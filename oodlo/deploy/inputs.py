@@ -1,7 +1,8 @@
 """Whatever a caller passes to `predict`, as a stream of images of one shape."""
 
+import logging
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -10,19 +11,57 @@ import numpy as np
 import torch
 from PIL import Image
 
-from oodlo.data.files.arrays import Archive, ImageArray
-from oodlo.data.files.decoding import Decoded, decode_stream
-from oodlo.data.files.lists import read_list
-from oodlo.data.files.pictures import READ_ERRORS, kept_share, large_pictures, prepared
-from oodlo.data.files.sources import FILE_SUFFIXES
-from oodlo.data.files.tables import TABLE_SUFFIXES, read_table
+from oodlo.data.files.decoding import Decoded, decode_stream, unreadable_error
+from oodlo.data.files.pictures import READ_ERRORS, kept_share, prepared
+from oodlo.data.files.sources import FILE_SUFFIXES, Faults, open_source
 from oodlo.data.files.walk import find_pictures
 from oodlo.data.images import Preparation
 from oodlo.data.mapped import reshape_array
+from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 
+log = logging.getLogger(__name__)
 
-def image_stream(images: Any, preparation: Preparation, list_root: Path | None, array_layout: str) -> Iterator[Decoded]:
+
+def image_batches(
+    images: Any, preparation: Preparation, batch_size: int, root: DataRoot
+) -> Iterator[tuple[list[Decoded], Faults]]:
+    """Prepared images, each batch with the faults that were passed over on the way."""
+    if batch_size < 1:
+        raise OodloError(f"batch_size must be 1 or more, not {batch_size}.")
+    batch: list[Decoded] = []
+    faults: Faults = []
+    cut_count, cut_example, skip_unreadable = 0, "", root.skip_unreadable
+    for image in _stream(images, preparation, root):
+        if image.pixels is None:
+            faults.append((image.path, image.fault))
+        elif skip_unreadable or not faults:  # After a fault, read on only to name the others.
+            if len(batch) == batch_size:
+                yield batch, faults
+                batch, faults = [], []
+            batch.append(image)
+            if image.kept < 0.5:
+                cut_count, cut_example = cut_count + 1, image.path
+    if faults and not (skip_unreadable and batch):
+        remedy = "Pass over them with files.skip_unreadable=true, or skip_unreadable=True in Python."
+        raise unreadable_error(faults, "None of the images can be read." if skip_unreadable else remedy)
+    if not batch:
+        where = f"in {images}" if isinstance(images, str | os.PathLike) else "among the input"
+        raise OodloError(f"There are no images {where}. Give PNG, JPEG, WebP, BMP or TIFF files.")
+    if cut_count:
+        log.warning(
+            f"The crop to {preparation.shape.height}×{preparation.shape.width} pixels has cut away more than half of "
+            f"{cut_count} pictures, such as {cut_example}. What lies outside their centre was not judged. "
+            "Cut them into pieces, or train again."
+        )
+    yield batch, faults
+
+
+def pixels_of(batch: Sequence[Decoded]) -> np.ndarray:
+    return np.stack([image.pixels for image in batch if image.pixels is not None])
+
+
+def _stream(images: Any, preparation: Preparation, root: DataRoot) -> Iterator[Decoded]:
     """An image that has no file is named by its position."""
     if isinstance(images, str | os.PathLike | Image.Image):
         images = [images]
@@ -36,7 +75,7 @@ def image_stream(images: Any, preparation: Preparation, list_root: Path | None, 
             continue
         for position, item in items:
             if isinstance(item, str | os.PathLike):
-                yield from _collection(Path(item), preparation, list_root, array_layout)
+                yield from _collection(Path(item), preparation, root)
             else:
                 yield _in_memory(item, str(position), preparation)
 
@@ -62,30 +101,23 @@ def _is_picture_path(item: object) -> bool:
     return not (os.fspath(item).lower().endswith(FILE_SUFFIXES) or os.path.isdir(item))  # noqa: PTH112
 
 
-def _collection(path: Path, preparation: Preparation, list_root: Path | None, array_layout: str) -> Iterator[Decoded]:
-    if path.is_dir():
+def _collection(path: Path, preparation: Preparation, root: DataRoot) -> Iterator[Decoded]:
+    if path.is_dir():  # It is walked as it is read.
         yield from decode_stream(find_pictures(path), preparation)
-    elif path.suffix.lower() in TABLE_SUFFIXES:
-        yield from decode_stream(read_table(path, [list_root or path.parent]).paths, preparation)
-    elif path.suffix.lower() == ".npz":
-        archive = Archive(path)
-        if not (names := archive.find()):
-            raise OodloError(f"{path} holds {', '.join(archive.names)}. Name the array to predict on 'images'.")
-        array = ImageArray(archive, names[0], array_layout)
-        chunks, kept = array.chunks(), kept_share(array.shape[1::-1], preparation)
-        images = (image for chunk in chunks for image in reshape_array(chunk, preparation))
+    elif array := (source := open_source(path, root, labelled=False)).array:
+        kept = kept_share(array.shape[1::-1], preparation)
+        images = (image for chunk in array.chunks() for image in reshape_array(chunk, preparation))
         yield from (Decoded(f"{path}[{row}]", image, kept=kept) for row, image in enumerate(images))
     else:
-        yield from decode_stream(read_list(path, list_root)[0], preparation)
+        yield from decode_stream(source.paths, preparation)
 
 
 def _in_memory(image: Any, name: str, preparation: Preparation) -> Decoded:
     if isinstance(image, Image.Image):
         name = str(getattr(image, "filename", "") or name)
         try:
-            with large_pictures():
-                pixels, kept = prepared(image, preparation)
-                return Decoded(name, pixels, kept=kept)
+            pixels, kept = prepared(image, preparation)
+            return Decoded(name, pixels, kept=kept)
         except READ_ERRORS as error:
             return Decoded(name, fault=str(error))
     pixels = np.asarray(image.detach().cpu() if isinstance(image, torch.Tensor) else image)

@@ -14,12 +14,10 @@ from torch import Tensor, nn
 from oodlo.config.detector import DetectorSettings
 from oodlo.data.augmentation import to_float
 from oodlo.data.images import Preparation
-from oodlo.deploy.bundle import ONNX_FILE, Bundle, Manifest
-from oodlo.deploy.predictor import Predictor
+from oodlo.deploy.bundle import ONNX_FILE, Bundle, Manifest, Scorer
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import BaseDetector, judge
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.reader import Reader, read_outputs
+from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
 from oodlo.errors import OodloError
 from oodlo.files import write_bytes
 from oodlo.method import conformal
@@ -46,12 +44,12 @@ def check_exportable(detector: DetectorSettings) -> None:
 class _Graph(nn.Module):
     """The scores stay in float64. At T = 1000, float32 would tie them."""
 
-    def __init__(self, readers: list[Reader], detector: BaseDetector, calibration: np.ndarray) -> None:
+    def __init__(self, extractors: list[FeatureExtractor], detector: BaseDetector, calibration: np.ndarray) -> None:
         super().__init__()
-        self._readers, self._detector, self._calibration = readers, detector, torch.tensor(calibration)
+        self._extractors, self._detector, self._calibration = extractors, detector, torch.tensor(calibration)
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        scores, votes = judge(self._detector, read_outputs(self._readers, to_float(images), self._detector.reads))
+        scores, votes = judge(self._detector, read_outputs(self._extractors, to_float(images), self._detector.reads))
         lower = (self._calibration <= scores[:, None]).double().sum(dim=1)
         return scores, votes.argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)
 
@@ -61,13 +59,12 @@ def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
     import onnx
 
     bundle, cpu = Bundle(folder, allow), torch.device("cpu")
-    predictor = Predictor(bundle, cpu, "32-true")
-    readers = [Reader(each, Compute(cpu, "32-true"), portable=True) for each in bundle.classifiers()]
-    graph, buffer = _Graph(readers, bundle.detector(), bundle.calibration("32-true")), io.BytesIO()
+    scorer = Scorer(bundle, cpu, "32-true")
+    extractors = [FeatureExtractor(each, scorer.compute, portable=True) for each in scorer.classifiers]
+    graph, buffer = _Graph(extractors, scorer.detector, scorer.calibration), io.BytesIO()
     example = torch.from_numpy(np.random.RandomState(0).randint(256, size=(3, *images.shape[1:]), dtype=np.uint8))
     try:
         with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            graph(example)  # The readers look for their last layers now, and not in the trace.
             torch.onnx.export(
                 graph,
                 (example,),
@@ -76,7 +73,7 @@ def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
                 output_names=_OUTPUTS,
                 dynamic_axes={name: {0: "N"} for name in ("images", *_OUTPUTS)},
                 opset_version=_OPSET,
-                dynamo=False,  # The newer exporter takes ten times as long, and cannot follow the readers' hooks.
+                dynamo=False,  # The newer exporter takes ten times as long, and cannot follow the extractors' hooks.
             )
         model = onnx.load_from_string(buffer.getvalue())
         onnx.helper.set_model_props(model, _metadata(bundle.manifest))
@@ -85,7 +82,7 @@ def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
     except Exception as error:  # The exporter and the runtime have many errors of their own.
         cause = str(error).strip().partition("\n")[0][:300]
         raise OodloError(f"{_subject(bundle)} cannot be written as ONNX: {cause} {_ALTERNATIVE}") from error
-    _compare(found, predictor, images, bundle)
+    _compare(found, scorer, images)
     write_bytes(folder / ONNX_FILE, content)
 
 
@@ -96,19 +93,14 @@ def _run(content: bytes, images: np.ndarray) -> list[np.ndarray]:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
     session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
-    batches = np.split(images, range(1, len(images), 7))
-    return [
-        np.concatenate(each)
-        for each in zip(*(session.run(_OUTPUTS, {"images": part}) for part in batches), strict=True)
-    ]
+    batches = [session.run(_OUTPUTS, {"images": part}) for part in np.split(images, range(1, len(images), 7))]
+    return list(map(np.concatenate, zip(*batches, strict=True)))
 
 
-def _compare(found: list[np.ndarray], predictor: Predictor, images: np.ndarray, bundle: Bundle) -> None:
-    (scores, labels, p_values), calibration = found, bundle.calibration("32-true")
-    expected_scores, votes = map(
-        np.concatenate,
-        zip(*map(predictor._scores_and_votes, np.array_split(images, -(-len(images) // 32))), strict=True),
-    )
+def _compare(found: list[np.ndarray], scorer: Scorer, images: np.ndarray) -> None:
+    (scores, labels, p_values), calibration, bundle = found, scorer.calibration, scorer.bundle
+    expected = [scorer.scores_and_votes(images[start : start + 32]) for start in range(0, len(images), 32)]
+    expected_scores, votes = map(np.concatenate, zip(*expected, strict=True))
     if not (
         scores.shape == expected_scores.shape
         and np.abs(scores - expected_scores).max() <= _TOLERANCE * calibration.std()

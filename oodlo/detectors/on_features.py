@@ -1,4 +1,4 @@
-"""What the detectors that compare an image's features with the training images' have in common."""
+"""The detectors that compare an image's features with the training images'."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -6,11 +6,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, split_state
-from oodlo.ensemble.outputs import FEATURES, Outputs, Reading
+from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, listed_states
+from oodlo.ensemble.outputs import FEATURES, OutputKind, Outputs
 from oodlo.errors import OodloError
-from oodlo.method.features import signed_root
-from oodlo.method.whitening import standard_scale
+from oodlo.method.whitening import (
+    Whitening,
+    class_means,
+    fit_whitening,
+    kth_cosine,
+    signed_root,
+    standard_scale,
+    within_class_covariance,
+)
 
 State = dict[str, Tensor]
 
@@ -24,7 +31,8 @@ class FeatureDetector(BaseDetector):
         fit_images: the most training images to use, spread evenly over the classes. This bounds every cost.
     """
 
-    reads: Collection[Reading] = frozenset({FEATURES})
+    reads: Collection[OutputKind] = frozenset({FEATURES})
+    whitens = False
 
     def __init__(self, stages: str = "all", fit_images: int = 10_000) -> None:
         if stages not in ("all", "last") or fit_images < 2:
@@ -34,7 +42,8 @@ class FeatureDetector(BaseDetector):
         self._all_stages, self._fit_images = stages == "all", fit_images
         self._states: list[State] = []
 
-    def fit_points(self, points: Tensor, labels: Tensor) -> State:
+    def fit_points(self, points: Tensor, labels: Tensor, whiten: Whitening | None) -> State:
+        """`whiten` is by the within-class covariance, for a detector that `whitens`."""
         raise NotImplementedError
 
     def score_points(self, points: Tensor, state: State) -> Tensor:
@@ -43,35 +52,90 @@ class FeatureDetector(BaseDetector):
     def fit(self, data: FitData) -> None:
         training, self._states = data.training(self._fit_images, balanced=True), []
         assert training.labels is not None
-        for stages, known in zip(training.features(), training.known, strict=True):
+        for network, (stages, known) in enumerate(zip(training.features(), training.known, strict=True)):
             rows = torch.isin(training.labels, torch.tensor(known))
             vectors, state = self._vectors(stages)[rows], {}
             if self._all_stages:
                 state = dict(zip(("centre", "scale"), standard_scale(vectors), strict=True))
             labels = training.labels[rows].unique(return_inverse=True)[1]
-            self._states.append(state | self.fit_points(_unit(vectors, state), labels))
+            points, key = _unit(vectors, state), ("whitening", network, self._all_stages)
+            if self.whitens and key not in training.memo:  # It takes seconds, and the parts of a sum share it.
+                training.memo[key] = fit_whitening(points, within_class_covariance(points, labels))
+            self._states.append(state | self.fit_points(points, labels, training.memo.get(key)))
 
     def score(self, outputs: Outputs) -> Tensor:
         pairs = zip(outputs.features(), self._states, strict=True)
-        return torch.stack([self.score_points(_unit(self._vectors(each), state), state) for each, state in pairs]).mean(
-            0
-        )
+        scores = [self.score_points(_unit(self._vectors(stages), state), state) for stages, state in pairs]
+        return torch.stack(scores).mean(dim=0)
 
     def state(self) -> State:
         return joined_state(dict(enumerate(self._states)))
 
     def load_state(self, state: Mapping[str, Tensor]) -> None:
-        parts = split_state(state)
-        self._states = [parts[str(index)] for index in range(len(parts))]
+        self._states = listed_states(state)
 
     def _vectors(self, stages: Sequence[Tensor]) -> Tensor:
         pooled = stages[-1][:, :, 0]
-        return (
-            signed_root(torch.cat([*(each.flatten(1) for each in stages[:-1]), pooled], 1))
-            if self._all_stages
-            else pooled
-        )
+        if not self._all_stages:
+            return pooled
+        return signed_root(torch.cat([*(each.flatten(1) for each in stages[:-1]), pooled], dim=1))
 
 
 def _unit(vectors: Tensor, state: State) -> Tensor:
     return F.normalize((vectors - state["centre"]) / state["scale"] if "centre" in state else vectors)
+
+
+class Neighbours(FeatureDetector):
+    """The cosine to the k-th nearest training image (Sun et al., 2022)."""
+
+    def __init__(self, k: int = 1, stages: str = "all", fit_images: int = 10_000) -> None:
+        super().__init__(stages, fit_images)
+        self._k = k
+
+    def fit_points(self, points: Tensor, labels: Tensor, whiten: Whitening | None) -> State:
+        if not 1 <= self._k <= len(points):
+            raise OodloError(f"The detector's k must be from 1 to its {len(points)} training images, not {self._k}.")
+        return {"bank": points}
+
+    def score_points(self, points: Tensor, state: State) -> Tensor:
+        return kth_cosine(points, state["bank"], self._k)
+
+
+class WhitenedCosine(FeatureDetector):
+    """The largest cosine to a training image, after centring, and whitening by the within-class covariance.
+
+    With `to=classes` it is to the mean of a class's images, where there are several classes.
+    """
+
+    whitens = True
+
+    def __init__(self, stages: str = "all", fit_images: int = 10_000, to: str = "images") -> None:
+        super().__init__(stages, fit_images)
+        if to not in ("images", "classes"):
+            raise OodloError(f"The cosine is taken to `images` or to `classes`, not to {to}.")
+        self._to_classes = to == "classes"
+
+    def fit_points(self, points: Tensor, labels: Tensor, whiten: Whitening | None) -> State:
+        assert whiten
+        bank = F.normalize(whiten(points))
+        if self._to_classes and labels.max() > 0:
+            bank = F.normalize(class_means(bank, labels))
+        return whiten._asdict() | {"bank": bank}
+
+    def score_points(self, points: Tensor, state: State) -> Tensor:
+        return kth_cosine((points - state["mean"]) @ state["whitening"], state["bank"], 1)
+
+
+class UnitMahalanobis(FeatureDetector):
+    """Minus the distance to the nearest class mean, under the within-class covariance."""
+
+    whitens = True
+
+    def fit_points(self, points: Tensor, labels: Tensor, whiten: Whitening | None) -> State:
+        assert whiten
+        return whiten._asdict() | {"classes": whiten(class_means(points, labels))}
+
+    def score_points(self, points: Tensor, state: State) -> Tensor:
+        own, classes = ((points - state["mean"]) @ state["whitening"]).double(), state["classes"].double()
+        squares = own.square().sum(dim=1, keepdim=True) - 2 * own @ classes.T + classes.square().sum(dim=1)
+        return -squares.amin(dim=1).clamp_min(0).sqrt()

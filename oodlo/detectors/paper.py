@@ -1,4 +1,4 @@
-"""The score of Vyas et al. (2018), Algorithm 2."""
+"""The score of Vyas et al. (2018), Algorithm 2, and the two baselines that are special cases of it."""
 
 from torch import Tensor
 
@@ -35,3 +35,25 @@ class Paper(BaseDetector):
 
     def score(self, outputs: Outputs) -> Tensor:
         return ensemble_score(outputs.logits(self.perturbation), outputs.kept, self._score, self.temperature)
+
+
+class ODIN(Paper):
+    """Liang et al. (2018): the heads' mean of `max softmax(F(x′) / T)`, after a step of ε to the predicted class."""
+
+    def __init__(
+        self, epsilon: float, temperature: float, objective: str = "cross_entropy", score: str | Score = "softmax"
+    ) -> None:
+        super().__init__(epsilon, temperature, objective, score)
+
+
+class MSP(Paper):
+    """Hendrycks and Gimpel (2017): the heads' mean of `max softmax(F(x))`."""
+
+    def __init__(
+        self,
+        epsilon: float = 0.0,
+        temperature: float = 1.0,
+        objective: str = "cross_entropy",
+        score: str | Score = "softmax",
+    ) -> None:
+        super().__init__(epsilon, temperature, objective, score)

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from oodlo.ensemble.outputs import Outputs, Reading
+from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.errors import OodloError
 from oodlo.method.scores import class_vote
 
@@ -29,7 +29,7 @@ class BaseDetector:
             them all. The clean logits need no mention. Leaving one out costs a pass, and changes no score.
     """
 
-    reads: Collection[Reading] = ()
+    reads: Collection[OutputKind] = ()
 
     def fit(self, data: FitData) -> None:
         """Learn whatever `score` needs."""
@@ -37,6 +37,10 @@ class BaseDetector:
     def score(self, outputs: Outputs) -> Tensor:
         """(N,) scores. Higher means more in-distribution. An image's score must not depend on the others."""
         raise NotImplementedError
+
+    def terms(self, outputs: Outputs) -> dict[str, Tensor]:
+        """The (N,) terms that add up to the score, by name."""
+        return {"score": scores_of(self, outputs)}
 
     def state(self) -> dict[str, Tensor]:
         """All that `fit` has learnt, for a bundle. By default, every attribute that is a tensor."""
@@ -59,11 +63,17 @@ def split_state(state: Mapping[str, Tensor]) -> dict[str, dict[str, Tensor]]:
     return parts
 
 
+def listed_states(state: Mapping[str, Tensor]) -> list[dict[str, Tensor]]:
+    """The parts of a `joined_state` whose names count from 0."""
+    parts = split_state(state)
+    return [parts[str(index)] for index in range(len(parts))]
+
+
 def scores_of(detector: BaseDetector, outputs: Outputs) -> Tensor:
     """`detector.score`, checked, in float64."""
     given = detector.score(outputs)
     scores = (given if isinstance(given, Tensor) else torch.as_tensor(given)).detach().cpu().double()
-    if scores.shape != (len(outputs),):
+    if scores.shape != (outputs.count,):
         raise OodloError(
             f"{type(detector).__name__}.score returned the shape {tuple(scores.shape)} for {len(outputs)} images. "
             "Return one score for each image."

@@ -11,7 +11,7 @@ from pytorch_ood.api import FeatureMapsDetector, FeaturesDetector, LogitsDetecto
 from torch import Tensor, nn
 
 from oodlo.config.components import bind, locate
-from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, split_state
+from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, listed_states
 from oodlo.ensemble.outputs import FEATURE_MAPS, FEATURES, PENULTIMATE, Outputs, layer_matrix, linear_layer
 from oodlo.errors import OodloError
 from oodlo.method.chunks import in_chunks
@@ -85,22 +85,21 @@ class PytorchOOD(BaseDetector):
     def score(self, outputs: Outputs) -> Tensor:
         each = []
         for index, inputs in enumerate(self._inputs(outputs)):
-            if index == len(self._detectors):  # A detector with nothing to learn has no state to count the heads by.
-                self._detectors.append(self._new({}))
-                self._states.append({})
-            each.append(in_chunks(partial(self._predict, index), inputs, _CHUNK if self._needs_layer else len(inputs)))
+            # A detector with nothing to learn has no state to count the heads by.
+            detector, state = (self._detectors[index], self._states[index]) if self._states else (self._new({}), {})
+            predict = partial(self._predict, detector, state.get("padding"))
+            each.append(in_chunks(predict, inputs, _CHUNK) if self._needs_layer else predict(inputs))
         return -torch.stack(each).mean(dim=0)
 
-    def _predict(self, index: int, inputs: Tensor) -> Tensor:
-        predict, padding = getattr(self._detectors[index], f"predict_{self._kind}"), self._states[index].get("padding")
+    def _predict(self, detector: Any, padding: Tensor | None, inputs: Tensor) -> Tensor:
+        predict = getattr(detector, f"predict_{self._kind}")
         return (predict(inputs) if padding is None else predict(torch.cat([inputs, padding]))[: len(inputs)]).double()
 
     def state(self) -> dict[str, Tensor]:
         return joined_state(dict(enumerate(self._states)))
 
     def load_state(self, state: Mapping[str, Tensor]) -> None:
-        parts = split_state(state)
-        self._states = [parts[str(index)] for index in range(len(parts))]
+        self._states = listed_states(state)
         self._detectors = list(map(self._new, self._states))
         for detector, own in zip(self._detectors, self._states, strict=True):
             if "inputs" in own:

@@ -34,30 +34,29 @@ class Sum(BaseDetector):
             raise OodloError(f"The sum has no part '{strays[0]}' to weigh. Its parts are: {', '.join(parts)}.")
         if not set(parts) - set(self.knees) or (choose is not None and choose < 1):
             raise OodloError("A sum needs at least one part that has no knee. Add one under detector.parts.")
-        self.reads = list(dict.fromkeys(reading for part in parts.values() for reading in part.reads))
+        self.reads = list(dict.fromkeys(kind for part in parts.values() for kind in part.reads))
         self._scales = torch.empty(0)
 
     def fit(self, data: FitData) -> None:
         for part in self.parts.values():
             part.fit(data)
-        deviations, means = torch.std_mean(self._scores(data.held_out()), dim=1)
-        varies = deviations > 1e-13 * means.abs()
+        stds, means = torch.std_mean(self._scores(data.held_out()), dim=1)
+        varies = stds > 1e-13 * means.abs()
         if not varies.any():
             raise OodloError(
                 "No part of the sum tells the held-out images apart. Add images, or raise data.validation_fraction."
             )
-        self._scales = torch.stack([means, torch.where(varies, 1 / deviations, 0)])
+        self._scales = torch.stack([means, torch.where(varies, 1 / stds, 0)])
 
     def score(self, outputs: Outputs) -> Tensor:
         return torch.stack(list(self.terms(outputs).values())).sum(dim=0)
 
     def terms(self, outputs: Outputs) -> dict[str, Tensor]:
-        """What each part adds."""
         means, factors = self._scales[:, :, None]
-        return {
-            name: self._weights.get(name, 1) * ((z + self.knees[name]).clamp_max(0) if name in self.knees else z)
-            for name, z in zip(self.parts, (self._scores(outputs) - means) * factors, strict=True)
-        }
+        terms = dict(zip(self.parts, (self._scores(outputs) - means) * factors, strict=True))
+        for name, knee in self.knees.items():
+            terms[name] = (terms[name] + knee).clamp_max(0)
+        return {name: self._weights.get(name, 1) * term for name, term in terms.items()}
 
     def state(self) -> dict[str, Tensor]:
         return joined_state({name: part.state() for name, part in self.parts.items()}) | {"/scales": self._scales}

@@ -1,39 +1,70 @@
-"""How usual an image's textures and colours are."""
+"""How usual an image's textures and colours are.
 
-from collections.abc import Collection, Mapping
+Logits can be large for an image that looks like no training image at all, such as noise. The statistics of the
+network's stages give it away.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
 from torch import Tensor
 
-from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, split_state
-from oodlo.ensemble.outputs import FEATURES, Outputs, Reading
-from oodlo.method.features import Gaussian, fit_gaussian, typicality
+from oodlo.compat.store import hybrid_state
+from oodlo.config.detector import FeatureSettings
+from oodlo.detectors.paper import Paper
+from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, listed_states
+from oodlo.detectors.sum import Sum
+from oodlo.ensemble.outputs import FEATURES, OutputKind, Outputs
+from oodlo.method.whitening import TINY, Whitening, fit_whitening, signed_root, total_covariance
 
 
 class Typicality(BaseDetector):
-    """`hybrid`'s feature term alone, on the first half of each network's stages.
+    """Minus the sum, over the first half of each network's stages, of the log squared Mahalanobis distance.
 
     It tells noise and blank pictures from photos, which detectors on vectors of unit length often cannot.
     """
 
-    reads: Collection[Reading] = frozenset({FEATURES})
+    reads: Collection[OutputKind] = frozenset({FEATURES})
+    early_only = True  # `hybrid` takes all stages, and a sample that is not balanced.
 
     def __init__(self, fit_images: int = 10_000) -> None:
         self._fit_images = fit_images
-        self._gaussians: list[Gaussian] = []
+        self._whitenings: list[Whitening] = []
 
     def fit(self, data: FitData) -> None:
-        self._gaussians = list(map(fit_gaussian, _early_stages(data.training(self._fit_images, balanced=True))))
+        training = data.training(self._fit_images, balanced=self.early_only)
+        self._whitenings = [fit_whitening(points, total_covariance(points)) for points in self._points(training)]
 
     def score(self, outputs: Outputs) -> Tensor:
-        return typicality([_early_stages(outputs)], [self._gaussians])
+        pairs = zip(self._whitenings, self._points(outputs), strict=True)
+        logs = [whiten(points).square().sum(dim=1).add(TINY).log() for whiten, points in pairs]
+        return -sum(logs[1:], logs[0])
 
     def state(self) -> dict[str, Tensor]:
-        return joined_state({index: each._asdict() for index, each in enumerate(self._gaussians)})
+        return joined_state({index: each._asdict() for index, each in enumerate(self._whitenings)})
 
     def load_state(self, state: Mapping[str, Tensor]) -> None:
-        parts = split_state(state)
-        self._gaussians = [Gaussian(**parts[str(index)]) for index in range(len(parts))]
+        self._whitenings = [Whitening(**each) for each in listed_states(state)]
+
+    def _points(self, outputs: Outputs) -> Iterator[Tensor]:
+        for stages in outputs.features():
+            for stage in stages[: (len(stages) + 1) // 2] if self.early_only else stages:
+                yield signed_root(stage.flatten(1).double())
 
 
-def _early_stages(outputs: Outputs) -> list[Tensor]:
-    return [stage for stages in outputs.features() for stage in stages[: (len(stages) + 1) // 2]]
+class Hybrid(Sum):
+    """`s + weight · min(f + knee, 0)`, where s is the `Paper` score and f the `Typicality`, both standardised.
+
+    The penalty is zero for all but the least typical images. It cannot tell near-OOD from ID, and would only add
+    noise there. `features` has its `weight`, `knee` and `fit_images`.
+    """
+
+    def __init__(self, features: Mapping[str, Any], **score: Any) -> None:
+        settings = FeatureSettings.model_validate(features)
+        typicality = Typicality(settings.fit_images)
+        typicality.early_only = False
+        parts = {"heads": Paper(**score), "typicality": typicality}
+        super().__init__(parts, {"typicality": settings.weight}, {"typicality": settings.knee})
+
+    def load_state(self, state: Mapping[str, Tensor]) -> None:
+        super().load_state(hybrid_state(state))

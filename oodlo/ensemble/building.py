@@ -7,14 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from oodlo.config.components import bind
+from oodlo.config.network import Architecture
 from oodlo.config.sections import Component
-from oodlo.config.settings import Architecture
-from oodlo.ensemble.classifier import Classifier, Member, SharedTrunk
-from oodlo.ensemble.ending import find_ending
+from oodlo.ensemble.classifier import Classifier, Member, SharedTrunk, Statistics
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
 from oodlo.errors import OodloError
-from oodlo.method.turns import output_count
+from oodlo.method.rotations import output_count
+from oodlo.networks.adapter import adapt_classifier, example_images
 from oodlo.networks.backbone import Backbone
+from oodlo.networks.features import Stages, declares_features
 
 
 def build_network(model: Component, channels: int, outputs: int) -> nn.Module:
@@ -27,43 +28,30 @@ def build_network(model: Component, channels: int, outputs: int) -> nn.Module:
 def build_classifier(
     architecture: Architecture,
     heads: Sequence[Sequence[int]],
-    statistics: tuple[Sequence[float], Sequence[float]],
+    statistics: Statistics,
     pretrained: Mapping[str, Tensor] | None = None,
 ) -> Classifier:
-    """`statistics` are the mean and deviation to normalise by, and `pretrained` the weights of a `Backbone`."""
-    classifier = _assembled(architecture, heads, statistics, pretrained)
-    classifier.turns = architecture.turns
-    return classifier
+    """`statistics` are what to normalise by, and `pretrained` the weights of a `Backbone`."""
 
+    def new_network(kept: Sequence[int]) -> nn.Module:
+        outputs = output_count(len(kept) + architecture.extra_outputs, architecture.turns)
+        network = build_network(architecture.model, architecture.image_shape[2], outputs)
+        if pretrained:
+            cast(Backbone, network).load_body(pretrained, f"model.weights does not fit model={architecture.model.name}")
+        return network
 
-def _assembled(
-    architecture: Architecture,
-    heads: Sequence[Sequence[int]],
-    statistics: tuple[Sequence[float], Sequence[float]],
-    pretrained: Mapping[str, Tensor] | None,
-) -> Classifier:
-    height, width, channels = architecture.image_shape
-    model, extra, depth = architecture.model, architecture.extra_outputs, architecture.branch_depth
-    networks = [
-        build_network(model, channels, output_count(len(kept) + extra, architecture.turns))
-        for kept in heads[: 1 if architecture.frozen else None]
-    ]
-    for network in networks if pretrained else ():
-        assert isinstance(network, Backbone)
-        network.load_body(pretrained or {}, f"model.weights does not fit model={model.name}")
+    classifier: Classifier
     if architecture.frozen:
-        return FrozenTrunk.on(cast(Backbone, networks[0]).body, architecture.frozen, heads, extra, statistics)
-    if depth is None:
-        return Member(networks[0], heads[0], *statistics)
-    stages = [_stages(network, depth, torch.zeros(1, channels, height, width)) for network in networks]
-    kind, cut = type(networks[0]), len(stages[0]) - 1 - depth
-    if cut < 1:
-        raise OodloError(
-            f"trunk.branch_depth={depth} leaves no trunk: {kind.__name__} has {len(stages[0]) - 1} "
-            f"stages. Choose {len(stages[0]) - 2} or less, or null for separate networks."
-        )
-    branches = [nn.Sequential(*each[cut:]) for each in stages]
-    return SharedTrunk(nn.Sequential(*stages[0][:cut]), branches, kind, heads, *statistics)
+        body = cast(Backbone, new_network(heads[0])).body
+        classifier = FrozenTrunk(body, architecture.frozen, heads, architecture.extra_outputs, statistics)
+    elif architecture.branch_depth is None:
+        classifier = Member(new_network(heads[0]), heads[0], *statistics)
+    else:
+        networks = [new_network(kept) for kept in heads]
+        trunk, branches = _trunk_and_branches(networks, architecture.branch_depth, architecture.image_shape)
+        classifier = SharedTrunk(trunk, branches, type(networks[0]), heads, statistics)
+    classifier.turns = architecture.turns
+    return classifier.adapt(architecture.image_shape)
 
 
 def restore_classifier(
@@ -84,17 +72,34 @@ def restore_classifier(
     return classifier.eval()
 
 
-def _stages(network: nn.Module, branch_depth: int, example: Tensor) -> list[nn.Module]:
+def _trunk_and_branches(
+    networks: Sequence[nn.Module], depth: int, image_shape: tuple[int, int, int]
+) -> tuple[Stages, list[nn.Module]]:
+    """The first network's early stages, and each network's last `depth` stages with its classifier."""
+    layers = [_layers(network, depth, image_shape) for network in networks]
+    stage_count = len(layers[0]) - 1
+    if (cut := stage_count - depth) < 1:
+        raise OodloError(
+            f"trunk.branch_depth={depth} leaves no trunk: {type(networks[0]).__name__} has {stage_count} "
+            f"stages. Choose {stage_count - 1} or less, or null for separate networks."
+        )
+    branch = Stages if declares_features(networks[0]) else nn.Sequential
+    return Stages(*layers[0][:cut]), [branch(*each[cut:]) for each in layers]
+
+
+def _layers(network: nn.Module, branch_depth: int, image_shape: tuple[int, int, int]) -> list[nn.Module]:
     """Modules that make the network when they run one after the other. The last gives the logits."""
-    if type(network).forward is nn.Sequential.forward:
+    if type(network).forward in (nn.Sequential.forward, Stages.forward):
         return list(cast(nn.Sequential, network))
     if branch_depth:
         raise OodloError(
             "Branches need a network that is a torch.nn.Sequential of stages and then a classifier, which "
             f"{type(network).__name__} is not. Make it one, or share all but its last layer: trunk.branch_depth=0."
         )
-    last = find_ending(network.eval(), lambda: network(example)).linear
+    height, width, channels = image_shape
+    adapter = adapt_classifier(network, example_images(channels, height, width))
+    last = adapter.final_layer(network)
     if last is network:
         return [network]
-    network.set_submodule(next(name for name, each in network.named_modules() if each is last), nn.Identity())
-    return [network.train(), last.train()]
+    network.set_submodule(str(adapter.last), nn.Identity())
+    return [network, last]

@@ -1,13 +1,17 @@
 """One classifier of the ensemble, or all of them on a shared trunk."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Self, cast
 
 import torch
 from torch import Tensor, nn
 
-from oodlo.method.turns import TURNS, TurnOutputs
+from oodlo.method.rotations import ROTATIONS, RotationOutputs
+from oodlo.networks.adapter import Adapter, adapt_classifier, evaluating, example_images
 from oodlo.networks.backbone import Backbone
+from oodlo.networks.features import FeatureModule, Features, Stages, declares_features
+
+Statistics = tuple[Sequence[float], Sequence[float]]  # Each channel's mean and standard deviation.
 
 
 class Classifier(nn.Module):
@@ -17,25 +21,65 @@ class Classifier(nn.Module):
     ε is in pixel units. `head_classes` has the class of each logit of each head.
     """
 
-    mean: Tensor
-    deviation: Tensor
+    mean: Tensor | None
+    deviation: Tensor | None
     kind: type[nn.Module]  # Of the network.
-    turns: TurnOutputs | None = None  # How its heads tell a picture's turn, if they do.
+    turns: RotationOutputs | None = None  # How its heads predict a picture's rotation, if they do.
 
-    def __init__(self, heads: Sequence[Sequence[int]], mean: Sequence[float], deviation: Sequence[float]) -> None:
+    def __init__(self, heads: Sequence[Sequence[int]], statistics: Statistics | None) -> None:
         super().__init__()
         self.head_classes = tuple(map(tuple, heads))
-        self.register_buffer("mean", torch.tensor(mean, dtype=torch.float32).view(-1, 1, 1))
-        self.register_buffer("deviation", torch.tensor(deviation, dtype=torch.float32).view(-1, 1, 1))
+        self.adapters: dict[int, Adapter] = {}  # For the heads that do not declare their features.
+        self.image_shape = (0, 0, 0)
+        for name, values in zip(("mean", "deviation"), statistics or (None, None), strict=True):
+            self.register_buffer(name, torch.tensor(values, dtype=torch.float32).view(-1, 1, 1) if values else None)
 
-    def normalised(self, images: Tensor) -> Tensor:
+    @property
+    def statistics(self) -> Statistics:
+        return self.get_buffer("mean").flatten().tolist(), self.get_buffer("deviation").flatten().tolist()
+
+    @property
+    def heads(self) -> list[nn.Module]:
+        """The layers that each head has to itself."""
+        raise NotImplementedError
+
+    def forward(self, images: Tensor, features: Sequence[Features] | None = None) -> Tensor:
+        """`features` has one for each head."""
+        shared = self.run_trunk(images)
+        logits = [self.run_head(at, shared, features[at] if features else None) for at in range(len(self.heads))]
+        return torch.cat(logits, dim=1) if len(logits) > 1 else logits[0]
+
+    def run_trunk(self, images: Tensor, features: Features | None = None) -> Tensor:
+        """What the heads share."""
+        if self.mean is None or self.deviation is None:
+            return images
         # Spread over one image first. On channels-last images, a CPU would otherwise work three numbers at a time.
         blank = torch.zeros_like(images[:1])
         return (images - (blank + self.mean)) / (blank + self.deviation)
 
-    def parts(self) -> tuple[nn.Module, list[nn.Module]]:
-        """The layers that the heads share, and those of each head."""
-        raise NotImplementedError
+    def run_head(self, index: int, shared: Tensor, features: Features | None = None) -> Tensor:
+        if index in self.adapters:  # A user's head may change its input in place, which the next head would see.
+            return self.adapters[index].run(self.heads[index], shared.clone(), features)
+        return self.heads[index](shared, features)
+
+    def final_layers(self) -> list[nn.Linear]:
+        return [
+            self.adapters[at].final_layer(head) if at in self.adapters else cast(FeatureModule, head).final_layer()
+            for at, head in enumerate(self.heads)
+        ]
+
+    def adapt(self, image_shape: tuple[int, int, int]) -> Self:
+        """Give an `Adapter` to each head that needs one. `image_shape` is (height, width, channels)."""
+        self.image_shape = image_shape
+        if foreign := {at: head for at, head in enumerate(self.heads) if not declares_features(head)}:
+            with evaluating(self), torch.no_grad():
+                shared = self.run_trunk(self.example())
+            self.adapters = {at: adapt_classifier(head, shared.clone()) for at, head in foreign.items()}
+        return self
+
+    def example(self) -> Tensor:
+        height, width, channels = self.image_shape
+        return example_images(channels, height, width)
 
     def members(self) -> list["Member"]:
         """Each head as a whole network. They share this classifier's layers."""
@@ -45,53 +89,48 @@ class Classifier(nn.Module):
 class Member(Classifier):
     """One network. Logit j is for the class `kept[j]`."""
 
-    def __init__(
-        self, network: nn.Module, kept: Sequence[int], mean: Sequence[float], deviation: Sequence[float]
-    ) -> None:
-        super().__init__([kept], mean, deviation)
+    def __init__(self, network: nn.Module, kept: Sequence[int], mean: Sequence[float], std: Sequence[float]) -> None:
+        super().__init__([kept], (mean, std))
         self.network, self.kind = network, type(network)
         self.kept = tuple(kept)
 
-    def forward(self, images: Tensor) -> Tensor:
-        return self.network(self.normalised(images))
+    @property
+    def heads(self) -> list[nn.Module]:
+        return [self.network]
 
-    def parts(self) -> tuple[nn.Module, list[nn.Module]]:
-        return nn.Sequential(), [self.network]
+    def forward(self, images: Tensor, features: Sequence[Features] | None = None) -> Tensor:
+        return super().forward(images, features) if features else self.network(self.run_trunk(images))
 
     def members(self) -> list["Member"]:
         return [self]
 
 
 class SharedTrunk(Classifier):
-    """K networks that have their first stages in common."""
+    """K networks that have their first stages in common. Without `statistics`, its inputs are not normalised."""
 
     def __init__(
         self,
-        trunk: nn.Sequential,
-        branches: Sequence[nn.Sequential],
+        trunk: Stages,
+        branches: Sequence[nn.Module],
         kind: type[nn.Module],
         heads: Sequence[Sequence[int]],
-        mean: Sequence[float],
-        deviation: Sequence[float],
+        statistics: Statistics | None,
     ) -> None:
-        super().__init__(heads, mean, deviation)
+        super().__init__(heads, statistics)
         self.trunk, self.branches, self.kind = trunk, nn.ModuleList(branches), kind
 
-    def forward(self, images: Tensor) -> Tensor:
-        shared = self.trunk(self.normalised(images))
-        return torch.cat([branch(self.input_of_branch(shared)) for branch in self.branches], dim=1)
+    @property
+    def heads(self) -> list[nn.Module]:
+        return list(self.branches)
 
-    def input_of_branch(self, shared: Tensor) -> Tensor:
-        """A user's branch may begin by changing its input in place, which the next branch would see."""
-        return shared if is_built_in(self.kind) else shared.clone()
-
-    def parts(self) -> tuple[nn.Module, list[nn.Module]]:
-        return self.trunk, list(self.branches)
+    def run_trunk(self, images: Tensor, features: Features | None = None) -> Tensor:
+        return self.trunk(super().run_trunk(images), features)
 
     def members(self) -> list[Member]:
-        statistics = self.mean.flatten().tolist(), self.deviation.flatten().tolist()
         return [
-            Member(nn.Sequential(*self.trunk, *cast(nn.Sequential, branch)), kept, *statistics).train(self.training)
+            Member(nn.Sequential(*self.trunk, *cast(nn.Sequential, branch)), kept, *self.statistics).train(
+                self.training
+            )
             for branch, kept in zip(self.branches, self.head_classes, strict=True)
         ]
 
@@ -100,9 +139,9 @@ def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("oodlo.networks.") and not issubclass(kind, Backbone)
 
 
-def split_heads(logits: Tensor, heads: Sequence[Sequence[int]], turns: TurnOutputs | None = None) -> list[Tensor]:
+def split_heads(logits: Tensor, heads: Sequence[Sequence[int]], turns: RotationOutputs | None = None) -> list[Tensor]:
     """Each head's columns of a classifier's logits. All heads have equally many outputs that are no class."""
-    blocks = TURNS if turns == "classes" else 1
+    blocks = ROTATIONS if turns == "classes" else 1
     extra = (logits.shape[-1] // blocks - sum(map(len, heads))) // len(heads)
     return list(logits.split([blocks * (len(classes) + extra) for classes in heads], dim=-1))
 

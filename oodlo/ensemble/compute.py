@@ -1,15 +1,56 @@
-"""The number format and memory layout that suit a device."""
+"""How to compute on a device: the number format, the memory layout, and smaller batches when memory runs out."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import gc
+import logging
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
 from oodlo.ensemble.devices import device_name
 from oodlo.errors import OodloError
 
+log = logging.getLogger(__name__)
+
 _DTYPES = {"32-true": torch.float32, "bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
+T = TypeVar("T")
+# A CPU's allocator, Apple's, cuBLAS and cuDNN raise a plain RuntimeError.
+_SIGNS = ("out of memory", "can't allocate memory", "ALLOC_FAILED")
+
+
+class _ExactCuda(AbstractContextManager[None]):
+    """torch's switches hold for the whole process. The first thread in sets them, and the last one out resets them."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._before: list[tuple[Any, str, Any]] = []
+
+    def __enter__(self) -> None:
+        cudnn: Any = torch.backends.cudnn
+        wanted: list[tuple[Any, str, Any]] = [(cudnn, "benchmark", False)]
+        if hasattr(cudnn, "conv"):
+            wanted += [(each, "fp32_precision", "ieee") for each in (cudnn.conv, torch.backends.cuda.matmul)]
+        else:  # Before torch 2.9.
+            wanted += [(each, "allow_tf32", False) for each in (cudnn, torch.backends.cuda.matmul)]
+        self._count(1, wanted)
+
+    def __exit__(self, *_: object) -> None:
+        self._count(-1, [])
+
+    def _count(self, step: int, wanted: list[tuple[Any, str, Any]]) -> None:
+        with self._lock:
+            if not self._users:
+                self._before = [(owner, name, getattr(owner, name)) for owner, name, _ in wanted]
+            self._users += step
+            for change in wanted if self._users else self._before:
+                setattr(*change)
+
+
+_exact_cuda = _ExactCuda()
 
 
 @dataclass(frozen=True)
@@ -34,23 +75,9 @@ class Compute:
         """What decides how a result is rounded."""
         return [self.precision, device_name(self.device), str(torch.__version__)]
 
-    @contextmanager
-    def exactly(self) -> Iterator[None]:
+    def exactly(self) -> AbstractContextManager[None]:
         """For scoring: float32 that is no TF32, and kernels that do not depend on what was timed before."""
-        cudnn, wanted = torch.backends.cudnn, [(torch.backends.cudnn, "benchmark", False)]
-        if hasattr(cudnn, "conv"):
-            wanted += [(each, "fp32_precision", "ieee") for each in (cudnn.conv, torch.backends.cuda.matmul)]  # type: ignore[misc]
-        else:  # Before torch 2.9.
-            wanted += [(each, "allow_tf32", False) for each in (cudnn, torch.backends.cuda.matmul)]  # type: ignore[misc]
-        changes = wanted if self.device.type == "cuda" else []
-        before = [(owner, name, getattr(owner, name)) for owner, name, _ in changes]
-        try:
-            for change in changes:
-                setattr(*change)
-            yield
-        finally:
-            for change in before:
-                setattr(*change)
+        return _exact_cuda if self.device.type == "cuda" else nullcontext()
 
     def autocast(self) -> torch.autocast:
         if self.dtype == torch.float32:
@@ -77,3 +104,39 @@ def has_native_bfloat16(device: torch.device) -> bool:
         native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
         return native and torch.ops.mkldnn._is_mkldnn_bf16_supported()
     return False
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    named = isinstance(error, RuntimeError) and any(sign in str(error) for sign in _SIGNS)
+    return named or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+def free_memory() -> None:
+    """Call this outside the `except` block, as an error keeps the tensors of its traceback alive."""
+    gc.collect()
+    if torch.cuda.is_initialized():
+        torch.cuda.empty_cache()
+
+
+class OOMRetry:
+    """Remembers how many images fit at once."""
+
+    def __init__(self) -> None:
+        self._most: int | None = None
+
+    def run(self, work: Callable[[Tensor], T], images: Tensor) -> list[T]:
+        """The results for consecutive parts of the images."""
+        while True:
+            try:
+                return list(map(work, images.split(self._most) if self._most else [images]))
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+            free_memory()
+            self._most = min(self._most or len(images), len(images)) // 2
+            if not self._most:
+                raise OodloError(
+                    "Memory runs out in scoring even one image. Free the device, lower jobs_per_gpu, "
+                    "or use detector.epsilon=0, which needs no gradient."
+                )
+            log.warning("Memory ran out in scoring. Going on with %d images at a time.", self._most)

@@ -1,7 +1,8 @@
 """What the networks of an ensemble say about some images. This is all that a detector sees."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Final, Literal
+from dataclasses import dataclass
+from typing import Any, Final, Literal
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +15,16 @@ FEATURE_MAPS: Final = "feature_maps"
 FINAL_LAYERS: Final = "final_layers"
 TURN_LOGITS: Final = "turn_logits"
 
-# What can be read from a network: the logits under a perturbation, or the method of `Outputs` of that name.
-Reading = Perturbation | Literal["features", "penultimate", "feature_maps", "final_layers", "turn_logits"]
+
+@dataclass(frozen=True)
+class Patches:
+    """The patches of one stage, which are counted from 0."""
+
+    stage: int
+
+
+# What can be read from a network: the logits under a perturbation, patches, or the method of `Outputs` of that name.
+OutputKind = Perturbation | Patches | Literal["features", "penultimate", "feature_maps", "final_layers", "turn_logits"]
 Heads = Sequence[Sequence[int]]
 
 
@@ -28,29 +37,35 @@ class Outputs:
         kept: for each head, the class of each of its logits. Any further logit is the `extra_class` loss's.
         known: for each network, the classes that it was trained to tell apart.
         labels: the images' classes in `fit`. In `score` they are None.
+        memo: where detectors that are given the same outputs may share what they compute from them.
     """
 
     def __init__(
         self,
         networks: Sequence[Heads],
-        fetch: Callable[[int, Reading], Sequence[Tensor]],
+        fetch: Callable[[int, OutputKind], Sequence[Tensor]],
         count: int,
         labels: Tensor | None = None,
     ) -> None:
         self.kept = [tuple(classes) for heads in networks for classes in heads]
         self.known = [tuple(sorted(set().union(*heads))) for heads in networks]
-        self.labels, self._fetch, self._count = labels, fetch, count
+        self.labels, self._fetch, self.count = labels, fetch, count
+        self.memo: dict[Any, Any] = {}
 
     def __len__(self) -> int:
-        return self._count
+        return self.count
 
     def logits(self, perturbation: Perturbation = CLEAN) -> list[Tensor]:
         """For each head, (N, outputs)."""
         return list(self._each_head(perturbation.canonical()))
 
     def features(self) -> Iterator[list[Tensor]]:
-        """For each network, a (N, channels, 2) for each stage: the channels' means and deviations over the image."""
+        """For each network, a (N, channels, 2) for each stage: the channels' mean and standard deviation."""
         return (list(self._fetch(network, FEATURES)) for network in range(len(self.known)))
+
+    def patches(self, stage: int) -> Iterator[Tensor]:
+        """For each network, (N, H, W, channels): one stage's patch tokens, or its feature maps."""
+        return self._each_head(Patches(stage))
 
     def penultimate(self) -> Iterator[Tensor]:
         """For each head, (N, D): what its final linear layer is given."""
@@ -66,11 +81,11 @@ class Outputs:
         return [linear_layer(matrix[: len(kept)]) for matrix, kept in zip(matrices, self.kept, strict=True)]
 
     def turn_logits(self) -> list[Tensor]:
-        """For each head, (N, 4, 4): for each quarter turn of the image, the logits of which turn it is."""
+        """For each head, (N, 4, 4): for each rotation of the image, the logits of which rotation it is."""
         return list(self._each_head(TURN_LOGITS))
 
-    def _each_head(self, reading: Reading) -> Iterator[Tensor]:
-        return (tensor for network in range(len(self.known)) for tensor in self._fetch(network, reading))
+    def _each_head(self, kind: OutputKind) -> Iterator[Tensor]:
+        return (tensor for network in range(len(self.known)) for tensor in self._fetch(network, kind))
 
 
 def linear_layer(matrix: Tensor) -> nn.Linear:

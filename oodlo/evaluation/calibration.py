@@ -1,16 +1,23 @@
-"""The in-distribution scores that set a threshold."""
+"""The in-distribution scores that set a threshold, and what that threshold accepts of the test images."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from oodlo.data.images import sample
 from oodlo.data.splits import effective_count
 from oodlo.detectors.protocol import BaseDetector
-from oodlo.evaluation.cache import OutputCache, pieces_of
+from oodlo.evaluation.cache import OutputCache, shards_of
 from oodlo.evaluation.fitting import Fitted, fitted_to, scores_on
+from oodlo.method import conformal
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.folds import calibration_folds
+
+_STANDARD_ERRORS, _LEAST_GAP = 2.5, 0.01  # A rate is off if sampling error does not explain the gap, and it matters.
+_CLASS_GAP, _CLASS_CHANCE = 0.15, 0.05
 
 
 @dataclass(frozen=True)
@@ -36,12 +43,10 @@ class Calibrator:
     def calibration(self, cache: OutputCache) -> Calibration:
         """On the device and in the precision of the ensemble's `cache`."""
         dataset = cache.ensemble.dataset
-        scores = [
-            scores_on(
-                detector, cache if plan is cache.ensemble else cache.for_fold(plan), pieces_of(dataset.train, rows)
-            )
-            for plan, detector, rows in self._judges
-        ]
+        scores = []
+        for plan, detector, rows in self._judges:
+            own = cache.for_fold(plan) if plan.parent else cache
+            scores.append(scores_on(detector, own, shards_of(dataset.train, rows)))
         rows = np.concatenate([own for _, _, own in self._judges])
         independent = len(rows) if dataset.scenes is None else effective_count(dataset.scenes[rows])
         return Calibration(np.concatenate(scores), len(scores[0]), independent)
@@ -49,3 +54,47 @@ class Calibrator:
 
 def calibration_count(ensemble: EnsemblePlan) -> int:
     return len(ensemble.split[1]) + sum(len(fold.set_aside) for fold in calibration_folds(ensemble))
+
+
+def acceptance(
+    ensemble: EnsemblePlan, found: Calibration, scores: Mapping[str, np.ndarray], labels: np.ndarray
+) -> dict[str, Any] | None:
+    """`acceptance` in results.json, in percent. None if the held-out images are too few to set a threshold.
+
+    `scores` has the test images' under `id`, and perhaps some OOD sets'.
+    """
+    tpr, calibration = ensemble.settings.rate, found.scores
+    if len(calibration) < conformal.images_needed(tpr):
+        return None
+    flagged = {
+        name: conformal.is_ood(conformal.p_values(each, np.sort(calibration)), tpr) for name, each in scores.items()
+    }
+    accepted, share = ~flagged["id"], 1 - float(flagged["id"].mean())
+    chance = np.hypot(
+        conformal.tpr_standard_deviation(tpr, len(calibration)), conformal.tpr_standard_deviation(tpr, len(accepted))
+    )
+    # With n images the threshold errs on the side of accepting, by up to 1 / (n + 1).
+    gap = min(share - tpr, 0) + max(share - tpr - 1 / (len(calibration) + 1), 0)
+    return {
+        "promised": 100 * tpr,
+        "deviation": 100 * conformal.tpr_standard_deviation(tpr, found.independent),
+        "calibration_images": len(calibration),
+        "accepted": 100 * share,
+        "test_images": len(accepted),
+        "holds": bool(abs(gap) <= max(_STANDARD_ERRORS * chance, _LEAST_GAP)),
+        "low_classes": {ensemble.dataset.classes[label]: own for label, own in _low_classes(accepted, labels).items()},
+        "caught": {name: 100 * float(each.mean()) for name, each in flagged.items() if name != "id"},
+    }
+
+
+def _low_classes(accepted: np.ndarray, labels: np.ndarray) -> dict[int, float]:
+    """Those that are accepted far less often than the rest, and by more than chance among so many classes."""
+    present, low = np.unique(labels), {}
+    if len(present) < 2:
+        return {}
+    for label in present:
+        own, usual = accepted[labels == label], min(accepted[labels != label].mean(), 0.99)
+        chance = stats.binom.cdf(own.sum(), len(own), usual)
+        if own.mean() < usual - _CLASS_GAP and chance < _CLASS_CHANCE / len(present):
+            low[int(label)] = 100 * float(own.mean())
+    return dict(sorted(low.items(), key=lambda item: item[1]))

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from oodlo.code_digests import source_digest, source_digests
+from oodlo.compat.store import recorded_digests
 from oodlo.config.detector import DetectorSettings
+from oodlo.data.images import ImageSet, Preparation, Shape, balanced_sample
+from oodlo.data.mapped import reshape_array
 from oodlo.detectors.building import build_detector
-from oodlo.evaluation.acceptance import acceptance
-from oodlo.evaluation.cache import OutputCache, pieces_of
-from oodlo.evaluation.calibration import Calibrator
-from oodlo.evaluation.fitting import fit_detector, held_out_pieces
+from oodlo.evaluation.cache import OutputCache, shards_of
+from oodlo.evaluation.calibration import Calibrator, acceptance
+from oodlo.evaluation.fitting import fit_detector, held_out_shards
 from oodlo.evaluation.loop import run_test_loop
-from oodlo.evaluation.mistakes import training_sheet, worst_mistakes
 from oodlo.evaluation.plan import EvaluationPlan, stamp
 from oodlo.method.metrics import METRICS, aupr_by_count, ood_metrics
 from oodlo.method.perturbation import CLEAN
@@ -25,6 +25,9 @@ from oodlo.runs.store import FORMAT
 from oodlo.runs.tracker import Tracker
 
 log = logging.getLogger(__name__)
+
+_COUNT, _SHEET_IMAGES = 10, 30
+_LARGEST_SIDE = 64
 
 
 @dataclass(frozen=True)
@@ -50,10 +53,10 @@ def evaluate(
     ensemble, settings = plan.ensemble, plan.ensemble.settings
     cache = OutputCache(ensemble, rank)
     fitted = fit_detector(cache, with_forecast=True)
-    detector, held_out = fitted.detector, held_out_pieces(cache, settings.scoring.max_images)
-    sets = {name: pieces_of(images) for name, images in plan.sets.items()}
-    later = [reading for each in siblings if not each.tuned_keys for reading in build_detector(each).reads]
-    cache.fill([piece for pieces in (*sets.values(), held_out) for piece in pieces], [CLEAN, *detector.reads], later)
+    detector, held_out = fitted.detector, held_out_shards(cache, settings.scoring.max_images)
+    sets = {name: shards_of(images) for name, images in plan.sets.items()}
+    later = [kind for each in siblings if not each.tuned_keys for kind in build_detector(each).reads]
+    cache.fill([shard for shards in (*sets.values(), held_out) for shard in shards], [CLEAN, *detector.reads], later)
     if rank > 0:
         return None
     members = cache.members
@@ -89,12 +92,8 @@ def evaluate(
         "config": settings.plain(),
     }
     predictions = {"classes": classes["id"], "labels": plan.sets["id"].targets}
-    return Evaluation(
-        results,
-        scores,
-        predictions,
-        worst_mistakes(plan.sets, scores, classes) | training_sheet(ensemble.dataset.train),
-    )
+    pictures = worst_mistakes(plan.sets, scores, classes) | training_sheet(ensemble.dataset.train)
+    return Evaluation(results, scores, predictions, pictures)
 
 
 def _mean(sets: list[Mapping[str, float]]) -> dict[str, float]:
@@ -113,11 +112,42 @@ def _warn_of_guessing(accuracy: float, class_count: int) -> None:
 
 def _warn_of_changed_code(members: list[dict[str, Any]]) -> None:
     recorded = {pair for member in members for pair in member["own_code"].items()}
-    # The first release recorded the defining file alone.
-    changed = {name for name, digest in recorded if digest not in (source_digest(name), *source_digests(name)[:1])}
+    changed = {name for name, digest in recorded if digest not in recorded_digests(name)}
     for target in sorted(changed):
         log.warning(
             "The code of %s has changed since these members were trained. If its behaviour has "
             "changed too, give it a new name or a new setting, so that a new ensemble is trained.",
             target,
         )
+
+
+def worst_mistakes(
+    sets: Mapping[str, ImageSet], scores: Mapping[str, np.ndarray], classes: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """mistakes.npz: the ID images with the lowest scores, and each OOD set's with the highest, worst first."""
+    arrays: dict[str, np.ndarray] = {}
+    for name, images in sets.items():
+        rows = np.argsort(scores[name] if name == "id" else -scores[name], kind="stable")[:_COUNT]
+        arrays |= {
+            f"rows:{name}": rows,
+            f"images:{name}": _thumbnails(np.asarray(images.images[rows])),
+            f"classes:{name}": images.targets[rows] if name == "id" else classes[name][rows],
+        }
+    return arrays
+
+
+def training_sheet(train: ImageSet) -> dict[str, np.ndarray]:
+    """Some training images of every class, as the network gets them."""
+    rows = balanced_sample(train.targets, _SHEET_IMAGES)
+    rows = rows[np.argsort(train.targets[rows], kind="stable")]
+    return {"sheet": _thumbnails(np.asarray(train.images[rows])), "sheet_classes": train.targets[rows]}
+
+
+def _thumbnails(images: np.ndarray) -> np.ndarray:
+    if images.shape[3] not in (1, 3):
+        images = images[..., : 3 if images.shape[3] == 4 else 1]
+    height, width, channels = images.shape[1:]
+    scale = min(1, _LARGEST_SIDE / max(height, width))
+    return reshape_array(
+        images, Preparation(Shape(max(1, round(scale * height)), max(1, round(scale * width)), channels))
+    )

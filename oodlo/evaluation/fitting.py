@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from oodlo.config.detector import DetectorSettings
 from oodlo.data.images import balanced_sample, sample
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import BaseDetector, scores_of
-from oodlo.ensemble.outputs import Outputs, Reading
-from oodlo.evaluation.cache import OutputCache, Piece, pieces_of
+from oodlo.ensemble.outputs import OutputKind, Outputs
+from oodlo.evaluation.cache import OutputCache, Shard, shards_of
 from oodlo.evaluation.forecast import choose_parts, fold_scores, forecast_of
 from oodlo.method.metrics import ood_metrics
 from oodlo.runs.folds import forecast_folds
@@ -25,7 +25,8 @@ class CachedFitData:
     """The `FitData` of a finished ensemble."""
 
     cache: OutputCache
-    expected: Collection[Reading]
+    expected: Collection[OutputKind]
+    _outputs_by_rows: dict[bytes, Outputs] = field(default_factory=dict)  # So that their `memo` is shared.
 
     def training(self, at_most: int | None = None, balanced: bool = False) -> Outputs:
         rows = self.cache.ensemble.split[0]
@@ -36,7 +37,8 @@ class CachedFitData:
         return self._outputs(self.cache.ensemble.split[1])
 
     def _outputs(self, rows: np.ndarray) -> Outputs:
-        return self.cache.outputs(pieces_of(self.cache.ensemble.dataset.train, rows), self.expected, labelled=True)
+        outputs = self.cache.outputs(shards_of(self.cache.ensemble.dataset.train, rows), self.expected, labelled=True)
+        return self._outputs_by_rows.setdefault(rows.tobytes(), outputs)
 
 
 @dataclass(frozen=True)
@@ -71,14 +73,14 @@ def fit_detector(cache: OutputCache, with_forecast: bool = False) -> Fitted:
     return Fitted(chosen, fitted_to(chosen, cache), forecast)
 
 
-def held_out_pieces(cache: OutputCache, at_most: int | None = None) -> list[Piece]:
+def held_out_shards(cache: OutputCache, at_most: int | None = None) -> list[Shard]:
     rows = cache.ensemble.split[1]
-    return pieces_of(cache.ensemble.dataset.train, rows[sample(len(rows), at_most or len(rows))])
+    return shards_of(cache.ensemble.dataset.train, rows[sample(len(rows), at_most or len(rows))])
 
 
-def scores_on(detector: BaseDetector, cache: OutputCache, pieces: list[Piece]) -> np.ndarray:
-    cache.fill(pieces, detector.reads)
-    return np.concatenate([scores_of(detector, cache.outputs([piece], detector.reads)).numpy() for piece in pieces])
+def scores_on(detector: BaseDetector, cache: OutputCache, shards: list[Shard]) -> np.ndarray:
+    cache.fill(shards, detector.reads)
+    return np.concatenate([scores_of(detector, cache.outputs([shard], detector.reads)).numpy() for shard in shards])
 
 
 def fitted_to(settings: DetectorSettings, cache: OutputCache) -> BaseDetector:
@@ -91,13 +93,13 @@ def _tune(cache: OutputCache) -> DetectorSettings:
     settings, validation_ood = cache.ensemble.settings, cache.ensemble.validation_ood
     assert validation_ood is not None
     candidates: list[DetectorSettings] = [*settings.detector.candidates(settings.tuning)]
-    sets = held_out_pieces(cache), pieces_of(validation_ood)
+    sets = held_out_shards(cache), shards_of(validation_ood)
     # All at once, so that the candidates share their passes.
-    cache.fill([*sets[0], *sets[1]], [reading for each in candidates for reading in build_detector(each).reads])
+    cache.fill([*sets[0], *sets[1]], [kind for each in candidates for kind in build_detector(each).reads])
 
     def fault(candidate: DetectorSettings) -> tuple[float, float]:
         detector, metric = fitted_to(candidate, cache), settings.tuning.metric
-        metrics = ood_metrics(*(scores_on(detector, cache, pieces) for pieces in sets))
+        metrics = ood_metrics(*(scores_on(detector, cache, shards) for shards in sets))
         return -metrics[metric] if metric == "auroc" else metrics[metric], -metrics["auroc"]
 
     best = min(candidates, key=fault)

@@ -12,21 +12,19 @@ from typing import Any
 import numpy as np
 
 from oodlo.data.images import balanced_sample
-from oodlo.detectors.protocol import BaseDetector, scores_of
-from oodlo.detectors.sum import Sum
-from oodlo.evaluation.cache import OutputCache, pieces_of
-from oodlo.method.forecast import COVERAGE, prediction_interval
+from oodlo.detectors.protocol import BaseDetector
+from oodlo.evaluation.cache import OutputCache, shards_of
+from oodlo.method.intervals import COVERAGE, prediction_interval
 from oodlo.method.metrics import METRICS, ood_metrics
 
 _MOST_IMAGES = 5000  # On each side of a fold's test.
-_WHOLE = ""
 
 Choice = tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class FoldScores:
-    """The terms of a sum by name, or else one score under `_WHOLE`. `classes` names each withheld image's class."""
+    """The detector's terms by name. `classes` names each withheld image's class."""
 
     inside: Mapping[str, np.ndarray]
     withheld: Mapping[str, np.ndarray]
@@ -45,12 +43,8 @@ def fold_scores(cache: OutputCache, detector: BaseDetector) -> FoldScores:
     inside, withheld = (rows[balanced_sample(train.targets[rows], _MOST_IMAGES)] for rows in sides)
 
     def terms(rows: np.ndarray) -> dict[str, np.ndarray]:
-        cache.fill(pieces := pieces_of(train, rows), detector.reads)
-        outputs = (cache.outputs([piece], detector.reads) for piece in pieces)
-        found = [
-            detector.terms(each) if isinstance(detector, Sum) else {_WHOLE: scores_of(detector, each)}
-            for each in outputs
-        ]
+        cache.fill(shards := shards_of(train, rows), detector.reads)
+        found = [detector.terms(cache.outputs([shard], detector.reads)) for shard in shards]
         return {name: np.concatenate([each[name].numpy() for each in found]) for name in found[0]}
 
     return FoldScores(terms(inside), terms(withheld), np.array(fold.dataset.classes)[train.targets[withheld]])
@@ -58,9 +52,8 @@ def fold_scores(cache: OutputCache, detector: BaseDetector) -> FoldScores:
 
 def forecast_of(folds: Sequence[FoldScores]) -> dict[str, Any]:
     """`forecast` in results.json."""
-    return _summary(
-        {name: each for fold in folds for name, each in fold.metrics(list(fold.inside)).items()}, len(folds)
-    )
+    classes = {name: each for fold in folds for name, each in fold.metrics(list(fold.inside)).items()}
+    return _summary(classes, len(folds))
 
 
 def choose_parts(folds: Sequence[FoldScores], guards: Sequence[str], most: int) -> tuple[Choice, dict[str, Any]]:

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from oodlo.config.components import build
 from oodlo.detectors.protocol import BaseDetector, judge
-from oodlo.evaluation.cache import OutputCache, Piece
+from oodlo.evaluation.cache import OutputCache, Shard
 from oodlo.evaluation.callback import OODEvaluation
-from oodlo.evaluation.quiet import quiet_lightning
+from oodlo.evaluation.lightning_logging import quiet_lightning
 from oodlo.interruption import raise_if_interrupted
 from oodlo.runs.tracker import Tracker
 
 
 class EnsembleTest(LightningModule):
-    """A batch is a piece of an image set, and its labels if it has any."""
+    """A batch is a shard of an image set, and its labels if it has any."""
 
     def __init__(self, cache: OutputCache, detector: BaseDetector) -> None:
         super().__init__()
@@ -30,7 +30,7 @@ class EnsembleTest(LightningModule):
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch
 
-    def test_step(self, batch: tuple[Piece, ...], batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
+    def test_step(self, batch: tuple[Shard, ...], batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
         raise_if_interrupted()
         scores, votes = judge(self.detector, self.cache.outputs([batch[0]], self.detector.reads))
         self.classes[dataloader_idx].append(votes.argmax(dim=1))
@@ -38,14 +38,14 @@ class EnsembleTest(LightningModule):
 
 
 def run_test_loop(
-    cache: OutputCache, detector: BaseDetector, sets: Mapping[str, Sequence[Piece]], tracker: Tracker
+    cache: OutputCache, detector: BaseDetector, sets: Mapping[str, Sequence[Shard]], tracker: Tracker
 ) -> tuple[OODEvaluation, dict[str, np.ndarray]]:
     """The callback with its results and scores, and each set's predicted classes. The first set is `id`."""
     settings, inside, *_ = cache.ensemble.settings, *sets.values()
     module, evaluation = EnsembleTest(cache, detector), OODEvaluation(list(sets)[1:])
-    labelled = [(piece, torch.from_numpy(piece.images.targets[piece.rows])) for piece in inside]
+    labelled = [(shard, torch.from_numpy(shard.images.targets[shard.rows])) for shard in inside]
     # Lightning takes a plain list for a list of loaders.
-    loaders = [iter(labelled), *(iter([(piece,) for piece in pieces]) for pieces in list(sets.values())[1:])]
+    loaders = [iter(labelled), *(iter([(shard,) for shard in shards]) for shards in list(sets.values())[1:])]
     with quiet_lightning():
         # The networks run on the cache's device. What is left for this loop is in float64, which suits a CPU.
         trainer = Trainer(

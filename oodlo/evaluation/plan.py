@@ -1,5 +1,6 @@
-"""What an evaluation will score and where its results go, known without importing torch."""
+"""What an evaluation will score, where its results go, and which figure may steer a search. This needs no torch."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,15 +8,15 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from oodlo.code_digests import package_digest, source_digest
+from oodlo.code_digests import code_digest, source_digest
 from oodlo.config.components import targets_in
 from oodlo.config.detector import describe_detector
 from oodlo.config.settings import Settings
 from oodlo.data.images import ImageSet
-from oodlo.data.loading import SetLoader
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import json_digest, read_arrays, slug, write_json
+from oodlo.files import json_digest, slug, write_json
 from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.loading import SetLoader
 from oodlo.runs.store import FORMAT, EvaluationFolder
 
 
@@ -73,16 +74,11 @@ def detector_identity(settings: Settings) -> dict[str, Any]:
     return identity
 
 
-def scoring_code(settings: Settings) -> list[str]:
-    """Digests of the code that turns images and weights into logits."""
-    ours = package_digest("method", "networks", "ensemble", "evaluation", "data")
-    return [ours, *map(source_digest, targets_in(settings.model.plain()))]
-
-
 def stamp(settings: Settings, members: list[dict[str, Any]]) -> str:
     """A digest of the weights and the code behind some results, which their folder's name leaves out."""
-    detector = [package_digest("detectors"), *map(source_digest, targets_in(settings.detector.plain()))]
-    return json_digest([[member["weights_sha256"] for member in members], scoring_code(settings), detector])
+    ours = code_digest("oodlo.evaluation.evaluate", "oodlo.detectors", "oodlo.networks", "oodlo.data")
+    others = map(source_digest, targets_in([settings.model.plain(), settings.detector.plain()]))
+    return json_digest([[member["weights_sha256"] for member in members], ours, *others])
 
 
 def is_evaluated(settings: Settings, folder: EvaluationFolder) -> bool:
@@ -90,10 +86,9 @@ def is_evaluated(settings: Settings, folder: EvaluationFolder) -> bool:
     with suppress(DamagedFileError, FileNotFoundError, ValidationError):
         results = folder.results()
         members = [folder.ensemble.member(index).record() for index in range(settings.member_count)]
-        if results and all(members) and read_arrays(folder.scores_path) and read_arrays(folder.predictions_path):
-            return _has_promises(results, settings) and results.get("stamp") == stamp(
-                settings, [member for member in members if member]
-            )
+        if results and all(members) and folder.has_arrays():
+            is_current = results.get("stamp") == stamp(settings, list(filter(None, members)))
+            return is_current and _has_promises(results, settings)
     return False
 
 
@@ -101,9 +96,8 @@ def _has_promises(results: dict[str, Any], settings: Settings) -> bool:
     """Whether some results have the threshold and the forecast that are asked for now."""
     stored = Settings.model_validate(results["config"])
     forecast = stored.makes_forecast and stored.forecast.folds == settings.forecast.folds
-    return (stored.rate, stored.calibration) == (settings.rate, settings.calibration) and (
-        forecast or not settings.makes_forecast
-    )
+    has_threshold = (stored.rate, stored.calibration) == (settings.rate, settings.calibration)
+    return has_threshold and (forecast or not settings.makes_forecast)
 
 
 def plan_evaluation(ensemble: EnsemblePlan, loader: SetLoader) -> EvaluationPlan:
@@ -125,3 +119,21 @@ def evaluation_slug(settings: Settings) -> str:
     words = describe_detector(settings.detector.plain())
     size = [f"k{settings.member_count}"] if settings.plain_pool else []
     return slug(*size, *(word.replace("ε=", "eps").replace("T=", "T") for word in words))
+
+
+def check_objective(settings: Settings) -> None:
+    if settings.ood.validation is None and not settings.makes_forecast:
+        raise OodloError(
+            "A search must not be steered by test images, and this one has nothing else to go by. "
+            "Name a validation OOD set under ood.validation, or add forecast.enabled=true."
+        )
+
+
+def objective_of(results: Mapping[str, Any], metric: str) -> float | None:
+    """The held-out training images against the validation OOD set, or else the forecast."""
+    found = results.get("held_out") or results.get("forecast")
+    return found[metric] if found else None
+
+
+def is_maximised(metric: str) -> bool:
+    return metric.startswith("au")

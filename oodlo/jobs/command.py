@@ -8,9 +8,8 @@ from omegaconf import DictConfig
 
 from oodlo.config.compose import Composer
 from oodlo.config.grid import Point, command_points
-from oodlo.config.invocation import Invocation
+from oodlo.config.overrides import Invocation
 from oodlo.config.settings import Settings
-from oodlo.data.loading import SetLoader, dry_loader
 from oodlo.errors import OodloError
 from oodlo.jobs.estimates import time_estimate
 from oodlo.jobs.job import Job, TrainJob
@@ -20,11 +19,11 @@ from oodlo.jobs.placement import Placement, start_job
 from oodlo.jobs.planning import Plan, plan_jobs
 from oodlo.jobs.search import Search, is_search
 from oodlo.jobs.sweep import Sweep
-from oodlo.jobs.wandb_agent import hidden_agent, trial_run
-from oodlo.jobs.wandb_summary import log_sweeps
+from oodlo.jobs.wandb_sweeps import hidden_agent, log_sweeps, trial_run
 from oodlo.report.terminal import print_results
 from oodlo.runs.ensemble import plan_ensemble
-from oodlo.runs.wandb_client import check_wandb
+from oodlo.runs.loading import SetLoader, dry_loader
+from oodlo.runs.wandb_runs import check_wandb
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +58,7 @@ def _prepared(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     """The plan, once all that can be checked without training has been."""
     plan = plan_jobs(points, loader, train, evaluate, dry_run=False)
     for ensemble in plan.ensembles.values():
-        if needs_members and not ensemble.settings.checkpoint.path:
+        if needs_members and not (ensemble.parent or ensemble.settings.checkpoint.path):
             ensemble.finished_members()
     pending = [job.point for job in plan.jobs if not job.is_done()]
     for point in pending:
@@ -140,13 +139,8 @@ def _print_jobs(jobs: Sequence[Job], remark: str) -> None:
     pending = [job for job in jobs if not job.is_done()]
     for job in pending:
         running = "(running elsewhere)" if job.folder.is_busy() else ""
-        print(
-            " ".join(
-                filter(
-                    None, ["train" if isinstance(job, TrainJob) else "evaluate", job.label, job.point.label, running]
-                )
-            )
-        )
+        kind = "train" if isinstance(job, TrainJob) else "evaluate"
+        print(*filter(None, [kind, job.label, job.point.label, running]))
     training = [job for job in pending if isinstance(job, TrainJob)]
     print(
         f"{remark}Would start {len(pending)} jobs: {len(training)} to train and {len(pending) - len(training)} to "

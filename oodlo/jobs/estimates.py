@@ -11,7 +11,7 @@ from oodlo.config.settings import completed
 from oodlo.errors import OodloError
 from oodlo.files import json_digest, read_json
 from oodlo.jobs.job import TrainJob
-from oodlo.runs.store import FORMAT, ensemble_folders
+from oodlo.runs.store import MEMBER_FORMAT, ensemble_folders
 
 
 def time_estimate(jobs: Sequence[TrainJob]) -> str:
@@ -37,10 +37,9 @@ def _seconds_an_epoch(runs: Path) -> dict[str, list[tuple[float, str]]]:
     for ensemble in ensemble_folders(runs):
         for path in ensemble.path.glob("member-*/member.json"):
             with suppress(OodloError, KeyError, ZeroDivisionError):
-                record, workload = read_json(path, FORMAT), _workload(completed(ensemble.record()["config"]))
-                found[workload].append(
-                    (record["seconds"] / record["epochs"], record.get("device_name", record["device"]))
-                )
+                record = read_json(path, MEMBER_FORMAT)
+                timing = record["seconds"] / record["epochs"], record.get("device_name", record["device"])
+                found[_workload(completed(ensemble.record()["config"]))].append(timing)
     return found
 
 

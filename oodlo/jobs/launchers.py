@@ -18,7 +18,6 @@ from omegaconf import DictConfig, OmegaConf
 
 from oodlo.config.compose import Composer
 from oodlo.config.overrides import quoted
-from oodlo.data.loading import SetLoader
 from oodlo.errors import OodloError
 from oodlo.files import expanded, write_text
 from oodlo.jobs.job import Job
@@ -27,6 +26,7 @@ from oodlo.jobs.logs import restored_logging
 from oodlo.jobs.placement import Placement, start_job
 from oodlo.jobs.planning import Plan
 from oodlo.machine import core_count
+from oodlo.runs.loading import SetLoader
 
 log = logging.getLogger(__name__)
 

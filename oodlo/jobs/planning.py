@@ -6,18 +6,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from oodlo.compat.ensembles import with_released_reading
 from oodlo.config.grid import Point
 from oodlo.config.settings import Settings
 from oodlo.data.datasets.download import MissingDataError
-from oodlo.data.loading import SetLoader
 from oodlo.errors import OodloError
 from oodlo.evaluation.plan import EvaluationPlan, detector_identity, evaluation_slug, plan_evaluation
 from oodlo.files import json_digest
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
-from oodlo.runs.ensemble import EnsemblePlan, ensemble_slug, plan_ensemble, recipe_identity, with_stored_reading
+from oodlo.runs.ensemble import EnsemblePlan, ensemble_slug, plan_ensemble, recipe_identity
 from oodlo.runs.folds import all_folds
+from oodlo.runs.loading import SetLoader
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
-from oodlo.runs.wandb_client import with_wandb_mode
+from oodlo.runs.wandb_runs import with_wandb_mode
 
 log = logging.getLogger(__name__)
 
@@ -53,12 +54,8 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     training: dict[object, TrainJob] = {}
     evaluations: dict[object, EvaluateJob] = {}
     for asked in points:
-        point, settings, folder, evaluation = (
-            asked,
-            with_stored_reading(with_wandb_mode(asked.settings), loader),
-            None,
-            None,
-        )
+        point, settings = asked, with_released_reading(with_wandb_mode(asked.settings), loader)
+        evaluation = None
         folds: list[EnsemblePlan] = []
         try:
             if evaluate:  # So that one error names every missing set.
@@ -78,9 +75,11 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
             missing.add(str(error))
             folder = _ensemble_without_test_sets(settings, loader)
             evaluation = _provisional_evaluation(settings, folder) if evaluate else None
-        for member in settings.members if train or settings.checkpoint.path else ():
-            training.setdefault((folder, member), TrainJob(point, folder.member(member), member))
+        if train or settings.checkpoint.path:
+            for member in settings.members:
+                training.setdefault((folder, member), TrainJob(point, folder.member(member), member))
         for number, fold in enumerate(folds):
+            plan.ensembles.setdefault((fold.folder, fold.settings.member_count), fold)
             for member in range(fold.settings.member_count):
                 training.setdefault((fold.folder, member), TrainJob(point, fold.folder.member(member), member, number))
         if evaluation:
@@ -108,11 +107,8 @@ def _ensemble_without_test_sets(settings: Settings, loader: SetLoader) -> Ensemb
 
 
 def _provisional_evaluation(settings: Settings, ensemble: EnsembleFolder) -> EvaluationFolder:
-    sets, scoring = (
-        settings.ood.plain(exclude=set() if settings.ood.noise_images else {"noise_images"}),
-        settings.scoring.plain(),
-    )
-    digest = json_digest([detector_identity(settings), sets, scoring])
+    sets = settings.ood.plain(exclude=set() if settings.ood.noise_images else {"noise_images"})
+    digest = json_digest([detector_identity(settings), sets, settings.scoring.plain()])
     return ensemble.evaluation(evaluation_slug(settings), f"new{digest}")
 
 

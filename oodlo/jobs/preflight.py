@@ -7,19 +7,18 @@ import torch
 
 from oodlo.config.sections import Component
 from oodlo.config.settings import Settings
-from oodlo.data.pretraining import pretrained_state
 from oodlo.detectors.building import build_detector
 from oodlo.ensemble.building import build_classifier
 from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.outputs import FEATURES, Reading
-from oodlo.ensemble.reader import Reader
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.ensemble.outputs import FEATURES, OutputKind
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
 from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.pretraining import pretrained_state
 from oodlo.runs.tracking import build_logger
-from oodlo.training.imported import checkpoint_member
-from oodlo.training.recipe import build_augmentation, build_loss, build_optimizer, build_schedule
-from oodlo.training.trainer import users_callbacks
+from oodlo.training.members import checkpoint_member
+from oodlo.training.trainer import build_augmentation, build_loss, build_optimizer, build_schedule, users_callbacks
 
 
 def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
@@ -36,7 +35,7 @@ def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
         if isinstance(settings.logger, Component):
             build_logger(settings, "", "")
         _check_loss_and_optimizer(settings)
-        features: list[Reading] = [reading for reading in reads if isinstance(reading, str)]
+        features: list[OutputKind] = [kind for kind in reads if isinstance(kind, str)]
         parts = [settings.checkpoint, settings.augmentation, ensemble.architecture, settings.model]
         if (digest := json_digest([features, *(part.plain() for part in parts)])) not in tried:
             tried.add(digest)
@@ -49,24 +48,20 @@ def _check_loss_and_optimizer(settings: Settings) -> None:
     build_schedule(settings, build_optimizer(settings, [{"params": [logits]}], fused=False), 100)
 
 
-def _check_network(ensemble: EnsemblePlan, features: list[Reading]) -> None:
+def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:
     settings, images = ensemble.settings, ensemble.dataset.train
-    height, width, channels = images.shape
     augmentation = build_augmentation(settings, images.shape)
     choices = augmentation.draw(np.random.default_rng(0), 1)
     augmentation.apply(torch.tensor(images.images[:1]), torch.from_numpy(choices))
     for index in range(len(settings.checkpoint.path or ())):
         checkpoint_member(ensemble, index)
     state, pretraining = None, ensemble.pretraining
-    if (
-        pretraining
-        and pretraining.sha256
-        and not all(ensemble.folder.member(index).is_done() for index in settings.members)
-    ):
+    is_trained = all(ensemble.folder.member(index).is_done() for index in settings.members)
+    if pretraining and pretraining.sha256 and not is_trained:
         state = pretrained_state(settings.model, pretraining, settings.download.enabled)
-    inputs = 3 if pretraining else channels
+    inputs = 3 if pretraining else images.shape.channels
     classifier = build_classifier(ensemble.architecture, [(0, 1)], ([0.0] * inputs, [1.0] * inputs), state)
-    if features and not settings.trunk.frozen:
-        Reader(classifier, Compute(torch.device("cpu"), "32-true")).read(
-            torch.zeros(1, channels, height, width), features
+    if features:
+        FeatureExtractor(classifier, Compute(torch.device("cpu"), "32-true"), portable=True).read(
+            classifier.example(), features
         )

@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from oodlo.config.compose import Composer
 from oodlo.config.grid import Point, experiment_of, is_for_hydra
 from oodlo.errors import OodloError
-from oodlo.evaluation.objective import check_objective, is_maximised, objective_of
+from oodlo.evaluation.plan import check_objective, is_maximised, objective_of
 from oodlo.files import write_text
 
 _MOST_FAILURES = 4  # If so many first trials all fail, the fault is not in their values.

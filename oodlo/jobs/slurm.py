@@ -54,7 +54,9 @@ def submit(config: DictConfig, context: HydraContext, runner: TaskFunction, jobs
             submitted = _job_ids(folder) - earlier
             if not submitted:
                 raise OodloError(f"The jobs were refused: {error}\nCheck the settings under hydra.launcher.") from error
-            for job_id in submitted if on_slurm else ():
+            if not on_slurm:
+                return
+            for job_id in submitted:
                 with suppress(FailedJobError, UncompletedJobError):
                     submitit.SlurmJob(folder, job_id).wait()
     except Interrupted:

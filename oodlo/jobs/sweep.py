@@ -9,7 +9,7 @@ from oodlo.errors import OodloError
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.jobs.launchers import Launch
 from oodlo.jobs.planning import Plan
-from oodlo.report.sentences import mean_over, real_and_noise
+from oodlo.report.messages import mean_over, real_and_noise
 from oodlo.report.terminal import HEADINGS, print_table
 
 log = logging.getLogger(__name__)

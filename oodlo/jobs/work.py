@@ -2,25 +2,28 @@
 
 import os
 
-from oodlo.data.loading import SetLoader
 from oodlo.errors import OodloError
 from oodlo.files import write_arrays, write_bytes, write_json
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.jobs.leases import LEASE_VARIABLE
+from oodlo.machine import use_the_free_cores
+from oodlo.runs.loading import SetLoader
 from oodlo.runs.tracker import Tracker
 from oodlo.runs.tracking import track
-from oodlo.threads import use_the_free_cores
 
 
 def do_work(job: Job, loader: SetLoader, rank: int = 0) -> None:
     """The caller holds the lock of the job's folder. Of several processes, the first keeps the records."""
-    from oodlo.ensemble.memory import free_memory, is_out_of_memory
+    from oodlo.ensemble.compute import free_memory, is_out_of_memory
 
     _check_granted_gpu(job)
     use_the_free_cores()
     cause = None
     try:
-        _train(job, loader, rank) if isinstance(job, TrainJob) else _evaluate(job, loader, rank)
+        if isinstance(job, TrainJob):
+            _train(job, loader, rank)
+        else:
+            _evaluate(job, loader, rank)
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
@@ -54,7 +57,7 @@ def _memory_advice(job: Job) -> str:
 
 def _train(job: TrainJob, loader: SetLoader, rank: int) -> None:
     from oodlo.training.fit import train_member
-    from oodlo.training.imported import import_member
+    from oodlo.training.members import import_member
 
     ensemble = job.load(loader)
     if ensemble.settings.checkpoint.path:
@@ -73,7 +76,6 @@ def _train(job: TrainJob, loader: SetLoader, rank: int) -> None:
 
 def _evaluate(job: EvaluateJob, loader: SetLoader, rank: int) -> None:
     from oodlo.evaluation.evaluate import evaluate
-    from oodlo.report.histogram import histogram_png
 
     plan, folder = job.load(loader), job.folder
     if rank > 0:
@@ -82,12 +84,15 @@ def _evaluate(job: EvaluateJob, loader: SetLoader, rank: int) -> None:
     with track(plan.ensemble, folder, None, job.point.swept) as tracker:
         evaluation = evaluate(plan, tracker, job.siblings)
         assert evaluation is not None
-        picture = histogram_png(evaluation.results, evaluation.scores)
         # Old results must never stand beside new scores.
         folder.results_path.unlink(missing_ok=True)
         write_arrays(folder.scores_path, evaluation.scores)
         write_arrays(folder.predictions_path, evaluation.predictions)
         write_arrays(folder.mistakes_path, evaluation.mistakes)
-        write_bytes(folder.histogram_path, picture)
+        folder.histogram_path.unlink(missing_ok=True)
+        if job.point.settings.report.figures:
+            from oodlo.report.curves import histogram_png
+
+            write_bytes(folder.histogram_path, histogram_png(evaluation.results, evaluation.scores))
         write_json(folder.results_path, evaluation.results)
         tracker.evaluation(folder, evaluation.results, evaluation.scores)

@@ -1,4 +1,4 @@
-"""The process that `processes.supervise` starts. It reads one job from its parent's pipe."""
+"""The process that `placement.supervise` starts. It reads one job from its parent's pipe."""
 
 import os
 import pickle
@@ -19,8 +19,8 @@ def main() -> int:
     search_old_objects_rarely()
     try:
         with interruptible():
-            from oodlo.data.loading import SetLoader
             from oodlo.jobs.work import do_work
+            from oodlo.runs.loading import SetLoader
 
             do_work(job, SetLoader(), rank)
     except Interrupted as stop:

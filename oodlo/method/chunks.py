@@ -6,6 +6,10 @@ import torch
 from torch import Tensor
 
 
+def chunks_of(rows: Tensor, size: int) -> tuple[Tensor, ...]:
+    """An export to ONNX would fix the number of chunks for good, so it gets one."""
+    return (rows,) if torch.jit.is_tracing() else rows.split(size)
+
+
 def in_chunks(work: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tensor:
-    """Export to ONNX traces this. It would fix the number of chunks for good, so it gets one."""
-    return work(rows) if torch.jit.is_tracing() else torch.cat([work(part) for part in rows.split(size)])
+    return torch.cat([work(chunk) for chunk in chunks_of(rows, size)])

@@ -46,6 +46,6 @@ def check_rate(
         )
 
 
-def rate_deviation(tpr: float, calibration_count: float) -> float:
-    """How far the share accepted strays from `tpr` with the draw of calibration images: a Beta's deviation."""
+def tpr_standard_deviation(tpr: float, calibration_count: float) -> float:
+    """How far the share accepted strays from `tpr` with the calibration images: a Beta's standard deviation."""
     return (tpr * (1 - tpr) / (calibration_count + 2)) ** 0.5

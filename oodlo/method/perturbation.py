@@ -31,23 +31,6 @@ class Perturbation:
 CLEAN = Perturbation()
 
 
-def perturbed_logits(
-    network: Callable[[Tensor], Tensor],
-    images: Tensor,
-    classes: int | None,
-    perturbations: Iterable[Perturbation],
-) -> dict[Perturbation, Tensor]:
-    """The network's logits under each perturbation, and always under `CLEAN`.
-
-    `classes` is the number of outputs that are real classes, or None if all are.
-
-    One clean pass serves every T, and one gradient every ε. The network must be in evaluation mode,
-    so that the images of a batch do not act on each other. This works under `torch.inference_mode()`.
-    """
-    (logits,) = perturbed_heads(lambda inputs: inputs, [network], images, [classes], perturbations)
-    return logits
-
-
 def perturbed_heads(
     trunk: Callable[[Tensor], Any],
     heads: Sequence[Callable[[Any], Tensor]],
@@ -55,9 +38,11 @@ def perturbed_heads(
     classes: Sequence[int | None],
     perturbations: Iterable[Perturbation],
 ) -> list[dict[Perturbation, Tensor]]:
-    """`perturbed_logits` for each of the networks `head(trunk(x))`.
+    """The logits of each network `head(trunk(x))` under each perturbation, and always under `CLEAN`.
 
-    The clean images pass through the trunk once. Each head then moves them in a way of its own.
+    `classes` has each head's number of outputs that are real classes, or None if all are. One clean pass serves every
+    head and T, and one gradient every ε. The networks must be in evaluation mode, so that the images of a batch do not
+    act on each other. This works under `torch.inference_mode()`.
     """
     wanted = list(perturbations)
     by_gradient: dict[tuple[float, str], list[Perturbation]] = defaultdict(list)

@@ -5,8 +5,7 @@ A network takes `channels` and `outputs`, and maps normalised (N, channels, H, W
 """
 
 from oodlo.networks.densenet import DenseNetBC
-from oodlo.networks.efficientnet_lite import EfficientNetLite0
-from oodlo.networks.from_timm import Timm
+from oodlo.networks.from_timm import EfficientNetLite0, Timm
 from oodlo.networks.from_torchvision import Torchvision
 from oodlo.networks.resnet import ResNet18
 from oodlo.networks.small import SmallCNN

@@ -8,36 +8,43 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from oodlo.config.inputs import Inputs
+from oodlo.config.network import Inputs
 from oodlo.errors import OodloError
+from oodlo.networks.adapter import adapt_body, evaluating, example_images
+from oodlo.networks.features import FeatureModule, Features, FinalLayer, Stages
 from oodlo.networks.state_files import load_fitting
 
 _STAGE_LISTS = ("blocks", "stages", "layers", "features", "encoder", "trunk_output")
 _MOST_STAGES = 8
 
 
-class Body(nn.Module):
-    """Normalised RGB images of any size to (N, D) pooled features. Images are first scaled to `size`."""
+class Body(FeatureModule):
+    """Normalised RGB images of any size to (N, `width`) pooled features. Images are first scaled to `size`."""
 
     def __init__(self, network: nn.Module, size: Sequence[int], interpolation: str, channels_last: bool) -> None:
         super().__init__()
-        self.network, self.size, self.channels_last = network, tuple(size), channels_last
+        self.network, self.size = network, tuple(size)
         self._mode = "bilinear" if interpolation == "bilinear" else "bicubic"
-        stages = _chosen_stages(network)  # By name, as fusing changes which modules have weights.
-        self._stage_names = [next(name for name, each in network.named_modules() if each is own) for own in stages]
+        example = example_images(3, *size)[:1]
+        try:
+            self.adapter = adapt_body(network, example, _chosen_stages(network), channels_last)
+        except (RuntimeError, AssertionError) as error:
+            raise OodloError(f"The network cannot take images of {list(size)}: {error}. Change model.size.") from error
+        with evaluating(network), torch.no_grad():
+            self.width = self(example).shape[1]
 
-    def forward(self, images: Tensor) -> Tensor:
+    def forward(self, images: Tensor, features: Features | None = None) -> Tensor:
         if images.shape[2:] != self.size:
             shrinks = images.shape[2] > self.size[0] or images.shape[3] > self.size[1]
             images = F.interpolate(images, self.size, mode=self._mode, antialias=shrinks)
-        return self.network(images).flatten(1)
-
-    def stages(self) -> list[nn.Module]:
-        """Modules from early to late, whose outputs describe an image at several levels."""
-        return list(map(self.network.get_submodule, self._stage_names))
+        pooled = self.adapter.run(self.network, images, features).flatten(1)
+        if features:
+            features.add_stage(pooled)
+        return pooled
 
 
 def _chosen_stages(network: nn.Module) -> list[nn.Module]:
+    """Modules from early to late. Stored ensembles and bundles depend on this choice."""
     found = list(_listed_stages(network)) or [each for each in network.children() if list(each.children())]
     found = [stage for stage in found if next(stage.parameters(), None) is not None]
     return [found[at] for at in np.linspace(0, len(found) - 1, min(len(found), _MOST_STAGES)).round().astype(int)]
@@ -49,7 +56,7 @@ def _listed_stages(parent: nn.Module) -> Iterator[nn.Module]:
             yield from child.children() if isinstance(child, nn.Sequential | nn.ModuleList) else _listed_stages(child)
 
 
-class Backbone(nn.Sequential):
+class Backbone(Stages):
     """The base of networks that come with weights. Building one never reads or downloads any.
 
     A subclass gets its YAML file's options in the two class methods. Its constructor also gets `size` and
@@ -70,13 +77,8 @@ class Backbone(nn.Sequential):
         dropped: Sequence[str] = (),
         channels_last: bool = False,
     ) -> None:
-        body = Body(network, size, interpolation, channels_last).eval()
-        try:
-            with torch.no_grad():
-                width = body(torch.zeros(1, 3, *size)).shape[1]
-        except (RuntimeError, AssertionError) as error:
-            raise OodloError(f"The network cannot take images of {list(size)}: {error}. Change model.size.") from error
-        super().__init__(body.train(), nn.Linear(width, outputs))
+        body = Body(network, size, interpolation, channels_last)
+        super().__init__(body, FinalLayer(body.width, outputs))
         self._dropped = tuple(dropped)
 
     @classmethod
@@ -90,7 +92,7 @@ class Backbone(nn.Sequential):
 
     @property
     def body(self) -> Body:
-        return cast(Body, self[0])
+        return cast(Body, self.get_submodule("0"))
 
     def load_body(self, state: Mapping[str, Tensor], title: str) -> None:
         """Weights under the library's names. Their classifier is passed over."""

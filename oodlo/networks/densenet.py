@@ -4,10 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError
+from oodlo.networks.features import Stages
 from oodlo.networks.layers import Head, conv, norm_relu
 
 
-class DenseNetBC(nn.Sequential):
+class DenseNetBC(Stages):
     """Three dense blocks of bottleneck layers, with transitions that halve the channels."""
 
     def __init__(self, channels: int, outputs: int, depth: int = 100, growth: int = 12) -> None:

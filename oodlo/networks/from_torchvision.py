@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from oodlo.config.inputs import Inputs
+from oodlo.config.network import Inputs
 from oodlo.errors import OodloError, suggestion
 from oodlo.networks.backbone import Backbone
 

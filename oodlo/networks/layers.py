@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from oodlo.networks.features import FeatureModule, Features
+
 
 def conv(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Conv2d:
     """A convolution without bias, with He's initialisation as the networks' authors use it."""
@@ -15,7 +17,7 @@ def norm_relu(channels: int) -> tuple[nn.Module, nn.Module]:
     return nn.BatchNorm2d(channels), nn.ReLU(inplace=True)
 
 
-class Head(nn.Module):
+class Head(FeatureModule):
     """Global average pooling and a linear layer, in float32 even under autocast.
 
     Logits in bfloat16 have eight significant bits, which would tie many scores.
@@ -26,7 +28,12 @@ class Head(nn.Module):
         self.linear = nn.Linear(channels, outputs)
         nn.init.zeros_(self.linear.bias)
 
-    def forward(self, features: Tensor) -> Tensor:
-        with torch.autocast(features.device.type, enabled=False):
-            pooled = features.mean(dim=(2, 3), dtype=torch.promote_types(features.dtype, torch.float32))
+    def forward(self, maps: Tensor, features: Features | None = None) -> Tensor:
+        with torch.autocast(maps.device.type, enabled=False):
+            pooled = maps.mean(dim=(2, 3), dtype=torch.promote_types(maps.dtype, torch.float32))
+            if features:
+                features.maps, features.penultimate = maps, pooled
             return self.linear(pooled.to(self.linear.weight.dtype))
+
+    def final_layer(self) -> nn.Linear:
+        return self.linear

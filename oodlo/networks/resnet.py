@@ -5,6 +5,7 @@ import re
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError
+from oodlo.networks.features import Stages
 from oodlo.networks.layers import Head, conv, norm_relu
 
 # The names in OpenOOD's ResNet18_32x32, and in most other CIFAR versions.
@@ -20,7 +21,7 @@ _USUAL_NAMES = {
 }
 
 
-class ResNet18(nn.Sequential):
+class ResNet18(Stages):
     """Four groups of two basic blocks. The first has `width` channels, and each next one twice as many."""
 
     def __init__(self, channels: int, outputs: int, width: int = 64) -> None:

@@ -3,10 +3,11 @@
 from torch import nn
 
 from oodlo.errors import OodloError
+from oodlo.networks.features import Stages
 from oodlo.networks.layers import Head, conv, norm_relu
 
 
-class SmallCNN(nn.Sequential):
+class SmallCNN(Stages):
     """Convolutions of 1, 2, 3, 4 and 4 times `width` channels, with pooling after the first, third and fourth."""
 
     def __init__(self, channels: int, outputs: int, width: int = 32) -> None:

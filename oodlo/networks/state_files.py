@@ -29,18 +29,21 @@ def read_state(path: Path) -> dict[str, Tensor]:
         ) from error
     except Exception as error:  # A broken archive can raise nearly anything.
         raise OodloError(f"{path} cannot be read as weights: {error}. Copy it again.") from error
-    while isinstance(content, Mapping) and (
-        inner := [key for key in _WRAPPERS if isinstance(content.get(key), Mapping)]
-    ):
-        content = content[inner[0]]
-    state = (
-        {key: value for key, value in content.items() if isinstance(value, Tensor)}
-        if isinstance(content, Mapping)
-        else {}
-    )
+    state = _unwrapped(content)
     if not state:
         raise OodloError(f"{path} holds no state dict. Save one with torch.save(network.state_dict(), FILE).")
     return state
+
+
+def _unwrapped(content: Any) -> dict[str, Tensor]:
+    if not isinstance(content, Mapping):
+        return {}
+    inner = next((key for key in _WRAPPERS if isinstance(content.get(key), Mapping)), None)
+    return (
+        _unwrapped(content[inner])
+        if inner
+        else {key: each for key, each in content.items() if isinstance(each, Tensor)}
+    )
 
 
 def _without_code(path: Path) -> Any:

@@ -3,10 +3,11 @@
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError
+from oodlo.networks.features import Stages
 from oodlo.networks.layers import Head, conv, norm_relu
 
 
-class WideResNet(nn.Sequential):
+class WideResNet(Stages):
     """WRN-`depth`-`width`: three groups of pre-activation blocks, with dropout inside each block."""
 
     def __init__(self, channels: int, outputs: int, depth: int = 28, width: int = 10, dropout: float = 0.3) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from oodlo.config.settings import TRAINING_SECTIONS, completed
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import json_digest, read_arrays
+from oodlo.files import json_digest
 from oodlo.runs.ensemble import flattened
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
 
@@ -97,20 +97,9 @@ def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
                 continue
             if gap and not unfinished:
                 gaps.append(f"{ensemble.path.name}: {folder.path.name} {gap}")
-            runs += [
-                Run(
-                    folder,
-                    request.get("experiment"),
-                    request.get("position", 0),
-                    completed(request["config"]),
-                    identity,
-                    request["sets"],
-                    results,
-                    gap,
-                )
-                for request in requests
-                if request
-            ]
+            for request in filter(None, requests):
+                asked = request.get("experiment"), request.get("position", 0), completed(request["config"])
+                runs.append(Run(folder, *asked, identity, request["sets"], results, gap))
     return sorted(runs, key=lambda run: run.position), gaps
 
 
@@ -121,12 +110,8 @@ def _members(ensemble: EnsembleFolder) -> list[tuple[str | None, str]]:
         record = None
         with suppress(DamagedFileError):
             record = member.record()
-        found.append(
-            (
-                record["weights_sha256"] if record else None,
-                f"{member.path.name} is {'done' if record else member.state()[0]}",
-            )
-        )
+        state = "done" if record else member.state()[0]
+        found.append((record["weights_sha256"] if record else None, f"{member.path.name} is {state}"))
     return found
 
 
@@ -137,9 +122,4 @@ def _results(folder: EvaluationFolder, weights: list[str | None]) -> tuple[dict[
     scored = [member["weights_sha256"] for member in results["members"]]
     if scored != weights[: len(scored)]:
         return {}, "has no results for these members."
-    try:
-        for path in (folder.scores_path, folder.predictions_path):
-            read_arrays(path)
-    except (OodloError, FileNotFoundError):
-        return {}, "has lost its scores or predictions. Evaluate it again."
-    return results, ""
+    return (results, "") if folder.has_arrays() else ({}, "has lost its scores or predictions. Evaluate it again.")

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from oodlo.files import json_digest, slug
 from oodlo.report.collect import Run
-from oodlo.report.sentences import real_and_noise
+from oodlo.report.messages import real_and_noise
 from oodlo.report.terminal import set_label
 from oodlo.runs.ensemble import flattened
 

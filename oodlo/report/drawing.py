@@ -28,9 +28,10 @@ def rendered(draw: Callable[[], Figure | None], formats: Sequence[str]) -> list[
     """The figure in each format, or nothing if there is nothing to draw."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure, files = draw(), []
-        for name in formats if figure else ():
-            assert figure
+        if (figure := draw()) is None:
+            return []
+        files = []
+        for name in formats:
             buffer = io.BytesIO()
             figure.savefig(buffer, format=name, dpi=110)
             figure.set_layout_engine("none")  # Laying out is half the cost, and once is enough.

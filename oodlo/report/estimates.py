@@ -1,24 +1,22 @@
-"""A row's figure: the mean over its seeds, their deviation, and an interval over the test images."""
+"""A row's figure: the mean over its seeds, their standard deviation, and an interval over the test images."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean, stdev
 
 import numpy as np
 
-from oodlo.code_digests import package_digest
-from oodlo.errors import DamagedFileError
-from oodlo.files import file_digest, json_digest, read_arrays, write_arrays
-from oodlo.method.bootstrap import accuracy_draws, interval, metric_draws
+from oodlo.cache import Chunks, cache_entry
+from oodlo.files import file_digest, read_arrays
+from oodlo.method.intervals import accuracy_draws, interval, metric_draws
 from oodlo.method.metrics import METRICS
 from oodlo.report.collect import Run
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`deviation` is the sample deviation over seeds, and `interval` the 95% bootstrap interval of the mean."""
+    """`deviation` is the standard deviation over seeds, and `interval` the 95% bootstrap interval of the mean."""
 
     mean: float
     deviation: float | None = None
@@ -48,17 +46,15 @@ class Estimator:
 
     def _stored(self, run: Run) -> dict[str, np.ndarray]:
         files = run.folder.scores_path, run.folder.predictions_path
-        path = self._cache / f"{json_digest([*map(file_digest, files), run.sets, package_digest('method')])[:32]}.npz"
-        with suppress(FileNotFoundError, DamagedFileError):
-            return read_arrays(path)
-        scores, predictions = map(read_arrays, files)
-        seeds = {name: int(facts["fingerprint"][:16], 16) for name, facts in run.sets.items()}
-        draws = {
-            name: metric_draws(scores["id"], scores[name], seeds["id"], seeds[name]) for name in scores if name != "id"
-        }
-        draws["id"] = accuracy_draws(predictions["classes"] == predictions["labels"], seeds["id"])
-        write_arrays(path, draws)
-        return draws
+
+        def draw() -> Chunks:
+            scores, predictions = map(read_arrays, files)
+            seeds = {name: int(facts["fingerprint"][:16], 16) for name, facts in run.sets.items()}
+            yield "id", accuracy_draws(predictions["classes"] == predictions["labels"], seeds["id"])
+            for name in scores.keys() - {"id"}:
+                yield name, metric_draws(scores["id"], scores[name], seeds["id"], seeds[name])
+
+        return cache_entry(self._cache, "report", [*map(file_digest, files), run.sets]).get(draw)
 
 
 def _estimate(values: list[float], draws: list[np.ndarray]) -> Estimate:

@@ -9,18 +9,66 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from oodlo.code_digests import package_digest
+from oodlo.cache import Chunks, cache_entry
 from oodlo.errors import DamagedFileError
-from oodlo.files import json_digest, read_arrays, write_arrays
-from oodlo.report.compare import Comparison
-from oodlo.report.curves import ablation_curves, pr_curves, roc_curves, training_curves
-from oodlo.report.drawing import rendered
-from oodlo.report.gallery import gallery, sheet
-from oodlo.report.histogram import histograms
+from oodlo.files import json_digest, read_arrays
+from oodlo.report.compare import Comparison, Row
+from oodlo.report.curves import ablation_curves, histograms, pr_curves, roc_curves, training_curves
+from oodlo.report.drawing import panels, readable, rendered
 
+_GAP = 0.12  # Between two pictures, in widths of one.
 _FORMATS = ("png", "pdf")
+
+
+def gallery(comparison: Comparison) -> Figure | None:
+    """For the row that does best on the test sets: what even that one gets wrong."""
+    row = max(comparison.finished, key=lambda each: _mean_auroc(each, comparison.tested))
+    run, mistakes = row.runs[0], _pictures(row)
+    if not mistakes:
+        return None
+    figure, grid = panels(len(run.sets), 1, (10, 1.4))
+    for axes, name in zip(grid, run.sets, strict=True):
+        pictures, starts = mistakes[f"images:{name}"], (1 + _GAP) * np.arange(len(mistakes[f"rows:{name}"]))
+        for start, picture in zip(starts, pictures, strict=True):
+            pixels = np.broadcast_to(picture, (*picture.shape[:2], 3))
+            axes.imshow(pixels, extent=(start, start + 1, 0, 1), interpolation="none")
+        classes = [run.results["classes"][label][:14] for label in mistakes[f"classes:{name}"]]
+        axes.set_xticks(starts + 0.5, map(readable, classes), fontsize=8)
+        axes.set(xlim=(0, (1 + _GAP) * len(mistakes["rows:id"])), ylim=(0, 1), yticks=[], frame_on=False)
+        axes.tick_params(length=0)
+        title = "In-distribution images with the lowest scores, and their true classes"
+        if name != "id":
+            title = f"{comparison.set_label(name)}: the highest scores, and the classes that they were taken for"
+        axes.set_title(readable(title, 130), loc="left")
+    if comparison.keys:
+        figure.suptitle(readable(row.label, 120))
+    return figure
+
+
+def sheet(comparison: Comparison) -> Figure | None:
+    stored = _pictures(comparison.finished[0])
+    if "sheet" not in stored:
+        return None
+    figure, grid = panels(len(stored["sheet"]), 10, (1.0, 1.2))
+    for axes, picture, label in zip(grid, stored["sheet"], stored["sheet_classes"], strict=True):
+        axes.imshow(np.broadcast_to(picture, (*picture.shape[:2], 3)), interpolation="none")
+        axes.set_title(readable(comparison.finished[0].runs[0].results["classes"][label][:16]), fontsize=7)
+        axes.set_axis_off()
+    return figure
+
+
+def _pictures(row: Row) -> dict[str, np.ndarray]:
+    with suppress(FileNotFoundError, DamagedFileError):
+        return read_arrays(row.runs[0].folder.mistakes_path)
+    return {}
+
+
+def _mean_auroc(row: Row, sets: list[str]) -> float:
+    return sum(run.results["ood"][name]["auroc"] for run in row.runs for name in sets) / len(row.runs)
+
+
 _KINDS: dict[str, tuple[Callable[[Comparison], Figure | None], str]] = {
-    "ablation": (ablation_curves, "The rows side by side: means over seeds, with one deviation either way."),
+    "ablation": (ablation_curves, "The rows side by side: means over seeds, ± one standard deviation."),
     "histograms": (
         histograms,
         "Scores, for each row's first seed. The outer bins take what lies beyond them, and tall peaks are cut off.",
@@ -44,16 +92,11 @@ def figures_of(comparison: Comparison, cache: Path) -> Iterator[Picture]:
     if not comparison.finished:
         return
     inputs = [[row.values, [[run.name, run.results] for run in row.runs]] for row in comparison.rows]
-    digest = json_digest([inputs, package_digest("report")])[:32]
+    digest = json_digest(inputs)
     for name, (draw, caption) in _KINDS.items():
-        if files := _stored(cache / f"{digest}-{name}.npz", partial(draw, comparison)):
-            yield Picture(name, caption, files)
+        if files := cache_entry(cache, "report", [digest, name]).get(partial(_drawn, partial(draw, comparison))):
+            yield Picture(name, caption, {suffix: content.tobytes() for suffix, content in files.items()})
 
 
-def _stored(path: Path, draw: Callable[[], Figure | None]) -> dict[str, bytes]:
-    with suppress(FileNotFoundError, DamagedFileError):  # An archive has checksums, which a bare picture lacks.
-        return {suffix: array.tobytes() for suffix, array in read_arrays(path).items()}
-    files = dict(zip(_FORMATS, rendered(draw, _FORMATS), strict=False))
-    if files:
-        write_arrays(path, {suffix: np.frombuffer(content, np.uint8) for suffix, content in files.items()})
-    return files
+def _drawn(draw: Callable[[], Figure | None]) -> Chunks:
+    return zip(_FORMATS, (np.frombuffer(content, np.uint8) for content in rendered(draw, _FORMATS)), strict=False)

@@ -2,9 +2,7 @@
 
 import heapq
 import io
-import os
 from base64 import b64encode
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -19,10 +17,13 @@ from oodlo.data.files.decoding import Decoded, decode_stream
 from oodlo.data.files.sources import subfolders
 from oodlo.data.files.walk import find_pictures
 from oodlo.data.images import sample
-from oodlo.deploy.predictor import Predictions, Predictor
+from oodlo.deploy.bundle import Scorer
+from oodlo.deploy.inputs import pixels_of
+from oodlo.deploy.predictor import Predictions
+from oodlo.ensemble.outputs import FEATURES
 from oodlo.errors import OodloError
 from oodlo.files import write_text
-from oodlo.method.whitening import standard_scale
+from oodlo.method.whitening import signed_root, standard_scale
 from oodlo.progress import progress
 
 _MOST_FLAGGED, _MOST_EXAMPLES, _NEIGHBOURS, _SIDE = 200, 5000, 4, 160
@@ -55,54 +56,45 @@ class FlaggedPage:
         self._count = self._flagged = 0
 
     def add(self, batch: Predictions) -> None:
-        rows = zip(
-            *(each[batch.is_ood].tolist() for each in (batch.scores, batch.paths, batch.classes, batch.p_values)),
-            strict=True,
-        )
+        columns = batch.scores, batch.paths, batch.classes, batch.p_values
+        rows = zip(*(column[batch.is_ood].tolist() for column in columns), strict=True)
         self._worst = heapq.nsmallest(_MOST_FLAGGED, [*self._worst, *(Flagged(*row) for row in rows)])
         self._count, self._flagged = self._count + len(batch), self._flagged + int(batch.is_ood.sum())
 
-    def write(self, predictor: Predictor) -> None:
-        def card(path: str) -> dict[str, str]:
-            (decoded,) = decode_stream([path], predictor._preparation)
-            name = os.path.relpath(path, self._folder) if path.startswith(str(self._folder)) else path
-            return {"name": name, "picture": _thumbnail(decoded)}
-
-        nearest = self._nearest(predictor) if self._worst else []
+    def write(self, scorer: Scorer) -> None:
+        nearest = self._nearest(scorer) if self._worst else []
+        shown = {*(each.path for each in self._worst), *(path for row in nearest for path in row)}
         cards = {
-            path: card(path)
-            for path in {*(each.path for each in self._worst), *(path for row in nearest for path in row)}
+            image.path: {"name": image.path.removeprefix(f"{self._folder}/"), "picture": _thumbnail(image)}
+            for image in decode_stream(shown, scorer.preparation)
         }
         page = Environment(loader=PackageLoader("oodlo.report", ""), autoescape=True).get_template("flagged.html.jinja")
-        text = page.render(
-            rows=list(zip(self._worst, nearest, strict=True)), cards=cards, flagged=self._flagged, count=self._count
-        )
+        rows = list(zip(self._worst, nearest, strict=True))
+        text = page.render(rows=rows, cards=cards, flagged=self._flagged, count=self._count)
         write_text(self._path, text.encode(errors="replace").decode())
 
-    def _nearest(self, predictor: Predictor) -> list[list[str]]:
+    def _nearest(self, scorer: Scorer) -> list[list[str]]:
         chosen = [self._examples[at] for at in sample(len(self._examples), _MOST_EXAMPLES)]
-        paths, known = _features(predictor, chosen, "Reading the examples")
-        mean, deviation = standard_scale(known)
-        flagged = _features(predictor, [each.path for each in self._worst], "Reading the flagged photos")[1]
-        cosines = F.normalize((flagged - mean) / deviation) @ F.normalize((known - mean) / deviation).T
+        paths, known = _features(scorer, chosen, "Reading the examples")
+        mean, std = standard_scale(known)
+        flagged = _features(scorer, [each.path for each in self._worst], "Reading the flagged photos")[1]
+        cosines = F.normalize((flagged - mean) / std) @ F.normalize((known - mean) / std).T
         return [[paths[at] for at in row] for row in cosines.topk(min(_NEIGHBOURS, len(paths))).indices.tolist()]
 
 
-def _features(predictor: Predictor, paths: list[str], title: str) -> tuple[list[str], torch.Tensor]:
+def _features(scorer: Scorer, paths: list[str], title: str) -> tuple[list[str], torch.Tensor]:
+    """The readable pictures, and their features in the first network."""
     readable, vectors = [], []
+    images = (image for image in decode_stream(paths, scorer.preparation) if image.pixels is not None)
     with progress(title, len(paths)) as bar:
-        for batch in _batches(each for each in decode_stream(paths, predictor._preparation) if each.pixels is not None):
-            readable += [each.path for each in batch]
-            vectors.append(predictor._feature_vectors(np.stack([np.asarray(each.pixels) for each in batch])))
+        while batch := list(islice(images, 32)):
+            stages = next(scorer.outputs(pixels_of(batch), [FEATURES]).features())
+            vectors.append(signed_root(torch.cat([stage.flatten(1) for stage in stages], dim=1)))
+            readable += [image.path for image in batch]
             bar.update(len(batch))
     if not readable:
         raise OodloError(f"None of the pictures for the page can be read, such as {paths[0]}. Check `examples`.")
     return readable, torch.cat(vectors)
-
-
-def _batches(images: Iterable[Decoded]) -> Iterator[list[Decoded]]:
-    remaining = iter(images)
-    return iter(lambda: list(islice(remaining, 32)), [])
 
 
 def _thumbnail(image: Decoded) -> str:

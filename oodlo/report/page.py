@@ -13,23 +13,23 @@ from oodlo.config.detector import describe_detector
 from oodlo.config.settings import PathSettings
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import read_json, write_bytes, write_json
-from oodlo.method.bootstrap import DRAWS
+from oodlo.method.intervals import DRAWS
 from oodlo.method.metrics import METRICS
 from oodlo.report.collect import collect
 from oodlo.report.compare import Comparison, comparisons
 from oodlo.report.estimates import Estimator
 from oodlo.report.figures import figures_of
 from oodlo.report.formats import ABSENT, csv_text, latex, latex_document, markdown, markdown_text, table_csv
-from oodlo.report.sentences import acceptance_warnings, promise_lines
-from oodlo.report.tables import leaderboard_table, openood_table, promises_table, tables_of
+from oodlo.report.messages import acceptance_warnings, threshold_lines
+from oodlo.report.tables import leaderboard_table, openood_table, tables_of, threshold_table
 from oodlo.report.terminal import FOOTNOTE
 from oodlo.runs.store import FORMAT, ensemble_folders
 
 LEGEND = (
-    "All figures are in percent. Each is the mean over its row's seeds, ± their sample deviation. In brackets is the "
-    f"95% interval of that mean over {DRAWS} resamples of the test images. The best value is bold. The validation OOD "
-    f"set is in no mean. {FOOTNOTE} Columns headed 'Paper' were published by Vyas et al. (2018) for the same setting, "
-    "and were not measured here."
+    "All figures are in percent. Each is the mean over its row's seeds, ± their standard deviation. In brackets is the "
+    f"95% confidence interval of that mean, from {DRAWS} bootstrap samples of the test images. The best value is bold. "
+    f"The validation OOD set is in no mean. {FOOTNOTE} Columns headed 'Paper' were published by Vyas et al. (2018) for "
+    "the same setting, and were not measured here."
 )
 
 
@@ -41,7 +41,7 @@ def write_report(paths: PathSettings, figures: bool = True) -> Path:
     folder.mkdir(exist_ok=True)
     with FileLock(folder / ".lock"):  # Otherwise a command that read the store earlier might write later.
         runs, gaps = collect(ensembles)
-        _replace_files(folder, _files(comparisons(runs), gaps, paths.cache / "report", figures))
+        _replace_files(folder, _files(comparisons(runs), gaps, paths.cache, figures))
     return folder / "index.html"
 
 
@@ -50,18 +50,17 @@ def _files(found: Sequence[Comparison], gaps: list[str], cache: Path, figures: b
     estimator, sections, as_markdown, as_latex = Estimator(cache), [], [], []
     for comparison in found:
         summary, *by_set = tables_of(comparison, estimator)
-        offered = promises_table(comparison), summary, leaderboard_table(comparison), *by_set, openood_table(comparison)
+        offered = (
+            threshold_table(comparison),
+            summary,
+            leaderboard_table(comparison),
+            *by_set,
+            openood_table(comparison),
+        )
         tables = list(filter(None, offered))
         pictures = list(figures_of(comparison, cache)) if figures else []
-        sections.append(
-            {
-                "comparison": comparison,
-                "facts": _facts(comparison),
-                "lead": _lead(comparison),
-                "tables": tables,
-                "figures": pictures,
-            }
-        )
+        texts = {"facts": _facts(comparison), "lead": _lead(comparison)}
+        sections.append({"comparison": comparison, "tables": tables, "figures": pictures, **texts})
         as_markdown += [f"## {markdown_text(comparison.title)}\n", f"{markdown_text(_facts(comparison))}\n"]
         for table in tables:
             stem = f"tables/{comparison.name}-{table.name}"
@@ -89,21 +88,22 @@ def _lead(comparison: Comparison) -> list[str]:
     """One run in words. Of several, the table has the figures, and these are the warnings."""
     runs = [(row, run) for row in comparison.rows for run in row.runs]
     if len(runs) == 1:
-        return promise_lines(runs[0][1].results)
+        return threshold_lines(runs[0][1].results)
     warned = {
         row.label: acceptance_warnings(run.results["acceptance"])
         for row, run in runs
         if run.results.get("acceptance") and not run.results["acceptance"]["holds"]
     }
     low = sorted({name for _, run in runs for name in (run.results.get("acceptance") or {}).get("low_classes", {})})
-    first = [
-        f"{lines[0]} (This is {label}. The promise fails in {len(warned)} of {len(comparison.rows)} rows.)"
-        for label, lines in list(warned.items())[:1]
-    ]
-    return [
-        *first,
-        *([f"Warning: in some runs, these classes are accepted far less often: {', '.join(low)}."] if low else []),
-    ]
+    lead = []
+    if warned:
+        label, lines = next(iter(warned.items()))
+        lead.append(
+            f"{lines[0]} (This is {label}. The target is missed in {len(warned)} of {len(comparison.rows)} rows.)"
+        )
+    if low:
+        lead.append(f"Warning: in some runs, these classes are accepted far less often: {', '.join(low)}.")
+    return lead
 
 
 def _facts(comparison: Comparison) -> str:

@@ -108,7 +108,7 @@ def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
     return [*tables, Table("metrics", "Every metric on each OOD set", everything, len(rows))]
 
 
-def promises_table(comparison: Comparison) -> Table | None:
+def threshold_table(comparison: Comparison) -> Table | None:
     """What each row's threshold accepts and catches, and its forecast."""
 
     column = partial(_stored_column, comparison)

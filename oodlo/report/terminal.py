@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from oodlo.config.detector import describe_detector
-from oodlo.report.sentences import mean_over, promise_lines, real_and_noise
+from oodlo.report.messages import mean_over, real_and_noise, threshold_lines
 
 HEADINGS = {
     "fpr_at_95_tpr": "FPR@95 ↓",
@@ -38,9 +38,8 @@ def metric_rows(results: Mapping[str, Any]) -> list[list[str]]:
     for name, metrics in results["ood"].items():
         facts = results["sets"][name]
         rows.append([set_label(name, facts), str(facts["images"]), *(f"{metrics[key]:.2f}" for key in HEADINGS)])
-    for label, sets in zip(
-        ("mean of real sets", "mean of noise"), real_and_noise(results["sets"], results["config"]), strict=True
-    ):
+    real, noise = real_and_noise(results["sets"], results["config"])
+    for label, sets in (("mean of real sets", real), ("mean of noise", noise)):
         if len(sets) > 1:
             rows.append([label, "", *(f"{mean_over(results, sets, key):.2f}" for key in HEADINGS)])
     return rows
@@ -68,7 +67,7 @@ def print_results(results: Mapping[str, Any]) -> None:
             [name, f"{each['aupr_in']:.2f}", f"{each['aupr_out']:.2f}"] for name, each in results["by_count"].items()
         ]
         print_table(["OOD set", *COUNTED_HEADINGS.values()], rows, text_columns=1)
-    print(FOOTNOTE, accuracy_line(results), *promise_lines(results), sep="\n")
+    print(FOOTNOTE, accuracy_line(results), *threshold_lines(results), sep="\n")
 
 
 def print_table(headings: list[str], rows: list[list[str]], text_columns: int) -> None:

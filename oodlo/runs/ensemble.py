@@ -12,23 +12,24 @@ from typing import Any
 import numpy as np
 
 from oodlo import __version__
-from oodlo.config.settings import TRAINING_SECTIONS, Architecture, ClassLists, Settings, SplitSettings
+from oodlo.config.network import Architecture
+from oodlo.config.settings import TRAINING_SECTIONS, ClassLists, Settings, SplitSettings
 from oodlo.data.images import Dataset, ImageSet
-from oodlo.data.loading import SetLoader
-from oodlo.data.pretraining import Pretraining, built_as
 from oodlo.data.splits import grouped_split, stratified_split
 from oodlo.errors import DamagedFileError, OodloError, suggestion
 from oodlo.files import file_digest, json_digest, slug, write_json
 from oodlo.method.partition import Parts, dealt_partition, explicit_partition, kept_classes, random_partition
 from oodlo.runs.few_classes import fitted_to_classes
-from oodlo.runs.store import FORMAT, EnsembleFolder, ensemble_folder, ensemble_folders
+from oodlo.runs.loading import SetLoader
+from oodlo.runs.pretraining import Pretraining, built_as
+from oodlo.runs.store import DIGEST_LENGTH, FORMAT, EnsembleFolder, ensemble_folder, ensemble_folders
 
 
 @dataclass(frozen=True, eq=False)
 class EnsemblePlan:
     """`parts` has the classes that each of the K heads leaves out. A member has one head, or on a shared trunk all.
 
-    A fold has a `home` in its ensemble's folder. It trains without the `withheld` classes, and the rows `set_aside`.
+    A fold is an ensemble inside its `parent`'s folder. It lacks the `withheld` classes, and the rows `set_aside`.
     """
 
     settings: Settings
@@ -40,7 +41,8 @@ class EnsemblePlan:
     outliers: ImageSet | None = None
     withheld: tuple[int, ...] = ()
     set_aside: tuple[int, ...] = ()
-    home: EnsembleFolder | None = None
+    parent: "EnsemblePlan | None" = None
+    released_path: Path | None = None  # Where an earlier release has trained this fold.
 
     @cached_property
     def split(self) -> tuple[np.ndarray, np.ndarray]:
@@ -72,9 +74,8 @@ class EnsemblePlan:
             model=built_as(model, self.pretraining, asked_size) if self.pretraining else model,
             image_shape=self.dataset.train.shape,
             extra_outputs=self.settings.loss.extra_outputs,
-            branch_depth=self.settings.trunk.branch_depth,
-            frozen=self.settings.trunk.frozen,
             turns=self.settings.turns.outputs,
+            **dict(self.settings.trunk),
         )
 
     def heads(self, member: int) -> Parts:
@@ -101,13 +102,18 @@ class EnsemblePlan:
         usual = stratified_split(self.dataset.train.targets, data.validation_fraction, data.validation_seed)
         if not np.array_equal(self.split[1], usual[1]):
             identity["validation_images"] = json_digest(self.split[1].tolist())
+        if self.parent:
+            identity["training_rows"] = json_digest(self.split[0].tolist())
         if self.outliers:
             identity["outliers"] |= {"path": self.outliers.fingerprint}
         return identity if self.settings.plain_pool else identity | {"parts": [list(part) for part in self.parts]}
 
     @cached_property
     def folder(self) -> EnsembleFolder:
-        return self.home or ensemble_folder(self.settings.paths.runs, self.slug, json_digest(self.identity))
+        if self.parent is None:
+            return ensemble_folder(self.settings.paths.runs, self.slug, json_digest(self.identity))
+        own = self.parent.folder.path / f"{self.slug}-{json_digest(self.identity)[:DIGEST_LENGTH]}"
+        return EnsembleFolder(self.released_path or own)
 
     def register(self) -> None:
         """Enter the ensemble in the store, so that `oodlo status` knows of its missing members."""
@@ -134,14 +140,15 @@ class EnsemblePlan:
             raise DamagedFileError(f"{error} Run `oodlo train` with the same overrides to replace it.") from error
         if unfinished := [str(index) for index, record in enumerate(records) if record is None]:
             raise OodloError(
-                f"The ensemble {self.folder.path} is unfinished. Members not trained yet: {', '.join(unfinished)}. "
-                f"Run `oodlo train` or `oodlo run` with the same overrides first.{self._nearest_hint()}"
+                f"The {'fold' if self.parent else 'ensemble'} {self.folder.path} is unfinished. "
+                f"Members not trained yet: {', '.join(unfinished)}. Run `oodlo train` or `oodlo run` with the same "
+                f"overrides first.{self._nearest_hint()}"
             )
         return [record for record in records if record]
 
     def _nearest_hint(self) -> str:
         """A forgotten override is the usual reason for an ensemble that does not exist."""
-        if self.folder.record_path.exists():
+        if self.parent or self.folder.record_path.exists():
             return ""
         ours, differences = dict(flattened(self.identity)), []
         for folder in ensemble_folders(self.settings.paths.runs):
@@ -157,7 +164,9 @@ class EnsemblePlan:
 
 
 def plan_ensemble(settings: Settings, loader: SetLoader) -> EnsemblePlan:
-    plan = _plan(with_stored_reading(settings, loader), loader)
+    from oodlo.compat.ensembles import with_released_reading  # It plans too, and so imports this module.
+
+    plan = plan_as_read(with_released_reading(settings, loader), loader)
     if not len(plan.split[1]):
         raise OodloError(
             "No validation images can be held out: each class's pictures are all copies, or all of one group. "
@@ -166,38 +175,10 @@ def plan_ensemble(settings: Settings, loader: SetLoader) -> EnsemblePlan:
     return plan
 
 
-def with_stored_reading(settings: Settings, loader: SetLoader) -> Settings:
-    """The settings, with `files.as_released` if the first release has trained what they ask for."""
-    built_in = settings.data.target.startswith("oodlo.") and settings.data.target != "oodlo.data.folder"
-    if settings.files.as_released is not None or built_in:
-        return settings
-    released, stored = (
-        settings.model_copy(update={"files": settings.files.model_copy(update={"as_released": True})}),
-        [],
-    )
-    for folder in ensemble_folders(settings.paths.runs):
-        with suppress(OodloError):
-            record, recipe = folder.record(), recipe_identity(settings)
-            if "optimizer" not in record["config"] and json_digest(recipe) == json_digest(
-                {key: record["identity"].get(key) for key in recipe}
-            ):
-                stored.append(folder)
-    with suppress(OodloError):
-        if stored and (found := _plan(released, loader).folder) in stored:
-            if settings.data.target == "oodlo.data.folder":
-                loader.warn_once(
-                    f"{found.path.name} was trained by oodlo 0.1, so the pictures are read as they were then: "
-                    "validation folders are passed over, and copies may lie on both sides of a split. "
-                    "To train anew, add files.as_released=false."
-                )
-            return released
-    return settings
-
-
-def _plan(settings: Settings, loader: SetLoader) -> EnsemblePlan:
+def plan_as_read(settings: Settings, loader: SetLoader) -> EnsemblePlan:
     dataset = loader.dataset(settings)
     settings, pretraining = fitted_to_classes(settings, len(dataset.classes)), loader.pretraining(settings)
-    if settings.trunk.frozen and not pretraining:
+    if settings.trunk.trains_on_features and not pretraining:
         raise OodloError("trunk=frozen needs a backbone: model=efficientnet_lite0, model=timm or model=torchvision.")
     if pretraining and (channels := dataset.train.shape.channels) not in (1, 3):
         raise OodloError(f"A backbone takes grey or RGB images, and these have {channels} channels. Use model=small.")
@@ -242,7 +223,7 @@ def replicate(settings: Settings) -> int:
     """`split.seed`, where it also seeds training.
 
     Plain networks have no partition, and a shared trunk hardly feels it. Runs that differ in `split.seed`
-    would be the same, or nearly, and their deviation far too small.
+    would be the same, or nearly, and their standard deviation far too small.
     """
     return settings.split.seed if settings.split.method == "plain" or settings.trunk.shared else 0
 
@@ -253,8 +234,7 @@ def ensemble_slug(settings: Settings) -> str:
     words = ["plain" if settings.split.method == "plain" else settings.loss.name]
     if not settings.plain_pool:
         words.append(f"k{settings.split.k}")
-    if settings.trunk.shared:
-        words.append("frozen" if settings.trunk.frozen else "shared")
+    words += settings.trunk.label
     return slug(settings.data.name, settings.model.options.get("architecture", settings.model.name), *words)
 
 

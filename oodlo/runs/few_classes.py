@@ -9,7 +9,7 @@ _CROSS_ENTROPY = {"name": "cross_entropy", "_target_": "oodlo.method.losses.cros
 def fitted_to_classes(settings: Settings, class_count: int) -> Settings:
     """A K that the user has not set shrinks to the number of classes. With fewer than three, none is left out."""
     split = settings.split
-    if class_count == 1 and not settings.trunk.frozen:
+    if class_count == 1 and not settings.trunk.trains_on_features:
         raise OodloError(
             "The data has one class, so a classifier has nothing to learn, and would accept every image. "
             "If that is so, use preset=pretrained, which compares features. If not, check what was read, above."
@@ -19,9 +19,7 @@ def fitted_to_classes(settings: Settings, class_count: int) -> Settings:
     if class_count >= 3:
         return settings.model_copy(update={"split": split.model_copy(update={"k": class_count})})
     changes = {"method": "plain", "groups": None, "k": 1 if class_count == 1 else split.k}
-    loss = (
-        settings.loss
-        if settings.outliers.path or not settings.loss.uses_left_out
-        else LossSettings.model_validate(_CROSS_ENTROPY)
-    )
+    loss = settings.loss
+    if loss.uses_left_out and not settings.outliers.path:
+        loss = LossSettings.model_validate(_CROSS_ENTROPY)
     return settings.model_copy(update={"split": split.model_copy(update=changes), "loss": loss})

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from oodlo.compat.ensembles import released_fold
 from oodlo.data.splits import effective_count, grouped_split
 from oodlo.method.partition import random_partition
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.few_classes import fitted_to_classes
-from oodlo.runs.store import EnsembleFolder
 
 _SHARES, _AMPLE_IMAGES = 5, 500
 FEWEST_CLASSES = 3  # With one class left there would be no classifier, and so another kind of detector.
@@ -23,19 +23,20 @@ def calibration_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
 
     They keep the ensemble's own held-out images, so that a detector that is scaled on those has one scale in all.
     """
-    settings, dataset, (rest, held_out) = ensemble.settings, ensemble.dataset, ensemble.split
+    settings, dataset = ensemble.settings, ensemble.dataset
+    rest, held_out = ensemble.split
     count, folds = settings.calibration.folds, []
     if count is None:
         independent = len(held_out) if dataset.scenes is None else effective_count(dataset.scenes[held_out])
         # A validation set of the user's own may be more like the images to come than the training set is.
-        wanted = settings.trunk.frozen and dataset.validation_rows is None and independent < _AMPLE_IMAGES
+        wanted = settings.trunk.trains_on_features and dataset.validation_rows is None and independent < _AMPLE_IMAGES
         count = 2 if wanted and not settings.checkpoint.path else 0
     for number in range(count):
         groups = None if dataset.scenes is None else dataset.scenes[rest]
         staying, aside = grouped_split(dataset.train.targets[rest], groups, 1 / (_SHARES - number), number)
         if len(aside):
-            home = EnsembleFolder(ensemble.folder.path / f"calibration-{number + 1}")
-            folds.append(replace(ensemble, set_aside=tuple(rest[aside].tolist()), home=home))
+            fold = _fold_of(ensemble, "calibration", str(number + 1))
+            folds.append(replace(fold, set_aside=tuple(rest[aside].tolist())))
         rest = rest[staying]
     return folds
 
@@ -47,27 +48,24 @@ def forecast_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
         return []
     order = np.random.RandomState([settings.split.seed, 1]).permutation(count)
     shares = np.array_split(order, max(min(settings.forecast.folds, count), 3 if count == FEWEST_CLASSES else 2))
-    return [
-        _without(ensemble, sorted(share.tolist()), f"forecast-{at + 1}of{len(shares)}")
-        for at, share in enumerate(shares)
-    ]
+    ending = f"of{len(shares)}-seed{settings.split.seed}"
+    return [_without(ensemble, sorted(share.tolist()), f"{at}{ending}") for at, share in enumerate(shares, 1)]
 
 
-def _without(ensemble: EnsemblePlan, withheld: list[int], name: str) -> EnsemblePlan:
+def _without(ensemble: EnsemblePlan, withheld: list[int], position: str) -> EnsemblePlan:
     rest = [label for label in range(len(ensemble.dataset.classes)) if label not in withheld]
     split = ensemble.settings.split
     if split.method != "plain":
-        k = max(split.k, 3) if len(rest) <= 3 else split.k
-        split = split.model_copy(
-            update={"method": "random", "k": k, "k_is_default": True, "groups": None, "parts": None}
-        )
+        changes = {"method": "random", "k_is_default": True, "groups": None, "parts": None}
+        split = split.model_copy(update=changes | {"k": max(split.k, 3) if len(rest) <= 3 else split.k})
     settings = fitted_to_classes(ensemble.settings.model_copy(update={"split": split, "member": "all"}), len(rest))
     split = settings.split
     parts = ((),) * split.k if split.method == "plain" else random_partition(len(rest), split.k, split.seed)
+    parts = tuple(tuple(rest[at] for at in part) for part in parts)
+    return replace(_fold_of(ensemble, "forecast", position), settings=settings, parts=parts, withheld=tuple(withheld))
+
+
+def _fold_of(ensemble: EnsemblePlan, purpose: str, position: str) -> EnsemblePlan:
     return replace(
-        ensemble,
-        settings=settings,
-        parts=tuple(tuple(rest[at] for at in part) for part in parts),
-        withheld=tuple(withheld),
-        home=EnsembleFolder(ensemble.folder.path / f"{name}-seed{split.seed}"),
+        ensemble, slug=purpose, parent=ensemble, released_path=released_fold(ensemble, f"{purpose}-{position}")
     )

@@ -15,12 +15,13 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import PARTIAL, file_digest, json_digest, read_json, slug, write_text
+from oodlo.files import PARTIAL, file_digest, json_digest, read_arrays, read_json, slug, write_text
 
 log = logging.getLogger(__name__)
 
-# One number for ensemble.json, member.json, results.json and the files that each of them describes.
+# For ensemble.json, results.json and the files that each of them describes.
 FORMAT = 1
+MEMBER_FORMAT = 2  # Since 2, member.json may name a `backbone`, a further file of weights.
 DIGEST_LENGTH = 12
 
 
@@ -97,13 +98,24 @@ class MemberFolder(WorkFolder):
     def record(self) -> dict[str, Any] | None:
         """The record of a finished member whose weights are whole, or None for an unfinished one."""
         try:
-            record = read_json(self.record_path, FORMAT)
+            record = read_json(self.record_path, MEMBER_FORMAT)
         except FileNotFoundError:
             return None
         if not {"weights_sha256", "kept", "chosen_epoch"} <= record.keys():
             raise DamagedFileError(f"{self.record_path} is damaged: it lacks some of its fields.")
         check_weights(self.weights_path, record["weights_sha256"])
+        if backbone := record.get("backbone"):
+            check_weights(self.path / backbone["path"], backbone["sha256"])
         return record
+
+    def weights_paths(self) -> list[Path]:
+        backbone = read_json(self.record_path, MEMBER_FORMAT).get("backbone")
+        return [self.weights_path, *([self.path / backbone["path"]] if backbone else [])]
+
+    def weights(self) -> dict[str, Any]:
+        from safetensors.torch import load_file  # This imports torch.
+
+        return {name: tensor for path in self.weights_paths() for name, tensor in load_file(path).items()}
 
     def is_done(self) -> bool:
         with suppress(DamagedFileError):
@@ -182,6 +194,11 @@ class EvaluationFolder(WorkFolder):
     def requests(self) -> list[dict[str, Any]]:
         return [read_json(path, FORMAT) for path in sorted(self.path.glob("requests/*.json"))]
 
+    def has_arrays(self) -> bool:
+        with suppress(DamagedFileError, FileNotFoundError):
+            return bool(read_arrays(self.scores_path) and read_arrays(self.predictions_path))
+        return False
+
     def results(self) -> dict[str, Any] | None:
         """The results, or None if there are none yet."""
         with suppress(FileNotFoundError):
@@ -202,12 +219,19 @@ class EnsembleFolder:
 
     def member_count(self) -> int:
         """The most that were asked for. Plain ensembles of all sizes share one folder."""
-        record, numbers = self.record(), [path.name.removeprefix("member-") for path in self.path.glob("member-*")]
-        started = (int(number) + 1 for number in numbers if number.isdecimal())
-        return max([record.get("members") or len(record["identity"]["parts"]), *started])
+        numbers = [path.name.removeprefix("member-") for path in self.path.glob("member-*")]
+        counts = [int(number) + 1 for number in numbers if number.isdecimal()]
+        with suppress(FileNotFoundError):  # The folds of release b2635da have no record.
+            record = self.record()
+            counts.append(record.get("members") or len(record["identity"]["parts"]))
+        return max(counts, default=0)
 
     def member(self, index: int) -> MemberFolder:
         return MemberFolder(self.path / f"member-{index}")
+
+    def folds(self) -> list["EnsembleFolder"]:
+        paths = (path for purpose in ("calibration", "forecast") for path in sorted(self.path.glob(f"{purpose}-*/")))
+        return list(map(EnsembleFolder, paths))
 
     def evaluation(self, slug: str, digest: str) -> EvaluationFolder:
         return EvaluationFolder(_named(self.path / "evaluations", slug, digest))

@@ -11,13 +11,16 @@ from oodlo.runs.store import EvaluationFolder, MemberFolder
 
 
 class Tracker:
-    """This one tells nobody."""
+    """This one tells nobody. What the user's callbacks log goes to CSV files in the `folder`, if there is one."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        self._folder = folder
 
     def lightning_loggers(self, for_callbacks: bool) -> list[Any]:
         """The Trainer's loggers. `for_callbacks` says that the user has callbacks, which may need one."""
-        from pytorch_lightning.loggers.logger import DummyLogger
+        from pytorch_lightning.loggers import CSVLogger, logger
 
-        return [DummyLogger()] if for_callbacks else []
+        return [CSVLogger(self._folder, "logs") if self._folder else logger.DummyLogger()] if for_callbacks else []
 
     def epoch(self, row: Mapping[str, float]) -> None:
         """A line of history.csv."""
@@ -29,18 +32,6 @@ class Tracker:
         self, folder: EvaluationFolder, results: Mapping[str, Any], scores: Mapping[str, np.ndarray]
     ) -> None:
         """A finished evaluation."""
-
-
-class LocalTracker(Tracker):
-    """What the user's callbacks log goes to CSV files in the job's folder."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-
-    def lightning_loggers(self, for_callbacks: bool) -> list[Any]:
-        from pytorch_lightning.loggers import CSVLogger
-
-        return [CSVLogger(self._folder, "logs")] if for_callbacks else []
 
 
 class LightningTracker(Tracker):

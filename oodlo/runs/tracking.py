@@ -7,12 +7,12 @@ from typing import Any
 
 from oodlo.config.components import bind
 from oodlo.config.sections import Component
-from oodlo.config.settings import Settings, WandbLogger
+from oodlo.config.settings import Settings
 from oodlo.errors import OodloError
 from oodlo.files import json_digest, write_json
 from oodlo.runs.ensemble import EnsemblePlan, flattened
 from oodlo.runs.store import FORMAT, WorkFolder
-from oodlo.runs.tracker import LightningTracker, LocalTracker, Tracker, job_config
+from oodlo.runs.tracker import LightningTracker, Tracker, job_config
 from oodlo.runs.wandb_runs import stored_id, wandb_run
 
 
@@ -22,8 +22,8 @@ def track(
 ) -> Iterator[Tracker]:
     """The tracker of a training job, or with `member=None` of an evaluation. It is finished on the way out."""
     chosen = ensemble.settings.logger
-    if isinstance(chosen, WandbLogger):
-        with wandb_run(ensemble, folder, member, swept) as tracker:
+    if wandb := ensemble.settings.wandb:
+        with wandb_run(wandb, ensemble, folder, member, swept) as tracker:
             yield tracker
     elif isinstance(chosen, Component):
         logger, status = build_logger(ensemble.settings, ensemble.folder.path.name, folder.path.name), "failed"
@@ -35,7 +35,7 @@ def track(
         finally:
             logger.finalize(status)
     else:
-        yield LocalTracker(folder.path)
+        yield Tracker(folder.path)
 
 
 def build_logger(settings: Settings, ensemble: str, job: str) -> Any:
@@ -50,8 +50,8 @@ def build_logger(settings: Settings, ensemble: str, job: str) -> Any:
 
 def is_tracked(settings: Settings, folder: WorkFolder) -> bool:
     """Whether the folder's work has reached the logger that the settings ask for."""
-    if isinstance(settings.logger, WandbLogger):
-        return stored_id(folder, settings.logger) is not None
+    if settings.wandb:
+        return stored_id(folder, settings.wandb) is not None
     return not isinstance(settings.logger, Component) or _mark(folder, settings.logger).exists()
 
 

@@ -1,21 +1,112 @@
 """Weights & Biases, as a view of what the store records. There is one run for each job."""
 
+import logging
+import netrc
+import os
 import re
+import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import numpy as np
 
-from oodlo.config.settings import WandbLogger
-from oodlo.errors import DamagedFileError
+from oodlo.config.settings import Settings, WandbLogger
+from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import read_json, write_json
 from oodlo.method.metrics import METRICS
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.store import FORMAT, EvaluationFolder, MemberFolder, WorkFolder
 from oodlo.runs.tracker import Tracker, job_config
-from oodlo.runs.wandb_client import opened_run
+
+log = logging.getLogger(__name__)
+
+_open_runs: list[Any] = []
+
+
+def with_wandb_mode(settings: Settings) -> Settings:
+    """Fill in a mode that is left to W&B, whose `wandb offline` writes a file in the working folder."""
+    if not settings.wandb or settings.wandb.mode:
+        return settings
+    import wandb
+
+    modes = {"offline": "offline", "dryrun": "offline", "disabled": "disabled"}
+    mode = modes.get(wandb.setup().settings.mode, "online")
+    return settings.model_copy(update={"logger": settings.logger.model_copy(update={"mode": mode})})
+
+
+def check_wandb(settings: Settings) -> None:
+    """Fail now, and not in every job of a sweep, for a name that W&B refuses or a key that is missing."""
+    if not (logger := with_wandb_mode(settings).wandb):
+        return
+    import wandb
+
+    try:
+        wandb.Settings(project=logger.project, run_tags=tuple(logger.tags))
+    except (wandb.errors.Error, ValueError) as error:
+        reason = error.errors()[0]["msg"] if hasattr(error, "errors") else error
+        raise OodloError(f"W&B refuses logger.project or logger.tags. Change it. {reason}") from error
+    if logger.mode != "online" or os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return
+    # `setup` has read the server's address from the environment and from wandb's settings files.
+    client = wandb.setup().settings
+    server = urlsplit(client.base_url)
+    with suppress(OSError, netrc.NetrcParseError):
+        logins = netrc.netrc(os.environ.get("NETRC") or Path.home() / ".netrc")
+        if server.netloc in logins.hosts or server.hostname in logins.hosts:
+            return
+    if not client.api_key:
+        raise OodloError(
+            f"logger=wandb needs an API key for {server.netloc}, and none was found. "
+            "Run `wandb login`, or set WANDB_API_KEY, or use logger.mode=offline."
+        )
+
+
+@contextmanager
+def opened_run(
+    settings: Settings, run_id: str | None = None, sweep_id: str | None = None, **facts: Any
+) -> Iterator[Any]:
+    """A new run, or the one with `run_id`. It is finished on the way out, as failed if the block has failed."""
+    import wandb
+
+    logger = with_wandb_mode(settings).wandb
+    assert logger
+
+    def start(run_id: str) -> Any:
+        settings.paths.runs.mkdir(parents=True, exist_ok=True)
+        return wandb.init(
+            id=run_id,
+            resume="allow",  # Offline too, or `wandb sync` would refuse a second attempt.
+            reinit="create_new" if _open_runs else None,  # An agent's trial stays open while its jobs run.
+            project=logger.project,
+            entity=logger.entity,
+            mode=logger.mode,
+            tags=logger.tags,
+            notes=logger.notes,
+            dir=settings.paths.runs,
+            # Capturing the console would leave our log handlers with a closed stream.
+            settings=wandb.Settings(console="off", quiet=True, sweep_id=sweep_id),
+            **facts,
+        )
+
+    try:
+        run = start(run_id or secrets.token_hex(6))
+    except wandb.errors.Error as error:
+        if not (run_id and "deleted" in str(error)):
+            raise OodloError(
+                f"W&B could not start a run: {error} To work without it, use logger.mode=offline."
+            ) from error
+        log.warning("The W&B run %s was deleted, so this goes on in a new one.", run_id)
+        run = start(secrets.token_hex(6))
+    exit_code = 1
+    _open_runs.append(run)
+    try:
+        yield run
+        exit_code = 0
+    finally:
+        _open_runs.pop().finish(exit_code)
 
 
 class WandbTracker(Tracker):
@@ -45,8 +136,8 @@ class WandbTracker(Tracker):
         self._run.summary.update({"chosen/epoch": record["chosen_epoch"], **chosen})
         if self._log_weights:
             artifact = wandb.Artifact(f"{folder.path.parent.name}-{folder.path.name}", "model")
-            artifact.add_file(str(folder.weights_path))
-            artifact.add_file(str(folder.record_path))
+            for path in (*folder.weights_paths(), folder.record_path):
+                artifact.add_file(str(path))
             self._run.log_artifact(artifact)
 
     def evaluation(
@@ -64,24 +155,23 @@ class WandbTracker(Tracker):
         edges = np.histogram_bin_edges(np.concatenate(list(scores.values())), 64)
         for name, values in scores.items():
             logged[f"scores/{name}"] = wandb.Histogram(np_histogram=np.histogram(values, edges))
-        self._run.log(logged | {"metrics": table, "histogram": wandb.Image(str(folder.histogram_path))})
+        if folder.histogram_path.exists():
+            logged["histogram"] = wandb.Image(str(folder.histogram_path))
+        self._run.log(logged | {"metrics": table})
 
 
 @contextmanager
 def wandb_run(
-    ensemble: EnsemblePlan, folder: WorkFolder, member: int | None, swept: Mapping[str, Any]
+    logger: WandbLogger, ensemble: EnsemblePlan, folder: WorkFolder, member: int | None, swept: Mapping[str, Any]
 ) -> Iterator[Tracker]:
     settings, group = ensemble.settings, ensemble.folder.path.name
-    logger = settings.logger
-    assert isinstance(logger, WandbLogger)
-    with opened_run(
-        settings,
-        None if member is None else stored_id(folder, logger),
-        group=group,
-        job_type="evaluate" if member is None else "train",
-        name=f"{group}/{folder.path.name}",
-        config=job_config(ensemble, member, swept),
-    ) as run:
+    run_id = None if member is None else stored_id(folder, logger)
+    facts: dict[str, Any] = {
+        "group": group,
+        "job_type": "evaluate" if member is None else "train",
+        "name": f"{group}/{folder.path.name}",
+    }
+    with opened_run(settings, run_id, config=job_config(ensemble, member, swept), **facts) as run:
         if member is not None:
             _store_id(folder, logger, run.id)
             run.define_metric("*", step_metric="epoch")

@@ -5,7 +5,7 @@ resumed run sees the batches that it would have seen, and all devices agree on t
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import IntEnum
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -16,11 +16,11 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
 from oodlo.config.settings import Settings
-from oodlo.data.augmentation import to_float
 from oodlo.data.images import ImageSet
 from oodlo.errors import OodloError
-from oodlo.runs.ensemble import EnsemblePlan, replicate
-from oodlo.training.recipe import build_augmentation
+from oodlo.inputs import InputSource
+from oodlo.runs.ensemble import replicate
+from oodlo.training.trainer import build_augmentation
 
 _VALIDATION_BATCH = 100
 _OUTLIER_BATCH = 10
@@ -53,15 +53,14 @@ class HeadRows(NamedTuple):
 class PairedBatch:
     """One device's share of a global batch, in which the ID images come first and the OOD images last.
 
-    The device of rank r has the rows r, r + world size, and so on. `labels` belongs to all ID images of
-    the global batch. For a shared trunk all images are ID, and `heads` says what they are to each head.
+    The device of rank r has the rows r, r + world size, and so on. `heads` says what the rows of the global
+    batch are to each head.
     """
 
     images: Tensor
     choices: Tensor
-    labels: Tensor
     global_size: int
-    heads: list[HeadRows] = field(default_factory=list)
+    heads: list[HeadRows]
 
 
 @dataclass(frozen=True)
@@ -79,31 +78,22 @@ class Batches:
 
 
 class LeaveOutData(LightningDataModule):
-    def __init__(
-        self,
-        ensemble: EnsemblePlan,
-        member: int,
-        rank: int = 0,
-        world_size: int = 1,
-        features: Callable[[ImageSet, np.ndarray], np.ndarray] | None = None,
-    ) -> None:
-        """With `features`, batches hold what it gives for some rows of a set, in place of their pixels."""
+    def __init__(self, source: InputSource, member: int, rank: int = 0, world_size: int = 1) -> None:
         super().__init__()
-        self._inputs = features or (lambda images, rows: images.images[rows])
-        self.ensemble, self.member, self.rank, self.world_size = ensemble, member, rank, world_size
+        self.source, self.ensemble = source, (ensemble := source.ensemble)
+        self.member, self.rank, self.world_size = member, rank, world_size
         settings, train = ensemble.settings, ensemble.dataset.train
         self.augmentation = build_augmentation(settings, train.shape)
         self.labels = self._positions(ensemble.known(member))[train.targets]
-        self._head_positions = [self._positions(kept) for kept in ensemble.heads(member) if settings.trunk.shared]
+        self._head_positions = [self._positions(kept) for kept in ensemble.heads(member)]
         training, validation = ensemble.split
         self.id_indices, self.ood_indices = self._kept_and_left_out(training)
         self.validation_indices, self.left_out_validation_indices = self._kept_and_left_out(validation)
 
         size = settings.recipe.batch_size
-        if self._head_positions:  # So that each head sees as many ID images in a step as a separate member.
-            size = round(
-                size / np.mean([positions[train.targets[self.labels >= 0]] >= 0 for positions in self._head_positions])
-            )
+        if settings.trunk.shared:  # So that each head sees as many ID images in a step as a separate member.
+            known = train.targets[self.labels >= 0]
+            size = round(size / np.mean([positions[known] >= 0 for positions in self._head_positions]))
         natural = max(1, round(size * len(self.ood_indices) / len(self.id_indices)))
         uses_ood = settings.loss.uses_left_out and len(self.ood_indices) > 0
         self.ood_batch_size = (settings.recipe.ood_batch_size or natural) if uses_ood else 0
@@ -150,22 +140,16 @@ class LeaveOutData(LightningDataModule):
         ood = self._ood_stream(epoch * steps * self.ood_batch_size, steps * self.ood_batch_size)
         share = slice(self.rank, None, self.world_size)
         for (start, stop), ood_rows in zip(pairwise(self.bounds), ood.reshape(steps, self.ood_batch_size), strict=True):
-            rows = np.concatenate([order[start:stop], ood_rows])
-            size, labels = len(rows) + self._outlier_batch_size, self.labels[order[start:stop]]
-            choices, inputs = self.augmentation.draw(random, size), self._inputs(train, rows[share])
+            id_rows = order[start:stop]
+            rows = np.concatenate([id_rows, ood_rows])
+            size = len(rows) + self._outlier_batch_size
+            choices, inputs = self.augmentation.draw(random, size), self.source.batch(train, rows[share])
             if outliers:  # They come last, and are OOD to every head.
                 drawn = known.integers(len(outliers), size=self._outlier_batch_size)
-                inputs = np.concatenate(
-                    [inputs, self._inputs(outliers, drawn[np.arange(size)[share][len(inputs) :] - len(rows)])]
-                )
-            tensors = [torch.from_numpy(np.ascontiguousarray(array)) for array in (inputs, choices[share], labels)]
-            heads = [
-                _head_rows(
-                    np.pad(positions[train.targets[order[start:stop]]], (0, size - len(labels)), constant_values=-1)
-                )
-                for positions in self._head_positions
-            ]
-            yield PairedBatch(tensors[0], tensors[1], tensors[2], size, heads)
+                own = np.arange(size)[share][len(inputs) :] - len(rows)
+                inputs = np.concatenate([inputs, self.source.batch(outliers, drawn[own])])
+            heads = [_head_rows(positions[train.targets[id_rows]], size) for positions in self._head_positions]
+            yield PairedBatch(_as_tensor(inputs), _as_tensor(choices[share]), size, heads)
 
     def _ood_stream(self, start: int, count: int) -> np.ndarray:
         if not count:
@@ -193,7 +177,7 @@ class LeaveOutData(LightningDataModule):
             # Sharing out each batch needs no padding, and gives every device the same number of steps.
             for start in starts:
                 rows = indices[start : start + _VALIDATION_BATCH][self.rank :: self.world_size]
-                yield torch.from_numpy(self._inputs(images, rows)), torch.from_numpy(labels[rows])
+                yield torch.from_numpy(self.source.batch(images, rows)), torch.from_numpy(labels[rows])
 
         return Batches(len(starts), batches)
 
@@ -202,16 +186,19 @@ class LeaveOutData(LightningDataModule):
             # Only a copy from pinned memory leaves the GPU's queue running.
             return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
 
-        are_features = self.ensemble.settings.trunk.frozen
         if not isinstance(batch, PairedBatch):
-            return moved(batch[0]) if are_features else to_float(moved(batch[0])), moved(batch[1])
-        inputs, choices = moved(batch.images), moved(batch.choices)
-        inputs = inputs if are_features else to_float(self.augmentation.apply(inputs, choices))
+            return self.source.to_inputs(moved(batch[0])), moved(batch[1])
+        choices = moved(batch.choices)
+        inputs = self.source.to_inputs(moved(batch.images), lambda images: self.augmentation.apply(images, choices))
         heads = [HeadRows(*map(moved, rows)) for rows in batch.heads]
-        return PairedBatch(inputs, choices, moved(batch.labels), batch.global_size, heads)
+        return PairedBatch(inputs, choices, batch.global_size, heads)
 
 
-def _head_rows(labels: np.ndarray) -> HeadRows:
+def _as_tensor(array: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array))
+
+
+def _head_rows(labels: np.ndarray, size: int) -> HeadRows:
     # Found here, because a mask on a GPU would make the CPU wait for it.
-    arrays = np.flatnonzero(labels >= 0), labels[labels >= 0], np.flatnonzero(labels < 0)
-    return HeadRows(*map(torch.from_numpy, arrays))
+    labels = np.pad(labels, (0, size - len(labels)), constant_values=-1)
+    return HeadRows(*map(_as_tensor, (np.flatnonzero(labels >= 0), labels[labels >= 0], np.flatnonzero(labels < 0))))

@@ -2,27 +2,21 @@
 
 import logging
 
-import safetensors.torch
-
 from oodlo.ensemble.classifier import portable_weights
 from oodlo.ensemble.compute import choose_compute
 from oodlo.ensemble.devices import choose_device, device_name
-from oodlo.ensemble.frozen_trunk import FrozenTrunk
 from oodlo.errors import OodloError
 from oodlo.evaluation.callback import OODEvaluation
-from oodlo.evaluation.quiet import quiet_lightning
+from oodlo.evaluation.lightning_logging import quiet_lightning
+from oodlo.inputs import input_source
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.tracker import Tracker
+from oodlo.training.checkpoints import EpochCheckpoint, EpochSelection
 from oodlo.training.datamodule import LeaveOutData
-from oodlo.training.head_inputs import HeadInputs
 from oodlo.training.history import History
+from oodlo.training.members import new_member, store_member
 from oodlo.training.module import LeaveOutModule
-from oodlo.training.record import store_member
-from oodlo.training.resume import EpochCheckpoint
-from oodlo.training.selection import EpochSelection
-from oodlo.training.start import new_member
 from oodlo.training.trainer import build_trainer
-from oodlo.training.trunk import SharedTrunkModule
 
 log = logging.getLogger(__name__)
 
@@ -32,14 +26,12 @@ def train_member(ensemble: EnsemblePlan, index: int, tracker: Tracker, rank: int
     settings, folder = ensemble.settings, ensemble.folder.member(index)
     device = choose_device(settings.trainer.accelerator, settings.trainer.devices, rank)
     compute = choose_compute(device, settings.trainer.precision)
-    whole = member = new_member(ensemble, index)
-    features = None
-    if isinstance(whole, FrozenTrunk):  # Only the heads train, and only they are in the checkpoints.
-        features, member = HeadInputs(ensemble, whole, compute), whole.heads_alone()
-    module = (SharedTrunkModule if settings.trunk.shared else LeaveOutModule)(member, settings, compute)
+    source = input_source(ensemble, compute)
+    member = source.trainable(new_member(ensemble, index))
+    module = LeaveOutModule(member, settings, compute)
     if settings.compile:
         member.compile()  # Unlike `torch.compile(member)`, this keeps the names in the state.
-    data = LeaveOutData(ensemble, index, rank, settings.trainer.device_count, features)
+    data = LeaveOutData(source, index, rank, settings.trainer.device_count)
     validation = OODEvaluation(["ood"] if len(data.val_dataloader()) > 1 else [])
     selection = EpochSelection(module.result, validation, settings.selection.delta, folder.resume_path)
     history = History(folder, tracker, settings.trainer.enable_progress_bar)
@@ -48,9 +40,7 @@ def train_member(ensemble: EnsemblePlan, index: int, tracker: Tracker, rank: int
         ours = [validation, selection, history, EpochCheckpoint(folder, selection)]
         trainer = build_trainer(settings, compute, ours, tracker)
         trainer.fit(
-            module,
-            datamodule=data,
-            ckpt_path=folder.checkpoint_path if folder.checkpoint_path.exists() else None,
+            module, datamodule=data, ckpt_path=folder.checkpoint_path if folder.checkpoint_path.exists() else None
         )
         if trainer.should_stop and not {"callbacks", "fast_dev_run"} & settings.trainer.deciding().keys():
             raise OodloError("One of the watchers stopped training. Give it under trainer.callbacks instead.")
@@ -61,13 +51,7 @@ def train_member(ensemble: EnsemblePlan, index: int, tracker: Tracker, rank: int
     if rank > 0:
         return
 
-    chosen, weights = (
-        selection.winner() if selection.results else (None, safetensors.torch.save(portable_weights(module.result)))
-    )
-    if features:
-        member.load_state_dict(safetensors.torch.load(weights))
-        features.fold_into_heads()
-        weights = safetensors.torch.save(portable_weights(whole))
+    chosen, weights = selection.winner() if selection.results else (None, portable_weights(module.result))
     facts = {
         "epochs": last_epoch,
         "steps": trainer.global_step,
@@ -80,6 +64,6 @@ def train_member(ensemble: EnsemblePlan, index: int, tracker: Tracker, rank: int
         "devices": settings.trainer.device_count,
         "precision": compute.precision,
     }
-    record = store_member(ensemble, index, weights, facts)
+    record = store_member(ensemble, index, *source.final_weights(weights), facts)
     tracker.member(folder, record)
     log.info("%s is done, and keeps epoch %d of %d.", folder.path.name, record["chosen_epoch"], last_epoch)

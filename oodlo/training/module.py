@@ -1,4 +1,4 @@
-"""One member as a LightningModule."""
+"""One member as a LightningModule: a network, or K heads on a trunk."""
 
 import copy
 import math
@@ -15,17 +15,17 @@ from torch.optim import Optimizer
 from oodlo.config.settings import Settings
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import judge
-from oodlo.ensemble.classifier import Classifier
+from oodlo.ensemble.classifier import Classifier, split_heads
 from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.reader import Reader, read_outputs
+from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
 from oodlo.errors import OodloError
 from oodlo.interruption import raise_if_interrupted
+from oodlo.method.rotations import ROTATIONS, class_and_rotation_logits, rotated
 from oodlo.method.scores import entropy
-from oodlo.method.turns import TURNS, class_and_turn_logits, turned
 from oodlo.networks.backbone import Body
-from oodlo.training.aids import normalise_features, normalised_logits, update_average
 from oodlo.training.datamodule import PairedBatch
-from oodlo.training.recipe import build_loss, build_optimizer, build_schedule
+from oodlo.training.regularisers import clear_biases, logits_of_normalised_features, normalised_logits, update_average
+from oodlo.training.trainer import build_loss, build_optimizer, build_schedule
 
 # Reading the loss makes the CPU wait for the GPU, so it is not done at every step.
 _STEPS_BETWEEN_CHECKS = 50
@@ -37,12 +37,13 @@ class LeaveOutModule(LightningModule):
         super().__init__()
         self.member = member.to(memory_format=compute.memory_format)
         self.settings, self.compute = settings, compute
+        if settings.recipe.feature_norm:
+            clear_biases(self.member)
         self.average = copy.deepcopy(self.member).requires_grad_(False) if settings.recipe.average_decay else None
         self.loss = build_loss(settings)
-        self._feature_norm_due = settings.recipe.feature_norm
         self._detector = build_detector(settings.selection.detector, "selection")
         self._steps: list[Tensor] = []
-        self._reader: Reader | None = None
+        self._extractor: FeatureExtractor | None = None
 
     @property
     def result(self) -> Classifier:
@@ -50,15 +51,15 @@ class LeaveOutModule(LightningModule):
         return self.member if self.average is None else self.average
 
     def forward(self, images: Tensor) -> Tensor:
-        """(N, outputs), or with turns (N, turn, outputs)."""
-        views = torch.cat(turned(images)) if self.member.turns else images
-        logits = self.member(views.contiguous(memory_format=self.compute.memory_format))
-        return logits.unflatten(0, (TURNS, len(images))).transpose(0, 1) if self.member.turns else logits
-
-    def on_train_batch_start(self, batch: PairedBatch, batch_idx: int) -> None:
-        if self._feature_norm_due:  # The final layers are found by watching images pass.
-            normalise_features(self.member, batch.images[:1], self._feature_norm_due)
-            self._feature_norm_due = None
+        """(N, outputs), or with rotations (N, rotation, outputs)."""
+        views = torch.cat(rotated(images)) if self.member.turns else images
+        if views.ndim == 4:
+            views = views.contiguous(memory_format=self.compute.memory_format)
+        if temperature := self.settings.recipe.feature_norm:
+            logits = logits_of_normalised_features(self.member, views, temperature)
+        else:
+            logits = self.member(views)
+        return logits.unflatten(0, (ROTATIONS, len(images))).transpose(0, 1) if self.member.turns else logits
 
     def training_step(self, batch: PairedBatch) -> Tensor:
         # One pass: two would give BatchNorm separate ID and OOD statistics, which inference does not have.
@@ -69,21 +70,29 @@ class LeaveOutModule(LightningModule):
         return loss
 
     def _loss_and_curves(self, logits: Tensor, batch: PairedBatch) -> tuple[Tensor, Tensor]:
-        return self._head_loss(logits[: len(batch.labels)], batch.labels, logits[len(batch.labels) :])
+        """The mean of the heads' losses. To each head, the images of its left-out classes are OOD."""
+        heads, terms = split_heads(logits, self.member.head_classes, self.member.turns), []
+        for own, rows in zip(heads, batch.heads, strict=True):
+            outside = own[rows.outside] if self.settings.loss.uses_left_out else own[:0]
+            if len(rows.inside):  # A head without ID images in this batch sits the step out.
+                terms.append(self._head_loss(own[rows.inside], rows.labels, outside))
+        losses, curves = zip(*terms, strict=True)
+        loss = torch.stack(losses).mean()
+        # A NaN in one head's loss must not be averaged away with the entropies of absent OOD images.
+        return loss, torch.cat([loss.detach()[None], torch.stack(curves).nanmean(dim=0)[1:]])
 
     def _head_loss(self, inside: Tensor, labels: Tensor, outside: Tensor) -> tuple[Tensor, Tensor]:
         inside, outside = (normalised_logits(each, self.settings.recipe.logit_norm) for each in (inside, outside))
         if not self.member.turns:
             return self._class_loss(inside, labels, outside)
-        (classes, turns), (outer_classes, outer_turns) = (
-            class_and_turn_logits(each, self.member.turns) for each in (inside, outside)
-        )
+        classes, rotations = class_and_rotation_logits(inside, self.member.turns)
+        outer_classes, outer_rotations = class_and_rotation_logits(outside, self.member.turns)
         views = labels[:, None].expand(classes.shape[:2]).flatten()
         loss, curves = self._class_loss(classes.flatten(0, 1), views, outer_classes.flatten(0, 1))
-        # The turn is learnt under the same loss, so the turn of a left-out image is to be unclear too.
-        truth = torch.arange(TURNS, device=labels.device).repeat(len(labels))
-        unclear = outer_turns[: 0 if self.settings.loss.extra_outputs else None].flatten(0, 1)
-        loss = loss + self.settings.turns.weight * self._class_loss(turns.flatten(0, 1), truth, unclear)[0]
+        # The rotation is learnt under the same loss, so that of a left-out image is to be unclear too.
+        truth = torch.arange(ROTATIONS, device=labels.device).repeat(len(labels))
+        unclear = outer_rotations[: 0 if self.settings.loss.extra_outputs else None].flatten(0, 1)
+        loss = loss + self.settings.turns.weight * self._class_loss(rotations.flatten(0, 1), truth, unclear)[0]
         return loss, torch.cat([loss.detach()[None], curves[1:]])
 
     def _class_loss(self, inside: Tensor, labels: Tensor, outside: Tensor) -> tuple[Tensor, Tensor]:
@@ -149,26 +158,34 @@ class LeaveOutModule(LightningModule):
             for buffer in self.buffers():
                 torch.distributed.broadcast(buffer, src=0)
         self._check_training()
-        self._reader = Reader(self.result, self.compute)
+        self._extractor = FeatureExtractor(self.result, self.compute)
 
     def validation_step(
         self, batch: tuple[Tensor, Tensor], batch_idx: int, dataloader_idx: int = 0
     ) -> dict[str, Tensor]:
         """This member alone, scored as `selection` says. `OODEvaluation` turns the outputs into metrics."""
-        assert self._reader is not None
+        assert self._extractor is not None
         images, labels = batch
         if not len(images):
             return {"scores": labels.float(), "classes": labels}
-        outputs = read_outputs([self._reader], images, self._detector.reads)
+        outputs = read_outputs([self._extractor], images, self._detector.reads)
         scores, votes = judge(self._detector, outputs)
         self._check_finite(scores)
         return {"scores": scores, "classes": votes[:, outputs.known[0]].argmax(dim=1)}  # The labels count these only.
 
     def on_validation_end(self) -> None:
-        self._reader = None
+        self._extractor = None
 
     def _optimizer(self, fused: bool) -> Optimizer:
-        return build_optimizer(self.settings, [{"params": self.member.parameters()}], fused)
+        own = [weights for head in self.member.heads for weights in head.parameters()]
+        shared = [weights for weights in self.member.parameters() if not any(weights is each for each in own)]
+        optimizer = build_optimizer(self.settings, [{"params": group} for group in (shared, own) if group], fused)
+        # The mean divides each head's gradient by K. With these rates it learns as a separate member would.
+        # Adaptive optimisers do not feel the gradient's scale.
+        if isinstance(optimizer, torch.optim.SGD):
+            optimizer.param_groups[-1]["lr"] *= len(self.member.heads)
+            optimizer.param_groups[-1]["weight_decay"] /= len(self.member.heads)
+        return optimizer
 
     def _slow_down_backbone(self, optimizer: Optimizer) -> None:
         """Pretrained weights get a group of their own, with a lower rate."""
@@ -177,7 +194,8 @@ class LeaveOutModule(LightningModule):
         if factor is None or self.settings.model.options.get("weights") is None:
             return
         for group in list(optimizer.param_groups):
-            own, rest = ([each for each in group["params"] if (each in slow) == side] for side in (True, False))
+            own = [weights for weights in group["params"] if weights in slow]
+            rest = [weights for weights in group["params"] if weights not in slow]
             if own and rest:
                 group["params"] = rest
                 optimizer.add_param_group(group | {"params": own, "lr": group["lr"] * factor})

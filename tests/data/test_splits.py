@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from support import ensemble_for, pixels, scene, succeed, write_files, write_pictures
 
-from oodlo.data.files import likeness
+from oodlo.data.files import near_duplicates
 from oodlo.data.splits import grouped_split
 
 FOLDER = ["data=folder", "data.root=photos", "data.validation_fraction=0.25"]
@@ -34,7 +34,7 @@ def test_a_group_is_never_parted_and_no_class_is_emptied(rows, fraction, seed):
 def test_components_are_scipys(links):
     ends = np.array(links).T
     expected = connected_components(coo_array((np.ones(len(links)), tuple(ends)), (30, 30)))[1]
-    found = likeness._components(30, ends)
+    found = near_duplicates._components(30, ends)
     np.testing.assert_array_equal(found[:, None] == found, expected[:, None] == expected)
 
 
@@ -123,11 +123,13 @@ def test_copies_between_the_users_splits_are_named_and_not_validated_on(tmp_path
 
 
 def test_copies_are_found_among_many_pictures_without_comparing_all_pairs(monkeypatch):
-    count, compared, distances = 20_000, [], likeness._squared_distances
-    patterns = pixels(count, likeness.PATTERN_SIZE) // 4
-    patterns[1::2] = patterns[::2] + pixels(count // 2, likeness.PATTERN_SIZE, seed=1) // 128
-    monkeypatch.setattr(likeness, "_squared_distances", lambda rows: compared.append(len(rows) ** 2) or distances(rows))
-    groups = likeness.copy_groups(patterns, np.arange(count), np.zeros(count, int))
+    count, compared, distances = 20_000, [], near_duplicates._squared_distances
+    patterns = pixels(count, near_duplicates.PATTERN_SIZE) // 4
+    patterns[1::2] = patterns[::2] + pixels(count // 2, near_duplicates.PATTERN_SIZE, seed=1) // 128
+    monkeypatch.setattr(
+        near_duplicates, "_squared_distances", lambda rows: compared.append(len(rows) ** 2) or distances(rows)
+    )
+    groups = near_duplicates.duplicate_groups(patterns, np.arange(count), np.zeros(count, int))
     assert (groups[::2] == groups[1::2]).mean() > 0.99
     assert np.bincount(groups).max() == 2
     assert sum(compared) < 2100 * count

@@ -9,8 +9,7 @@ import pytest
 from support import TINY, ensemble_for, evaluated, refused, succeed
 
 import oodlo
-from oodlo.evaluation.acceptance import acceptance
-from oodlo.evaluation.calibration import Calibration
+from oodlo.evaluation.calibration import Calibration, acceptance
 from oodlo.runs.folds import calibration_folds
 
 COSINE = [*TINY, "detector=cosine"]
@@ -29,9 +28,9 @@ def test_the_printed_shares_are_what_the_bundle_does(runs):
 
 def test_a_broken_promise_is_named_and_new_pictures_mend_it(runs):
     out = succeed("export", *SHIFTED, "out=bundle").out
-    assert re.search(r"Warning: [\d.]+% is below the promised 95%.*oodlo calibrate", out)
+    assert re.search(r"Warning: [\d.]+% is below the target of 95%.*oodlo calibrate", out)
     succeed("run", *SHIFTED)
-    assert "is below the promised 95%" in (runs / "report/index.html").read_text()
+    assert "is below the target of 95%" in (runs / "report/index.html").read_text()
     images = ensemble_for(*SHIFTED).dataset.test.images
     assert oodlo.load("bundle").predict(images[1::2]).is_ood.mean() > 0.3
     np.savez("new.npz", images=images[::2])
@@ -56,7 +55,9 @@ def test_each_precision_has_a_calibration_of_its_own(runs):
     assert json.loads(Path("bundle/bundle.json").read_text())["precision"] == "bf16-mixed"
     for precision in ("bf16-mixed", "32-true"):
         predictor = oodlo.load("bundle", precision=precision)
-        np.testing.assert_allclose(np.sort(predictor.predict(held_out).scores), predictor._calibration, atol=1e-4)
+        np.testing.assert_allclose(
+            np.sort(predictor.predict(held_out).scores), predictor._scorer.calibration, atol=1e-4
+        )
 
 
 def test_chance_seldom_raises_a_warning_and_a_neglected_class_does():

@@ -20,7 +20,7 @@ from torch import nn
 import oodlo
 from oodlo.ensemble.classifier import Member
 from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.reader import Reader
+from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.method.perturbation import Perturbation
 
 HYBRID = [*TINY, "detector=hybrid"]
@@ -28,7 +28,7 @@ CPU = Compute(torch.device("cpu"), "32-true")
 
 
 def stage_statistics(member, images):
-    stages, outputs = [], member.normalised(images)
+    stages, outputs = [], member.run_trunk(images)
     for stage in list(member.network)[:-1]:
         outputs = stage(outputs)
         stages.append(torch.stack([outputs.mean(dim=(2, 3)), outputs.std(dim=(2, 3), correction=0)], dim=2).detach())
@@ -42,7 +42,7 @@ def test_features_are_the_clean_images_whatever_is_perturbed(name):
         untrained(model, [(0, 1, 2)]),
         torch.rand(4, 3, 16, 16),
     )
-    features = Reader(member, CPU).read(images, [Perturbation(0.2, 10), "features"])["features"]
+    features = FeatureExtractor(member, CPU).read(images, [Perturbation(0.2, 10), "features"])["features"]
     torch.testing.assert_close(features, stage_statistics(member, images), atol=1e-4, rtol=1e-4)
 
 
@@ -99,7 +99,9 @@ def test_a_bundle_scores_as_the_evaluation_does(runs, tmp_path, more):
 def test_a_users_network_gives_features_from_its_submodules():
     network = nn.Sequential(nn.Flatten(), nn.Linear(4, 3), nn.ReLU(inplace=True), nn.Linear(3, 2))
     images = torch.rand(5, 1, 2, 2)
-    features = Reader(Member(network, (0, 1), [0], [1]), CPU).read(images, ["features"])["features"]
+    features = FeatureExtractor(Member(network, (0, 1), [0], [1]).adapt((2, 2, 1)), CPU).read(images, ["features"])[
+        "features"
+    ]
     expected = [images.flatten(1), network[:2](images), network[:3](images)]
     torch.testing.assert_close([stage[:, :, 0] for stage in features], expected)
 

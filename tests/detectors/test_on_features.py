@@ -65,8 +65,10 @@ def test_each_detector_computes_its_formula():
 @given(st.integers(3, 40), st.integers(2, 30), st.integers(0, 99))
 def test_the_shrunk_covariance_is_scikit_learns(count, width, seed):
     points = np.random.default_rng(seed).normal(size=(count, width)) * np.arange(1, width + 1)
-    expected = ledoit_wolf(points, assume_centered=True)[0]
-    np.testing.assert_allclose(whitening.ledoit_wolf(torch.tensor(points)), expected, atol=2e-4 * expected.max())
+    expected, labels = ledoit_wolf(points)[0], torch.zeros(count, dtype=torch.long)
+    np.testing.assert_allclose(
+        whitening.within_class_covariance(torch.tensor(points), labels), expected, atol=2e-4 * expected.max()
+    )
 
 
 def test_a_sum_standardises_its_parts_and_passes_over_a_constant_one():

@@ -38,7 +38,7 @@ def test_a_users_detector_scores_alike_in_an_evaluation_and_a_bundle():
     member, test = classifiers_of(ensemble)[0], ensemble.dataset.test.images
 
     def features(images):
-        outputs = member.normalised(as_input(images))
+        outputs = member.run_trunk(as_input(images))
         for stage in list(member.network)[:-1]:
             outputs = stage(outputs)
         return outputs.mean(dim=(2, 3)).detach()

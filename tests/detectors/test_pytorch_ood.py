@@ -29,7 +29,7 @@ class Split:
         self.linear = self.head.linear
 
     def maps(self, images):
-        return torch.nn.Sequential(*list(self.whole.network)[:-1])(self.whole.normalised(images)).contiguous()
+        return torch.nn.Sequential(*list(self.whole.network)[:-1])(self.whole.run_trunk(images)).contiguous()
 
     def pooled(self, images):
         return self.maps(images).mean(dim=(2, 3))
@@ -111,5 +111,5 @@ def test_another_version_of_the_library_voids_its_results(runs, monkeypatch):
     results, _ = evaluated(*TINY, "detector=energy")
     assert results["versions"]["pytorch-ood"]
     assert "Evaluating" not in succeed("evaluate", *TINY, "detector=energy").err
-    monkeypatch.setattr("oodlo.code_digests._installed_versions", lambda _: ["99"])
+    monkeypatch.setattr("oodlo.code_digests.installed_versions", lambda _: ["99"])
     assert "Evaluating" in succeed("evaluate", *TINY, "detector=energy").err

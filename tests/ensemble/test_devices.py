@@ -8,8 +8,8 @@ from support import NARROW, TINY, call, finish, refused, settings_for, start, su
 from oodlo import OodloError
 from oodlo.ensemble import devices
 from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.reader import Reader
-from oodlo.evaluation.metrics import SetScores
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.evaluation.callback import SetScores
 from oodlo.jobs.leases import gpus_by_uuid
 from oodlo.method.perturbation import CLEAN
 
@@ -69,7 +69,7 @@ def test_a_network_scores_the_same_after_lightning_has_undone_sync_batchnorm(mod
     expected, sync = member.eval()(images).detach(), TorchSyncBatchNorm()
     member = sync.revert(sync.apply(member))
     assert "_BatchNormXd" in repr(member)
-    (found,) = Reader(member, Compute(torch.device("cpu"), "32-true")).read(images, [CLEAN])[CLEAN]
+    (found,) = FeatureExtractor(member, Compute(torch.device("cpu"), "32-true")).read(images, [CLEAN])[CLEAN]
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
 
 

@@ -1,14 +1,19 @@
-"""Heads on stored features, with the real backbone at a small size."""
+"""Heads on cached features. The backbone is a tiny one with random weights, unless its quality matters."""
 
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors.torch
 import torch
+from release_inputs import write_backbones
 from support import (
     SABOTEUR,
     as_input,
+    batches_for,
+    cache_entries,
     call,
     class_pictures,
     classifiers_of,
@@ -24,10 +29,10 @@ from support import (
 )
 
 import oodlo
-from oodlo.ensemble.feature_store import FeatureStore
-from oodlo.training.datamodule import LeaveOutData
+from oodlo.inputs.feature_store import FeatureStore
+from oodlo.runs.folds import calibration_folds
 
-PRESET = [
+REAL = [
     "data=folder",
     "data.root=photos",
     "preset=pretrained",
@@ -42,10 +47,13 @@ PRESET = [
     "forecast.enabled=false",
     "calibration.folds=0",
 ]
+PRESET = [*REAL, "model=timm", "model.architecture=test_efficientnet", "model.weights=../efficientnet.safetensors"]
 
 
 @pytest.fixture
 def photos(tmp_path):
+    if not (tmp_path.parent / "efficientnet.safetensors").exists():
+        write_backbones(tmp_path.parent)
     write_pictures(tmp_path / "photos", class_pictures(25))
     return tmp_path / "photos"
 
@@ -105,16 +113,19 @@ def test_damaged_features_are_computed_again(photos):
     succeed("train", *PRESET)
     before = evaluated(*PRESET)[1]["id"]
     shutil.rmtree(only(Path().glob("runs/ensembles/*/evaluations")))
-    for path in Path().glob("runs/cache/features/*/*.npy"):
-        path.write_bytes(path.read_bytes()[:-8] + b"12345678")
+    for path in cache_entries("features"):
+        content = bytearray(path.read_bytes())
+        content[len(content) // 2] ^= 0x40
+        path.write_bytes(content)
+    assert "is damaged" in succeed("evaluate", *PRESET).err
     np.testing.assert_allclose(evaluated(*PRESET)[1]["id"], before, atol=1e-3)
 
 
 @pytest.mark.parametrize("classes", [("ant",), ("ant", "bee"), ("ant", "bee", "cat")])
 def test_the_preset_fits_any_number_of_classes_and_rejects_noise_and_blanks(tmp_path, classes):
     write_pictures(tmp_path / "photos", class_pictures(80, classes))
-    succeed("run", *PRESET)
-    succeed("export", *PRESET, "out=bundle")
+    succeed("run", *REAL)
+    succeed("export", *REAL, "out=bundle")
     detector = oodlo.load("bundle")
     fresh = detector.predict(list(class_pictures(30, classes, seed=1).values()))
     assert fresh.is_ood.mean() < 0.25
@@ -122,10 +133,10 @@ def test_the_preset_fits_any_number_of_classes_and_rejects_noise_and_blanks(tmp_
     blanks = [np.full((8, 8, 3), level, np.uint8) for level in (0, 128, 255)]
     assert detector.predict([*blanks, *pixels(20, 8, 8, 3)]).is_ood.mean() > 0.9
     if len(classes) == 1:
-        assert "would accept everything" in refused("run", *PRESET, "detector=paper")
-        assert "use preset=pretrained" in refused("run", *PRESET[:2], "split=single")
+        assert "would accept everything" in refused("run", *REAL, "detector=paper")
+        assert "use preset=pretrained" in refused("run", *REAL[:2], "split=single")
     elif len(classes) == 3:
-        assert "split.k=5 does not fit" in refused("run", *PRESET, "split.k=5")
+        assert "split.k=5 does not fit" in refused("run", *REAL, "split.k=5")
 
 
 def test_known_outliers_are_trained_on_and_never_tested_on(photos, tmp_path):
@@ -149,8 +160,38 @@ def test_known_outliers_are_trained_on_and_never_tested_on(photos, tmp_path):
 def test_known_outliers_are_shared_out_among_devices_as_ood_rows(photos, tmp_path, trunk):
     write_pictures(tmp_path / "known", {"a.png": np.full((8, 8, 3), 7, np.uint8)})
     ensemble = ensemble_for(*PRESET[:2], "outliers.path=known", "outliers.batch_size=4", f"trunk.branch_depth={trunk}")
-    whole = next(LeaveOutData(ensemble, 0).epoch(0))
+    whole = next(batches_for(ensemble, 0).epoch(0))
     assert (whole.images == 7).flatten(1).all(dim=1).nonzero().flatten().tolist() == list(range(whole.global_size))[-4:]
     assert all(rows.outside[-4] == whole.global_size - 4 for rows in whole.heads)
     for rank in range(3):
-        assert torch.equal(next(LeaveOutData(ensemble, 0, rank, 3).epoch(0)).images, whole.images[rank::3])
+        assert torch.equal(next(batches_for(ensemble, 0, rank, 3).epoch(0)).images, whole.images[rank::3])
+
+
+FOLDS = [*PRESET, "forecast.enabled=true", "forecast.folds=2", "calibration.folds=1"]
+
+
+def test_folds_are_ensembles_that_status_shows_and_the_backbone_is_stored_once(photos):
+    succeed("train", *FOLDS, "member=0")
+    assert "The fold" in refused("export", *FOLDS, "out=bundle", "tpr=0.5")
+    succeed("train", *FOLDS)
+    assert len(list(Path().glob("runs/ensembles/*/*/ensemble.json"))) == 3
+    assert re.findall(r"fold (\w+)-\w+ +done", succeed("status").out) == ["calibration", "forecast", "forecast"]
+    stored = [safetensors.torch.load_file(path) for path in Path("runs").rglob("*.safetensors")]
+    assert sorted(any(".body." in name for name in state) for state in stored) == [False] * 4 + [True]
+    shutil.copytree(
+        only(Path().glob("runs/ensembles/*")), Path("elsewhere/ensembles", ensemble_for(*FOLDS).folder.path.name)
+    )
+    only(Path("runs").rglob("backbone-*")).unlink()
+    assert "safetensors is missing" in refused("evaluate", *FOLDS)
+    assert "Training" not in succeed("run", *FOLDS, "paths.runs=elsewhere").err
+
+
+def test_a_calibration_fold_is_named_by_its_rows(tmp_path):
+    write_backbones(tmp_path.parent)
+    for split, seed in (("train", 0), ("val", 1), ("test", 2)):
+        write_pictures(tmp_path / "photos" / split, class_pictures(20, seed=seed))
+    plain, grouped = ensemble_for(*FOLDS), ensemble_for(*FOLDS, "data.group_by='[0-9]{2}'")
+    (first,), (second,) = calibration_folds(plain), calibration_folds(grouped)
+    assert plain.folder == grouped.folder
+    assert first.set_aside != second.set_aside
+    assert first.folder != second.folder

@@ -7,7 +7,7 @@ import safetensors.torch
 import torch
 from PIL import Image
 from sklearn.metrics import roc_auc_score
-from support import TINY, ensemble_for, only, refused, results_in, scores_in, succeed
+from support import TINY, cache_entries, ensemble_for, only, refused, results_in, scores_in, succeed
 
 from oodlo.ensemble.building import restore_classifier
 from oodlo.ensemble.classifier import Member
@@ -16,8 +16,8 @@ from oodlo.ensemble.classifier import Member
 @pytest.fixture
 def passes(monkeypatch):
     """The number of images in each forward pass of any member."""
-    sizes, forward = [], Member.forward
-    monkeypatch.setattr(Member, "forward", lambda self, images: sizes.append(len(images)) or forward(self, images))
+    sizes, forward = [], Member.run_trunk
+    monkeypatch.setattr(Member, "run_trunk", lambda self, *given: sizes.append(len(given[0])) or forward(self, *given))
     return sizes
 
 
@@ -38,7 +38,13 @@ def test_the_files_hold_what_a_reader_needs(trained):
     assert results["sets"]["validation_patches"]["role"] == "validation"
     tested = [results["ood"][name]["auroc"] for name in ("unseen_digits", "photo_patches")]
     assert results["mean"]["auroc"] == pytest.approx(np.mean(tested))
-    with Image.open(only(trained.rglob("histogram.png"))) as picture:
+
+
+def test_the_histogram_is_drawn_only_if_figures_are_asked_for(runs):
+    assert not list(runs.rglob("*.png"))
+    forget_evaluations(runs)
+    succeed("evaluate", *TINY, "report.figures=true")
+    with Image.open(only(runs.rglob("histogram.png"))) as picture:
         assert len(picture.getcolors(10**6)) > 10
 
 
@@ -138,7 +144,7 @@ def test_new_weights_make_old_results_and_logits_void(runs):
 def test_a_damaged_cache_entry_is_computed_again(runs):
     before = scores_in(runs)
     forget_evaluations(runs)
-    for path in runs.glob("cache/logits/*/*.npz"):
+    for path in cache_entries("logits"):
         content = bytearray(path.read_bytes())
         content[len(content) // 2] ^= 0x40
         path.write_bytes(content)

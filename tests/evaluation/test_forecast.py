@@ -4,13 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
-from support import TINY, ensemble_for, evaluated, refused, succeed
+from support import TINY, batches_for, ensemble_for, evaluated, refused, succeed
 
 from oodlo.evaluation.forecast import FoldScores, choose_parts, forecast_of
-from oodlo.method.forecast import prediction_interval
-from oodlo.report.sentences import forecast_lines
+from oodlo.method.intervals import prediction_interval
+from oodlo.report.messages import forecast_lines
 from oodlo.runs.folds import forecast_folds
-from oodlo.training.datamodule import LeaveOutData
 
 FORECAST = [*TINY, "forecast.enabled=true", "forecast.folds=2", "trunk.branch_depth=0", "selection.epsilon=0"]
 
@@ -29,7 +28,7 @@ def test_a_fold_learns_nothing_from_the_classes_that_test_it(trunk):
         train = fold.dataset.train
         withheld = {image.tobytes() for image in train.images[np.isin(train.targets, fold.withheld)]}
         for member in fold.settings.members:
-            met = [image.numpy() for batch in LeaveOutData(fold, member).epoch(0) for image in batch.images]
+            met = [image.numpy() for batch in batches_for(fold, member).epoch(0) for image in batch.images]
             met += list(train.images[fold.split[1]])
             assert len(met) > 500
             assert not withheld & {image.tobytes() for image in met}
@@ -37,7 +36,7 @@ def test_a_fold_learns_nothing_from_the_classes_that_test_it(trunk):
 
 def test_each_head_of_a_fold_meets_its_own_classes():
     for plan in forecast_folds(ensemble_for(*FORECAST)):
-        train, batch = plan.dataset.train, next(LeaveOutData(plan, 0).epoch(0))
+        train, batch = plan.dataset.train, next(batches_for(plan, 0).epoch(0))
         known = {image.tobytes(): label for image, label in zip(train.images, train.targets, strict=True)}
         classes = np.array([known[image.numpy().tobytes()] for image in batch.images])
         for rows, kept, left_out in zip(batch.heads, plan.kept, plan.parts, strict=True):

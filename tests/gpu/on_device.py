@@ -25,7 +25,7 @@ from support import (
 
 import oodlo
 from oodlo.ensemble.classifier import Classifier
-from oodlo.evaluation.cache import OutputCache, pieces_of
+from oodlo.evaluation.cache import OutputCache, shards_of
 from oodlo.evaluation.fitting import fitted_to, scores_on
 
 FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epochs=1", "ood.test=[]"]
@@ -125,11 +125,11 @@ def test_each_detector():
     caches = [
         OutputCache(ensemble_for(*single, f"trainer.accelerator={each}"), 0, "32-true") for each in ("cuda", "cpu")
     ]
-    pieces = pieces_of(caches[0].ensemble.dataset.test, np.arange(40))
+    shards = shards_of(caches[0].ensemble.dataset.test, np.arange(40))
     for name in DETECTORS:
         settings = settings_for(f"detector={name}", "forecast.enabled=true")
         on_gpu, on_cpu = (
-            scores_on(fitted_to(settings.detector.candidates(settings.tuning)[-1], each), each, pieces)
+            scores_on(fitted_to(settings.detector.candidates(settings.tuning)[-1], each), each, shards)
             for each in caches
         )
         assert np.quantile(abs(on_gpu - on_cpu), 0.9) <= 0.02 * on_cpu.std(), name

@@ -7,8 +7,9 @@ import pytest
 import torch
 from pytorch_ood.detector import ODIN
 from scipy.special import softmax
+from support import perturbed_logits
 
-from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
+from oodlo.method.perturbation import CLEAN, Perturbation
 from oodlo.method.scores import SCORES, class_vote, ensemble_score
 
 KEPT = [(1, 2, 3), (0, 2, 3), (0, 1)]

@@ -4,7 +4,7 @@ from scipy import stats
 from sklearn.metrics import roc_auc_score
 
 from oodlo import ood_metrics
-from oodlo.method.bootstrap import accuracy_draws, interval, metric_draws
+from oodlo.method.intervals import accuracy_draws, interval, metric_draws
 from oodlo.method.metrics import METRICS
 
 RANDOM = np.random.default_rng(0)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from oodlo import OodloError
-from oodlo.method.conformal import check_rate, is_ood, p_values, rate_deviation
+from oodlo.method.conformal import check_rate, is_ood, p_values, tpr_standard_deviation
 
 
 def test_p_values_by_hand():
@@ -28,4 +28,4 @@ def test_the_fewest_images_allowed_are_the_fewest_that_can_flag(tpr, fewest):
 
 def test_the_stated_deviation_matches_a_simulation():
     thresholds = np.sort(np.random.default_rng(0).random((5000, 199)))[:, 9]
-    assert thresholds.std() == pytest.approx(rate_deviation(0.95, 199), rel=0.05)
+    assert thresholds.std() == pytest.approx(tpr_standard_deviation(0.95, 199), rel=0.05)

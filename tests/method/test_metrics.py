@@ -7,7 +7,7 @@ from pytorch_ood.metrics import OODMetrics
 from sklearn.metrics import average_precision_score, roc_auc_score, roc_curve
 
 from oodlo import OodloError, ood_metrics
-from oodlo.evaluation.metrics import roc_metrics
+from oodlo.evaluation.callback import roc_metrics
 
 
 def scikit_learn(inside, outside):

@@ -29,8 +29,8 @@ from support import (
 import oodlo
 from oodlo.data.augmentation import to_float
 from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.reader import Reader
-from oodlo.training.start import new_member
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.training.members import new_member
 
 CPU = Compute(torch.device("cpu"), "32-true")
 FOLDER = ["data=folder", "data.root=photos", "ood.test=[]", "report.figures=false", "trainer.precision=32"]
@@ -87,7 +87,7 @@ def test_a_photo_gives_the_librarys_own_logits_and_features(tmp_path, library, n
     ensemble = ensemble_for(*model, "model.weights=theirs.safetensors")
     member = new_member(ensemble, 0)
     member.network[1].load_state_dict(dict(zip(("weight", "bias"), [*theirs.parameters()][-2:], strict=True)))
-    found = Reader(member, CPU).read(to_float(torch.tensor(ensemble.dataset.train.images[:1])), ["features"])
+    found = FeatureExtractor(member, CPU).read(to_float(torch.tensor(ensemble.dataset.train.images[:1])), ["features"])
     (ours,), *_ = found.values()
     torch.testing.assert_close(ours, logits, atol=0.01 * float(logits.std()), rtol=0)
     over_space = [axis for axis in range(1, stage[0].ndim) if stage[0].shape[axis] != channels]
@@ -201,7 +201,7 @@ def test_what_cannot_work_is_refused_before_training(tmp_path, overrides, messag
 
 def test_the_packaged_weights_are_checked_and_their_absence_names_the_install_command(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("oodlo.networks.efficientnet_lite._SHA256", "0" * 64)
+        patch.setattr("oodlo.networks.from_timm._SHA256", "0" * 64)
         assert "is not the published file" in refused("run", *FOLDER, "preset=pretrained")
     for missing in ("efficientnet_lite0_pytorch_model", "timm"):
         monkeypatch.setitem(sys.modules, missing, None)

@@ -3,15 +3,13 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
-from support import ensemble_for
-
-from oodlo.training.datamodule import LeaveOutData
+from support import batches_for, ensemble_for
 
 STRIPES = ["data._target_=plugins.stripes", "~data.unseen", "+data.classes=5", "ood.validation=null"]
 
 
 def data_for(*overrides, member=0, **options):
-    return LeaveOutData(ensemble_for(*STRIPES, "data.validation_fraction=0.1", *overrides), member, **options)
+    return batches_for(ensemble_for(*STRIPES, "data.validation_fraction=0.1", *overrides), member, **options)
 
 
 def rows_of(data, images):
@@ -25,9 +23,9 @@ def test_an_epoch_is_one_pass_over_the_kept_classes_paired_with_left_out_images(
     ensemble, targets = data.ensemble, data.ensemble.dataset.train.labels
     inside = []
     for batch in data.epoch(0):
-        rows, count = rows_of(data, batch.images), len(batch.labels)
+        rows, count = rows_of(data, batch.images), len(batch.heads[0].labels)
         assert len(rows) - count == 25
-        assert targets[rows[:count]].tolist() == [ensemble.kept[0][label] for label in batch.labels]
+        assert targets[rows[:count]].tolist() == [ensemble.kept[0][label] for label in batch.heads[0].labels]
         assert set(targets[rows[count:]]) == set(ensemble.parts[0])
         assert not set(rows) & set(ensemble.split[1])
         inside += rows[:count]
@@ -68,7 +66,7 @@ def test_without_an_ood_set_validation_uses_held_out_images_of_the_left_out_clas
 
 
 def test_cross_entropy_never_sees_a_left_out_image():
-    assert all(len(batch.images) == len(batch.labels) for batch in data_for("loss=cross_entropy").epoch(0))
+    assert all(len(batch.images) == len(batch.heads[0].labels) for batch in data_for("loss=cross_entropy").epoch(0))
 
 
 @pytest.mark.parametrize(("size", "expected"), [(100, [100, 100, 88]), (95, [95, 95, 98]), (500, [288])])

@@ -6,14 +6,13 @@ import pytest
 import safetensors.torch
 import torch
 from plugins import doubt
-from support import TINY, ensemble_for, only, refused, results_in, succeed, weights_in
+from support import TINY, batches_for, ensemble_for, only, perturbed_logits, refused, results_in, succeed, weights_in
 
 from oodlo.data.augmentation import CropAndFlip, to_float
 from oodlo.method.metrics import ood_metrics
-from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
+from oodlo.method.perturbation import CLEAN, Perturbation
 from oodlo.method.scores import ensemble_score
-from oodlo.training.datamodule import LeaveOutData
-from oodlo.training.start import new_member
+from oodlo.training.members import new_member
 
 
 def member_files(tmp_path):
@@ -26,19 +25,19 @@ def test_training_equals_the_recipe_written_plainly(tmp_path):
     overrides = [*TINY, "trainer.precision=32", "trainer.max_epochs=2", "trainer.limit_val_batches=0"]
     succeed("train", *overrides, "member=0")
     ensemble = ensemble_for(*overrides)
-    member, data = new_member(ensemble, 0), LeaveOutData(ensemble, 0)
+    member, data = new_member(ensemble, 0), batches_for(ensemble, 0)
     batches = [*data.epoch(0), *data.epoch(1)]
     optimizer = torch.optim.SGD(member.parameters(), 0.1, momentum=0.9, weight_decay=5e-4)
     for batch, rate in zip(batches, np.linspace(0.1, 1e-4, len(batches)), strict=True):
         optimizer.param_groups[0]["lr"] = rate
         logits, count = (
             member(to_float(CropAndFlip(1, False).apply(batch.images, batch.choices)).contiguous()),
-            len(batch.labels),
+            len(batch.heads[0].labels),
         )
         entropy = torch.distributions.Categorical(logits=logits).entropy()
         hinge = (0.4 + entropy[:count].mean() - entropy[count:].mean()).clamp_min(0)
         optimizer.zero_grad()
-        (torch.nn.functional.cross_entropy(logits[:count], batch.labels) + 0.2 * hinge).backward()
+        (torch.nn.functional.cross_entropy(logits[:count], batch.heads[0].labels) + 0.2 * hinge).backward()
         optimizer.step()
     torch.testing.assert_close(
         safetensors.torch.load(only(weights_in(tmp_path / "runs"))), member.state_dict(), atol=1e-3, rtol=1e-3
@@ -64,7 +63,7 @@ def test_the_stored_weights_are_those_of_the_epoch_that_algorithm_1_chooses(tmp_
     ensemble = ensemble_for(*overrides)
     member, data, paper = (
         new_member(ensemble, 0).eval(),
-        LeaveOutData(ensemble, 0),
+        batches_for(ensemble, 0),
         Perturbation(0.002, 1000),
     )
     member.load_state_dict(safetensors.torch.load_file(folder / "weights.safetensors"))

@@ -10,12 +10,14 @@ from support import (
     SABOTEUR,
     TINY,
     as_input,
+    batches_for,
     classifiers_of,
     ensemble_for,
     evaluated,
     finish,
     logits_of,
     only,
+    perturbed_logits,
     refused,
     settings_for,
     start,
@@ -27,10 +29,9 @@ from support import (
 import oodlo
 from oodlo.ensemble.classifier import SharedTrunk, split_heads
 from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.reader import Reader
-from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_logits
-from oodlo.training.datamodule import LeaveOutData
-from oodlo.training.start import new_member
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.method.perturbation import CLEAN, Perturbation
+from oodlo.training.members import new_member
 
 SHARED = [*TINY, "split.k=3", "trunk.branch_depth=1"]
 LINEAR = [*SHARED[1:], "model._target_=plugins.two_layers", "~model.width", "trainer.precision=32"]
@@ -48,7 +49,7 @@ def shared_trunk(name, depth):
 @pytest.mark.parametrize("name", NARROW)
 def test_each_head_scores_as_a_whole_network_of_its_own_would(name, depth):
     trunk, images, step = shared_trunk(name, depth), torch.rand(6, 3, 16, 16), Perturbation(0.05, 1000)
-    logits = logits_of(Reader(trunk, CPU), images, [step])
+    logits = logits_of(FeatureExtractor(trunk, CPU), images, [step])
     for index, member in enumerate(trunk.members()):
         alone = perturbed_logits(copy.deepcopy(member), images, len(member.kept), [step])
         assert alone[CLEAN].shape[1] == len(HEADS[index]) + 1
@@ -60,7 +61,7 @@ def test_each_head_scores_as_a_whole_network_of_its_own_would(name, depth):
 def test_the_clean_images_pass_through_the_trunk_once(perturbations, passes):
     trunk, seen = shared_trunk("small", 1), []
     trunk.trunk.register_forward_hook(lambda *_: seen.append(1))
-    Reader(trunk, CPU).read(torch.rand(2, 3, 8, 8), [*perturbations, "features"])
+    FeatureExtractor(trunk, CPU).read(torch.rand(2, 3, 8, 8), [*perturbations, "features"])
     assert len(seen) == passes
 
 
@@ -68,10 +69,8 @@ def test_a_head_as_a_whole_network_keeps_a_layer_that_it_uses_twice():
     nn, relu = torch.nn, torch.nn.ReLU()
     torch.manual_seed(0)
     network = nn.Sequential(nn.Flatten(), nn.Linear(4, 8), relu, nn.Linear(8, 8), relu, nn.Linear(8, 2))
-    trunk, images = (
-        SharedTrunk(network[:1], [nn.Sequential(*list(network)[1:])], nn.Sequential, [(0, 1)], [0.0], [1.0]),
-        torch.rand(5, 1, 2, 2),
-    )
+    trunk = SharedTrunk(network[:1], [nn.Sequential(*list(network)[1:])], nn.Sequential, [(0, 1)], ([0.0], [1.0]))
+    images = torch.rand(5, 1, 2, 2)
     torch.testing.assert_close(only(trunk.members())(images), network(images))
 
 
@@ -79,9 +78,11 @@ def test_one_step_gives_each_branch_its_own_gradient_and_the_trunk_their_mean(tm
     overrides = [*LINEAR, "trainer.max_steps=1", "data.crop_padding=0", "loss.beta=1", "recipe.weight_decay=0.1"]
     succeed("train", *overrides)
     ensemble = ensemble_for(*overrides)
-    before, batch = new_member(ensemble, 0), next(LeaveOutData(ensemble, 0).epoch(0))
+    before, batch = new_member(ensemble, 0), next(batches_for(ensemble, 0).epoch(0))
     assert len(batch.images) == 150  # Each head keeps two thirds of it.
-    images, labels = as_input(batch.images.numpy()), batch.labels.numpy()
+    images, labels = as_input(batch.images.numpy()), np.zeros(len(batch.images), int)
+    for rows, kept in zip(batch.heads, ensemble.kept, strict=True):
+        labels[rows.inside] = np.array(kept)[rows.labels]
     for member in before.members():
         inside, logits = np.isin(labels, member.kept), member(images)
         own_labels = torch.from_numpy(np.searchsorted(member.kept, labels[inside]))

@@ -4,7 +4,7 @@ import gzip
 import logging
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -152,17 +152,14 @@ def _damaged(path: Path, source: Published, error: Exception) -> OodloError:
 
 def _noise(name: str, shape: Shape, count: int, cache: Path) -> ImageSet:
     seed, draw = _NOISES[name]
-
-    def make() -> Iterator[np.ndarray]:
-        random = np.random.RandomState(seed)
-        return (draw(random, (1, *shape)).astype(np.uint8) for _ in range(count))
-
-    return ImageSet(gather(make, count, shape, cache, name), origin=json_digest([name, seed]))
+    random = np.random.RandomState(seed)
+    images = (draw(random, (1, *shape)).astype(np.uint8) for _ in range(count))
+    return ImageSet(gather(images, count, shape, cache, name), origin=json_digest([name, seed]))
 
 
 _NOISES: dict[str, tuple[int, Callable[[np.random.RandomState, tuple[int, ...]], np.ndarray]]] = {
     "uniform": (1, lambda random, size: np.rint(255 * random.random_sample(size))),
-    # The paper's variance is 1. pytorch-ood's Gaussian noise has half that deviation.
+    # The paper's variance is 1. pytorch-ood's Gaussian noise has half that standard deviation.
     "gaussian": (2, lambda random, size: np.rint(255 * random.normal(0.5, 1.0, size).clip(0, 1))),
     # One colour each. Many are black, white or grey, as a covered lens or a failed render gives.
     "blank": (

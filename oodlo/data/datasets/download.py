@@ -9,10 +9,10 @@ from pathlib import Path
 from filelock import FileLock
 
 from oodlo.data.datasets.transfer import TransferError, download
-from oodlo.data.files.unpacking import ARCHIVE_ERRORS, extract
+from oodlo.data.files.unpacking import extract
 from oodlo.data.root import DataRoot
-from oodlo.errors import OodloError
-from oodlo.files import atomic_write, file_digest, partial_sibling, remove_partials
+from oodlo.errors import DamagedFileError, OodloError
+from oodlo.files import atomic_write, file_digest, partial_sibling, remove, remove_partials
 
 log = logging.getLogger(__name__)
 
@@ -115,9 +115,7 @@ def _unpack(archive: Path, source: Published, base: Path) -> None:
         if absent := [str(name) for name in wanted if not _has_content(staging / name)]:
             raise OodloError(f"{archive} does not hold {absent[0]}. Replace it with {source.url}.")
         (staging / destination.name).replace(destination)
-    except ARCHIVE_ERRORS as error:
-        if isinstance(error, OSError) and error.errno:
-            raise
-        raise OodloError(f"{archive} cannot be unpacked: {error}. Replace it with {source.url}.") from error
+    except DamagedFileError as error:
+        raise OodloError(f"{error} Replace it with {source.url}.") from error
     finally:
-        shutil.rmtree(staging, ignore_errors=True)
+        remove(staging)

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
+from oodlo.compat.folders import read_as_released
 from oodlo.data.datasets.download import MissingDataError
-from oodlo.data.files.released import read_as_released
 from oodlo.data.images import Dataset, Preparation
 from oodlo.data.root import DataRoot
 

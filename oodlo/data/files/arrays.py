@@ -34,9 +34,8 @@ class Archive:
         """The names of the images and, if there are any, of their labels."""
         pairs = _PLAIN if split is None else [(images.format(split), labels.format(split)) for images, labels in _SPLIT]
         if found := [(images, labels) for images, labels in pairs if images in self.names]:
-            return found[0][0], next(
-                (labels for images, labels in found if images == found[0][0] and labels in self.names), None
-            )
+            spellings = (labels for images, labels in found if images == found[0][0])
+            return found[0][0], next((labels for labels in spellings if labels in self.names), None)
         return (next(iter(self.names)), None) if split is None and len(self.names) == 1 else None
 
     @contextmanager
@@ -135,9 +134,8 @@ class ImageArray:
             elif self._channels_first:
                 chunk = chunk.transpose(0, 2, 3, 1)
             if len(chunk):
-                yield (chunk if white == 255 else np.rint(chunk.astype(np.float32) * (255 / white))).astype(
-                    np.uint8, order="C"
-                )
+                scaled = chunk if white == 255 else np.rint(chunk.astype(np.float32) * (255 / white))
+                yield scaled.astype(np.uint8, order="C")
 
     @cached_property
     def _white(self) -> int:

@@ -42,11 +42,9 @@ def _plain_level(parent: Path, paths: Sequence[str], chains: dict[str, tuple[str
     distinct = set(chains.values())
     deeper = {chain[:2] for chain in distinct if len(chain) > 1}
     nested = sum(len(chains[os.path.dirname(path)]) > 1 for path in paths)  # noqa: PTH120
-    if (
-        2 * nested < len(paths)
-        or len(deeper) == len({top for top, _ in deeper})
-        or len({name for _, name in deeper}) < len(deeper)
-    ):
+    are_single = len(deeper) == len({top for top, _ in deeper})
+    are_alike = len({name for _, name in deeper}) < len(deeper)
+    if 2 * nested < len(paths) or are_single or are_alike:
         return 1
     readings = []
     levels: list[int | str] = [*range(1, max(map(len, distinct))), LAST]

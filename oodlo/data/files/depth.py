@@ -79,7 +79,7 @@ def four_bands(picture: Image.Image, file: IO[bytes] | None) -> Image.Image | No
     return Image.fromarray(_all_values(picture, file)[..., :4])
 
 
-def band_veil(bands: Image.Image | None) -> float:
+def partial_alpha_share(bands: Image.Image | None) -> float:
     """The share of a fourth band that is neither clear nor opaque. Transparency has few such pixels."""
     if bands is None:
         return np.nan

@@ -7,15 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from oodlo.data.files.grouping import Kinship
-from oodlo.data.files.layout import Layout
+from oodlo.compat.folders import read_as_released
+from oodlo.data.files.grouping import DuplicateGroups
+from oodlo.data.files.image_stats import survey
+from oodlo.data.files.layouts import Place, read_layout, read_split
 from oodlo.data.files.names import class_numbers
-from oodlo.data.files.recognition import Recogniser
-from oodlo.data.files.released import read_as_released
-from oodlo.data.files.shaping import checked_sides, choose_preparation
-from oodlo.data.files.sources import Source, check_faults
+from oodlo.data.files.preparation import checked_sides, choose_preparation
+from oodlo.data.files.sources import Layout, Source, check_faults
 from oodlo.data.files.summary import summary
-from oodlo.data.files.survey import survey
 from oodlo.data.images import Dataset, ImageSet, Preparation
 from oodlo.data.mapped import concatenated
 from oodlo.data.root import DataRoot
@@ -39,6 +38,7 @@ def folder(
     similar_names: str = "refuse",
     group_by: str | None = None,
     find_scenes: bool = True,
+    layout: str | None = None,
 ) -> Dataset:
     """See conf/data/folder.yaml for the arguments, and docs/own-data.md for the layouts."""
     if not 0 < test_fraction < 1:
@@ -49,23 +49,22 @@ def folder(
             data_root, path, None if test is None else _absolute(test), sides, channels, test_fraction
         )
     data_root.mark_outputs_under(path)
-    recogniser = Recogniser(data_root, class_level, label_column, group_by)
-    named = {
-        role: recogniser.labelled(_absolute(each))
-        for role, each in (("test", test), ("validation", validation))
-        if each is not None
-    }
-    found = replace(recogniser.layout(path), **named)  # type: ignore[arg-type]
-    layout, records = _surveyed(found, data_root)
-    sources = dict(layout.sources())
-    classes, labels = _labels(layout, similar_names)
+    place = Place(path, data_root, class_level, label_column, group_by)
+    found = read_layout(replace(place, layout=layout))
+    if test is not None:
+        found = replace(found, test=read_split(replace(place, path=_absolute(test))))
+    if validation is not None:
+        found = replace(found, validation=read_split(replace(place, path=_absolute(validation))))
+    readable, records = _surveyed(found, data_root)
+    sources = dict(readable.sources())
+    classes, labels = _labels(readable, similar_names)
 
-    kinship = Kinship(sources, records, labels)
-    kinship.report(group_by)
-    groups = kinship.training_groups(group_by, find_scenes)
-    parts, origins = _parts(sources, labels, kinship, groups, test_fraction)
+    duplicates = DuplicateGroups(sources, records, labels)
+    duplicates.report(group_by)
+    groups = duplicates.training_groups(group_by, find_scenes)
+    parts, origins = _parts(sources, labels, duplicates, groups, test_fraction)
 
-    array = layout.train.array
+    array = readable.train.array
     preparation = choose_preparation(
         records["train"], array.shape if array else None, sides, channels, data_root.inputs
     )
@@ -76,11 +75,10 @@ def folder(
     train, scenes, held_out = sets["train"], groups[parts["train"][1]], None
     if "validation" in sets:
         held_out = len(train) + np.arange(len(sets["validation"]))
-        scenes = np.concatenate(
-            [scenes, scenes.max() + 1 + kinship.copies_among("validation")["validation"][parts["validation"][1]]]
-        )
+        copies = duplicates.copies_among("validation")["validation"][parts["validation"][1]]
+        scenes = np.concatenate([scenes, scenes.max() + 1 + copies])
         train = concatenated([train, sets["validation"]], data_root.cache)
-    ood = {name: _read(source, preparation, data_root) for name, source in layout.ood.items()}
+    ood = {name: _read(source, preparation, data_root) for name, source in readable.ood.items()}
     dataset = Dataset(
         train, sets["test"], classes, ood=ood, preparation=preparation, scenes=scenes, validation_rows=held_out
     )
@@ -128,7 +126,7 @@ def _labels(layout: Layout, similar_names: str) -> tuple[list[str], dict[str, np
 def _parts(
     sources: Mapping[str, Source],
     labels: Mapping[str, np.ndarray],
-    kinship: Kinship,
+    duplicates: DuplicateGroups,
     groups: np.ndarray,
     test_fraction: float,
 ) -> tuple[dict[str, tuple[str, np.ndarray]], dict[str, str]]:
@@ -144,20 +142,18 @@ def _parts(
                 "Add other pictures, or give test images as data.test."
             )
     for role in (each for each in ("validation", "test") if each in sources):
-        leaked = kinship.identical(role, "train")
+        leaked = duplicates.identical(role, "train")
         if role == "validation":
-            copies = kinship.copies_among("train", role)
+            copies = duplicates.copies_among("train", role)
             leaked = np.isin(copies[role], copies["train"])
-        elif "validation" in sources and not kinship.identical(role, "validation").all():
-            leaked |= kinship.identical(role, "validation")
+        elif "validation" in sources and not duplicates.identical(role, "validation").all():
+            leaked |= duplicates.identical(role, "validation")
         if leaked.all():
             raise OodloError(
                 f"Every {role} image is identical to a training image, or nearly. Give other {role} images."
             )
-        parts[role], origins[role] = (
-            (role, np.flatnonzero(~leaked)),
-            f"{(~leaked).sum()} images from {sources[role].title}",
-        )
+        parts[role] = role, np.flatnonzero(~leaked)
+        origins[role] = f"{(~leaked).sum()} images from {sources[role].title}"
     return parts, origins
 
 

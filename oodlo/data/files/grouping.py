@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from oodlo.data.files.likeness import copy_groups, joined, scene_groups
+from oodlo.data.files.near_duplicates import duplicate_groups, joined, scene_groups
 from oodlo.data.files.sources import Source
 from oodlo.errors import OodloError
 
@@ -18,7 +18,7 @@ _FEWEST_GROUPS = 3  # One each to train, validate and test on.
 _ROBOFLOW = re.compile(r"(.*)\.rf\.[0-9a-f]{16,}\.\w+")  # Its augmented versions of one source.
 
 
-class Kinship:
+class DuplicateGroups:
     """`copies` has a number for each picture of each source, which its copies share across all of them."""
 
     def __init__(
@@ -35,16 +35,15 @@ class Kinship:
             [self._labels.get(role, np.full(len(self._records[role]), beyond + at)) for at, role in enumerate(roles)]
         )
         patterns, digests = (np.concatenate([each[field] for each in records]) for field in ("pattern", "digest"))
-        groups = copy_groups(patterns, digests, np.unique(classes, return_inverse=True)[1])
+        groups = duplicate_groups(patterns, digests, np.unique(classes, return_inverse=True)[1])
         names = [_source_name(item) for role in roles for item in self._sources[role].items]
         if any(names):
-            groups = joined(
-                groups, np.array([f"{classes[at]}/{name}" if name else str(at) for at, name in enumerate(names)])
-            )
+            sources = [f"{classes[at]}/{name}" if name else str(at) for at, name in enumerate(names)]
+            groups = joined(groups, np.array(sources))
         return dict(zip(roles, np.split(groups, np.cumsum(list(map(len, records)))[:-1]), strict=True))
 
     def training_groups(self, group_by: str | None, find_scenes: bool) -> np.ndarray:
-        """For the training source: copies, the user's groups, and shots of one scene."""
+        """For the training source: near-duplicates, the user's groups, and photos of one scene."""
         labels, groups = self._labels["train"], self.copies_among("train")["train"]
         if group_by:  # The user knows better than a guess from colours.
             return joined(groups, named_groups(self._sources["train"], group_by))
@@ -71,18 +70,18 @@ class Kinship:
             example = f"{self._sources[second].name(at)} and {self._sources[first].name(twin)}"
             message = "%d %s images are copies or near-copies of %s images, %d of them identical, such as %s. %s"
             log.warning(message, shared.sum(), second, first, identical.sum(), example, outcome)
-        for role in ("validation", "test") if group_by else ():
-            if (source := self._sources.get(role)) and (source.groups or not self._sources["train"].groups):
-                both = np.intersect1d(
-                    named_groups(self._sources["train"], str(group_by)), named_groups(source, str(group_by))
-                )
+        if group_by:
+            self._report_shared_groups(group_by)
+
+    def _report_shared_groups(self, group_by: str) -> None:
+        train = self._sources["train"]
+        for role in ("validation", "test"):
+            source = self._sources.get(role)
+            if source and (source.groups or not train.groups):
+                both = np.intersect1d(named_groups(train, group_by), named_groups(source, group_by))
                 if len(both):
-                    log.warning(
-                        "%d groups, such as '%s', are in both train and %s. That flatters the figures.",
-                        len(both),
-                        both[0],
-                        role,
-                    )
+                    message = "%d groups, such as '%s', are in both train and %s. That flatters the figures."
+                    log.warning(message, len(both), both[0], role)
 
     def identical(self, role: str, other: str) -> np.ndarray:
         return np.isin(self._records[role]["digest"], self._records[other]["digest"])

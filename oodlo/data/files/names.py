@@ -20,9 +20,8 @@ def class_name(label: str, where: str) -> str:
 
 def in_order(names: Iterable[str]) -> list[str]:
     distinct = set(names)
-    return (
-        sorted(distinct, key=lambda name: (int(name), name)) if all(map(str.isdecimal, distinct)) else sorted(distinct)
-    )
+    are_numbers = all(map(str.isdecimal, distinct))
+    return sorted(distinct, key=lambda name: (int(name) if are_numbers else 0, name))
 
 
 def class_numbers(

@@ -1,20 +1,24 @@
 """The one place where a picture becomes pixels of a given shape."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
-from typing import IO
+from functools import cache, wraps
+from typing import IO, ParamSpec, TypeVar
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from oodlo.data.files.depth import band_veil, deep_values, extent, four_bands, scaled_by_type, scaled_to_bytes
+from oodlo.data.files.depth import deep_values, extent, four_bands, partial_alpha_share, scaled_by_type, scaled_to_bytes
 from oodlo.data.images import Preparation, Shape, image_digest
 from oodlo.errors import OodloError
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 MAX_PIXELS = 500_000_000
+_LIMIT_LOCK = threading.RLock()
 _READABLE = "avif bmp gif heic heif jfif jpe jpeg jpg pgm png ppm tif tiff webp"
 # These are pictures too, so they are reported as unreadable and not passed over as stray files.
 _UNREADABLE = "arw cr2 cr3 dcm dng jp2 jxl nef"
@@ -27,8 +31,8 @@ READ_ERRORS = (OSError, ValueError, SyntaxError, EOFError, TypeError, RuntimeErr
 
 
 @dataclass(frozen=True)
-class Glance:
-    """`low` and `high` bound the values of a deep picture. `veil` is the `band_veil` of a fourth band."""
+class ImageStats:
+    """`low` and `high` bound the values of a deep picture."""
 
     thumbnail: np.ndarray
     digest: bytes
@@ -36,7 +40,7 @@ class Glance:
     width: int
     low: float = np.nan
     high: float = np.nan
-    veil: float = np.nan
+    partial_alpha_share: float = np.nan
 
 
 def is_picture_name(name: str) -> bool:
@@ -47,18 +51,24 @@ def reason_of(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error)
 
 
-@contextmanager
-def large_pictures() -> Iterator[None]:
-    """Put our size limit in the place of Pillow's, which some cameras exceed."""
-    before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="PIL")  # Odd metadata; the pixels are what counts.
-            yield
-    finally:
-        Image.MAX_IMAGE_PIXELS = before
+def allowing_large_pictures(read: Callable[P, T]) -> Callable[P, T]:
+    """Some cameras exceed Pillow's size limit. It holds for the whole process, so it is raised only for those files."""
+
+    @wraps(read)
+    def wrapped(*arguments: P.args, **options: P.kwargs) -> T:
+        with suppress(Image.DecompressionBombError, Image.DecompressionBombWarning):
+            return read(*arguments, **options)
+        with _LIMIT_LOCK:
+            before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # `_check_size` has our own.
+            try:
+                return read(*arguments, **options)
+            finally:
+                Image.MAX_IMAGE_PIXELS = before
+
+    return wrapped
 
 
+@allowing_large_pictures
 def read_picture(file: IO[bytes], preparation: Preparation) -> tuple[np.ndarray, float]:
     """The pixels, and the share of the picture that cutting it to their shape has kept."""
     with _opened(file) as picture:
@@ -67,7 +77,8 @@ def read_picture(file: IO[bytes], preparation: Preparation) -> tuple[np.ndarray,
         return prepared(picture, preparation, file)
 
 
-def glance_at(path: str, side: int) -> Glance:
+@allowing_large_pictures
+def read_stats(path: str, side: int) -> ImageStats:
     with open(path, "rb") as file, _opened(file) as picture:  # noqa: PTH123
         width, height = picture.size
         picture.draft(None, (4 * side, 4 * side))
@@ -77,20 +88,20 @@ def glance_at(path: str, side: int) -> Glance:
         upright = ImageOps.exif_transpose(picture) or picture
         if values is not None:
             upright = scaled_to_bytes(values, (low, high))
-        veil = band_veil(four_bands(upright, file))
-        colours = (upright if veil > 0.5 else _opaque(upright)).convert("RGB")
+        alpha_share = partial_alpha_share(four_bands(upright, file))
+        has_band = alpha_share > 0.5
+        colours = (upright if has_band else _opaque(upright)).convert("RGB")
         if colours.size != small:
             width, height = height, width
         thumbnail = np.asarray(colours.resize((side, side), Image.Resampling.BOX))
-        digest = image_digest(
-            np.asarray(upright.convert("RGBA" if veil > 0.5 else "RGB")) if values is None else values
-        )
-        return Glance(thumbnail, digest, height, width, low, high, veil)
+        digest = image_digest(np.asarray(upright.convert("RGBA" if has_band else "RGB")) if values is None else values)
+        return ImageStats(thumbnail, digest, height, width, low, high, alpha_share)
 
 
+@allowing_large_pictures
 def picture_size(path: str) -> tuple[int, int]:
     """The width and height, from the header alone."""
-    with large_pictures(), _opened(path) as picture:
+    with _opened(path) as picture:
         return picture.size
 
 
@@ -123,6 +134,7 @@ def to_pixels(picture: Image.Image, preparation: Preparation) -> np.ndarray:
     return prepared(picture, preparation)[0]
 
 
+@allowing_large_pictures
 def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | None = None) -> tuple[np.ndarray, float]:
     """The pixels, and the share of the picture that they show. Its `file` may hold more than Pillow reads."""
     shape = preparation.shape
@@ -138,9 +150,8 @@ def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | N
             raise OodloError("it lacks the fourth band that the training pictures have")
         layers = list(bands.split())  # One by one, or Pillow would weigh the colours by the fourth.
     else:
-        layers = [
-            (picture if preparation.fourth_band else _opaque(picture)).convert("RGB" if shape.channels == 3 else "L")
-        ]
+        opaque = picture if preparation.fourth_band else _opaque(picture)
+        layers = [opaque.convert("RGB" if shape.channels == 3 else "L")]
     whole = _share_in_crop(picture.size, shape) < preparation.least_kept
     pixels = np.dstack([np.asarray(_resized(layer, preparation, whole)) for layer in layers])
     return pixels, kept_share(picture.size, preparation)
@@ -158,10 +169,8 @@ def _share_in_crop(size: tuple[int, ...], shape: Shape) -> float:
 
 
 def _resized(picture: Image.Image, preparation: Preparation, whole: bool) -> Image.Image:
-    wanted, method = (
-        (preparation.shape.width, preparation.shape.height),
-        Image.Resampling[preparation.interpolation.upper()],
-    )
+    wanted = preparation.shape.width, preparation.shape.height
+    method = Image.Resampling[preparation.interpolation.upper()]
     if whole:
         return picture.resize(wanted, method)
     if not preparation.in_whole_pixels:

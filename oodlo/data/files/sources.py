@@ -1,14 +1,15 @@
-"""A user's images before they are decoded: a folder, an image list, or an array."""
+"""A user's images before they are decoded: folders, image lists or arrays, and the split that each is for."""
 
 import logging
 import os
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
+from oodlo.cache import file_states
 from oodlo.data.files.arrays import Archive, ImageArray
 from oodlo.data.files.decoding import decode_files, unreadable_error
 from oodlo.data.files.lists import read_list
@@ -16,7 +17,7 @@ from oodlo.data.files.names import class_name
 from oodlo.data.files.pictures import SUFFIXES
 from oodlo.data.files.tables import TABLE_SUFFIXES, read_table
 from oodlo.data.files.unpacking import is_archive, unpacked
-from oodlo.data.files.walk import find_pictures, is_our_output, visible_names
+from oodlo.data.files.walk import composed, find_pictures, is_our_output, visible_names
 from oodlo.data.images import ImageSet, Preparation
 from oodlo.data.mapped import gather, reshape_array
 from oodlo.data.root import DataRoot
@@ -61,23 +62,22 @@ class Source:
         bad = {path for path, _ in faults}
         return self.take(at for at, item in enumerate(self.items) if item not in bad)
 
+    def cache_key(self) -> object:
+        if self.array:
+            return [
+                file_states([self.array.archive.path.resolve()]),
+                self.array.name,
+                self.array.layout,
+                list(map(int, self.items)),
+            ]
+        return file_states(self.paths)
+
     def load(self, preparation: Preparation, cache: Path) -> tuple[ImageSet | None, Faults]:
         """The images that can be read, and what is wrong with each of the others."""
         if array := self.array:
-            status, rows = array.archive.path.stat(), np.array(self.items)
-            state = [str(array.archive.path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns]
-
-            def make() -> Iterable[np.ndarray]:
-                return (reshape_array(chunk, preparation) for chunk in array.chunks(rows))
-
+            chunks = (reshape_array(chunk, preparation) for chunk in array.chunks(np.array(self.items)))
             return ImageSet(
-                gather(
-                    make,
-                    len(rows),
-                    preparation.shape,
-                    cache,
-                    [state, preparation.changes, array.name, array.layout, rows.tolist()],
-                )
+                gather(chunks, len(self), preparation.shape, cache, [self.cache_key(), repr(preparation)])
             ), []
         paths = self.paths
         images, faults = decode_files(paths, preparation, cache, self.title)
@@ -113,9 +113,9 @@ def array_source(archive: Archive, images: str, labels: str | None, root: DataRo
         raise OodloError(
             f"{array.title} has no labels. Add them, named as in images and labels, or x_train and y_train."
         )
-    names = (
-        [class_name(name, array.title) for name in archive.labels(labels, len(array))] if labelled and labels else None
-    )
+    if not (labelled and labels):
+        return Source(array.title, range(len(array)), None, array)
+    names = [class_name(name, array.title) for name in archive.labels(labels, len(array))]
     return Source(array.title, range(len(array)), names, array)
 
 
@@ -125,11 +125,8 @@ def subfolders(folder: Path) -> list[Path]:
 
 
 def loose_pictures(folder: Path) -> list[str]:
-    return [
-        str(path)
-        for name in visible_names(folder)
-        if (path := folder / name).suffix.lower() in SUFFIXES and path.is_file()
-    ]
+    paths = (folder / name for name in visible_names(folder))
+    return [str(path) for path in paths if path.suffix.lower() in SUFFIXES and path.is_file()]
 
 
 def load_unlabelled(source: Source, preparation: Preparation, root: DataRoot) -> ImageSet:
@@ -161,3 +158,67 @@ def _list_labels(file: Path, paths: Sequence[str], labels: Sequence[str | None])
         )
     names = {label: class_name(str(label), str(file)) for label in set(labels)}
     return [names[label] for label in labels]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`kind` names it for the user. What lies under `folder` and is in no source was passed over."""
+
+    train: Source
+    test: Source | None = None
+    validation: Source | None = None
+    ood: dict[str, Source] = field(default_factory=dict)
+    kind: str = ""
+    folder: Path | None = None
+
+    @classmethod
+    def of(cls, sources: Mapping[str, Source | None], kind: str) -> "Layout":
+        train = sources["train"]
+        assert train is not None
+        return cls(train, sources.get("test"), sources.get("validation"), kind=kind)
+
+    def sources(self) -> Iterator[tuple[str, Source]]:
+        """Each under its role, or as `ood/NAME`."""
+        labelled = {"train": self.train, "validation": self.validation, "test": self.test}
+        yield from ((role, source) for role, source in labelled.items() if source is not None)
+        yield from ((f"ood/{name}", source) for name, source in self.ood.items())
+
+    def without(self, faults: Faults) -> "Layout":
+        test, validation = (None if each is None else each.without(faults) for each in (self.test, self.validation))
+        ood = {name: source.without(faults) for name, source in self.ood.items()}
+        return replace(self, train=self.train.without(faults), test=test, validation=validation, ood=ood)
+
+
+def ood_sources(folder: Path, root: DataRoot) -> dict[str, Source]:
+    sources: dict[str, Source] = {}
+    for path in (folder / name for name in visible_names(folder)):
+        if path.is_dir() or path.suffix.lower() in FILE_SUFFIXES or is_archive(path):
+            name = composed(path.name if path.is_dir() else path.stem.removesuffix(".tar"))
+            try:
+                source = open_source(path, root, labelled=False)
+            except OodloError as error:
+                if path.is_dir() or path.suffix.lower() == ".npz":
+                    raise
+                log.warning("%s is not used as an OOD set. %s", path, error)  # It may be a stray note.
+                continue
+            if sources.setdefault(name, source) is not source:
+                raise OodloError(f"{folder} holds two OOD sets named '{name}'. Rename one.")
+    if loose := loose_pictures(folder):
+        sources.setdefault("ood", Source(str(folder), loose))
+    return sources
+
+
+def array_layout(path: Path, root: DataRoot) -> Layout:
+    archive = Archive(path)
+
+    def split(*names: str) -> Source | None:
+        found = next(filter(None, map(archive.find, names)), None)
+        return array_source(archive, *found, root, labelled=True) if found else None
+
+    ood = {
+        original[4:]: array_source(archive, name, None, root, labelled=False)
+        for name, original in archive.names.items()
+        if name.startswith("ood_")
+    }
+    train = split("train") or open_source(path, root, labelled=True)
+    return Layout(train, split("test"), split("val", "valid", "validation"), ood, "arrays")

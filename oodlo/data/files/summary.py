@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from oodlo.data.files.layout import Layout
 from oodlo.data.files.pictures import is_picture_name
+from oodlo.data.files.sources import Layout
 from oodlo.data.files.walk import visible_names
 from oodlo.data.images import Dataset
 
@@ -30,12 +30,9 @@ def summary(path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, 
     if dataset.ood:
         lines.append(f"OOD sets: {', '.join(f'{name} {len(images)}' for name, images in dataset.ood.items())}")
     if dataset.scenes is not None and (groups := len(np.unique(dataset.scenes))) < len(dataset.scenes):
-        lines.append(
-            f"Copies and related shots: {len(dataset.scenes)} images form {groups} groups, which no split parts."
-        )
-    if rare := [
-        name for name, count in zip(dataset.classes, counts, strict=True) if count < min(_RARE, np.median(counts) / 3)
-    ]:
+        lines.append(f"Found {groups} groups of near-duplicates and related photos. Each stays within one split.")
+    few = min(_RARE, np.median(counts) / 3)
+    if rare := [name for name, count in zip(dataset.classes, counts, strict=True) if count < few]:
         lines.append(f"Rare classes, whose pictures will often be rejected: {', '.join(rare)}")
     if preparation.levels:
         lines.append("Pictures of more than 8 bits: {:g} is black and {:g} is white.".format(*preparation.levels))

@@ -14,16 +14,14 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from filelock import FileLock
-
-from oodlo.errors import OodloError
-from oodlo.files import json_digest, partial_sibling, remove_partials
+from oodlo.cache import cache_entry, file_states
+from oodlo.errors import DamagedFileError, OodloError
 from oodlo.interruption import raise_if_interrupted
 
 log = logging.getLogger(__name__)
 
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
-ARCHIVE_ERRORS = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, OSError, RuntimeError)
+_ERRORS = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, OSError, RuntimeError)
 _LEAST_LIMIT, _LARGEST_RATIO = 1 << 28, 100  # Pictures hardly compress.
 _ENTRY_BYTES = 4096  # What even an empty file costs.
 _LARGEST_READ = 1 << 22
@@ -38,34 +36,29 @@ def is_archive(path: Path) -> bool:
 
 def unpacked(archive: Path, cache: Path, limit_gb: float | None) -> Path:
     """The folder in the cache that has the archive's content."""
-    status = archive.stat()
-    name = json_digest([str(archive.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns])[:16]
-    folder = cache / "data" / f"archive-{name}"
-    if folder.is_dir():
-        return folder
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder.with_suffix(".lock")):
-        if not folder.is_dir():
-            log.info("Unpacking %s", archive)
-            remove_partials(folder)
-            staging = partial_sibling(folder)
-            try:
-                extract(archive, staging, limit_gb)
-                staging.replace(folder)
-            except ARCHIVE_ERRORS as error:
-                if isinstance(error, OSError) and error.errno:
-                    raise
-                raise OodloError(
-                    f"{archive} cannot be unpacked: {error}. If you trust it, unpack it yourself."
-                ) from error
-            finally:
-                shutil.rmtree(staging, ignore_errors=True)
-    return folder
+
+    def fill(folder: Path) -> None:
+        log.info("Unpacking %s", archive)
+        try:
+            extract(archive, folder, limit_gb)
+        except DamagedFileError as error:
+            raise OodloError(f"{error} If you trust it, unpack it yourself.") from error
+
+    return cache_entry(cache, "archives", file_states([archive.resolve()])).get_folder(fill)
 
 
 def extract(archive: Path, folder: Path, limit_gb: float | None = None) -> None:
-    """It raises one of `ARCHIVE_ERRORS`. The default limit is 100 times the archive's size, and at least 256 MB."""
-    limit, total = 1e9 * limit_gb if limit_gb else max(_LEAST_LIMIT, _LARGEST_RATIO * archive.stat().st_size), 0
+    """The default limit is 100 times the archive's size, and at least 256 MB."""
+    try:
+        _extract(archive, folder, 1e9 * (limit_gb or 0) or max(_LEAST_LIMIT, _LARGEST_RATIO * archive.stat().st_size))
+    except _ERRORS as error:
+        if isinstance(error, OSError) and error.errno:
+            raise
+        raise DamagedFileError(f"{archive} cannot be unpacked: {error}.") from error
+
+
+def _extract(archive: Path, folder: Path, limit: float) -> None:
+    total = 0
     folder.mkdir(parents=True)
     for entry, size, read in _zip_entries(archive) if zipfile.is_zipfile(archive) else _tar_entries(archive):
         raise_if_interrupted()

@@ -76,6 +76,7 @@ def test_a_setting_resolves_an_ambiguous_layout(read):
     np.testing.assert_array_equal(read(images, "channels_first"), images.transpose(0, 2, 3, 1))
 
 
+@pytest.mark.usefixtures("mapping_everything")
 def test_a_large_array_is_memory_mapped_and_a_changed_one_is_read_again(read, monkeypatch):
     monkeypatch.setattr(mapped, "MEMORY_LIMIT_BYTES", 100)
     for images in (IMAGES, 255 - IMAGES):

@@ -291,3 +291,15 @@ def test_the_published_grocery_set_has_its_81_classes_and_its_own_splits(real_da
     }
     assert len(dataset.classes) == 81
     assert {name: len(rows) for name, rows in content(dataset).items()} == pytest.approx(lines, rel=0.01)
+
+
+def test_a_named_layout_skips_the_guessing(tmp_path):
+    write_pictures(tmp_path / "vehicles", class_pictures(classes=("bus", "test", "train")))
+    with pytest.raises(OodloError, match="could be a class"):
+        load("vehicles")
+    assert load("vehicles", layout="classes").classes == ["bus", "test", "train"]
+    write_pictures(tmp_path / "plain", class_pictures())
+    with pytest.raises(OodloError, match=r"does not have data\.layout=mvtec"):
+        load("plain", layout="mvtec")
+    with pytest.raises(OodloError, match="Did you mean 'classes'"):
+        load("plain", layout="class")

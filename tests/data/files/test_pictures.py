@@ -5,7 +5,7 @@ import zlib
 import numpy as np
 import pytest
 from PIL import Image
-from support import pixels, png, write_files
+from support import cache_entries, pixels, png, write_files
 from torchvision.transforms.v2 import functional as vision
 
 from oodlo.data.files.decoding import decode_files, decode_stream
@@ -153,6 +153,7 @@ def test_the_walk_finds_pictures_and_nothing_else(tmp_path):
     assert list(find_pictures(tmp_path / "root")) == [str(tmp_path / "root" / name) for name in wanted]
 
 
+@pytest.mark.usefixtures("mapping_everything")
 def test_files_are_decoded_once_in_order_into_a_memory_map(tmp_path, monkeypatch):
     images = pixels(700, 8, 8, 3)
     write_files(tmp_path, {f"{at:03}.png": png(image) for at, image in enumerate(images)})
@@ -164,5 +165,5 @@ def test_files_are_decoded_once_in_order_into_a_memory_map(tmp_path, monkeypatch
     assert isinstance(cached.images, np.memmap)
     np.testing.assert_array_equal(cached.images, images)
     del cached
-    next(tmp_path.glob("cache/images/*.u8")).write_bytes(b"short")
+    cache_entries("images", "cache")[0].write_bytes(b"short")
     np.testing.assert_array_equal(decode_files(paths, SHAPE, tmp_path / "cache", "")[0].images, images)

@@ -1,0 +1,102 @@
+"""The commands that use a bundle: `predict` and `calibrate`."""
+
+import logging
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from oodlo.config.compose import Composer
+from oodlo.config.overrides import Invocation, override_key
+from oodlo.config.settings import Settings
+from oodlo.data.root import DataRoot
+from oodlo.deploy.rows import row_format
+from oodlo.errors import OodloError
+from oodlo.files import atomic_write, expanded
+from oodlo.interruption import raise_if_interrupted
+from oodlo.machine import use_the_free_cores
+from oodlo.method.conformal import tpr_standard_deviation
+from oodlo.progress import progress
+
+log = logging.getLogger(__name__)
+
+if TYPE_CHECKING:
+    from oodlo.deploy.bundle import Scorer
+
+
+def settings_and_images(invocation: Invocation, command: str) -> tuple[Settings, Path]:
+    if any(override_key(override).startswith("detector") for override in invocation.overrides):
+        raise OodloError("A bundle is calibrated for one detector. Give detector settings to `oodlo export` instead.")
+    settings = Composer(invocation).settings()
+    if settings.bundle is None or settings.images is None:
+        raise OodloError(f"`oodlo {command}` needs bundle=DIR and images=PATH. Add them.")
+    if not (images := expanded(settings.images)).exists():
+        raise OodloError(f"images={images} does not exist. Correct the path.")
+    return settings, images
+
+
+def open_scorer(settings: Settings) -> "Scorer":
+    from oodlo.deploy.bundle import Bundle, Scorer  # These import torch.
+    from oodlo.ensemble.devices import choose_device
+
+    assert settings.bundle
+    bundle, precision = Bundle(settings.bundle, settings.allow), settings.scoring.precision
+    device = choose_device(settings.trainer.accelerator, settings.trainer.devices)
+    return Scorer(bundle, device, None if precision == "auto" else precision)
+
+
+def predict_command(invocation: Invocation) -> None:
+    settings, images = settings_and_images(invocation, "predict")
+    out, page = settings.out, None
+    header, rows = row_format(out.suffix if out else ".csv")
+    if settings.page:
+        from oodlo.report.flagged import FlaggedPage
+
+        page = FlaggedPage(settings.page, settings.examples, images)
+    from oodlo.deploy.predictor import Predictor
+
+    scorer = open_scorer(settings)
+    reading = settings.files.model_dump(include={"skip_unreadable", "list_root", "array_layout", "encoding"})
+    use_the_free_cores()
+    count = flagged = skipped = 0
+    with (
+        atomic_write(out) if out else nullcontext(sys.stdout.buffer) as file,
+        progress("Predicting", None, bool(out)) as bar,
+    ):
+        for batch in Predictor(scorer).stream(
+            images, tpr=settings.tpr, batch_size=settings.scoring.batch_size, **reading
+        ):
+            raise_if_interrupted()
+            file.write((("" if count else header) + rows(batch)).encode(errors="backslashreplace"))
+            for path, reason in batch.skipped:
+                log.warning("Skipped %s: %s", path, reason)
+            count += len(batch)
+            flagged += int(batch.is_ood.sum())
+            skipped += len(batch.skipped)
+            bar.update(len(batch))
+            if page:
+                page.add(batch)
+    summary = f"{flagged} of {count} images are out-of-distribution."
+    summary += f" Skipped {skipped} unreadable images." if skipped else ""
+    summary += f" Predictions: {out}" if out else ""
+    if page:
+        page.write(scorer)
+        summary += f" Page: {settings.page}"
+    print(summary, file=sys.stdout if out else sys.stderr)
+
+
+def calibrate_command(invocation: Invocation) -> None:
+    settings, images = settings_and_images(invocation, "calibrate")
+
+    from oodlo.deploy.calibration import recalibrate
+    from oodlo.deploy.inputs import image_batches, pixels_of
+
+    scorer, root = open_scorer(settings), DataRoot(Path(), Path(), **dict(settings.files))
+    out, tpr = settings.out or scorer.bundle.folder, settings.tpr or scorer.bundle.manifest.tpr
+    batches = image_batches(images, scorer.preparation, settings.scoring.batch_size, root)
+    count, before = recalibrate(scorer, (pixels_of(batch) for batch, _ in batches), out, tpr)
+    print(
+        f"Bundle: {out}\nIt accepted {100 * before:.1f}% of these {count} pictures. Calibrated on them, it should "
+        f"accept {100 * tpr:g} ± {100 * tpr_standard_deviation(tpr, count):.1f}% of pictures like them "
+        "(one standard deviation)."
+    )

@@ -1,0 +1,83 @@
+"""The commands that look after a run store and its machine: `status`, `report`, `clean` and `check`."""
+
+from collections import Counter
+from typing import Any
+
+from oodlo.config.compose import Composer
+from oodlo.config.overrides import Invocation
+from oodlo.config.settings import TRAINING_SECTIONS, PathSettings, ReportSettings, completed
+from oodlo.errors import OodloError
+from oodlo.runs.ensemble import flattened
+from oodlo.runs.store import EnsembleFolder, ensemble_folders
+
+
+def status_command(invocation: Invocation) -> None:
+    runs = Composer(invocation).section("paths", PathSettings).runs
+    records: dict[EnsembleFolder, dict[str, Any]] = {}
+    for folder in ensemble_folders(runs):
+        try:
+            records[folder] = folder.record()
+        except OodloError as error:
+            print(f"{folder.path.name}\n  {error}")
+    totals: Counter[str] = Counter()
+    for folder in records:
+        print(f"{folder.path.name}  {_what_sets_it_apart(folder, records)}".rstrip())
+        for index in range(folder.member_count()):
+            state, detail = folder.member(index).state()
+            totals[state] += 1
+            print(f"  member {index}  {state:<8} {detail}".rstrip())
+        for fold in folder.folds():
+            states = [fold.member(index).state() for index in range(fold.member_count())]
+            state, detail = next((each for each in states if each[0] != "done"), ("done", ""))
+            print(f"  fold {fold.path.name}  {state:<8} {detail}".rstrip())
+        print(f"  evaluations: {sum(each.results_path.exists() for each in folder.evaluations())}")
+        for evaluation in folder.evaluations():
+            if reason := evaluation.failure():
+                print(f"    {evaluation.path.name} failed: {reason}")
+    counts = ", ".join(
+        f"{totals[state]} {state}" for state in ("done", "running", "failed", "missing") if totals[state]
+    )
+    print(f"{len(records)} ensembles under {runs}." + (f" Members: {counts}." if counts else ""))
+
+
+def _what_sets_it_apart(folder: EnsembleFolder, records: dict[EnsembleFolder, dict[str, Any]]) -> str:
+    """The settings in which an ensemble differs from others of the same slug."""
+
+    def settings(each: EnsembleFolder) -> dict[str, Any]:
+        config = completed(records[each]["config"])
+        deciding = {key: config.get(key) for key in ("data", *TRAINING_SECTIONS, "seed")}
+        deciding["trainer"] = records[each]["identity"]["trainer"]
+        return dict(flattened(deciding)) | {"ood.validation": config["ood"]["validation"]}
+
+    slug = folder.path.name.rpartition("-")[0]
+    namesakes = [settings(each) for each in records if each.path.name.rpartition("-")[0] == slug]
+    differing = (key for key, value in settings(folder).items() if any(each.get(key) != value for each in namesakes))
+    return " ".join(f"{key}={settings(folder)[key]}" for key in differing)
+
+
+def report_command(invocation: Invocation) -> None:
+    from oodlo.report.page import write_report  # This imports matplotlib.
+
+    composer = Composer(invocation)
+    paths, report = composer.section("paths", PathSettings), composer.section("report", ReportSettings)
+    print(f"Report: {write_report(paths, report.figures)}")
+
+
+def clean_command(invocation: Invocation) -> None:
+    from oodlo.cache import clean
+
+    cache = Composer(invocation).section("paths", PathSettings).cache
+    megabytes = sum(size for _, size in clean(cache, invocation.dry_run)) / 1e6
+    print(f"{'Would free' if invocation.dry_run else 'Freed'} {megabytes:.1f} MB under {cache}.")
+
+
+def check_command(invocation: Invocation) -> None:
+    settings, failures = Composer(invocation).settings(), []
+    from oodlo.jobs.checks import findings  # This imports torch.
+
+    for finding in findings(settings):
+        print(f"{finding.verdict:<5}{finding.subject}: {finding.text}", flush=True)
+        failures += [finding.subject] if finding.verdict == "FAIL" else []
+    if failures:
+        raise OodloError(f"This machine is not fit for a sweep. Follow the advice above on: {', '.join(failures)}.")
+    print("This machine is fit for a sweep.")

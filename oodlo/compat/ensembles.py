@@ -1,0 +1,48 @@
+"""Find the ensembles and folds that earlier releases trained, where today's settings would name others."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from oodlo.config.settings import Settings
+from oodlo.errors import OodloError
+from oodlo.files import json_digest
+from oodlo.runs.ensemble import EnsemblePlan, plan_as_read, recipe_identity
+from oodlo.runs.loading import SetLoader
+from oodlo.runs.store import EnsembleFolder, ensemble_folders
+
+
+def with_released_reading(settings: Settings, loader: SetLoader) -> Settings:
+    """The settings, with `files.as_released` if the first release has trained what they ask for."""
+    is_folder = settings.data.target == "oodlo.data.folder"
+    if settings.files.as_released is not None or (settings.data.target.startswith("oodlo.") and not is_folder):
+        return settings
+    released = settings.model_copy(update={"files": settings.files.model_copy(update={"as_released": True})})
+    stored = [folder for folder in ensemble_folders(settings.paths.runs) if _is_first_releases(folder, settings)]
+    with suppress(OodloError):
+        if stored and (found := plan_as_read(released, loader).folder) in stored:
+            if is_folder:
+                loader.warn_once(
+                    f"{found.path.name} was trained by oodlo 0.1, so the pictures are read as they were then: "
+                    "validation folders are passed over, and copies may lie on both sides of a split. "
+                    "To train anew, add files.as_released=false."
+                )
+            return released
+    return settings
+
+
+def _is_first_releases(folder: EnsembleFolder, settings: Settings) -> bool:
+    """And of this recipe."""
+    with suppress(OodloError):
+        record, recipe = folder.record(), recipe_identity(settings)
+        stored = {key: record["identity"].get(key) for key in recipe}
+        return "optimizer" not in record["config"] and json_digest(recipe) == json_digest(stored)
+    return False
+
+
+def released_fold(ensemble: EnsemblePlan, name: str) -> Path | None:
+    """Release b2635da named folds by their position. A calibration fold's rows also depend on the grouping."""
+    if not (path := ensemble.folder.path / name).is_dir():
+        return None
+    then, now = ensemble.folder.record()["config"]["data"], ensemble.settings.data.options
+    grouped_alike = all(then.get(key) == now.get(key) for key in ("group_by", "find_scenes"))
+    return path if grouped_alike or name.startswith("forecast") else None

@@ -1,0 +1,122 @@
+"""Which pictures are copies of each other, or shots of one scene, judged from thumbnails.
+
+Two signatures are compared. The *pattern* is the size of a picture's coarse frequencies, which mirroring, quarter
+turns, brightness, scaling and compression hardly change. The *palette* is its colour histogram, which also outlasts a
+step to the side. Two pictures are alike if they are far closer than is usual within their class.
+"""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+THUMBNAIL_SIDE = 32
+_FREQUENCIES, _LEVELS = 12, 8
+PATTERN_SIZE, PALETTE_SIZE = _FREQUENCIES * (_FREQUENCIES + 1) // 2 - 1, _LEVELS**3
+
+_COPY_RATIO, _SCENE_RATIO = 0.25, 0.75  # Of the median distance within a class.
+_LEAST_COLOURS = 10  # A palette of fewer, as of a meadow or a grey picture, is too easily shared by chance.
+_LARGEST_SCENE = 30  # A longer chain of like pictures is a common look, and no scene.
+_LEAF, _TREES, _SAMPLE = 512, 4, 100
+
+
+def signatures(thumbnails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The uint8 patterns and palettes of (N, 32, 32, 3) thumbnails. Whole numbers compare alike on every machine."""
+    steps = np.arange(_FREQUENCIES)
+    waves = np.cos(np.pi * steps[:, None] * (np.arange(THUMBNAIL_SIDE) + 0.5) / THUMBNAIL_SIDE)
+    # Fine detail is faint in photos, so each frequency is weighted by its height.
+    sizes = np.abs(waves @ thumbnails.mean(axis=3) @ waves.T) * np.hypot(steps[:, None], steps)
+    patterns = (sizes + sizes.transpose(0, 2, 1))[:, *np.triu_indices(_FREQUENCIES)][:, 1:]
+    patterns /= np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1e-6)
+    colours = (thumbnails // (256 // _LEVELS)).reshape(len(thumbnails), -1, 3) @ _LEVELS ** np.arange(3)
+    bins = colours + PALETTE_SIZE * np.arange(len(colours))[:, None]
+    counts = np.bincount(bins.ravel(), minlength=len(colours) * PALETTE_SIZE)
+    palettes = np.sqrt(counts.reshape(-1, PALETTE_SIZE) / THUMBNAIL_SIDE**2)
+    return np.rint(255 * patterns).astype(np.uint8), np.rint(255 * palettes).astype(np.uint8)
+
+
+def duplicate_groups(patterns: np.ndarray, digests: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """A number for each picture, which its copies and near-copies share, in whatever class they are."""
+    exact = np.unique(digests, return_inverse=True)[1]
+    rows = np.sort(np.unique(exact, return_index=True)[1])
+    rows = rows[patterns[rows].any(axis=1)]  # A blank picture has no pattern.
+    near = _linked(patterns, [rows], _COPY_RATIO * _usual_distances(patterns, classes))
+    # Where most of a class is one chain, its pictures are simply that alike, as parts on a belt are.
+    too_long = np.bincount(near)[near] > np.maximum(np.bincount(classes)[classes] / 2, _LARGEST_SCENE)
+    return joined(exact, np.where(too_long, len(near) + np.arange(len(near)), near))
+
+
+def scene_groups(palettes: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """A number for each picture, which other shots of its scene share."""
+    colours = np.concatenate([_colours(palettes[at : at + 4096]) for at in range(0, len(palettes), 4096)])
+    by_class = [rows[colours[rows] >= _LEAST_COLOURS] for rows in _rows_by(classes)]
+    scenes = _linked(palettes, by_class, _SCENE_RATIO * _usual_distances(palettes, classes))
+    return np.where(np.bincount(scenes)[scenes] > _LARGEST_SCENE, len(scenes) + np.arange(len(scenes)), scenes)
+
+
+def joined(*groupings: np.ndarray) -> np.ndarray:
+    """The smallest groups that part none of any of the groupings'."""
+    firsts = [np.unique(each, return_index=True, return_inverse=True) for each in groupings]
+    links = [np.stack([np.arange(len(inverse)), first[inverse]]) for _, first, inverse in firsts]
+    return _components(len(groupings[0]), np.concatenate(links, axis=1))
+
+
+def _colours(palettes: np.ndarray) -> np.ndarray:
+    """The number of equally common colours that would be as varied."""
+    shares = (palettes / 255) ** 2
+    return np.exp(-(shares * np.log(np.maximum(shares, 1e-9))).sum(axis=1))
+
+
+def _rows_by(classes: np.ndarray) -> list[np.ndarray]:
+    return np.split(np.argsort(classes, kind="stable"), np.cumsum(np.bincount(classes))[:-1])
+
+
+def _usual_distances(points: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """For each picture. A class that is all one scene takes the other classes' measure."""
+    medians = np.zeros(classes.max() + 1)
+    for label, rows in enumerate(_rows_by(classes)):
+        if len(rows) > 1:
+            some = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLE)).astype(int)]
+            medians[label] = np.sqrt(np.median(_squared_distances(points[some])[np.triu_indices(len(some), 1)]))
+    return np.maximum(medians, np.median(medians) * 0.75)[classes]
+
+
+def _squared_distances(points: np.ndarray) -> np.ndarray:
+    values = points.astype(np.float32)  # Exact, as these sums stay below 2²⁴.
+    products = values @ values.T
+    return products.diagonal()[:, None] + products.diagonal() - 2 * products
+
+
+def _linked(points: np.ndarray, blocks: list[np.ndarray], radii: np.ndarray) -> np.ndarray:
+    """Groups of the points that a chain of close pairs joins. Only points of one block are compared."""
+    random, links = np.random.RandomState(0), [np.empty((2, 0), np.int64)]
+    for block in blocks:
+        trees = _TREES if len(block) > _LEAF else 1
+        for leaf in chain.from_iterable(_leaves(points, block, random) for _ in range(trees)):
+            limits = np.minimum(radii[leaf, None], radii[leaf]) ** 2
+            pairs = np.array(np.nonzero(np.triu(_squared_distances(points[leaf]) < limits, 1)))
+            if pairs.shape[1] > len(leaf):  # The same groups, in no more links than points.
+                pairs = np.stack([np.arange(len(leaf)), _components(len(leaf), pairs)])
+            links.append(leaf[pairs])
+    return _components(len(points), np.concatenate(links, axis=1))
+
+
+def _leaves(points: np.ndarray, rows: np.ndarray, random: np.random.RandomState) -> Iterator[np.ndarray]:
+    """Halve the rows along random lines until they are few. A close pair mostly stays together in some tree."""
+    if len(rows) <= _LEAF:
+        yield rows
+        return
+    line = np.subtract(*points[rows[random.randint(len(rows), size=2)]].astype(np.float32))
+    along = np.concatenate([points[rows[at : at + 4096]] @ line for at in range(0, len(rows), 4096)])
+    for half in np.array_split(rows[np.argsort(along, kind="stable")], 2):
+        yield from _leaves(points, half, random)
+
+
+def _components(count: int, links: np.ndarray) -> np.ndarray:
+    """For each point, the lowest point that links lead to."""
+    roots = np.arange(count)
+    while not np.array_equal(*(ends := roots[links])):
+        np.minimum.at(roots, ends.max(axis=0), ends.min(axis=0))
+        while not np.array_equal(roots, roots[roots]):
+            roots = roots[roots]
+    return roots

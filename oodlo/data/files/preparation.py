@@ -1,0 +1,70 @@
+"""Choose how a user's pictures become pixels, from a survey of the training pictures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from oodlo.config.network import Inputs
+from oodlo.data.images import Preparation, Shape
+from oodlo.errors import OodloError
+
+_LARGEST_DEFAULT_SIDE = 64
+_LARGEST_SIDE = 4096
+_LEAST_KEPT = 0.5
+
+
+def checked_sides(image_size: int | Sequence[int] | None, channels: int | None) -> list[int] | None:
+    if channels not in (None, 1, 3):
+        raise OodloError(f"data.channels must be 1 for grey or 3 for RGB, not {channels}.")
+    sides: list[Any] = list(image_size) if isinstance(image_size, list | tuple) else [image_size] * 2
+    if image_size is not None and (
+        len(sides) != 2 or not all(type(side) is int and 1 <= side <= _LARGEST_SIDE for side in sides)
+    ):
+        raise OodloError(f"data.image_size must be a side or [height,width], from 1 to {_LARGEST_SIDE}, not {sides}.")
+    return None if image_size is None else sides
+
+
+def choose_preparation(
+    records: np.ndarray, array: Shape | None, sides: Sequence[int] | None, channels: int | None, inputs: Inputs | None
+) -> Preparation:
+    """`array` is the shape of training images that come as an array, and `inputs` what a backbone expects."""
+    shorter = int(np.quantile(np.minimum(records["height"], records["width"]), 0.5, method="lower"))
+    # Pictures that are too small for a backbone stay as they are, and it scales them up.
+    as_backbone = inputs if inputs and (sides or shorter >= min(inputs.size)) else None
+    if sides is None and as_backbone:
+        sides = as_backbone.size
+    elif sides is None:
+        side = shorter if inputs else min(shorter, _LARGEST_DEFAULT_SIDE)
+        sides = array[:2] if array else _usual_sides(records, side)
+    has_band = bool(np.mean(records["partial_alpha_share"] > 0.5) > 0.5)
+    usual_channels = array.channels if array else 4 if has_band and not inputs else 3
+    return Preparation(
+        Shape(sides[0], sides[1], channels or usual_channels),
+        as_backbone.interpolation if as_backbone else "bilinear",
+        as_backbone.crop_fraction if as_backbone else 1.0,
+        _LEAST_KEPT,
+        _levels(records[~np.isnan(records["low"])]),
+        has_band,
+    )
+
+
+def _usual_sides(records: np.ndarray, side: int) -> tuple[int, int]:
+    """A square, unless that would cut most of the usual picture away."""
+    aspect = float(np.median(records["width"] / records["height"]))
+    if min(aspect, 1 / aspect) >= _LEAST_KEPT:
+        return side, side
+    height = min(side if aspect > 1 else side / aspect, 2 * _LARGEST_DEFAULT_SIDE / aspect**0.5)
+    return max(1, round(height)), max(1, round(height * aspect))
+
+
+def _levels(deep: np.ndarray) -> tuple[float, float] | None:
+    """One scale for all deep pictures, with some room for new ones that are brighter or darker."""
+    if not len(deep):
+        return None
+    low, high = deep["low"].min(), deep["high"].max()
+    for white in (1, 255, 1023, 4095, 65535):  # Pictures that use their range keep its ends.
+        if low >= 0 and high <= white and high - low > 0.8 * white:
+            return 0.0, float(white)
+    room = (high - low) / 20
+    return float(low - room if low < 0 else max(low - room, 0)), float(high + room)

@@ -1,0 +1,195 @@
+"""Run classifiers over images, and extract their logits and features: Algorithm 2's passes, made fast."""
+
+import copy
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from oodlo.ensemble.classifier import Classifier, is_built_in
+from oodlo.ensemble.compute import Compute, OOMRetry
+from oodlo.ensemble.outputs import (
+    FEATURE_MAPS,
+    FEATURES,
+    FINAL_LAYERS,
+    PENULTIMATE,
+    TURN_LOGITS,
+    OutputKind,
+    Outputs,
+    Patches,
+    layer_matrix,
+)
+from oodlo.errors import OodloError
+from oodlo.method.perturbation import Perturbation, perturbed_heads
+from oodlo.method.rotations import RotationOutputs, class_and_rotation_logits, rotated
+from oodlo.networks.features import Features
+from oodlo.networks.folding import fold_for_inference
+from oodlo.networks.fusion import fuse_bodies
+
+Extracted = dict[OutputKind, list[Tensor]]
+Layers = Callable[[Tensor], Tensor]
+
+
+class FeatureExtractor:
+    """A copy of a classifier on a device, for inference. Any number of threads may use it at once.
+
+    Its layers are rewritten for speed, unless it must be `portable` to another runtime.
+    """
+
+    def __init__(self, classifier: Classifier, compute: Compute, portable: bool = False) -> None:
+        self.head_classes, self.compute = classifier.head_classes, compute
+        self._retry = OOMRetry()
+        # Tensors that are made in inference mode cannot take part in a backward pass.
+        with torch.inference_mode(False), torch.no_grad():
+            self.classifier = copy.deepcopy(classifier).eval().requires_grad_(False).to(compute.device)
+            self.classifier.zero_grad()
+            if not portable:
+                _rewrite(self.classifier, compute)
+            if self.classifier.adapters and compute.dtype != torch.float32:
+                self._keep_logits_in_float32()
+
+    def read(self, inputs: Tensor, kinds: Collection[OutputKind]) -> Extracted:
+        """Some outputs for the classifier's inputs, and always the `CLEAN` logits, from as few passes as can be."""
+        with self.compute.exactly():
+            parts = self._retry.run(partial(self._read, kinds=kinds), inputs)
+        found = parts[0]
+        if len(parts) > 1:
+            found = {kind: list(map(torch.cat, zip(*(part[kind] for part in parts), strict=True))) for kind in found}
+        if FINAL_LAYERS in kinds:
+            found[FINAL_LAYERS] = [layer_matrix(layer).float().cpu() for layer in self.classifier.final_layers()]
+        return found
+
+    def _read(self, inputs: Tensor, kinds: Collection[OutputKind]) -> Extracted:
+        classifier = self.classifier
+        layout = self.compute.memory_format if inputs.ndim == 4 else torch.contiguous_format
+        inputs = inputs.to(self.compute.device, memory_format=layout)
+        patch_stages = [kind.stage for kind in kinds if isinstance(kind, Patches)]
+        shared, *own = (
+            Features(FEATURES in kinds or bool(patch_stages), patch_stages) for _ in range(1 + len(classifier.heads))
+        )
+        trunk: Callable[[Tensor], Any] = self._recording(classifier.run_trunk, shared)
+        heads: Sequence[Callable[[Any], Tensor]] = [
+            self._recording(partial(_float_logits, classifier, at), features) for at, features in enumerate(own)
+        ]
+        if classifier.turns:
+            rotations = RotatedPass(trunk, heads, classifier.turns, TURN_LOGITS in kinds)
+            trunk, heads = rotations.trunk, rotations.heads
+        elif TURN_LOGITS in kinds:
+            raise OodloError("This detector needs networks that predict a picture's rotation. Add turns=classes.")
+        perturbations = [kind for kind in kinds if isinstance(kind, Perturbation)]
+        logits = perturbed_heads(trunk, heads, inputs, list(map(len, self.head_classes)), perturbations)
+
+        found: Extracted = {perturbation: [each[perturbation] for each in logits] for perturbation in logits[0]}
+        if TURN_LOGITS in kinds:
+            found[TURN_LOGITS] = list(rotations.rotation_logits.values())
+        if FEATURES in kinds:
+            found[FEATURES] = _stages(shared, own)
+        for stage in patch_stages:
+            found[Patches(stage)] = [_patches(shared if shared.stages else own[0], stage)]
+        if PENULTIMATE in kinds or FEATURE_MAPS in kinds:
+            classifier.final_layers()  # This refuses a network that has none.
+            vectors = [features.penultimate for features in own if features.penultimate is not None]
+            found[PENULTIMATE] = vectors
+        if FEATURE_MAPS in kinds:
+            found[FEATURE_MAPS] = [
+                vector[..., None, None] if features.maps is None else features.maps.contiguous()
+                for features, vector in zip(own, vectors, strict=True)
+            ]
+        return {kind: [tensor.detach().float().cpu() for tensor in tensors] for kind, tensors in found.items()}
+
+    def _recording(self, run: Callable[[Tensor, Features | None], Tensor], features: Features) -> Callable[..., Tensor]:
+        """`run` in our precision. Only its first call, which has the clean upright images, fills in the features."""
+        unused = [features]
+
+        def recording(inputs: Tensor) -> Tensor:
+            with self.compute.autocast():
+                return run(inputs, unused.pop() if unused else None)
+
+        return recording
+
+    def _keep_logits_in_float32(self) -> None:
+        """Logits in 16 bits would tie many scores. Our own networks see to that themselves."""
+        for at, adapter in self.classifier.adapters.items():
+            if adapter.last is not None:
+                last = self.classifier.heads[at].get_submodule(adapter.last)
+                last.forward = partial(_without_autocast, last.forward, self.compute.device.type)
+        with self.compute.autocast():
+            logits = self.classifier(self.classifier.example().to(self.compute.device))
+        if logits.dtype != torch.float32:  # They do not come from a layer, so there is none to exempt.
+            self.compute = Compute(self.compute.device, "32-true")
+
+
+def read_outputs(extractors: Sequence[FeatureExtractor], images: Tensor, expected: Collection[OutputKind]) -> Outputs:
+    """The outputs of networks that are at hand. What is not `expected` can be read too, in a further pass."""
+    found: list[Extracted] = [{} for _ in extractors]
+
+    def fetch(network: int, kind: OutputKind) -> list[Tensor]:
+        if kind not in found[network]:
+            found[network] |= extractors[network].read(images, [kind] if found[network] else [kind, *expected])
+        return found[network][kind]
+
+    return Outputs([extractor.head_classes for extractor in extractors], fetch, images.shape[0])
+
+
+def _rewrite(classifier: Classifier, compute: Compute) -> None:
+    # A user's network may do anything with its layers, so only ours are rearranged.
+    if is_built_in(classifier.kind):
+        # A float32 matrix product rounds differently for each batch size, and one changed bit in the head
+        # can flip the sign of a pixel's gradient.
+        fold_for_inference(classifier, compute.dtype, torch.float32 if compute.device.type == "mps" else torch.float64)
+    classifier.requires_grad_(False).to(memory_format=compute.memory_format)
+    fuse_bodies(classifier, compute.dtype)
+
+
+def _float_logits(classifier: Classifier, head: int, shared: Tensor, features: Features | None) -> Tensor:
+    return classifier.run_head(head, shared, features).float()
+
+
+def _stages(shared: Features, heads: Sequence[Features]) -> list[Tensor]:
+    """(N, channels, 2) for each stage. The branches of a shared trunk stand side by side in their stages."""
+    branched = zip(*(features.stages for features in heads), strict=True)
+    stages = [*shared.stages, *(torch.cat(parts, dim=1) for parts in branched)]
+    if not stages:
+        raise OodloError(
+            "This detector reads the outputs of the network's direct submodules, and the network has none "
+            "before its classifier. Build it from stages, or choose a detector that needs only logits."
+        )
+    return [stage if stage.ndim == 3 else torch.stack([stage, torch.zeros_like(stage)], dim=2) for stage in stages]
+
+
+def _patches(features: Features, stage: int) -> Tensor:
+    if stage not in features.patches:
+        spatial = [str(at) for at, each in enumerate(features.stages) if each.ndim == 3]
+        raise OodloError(f"Stage {stage} of the network has no patches. These stages do: {', '.join(spatial)}.")
+    return features.patches[stage]
+
+
+def _without_autocast(forward: Callable[..., Any], device: str, *inputs: Any, **options: Any) -> Any:
+    with torch.autocast(device, enabled=False):
+        floats = (each.float() if isinstance(each, Tensor) and each.is_floating_point() else each for each in inputs)
+        return forward(*floats, **options)
+
+
+class RotatedPass:
+    """A trunk and heads that give the classes' logits alone, averaged over the views that tell the class.
+
+    Attributes:
+        rotation_logits: for each head, those of the first images that passed.
+    """
+
+    def __init__(self, trunk: Layers, heads: Sequence[Layers], kind: RotationOutputs, wants_rotations: bool) -> None:
+        self._trunk, self._kind = trunk, kind
+        self._all_views = wants_rotations or kind == "classes"
+        self.heads = [partial(self._head, index, head) for index, head in enumerate(heads)]
+        self.rotation_logits: dict[int, Tensor] = {}
+
+    def trunk(self, images: Tensor) -> list[Tensor]:
+        # One pass for each view, because the features that detectors read are those of the first pass.
+        return [self._trunk(view) for view in (rotated(images) if self._all_views else [images])]
+
+    def _head(self, index: int, head: Layers, views: list[Tensor]) -> Tensor:
+        classes, rotations = class_and_rotation_logits(torch.stack([head(view) for view in views], dim=1), self._kind)
+        self.rotation_logits.setdefault(index, rotations)
+        return classes.mean(dim=1)

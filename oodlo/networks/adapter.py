@@ -1,0 +1,173 @@
+"""`Features` from a network that does not declare them, such as a user's or a library's.
+
+One trial pass finds the modules to listen to, and gives each a permanent hook. The hook looks its listener up in a
+context variable, so that every call, on whatever thread, hears only its own pass.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from oodlo.errors import OodloError
+from oodlo.networks.features import Features
+
+_listener: ContextVar[Callable[["Call"], None] | None] = ContextVar("listener", default=None)
+
+
+class Call(NamedTuple):
+    module: nn.Module
+    input: Any
+    output: Any
+
+
+def trace(network: nn.Module, example: Tensor) -> list[Call]:
+    """Every module's calls in the order in which they end. The last is the network's own."""
+    calls: list[Call] = []
+
+    def note(module: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
+        calls.append(Call(module, next(iter(inputs), None), output))
+
+    with ExitStack() as hooks, evaluating(network), torch.no_grad():
+        for module in network.modules():
+            if module is not network and not isinstance(module, torch.jit.ScriptModule):
+                hooks.enter_context(module.register_forward_hook(note))
+        note(network, (example,), network(example))
+    return calls
+
+
+@contextmanager
+def evaluating(network: nn.Module) -> Iterator[None]:
+    modes = {module: module.training for module in network.modules()}
+    network.eval()
+    try:
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
+
+
+def example_images(channels: int, height: int, width: int) -> Tensor:
+    """Two fixed images of noise in [0, 1]. On blank ones, the mean and the maximum of a map could not be told apart."""
+    return torch.rand(2, channels, height, width, generator=torch.Generator().manual_seed(0))
+
+
+@dataclass(frozen=True)
+class Adapter:
+    """Where a network's features pass, by the modules' names. So it also fits a copy of the network.
+
+    Attributes:
+        maps: a module, and whether the feature maps are its `input` or its `output`.
+        last: the last layer with weights.
+        gives_logits: whether that is a linear layer whose output is the network's.
+        channels_last: whether the stages give (N, H, W, C).
+        spatial_only: whether to pass over stages that give vectors.
+    """
+
+    stages: tuple[str, ...]
+    maps: tuple[str, str] | None
+    last: str | None = None
+    gives_logits: bool = False
+    channels_last: bool = False
+    spatial_only: bool = False
+
+    @property
+    def tapped(self) -> set[str]:
+        """The names of the modules that it listens to."""
+        names = [*self.stages, self.maps and self.maps[0], self.last]
+        return {name for name in names if name is not None}
+
+    def install(self, network: nn.Module) -> "Adapter":
+        for module in map(network.get_submodule, self.tapped):
+            if _tap not in module._forward_hooks.values():
+                module.register_forward_hook(_tap)
+        return self
+
+    def final_layer(self, network: nn.Module) -> nn.Linear:
+        layer = network.get_submodule(self.last or "")
+        if not (self.gives_logits and isinstance(layer, nn.Linear)):
+            raise OodloError(
+                "This needs a network whose logits come straight from a torch.nn.Linear, and they do not. "
+                "End the network with one, or choose a detector that needs only logits."
+            )
+        return layer
+
+    def run(self, network: nn.Module, inputs: Tensor, features: Features | None) -> Tensor:
+        if features is None:
+            return network(inputs)
+        if torch.compiler.is_dynamo_compiling():  # Compiled hooks do nothing.
+            return torch.compiler.disable(self.run)(network, inputs, features)
+        names = {network.get_submodule(name): name for name in self.tapped}
+        aspect = inputs.shape[-2] / inputs.shape[-1] if inputs.ndim == 4 else 1.0
+
+        def listen(call: Call) -> None:
+            name = names.pop(call.module, None)  # Only a module's first call counts.
+            if name in self.stages and not (self.spatial_only and getattr(call.output, "ndim", 0) == 2):
+                features.add_stage(call.output, self.channels_last, aspect)
+            if self.maps and name == self.maps[0]:
+                features.maps = getattr(call, self.maps[1])
+            if self.gives_logits and name == self.last:
+                features.penultimate = call.input
+
+        token = _listener.set(listen)
+        try:
+            return network(inputs)
+        finally:
+            _listener.reset(token)
+
+
+def _tap(module: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
+    if not torch.compiler.is_dynamo_compiling() and (listen := _listener.get()):
+        listen(Call(module, next(iter(inputs), None), output))
+
+
+def adapt_classifier(network: nn.Module, example: Tensor) -> Adapter:
+    """For a network that ends in logits. Its stages are its direct children, less the last to run."""
+    calls, names = trace(network, example), module_names(network)
+    children = set(network.children())
+    stages = dict.fromkeys(names[call.module] for call in calls if call.module in children and _is_batch(call.output))
+    weighted = [call for call in calls if next(call.module.parameters(recurse=False), None) is not None]
+    if not weighted or isinstance(network, torch.jit.ScriptModule):
+        return Adapter(tuple(stages)[:-1], None).install(network)
+    last = weighted[-1]
+    runs_once = sum(call.module is last.module for call in calls) == 1
+    gives_logits = runs_once and _is_close(last.output, calls[-1].output, 0)
+    maps = _find_maps(calls, last.input, names)
+    return Adapter(tuple(stages)[:-1], maps, names[last.module], gives_logits).install(network)
+
+
+def adapt_body(network: nn.Module, example: Tensor, stages: Sequence[nn.Module], channels_last: bool) -> Adapter:
+    """For a network that ends in pooled features."""
+    calls, names = trace(network, example), module_names(network)
+    maps = _find_maps(calls, calls[-1].output.flatten(1), names)
+    return Adapter(tuple(names[stage] for stage in stages), maps, channels_last=channels_last).install(network)
+
+
+def module_names(network: nn.Module) -> dict[nn.Module, str]:
+    return {module: name for name, module in network.named_modules()}
+
+
+def _find_maps(calls: Sequence[Call], pooled: Any, names: Mapping[nn.Module, str]) -> tuple[str, str] | None:
+    counts = Counter(call.module for call in calls)
+    for call in reversed(calls):
+        for side in ("output", "input"):
+            maps = getattr(call, side)
+            is_spatial = _is_batch(maps) and maps.ndim == 4 and maps.shape[2:].numel() > 1
+            if counts[call.module] == 1 and is_spatial and _is_close(pooled, maps.float().mean(dim=(2, 3)), 1e-4):
+                return names[call.module], side
+    return None
+
+
+def _is_batch(value: object) -> bool:
+    return isinstance(value, Tensor) and value.ndim >= 2
+
+
+def _is_close(first: Any, second: Any, tolerance: float) -> bool:
+    if not (_is_batch(first) and _is_batch(second) and first.shape == second.shape):
+        return False
+    return bool((first.float() - second.float()).norm() <= tolerance * first.float().norm())

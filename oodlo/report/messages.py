@@ -1,0 +1,94 @@
+"""What a user acts on, in words: how much is accepted, how much is caught, and what to expect on a new class."""
+
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+from typing import Any
+
+_NOISES = ("uniform", "gaussian", "blank")
+_RANKS_SHOWN = 6
+_FEWEST_TRIED = 5  # The forecast's error was measured on this many classes or more.
+
+
+def real_and_noise(sets: Mapping[str, Any], config: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    """The test OOD sets. Noise is far easier or harder than real pictures, so no headline averages the two."""
+    tested = [name for name, facts in sets.items() if name != "id" and facts["role"] == "test"]
+    noise = [name for name in tested if name in _NOISES and name not in config["ood"]["sets"]]
+    return [name for name in tested if name not in noise], noise
+
+
+def mean_over(results: Mapping[str, Any], sets: Sequence[str], key: str) -> float:
+    return fmean(results["ood"][name][key] for name in sets)
+
+
+def acceptance_line(found: Mapping[str, Any]) -> str:
+    return (
+        f"Calibrated on {found['calibration_images']} held-out images to accept {found['promised']:g} ± "
+        f"{found['deviation']:.1f}% (one standard deviation). "
+        f"It accepts {found['accepted']:.1f}% of the {found['test_images']} test images."
+    )
+
+
+def acceptance_warnings(found: Mapping[str, Any]) -> list[str]:
+    warnings = []
+    if not found["holds"]:
+        low = found["accepted"] < found["promised"]
+        cause = (
+            "The test images differ more from the training images than the held-out ones do. If several pictures "
+            "show one thing, name their groups with data.group_by."
+            if low
+            else "The held-out images are more unusual than the test images, so fewer OOD images are caught."
+        )
+        warnings.append(
+            f"Warning: {found['accepted']:.1f}% is {'below' if low else 'above'} the target of {found['promised']:g}%. "
+            f"{cause} To mend the bundle, give it new pictures like those it will meet: "
+            "oodlo calibrate bundle=DIR images=PICTURES"
+        )
+    if low_classes := found["low_classes"]:
+        listing = ", ".join(f"{name} ({share:.0f}%)" for name, share in low_classes.items())
+        warnings.append(
+            f"Warning: these classes are accepted far less often: {listing}. Add more varied pictures of them."
+        )
+    return warnings
+
+
+def forecast_lines(results: Mapping[str, Any]) -> list[str]:
+    if not (found := results.get("forecast")):
+        if "forecast" not in results or results["config"]["checkpoint"]["path"]:
+            return []
+        if len(results["classes"]) < 3:
+            return ["There is no forecast for new classes, as that takes three classes or more."]
+        folds = results["config"]["forecast"]["folds"]
+        return [f"For a forecast on new classes, add forecast.enabled=true. It trains {folds} more ensembles."]
+
+    def figure(key: str) -> str:
+        return "{:.0f} ({:.0f} to {:.0f})".format(found[key], *found["intervals"][key])
+
+    expected = (
+        f"On a new class like these, expect an AUROC of {figure('auroc')} and an FPR@95 of {figure('fpr_at_95_tpr')}: "
+        f"about {100 - found['fpr_at_95_tpr']:.0f}% of its images would be caught. "
+        "In brackets are 90% prediction intervals."
+    )
+    lines = [expected]
+    if (count := len(found["classes"])) < _FEWEST_TRIED:
+        lines.append(
+            f"Warning: the forecast rests on only {count} classes. A new one that resembles one of them may be "
+            "caught far less often. Put examples in an OOD set to find out."
+        )
+    if ranking := found.get("ranking"):
+        shown = "; ".join(f"{' + '.join(each['parts'])} {each['auroc']:.1f}" for each in ranking[:_RANKS_SHOWN])
+        winner = " + ".join(ranking[0]["parts"])
+        lines.append(f"The left-out classes chose {winner}. The best of {len(ranking)}, by AUROC: {shown}.")
+    return lines
+
+
+def threshold_lines(results: Mapping[str, Any]) -> list[str]:
+    """Results of the first release have neither a threshold nor a forecast."""
+    lines = []
+    if found := results.get("acceptance"):
+        tested = [name for name in found["caught"] if results["sets"][name]["role"] == "test"]
+        caught = ", ".join(f"{found['caught'][name]:.1f}% of {name}" for name in tested)
+        lines = [acceptance_line(found), *([f"It catches {caught}."] if caught else []), *acceptance_warnings(found)]
+    elif "acceptance" in results:
+        remedy = "Add images, or raise data.validation_fraction."
+        lines = [f"{results['validation_images']} held-out images are too few to set a threshold. {remedy}"]
+    return [*lines, *forecast_lines(results)]

@@ -1,0 +1,95 @@
+# The settings of Vyas et al. (2018). They are facts about the paper, and do not follow the defaults in conf/.
+default:
+  data.crop_padding: 4
+  data.flip: true
+  split.method: random
+  split.k: 5
+  loss._target_: oodlo.method.losses.margin_entropy_loss
+  loss.margin: 0.4
+  loss.beta: 0.2
+  loss.extra_outputs: 0
+  loss.uses_left_out: true
+  recipe.batch_size: 100
+  recipe.learning_rate: 0.1
+  recipe.final_learning_rate: 0.0001
+  recipe.momentum: 0.9
+  recipe.weight_decay: 0.0005
+  optimizer._target_: torch.optim.SGD
+  schedule._target_: oodlo.training.schedules.linear
+  augmentation._target_: oodlo.data.augmentation.CropAndFlip
+  turns.weight: 1
+  selection.delta: 2
+  trainer.max_epochs: 100
+  selection.epsilon: 0.002
+  selection.temperature: 1000
+  selection.objective: entropy
+  selection.score: softmax_entropy
+  detector.epsilon: 0.002
+  detector.temperature: 1000
+  detector.objective: entropy
+  detector.score: softmax_entropy
+
+models:
+  densenet_bc:
+    model._target_: oodlo.networks.DenseNetBC
+    model.depth: 100
+    model.growth: 12
+  wrn_28_10:
+    model._target_: oodlo.networks.WideResNet
+    model.depth: 28
+    model.width: 10
+    model.dropout: 0.3
+
+# How each row of the paper differs from the default. With null, the key is absent.
+variants:
+  default: {}
+  odin:
+    loss._target_: oodlo.method.losses.cross_entropy_loss
+    loss.margin: null
+    loss.beta: null
+    loss.uses_left_out: false
+    split.method: plain
+    split.k: 1
+    detector.epsilon: tuned
+    detector.temperature: tuned
+    detector.objective: cross_entropy
+    detector.score: softmax
+  groups: {split.method: groups}
+  extra_class:
+    loss._target_: oodlo.method.losses.extra_class_loss
+    loss.margin: null
+    loss.beta: null
+    loss.extra_outputs: 1
+  max_entropy_diff:
+    loss._target_: oodlo.method.losses.max_entropy_diff_loss
+    loss.margin: null
+    loss.beta: 0.2
+  k=3: {split.k: 3}
+  k=10: {split.k: 10}
+  k=20: {split.k: 20}
+  eps=0: {detector.epsilon: 0}
+  eps=0.000313: {detector.epsilon: 0.000313}
+  eps=0.000625: {detector.epsilon: 0.000625}
+  eps=0.00125: {detector.epsilon: 0.00125}
+  eps=0.003: {detector.epsilon: 0.003}
+  T=1: {detector.temperature: 1}
+  T=10: {detector.temperature: 10}
+  T=100: {detector.temperature: 100}
+  T=5000: {detector.temperature: 5000}
+  softmax: {detector.score: softmax}
+  entropy: {detector.score: entropy}
+  softmax@1: {detector.score: softmax, detector.temperature: 1}
+  entropy@1: {detector.score: entropy, detector.temperature: 1}
+
+# Near and far AUROC of ResNet-18 under OpenOOD v1.5, from its paper (Zhang et al., 2023) and its leaderboard.
+leaderboard:
+  openood_cifar10:
+    MSP: [88.0, 90.7]
+    fDBD: [90.4, 93.2]
+    LogitNorm: [92.3, 96.7]
+    RotPred: [92.7, 96.6]
+    RotPred + PixMix: [94.9, 98.2]
+  openood_cifar100:
+    MSP: [80.3, 77.8]
+    fDBD: [81.3, 79.9]
+    RotPred: [76.4, 88.4]

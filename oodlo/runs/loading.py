@@ -1,0 +1,182 @@
+"""From settings to image sets."""
+
+import logging
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from oodlo.config.components import bind
+from oodlo.config.sections import Component
+from oodlo.config.settings import Settings
+from oodlo.data.datasets import catalogue
+from oodlo.data.datasets.download import MissingDataError
+from oodlo.data.files.sources import load_unlabelled, open_source
+from oodlo.data.images import Dataset, ImageSet, Preparation
+from oodlo.data.mapped import reshaped, select
+from oodlo.data.root import DataRoot
+from oodlo.errors import OodloError, suggestion
+from oodlo.files import json_digest
+from oodlo.runs.pretraining import Pretraining, find_pretraining
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+class SetLoader:
+    """Loads each set once, however many of a sweep's jobs ask for it."""
+
+    def __init__(self, scratch: Path | None = None) -> None:
+        """With a `scratch` folder, nothing is downloaded, and nothing is written anywhere else."""
+        self._scratch = scratch
+        self._loaded: dict[str, Any] = {}
+
+    def dataset(self, settings: Settings) -> Dataset:
+        data, root = settings.data, self._root(settings)
+        return self._once([repr(root), data.target, data.options], lambda: _call(data, "data", Dataset, root))
+
+    def warn_once(self, message: str) -> None:
+        self._once(message, lambda: log.warning("%s", message))
+
+    def pretraining(self, settings: Settings) -> Pretraining | None:
+        model, records, real = settings.model, settings.paths.runs / "weights", self._scratch is None
+        if settings.checkpoint.path and "weights" in model.options:  # It brings all its weights itself.
+            model = model.model_copy(update={"weights": None})
+        may_download = real and settings.download.enabled
+        return self._once([model.plain(), str(records)], lambda: find_pretraining(model, records, may_download, real))
+
+    def outliers(self, settings: Settings) -> ImageSet | None:
+        """The known outliers to train on."""
+        if (path := settings.outliers.path) is None:
+            return None
+        dataset = self.dataset(settings)
+        images = self._unlabelled(path, dataset.prepared_as, self._root(settings))
+        for part, known in (("training", dataset.train), ("test", dataset.test)):
+            if count := np.isin(images.row_digests, known.row_digests).sum():
+                raise OodloError(
+                    f"{count} of the known outliers in {path} are among the in-distribution {part} images. "
+                    "Keep their folder outside data.root, and remove any copies."
+                )
+        return images
+
+    def _unlabelled(self, path: Path, preparation: Preparation, root: DataRoot) -> ImageSet:
+        key = [repr(root), repr(preparation), str(path)]
+        return self._once(key, lambda: load_unlabelled(open_source(path, root, labelled=False), preparation, root))
+
+    def ood_sets(self, settings: Settings, names: Iterable[str]) -> dict[str, ImageSet]:
+        """The named sets. Every one that is missing is named in one error."""
+        names = list(names)
+        dataset = self.dataset(settings)
+        known = {*settings.ood.sets, *dataset.ood, *catalogue.NAMES}
+        for name in names:
+            if name == "id":
+                raise OodloError("An OOD set cannot be named 'id', which means the test images. Rename it.")
+            if name not in known:
+                raise OodloError(
+                    f"There is no OOD set '{name}'. {suggestion(name, known)} "
+                    f"To add your own, use +ood.sets.{name}=PATH."
+                )
+        sets, missing = {}, []
+        for name in names:
+            try:
+                sets[name] = self._ood_set(settings, dataset, name)
+            except MissingDataError as error:
+                missing.append(f"{name}: {error}")
+        if missing:
+            remedy = "To do without a set, leave it out of ood.test=[...], or set ood.validation=null."
+            raise MissingDataError("\n\n".join(["OOD sets are missing.", *missing, remedy]))
+        return sets
+
+    def evaluation_sets(self, settings: Settings) -> dict[str, ImageSet]:
+        """The validation OOD set, then the test ones: the data's own, those listed, and the user's."""
+        ood = settings.ood
+        validation = [] if ood.validation is None else [ood.validation]
+        own = self.dataset(settings).ood if ood.from_data else ()
+        return self.ood_sets(settings, dict.fromkeys([*validation, *own, *ood.test, *ood.sets]))
+
+    def _ood_set(self, settings: Settings, dataset: Dataset, name: str) -> ImageSet:
+        root, preparation, ood = self._root(settings), dataset.prepared_as, settings.ood
+        key: list[object] = [repr(root), name, repr(preparation)]
+        if isinstance(own := ood.sets.get(name), Component):
+            key.append(own.plain())
+            images = self._once(
+                key, lambda: reshaped(_call(own, f"ood.sets.{name}", ImageSet, root), preparation, root.cache)
+            )
+        elif own is not None:
+            images = self._unlabelled(own, preparation, root)
+        elif name in dataset.ood:
+            images = reshaped(dataset.ood[name], preparation, root.cache)
+        else:
+            options = ood.cut_frame, ood.noise_images
+            images = self._once([*key, *options], lambda: catalogue.load_published(name, root, preparation, *options))
+        if len(images) == len(dataset.test) and np.array_equal(images.row_digests, dataset.test.row_digests):
+            raise OodloError(f"The OOD set '{name}' is the in-distribution test set itself. Leave it out.")
+        if isinstance(own, Path):  # The sets that come with a user's data were compared as it was read.
+            self._once([*key, str(own), "copies", repr(settings.data)], lambda: _report_copies(images, name, dataset))
+        outliers = self.outliers(settings)
+        return images if outliers is None else _without_outliers(images, name, outliers, root.cache)
+
+    def _root(self, settings: Settings) -> DataRoot:
+        paths, download = settings.paths, settings.download
+        root = DataRoot(paths.data, paths.cache, download.enabled, download.mirror, **dict(settings.files))
+        root = replace(root, outputs=(paths.runs, paths.cache))
+        if pretraining := self.pretraining(settings):
+            root = replace(root, inputs=pretraining.inputs)
+        if self._scratch is None:
+            return root
+        stand_in = self._scratch / json_digest(str(paths.cache))[:8]
+        for part in (
+            "archives",
+            "images",
+            "image_stats",
+            "arrays",
+            "data",
+        ):  # What is cached already is read through links.
+            if (paths.cache / part).is_dir() and not (stand_in / part).exists():
+                locks = shutil.ignore_patterns("*.lock")
+                shutil.copytree(paths.cache / part, stand_in / part, ignore=locks, copy_function=os.symlink)
+        return replace(root, cache=stand_in, download=False, read_only=True)
+
+    def _once(self, key: object, load: Callable[[], T]) -> T:
+        digest = json_digest(key)
+        if digest not in self._loaded:
+            self._loaded[digest] = load()
+        return self._loaded[digest]
+
+
+@contextmanager
+def dry_loader() -> Iterator[SetLoader]:
+    with tempfile.TemporaryDirectory(prefix="oodlo-dry-run-") as scratch:
+        yield SetLoader(Path(scratch))
+
+
+def _report_copies(images: ImageSet, name: str, dataset: Dataset) -> None:
+    for part, known in (("training", dataset.train), ("test", dataset.test)):
+        if (copies := np.isin(images.row_digests, known.row_digests)).any():
+            message = "%d images of the OOD set '%s', such as number %d, are identical to in-distribution %s images."
+            log.warning(message, copies.sum(), name, copies.argmax(), part)
+
+
+def _without_outliers(images: ImageSet, name: str, outliers: ImageSet, cache: Path) -> ImageSet:
+    """An image that was trained on as an outlier would flatter every figure."""
+    trained = np.isin(images.row_digests, outliers.row_digests)
+    if trained.all():
+        raise OodloError(f"The OOD set '{name}' consists of the known outliers. Use each image for one or the other.")
+    if not trained.any():
+        return images
+    log.warning("%d images of the OOD set '%s' are known outliers. They are not tested on.", trained.sum(), name)
+    return select(images, np.flatnonzero(~trained), cache)
+
+
+def _call(loader: Component, key: str, kind: type[T], root: DataRoot) -> T:
+    result = bind(loader.target, loader.options, key, supplied=1)(root)
+    if not isinstance(result, kind):
+        raise OodloError(f"{loader.target} must return an oodlo.{kind.__name__}, not a {type(result).__name__}.")
+    return result

@@ -1,0 +1,90 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import TINY, cache_entries, succeed, write_files
+
+import oodlo
+from oodlo.cache import Entry, cache_entry
+
+OLD = "0123456789abcdef"
+
+
+@given(
+    st.sampled_from(["u1", "f8", "S16", "U3", [("a", "i4"), ("b", "u1", 5)]]), st.lists(st.integers(0, 9), min_size=1)
+)
+def test_chunks_come_back_joined(dtype, lengths):
+    chunks, entry = [np.full((length, 3), at, dtype) for at, length in enumerate(lengths)], Entry(Path("entry"))
+    entry.write([("odd", np.ones(3, "u1")), *(("rows", chunk) for chunk in chunks), ("note", np.array("é"))])
+    np.testing.assert_array_equal(entry.read()["rows"], np.concatenate(chunks), strict=True)
+    assert entry.read()["note"].item() == "é"
+
+
+def test_damage_anywhere_is_noticed_or_harmless():
+    entry = Entry(Path("entry"))
+    entry.write([("values", np.arange(9))])
+    whole = entry.path.read_bytes()
+    flipped = (whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(len(whole)))
+    for content in (*flipped, *(whole[:length] for length in range(len(whole)))):
+        entry.path.write_bytes(content)
+        assert entry.get(lambda: [("values", np.arange(9))])["values"].tolist() == list(range(9))
+
+
+def test_a_comment_loses_nothing_and_changed_code_only_what_it_makes(tmp_path):
+    shutil.copytree(Path(oodlo.__file__).parent, tmp_path / "oodlo", ignore=shutil.ignore_patterns("*.pyc"))
+
+    def versions(file, before="", after=""):
+        path = tmp_path / "oodlo" / file
+        path.write_text(before + path.read_text().replace('"""', '"""More. ', 1) + after)
+        code = "from oodlo.cache import _version as v; print(v('images'), v('features'))"
+        return np.array(subprocess.check_output([sys.executable, "-c", code]).split())
+
+    first = versions("errors.py")
+    assert (versions("data/files/depth.py", before="# A comment.\n") == first).all()
+    second = versions("networks/small.py", after="x = 1\n")
+    assert (second == first).tolist() == [True, False]
+    assert versions("data/files/depth.py", after="x = 1\n")[0] != second[0]
+
+
+@pytest.fixture
+def stale(runs):
+    current = cache_entries("logits")[0].parent.name
+    files = [f"logits/{OLD}/entry", f"logits/{OLD * 2}/a.npz", f"images/{OLD * 2}.u8", f"logits/{current}/.a.1.partial"]
+    write_files(runs / "cache", dict.fromkeys(files, bytes(500_000)) | {f"logits/{OLD}.lock": b""})
+    return [runs / "cache" / name for name in files]
+
+
+def test_clean_frees_what_cannot_be_used_and_nothing_else(runs, stale):
+    write_files(
+        runs / "cache", {"images/holiday/a.jpg": "mine", f"images/{OLD}/a.jpg": "mine", "data/cifar.tar": "big"}
+    )
+    kept = {path for path in runs.rglob("*") if path.is_file()} - set(stale)
+    assert "Would free 2.0 MB" in succeed("clean", "--dry-run").out
+    assert all(path.exists() for path in stale)
+    assert "Freed 2.0 MB" in succeed("clean").out
+    assert {path for path in runs.rglob("*") if path.is_file()} == kept
+    assert "Evaluating" not in succeed("evaluate", *TINY).err
+
+
+def test_clean_keeps_away_from_what_a_running_job_uses(runs, stale):
+    code = f"from oodlo.cache import *; from oodlo.cache import _claim; _claim(Path('runs/cache/logits/{OLD}'))"
+    code += "; cache_entry(Path('runs/cache'), 'logits', 0); print(flush=True); input()"
+    with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as job:
+        job.stdout.readline()
+        succeed("clean")
+        assert [path.exists() for path in stale] == [True, False, False, True]
+        job.communicate(b"\n")
+    succeed("clean")
+    assert not any(path.exists() for path in stale)
+
+
+def test_a_failed_folder_leaves_nothing():
+    entry = cache_entry(Path("cache"), "archives", 0)
+    with pytest.raises(ZeroDivisionError):
+        entry.get_folder(lambda folder: folder.mkdir() or 1 / 0)
+    assert not [path for path in entry.path.parent.iterdir() if path.is_dir()]
