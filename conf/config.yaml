@@ -60,7 +60,8 @@ checkpoint:
   path: null # A state dict or a safetensors file. A list of them is an ensemble.
   mean: null # The normalisation that it was trained with, for pixels in [0, 1].
   deviation: null
-  classes: null # The class of each logit, if they are not in the data's order.
+  classes: null # The class of each logit, if they are not in the data's order. Or alphabetical, as torchvision sorts.
+  weights: null # Which of several in the file, such as state_dict_ema.
   name: null # The report averages checkpoints of one name, as seeds.
 
 # How an epoch is chosen. These are apart from `detector`, so that a new detector needs no new training.
@@ -138,6 +139,8 @@ images: null
 page: null # An HTML file of the flagged photos.
 examples: null # The training photos to show beside them.
 tpr: null # The share of in-distribution images to accept. With null, 0.95, or in `predict` the bundle's.
+force: false # Have `oodlo calibrate` go on with pictures that it finds implausible.
+undo: false # Have `oodlo calibrate` bring back the calibration before the last.
 allow: [] # The names of your own networks or detectors that a bundle may import.
 
 hydra:

@@ -50,7 +50,7 @@ def plainly(photos: Path, batch: int, tick: Tick) -> None:
     from torchvision.datasets import ImageFolder
 
     device, network = choose_device(), timm.create_model("tf_efficientnet_lite0", num_classes=0).eval()
-    network.load_state_dict(EfficientNetLite0.default_weights(False), strict=False)  # Less the classifier.
+    network.load_state_dict(EfficientNetLite0.default_weights(False) or {}, strict=False)  # Less the classifier.
     detector = KNN(network.to(device), k=1)
     detector.fit_features(torch.rand(TRAINING_PHOTOS, 1280), torch.zeros(TRAINING_PHOTOS, dtype=torch.long))
     images = ImageFolder(photos, timm.data.create_transform(**timm.data.resolve_model_data_config(network)))

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from oodlo.method.losses import margin_entropy_loss
     from oodlo.method.metrics import ood_metrics
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BaseDetector",
     "Dataset",

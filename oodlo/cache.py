@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 Arrays = dict[str, np.ndarray]
 Chunks = Iterable[tuple[str, np.ndarray]]  # Consecutive arrays of one name are joined along their first axis.
 
-_DECODERS = ("pillow", "imagecodecs")
+_DECODERS = ("pillow", "pillow-heif", "imagecodecs")
 _NETWORKS = ("torch", "torchvision", "timm")
 # For each kind, the modules that make it, and the libraries that have a say.
 _KINDS = {

@@ -50,6 +50,13 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def copy(path: Path, destination: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.copytree(path, destination, symlinks=True)
+    else:
+        shutil.copy2(path, destination, follow_symlinks=False)
+
+
 @contextmanager
 def staged_folder(path: Path) -> Iterator[Path]:
     """Yield a name for a folder, which takes the place of `path` once the block has ended well."""

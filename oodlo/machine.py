@@ -7,8 +7,12 @@ import logging
 import os
 import platform
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+
+from oodlo.files import write_text
 
 log = logging.getLogger(__name__)
 
@@ -79,6 +83,26 @@ def use_the_free_cores() -> None:
         message = "Other programs use %d of %d cores, so the number of threads is now %d. OMP_NUM_THREADS fixes it."
         log.info(message, taken, core_count(), threads)
         torch.set_num_threads(threads)
+
+
+@contextmanager
+def same_threads(folder: Path) -> Iterator[None]:
+    """The number of threads decides the rounding. So `folder` keeps the first attempt's, for any later attempt."""
+    import torch
+
+    path, before = folder / "threads", torch.get_num_threads()
+    try:
+        first = int(path.read_text())
+    except (FileNotFoundError, ValueError):
+        write_text(path, str(first := before))
+    if first > max(core_count(), before):
+        log.warning("This began with %d threads, and there are fewer cores now. Its rounding will differ.", first)
+        first = before
+    try:
+        torch.set_num_threads(first)
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def _seconds_of_others() -> float:

@@ -176,3 +176,14 @@ class Hoarder(Callback):
 def digits_with_other_test_images(root, unseen):
     dataset = digits(root, unseen)
     return replace(dataset, test=oodlo.ImageSet(255 - dataset.test.images, dataset.test.labels))
+
+
+class Pair(nn.Module):
+    def forward(self, logits):
+        return logits, logits
+
+
+def ending_in(channels, outputs, ending):
+    last = {"Softmax": nn.Softmax(1), "LogSoftmax": nn.LogSoftmax(1), "Sigmoid": nn.Sigmoid(), "tuple": Pair()}
+    linear = nn.Linear(64 * channels, 1000 if ending == "wide" else outputs)
+    return nn.Sequential(nn.Flatten(), linear, last.get(ending, nn.Identity()))

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from support import TINY, succeed
+from support import SABOTEUR, TINY, call, results_in, succeed
 
 from oodlo import machine as threads
 
@@ -53,3 +53,17 @@ def test_a_job_looks_at_the_cores_before_it_starts(monkeypatch, tmp_path):
     monkeypatch.setattr("oodlo.cli.main.watch_the_cores", lambda: (threads.watch_the_cores(), machine.work(0, 2)))
     assert "Other programs use 2 of 4 cores" in succeed("train", *TINY, "member=0").err
     assert machine.threads == 2
+
+
+def test_a_member_resumes_with_its_own_number_of_threads_and_results_state_it(monkeypatch):
+    monkeypatch.setattr(threads, "core_count", lambda: 2)
+    monkeypatch.setenv("SABOTAGE", "SIGTERM:7")
+    assert call("train", *TINY, SABOTEUR, "trunk.branch_depth=0").status == 143
+    monkeypatch.delenv("SABOTAGE")
+    try:
+        torch.set_num_threads(2)
+        assert "resumes" in succeed("run", *TINY, SABOTEUR, "trunk.branch_depth=0", "scoring.max_images=20").err
+    finally:
+        torch.set_num_threads(1)
+    results = results_in("runs")
+    assert (results["members"][0]["threads"], results["threads"]) == (1, 2)

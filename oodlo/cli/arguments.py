@@ -43,7 +43,7 @@ def parse_command(name: str, arguments: list[str]) -> Invocation:
     add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
     if command.sweeps:
         add("-m", "--multirun", action="store_true", help="sweep over lists and ranges of values")
-    if command.sweeps or name == "clean":
+    if command.sweeps or name in ("calibrate", "clean"):
         add("-n", "--dry-run", action="store_true", help="say what would be done, and change nothing")
     add("-r", "--run", action="store_true", help=argparse.SUPPRESS)  # Hydra's name for the default.
     add("-cd", "--config-dir", metavar="DIR", help="a folder with configs and modules of your own")

@@ -15,7 +15,6 @@ from oodlo.errors import OodloError
 from oodlo.files import atomic_write, expanded
 from oodlo.interruption import raise_if_interrupted
 from oodlo.machine import use_the_free_cores
-from oodlo.method.conformal import tpr_standard_deviation
 from oodlo.progress import progress
 
 log = logging.getLogger(__name__)
@@ -28,6 +27,8 @@ def settings_and_images(invocation: Invocation, command: str) -> tuple[Settings,
     if any(override_key(override).startswith("detector") for override in invocation.overrides):
         raise OodloError("A bundle is calibrated for one detector. Give detector settings to `oodlo export` instead.")
     settings = Composer(invocation).settings()
+    if settings.bundle and settings.undo and command == "calibrate":
+        return settings, Path()
     if settings.bundle is None or settings.images is None:
         raise OodloError(f"`oodlo {command}` needs bundle=DIR and images=PATH. Add them.")
     if not (images := expanded(settings.images)).exists():
@@ -87,16 +88,24 @@ def predict_command(invocation: Invocation) -> None:
 
 def calibrate_command(invocation: Invocation) -> None:
     settings, images = settings_and_images(invocation, "calibrate")
-
-    from oodlo.deploy.calibration import recalibrate
+    from oodlo.deploy.bundle import check_destination
+    from oodlo.deploy.calibration import recalibrate, undo_calibration
     from oodlo.deploy.inputs import image_batches, pixels_of
 
     scorer, root = open_scorer(settings), DataRoot(Path(), Path(), **dict(settings.files))
-    out, tpr = settings.out or scorer.bundle.folder, settings.tpr or scorer.bundle.manifest.tpr
-    batches = image_batches(images, scorer.preparation, settings.scoring.batch_size, root)
-    count, before = recalibrate(scorer, (pixels_of(batch) for batch, _ in batches), out, tpr)
-    print(
-        f"Bundle: {out}\nIt accepted {100 * before:.1f}% of these {count} pictures. Calibrated on them, it should "
-        f"accept {100 * tpr:g} ± {100 * tpr_standard_deviation(tpr, count):.1f}% of pictures like them "
-        "(one standard deviation)."
+    if settings.undo:
+        if not invocation.dry_run:
+            undo_calibration(scorer.bundle)
+            print(f"{settings.bundle} has its previous calibration again. The same command undoes that.")
+        return
+    check_destination(out := settings.out or scorer.bundle.folder)
+    batches = (
+        pixels_of(batch) for batch, _ in image_batches(images, scorer.preparation, settings.scoring.batch_size, root)
     )
+    recalibration = recalibrate(scorer, batches, settings.tpr or scorer.bundle.manifest.tpr)
+    print(recalibration.changes())
+    if (doubt := recalibration.doubt()) and not settings.force:
+        raise OodloError(f"Nothing was changed. {doubt}, or add force=true if they are right.")
+    if not invocation.dry_run:
+        recalibration.write(out)
+        print(f"Bundle: {out}\nTo bring the last calibration back: oodlo calibrate bundle={out} undo=true")

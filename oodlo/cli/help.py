@@ -82,9 +82,11 @@ keys:
   images   pictures of the known classes, like those that it will meet. They need no labels.
   tpr      the share of them to accept (default: the bundle's)
   out      where to write the new bundle (default: in its place)
+  force    true to go on where the pictures seem unfit, as when many of them are flagged
+  undo     true to bring back the calibration before the last
 
 example:
-  oodlo calibrate bundle=bundle images=this_weeks_photos
+  oodlo calibrate bundle=bundle images=this_weeks_photos --dry-run    shows what would change
 """,
     ),
     "report": Command(
@@ -135,6 +137,7 @@ main keys (--cfg prints all of them):
                on features: cosine, unit_mahalanobis, neighbours, typicality; and sum, auto
                from pytorch-ood: energy, max_logit, mahalanobis, knn, vim, fdbd, react, ...
   preset       pretrained: heads on a frozen backbone, for your own photos
+               scratch: one network without outside weights, trained long
                recommended: K heads on a shared trunk, trained longer, with the hybrid detector
   experiment   cifar10_cpu, main_table, ablation_splits, paper, ...; add size=cpu on a CPU
   ood.test     a list of OOD sets, such as [svhn,uniform]

@@ -3,15 +3,41 @@
 from contextlib import suppress
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from oodlo.config.settings import Settings
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
 from oodlo.runs.ensemble import EnsemblePlan, plan_as_read, recipe_identity
 from oodlo.runs.loading import SetLoader
-from oodlo.runs.store import EnsembleFolder, ensemble_folders
+from oodlo.runs.store import EnsembleFolder, EvaluationFolder, ensemble_folders
 
 
-def with_released_reading(settings: Settings, loader: SetLoader) -> Settings:
+def as_released(settings: Settings, loader: SetLoader) -> Settings:
+    return _with_released_reading(_with_released_backbone(settings, loader), loader)
+
+
+def _with_released_backbone(settings: Settings, loader: SetLoader) -> Settings:
+    """The settings, with `model.as_released` if only that finds an ensemble that release b2635da has trained."""
+    if settings.model.options.get("as_released", False) is not None:
+        return settings
+    released = settings.model_copy(update={"model": settings.model.model_copy(update={"as_released": True})})
+    with suppress(OodloError):
+        now, then = loader.pretraining(settings), loader.pretraining(released)
+        if now and then and (now.inputs, now.options) == (then.inputs, then.options):
+            return settings
+    with suppress(OodloError):
+        stored = [each for each in ensemble_folders(settings.paths.runs) if "undo" not in each.record()["config"]]
+        if stored and (found := plan_as_read(released, loader).folder) in stored:
+            loader.warn_once(
+                f"{found.path.name} was trained by an earlier release, so its backbone keeps the size, the crop and "
+                "the normalisation that it had then. To train anew, add model.as_released=false."
+            )
+            return released
+    return settings
+
+
+def _with_released_reading(settings: Settings, loader: SetLoader) -> Settings:
     """The settings, with `files.as_released` if the first release has trained what they ask for."""
     is_folder = settings.data.target == "oodlo.data.folder"
     if settings.files.as_released is not None or (settings.data.target.startswith("oodlo.") and not is_folder):
@@ -46,3 +72,10 @@ def released_fold(ensemble: EnsemblePlan, name: str) -> Path | None:
     then, now = ensemble.folder.record()["config"]["data"], ensemble.settings.data.options
     grouped_alike = all(then.get(key) == now.get(key) for key in ("group_by", "find_scenes"))
     return path if grouped_alike or name.startswith("forecast") else None
+
+
+def evaluation_settings(folder: EvaluationFolder) -> Settings | None:
+    """Up to release b2635da, evaluations that differed only in `tpr` or the like had one folder. Whose is it?"""
+    with suppress(OodloError, ValidationError, IndexError):
+        return Settings.model_validate((folder.results() or folder.requests()[0])["config"])
+    return None

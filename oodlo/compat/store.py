@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from oodlo.code_digests import source_digest, source_digests
+from oodlo.config.network import Pretraining
 
 _CACHE_ENTRY = re.compile(
     r"(features|logits)/[0-9a-f]{32}|data/archive-[0-9a-f]{16}(\.lock)?|report/[0-9a-f]{32}(-[a-z]+)?\.npz"
@@ -45,3 +46,15 @@ def drop_placeholders(_heads: object, state: dict[str, Any], prefix: str, *_: An
     """A hook for `load_state_dict`. In release b2635da, heads on cached features had a normalisation of 0 and 1."""
     for name in ("mean", "deviation"):
         state.pop(f"{prefix}{name}", None)
+
+
+def released_pretraining(found: Pretraining) -> Pretraining:
+    """Release b2635da always cropped, enlarged pictures for networks of a fixed size, and trusted the default tag."""
+    inputs = found.inputs.model_copy(update={"squash": False})
+    return found.model_copy(update={"inputs": inputs, "fixed_size": False, "is_named": True})
+
+
+def lost_activations(member: Mapping[str, Any]) -> bool:
+    """Whether a member of timm's may have met Lightning's own conversion of BatchNorm."""
+    of_timm = {"oodlo.networks.Timm", "oodlo.networks.EfficientNetLite0"} & member["own_code"].keys()
+    return bool(of_timm and member["format"] == 1 and member.get("devices", 1) > 1 and member["device"] == "cuda")

@@ -1,6 +1,9 @@
 """How an ensemble's classifiers are built, and what input their pretrained weights expect."""
 
-from typing import Annotated, Literal
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeInt, field_validator
 
@@ -55,7 +58,7 @@ class Architecture(TrunkSettings):
 class Inputs(Section):
     """A picture is scaled until `size` is the share `crop_fraction` of its shorter side, and cut to its centre.
 
-    `mean` and `deviation` are for RGB pixels in [0, 1].
+    With `squash`, each side is scaled so. `mean` and the standard `deviation` are for RGB pixels in [0, 1].
     """
 
     size: tuple[int, int]
@@ -63,3 +66,61 @@ class Inputs(Section):
     deviation: tuple[float, ...]
     interpolation: Interpolation
     crop_fraction: float
+    squash: bool = False
+
+
+class Provenance(Section):
+    """Where pretrained weights come from. A bundle holds them, and so comes under their licence."""
+
+    name: str = ""
+    licence: str | None = None
+    revision: str | None = None
+    sha256: str | None = None  # Of the tensors, or None where a backbone starts from random weights.
+
+    @property
+    def sentence(self) -> str:
+        revision = f" at revision {self.revision[:12]}" if self.revision else ""
+        non_commercial = re.search(r"(?i)\bnc\b|non-?commercial|research", self.licence or "")
+        warning = (
+            " Warning: that is for non-commercial use only, and a bundle holds the backbone." if non_commercial else ""
+        )
+        return f"Backbone: {self.name}{revision}. Its licence is {self.licence or 'not stated'}.{warning}"
+
+
+class Pretraining(Provenance):
+    """All that a plan must know of a backbone.
+
+    Attributes:
+        options: further arguments of its constructor.
+        fixed_size: whether the network takes one size only, and so must be built for another.
+        is_named: whether `inputs` are those of weights that the user has named, and not only the library's default.
+        tags_agree: whether all published weights of the architecture have one normalisation.
+    """
+
+    inputs: Inputs
+    options: dict[str, Any] = Field(default_factory=dict)
+    fixed_size: bool = False
+    is_named: bool = False
+    tags_agree: bool = True
+
+    @property
+    def provenance(self) -> Provenance:
+        """A bundle holds no path."""
+        fields = self.plain(include=set(Provenance.model_fields))
+        return Provenance(**fields | {"name": Path(self.name).name if Path(self.name).is_absolute() else self.name})
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return {"inputs": self.inputs.plain(exclude_defaults=True), "sha256": self.sha256}
+
+
+def timm_inputs(config: Mapping[str, Any]) -> Inputs:
+    """From one of timm's `pretrained_cfg`."""
+    return Inputs(
+        size=config["input_size"][1:],
+        mean=config["mean"],
+        deviation=config["std"],
+        interpolation=config["interpolation"],
+        crop_fraction=min(config["crop_pct"], 1),
+        squash=config.get("crop_mode") == "squash",
+    )

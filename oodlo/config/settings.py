@@ -25,6 +25,7 @@ from oodlo.config.network import TrunkSettings
 from oodlo.config.sections import Component, Folder, Name, Section
 from oodlo.config.trainer import Precision, TrainerSettings
 
+DEFAULT_TPR = 0.95
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 ClassLists = list[list[int | str]]
 _AS_LIST = BeforeValidator(lambda value: value if value is None or isinstance(value, list) else [value])
@@ -100,7 +101,8 @@ class CheckpointSettings(Section):
     path: Annotated[Annotated[list[Folder], Field(min_length=1)] | None, _AS_LIST] = None
     mean: Annotated[list[float] | None, _AS_LIST] = None
     deviation: Annotated[list[PositiveFloat] | None, _AS_LIST] = None
-    classes: list[int | str] | None = None
+    classes: list[int | str] | Literal["alphabetical"] | None = None
+    weights: str | None = None
     name: Name | None = None
 
     @model_validator(mode="after")
@@ -236,6 +238,8 @@ class Settings(Section):
     allow: list[str]
     page: Folder | None = None
     examples: Folder | None = None
+    force: bool = False
+    undo: bool = False
     format: Literal["bundle", "onnx"] = "bundle"
     objective: Literal["auroc", "aupr_in", "aupr_out", "fpr_at_95_tpr", "detection_error"] = "auroc"
 
@@ -320,7 +324,7 @@ class Settings(Section):
     @property
     def rate(self) -> float:
         """The share of in-distribution images that a threshold is set to accept."""
-        return self.tpr or 0.95
+        return self.tpr or DEFAULT_TPR
 
     def is_as_released(self, section: str) -> bool:
         """Whether a section that configs may leave out means what its absence does. It is then in no digest."""

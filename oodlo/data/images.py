@@ -31,6 +31,7 @@ class Preparation:
         levels: the values that are black and white in pictures of more than 8 bits.
         fourth_band: whether that band is a measurement, and not transparency.
         as_openood: scale and cut in whole pixels, as every preparation but the default one does.
+        squash: scale each side on its own, whatever that does to the picture's proportions.
     """
 
     shape: Shape
@@ -40,6 +41,7 @@ class Preparation:
     levels: tuple[float, float] | None = None
     fourth_band: bool = False
     as_openood: bool = False
+    squash: bool = False
 
     @property
     def changes(self) -> dict[str, Any]:

@@ -2,8 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
-from itertools import chain
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from oodlo import detectors, networks
 from oodlo.compat.store import detector_file
 from oodlo.config.components import targets_in
 from oodlo.config.detector import DetectorSettings
-from oodlo.config.network import Architecture
+from oodlo.config.network import Architecture, Provenance
 from oodlo.data.augmentation import to_float
 from oodlo.data.images import Preparation, Shape
 from oodlo.detectors.building import build_detector
@@ -29,15 +29,16 @@ from oodlo.ensemble.compute import choose_compute, has_native_bfloat16
 from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
 from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import json_digest, read_json, staged_folder, write_bytes, write_json
+from oodlo.files import copy, json_digest, read_json, staged_folder, write_bytes, write_json
 
-FORMAT = 2
+FORMAT = 3
+PREVIOUS = "previous"  # A folder with the files that the last `oodlo calibrate` has replaced.
 ONNX_FILE = "detector.onnx"
-_MANIFEST = "bundle.json"
-_CALIBRATION = "calibration.safetensors"
-_DETECTOR = "detector.safetensors"
+MANIFEST = "bundle.json"
+CALIBRATION = "calibration.safetensors"
+DETECTOR = "detector.safetensors"
 _OUR_FILES = re.compile(
-    r"bundle\.json|detector\.onnx|(calibration|detector|features|member-\d+)\.safetensors|\.DS_Store"
+    r"previous|bundle\.json|detector\.onnx|(calibration|detector|features|member-\d+)\.safetensors|\.DS_Store"
 )
 _BUILT_IN = frozenset(f"{package.__name__}.{name}" for package in (networks, detectors) for name in package.__all__)
 _PYTORCH_OOD = re.compile(r"pytorch_ood\.detector\.[A-Za-z]+")
@@ -54,6 +55,7 @@ class Manifest(Architecture):
     precision: str
     tpr: float
     ensemble: str
+    backbone: Provenance | None = None
     versions: dict[str, str]
 
     @property
@@ -67,8 +69,13 @@ class Manifest(Architecture):
 
 
 def check_destination(folder: Path) -> None:
-    if folder.exists() and not (folder.is_dir() and all(_OUR_FILES.fullmatch(path.name) for path in folder.iterdir())):
+    if folder.exists() and not (folder / MANIFEST).is_file() and (folder.is_file() or _other_files(folder)):
         raise OodloError(f"{folder} exists and is not a bundle, so it will not be replaced. Choose another `out`.")
+
+
+def _other_files(folder: Path) -> list[Path]:
+    """Such as a README. They stay when a bundle is written again."""
+    return [path for path in folder.glob("*") if not _OUR_FILES.fullmatch(path.name)]
 
 
 def marks_of(digests: np.ndarray) -> np.ndarray:
@@ -76,47 +83,39 @@ def marks_of(digests: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(digests, "S16").view(np.uint64)[::2].copy()
 
 
-def write_bundle(
-    folder: Path,
-    manifest: Manifest,
-    weights: Iterable[bytes],
-    calibration: Mapping[str, np.ndarray],
-    trained_on: np.ndarray,
-    state: Mapping[str, Tensor],
-    finish: Callable[[Path], None] | None = None,
-) -> None:
-    """Write it beside `folder`, and only then put it in the place of an earlier bundle.
+def calibration_file(
+    scores: Mapping[str, np.ndarray], precision: str, training: Mapping[str, np.ndarray]
+) -> tuple[str, bytes]:
+    """`scores` are the held-out images' in each precision, and `training` recognises the training images."""
+    named = {"scores" if name == precision else name: np.sort(each) for name, each in scores.items()}
+    return CALIBRATION, safetensors.numpy.save(named | dict(training))
 
-    Args:
-        calibration: the held-out images' scores in the manifest's precision, and in any other, by its name.
-        finish: may add to the whole bundle, or refuse it, before it takes its place.
-    """
-    folder = folder.resolve()
-    check_destination(folder)
-    scores = {"scores" if name == manifest.precision else name: np.sort(each) for name, each in calibration.items()}
-    files = chain(
-        ((_member_file(index), member) for index, member in enumerate(weights)),
-        [(_CALIBRATION, safetensors.numpy.save(scores | {"trained_on": np.sort(trained_on)}))],
-        [(_DETECTOR, safetensors.torch.save(dict(state)))] if state else [],
-    )
+
+@contextmanager
+def writing_bundle(
+    folder: Path, manifest: Manifest, files: Iterable[tuple[str, bytes]], version: int = FORMAT
+) -> Iterator[Path]:
+    """Write it beside `folder`. The block may add to it or refuse it, and only then does it take `folder`'s place."""
+    check_destination(folder := folder.resolve())
     with staged_folder(folder) as staging:
         checksums = {}
         for name, content in files:
             write_bytes(staging / name, content)
             checksums[name] = hashlib.sha256(content).hexdigest()
-        record = {"format": FORMAT, **manifest.plain(), "files": checksums}
-        write_json(staging / _MANIFEST, record | {"sha256": json_digest(record)})
-        if finish:
-            finish(staging)
+        record = {"format": version, **manifest.plain(), "files": checksums}
+        write_json(staging / MANIFEST, record | {"sha256": json_digest(record)})
+        yield staging
+        for path in _other_files(folder):
+            copy(path, staging / path.name)
 
 
 class Bundle:
     """A bundle that is whole, of a format we know, and names no code that the caller has not allowed."""
 
     def __init__(self, folder: Path, allow: Collection[str]) -> None:
-        self.folder, self.allow, path = folder, list(allow), folder / _MANIFEST
+        self.folder, self.allow, path = folder, list(allow), folder / MANIFEST
         if not path.is_file():
-            raise OodloError(f"{folder} is not a bundle: it has no {_MANIFEST}. Make one with `oodlo export`.")
+            raise OodloError(f"{folder} is not a bundle: it has no {MANIFEST}. Make one with `oodlo export`.")
         content = read_json(path, FORMAT)
         if content.pop("sha256", None) != json_digest(content):
             # An edited detector would no longer fit its calibration.
@@ -126,7 +125,7 @@ class Bundle:
             self.manifest = Manifest.model_validate({key: value for key, value in content.items() if key != "format"})
         except ValidationError as error:
             raise _damaged(path, f"{error.errors()[0]['loc']} is not valid") from error
-        self._state_file = detector_file(content["format"])
+        self.format = content["format"]
         named = set(targets_in(self.manifest.plain())) - _BUILT_IN - set(allow)
         if foreign := sorted(name for name in named if not _PYTORCH_OOD.fullmatch(name)):
             raise OodloError(
@@ -136,7 +135,7 @@ class Bundle:
 
     def classifiers(self) -> list[Classifier]:
         return [
-            restore_classifier(self.manifest, heads, safetensors.torch.load(self._checked(_member_file(index))))
+            restore_classifier(self.manifest, heads, safetensors.torch.load(self._checked(member_file(index))))
             for index, heads in enumerate(self.manifest.members)
         ]
 
@@ -147,24 +146,20 @@ class Bundle:
 
     def calibration(self, precision: str) -> np.ndarray:
         """Rounding moves the scores a little, so those of the same precision are used if there are any."""
-        stored = safetensors.numpy.load(self._checked(_CALIBRATION))
+        stored = safetensors.numpy.load(self._checked(CALIBRATION))
         return stored.get(precision, stored["scores"])
 
-    def training_marks(self) -> np.ndarray:
-        """The `marks_of` the training images. Format 1 has none."""
-        return safetensors.numpy.load(self._checked(_CALIBRATION)).get("trained_on", np.empty(0, np.uint64))
+    def training_images(self) -> dict[str, np.ndarray]:
+        """Their `marks_of` as `trained_on` since format 2, and their `patterns` and `radii` since format 3."""
+        stored = safetensors.numpy.load(self._checked(CALIBRATION))
+        return {name: stored[name] for name in ("trained_on", "patterns", "radii") if name in stored}
 
-    def write_recalibrated(
-        self, folder: Path, calibration: np.ndarray, tpr: float, precision: str, finish: Callable[[Path], None] | None
-    ) -> None:
-        weights = (self._checked(_member_file(index)) for index in range(len(self.manifest.members)))
-        manifest = self.manifest.model_copy(update={"tpr": tpr, "precision": precision})
-        write_bundle(
-            folder, manifest, weights, {precision: calibration}, self.training_marks(), self._detector_state(), finish
-        )
+    def uncalibrated_files(self) -> Iterator[tuple[str, bytes]]:
+        return ((name, self._checked(name)) for name in self._checksums if name != CALIBRATION)
 
     def _detector_state(self) -> dict[str, Tensor]:
-        return safetensors.torch.load(self._checked(self._state_file)) if self._state_file in self._checksums else {}
+        name = detector_file(self.format)
+        return safetensors.torch.load(self._checked(name)) if name in self._checksums else {}
 
     def _checked(self, name: str) -> bytes:
         path = self.folder / name
@@ -198,7 +193,7 @@ class Scorer:
         return scores.numpy(), votes.numpy()
 
 
-def _member_file(index: int) -> str:
+def member_file(index: int) -> str:
     return f"member-{index}.safetensors"
 
 

@@ -1,44 +1,154 @@
-"""Set a bundle's threshold again, on new in-distribution images."""
+"""Set a bundle's threshold again, on new in-distribution images, or bring the last one back."""
 
 import logging
 from collections.abc import Iterable
-from functools import partial
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
+from oodlo.data.files import near_duplicates
 from oodlo.data.images import ImageSet
-from oodlo.deploy.bundle import ONNX_FILE, Scorer, check_destination, marks_of
+from oodlo.data.splits import effective_count
+from oodlo.deploy.bundle import (
+    CALIBRATION,
+    MANIFEST,
+    ONNX_FILE,
+    PREVIOUS,
+    Bundle,
+    Scorer,
+    calibration_file,
+    marks_of,
+    writing_bundle,
+)
 from oodlo.deploy.onnx_file import CHECKED_IMAGES, add_onnx, check_exportable
 from oodlo.errors import OodloError
-from oodlo.method.conformal import check_rate, is_ood, p_values
+from oodlo.files import copy, remove, staged_folder
+from oodlo.method import conformal
 
 log = logging.getLogger(__name__)
 
+_CALIBRATED_FILES = (MANIFEST, CALIBRATION, ONNX_FILE)
+_LEAST_EXCESS = 0.05  # Of flagged pictures, to suspect OOD ones among them.
+_MOST_LOSS = 0.25  # Of the earlier calibration images, which the new threshold may reject beyond 1 − tpr.
 
-def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], out: Path, tpr: float) -> tuple[int, float]:
-    """Returns the number of images that were used, and the share of them that the bundle accepted before."""
-    check_destination(out)
-    bundle, found = scorer.bundle, []
-    if has_onnx := (bundle.folder / ONNX_FILE).exists():  # It holds the threshold too, so it is written again.
-        check_exportable(bundle.manifest.detector)
-        scorer = Scorer(bundle, scorer.compute.device, "32-true")
-    examples: list[np.ndarray] = []
-    for pixels in batches:
-        found.append((scorer.scores_and_votes(pixels)[0], marks_of(ImageSet(pixels).row_digests)))
-        examples += list(pixels[: CHECKED_IMAGES - len(examples)])
-    scores, marks = map(np.concatenate, zip(*found, strict=True))
-    flagged = is_ood(p_values(scores, scorer.calibration), bundle.manifest.tpr)
-    trained = np.isin(marks, bundle.training_marks())
-    if trained.all():
-        raise OodloError("The bundle was trained on all the pictures. Give it new ones.")
-    if trained.any():
-        log.warning(
-            "%d of the pictures were trained on, and would make the threshold too strict. They are not used.",
-            trained.sum(),
+
+@dataclass(frozen=True)
+class Recalibration:
+    """New pictures' `scores` in each precision. They are worth `independent` pictures. `examples` are some of them."""
+
+    scorer: Scorer
+    scores: dict[str, np.ndarray]
+    independent: float
+    examples: np.ndarray
+    tpr: float
+
+    @property
+    def new(self) -> np.ndarray:
+        return np.sort(self.scores[self.scorer.compute.precision])
+
+    def changes(self) -> str:
+        old, new, old_tpr = self.scorer.calibration, self.new, self.scorer.bundle.manifest.tpr
+        spread = 100 * conformal.tpr_standard_deviation(self.tpr, self.independent)
+        return (
+            f"The threshold moves from {_threshold(old, old_tpr):.6g} to {_threshold(new, self.tpr):.6g}.\n"
+            f"Of these {len(new)} pictures, the bundle accepted {_accepted(new, old, old_tpr):.1%}. Calibrated on "
+            f"them, it should accept {100 * self.tpr:g} ± {spread:.1f}% of pictures like them (one standard "
+            "deviation).\n"
+            f"Of the {len(old)} pictures of its last calibration, it would accept {_accepted(old, new, self.tpr):.1%}."
         )
-    rows = np.flatnonzero(~trained)[np.unique(marks[~trained], return_index=True)[1]]  # A copy says nothing new.
-    check_rate(tpr, len(rows), remedy="give more pictures")
-    finish = partial(add_onnx, images=np.stack(examples), allow=bundle.allow) if has_onnx else None
-    bundle.write_recalibrated(out, scores[rows], tpr, scorer.compute.precision, finish)
-    return len(rows), 1 - float(flagged[rows].mean())
+
+    def doubt(self) -> str | None:
+        """Why the pictures seem unfit, if they do. Pictures that have drifted all score a little lower."""
+        old, new, tpr = self.scorer.calibration, self.new, self.scorer.bundle.manifest.tpr
+        p_values = conformal.p_values(new, old)
+        flagged = conformal.is_ood(p_values, tpr)
+        excess, margin = conformal.excess_flagged(int(flagged.sum()), len(new), tpr, len(old))
+        if excess > max(margin, _LEAST_EXCESS) and (excess > 0.5 or np.median(p_values[~flagged]) > 0.4):
+            return (
+                f"The bundle flags {flagged.mean():.0%} of the pictures, so some may be of unknown classes. It would "
+                "then accept such OOD images from now on. Look through them with `oodlo predict`"
+            )
+        if _accepted(old, new, self.tpr) < self.tpr - _MOST_LOSS:
+            return (
+                "The pictures score far higher than new ones do. They may be near-duplicates of the training pictures, "
+                "or all of one easy kind. Give pictures as varied as those to come"
+            )
+        return None
+
+    def write(self, out: Path) -> None:
+        bundle, precision = self.scorer.bundle, self.scorer.compute.precision
+        manifest = bundle.manifest.model_copy(update={"tpr": self.tpr, "precision": precision})
+        files = chain(bundle.uncalibrated_files(), [calibration_file(self.scores, precision, bundle.training_images())])
+        with writing_bundle(out, manifest, files, bundle.format) as staging:
+            _copy_calibration(bundle.folder, staging / PREVIOUS)
+            if (bundle.folder / ONNX_FILE).exists():  # It holds the threshold too.
+                add_onnx(staging, self.examples, bundle.allow)
+
+
+def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], tpr: float) -> Recalibration:
+    """Score new pictures, less those that the bundle was trained on. Nothing is written."""
+    bundle, scorers = scorer.bundle, {scorer.compute.precision: scorer}
+    if "32-true" not in scorers:  # For hardware that lacks 16 bits, and for ONNX.
+        scorers["32-true"] = Scorer(bundle, scorer.compute.device, "32-true")
+    if (bundle.folder / ONNX_FILE).exists():
+        check_exportable(bundle.manifest.detector)
+        scorer = scorers["32-true"]
+    found, examples = [], list[np.ndarray]()
+    for pixels in batches:
+        scores, votes = zip(*(each.scores_and_votes(pixels) for each in scorers.values()), strict=True)
+        marks = marks_of(ImageSet(pixels).row_digests)
+        found.append((np.stack(scores, axis=1), votes[0].argmax(axis=1), marks, *near_duplicates.signatures_of(pixels)))
+        examples += list(pixels[: CHECKED_IMAGES - len(examples)])
+    all_scores, classes, marks, patterns, palettes = map(np.concatenate, zip(*found, strict=True))
+    rows = _new_rows(bundle, marks, patterns)
+    conformal.check_rate(tpr, len(rows), remedy="give more pictures")
+    classes = np.unique(classes[rows], return_inverse=True)[1]
+    groups = near_duplicates.joined(
+        near_duplicates.duplicate_groups(patterns[rows], marks[rows], classes),
+        near_duplicates.scene_groups(palettes[rows], classes),
+    )
+    by_precision = dict(zip(scorers, all_scores[rows].T, strict=True))
+    return Recalibration(scorer, by_precision, effective_count(groups), np.stack(examples), tpr)
+
+
+def undo_calibration(bundle: Bundle) -> None:
+    """The last two calibrations change places."""
+    if not (bundle.folder / PREVIOUS / MANIFEST).is_file():
+        raise OodloError(f"{bundle.folder} has not been calibrated since its export, so there is nothing to undo.")
+    with staged_folder(bundle.folder.resolve()) as staging:
+        copy(bundle.folder.resolve(), staging)
+        _copy_calibration(bundle.folder / PREVIOUS, staging)
+        _copy_calibration(bundle.folder, staging / PREVIOUS)
+        Bundle(staging, bundle.allow).calibration("32-true")  # This refuses damaged files.
+
+
+def _new_rows(bundle: Bundle, marks: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+    training = bundle.training_images()
+    trained = np.isin(marks, training.get("trained_on", []))
+    if "patterns" in training:
+        trained |= near_duplicates.are_near_duplicates(patterns, training["patterns"], training["radii"])
+    if trained.all():
+        raise OodloError("The bundle was trained on all the pictures, or on near-duplicates of them. Give it new ones.")
+    if trained.any():
+        message = "%d of the pictures were trained on, or are near-duplicates of such pictures. They are not used."
+        log.warning(message, trained.sum())
+    return np.flatnonzero(~trained)[np.unique(marks[~trained], return_index=True)[1]]  # A copy says nothing new.
+
+
+def _copy_calibration(folder: Path, destination: Path) -> None:
+    destination.mkdir(exist_ok=True)
+    for name in _CALIBRATED_FILES:
+        remove(destination / name)
+        if (folder / name).exists():
+            copy(folder / name, destination / name)
+
+
+def _accepted(scores: np.ndarray, calibration: np.ndarray, tpr: float) -> float:
+    return 1 - float(conformal.is_ood(conformal.p_values(scores, calibration), tpr).mean())
+
+
+def _threshold(calibration: np.ndarray, tpr: float) -> float:
+    """The lowest score that is accepted."""
+    return float(calibration[max(int(conformal.threshold(tpr) * (len(calibration) + 1)) - 1, 0)])

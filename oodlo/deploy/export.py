@@ -1,7 +1,7 @@
 """From a finished ensemble to a calibrated bundle."""
 
 import logging
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +11,26 @@ from torch import Tensor
 
 from oodlo.config.components import targets_in
 from oodlo.config.detector import DetectorSettings
+from oodlo.data.files.near_duplicates import duplicate_radii, signatures_of
 from oodlo.data.images import sample
-from oodlo.deploy.bundle import Manifest, check_destination, marks_of, write_bundle
+from oodlo.deploy.bundle import (
+    DETECTOR,
+    Manifest,
+    calibration_file,
+    check_destination,
+    marks_of,
+    member_file,
+    writing_bundle,
+)
 from oodlo.deploy.onnx_file import CHECKED_IMAGES, add_onnx, check_exportable
 from oodlo.detectors.building import build_detector
 from oodlo.errors import OodloError
 from oodlo.evaluation.cache import OutputCache, shards_of
-from oodlo.evaluation.calibration import Calibrator, acceptance, calibration_count
+from oodlo.evaluation.calibration import Calibrator, acceptance
 from oodlo.evaluation.fitting import fit_detector, held_out_shards, scores_on
 from oodlo.method.conformal import check_rate
 from oodlo.runs.ensemble import EnsemblePlan, versions
+from oodlo.runs.folds import calibration_count
 
 log = logging.getLogger(__name__)
 
@@ -63,19 +73,31 @@ def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
         precision=cache.compute.precision,
         tpr=tpr,
         ensemble=ensemble.folder.path.name,
+        backbone=ensemble.pretraining and ensemble.pretraining.provenance,
         versions=versions(),
-    )
-    weights = (
-        safetensors.torch.save(ensemble.folder.member(index).weights()) for index in range(settings.member_count)
     )
     test = ensemble.dataset.test.at_most(settings.scoring.max_images)
     found = acceptance(ensemble, calibration, {"id": scores_on(detector, cache, shards_of(test))}, test.targets)
-    train, checked = ensemble.dataset.train, ensemble.split[1][sample(len(ensemble.split[1]), CHECKED_IMAGES)]
-    own_code = list(targets_in(manifest.plain()))
-    finish = partial(add_onnx, images=np.array(train.images[checked]), allow=own_code) if as_onnx else None
-    write_bundle(folder, manifest, weights, scores, marks_of(train.row_digests[ensemble.split[0]]), state, finish)
+    with writing_bundle(folder, manifest, _files(ensemble, scores, manifest.precision, state)) as staging:
+        if as_onnx:
+            checked = ensemble.split[1][sample(len(ensemble.split[1]), CHECKED_IMAGES)]
+            add_onnx(staging, np.array(ensemble.dataset.train.images[checked]), list(targets_in(manifest.plain())))
     assert found
     return found
+
+
+def _files(
+    ensemble: EnsemblePlan, scores: dict[str, np.ndarray], precision: str, state: dict[str, Tensor]
+) -> Iterator[tuple[str, bytes]]:
+    for index in range(ensemble.settings.member_count):
+        yield member_file(index), safetensors.torch.save(ensemble.folder.member(index).weights())
+    if state:
+        yield DETECTOR, safetensors.torch.save(state)
+    train, rows = ensemble.dataset.train, ensemble.split[0]
+    patterns = signatures_of(train.images[row] for row in rows)[0]
+    radii = duplicate_radii(patterns, train.targets[rows]).astype(np.float32)
+    training = {"trained_on": np.sort(marks_of(train.row_digests[rows])), "patterns": patterns, "radii": radii}
+    yield calibration_file(scores, precision, training)
 
 
 def _check_state(settings: DetectorSettings, state: dict[str, Tensor], cache: OutputCache, scores: np.ndarray) -> None:

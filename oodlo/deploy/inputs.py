@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 
 from oodlo.data.files.decoding import Decoded, decode_stream, unreadable_error
-from oodlo.data.files.pictures import READ_ERRORS, kept_share, prepared
+from oodlo.data.files.pictures import READ_ERRORS, kept_share, prepared_from_pillow
 from oodlo.data.files.sources import FILE_SUFFIXES, Faults, open_source
 from oodlo.data.files.walk import find_pictures
 from oodlo.data.images import Preparation
@@ -66,7 +66,7 @@ def _stream(images: Any, preparation: Preparation, root: DataRoot) -> Iterator[D
     if isinstance(images, str | os.PathLike | Image.Image):
         images = [images]
     elif isinstance(images, np.ndarray | torch.Tensor) and not _holds_paths(images):
-        _check_batch(images, preparation)
+        images = _as_batch(images, preparation)
     elif not isinstance(images, Iterable):
         raise OodloError(f"predict takes paths, PIL images or uint8 (N, H, W, C) arrays, not {type(images).__name__}.")
     for is_picture_path, items in groupby(enumerate(images), lambda item: _is_picture_path(item[1])):
@@ -84,15 +84,24 @@ def _holds_paths(images: np.ndarray | torch.Tensor) -> bool:
     return isinstance(images, np.ndarray) and images.dtype.kind in "OU"
 
 
-def _check_batch(images: np.ndarray | torch.Tensor, preparation: Preparation) -> None:
+def _as_batch(images: np.ndarray | torch.Tensor, preparation: Preparation) -> Any:
     colours = (1, 3, 4, preparation.shape.channels)
+    if images.ndim == 4 and images.shape[-1] in colours:
+        return images
     # (H, W, 3) is one RGB image far more often than H grey images three pixels wide.
-    fits = images.shape[-1] in colours if images.ndim == 4 else images.ndim == 3 and images.shape[-1] not in colours
-    if not fits:
-        raise OodloError(
-            f"predict takes an array as (N, H, W, C), not {tuple(images.shape)}. "
-            "Move the channels last, and put a single image in a list."
-        )
+    if images.ndim == 3 and images.shape[-1] not in colours:
+        if len(images) not in (3, 4):
+            return images
+        if preparation.shape.channels == 1:
+            message = "%s is read as grey images. If it is one image with its channels first, put it in a list."
+            log.warning(message, tuple(images.shape))
+            return images
+        if len(images) == 3 and isinstance(images, torch.Tensor):  # As torchvision reads a picture.
+            return [images]
+    raise OodloError(
+        f"predict takes an array as (N, H, W, C), not {tuple(images.shape)}. "
+        "Move the channels last, and put a single image in a list."
+    )
 
 
 def _is_picture_path(item: object) -> bool:
@@ -116,7 +125,7 @@ def _in_memory(image: Any, name: str, preparation: Preparation) -> Decoded:
     if isinstance(image, Image.Image):
         name = str(getattr(image, "filename", "") or name)
         try:
-            pixels, kept = prepared(image, preparation)
+            pixels, kept = prepared_from_pillow(image, preparation)
             return Decoded(name, pixels, kept=kept)
         except READ_ERRORS as error:
             return Decoded(name, fault=str(error))
@@ -126,6 +135,9 @@ def _in_memory(image: Any, name: str, preparation: Preparation) -> Decoded:
             f"Image {name} is {pixels.dtype} {pixels.shape}, and predict takes uint8 (H, W, C). "
             "Convert floats in [0, 1] with (255 * images).round().astype('uint8')."
         )
+    colours = (1, 3, 4, preparation.shape.channels)
+    if pixels.ndim == 3 and pixels.shape[0] in colours and pixels.shape[2] not in colours:
+        pixels = np.moveaxis(pixels, 0, 2)
     # A copy, because a generator may hand out one buffer again and again.
     return Decoded(
         name,

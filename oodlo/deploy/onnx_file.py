@@ -1,6 +1,5 @@
 """A bundle as one ONNX file. It is a trace of the code that `predict` runs, and is checked against it."""
 
-import io
 import json
 import warnings
 from importlib.util import find_spec
@@ -25,15 +24,15 @@ from oodlo.method.perturbation import Perturbation
 
 FORMAT = 1
 CHECKED_IMAGES = 500
-_OPSET = 17
+_OPSET = 18
 _OUTPUTS = ["score", "label", "p_value"]
 _TOLERANCE = 0.01  # Of the calibration scores' deviation.
 _ALTERNATIVE = "Export detector=hybrid, neighbours or unit_mahalanobis, or leave format=onnx out."
 
 
 def check_exportable(detector: DetectorSettings) -> None:
-    if not (find_spec("onnx") and find_spec("onnxruntime")):
-        raise OodloError("format=onnx needs two packages. Install them with: pip install onnx onnxruntime")
+    if not (all(map(find_spec, ("onnx", "onnxruntime", "onnxscript")))):
+        raise OodloError('format=onnx needs three packages. Install them in the clone of oodlo: pip install ".[onnx]"')
     if any(isinstance(each, Perturbation) and each.epsilon for each in build_detector(detector).reads):
         raise OodloError(
             f"detector={detector.name} perturbs each image along a gradient, which an ONNX file cannot compute. "
@@ -46,12 +45,24 @@ class _Graph(nn.Module):
 
     def __init__(self, extractors: list[FeatureExtractor], detector: BaseDetector, calibration: np.ndarray) -> None:
         super().__init__()
+        self.classifiers = nn.ModuleList(extractor.classifier for extractor in extractors)
         self._extractors, self._detector, self._calibration = extractors, detector, torch.tensor(calibration)
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         scores, votes = judge(self._detector, read_outputs(self._extractors, to_float(images), self._detector.reads))
         lower = (self._calibration <= scores[:, None]).double().sum(dim=1)
         return scores, votes.argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)
+
+
+class _Logits(nn.Module):
+    """A network alone, to tell whose fault a failed export is."""
+
+    def __init__(self, extractor: FeatureExtractor) -> None:
+        super().__init__()
+        self.classifier = extractor.classifier
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.classifier(to_float(images))
 
 
 def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
@@ -61,29 +72,40 @@ def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
     bundle, cpu = Bundle(folder, allow), torch.device("cpu")
     scorer = Scorer(bundle, cpu, "32-true")
     extractors = [FeatureExtractor(each, scorer.compute, portable=True) for each in scorer.classifiers]
-    graph, buffer = _Graph(extractors, scorer.detector, scorer.calibration), io.BytesIO()
-    example = torch.from_numpy(np.random.RandomState(0).randint(256, size=(3, *images.shape[1:]), dtype=np.uint8))
     try:
-        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            torch.onnx.export(
-                graph,
-                (example,),
-                buffer,  # type: ignore[arg-type]
-                input_names=["images"],
-                output_names=_OUTPUTS,
-                dynamic_axes={name: {0: "N"} for name in ("images", *_OUTPUTS)},
-                opset_version=_OPSET,
-                dynamo=False,  # The newer exporter takes ten times as long, and cannot follow the extractors' hooks.
-            )
-        model = onnx.load_from_string(buffer.getvalue())
+        model = exported(_Graph(extractors, scorer.detector, scorer.calibration), images[:3], _OUTPUTS)
         onnx.helper.set_model_props(model, _metadata(bundle.manifest))
         content = model.SerializeToString()
         found = _run(content, images)
     except Exception as error:  # The exporter and the runtime have many errors of their own.
-        cause = str(error).strip().partition("\n")[0][:300]
-        raise OodloError(f"{_subject(bundle)} cannot be written as ONNX: {cause} {_ALTERNATIVE}") from error
+        cause = str(error.__cause__ or error).strip().partition("\n")[0][:300]
+        try:
+            exported(_Logits(extractors[0]), images[:3], ["logits"])
+        except Exception:
+            subject, remedy = f"model={bundle.manifest.model.name}", "Choose another, or leave format=onnx out."
+        else:
+            subject, remedy = f"detector={bundle.manifest.detector.name}", _ALTERNATIVE
+        raise OodloError(f"{subject} cannot be written as ONNX: {cause} {remedy}") from error
     _compare(found, scorer, images)
     write_bytes(folder / ONNX_FILE, content)
+
+
+def exported(graph: nn.Module, images: np.ndarray, outputs: list[str]) -> Any:
+    """The ONNX model of a module that takes any number of images like these."""
+    example = torch.from_numpy(np.resize(images, (3, *images.shape[1:])))
+    with torch.no_grad(), warnings.catch_warnings(action="ignore", category=FutureWarning):
+        program = torch.onnx.export(
+            graph.eval(),
+            (example,),
+            input_names=["images"],
+            output_names=outputs,
+            dynamic_shapes=({0: torch.export.Dim.DYNAMIC},),
+            opset_version=_OPSET,
+            dynamo=True,
+            verbose=False,
+        )
+    assert program is not None
+    return program.model_proto
 
 
 def _run(content: bytes, images: np.ndarray) -> list[np.ndarray]:
@@ -122,7 +144,10 @@ def _metadata(manifest: Manifest) -> dict[str, str]:
     resizing = {
         **preparation.shape._asdict(),
         **{name: getattr(preparation, name) for name in ("interpolation", "crop_fraction", "least_kept")},
-        **{name: getattr(preparation, name) for name in ("in_whole_pixels", "draft_side", "levels", "fourth_band")},
+        **{
+            name: getattr(preparation, name)
+            for name in ("in_whole_pixels", "draft_side", "levels", "fourth_band", "squash")
+        },
     }
     values: dict[str, Any] = {"format": FORMAT, "classes": manifest.classes, "tpr": manifest.tpr, "resizing": resizing}
     values |= {"threshold": conformal.threshold(manifest.tpr), "versions": manifest.versions}

@@ -1,11 +1,12 @@
 """A loaded bundle: images in, classes and OOD decisions out."""
 
+import logging
 import os
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +20,11 @@ from oodlo.ensemble.devices import choose_device
 from oodlo.errors import OodloError
 from oodlo.files import expanded
 from oodlo.method import conformal
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+_NOTABLE_EXCESS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +74,7 @@ class Predictor:
         self._voters = np.bincount(np.concatenate(manifest.kept))
 
     def predict(self, images: Any, **options: Any) -> Predictions:
-        """All that `stream` yields for the same arguments, joined."""
+        """All that `stream` yields for the same arguments, joined. Arrays are RGB. Any thread may call this."""
         batches = list(self.stream(images, **options))
         arrays = {
             field.name: np.concatenate([getattr(batch, field.name) for batch in batches])
@@ -92,7 +98,8 @@ class Predictor:
 
         Args:
             images: a picture file, a folder, an image list, an .npz file, a PIL image, a uint8
-                (N, H, W, C) array or tensor, or any iterable of such paths and single images.
+                (N, H, W, C) array or tensor, or any iterable of such paths and single images. A single
+                image may also be (C, H, W). Colours are in the order RGB, so reverse OpenCV's BGR.
             tpr: the share of in-distribution images to accept. By default, the bundle's.
             skip_unreadable: list unreadable images under `skipped`. Otherwise one error names them all.
             list_root: where the paths of an image list start, if not at its own folder.
@@ -104,15 +111,20 @@ class Predictor:
         root = DataRoot(Path(), Path(), skip_unreadable=skip_unreadable, array_layout=array_layout, encoding=encoding)
         root = replace(root, list_root=Path(list_root) if list_root else None)
         batches = image_batches(images, self._scorer.preparation, batch_size, root)
-        if not isinstance(images, str | os.PathLike):  # The caller's own iterator stays on the caller's thread.
-            yield from (self._judge(batch, rate, faults) for batch, faults in batches)
-            return
-        with ThreadPoolExecutor(1) as reading:
-            current = next(batches, None)
-            while current:
-                following = reading.submit(next, batches, None)  # The next files are decoded while the network runs.
-                yield self._judge(current[0], rate, current[1])
-                current = following.result()
+        if isinstance(images, str | os.PathLike):  # The caller's own iterator stays on the caller's thread.
+            batches = _read_ahead(batches)
+        count = flagged = 0
+        for batch, faults in batches:
+            predictions = self._judge(batch, rate, faults)
+            count, flagged = count + len(predictions), flagged + int(predictions.is_ood.sum())
+            yield predictions
+        excess, margin = conformal.excess_flagged(flagged, count, rate, len(self._scorer.calibration))
+        if excess > max(margin, _NOTABLE_EXCESS) and count >= conformal.images_needed(rate):
+            log.warning(
+                f"Warning: {flagged / count:.0%} of the {count} images are flagged, {100 * excess:.0f} points more "
+                f"than the {1 - rate:.0%} that the calibration allows for known ones. Either many are OOD, or the "
+                "pictures have drifted. If they are of the known classes, see `oodlo calibrate --help`."
+            )
 
     def _judge(self, batch: Sequence[Decoded], tpr: float, skipped: Sequence[tuple[str, str]]) -> Predictions:
         scores, votes = self._scorer.scores_and_votes(pixels_of(batch))
@@ -133,6 +145,16 @@ class Predictor:
 
 
 Detector = Predictor
+
+
+def _read_ahead(batches: Iterator[T]) -> Iterator[T]:
+    """The next files are decoded while the network runs."""
+    with ThreadPoolExecutor(1) as reading:
+        current = next(batches, None)
+        while current:
+            following = reading.submit(next, batches, None)
+            yield current
+            current = following.result()
 
 
 def load(

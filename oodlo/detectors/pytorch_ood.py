@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from pytorch_ood.api import FeatureMapsDetector, FeaturesDetector, LogitsDetector
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from oodlo.config.components import bind, locate
 from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, listed_states
@@ -19,7 +21,21 @@ from oodlo.method.chunks import in_chunks
 _KINDS = {LogitsDetector: "logits", FeaturesDetector: "features", FeatureMapsDetector: "feature_maps"}
 _FIT_IMAGES_FOR_MAPS = 2000  # A map can be a hundred times the size of its mean.
 _CHUNK = 100  # DICE holds images × classes × features at once.
+_PRECISION = "precision"  # A bundle without it was fitted and calibrated in float32, and must go on so.
 _STORABLE = (Tensor, bool, int, float)
+
+
+class _Float64(TorchFunctionMode):
+    """pytorch-ood casts to float32, in which the inverse of a nearly singular covariance is rounding noise.
+
+    Unlike torch's default dtype, a mode holds for one thread only.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.float:
+            return args[0].double()
+        defaults = {"dtype": torch.float64} if func in (torch.zeros, torch.ones, torch.empty, torch.eye) else {}
+        return func(*args, **defaults | (kwargs or {}))
 
 
 class PytorchOOD(BaseDetector):
@@ -49,6 +65,8 @@ class PytorchOOD(BaseDetector):
         else:
             self.reads = [] if self._kind == "logits" else [PENULTIMATE] if self._needs_layer else [FEATURES]
             self._fit_images = fit_images  # type: ignore[assignment]
+        # Feature maps are large, and their detectors only clip and prune them.
+        self._dtype = torch.float32 if self._kind == "feature_maps" else torch.float64
         self._new({"layer": torch.eye(2, 3)})  # So that a bad option shows before any training.
         self._detectors: list[Any] = []
         self._states: list[dict[str, Tensor]] = []
@@ -93,13 +111,19 @@ class PytorchOOD(BaseDetector):
 
     def _predict(self, detector: Any, padding: Tensor | None, inputs: Tensor) -> Tensor:
         predict = getattr(detector, f"predict_{self._kind}")
-        return (predict(inputs) if padding is None else predict(torch.cat([inputs, padding]))[: len(inputs)]).double()
+        with self._precision():
+            scores = predict((inputs if padding is None else torch.cat([inputs, padding])).to(self._dtype))
+        return scores[: inputs.shape[0]].double()
+
+    def _precision(self) -> AbstractContextManager[Any]:
+        return _Float64() if self._dtype == torch.float64 else nullcontext()
 
     def state(self) -> dict[str, Tensor]:
-        return joined_state(dict(enumerate(self._states)))
+        return joined_state(dict(enumerate(self._states))) | {_PRECISION: torch.zeros(1, dtype=self._dtype)}
 
     def load_state(self, state: Mapping[str, Tensor]) -> None:
-        self._states = listed_states(state)
+        self._dtype = state[_PRECISION].dtype if _PRECISION in state else torch.float32
+        self._states = listed_states({key: value for key, value in state.items() if key != _PRECISION})
         self._detectors = list(map(self._new, self._states))
         for detector, own in zip(self._detectors, self._states, strict=True):
             if "inputs" in own:
@@ -112,14 +136,15 @@ class PytorchOOD(BaseDetector):
     def _new(self, state: Mapping[str, Tensor]) -> Any:
         offered: dict[str, Any] = {}
         if "layer" in state:
-            layer = linear_layer(state["layer"])
+            layer = linear_layer(state["layer"].to(self._dtype))
             pooling = nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten(), layer)
             offered = {"head": pooling if self._kind == "feature_maps" else layer, "w": layer.weight, "b": layer.bias}
             offered["d"] = layer.in_features // 2  # The size of ViM's principal space.
         options = {name: value for name, value in self._options.items() if value is not None or name not in offered}
         create = bind(self._target, options, "detector", supplied=1, offered=offered)
         try:
-            return create(None)
+            with self._precision():
+                return create(None)
         except (ValueError, AssertionError, TypeError) as error:
             raise OodloError(f"{self._target} refuses the settings under 'detector': {error!r}.") from error
 
@@ -128,7 +153,8 @@ class PytorchOOD(BaseDetector):
         if (self._options.get("d") or 0) >= inputs.shape[1]:
             raise OodloError(f"detector.d must be less than the network's {inputs.shape[1]} features. Try half.")
         try:
-            getattr(detector, f"fit_{self._kind}")(inputs, labels)
+            with self._precision():
+                getattr(detector, f"fit_{self._kind}")(inputs.to(self._dtype), labels)
         except (ValueError, AssertionError, IndexError, KeyError, RuntimeError) as error:
             raise OodloError(
                 f"{self._target} cannot be fitted on {len(inputs)} images of {len(labels.unique())} classes: "

@@ -47,9 +47,10 @@ class Outputs:
         count: int,
         labels: Tensor | None = None,
     ) -> None:
+        self.networks = networks
         self.kept = [tuple(classes) for heads in networks for classes in heads]
         self.known = [tuple(sorted(set().union(*heads))) for heads in networks]
-        self.labels, self._fetch, self.count = labels, fetch, count
+        self.labels, self.fetch, self.count = labels, fetch, count
         self.memo: dict[Any, Any] = {}
 
     def __len__(self) -> int:
@@ -61,7 +62,7 @@ class Outputs:
 
     def features(self) -> Iterator[list[Tensor]]:
         """For each network, a (N, channels, 2) for each stage: the channels' mean and standard deviation."""
-        return (list(self._fetch(network, FEATURES)) for network in range(len(self.known)))
+        return (list(self.fetch(network, FEATURES)) for network in range(len(self.known)))
 
     def patches(self, stage: int) -> Iterator[Tensor]:
         """For each network, (N, H, W, channels): one stage's patch tokens, or its feature maps."""
@@ -85,7 +86,7 @@ class Outputs:
         return list(self._each_head(TURN_LOGITS))
 
     def _each_head(self, kind: OutputKind) -> Iterator[Tensor]:
-        return (tensor for network in range(len(self.known)) for tensor in self._fetch(network, kind))
+        return (tensor for network in range(len(self.known)) for tensor in self.fetch(network, kind))
 
 
 def linear_layer(matrix: Tensor) -> nn.Linear:

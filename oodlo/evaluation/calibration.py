@@ -52,10 +52,6 @@ class Calibrator:
         return Calibration(np.concatenate(scores), len(scores[0]), independent)
 
 
-def calibration_count(ensemble: EnsemblePlan) -> int:
-    return len(ensemble.split[1]) + sum(len(fold.set_aside) for fold in calibration_folds(ensemble))
-
-
 def acceptance(
     ensemble: EnsemblePlan, found: Calibration, scores: Mapping[str, np.ndarray], labels: np.ndarray
 ) -> dict[str, Any] | None:

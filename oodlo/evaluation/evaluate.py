@@ -1,14 +1,13 @@
 """One evaluation: fit the detector, run the test loop, and make the record of it."""
 
-import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
 import numpy as np
+import torch
 
-from oodlo.compat.store import recorded_digests
 from oodlo.config.detector import DetectorSettings
 from oodlo.data.images import ImageSet, Preparation, Shape, balanced_sample
 from oodlo.data.mapped import reshape_array
@@ -23,8 +22,6 @@ from oodlo.method.perturbation import CLEAN
 from oodlo.runs.ensemble import versions
 from oodlo.runs.store import FORMAT
 from oodlo.runs.tracker import Tracker
-
-log = logging.getLogger(__name__)
 
 _COUNT, _SHEET_IMAGES = 10, 30
 _LARGEST_SIDE = 64
@@ -60,12 +57,9 @@ def evaluate(
     if rank > 0:
         return None
     members = cache.members
-    _warn_of_changed_code(members)
 
     callback, classes = run_test_loop(cache, detector, sets, tracker)
     scores, ood = callback.scores, callback.results["ood"]
-    if settings.checkpoint.path:
-        _warn_of_guessing(callback.results["accuracy"], len(ensemble.dataset.classes))
     calibration = Calibrator(cache, fitted, settings.scoring.max_images).calibration(cache)
     own, validation = calibration.scores[: calibration.held_out], settings.ood.validation
     results = {
@@ -87,6 +81,7 @@ def evaluate(
         "members": members,
         "device": cache.compute.device.type,
         "precision": cache.compute.precision,
+        "threads": torch.get_num_threads(),
         "versions": versions(),
         "stamp": stamp(settings, members),
         "config": settings.plain(),
@@ -98,27 +93,6 @@ def evaluate(
 
 def _mean(sets: list[Mapping[str, float]]) -> dict[str, float]:
     return {key: fmean(metrics[key] for metrics in sets) for key in METRICS} if sets else {}
-
-
-def _warn_of_guessing(accuracy: float, class_count: int) -> None:
-    if accuracy < min(200 / class_count, 50 + 50 / class_count):
-        log.warning(
-            "The checkpoint's accuracy is %.1f%%, hardly more than guessing. Check that it is for this data, "
-            "that checkpoint.mean and checkpoint.deviation are those of its training, and the order of its classes "
-            "(checkpoint.classes).",
-            accuracy,
-        )
-
-
-def _warn_of_changed_code(members: list[dict[str, Any]]) -> None:
-    recorded = {pair for member in members for pair in member["own_code"].items()}
-    changed = {name for name, digest in recorded if digest not in recorded_digests(name)}
-    for target in sorted(changed):
-        log.warning(
-            "The code of %s has changed since these members were trained. If its behaviour has "
-            "changed too, give it a new name or a new setting, so that a new ensemble is trained.",
-            target,
-        )
 
 
 def worst_mistakes(

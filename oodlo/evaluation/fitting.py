@@ -14,6 +14,7 @@ from oodlo.detectors.protocol import BaseDetector, scores_of
 from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.evaluation.cache import OutputCache, Shard, shards_of
 from oodlo.evaluation.forecast import choose_parts, fold_scores, forecast_of
+from oodlo.evaluation.sanity import check_networks, state_assumptions
 from oodlo.method.metrics import ood_metrics
 from oodlo.runs.folds import forecast_folds
 
@@ -52,6 +53,7 @@ class Fitted:
 
 def fit_detector(cache: OutputCache, with_forecast: bool = False) -> Fitted:
     settings, forecast = cache.ensemble.settings, None
+    state_assumptions(cache.ensemble, cache.members)
     chosen = _tune(cache) if settings.detector.tuned_keys else settings.detector
     folds = map(cache.for_fold, forecast_folds(cache.ensemble) if with_forecast or settings.chooses_parts else [])
     tested = [fold_scores(fold, fitted_to(chosen, fold)) for fold in folds]
@@ -70,7 +72,9 @@ def fit_detector(cache: OutputCache, with_forecast: bool = False) -> Fitted:
         chosen = chosen.model_copy(update=kept | {"choose": None})
     elif tested:
         forecast = forecast_of(tested)
-    return Fitted(chosen, fitted_to(chosen, cache), forecast)
+    detector = fitted_to(chosen, cache)
+    check_networks(cache, detector, cache.outputs(held_out_shards(cache, 1000), detector.reads, labelled=True))
+    return Fitted(chosen, detector, forecast)
 
 
 def held_out_shards(cache: OutputCache, at_most: int | None = None) -> list[Shard]:

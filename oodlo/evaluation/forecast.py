@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from oodlo.config.settings import DEFAULT_TPR
 from oodlo.data.images import balanced_sample
 from oodlo.detectors.protocol import BaseDetector
 from oodlo.evaluation.cache import OutputCache, shards_of
 from oodlo.method.intervals import COVERAGE, prediction_interval
-from oodlo.method.metrics import METRICS, ood_metrics
+from oodlo.method.metrics import METRICS, caught_share, ood_metrics
 
 _MOST_IMAGES = 5000  # On each side of a fold's test.
 
@@ -29,11 +30,16 @@ class FoldScores:
     inside: Mapping[str, np.ndarray]
     withheld: Mapping[str, np.ndarray]
     classes: np.ndarray
+    tpr: float = DEFAULT_TPR
 
     def metrics(self, terms: Sequence[str]) -> dict[str, dict[str, float]]:
         """Of the sum of some terms, for each withheld class."""
         inside, withheld = (np.sum([side[term] for term in terms], axis=0) for side in (self.inside, self.withheld))
-        return {str(name): ood_metrics(inside, withheld[self.classes == name]) for name in np.unique(self.classes)}
+        by_class = {str(name): withheld[self.classes == name] for name in np.unique(self.classes)}
+        return {
+            name: ood_metrics(inside, own) | {"caught": caught_share(inside, own, self.tpr)}
+            for name, own in by_class.items()
+        }
 
 
 def fold_scores(cache: OutputCache, detector: BaseDetector) -> FoldScores:
@@ -47,7 +53,8 @@ def fold_scores(cache: OutputCache, detector: BaseDetector) -> FoldScores:
         found = [detector.terms(cache.outputs([shard], detector.reads)) for shard in shards]
         return {name: np.concatenate([each[name].numpy() for each in found]) for name in found[0]}
 
-    return FoldScores(terms(inside), terms(withheld), np.array(fold.dataset.classes)[train.targets[withheld]])
+    classes = np.array(fold.dataset.classes)[train.targets[withheld]]
+    return FoldScores(terms(inside), terms(withheld), classes, fold.settings.rate)
 
 
 def forecast_of(folds: Sequence[FoldScores]) -> dict[str, Any]:
@@ -76,7 +83,7 @@ def choose_parts(folds: Sequence[FoldScores], guards: Sequence[str], most: int) 
 
 
 def _summary(classes: Mapping[str, Mapping[str, float]], folds: int) -> dict[str, Any]:
-    values = {key: np.array([metrics[key] for metrics in classes.values()]) for key in METRICS}
+    values = {key: np.array([metrics[key] for metrics in classes.values()]) for key in (*METRICS, "caught")}
     return {
         **{key: float(each.mean()) for key, each in values.items()},
         "intervals": {key: list(prediction_interval(each)) for key, each in values.items()},

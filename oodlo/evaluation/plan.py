@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pydantic import ValidationError
-
 from oodlo.code_digests import code_digest, source_digest
+from oodlo.compat.ensembles import evaluation_settings
 from oodlo.config.components import targets_in
 from oodlo.config.detector import describe_detector
-from oodlo.config.settings import Settings
+from oodlo.config.settings import DEFAULT_TPR, Settings
 from oodlo.data.images import ImageSet
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest, slug, write_json
@@ -34,7 +33,11 @@ class EvaluationPlan:
             "precision": settings.scoring.precision,
             "sets": {name: images.fingerprint for name, images in self.sets.items()},
         }
-        return self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest(identity))
+        folder = self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest(identity))
+        further = further_identity(settings)
+        if further == (further_identity(stored) if (stored := evaluation_settings(folder)) else {}):
+            return folder
+        return self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest([identity, further]))
 
     def request(self, experiment: str | None, position: int) -> None:
         """Enter the evaluation in the store as a row of an experiment, so that the report misses it if it fails."""
@@ -74,6 +77,26 @@ def detector_identity(settings: Settings) -> dict[str, Any]:
     return identity
 
 
+def further_identity(settings: Settings) -> dict[str, Any]:
+    """All else that decides a figure of results.json, where it differs from the default."""
+    forecast = [settings.forecast.folds, settings.split.seed] if settings.makes_forecast else False
+    usual_forecast = [5, settings.split.seed] if settings.trunk.trains_on_features else False
+    with_defaults = {
+        "tpr": (settings.rate, DEFAULT_TPR),
+        "calibration.folds": (settings.calibration.folds, None),
+        "forecast": (forecast, usual_forecast),
+        "data.group_by": (settings.data.options.get("group_by"), None),
+        "data.find_scenes": (settings.data.options.get("find_scenes", True), True),
+        "scoring.max_images": (settings.scoring.max_images, None),
+    }
+    if settings.checkpoint.path:  # Otherwise these are in the ensemble's identity.
+        with_defaults["ood.validation"] = (
+            settings.ood.validation and [settings.ood.validation, settings.selection.max_ood_images],
+            None,
+        )
+    return {key: value for key, (value, default) in with_defaults.items() if value != default}
+
+
 def stamp(settings: Settings, members: list[dict[str, Any]]) -> str:
     """A digest of the weights and the code behind some results, which their folder's name leaves out."""
     ours = code_digest("oodlo.evaluation.evaluate", "oodlo.detectors", "oodlo.networks", "oodlo.data")
@@ -83,21 +106,12 @@ def stamp(settings: Settings, members: list[dict[str, Any]]) -> str:
 
 def is_evaluated(settings: Settings, folder: EvaluationFolder) -> bool:
     """Whether the folder has whole results, from today's weights and code."""
-    with suppress(DamagedFileError, FileNotFoundError, ValidationError):
+    with suppress(DamagedFileError, FileNotFoundError):
         results = folder.results()
         members = [folder.ensemble.member(index).record() for index in range(settings.member_count)]
         if results and all(members) and folder.has_arrays():
-            is_current = results.get("stamp") == stamp(settings, list(filter(None, members)))
-            return is_current and _has_promises(results, settings)
+            return results.get("stamp") == stamp(settings, list(filter(None, members)))
     return False
-
-
-def _has_promises(results: dict[str, Any], settings: Settings) -> bool:
-    """Whether some results have the threshold and the forecast that are asked for now."""
-    stored = Settings.model_validate(results["config"])
-    forecast = stored.makes_forecast and stored.forecast.folds == settings.forecast.folds
-    has_threshold = (stored.rate, stored.calibration) == (settings.rate, settings.calibration)
-    return has_threshold and (forecast or not settings.makes_forecast)
 
 
 def plan_evaluation(ensemble: EnsemblePlan, loader: SetLoader) -> EvaluationPlan:

@@ -20,8 +20,10 @@ from oodlo.jobs.planning import Plan, plan_jobs
 from oodlo.jobs.search import Search, is_search
 from oodlo.jobs.sweep import Sweep
 from oodlo.jobs.wandb_sweeps import hidden_agent, log_sweeps, trial_run
+from oodlo.method.conformal import images_needed
 from oodlo.report.terminal import print_results
-from oodlo.runs.ensemble import plan_ensemble
+from oodlo.runs.ensemble import EnsemblePlan, plan_ensemble
+from oodlo.runs.folds import calibration_count
 from oodlo.runs.loading import SetLoader, dry_loader
 from oodlo.runs.wandb_runs import check_wandb
 
@@ -60,6 +62,9 @@ def _prepared(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     for ensemble in plan.ensembles.values():
         if needs_members and not (ensemble.parent or ensemble.settings.checkpoint.path):
             ensemble.finished_members()
+    for ensemble in plan.ensembles.values():
+        if train and not ensemble.parent:
+            _warn_of_few_held_out_images(ensemble, loader)
     pending = [job.point for job in plan.jobs if not job.is_done()]
     for point in pending:
         check_wandb(point.settings)
@@ -68,6 +73,16 @@ def _prepared(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
 
         check_components(plan_ensemble(point.settings, loader) for point in pending)
     return plan
+
+
+def _warn_of_few_held_out_images(ensemble: EnsemblePlan, loader: SetLoader) -> None:
+    count, tpr = calibration_count(ensemble), ensemble.settings.rate
+    if count < images_needed(tpr):
+        loader.warn_once(
+            f"Warning: {count} held-out images are too few for a threshold at tpr={tpr}, which needs "
+            f"{images_needed(tpr)}, so `oodlo export` would refuse. Raise data.validation_fraction, or add "
+            "calibration.folds=1, which trains once more."
+        )
 
 
 def _enter(plan: Plan, first_position: int = 0) -> None:

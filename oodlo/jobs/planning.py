@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from oodlo.compat.ensembles import with_released_reading
+from oodlo.compat.ensembles import as_released
 from oodlo.config.grid import Point
 from oodlo.config.settings import Settings
 from oodlo.data.datasets.download import MissingDataError
 from oodlo.errors import OodloError
-from oodlo.evaluation.plan import EvaluationPlan, detector_identity, evaluation_slug, plan_evaluation
+from oodlo.evaluation.plan import EvaluationPlan, detector_identity, evaluation_slug, further_identity, plan_evaluation
 from oodlo.files import json_digest
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.runs.ensemble import EnsemblePlan, ensemble_slug, plan_ensemble, recipe_identity
@@ -54,7 +54,7 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     training: dict[object, TrainJob] = {}
     evaluations: dict[object, EvaluateJob] = {}
     for asked in points:
-        point, settings = asked, with_released_reading(with_wandb_mode(asked.settings), loader)
+        point, settings = asked, as_released(with_wandb_mode(asked.settings), loader)
         evaluation = None
         folds: list[EnsemblePlan] = []
         try:
@@ -83,7 +83,9 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
             for member in range(fold.settings.member_count):
                 training.setdefault((fold.folder, member), TrainJob(point, fold.folder.member(member), member, number))
         if evaluation:
-            evaluations.setdefault((folder, _digest(evaluation)), EvaluateJob(point, evaluation))
+            first = evaluations.setdefault((folder, _digest(evaluation)), EvaluateJob(point, evaluation)).point
+            if first is not point and not point.experiment:
+                log.info("%s gives the same results as %s, and is evaluated once.", point.label, first.label)
     if missing:
         log.warning("Some data sets are not under paths.data yet. A real run downloads them first.")
     plan.training, plan.evaluations = list(training.values()), _with_siblings(list(evaluations.values()))
@@ -108,7 +110,8 @@ def _ensemble_without_test_sets(settings: Settings, loader: SetLoader) -> Ensemb
 
 def _provisional_evaluation(settings: Settings, ensemble: EnsembleFolder) -> EvaluationFolder:
     sets = settings.ood.plain(exclude=set() if settings.ood.noise_images else {"noise_images"})
-    digest = json_digest([detector_identity(settings), sets, settings.scoring.plain()])
+    further = [item for item in further_identity(settings).items() if item[0] != "scoring.max_images"]
+    digest = json_digest([detector_identity(settings), sets, settings.scoring.plain(), *further])
     return ensemble.evaluation(evaluation_slug(settings), f"new{digest}")
 
 

@@ -74,7 +74,8 @@ class Sweep:
                 real, _ = real_and_noise(results["sets"], results["config"])
                 means = [f"{mean_over(results, real, key):.2f}" if real else "" for key in keys]
                 forecast = f"{results['forecast']['auroc']:.2f}" if results.get("forecast") else ""
-                rows.append([job.point.label or job.label, f"{results['accuracy']:.2f}", *means, forecast])
+                accuracy = f"{results['accuracy']:.2f}" if len(results["classes"]) > 1 else ""
+                rows.append([job.point.label or job.label, accuracy, *means, forecast])
         if rows:
             print("\nMeans over the real test OOD sets, without noise:")
             headings = ["Run", "Accuracy ↑", *(HEADINGS[key] for key in keys), "Forecast AUROC ↑"]

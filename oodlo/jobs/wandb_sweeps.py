@@ -3,8 +3,12 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from statistics import fmean
 from typing import Any
+
+import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from oodlo.config.grid import Point
 from oodlo.config.overrides import override_key
@@ -46,7 +50,7 @@ def trial_run(agent: dict[str, str], points: list[Point]) -> Iterator[list[dict[
     check_objective(settings)
     check_wandb(settings)
     overrides = {override_key(each): each.partition("=")[2] for each in points[0].overrides}
-    facts = {"job_type": "trial", "config": {"overrides": overrides}}
+    facts = {"job_type": "trial", "config": _parameters(agent, overrides) | {"overrides": overrides}}
     with opened_run(settings, agent.get("WANDB_RUN_ID"), agent["WANDB_SWEEP_ID"], **facts) as run:
         yield results
         rows: list[dict[str, Any]] = [
@@ -56,6 +60,15 @@ def trial_run(agent: dict[str, str], points: list[Point]) -> Iterator[list[dict[
             raise OodloError("The trial has no objective. Use `oodlo run`, with a validation OOD set or a forecast.")
         shared = set.intersection(*map(set, rows))
         run.log({key: sum(row[key] for row in rows) / len(rows) for key in sorted(shared)})
+
+
+def _parameters(agent: dict[str, str], overrides: dict[str, str]) -> dict[str, Any]:
+    """Typed, and at the top level of the trial's config, where the sweep's server looks for them."""
+    with suppress(KeyError, OSError):
+        given = yaml.safe_load(Path(agent["WANDB_SWEEP_PARAM_PATH"]).read_bytes())
+        return {key: entry["value"] for key, entry in given.items() if isinstance(entry, dict)}
+    parsed = OverridesParser.create().parse_overrides([f"{key}={value}" for key, value in overrides.items()])
+    return {each.key_or_group: each.value() for each in parsed if not each.is_sweep_override()}
 
 
 def log_sweeps(plan: Plan) -> None:

@@ -57,7 +57,7 @@ def _memory_advice(job: Job) -> str:
 
 def _train(job: TrainJob, loader: SetLoader, rank: int) -> None:
     from oodlo.training.fit import train_member
-    from oodlo.training.members import import_member
+    from oodlo.training.imported import import_member
 
     ensemble = job.load(loader)
     if ensemble.settings.checkpoint.path:

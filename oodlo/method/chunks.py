@@ -8,7 +8,7 @@ from torch import Tensor
 
 def chunks_of(rows: Tensor, size: int) -> tuple[Tensor, ...]:
     """An export to ONNX would fix the number of chunks for good, so it gets one."""
-    return (rows,) if torch.jit.is_tracing() else rows.split(size)
+    return (rows,) if torch.compiler.is_compiling() else rows.split(size)
 
 
 def in_chunks(work: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tensor:

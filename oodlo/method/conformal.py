@@ -49,3 +49,9 @@ def check_rate(
 def tpr_standard_deviation(tpr: float, calibration_count: float) -> float:
     """How far the share accepted strays from `tpr` with the calibration images: a Beta's standard deviation."""
     return (tpr * (1 - tpr) / (calibration_count + 2)) ** 0.5
+
+
+def excess_flagged(flagged: int, count: int, tpr: float, calibration_count: int) -> tuple[float, float]:
+    """By how much the share flagged exceeds `1 − tpr`, and how much sampling error would explain."""
+    error = np.hypot(tpr_standard_deviation(tpr, calibration_count), tpr_standard_deviation(tpr, count))
+    return flagged / count - (1 - tpr), 3 * float(error)

@@ -60,12 +60,12 @@ def metrics_from_counts(inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
     tpr, fpr = accepted_shares(inside), accepted_shares(outside)
     ood_tpr, ood_fpr = accepted_shares(outside[::-1]), accepted_shares(inside[::-1])
     shares = (
-        _fpr_at_95(tpr, fpr),
+        _fpr_at(tpr, fpr),
         np.min(1 - tpr + fpr) / 2,
         np.sum(np.diff(fpr) * (tpr[1:] + tpr[:-1])) / 2,
         _average_precision(tpr, fpr),
         _average_precision(ood_tpr, ood_fpr),
-        _fpr_at_95(ood_tpr, ood_fpr),
+        _fpr_at(ood_tpr, ood_fpr),
     )
     return 100 * np.minimum(shares, 1.0)
 
@@ -81,8 +81,14 @@ def precision(tpr: np.ndarray, fpr: np.ndarray) -> np.ndarray:
     return tpr / np.maximum(tpr + fpr, np.finfo(np.float64).tiny)
 
 
-def _fpr_at_95(tpr: np.ndarray, fpr: np.ndarray) -> float:
-    return float(fpr[np.argmax(tpr >= 0.95)])
+def caught_share(inside: np.ndarray, outside: np.ndarray, rate: float) -> float:
+    """The percentage of OOD images below the highest threshold that accepts the share `rate` of ID images."""
+    tpr, fpr = map(accepted_shares, counts_by_score(inside, outside))
+    return 100 * (1 - _fpr_at(tpr, fpr, rate))
+
+
+def _fpr_at(tpr: np.ndarray, fpr: np.ndarray, rate: float = 0.95) -> float:
+    return float(fpr[np.argmax(tpr >= rate)])
 
 
 def _average_precision(tpr: np.ndarray, fpr: np.ndarray) -> float:

@@ -16,7 +16,7 @@ def entropy(logits: Tensor) -> Tensor:
     """`H(softmax(logits))` of each row, in nats."""
     log_p = logits.log_softmax(dim=1)
     # A logit of −inf would give 0 · −inf.
-    return -(log_p.exp() * log_p.clamp_min(torch.finfo(log_p.dtype).min)).sum(dim=1)
+    return -(log_p.exp() * log_p.clamp_min(max(torch.finfo(log_p.dtype).min, -1e30))).sum(dim=1)
 
 
 def scaled(logits: Tensor, temperature: float) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from oodlo.config.network import Inputs
+from oodlo.config.network import Pretraining
 from oodlo.errors import OodloError
 from oodlo.networks.adapter import adapt_body, evaluating, example_images
 from oodlo.networks.features import FeatureModule, Features, FinalLayer, Stages
@@ -59,14 +59,16 @@ def _listed_stages(parent: nn.Module) -> Iterator[nn.Module]:
 class Backbone(Stages):
     """The base of networks that come with weights. Building one never reads or downloads any.
 
-    A subclass gets its YAML file's options in the two class methods. Its constructor also gets `size` and
-    `interpolation`.
+    A subclass gets its YAML file's options in the two class methods. Its constructor also gets `size`,
+    `interpolation`, and the `options` of its `describe`.
 
     Args:
         network: the library's network, with its classifier taken off.
         dropped: the keys that went with that classifier.
         channels_last: whether its stages give (N, H, W, C).
     """
+
+    offline_remedy = "Download them where there is a network, and give model.weights=FILE."
 
     def __init__(
         self,
@@ -82,7 +84,7 @@ class Backbone(Stages):
         self._dropped = tuple(dropped)
 
     @classmethod
-    def inputs(cls, *options: Any, **more: Any) -> Inputs:
+    def describe(cls, may_download: bool, *options: Any, **more: Any) -> Pretraining | None:
         raise NotImplementedError
 
     @classmethod
@@ -97,8 +99,17 @@ class Backbone(Stages):
     def load_body(self, state: Mapping[str, Tensor], title: str) -> None:
         """Weights under the library's names. Their classifier is passed over."""
         dotted, own = (tuple(f".{key}" for key in keys) for keys in (self._dropped, self.body.network.state_dict()))
-        kept = {key: value for key, value in state.items() if not f".{key}".endswith(dotted) or f".{key}".endswith(own)}
-        load_fitting(self.body.network, kept, title, self.library_name)
+
+        def without_classifier(whole: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            return {
+                key: each for key, each in whole.items() if not f".{key}".endswith(dotted) or f".{key}".endswith(own)
+            }
+
+        load_fitting(self.body.network, map(without_classifier, self.readings(state)), title, self.library_name)
+
+    def readings(self, state: Mapping[str, Tensor]) -> Iterator[Mapping[str, Tensor]]:
+        """Some weights as they are, and then as the library would convert them."""
+        yield state
 
     def library_name(self, key: str) -> str:
         """The library's present name for a key that it once published."""

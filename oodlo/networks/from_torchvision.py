@@ -8,22 +8,35 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from oodlo.config.network import Inputs
+from oodlo.config.network import Inputs, Pretraining
 from oodlo.errors import OodloError, suggestion
 from oodlo.networks.backbone import Backbone
 
 # As torchvision builds these two with weights, less the classifiers that serve only its own training.
 _INCEPTIONS = {"transform_input": True, "init_weights": False}
+_FIXED_SIZE = ("vit_", "maxvit_")
 _AUXILIARY = ("aux1", "aux2", "AuxLogits")
 
 
 class Torchvision(Backbone):
     """`architecture` is torchvision's name, and may end in that of its weights: `resnet50.IMAGENET1K_V1`."""
 
-    def __init__(self, channels: int, outputs: int, architecture: str, size: Sequence[int], interpolation: str) -> None:
+    def __init__(
+        self,
+        channels: int,
+        outputs: int,
+        architecture: str,
+        size: Sequence[int],
+        interpolation: str,
+        resized: bool = False,
+    ) -> None:
         from torchvision import models
 
-        name, own_size = architecture.partition(".")[0], self.inputs(architecture).size
+        name, own_size = architecture.partition(".")[0], self.describe(False, architecture).inputs.size
+        if resized:
+            raise OodloError(
+                f"torchvision's {name} takes only {own_size[0]} pixels. Set model.size={own_size[0]}, or use timm's."
+            )
         options: dict[str, Any] = _INCEPTIONS if name in ("googlenet", "inception_v3") else {}
         network = models.get_model(name, **({"image_size": own_size[0]} if name.startswith("vit_") else options))
         before = list(network.state_dict())
@@ -36,20 +49,29 @@ class Torchvision(Backbone):
         else:  # SqueezeNet classifies with a convolution.
             network.classifier = nn.AdaptiveAvgPool2d(1)
         dropped = sorted(before - network.state_dict().keys(), key=before.index)
-        fixed = name.startswith(("vit_", "maxvit_"))
+        fixed = name.startswith(_FIXED_SIZE)
         super().__init__(
             network, outputs, own_size if fixed else size, interpolation, dropped, name.startswith("swin_")
         )
 
     @classmethod
-    def inputs(cls, architecture: str) -> Inputs:
-        preset = _weights(architecture).transforms()
-        return Inputs(
+    def describe(cls, may_download: bool, architecture: str) -> Pretraining:
+        weights, name = _weights(architecture), architecture.partition(".")[0]
+        preset = weights.transforms()
+        inputs = Inputs(
             size=(preset.crop_size[0], preset.crop_size[0]),
             mean=preset.mean,
             deviation=preset.std,
             interpolation=preset.interpolation.value,
             crop_fraction=min(preset.crop_size[0] / preset.resize_size[0], 1),
+        )
+        return Pretraining(
+            name=f"{name}.{weights.name}",
+            licence=weights.meta.get("license"),
+            inputs=inputs,
+            fixed_size=name.startswith(_FIXED_SIZE),
+            is_named="." in architecture,
+            tags_agree=all(each.transforms().mean == preset.mean for each in type(weights)),
         )
 
     @classmethod

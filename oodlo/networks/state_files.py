@@ -2,7 +2,10 @@
 
 import hashlib
 import pickle
-from collections.abc import Callable, Collection, Mapping
+import re
+import zipfile
+from collections import OrderedDict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,45 +13,83 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from oodlo.errors import OodloError
+from oodlo.errors import OodloError, suggestion
 
 _WRAPPERS = ("state_dict", "model_state_dict", "model_state", "model", "net", "network")
 _SHOWN = 5
 
 
-def read_state(path: Path) -> dict[str, Tensor]:
-    """A safetensors file, a state dict, or a checkpoint with one inside, as Lightning's and OpenOOD's are."""
-    with path.open("rb") as file:
-        is_safetensors = file.read(9)[8:] == b"{"
-    try:
-        content: Any = safetensors.torch.load_file(path) if is_safetensors else _without_code(path)
-    except pickle.UnpicklingError as error:
-        raise OodloError(
-            f"{path} is damaged, or holds objects that cannot be loaded without running code. Where it was trained, "
-            "save the weights alone: torch.save(network.state_dict(), FILE)."
-        ) from error
-    except Exception as error:  # A broken archive can raise nearly anything.
-        raise OodloError(f"{path} cannot be read as weights: {error}. Copy it again.") from error
-    state = _unwrapped(content)
-    if not state:
+class _Inert:
+    """Stands in for every object in a checkpoint that is no tensor and no plain data, such as its settings."""
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        pass
+
+    def __setstate__(self, _: Any) -> None:
+        pass
+
+
+def read_state(path: Path, chosen: str | None = None) -> dict[str, Tensor]:
+    return read_states(path, chosen)[0]
+
+
+def read_states(path: Path, chosen: str | None) -> tuple[dict[str, Tensor], str, list[str]]:
+    """The weights in a safetensors file, a state dict or a checkpoint, their name there, and the names of any others.
+
+    `chosen` names an entry of the checkpoint, or the first part of some weights' names.
+    """
+    states = dict(_states(_content(path), ""))
+    if not states:
         raise OodloError(f"{path} holds no state dict. Save one with torch.save(network.state_dict(), FILE).")
-    return state
-
-
-def _unwrapped(content: Any) -> dict[str, Tensor]:
-    if not isinstance(content, Mapping):
-        return {}
-    inner = next((key for key in _WRAPPERS if isinstance(content.get(key), Mapping)), None)
-    return (
-        _unwrapped(content[inner])
-        if inner
-        else {key: each for key, each in content.items() if isinstance(each, Tensor)}
+    usual = min(
+        states, key=lambda name: [_WRAPPERS.index(part) if part in _WRAPPERS else 99 for part in name.split(".")]
     )
+    name = chosen if chosen in states else usual
+    state = {key: value for key, value in states[name].items() if not key.endswith("n_averaged")}
+    if chosen is not None and chosen not in states:
+        name, prefixes = chosen, {key.partition(".")[0] for key in state}
+        if not (state := {key: value for key, value in state.items() if key.startswith(f"{chosen}.")}):
+            raise OodloError(f"{path} has no weights '{chosen}'. {suggestion(chosen, {*states, *prefixes} - {''})}")
+    return state, name, [other for other in states if other != name and len(states[other]) > len(state) / 2]
 
 
-def _without_code(path: Path) -> Any:
+def _content(path: Path) -> Any:
     with path.open("rb") as file:  # By name, torch would choose the format from the file's ending.
-        return torch.load(file, map_location="cpu", weights_only=True)
+        is_safetensors, objects = file.read(9)[8:] == b"{", []
+        try:
+            if is_safetensors:
+                return safetensors.torch.load_file(path)
+            if zipfile.is_zipfile(path):
+                objects = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+            file.seek(0)
+            with torch.serialization.safe_globals([(_stand_in(name), name) for name in objects]):
+                return torch.load(file, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError as error:
+            raise OodloError(
+                f"{path} holds objects that cannot be loaded without running code: {', '.join(objects) or 'some'}. "
+                "Where it was trained, save the weights alone: torch.save(network.state_dict(), FILE)."
+            ) from error
+        except Exception as error:  # A broken archive can raise nearly anything.
+            raise OodloError(f"{path} cannot be read as weights: {error}. Copy it again.") from error
+
+
+def _stand_in(name: str) -> type:
+    """torch adds items only to a real dictionary."""
+    members: dict[str, Any] = {"__new__": lambda *_: OrderedDict()} if name.lower().endswith("dict") else {}
+    return type("Inert", (_Inert,), members)
+
+
+def _states(content: Any, name: str) -> Iterator[tuple[str, dict[str, Tensor]]]:
+    """Every mapping of names to tensors at any depth, but for those of an optimiser and the like."""
+    if not isinstance(content, Mapping):
+        return
+    tensors = {key: value for key, value in content.items() if isinstance(key, str) and isinstance(value, Tensor)}
+    if tensors and not any(isinstance(content.get(key), Mapping) for key in _WRAPPERS):
+        yield name, tensors
+        return
+    for key, value in content.items():
+        if isinstance(key, str) and not re.search("optim|sched|callback|loops|rng", key):
+            yield from _states(value, f"{name}.{key}".lstrip("."))
 
 
 def state_digest(state: Mapping[str, Tensor]) -> str:
@@ -62,9 +103,21 @@ def state_digest(state: Mapping[str, Tensor]) -> str:
 
 
 def load_fitting(
-    network: nn.Module, state: Mapping[str, Tensor], title: str, rename: Callable[[str], str] | None = None
+    network: nn.Module, states: Iterable[Mapping[str, Tensor]], title: str, rename: Callable[[str], str] | None = None
 ) -> None:
-    """Load every tensor, or none. `rename` gives the network's own name for a key from elsewhere."""
+    """Load every tensor of the first state that fits. `rename` gives the network's own name for a foreign key."""
+    errors = []
+    for state in states:
+        try:
+            return _load_whole(network, state, title, rename)
+        except OodloError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _load_whole(
+    network: nn.Module, state: Mapping[str, Tensor], title: str, rename: Callable[[str], str] | None
+) -> None:
     own = network.state_dict()
     state = {key.replace("_orig_mod.", ""): value for key, value in state.items()}  # From torch.compile.
     # DDP and LightningModules put `module.` or the like before every key.
@@ -87,7 +140,10 @@ def load_fitting(
     }
     if any(faults.values()):
         listing = "".join(f"\n  {fault}: {_some(names)}" for fault, names in faults.items() if names)
-        raise OodloError(f"{title}.{listing}\nChoose the network, its options and the data that it was made with.")
+        remedy = "Choose the network, its options and the data that it was made with."
+        if not faults["It lacks"] and faults["The network has no place for"]:
+            remedy += " If a checkpoint holds several networks, name one's prefix as checkpoint.weights."
+        raise OodloError(f"{title}.{listing}\n{remedy}")
     network.load_state_dict(own | {name: state[key] for name, key in keys.items()})
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from oodlo.config.settings import TRAINING_SECTIONS, completed
+from oodlo.config.settings import DEFAULT_TPR, TRAINING_SECTIONS, completed
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest
 from oodlo.runs.ensemble import flattened
@@ -61,8 +61,12 @@ class Run:
         sections = training | {
             "detector": config["detector"],
             "data": {key: config["data"][key] for key in _DATA_KEYS}
+            | {key: config["data"].get(key) for key in ("group_by", "find_scenes")}
             | {"split": self.identity.get("validation_images", "")[:6] or None},
             "trainer": self.identity["trainer"],
+            "tpr": config.get("tpr") or DEFAULT_TPR,
+            "calibration": config.get("calibration", {}),
+            "forecast": config.get("forecast", {}),
             "scoring": {"precision": config["scoring"]["precision"]},
             "tuning": config["tuning"] if "tuned" in config["detector"].values() else {},
         }

@@ -93,7 +93,7 @@ def ablation_curves(comparison: Comparison) -> Figure | None:
 
 def training_curves(comparison: Comparison) -> Figure | None:
     """One line for each member, with a dot on its chosen epoch. Rows that differ only in scoring are drawn once."""
-    trained_here = [row for row in comparison.finished if "checkpoint" not in row.runs[0].identity]
+    trained_here = [row for row in comparison.finished if row.runs[0].results["members"][0]["epochs"]]
     if not (families := grouped(trained_here, lambda row: row.runs[0].results["ensemble"])):
         return None
     rows = [max(family, key=lambda each: len(each.runs[0].results["members"])) for family in families]

@@ -63,9 +63,10 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
     def figure(key: str) -> str:
         return "{:.0f} ({:.0f} to {:.0f})".format(found[key], *found["intervals"][key])
 
+    caught = found.get("caught", 100 - found["fpr_at_95_tpr"])  # Release b2635da had it at a TPR of 95% alone.
     expected = (
         f"On a new class like these, expect an AUROC of {figure('auroc')} and an FPR@95 of {figure('fpr_at_95_tpr')}: "
-        f"about {100 - found['fpr_at_95_tpr']:.0f}% of its images would be caught. "
+        f"about {caught:.0f}% of its images would be caught. "
         "In brackets are 90% prediction intervals."
     )
     lines = [expected]

@@ -20,7 +20,15 @@ _SET_SIZES = {"isun": 8_925}
 _USUAL_SET_SIZE = 10_000
 
 # The paper is silent on these, or they change nothing but the last digits.
-_FREE = ("data.validation_", "scoring.", "trainer.precision", "trainer.sync_batchnorm", "tuning.", "selection.max_")
+_FREE: tuple[str, ...] = (
+    "data.validation_",
+    "scoring.",
+    "trainer.precision",
+    "trainer.sync_batchnorm",
+    "tuning.",
+    "selection.max_",
+)
+_FREE += ("tpr", "calibration.", "forecast.")  # No figure of the paper depends on these.
 
 
 def published_for(run: Run) -> dict[str, dict[str, float]]:

@@ -70,9 +70,13 @@ def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
         return ours(heading, lambda row: estimator.metric(row.runs, sets, key))
 
     labels, real = _labels(comparison), comparison.tested != comparison.noise
-    summary = [
+    accuracy = [
         ours("Accuracy ↑", lambda row: estimator.accuracy(row.runs)),
         ours("Test error ↓", lambda row: estimator.error(row.runs)),
+    ]
+    has_one_class = any(len(run.results["classes"]) == 1 for row in rows for run in row.runs)
+    summary = [
+        *([] if has_one_class else accuracy),
         *(metric(heading, comparison.tested, key) for key, heading in HEADINGS.items() if real),
         *(
             metric(f"Noise {HEADINGS[key]}", comparison.noise, key)

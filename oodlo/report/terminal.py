@@ -55,6 +55,8 @@ def describe(results: Mapping[str, Any]) -> str:
 def accuracy_line(results: Mapping[str, Any]) -> str:
     epochs = ", ".join(str(member["chosen_epoch"]) for member in results["members"])
     count = results["sets"]["id"]["images"]
+    if len(results["classes"]) == 1:
+        return f"With one class there is no accuracy. {count} test images were scored on {results['device']}."
     origin = "Trained elsewhere." if results["members"][0].get("imported") else f"Chosen epochs: {epochs}."
     return f"Accuracy {results['accuracy']:.2f} on {count} test images, scored on {results['device']}. {origin}"
 

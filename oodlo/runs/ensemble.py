@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from oodlo import __version__
-from oodlo.config.network import Architecture
+from oodlo.config.network import Architecture, Pretraining
 from oodlo.config.settings import TRAINING_SECTIONS, ClassLists, Settings, SplitSettings
 from oodlo.data.images import Dataset, ImageSet
 from oodlo.data.splits import grouped_split, stratified_split
@@ -21,7 +21,7 @@ from oodlo.files import file_digest, json_digest, slug, write_json
 from oodlo.method.partition import Parts, dealt_partition, explicit_partition, kept_classes, random_partition
 from oodlo.runs.few_classes import fitted_to_classes
 from oodlo.runs.loading import SetLoader
-from oodlo.runs.pretraining import Pretraining, built_as
+from oodlo.runs.pretraining import built_as
 from oodlo.runs.store import DIGEST_LENGTH, FORMAT, EnsembleFolder, ensemble_folder, ensemble_folders
 
 
@@ -61,6 +61,7 @@ class EnsemblePlan:
     def kept(self) -> Parts:
         """The classes of each head's logits."""
         if (order := self.settings.checkpoint.classes) is not None:
+            order = [*sorted(self.dataset.classes)] if order == "alphabetical" else order
             (numbers,) = _class_numbers([order], self.dataset, "checkpoint.classes")
             if sorted(numbers) != list(range(len(self.dataset.classes))):
                 raise OodloError("checkpoint.classes must list each of the data's classes once, in the logits' order.")
@@ -69,9 +70,8 @@ class EnsemblePlan:
 
     @cached_property
     def architecture(self) -> Architecture:
-        model, asked_size = self.settings.model, self.settings.data.options.get("image_size")
         return Architecture(
-            model=built_as(model, self.pretraining, asked_size) if self.pretraining else model,
+            model=built_as(self.settings, self.pretraining) if self.pretraining else self.settings.model,
             image_shape=self.dataset.train.shape,
             extra_outputs=self.settings.loss.extra_outputs,
             turns=self.settings.turns.outputs,
@@ -96,7 +96,7 @@ class EnsemblePlan:
         }
         if self.pretraining:  # Weights and outliers count by their content, wherever they lie.
             identity["model"] = self.architecture.model.plain(exclude={"name"}) | {
-                "pretraining": self.pretraining.plain()
+                "pretraining": self.pretraining.identity
             }
         data = self.settings.data
         usual = stratified_split(self.dataset.train.targets, data.validation_fraction, data.validation_seed)
@@ -164,9 +164,9 @@ class EnsemblePlan:
 
 
 def plan_ensemble(settings: Settings, loader: SetLoader) -> EnsemblePlan:
-    from oodlo.compat.ensembles import with_released_reading  # It plans too, and so imports this module.
+    from oodlo.compat.ensembles import as_released  # It plans too, and so imports this module.
 
-    plan = plan_as_read(with_released_reading(settings, loader), loader)
+    plan = plan_as_read(as_released(settings, loader), loader)
     if not len(plan.split[1]):
         raise OodloError(
             "No validation images can be held out: each class's pictures are all copies, or all of one group. "

@@ -41,6 +41,10 @@ def calibration_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
     return folds
 
 
+def calibration_count(ensemble: EnsemblePlan) -> int:
+    return len(ensemble.split[1]) + sum(len(fold.set_aside) for fold in calibration_folds(ensemble))
+
+
 def forecast_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
     """Every class is withheld from exactly one. There are none if no forecast is asked for, or can be made."""
     settings, count = ensemble.settings, len(ensemble.dataset.classes)

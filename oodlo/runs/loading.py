@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from oodlo.config.components import bind
+from oodlo.config.network import Pretraining
 from oodlo.config.sections import Component
 from oodlo.config.settings import Settings
 from oodlo.data.datasets import catalogue
@@ -23,7 +24,7 @@ from oodlo.data.mapped import reshaped, select
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError, suggestion
 from oodlo.files import json_digest
-from oodlo.runs.pretraining import Pretraining, find_pretraining
+from oodlo.runs.pretraining import find_pretraining
 
 log = logging.getLogger(__name__)
 
@@ -46,11 +47,9 @@ class SetLoader:
         self._once(message, lambda: log.warning("%s", message))
 
     def pretraining(self, settings: Settings) -> Pretraining | None:
-        model, records, real = settings.model, settings.paths.runs / "weights", self._scratch is None
-        if settings.checkpoint.path and "weights" in model.options:  # It brings all its weights itself.
-            model = model.model_copy(update={"weights": None})
-        may_download = real and settings.download.enabled
-        return self._once([model.plain(), str(records)], lambda: find_pretraining(model, records, may_download, real))
+        real = self._scratch is None
+        key = [settings.plain(include={"model", "checkpoint", "paths"}), settings.data.options.get("image_size")]
+        return self._once(key, lambda: find_pretraining(settings, real and settings.download.enabled, real))
 
     def outliers(self, settings: Settings) -> ImageSet | None:
         """The known outliers to train on."""

@@ -1,40 +1,68 @@
 """The weights that a network starts from: what they are, and what input they expect."""
 
+import json
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from oodlo.compat.store import released_pretraining
 from oodlo.config.components import bind, locate
-from oodlo.config.network import Inputs
-from oodlo.config.sections import Component, Section
+from oodlo.config.network import Pretraining, timm_inputs
+from oodlo.config.sections import Component
+from oodlo.config.settings import Settings
 from oodlo.data.datasets.download import MissingDataError
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import expanded, file_digest, json_digest, read_json, write_json
 
 _FORMAT = 1
-_OURS = ("weights", "size", "crop_fraction")  # Keys of a backbone's YAML file that are not its class's.
+_OURS = ("weights", "size", "crop_fraction", "as_released")  # Keys of a backbone's YAML file that are not its class's.
 
 
-class Pretraining(Section):
-    """`sha256` is a digest of the tensors, or None where a backbone starts from random weights."""
-
-    inputs: Inputs
-    sha256: str | None
-
-
-def find_pretraining(model: Component, records: Path, may_download: bool, may_write: bool) -> Pretraining | None:
+def find_pretraining(settings: Settings, may_download: bool, may_write: bool) -> Pretraining | None:
     """None for a network that is no `Backbone`. The model's `size` and `crop_fraction` replace the weights' own."""
+    model, checkpoints = settings.model, settings.checkpoint.path
+    if checkpoints and "weights" in model.options:  # They bring all their weights themselves.
+        model = model.model_copy(update={"weights": None})
+    records = settings.paths.runs / "weights"
     if "weights" not in model.options or not (found := _recorded(model, records, may_download, may_write)):
         return None
+    if model.options.get("as_released"):
+        found = released_pretraining(found)
+    elif file := checkpoints[0] if checkpoints else _file(model):
+        found = _of_file(found, file, settings)
     crop = model.options.get("crop_fraction")
     if not (crop is None or (isinstance(crop, int | float) and 0 < crop <= 1)):
         raise OodloError(f"model.crop_fraction must be more than 0 and at most 1, not {crop}.")
-    changes = {
-        "size": _sides(model.options.get("size") or found.inputs.size),
-        "crop_fraction": float(crop or found.inputs.crop_fraction),
-    }
-    return found.model_copy(update={"inputs": found.inputs.model_copy(update=changes)})
+    own_size, size = found.inputs.size, _sides(model.options.get("size") or found.inputs.size)
+    inputs = found.inputs.model_copy(update={"size": size, "crop_fraction": float(crop or found.inputs.crop_fraction)})
+    resized = found.fixed_size and _network_size(model, settings, own_size) != own_size
+    return found.model_copy(
+        update={"inputs": inputs, "options": found.options | ({"resized": True} if resized else {})}
+    )
+
+
+def _of_file(found: Pretraining, file: Path, settings: Settings) -> Pretraining:
+    """A file does not say which input its weights expect. A wrong guess would give plausible figures that are false."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        config = json.loads((beside := file.with_name("config.json")).read_bytes())["pretrained_cfg"]
+        changes = {
+            "inputs": timm_inputs(config),
+            "name": str(beside),
+            "licence": config.get("license"),
+            "is_named": True,
+        }
+        return found.model_copy(update=changes)
+    if not (settings.checkpoint.path or found.is_named or found.tags_agree):
+        raise OodloError(
+            f"The published weights of this architecture differ in their normalisation, so that of {file} is not "
+            f"known. Name their tag, as in model.architecture={found.name}, or put timm's config.json beside the file."
+        )
+    return found if found.is_named else found.model_copy(update={"licence": None})
+
+
+def _network_size(model: Component, settings: Settings, default: tuple[int, ...]) -> tuple[int, ...]:
+    return _sides(model.options.get("size") or settings.data.options.get("image_size") or default)
 
 
 def _sides(size: Any) -> tuple[int, ...]:
@@ -53,19 +81,24 @@ def _recorded(model: Component, records: Path, may_download: bool, may_write: bo
         [model.target, _class_options(model), file_digest(source) if source else model.options["weights"]]
     )
     path = records / f"{key[:16]}.json"
+    stored = {}
     with suppress(FileNotFoundError, DamagedFileError):
-        return Pretraining.model_validate(read_json(path, _FORMAT)["pretraining"])
+        stored = read_json(path, _FORMAT)["pretraining"]
+    if "name" in stored:
+        return Pretraining.model_validate(stored)
     if not hasattr(locate(model.target, "model"), "default_weights"):
         return None
     from oodlo.networks.state_files import state_digest
 
-    inputs = bind(f"{model.target}.inputs", _class_options(model), "model")()
-    state = None if model.options["weights"] is None else _read(model, may_download)
-    found = Pretraining(inputs=inputs, sha256=None if state is None else state_digest(state))
+    found = _from_library(model, "describe", may_download).plain()
+    if stored:  # Release b2635da recorded these two alone.
+        found |= {"inputs": found["inputs"] | stored["inputs"], "sha256": stored["sha256"]}
+    elif model.options["weights"] is not None:
+        found["sha256"] = state_digest(_read(model, may_download))
     if may_write:
         with suppress(PermissionError):
-            write_json(path, {"format": _FORMAT, "model": model.plain(), "pretraining": found.plain()})
-    return found
+            write_json(path, {"format": _FORMAT, "model": model.plain(), "pretraining": found})
+    return Pretraining.model_validate(found)
 
 
 def pretrained_state(model: Component, pretraining: Pretraining, may_download: bool) -> Mapping[str, Any]:
@@ -80,11 +113,11 @@ def pretrained_state(model: Component, pretraining: Pretraining, may_download: b
     return state
 
 
-def built_as(model: Component, pretraining: Pretraining, asked_size: Any) -> Component:
+def built_as(settings: Settings, pretraining: Pretraining) -> Component:
     """The model with all that it takes to build it, and no word of where its weights came from."""
-    sides = list(_sides(model.options.get("size") or asked_size or pretraining.inputs.size))
-    options = _class_options(model) | {"size": sides, "interpolation": pretraining.inputs.interpolation}
-    return Component(name=model.name, _target_=model.target, **options)
+    model, inputs = settings.model, pretraining.inputs
+    shape = {"size": list(_network_size(model, settings, inputs.size)), "interpolation": inputs.interpolation}
+    return Component(name=model.name, _target_=model.target, **_class_options(model), **shape, **pretraining.options)
 
 
 def _class_options(model: Component) -> dict[str, Any]:
@@ -104,14 +137,18 @@ def _read(model: Component, may_download: bool) -> Mapping[str, Any]:
         return read_state(path)
     if model.options["weights"] != "default":
         raise OodloError(f"model.weights={model.options['weights']} is not a file. Give a file, default or null.")
+    return _from_library(model, "default_weights", may_download)
+
+
+def _from_library(model: Component, method: str, may_download: bool) -> Any:
     name = model.options.get("architecture", model.name)
-    remedy = "Download them where there is a network, and give model.weights=FILE."
+    remedy = getattr(locate(model.target, "model"), "offline_remedy", "").format(name=name)
     try:
-        state = bind(f"{model.target}.default_weights", _class_options(model), "model", supplied=1)(may_download)
+        found = bind(f"{model.target}.{method}", _class_options(model), "model", supplied=1)(may_download)
     except OodloError:
         raise
     except Exception as error:  # Each library has errors of its own.
         raise MissingDataError(f"The weights of {name} cannot be downloaded: {error}\n{remedy}") from error
-    if state is None:
+    if found is None:
         raise MissingDataError(f"The weights of {name} are not here, and downloads are off. {remedy}")
-    return state
+    return found

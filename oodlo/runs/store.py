@@ -141,8 +141,8 @@ class MemberFolder(WorkFolder):
             record, damage = self.record(), None
         except DamagedFileError as error:
             record, damage = None, str(error)
-        if record and record.get("imported"):
-            return "done", "from a checkpoint"
+        if record and not record["epochs"]:
+            return "done", "from a checkpoint" if record.get("imported") else "with one class, nothing trains"
         if record:
             device = record.get("device_name", record["device"])
             return "done", f"kept epoch {record['chosen_epoch']} of {record['epochs']}, trained on {device}"

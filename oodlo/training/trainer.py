@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pytorch_lightning import Callback, Trainer, callbacks
+from pytorch_lightning.plugins import LayerSync
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import Tensor
@@ -80,7 +81,9 @@ def users_callbacks(settings: Settings) -> list[Callback]:
     return everything
 
 
-def build_trainer(settings: Settings, compute: Compute, ours: list[Callback], tracker: Tracker) -> Trainer:
+def build_trainer(
+    settings: Settings, compute: Compute, ours: list[Callback], tracker: Tracker, sync: LayerSync
+) -> Trainer:
     arguments = settings.trainer.model_dump(exclude={"callbacks"})
     given = {name: build(value, f"trainer.{name}") for name, value in arguments.items()}
     several, on_gpu = settings.trainer.device_count > 1, compute.device.type == "cuda"
@@ -108,6 +111,8 @@ def build_trainer(settings: Settings, compute: Compute, ours: list[Callback], tr
         "logger": tracker.lightning_loggers(bool(own)) or False,
         "use_distributed_sampler": False,
     }
+    if (defaults | given)["sync_batchnorm"]:
+        fixed["plugins"].append(sync)
     try:
         return Trainer(**(defaults | given | fixed))
     except (MisconfigurationException, TypeError, ValueError) as error:

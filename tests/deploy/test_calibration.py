@@ -2,11 +2,13 @@
 
 import json
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import TINY, ensemble_for, evaluated, refused, succeed
+from PIL import Image
+from support import TINY, ensemble_for, evaluated, png, refused, scene, succeed, write_files, write_pictures
 
 import oodlo
 from oodlo.evaluation.calibration import Calibration, acceptance
@@ -34,7 +36,7 @@ def test_a_broken_promise_is_named_and_new_pictures_mend_it(runs):
     images = ensemble_for(*SHIFTED).dataset.test.images
     assert oodlo.load("bundle").predict(images[1::2]).is_ood.mean() > 0.3
     np.savez("new.npz", images=images[::2])
-    succeed("calibrate", "bundle=bundle", "images=new.npz")
+    succeed("calibrate", "bundle=bundle", "images=new.npz", "force=true")
     assert oodlo.load("bundle").predict(images[1::2]).is_ood.mean() == pytest.approx(0.05, abs=0.05)
 
 
@@ -90,3 +92,97 @@ def test_calibration_folds_score_only_images_that_they_never_trained_on():
     assert 100 - 100 * oodlo.load("bundle").predict(ensemble.dataset.test.images).is_ood.mean() == pytest.approx(
         found["accepted"]
     )
+
+
+def photo(kind, seed):
+    """A class's colour and stripes, under a smooth pattern of its own."""
+    stripes = 25 * np.sin(np.arange(32) * (0.4 + 0.4 * kind) + seed)[:, None, None]
+    colour = 70 * np.array([kind & 1, kind >> 1 & 1, kind >> 2 & 1])
+    return (scene(1000 * kind + seed) * 0.5 + colour + stripes + 25).astype(np.uint8)
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    home = tmp_path_factory.mktemp("exported")
+    write_pictures(
+        home / "photos/train", {f"{kind}/{at}.png": photo(kind, at) for kind in range(3) for at in range(70)}
+    )
+    write_pictures(home / "photos/test", {f"{kind}/{at}.png": photo(kind, at) for kind in range(3) for at in (70, 71)})
+    overrides = ["data=folder", f"data.root={home}/photos", f"paths.runs={home}/runs", "split=single", "model.width=8"]
+    overrides += ["trainer.max_epochs=3", "data.validation_fraction=0.4", "detector=unit_mahalanobis"]
+    succeed("train", *overrides)
+    succeed("export", *overrides, "scoring.precision=bf16", f"out={home}/bundle")
+    return home / "bundle"
+
+
+@pytest.fixture
+def bundle(exported):
+    return Path(shutil.copytree(exported, "bundle"))
+
+
+def week(known=150, unknown=0):
+    images = [photo(at % 3, 100 + at) for at in range(known)] + [photo(5 + at % 3, at) for at in range(unknown)]
+    np.savez("week.npz", images=images)
+    return ["calibrate", "bundle=bundle", "images=week.npz"]
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+def test_calibrating_shows_its_changes_keeps_other_files_and_both_precisions_and_can_be_undone(bundle):
+    write_files(bundle, {"README.md": "notes", ".git/HEAD": "main"})
+    before = contents(bundle)
+    assert "nothing to undo" in refused("calibrate", "bundle=bundle", "undo=true")
+    assert "The threshold moves from" in succeed(*week(), "--dry-run").out
+    assert contents(bundle) == before
+    succeed(*week(), "scoring.precision=bf16")
+    after = contents(bundle)
+    assert (after["README.md"], (bundle / ".git/HEAD").read_text()) == (b"notes", "main")
+    for precision in ("bf16-mixed", "32-true"):
+        predictor = oodlo.load(bundle, precision=precision)
+        np.testing.assert_allclose(
+            np.sort(predictor.predict("week.npz").scores), predictor._scorer.calibration, rtol=1e-4
+        )
+    for expected in (before, after):
+        succeed("calibrate", "bundle=bundle", "undo=true")
+        assert contents(bundle) == expected
+
+
+@pytest.mark.parametrize(("known", "unknown"), [(120, 30), (0, 60)])
+def test_unknown_classes_stop_a_calibration_and_predict_says_how_many_are_flagged(bundle, known, unknown):
+    before = contents(bundle)
+    assert "may be of unknown classes" in refused(*week(known, unknown))
+    assert contents(bundle) == before
+    flagged = oodlo.load(bundle).predict("week.npz").is_ood.mean()
+    said = succeed("predict", "bundle=bundle", "images=week.npz").err
+    assert f"{flagged:.0%} of the {known + unknown} images are flagged, {100 * flagged - 5:.0f} points more" in said
+    succeed(*week(known, unknown), "force=true")
+    assert "are flagged" not in succeed("predict", "bundle=bundle", "images=week.npz").err
+
+
+def test_training_pictures_that_were_saved_again_are_known(bundle):
+    Path("album").mkdir()
+    for kind, at in np.ndindex(3, 70):
+        Image.fromarray(photo(kind, at)).resize((48, 48)).save(f"album/{kind}_{at}.jpg", quality=90)
+    said = succeed("calibrate", "bundle=bundle", "images=album", "--dry-run", "force=true").err
+    assert int(re.search(r"(\d+) of the pictures were trained on", said)[1]) == pytest.approx(0.6 * 210, abs=6)
+
+
+def test_near_duplicates_among_the_new_pictures_count_once(bundle):
+    np.savez("bursts.npz", images=[photo(at % 3, 100 + at) + shot for at in range(45) for shot in range(4)])
+    said = succeed("calibrate", "bundle=bundle", "images=bursts.npz", "--dry-run", "force=true").out
+    assert float(re.search(r"± ([\d.]+)%", said)[1]) >= 100 * (0.95 * 0.05 / 47) ** 0.5 - 0.1
+
+
+@pytest.mark.parametrize("command", ["predict", "calibrate"])
+def test_a_list_may_be_in_a_named_encoding(bundle, command):
+    write_files(Path(), {f"é{at}.png": png(photo(at % 3, 100 + at)) for at in range(40)})
+    Path("list.txt").write_bytes("\n".join(f"é{at}.png" for at in range(40)).encode("cp1252"))
+    assert "files.encoding" in refused(command, "bundle=bundle", "images=list.txt")
+    succeed(command, "bundle=bundle", "images=list.txt", "files.encoding=cp1252", "force=true")
+
+
+def test_too_few_held_out_images_are_named_before_training():
+    said = succeed("train", *TINY, "data.validation_fraction=0.01", "member=0").err
+    assert 0 < said.index("held-out images are too few for a threshold") < said.index("Training")

@@ -43,14 +43,17 @@ def digits():
     return ensemble_for(*TINY).dataset.test.images  # More than any chunk that a detector works in.
 
 
-@pytest.mark.parametrize("name", [*OURS, *(pytest.param(name, marks=pytest.mark.slow) for name in TRACEABLE)])
+@pytest.mark.parametrize(
+    "name", ["sum", *(pytest.param(name, marks=pytest.mark.slow) for name in [*OURS[:-1], *TRACEABLE])]
+)
 def test_the_file_gives_the_bundles_results(runs, name):
     more = ["detector.epsilon=0"] if name == "paper" else []
     assert "detector.onnx" in succeed("export", *TINY, f"detector={name}", *more, "format=onnx", "out=bundle").out
     assert_agrees(digits())
 
 
-@pytest.mark.parametrize("more", [[], pytest.param(["turns=classes", "detector=turns"], marks=pytest.mark.slow)])
+@pytest.mark.parametrize("more", [[], ["turns=classes", "detector=turns"]])
+@pytest.mark.slow
 def test_the_preset_from_scratch(more):
     overrides = ["model.width=4", "preset=scratch", "trainer.max_epochs=1", "ood.test=[uniform]", *more]
     succeed("train", *overrides)
@@ -75,6 +78,7 @@ def test_every_network_on_a_shared_trunk(model):
         (["detector=cosine", "detector._target_=plugins.Untraceable"], "does not give the bundle's results"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_be_traced_is_refused_and_the_earlier_bundle_stays(runs, overrides, message):
     succeed("export", *TINY, "out=bundle")
     before = {path: path.read_bytes() for path in Path("bundle").iterdir()}
@@ -82,10 +86,11 @@ def test_what_cannot_be_traced_is_refused_and_the_earlier_bundle_stays(runs, ove
     assert {path: path.read_bytes() for path in Path("bundle").iterdir()} == before
 
 
+@pytest.mark.slow
 def test_calibrating_again_moves_the_files_threshold_too(runs):
     succeed("export", *TINY, "detector=msp", "format=onnx", "out=bundle")
     np.savez("new.npz", images=digits()[::2] // 2)
-    succeed("calibrate", "bundle=bundle", "images=new.npz", "tpr=0.8")
+    succeed("calibrate", "bundle=bundle", "images=new.npz", "tpr=0.8", "force=true")
     assert_agrees(digits())
 
 

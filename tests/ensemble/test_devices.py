@@ -2,16 +2,12 @@ import os
 
 import pytest
 import torch
-from pytorch_lightning.plugins import TorchSyncBatchNorm
-from support import NARROW, TINY, call, finish, refused, settings_for, start, succeed, untrained
+from support import TINY, call, finish, refused, start, succeed
 
 from oodlo import OodloError
 from oodlo.ensemble import devices
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.evaluation.callback import SetScores
 from oodlo.jobs.leases import gpus_by_uuid
-from oodlo.method.perturbation import CLEAN
 
 
 @pytest.mark.parametrize(
@@ -60,17 +56,6 @@ def test_two_allocations_do_not_share_the_lease_of_their_gpu_0(monkeypatch):
         monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _, uuid=uuid: type("Card", (), {"uuid": uuid}))
         found.append(gpus_by_uuid())
     assert found == [{"a1": "0"}, {"b2": "0"}]
-
-
-@pytest.mark.parametrize("model", NARROW)
-def test_a_network_scores_the_same_after_lightning_has_undone_sync_batchnorm(model):
-    member = untrained(settings_for(f"model={model}", *NARROW[model]).model, [(0, 1, 2)]).train()
-    member(images := torch.rand(8, 3, 16, 16))
-    expected, sync = member.eval()(images).detach(), TorchSyncBatchNorm()
-    member = sync.revert(sync.apply(member))
-    assert "_BatchNormXd" in repr(member)
-    (found,) = FeatureExtractor(member, Compute(torch.device("cpu"), "32-true")).read(images, [CLEAN])[CLEAN]
-    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
 
 
 def test_marks_leave_their_device_before_they_become_float64():

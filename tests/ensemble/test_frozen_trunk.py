@@ -1,5 +1,6 @@
 """Heads on cached features. The backbone is a tiny one with random weights, unless its quality matters."""
 
+import json
 import re
 import shutil
 from pathlib import Path
@@ -17,6 +18,7 @@ from support import (
     call,
     class_pictures,
     classifiers_of,
+    csv_rows,
     ensemble_for,
     evaluated,
     only,
@@ -121,11 +123,15 @@ def test_damaged_features_are_computed_again(photos):
     np.testing.assert_allclose(evaluated(*PRESET)[1]["id"], before, atol=1e-3)
 
 
-@pytest.mark.parametrize("classes", [("ant",), ("ant", "bee"), ("ant", "bee", "cat")])
+@pytest.mark.parametrize(
+    "classes",
+    [("ant",), *(pytest.param(each, marks=pytest.mark.slow) for each in [("ant", "bee"), ("ant", "bee", "cat")])],
+)
 def test_the_preset_fits_any_number_of_classes_and_rejects_noise_and_blanks(tmp_path, classes):
     write_pictures(tmp_path / "photos", class_pictures(80, classes))
-    succeed("run", *REAL)
-    succeed("export", *REAL, "out=bundle")
+    said = succeed("run", *REAL)
+    assert "Its licence is apache-2.0" in succeed("export", *REAL, "out=bundle").err
+    assert json.loads(Path("bundle/bundle.json").read_text())["backbone"]["licence"] == "apache-2.0"
     detector = oodlo.load("bundle")
     fresh = detector.predict(list(class_pictures(30, classes, seed=1).values()))
     assert fresh.is_ood.mean() < 0.25
@@ -133,12 +139,16 @@ def test_the_preset_fits_any_number_of_classes_and_rejects_noise_and_blanks(tmp_
     blanks = [np.full((8, 8, 3), level, np.uint8) for level in (0, 128, 255)]
     assert detector.predict([*blanks, *pixels(20, 8, 8, 3)]).is_ood.mean() > 0.9
     if len(classes) == 1:
+        assert "1 class," in said.err
+        assert "Accuracy" not in said.out + Path("runs/report/tables.md").read_text().replace("Accuracy, and", "")
+        assert not list(Path("runs").rglob("history.csv"))
         assert "would accept everything" in refused("run", *REAL, "detector=paper")
         assert "use preset=pretrained" in refused("run", *REAL[:2], "split=single")
     elif len(classes) == 3:
         assert "split.k=5 does not fit" in refused("run", *REAL, "split.k=5")
 
 
+@pytest.mark.slow
 def test_known_outliers_are_trained_on_and_never_tested_on(photos, tmp_path):
     strangers = {f"{at}.png": np.rot90(image) for at, image in enumerate(class_pictures(10, seed=2).values())}
     write_pictures(tmp_path / "known", dict(list(strangers.items())[::4]))
@@ -195,3 +205,15 @@ def test_a_calibration_fold_is_named_by_its_rows(tmp_path):
     assert plain.folder == grouped.folder
     assert first.set_aside != second.set_aside
     assert first.folder != second.folder
+
+
+@pytest.mark.slow
+def test_the_readmes_commands_for_the_quick_preset_run_as_they_are_shipped(tmp_path):
+    write_pictures(tmp_path / "photos", class_pictures(20))
+    write_pictures(tmp_path / "new_photos", class_pictures(5, seed=1) | {"noise.png": pixels(8, 8, 3)})
+    assert "On a new class like these" in succeed("run", *REAL[:3]).out
+    succeed("export", *REAL[:3], "out=bundle")
+    succeed("predict", "bundle=bundle", "images=new_photos", "out=predictions.csv")
+    *known, noise = csv_rows("predictions.csv")
+    assert [row["class"] for row in known] == [Path(row["path"]).parent.name for row in known]
+    assert noise["is_ood"] == "true"

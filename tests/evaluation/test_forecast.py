@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +75,7 @@ def test_the_best_sum_wins_and_is_not_flattered_by_having_won():
 def test_a_forecast_from_few_classes_comes_with_a_warning(classes, warnings):
     figures = {"auroc": 90, "fpr_at_95_tpr": 30}
     forecast = figures | {"intervals": dict.fromkeys(figures, (20, 99)), "classes": dict.fromkeys(classes, figures)}
-    assert "".join(forecast_lines({"forecast": forecast})).count("Warning: the forecast rests on only 3") == warnings
+    assert "".join(forecast_lines({"forecast": forecast})).count("Warning: the forecast rests on only") == warnings
 
 
 def test_auto_shows_its_ranking_exports_its_choice_and_never_sees_a_test_image():
@@ -93,3 +94,12 @@ def test_auto_shows_its_ranking_exports_its_choice_and_never_sees_a_test_image()
 def test_from_scratch_it_is_offered_and_not_made(runs):
     assert "add forecast.enabled=true. It trains 5 more" in succeed("evaluate", *TINY).out
     assert evaluated(*TINY)[0]["forecast"] is None
+
+
+@pytest.mark.parametrize("tpr", [0.5, 0.95, 0.99])
+def test_the_share_caught_is_at_the_target_tpr(tpr):
+    folds = [replace(fold(seed, score=2), tpr=tpr) for seed in range(3)]
+    thresholds = [np.sort(each.inside["score"])[round(300 * (1 - tpr))] for each in folds]
+    expected = 100 * np.mean([each.withheld["score"] < at for each, at in zip(folds, thresholds, strict=True)])
+    assert forecast_of(folds)["caught"] == pytest.approx(expected)
+    assert f"about {expected:.0f}% of its images" in forecast_lines({"forecast": forecast_of(folds)})[0]

@@ -127,6 +127,7 @@ def flagged(report):
     return Path("flagged.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_page_of_flagged_photos_keeps_names_as_text(flagged):
     page = Page(flagged)
     assert "1 of 1 photos are flagged" in page.texts

@@ -1,5 +1,6 @@
 import os
 
+import pytest
 from support import TINY, finish, pixels, png, refused, results_in, start, succeed, write_files
 
 
@@ -15,6 +16,7 @@ def test_the_table_is_whole_in_a_narrow_terminal(runs, monkeypatch):
     assert "validation_patches (validation)" in out
 
 
+@pytest.mark.slow
 def test_an_ascii_locale_still_gets_its_table_and_reads_lists(runs, tmp_path):
     write_files(tmp_path, {"é.png": png(pixels(8, 8)), "list.txt": "é.png"})
     ascii_locale = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

@@ -34,6 +34,7 @@ def test_released_names_never_change(overrides, pinned):
     assert name(*overrides) == pinned
 
 
+@pytest.mark.slow
 def test_whatever_decides_the_weights_changes_the_name():
     changes = [
         "seed=1",

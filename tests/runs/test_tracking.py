@@ -189,6 +189,7 @@ def table_of(runs, run, key):
     return [dict(zip(content["columns"], row, strict=True)) for row in content["data"]]
 
 
+@pytest.mark.slow
 def test_each_ablation_gets_a_table_and_a_curve_with_the_row_that_they_share(runs):
     head = "# @package _global_\nhydra:\n  sweeper:\n    params:\n      detector."
     write_files(
@@ -219,6 +220,9 @@ def test_an_agents_trial_reports_the_objective_and_its_jobs_have_runs_of_their_o
     monkeypatch.setenv("WANDB_SWEEP_ID", "thesweep")
     for trial in ("first", "again"):
         monkeypatch.setenv("WANDB_RUN_ID", trial)
+        if trial == "again":  # An agent also writes its values to a file.
+            Path("values.yaml").write_text("wandb_version: 1\nloss.beta: {value: 0.05}\nnote: {value: '7'}")
+            monkeypatch.setenv("WANDB_SWEEP_PARAM_PATH", "values.yaml")
         succeed(*sweep["command"][2:-1], *TINY, *agents, "--recipe.ood_batch_size=None")
         wandb.teardown()
     found = {run.header.run_id: run for run in offline_runs(tmp_path / "runs")}
@@ -226,7 +230,9 @@ def test_an_agents_trial_reports_the_objective_and_its_jobs_have_runs_of_their_o
     assert {name for name, run in found.items() if run.header.sweep_id} == {"first", "again"}
     results = results_in(tmp_path)
     assert results["config"]["loss"]["beta"] == 0.05
+    assert (found["first"].config["recipe.ood_batch_size"], found["again"].config["note"]) == (None, "7")
     for trial in ("first", "again"):
+        assert found[trial].config["loss.beta"] == 0.05
         assert only(found[trial].history)[sweep["metric"]["name"]] == results["held_out"]["auroc"]
 
 

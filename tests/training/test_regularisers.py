@@ -171,6 +171,7 @@ def test_turned_classes_are_scored_by_the_mean_over_the_turns(depth):
 
 
 @pytest.mark.parametrize("more", [["turns=head", "loss=extra_class"], ["turns=classes", "trunk.branch_depth=1"]])
+@pytest.mark.slow
 def test_turns_are_learnt_and_a_bundle_scores_them_as_the_evaluation_does(more):
     overrides = [*TINY, *more, "detector=turns", "trainer.max_epochs=6"]
     succeed("train", *overrides)

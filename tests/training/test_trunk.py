@@ -119,6 +119,7 @@ def test_it_is_one_job_whose_bundle_scores_as_its_evaluation(more):
     torch.testing.assert_close(each, only(classifiers_of(ensemble))(images))
 
 
+@pytest.mark.slow
 def test_it_learns_and_serves_pytorch_oods_detectors():
     longer = [*SHARED, "model.width=8", "trainer.max_epochs=10"]
     succeed("train", *longer)
@@ -128,6 +129,7 @@ def test_it_learns_and_serves_pytorch_oods_detectors():
         assert results["ood"]["unseen_digits"]["auroc"] > 75
 
 
+@pytest.mark.slow
 def test_a_killed_job_resumes_bit_identical(tmp_path):
     command = ["train", *SHARED, SABOTEUR]
     succeed(*command, "paths.runs=reference")

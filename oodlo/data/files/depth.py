@@ -1,5 +1,6 @@
 """Pictures with more than eight bits, or more than three bands."""
 
+import io
 from typing import IO
 
 import numpy as np
@@ -8,30 +9,45 @@ from PIL import ExifTags, Image, ImageOps
 from oodlo.errors import OodloError
 
 _BITS, _BANDS = ExifTags.Base.BitsPerSample, ExifTags.Base.SamplesPerPixel
-_PLANES = ExifTags.Base.PlanarConfiguration
+_PLANES, _PHOTOMETRIC = ExifTags.Base.PlanarConfiguration, ExifTags.Base.PhotometricInterpretation
+_MIRRORED_AXES = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}  # By EXIF orientation, once transposed.
 
 
 def deep_values(picture: Image.Image, file: IO[bytes] | None) -> np.ndarray | None:
     """The upright (H, W, bands) values of a picture with more than eight bits, or else None."""
     if picture.mode.startswith(("I", "F")):
-        return np.atleast_3d(np.asarray(ImageOps.exif_transpose(picture)))
-    if file is None or picture.format not in ("PNG", "TIFF"):
-        return None
-    # Pillow keeps only the upper byte of colour, which leaves a 12-bit picture 16 levels.
+        return np.atleast_3d(_grey_values(picture))
+    return _all_values(file) if file and has_deep_colour(picture, file) else None
+
+
+def has_deep_colour(picture: Image.Image, file: IO[bytes]) -> bool:
+    """Pillow keeps only the upper byte of colour, which leaves a 12-bit picture 16 levels."""
+    if picture.mode.startswith(("I", "F")) or picture.format not in ("PNG", "TIFF"):
+        return False
     file.seek(24)
-    deep = file.read(1) == b"\x10" if picture.format == "PNG" else np.max(picture.getexif().get(_BITS, 8)) > 8
-    return _all_values(picture, file) if deep else None
+    return bool(file.read(1) == b"\x10" if picture.format == "PNG" else np.max(picture.getexif().get(_BITS, 8)) > 8)
 
 
-def _all_values(picture: Image.Image, file: IO[bytes]) -> np.ndarray:
+def _grey_values(picture: Image.Image) -> np.ndarray:
+    """Pillow heeds that zero is white only in TIFFs of up to eight bits."""
+    white_is_zero = picture.format == "TIFF" and picture.mode != "F" and picture.getexif().get(_PHOTOMETRIC) == 0
+    white = 2 ** int(np.max(picture.getexif().get(_BITS, 16))) - 1
+    values = np.asarray(ImageOps.exif_transpose(picture))
+    return white - values if white_is_zero else values
+
+
+def _all_values(file: IO[bytes]) -> np.ndarray:
     import imagecodecs
 
     file.seek(0)
     content = file.read()
-    if content.startswith(b"\x89PNG"):
-        return np.atleast_3d(imagecodecs.png_decode(content))
-    values, planar = imagecodecs.tiff_decode(content), picture.getexif().get(_PLANES) == 2
-    return np.atleast_3d(np.moveaxis(values, 0, -1) if planar else values)
+    tags = Image.open(io.BytesIO(content)).getexif()  # Pillow drops the orientation of a TIFF that it has loaded.
+    values = imagecodecs.png_decode(content) if content.startswith(b"\x89PNG") else imagecodecs.tiff_decode(content)
+    values = np.atleast_3d(np.moveaxis(values, 0, -1) if tags.get(_PLANES) == 2 else values)
+    orientation = tags.get(ExifTags.Base.Orientation, 1)
+    if orientation in (5, 6, 7, 8):
+        values = values.swapaxes(0, 1)
+    return np.flip(values, _MIRRORED_AXES.get(orientation, ()))
 
 
 def extent(values: np.ndarray) -> tuple[float, float]:
@@ -57,11 +73,11 @@ def scaled_to_bytes(values: np.ndarray, levels: tuple[float, float]) -> Image.Im
     return Image.fromarray(scaled[..., 0] if scaled.shape[2] == 1 else scaled)
 
 
-def scaled_by_type(picture: Image.Image) -> Image.Image:
-    """For a deep grey picture among a set that has no levels of its own. Pillow would clip it at 255."""
+def upright_bytes(picture: Image.Image) -> Image.Image:
+    """For a set that has no levels of its own. Pillow would clip a deep grey picture at 255."""
     if not picture.mode.startswith(("I", "F")):
-        return picture
-    values, white = np.asarray(picture), 1 if picture.mode == "F" else 65535
+        return ImageOps.exif_transpose(picture) or picture
+    values, white = _grey_values(picture), 1 if picture.mode == "F" else 65535
     if not (values.min() >= 0 and values.max() <= white):
         raise OodloError(
             f"its values run from {values.min()} to {values.max()}, outside 0 to {white}, so its white "
@@ -76,7 +92,7 @@ def four_bands(picture: Image.Image, file: IO[bytes] | None) -> Image.Image | No
         return picture
     if file is None or picture.mode != "RGB" or picture.getexif().get(_BANDS, 3) < 4:
         return None
-    return Image.fromarray(_all_values(picture, file)[..., :4])
+    return Image.fromarray(_all_values(file)[..., :4])
 
 
 def partial_alpha_share(bands: Image.Image | None) -> float:

@@ -60,7 +60,7 @@ def folder(
     classes, labels = _labels(readable, similar_names)
 
     duplicates = DuplicateGroups(sources, records, labels)
-    duplicates.report(group_by)
+    duplicates.report(group_by, classes)
     groups = duplicates.training_groups(group_by, find_scenes)
     parts, origins = _parts(sources, labels, duplicates, groups, test_fraction)
 

@@ -3,12 +3,12 @@
 import logging
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
 
-from oodlo.data.files.near_duplicates import duplicate_groups, joined, scene_groups
+from oodlo.data.files.near_duplicates import chained_classes, duplicate_groups, joined, scene_groups
 from oodlo.data.files.sources import Source
 from oodlo.errors import OodloError
 
@@ -53,8 +53,8 @@ class DuplicateGroups:
         counts = np.bincount(np.unique(np.stack([labels, scenes]), axis=1)[0])
         return joined(np.where(counts[labels] < _FEWEST_GROUPS, groups.max() + len(groups) + groups, scenes), groups)
 
-    def report(self, group_by: str | None) -> None:
-        """Name the copies between any two of the sources."""
+    def report(self, group_by: str | None, classes: Sequence[str]) -> None:
+        """Name the copies between any two of the sources, and whatever else would flatter the figures."""
         for first, second in combinations(self.copies, 2):
             if first.startswith("ood/") or not (shared := np.isin(self.copies[second], self.copies[first])).any():
                 continue
@@ -70,8 +70,29 @@ class DuplicateGroups:
             example = f"{self._sources[second].name(at)} and {self._sources[first].name(twin)}"
             message = "%d %s images are copies or near-copies of %s images, %d of them identical, such as %s. %s"
             log.warning(message, shared.sum(), second, first, identical.sum(), example, outcome)
+        self._report_contradictions()
         if group_by:
             self._report_shared_groups(group_by)
+        elif chained := chained_classes(self._records["train"]["pattern"], self._labels["train"]):
+            log.warning(
+                "Warning: each of these classes is one chain of near-duplicates, like the frames of one video: %s. "
+                "Their held-out images are no test, so the accuracy and the share accepted will be far lower on new "
+                "pictures. Add other scenes, and name them with data.group_by.",
+                ", ".join(classes[label] for label in chained),
+            )
+
+    def _report_contradictions(self) -> None:
+        places = [(role, at) for role, labels in self._labels.items() for at in range(len(labels))]
+        digests = np.concatenate([self._records[role]["digest"] for role in self._labels])
+        labels = np.concatenate(list(self._labels.values()))
+        _, first, inverse = np.unique(digests, return_index=True, return_inverse=True)
+        if len(rows := np.flatnonzero(labels != labels[first[inverse]])):
+            pair = (places[row] for row in (first[inverse[rows[0]]], rows[0]))
+            log.warning(
+                "Warning: %d images are identical to one with another label, such as %s. Keep one label for each.",
+                len(rows),
+                " and ".join(self._sources[role].name(at) for role, at in pair),
+            )
 
     def _report_shared_groups(self, group_by: str) -> None:
         train = self._sources["train"]

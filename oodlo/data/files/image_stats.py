@@ -6,11 +6,10 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from oodlo.cache import Chunks, cache_entry
 from oodlo.data.files.decoding import in_parallel
-from oodlo.data.files.near_duplicates import PALETTE_SIZE, PATTERN_SIZE, THUMBNAIL_SIDE, signatures
+from oodlo.data.files.near_duplicates import PALETTE_SIZE, PATTERN_SIZE, THUMBNAIL_SIDE, signatures, thumbnail
 from oodlo.data.files.pictures import READ_ERRORS, ImageStats, read_stats, reason_of
 from oodlo.data.files.sources import Faults, Source
 from oodlo.data.images import image_digest
@@ -70,9 +69,7 @@ def _of_file(path: str) -> ImageStats | str:
 
 
 def _of_array(image: np.ndarray) -> ImageStats:
-    picture = Image.fromarray(image[..., :3] if image.shape[2] >= 3 else image[..., 0]).convert("RGB")
-    thumbnail = np.asarray(picture.resize((THUMBNAIL_SIDE, THUMBNAIL_SIDE), Image.Resampling.BOX))
-    return ImageStats(thumbnail, image_digest(image), image.shape[0], image.shape[1])
+    return ImageStats(thumbnail(image), image_digest(image), image.shape[0], image.shape[1])
 
 
 def _records(pictures: Sequence[ImageStats]) -> np.ndarray:

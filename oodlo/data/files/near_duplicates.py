@@ -5,16 +5,18 @@ turns, brightness, scaling and compression hardly change. The *palette* is its c
 step to the side. Two pictures are alike if they are far closer than is usual within their class.
 """
 
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 
 import numpy as np
+from PIL import Image
 
 THUMBNAIL_SIDE = 32
 _FREQUENCIES, _LEVELS = 12, 8
 PATTERN_SIZE, PALETTE_SIZE = _FREQUENCIES * (_FREQUENCIES + 1) // 2 - 1, _LEVELS**3
 
-_COPY_RATIO, _SCENE_RATIO = 0.25, 0.75  # Of the median distance within a class.
+_COPY_RATIO, _CHAIN_RATIO, _SCENE_RATIO = 0.25, 0.5, 0.75  # Of the median distance within a class.
+_STILL_DISTANCE = 12  # Sensor noise alone moves a pattern, whose length is 255, by about this much.
 _LEAST_COLOURS = 10  # A palette of fewer, as of a meadow or a grey picture, is too easily shared by chance.
 _LARGEST_SCENE = 30  # A longer chain of like pictures is a common look, and no scene.
 _LEAF, _TREES, _SAMPLE = 512, 4, 100
@@ -35,12 +37,53 @@ def signatures(thumbnails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.rint(255 * patterns).astype(np.uint8), np.rint(255 * palettes).astype(np.uint8)
 
 
+def thumbnail(image: np.ndarray) -> np.ndarray:
+    picture = Image.fromarray(image[..., :3] if image.shape[2] >= 3 else image[..., 0]).convert("RGB")
+    return np.asarray(picture.resize((THUMBNAIL_SIDE, THUMBNAIL_SIDE), Image.Resampling.BOX))
+
+
+def signatures_of(images: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The `signatures` of uint8 (H, W, C) images of any size."""
+    remaining, found = map(thumbnail, images), []
+    while chunk := list(islice(remaining, 256)):
+        found.append(signatures(np.stack(chunk)))
+    patterns, palettes = map(np.concatenate, zip(*found, strict=True))
+    return patterns, palettes
+
+
+def duplicate_radii(patterns: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """For each picture, the distance within which another pattern is its near-duplicate's."""
+    return _COPY_RATIO * _usual_distances(patterns, classes)
+
+
+def are_near_duplicates(patterns: np.ndarray, known: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """For each pattern, whether it lies within the radius of one of the `known` ones."""
+    found = np.zeros(len(patterns), bool)
+    for start in range(0, len(known), _LEAF):
+        distances = _squared_distances(patterns, known[start : start + _LEAF])
+        found |= (distances < radii[start : start + _LEAF] ** 2).any(axis=1)
+    return found
+
+
+def chained_classes(patterns: np.ndarray, classes: np.ndarray) -> list[int]:
+    """The classes that small steps lead through from end to end, as through the frames of one video."""
+    chained = []
+    for label, rows in enumerate(_rows_by(classes)):
+        if len(rows) >= _LARGEST_SCENE:
+            own = patterns[rows[:: -(-len(rows) // _LEAF)]]
+            distances = _squared_distances(own)
+            step = max(_CHAIN_RATIO**2 * np.median(distances), _STILL_DISTANCE**2)
+            if np.bincount(_components(len(own), np.array(np.nonzero(distances <= step)))).max() >= 0.95 * len(own):
+                chained.append(label)
+    return chained
+
+
 def duplicate_groups(patterns: np.ndarray, digests: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """A number for each picture, which its copies and near-copies share, in whatever class they are."""
     exact = np.unique(digests, return_inverse=True)[1]
     rows = np.sort(np.unique(exact, return_index=True)[1])
     rows = rows[patterns[rows].any(axis=1)]  # A blank picture has no pattern.
-    near = _linked(patterns, [rows], _COPY_RATIO * _usual_distances(patterns, classes))
+    near = _linked(patterns, [rows], duplicate_radii(patterns, classes))
     # Where most of a class is one chain, its pictures are simply that alike, as parts on a belt are.
     too_long = np.bincount(near)[near] > np.maximum(np.bincount(classes)[classes] / 2, _LARGEST_SCENE)
     return joined(exact, np.where(too_long, len(near) + np.arange(len(near)), near))
@@ -81,10 +124,10 @@ def _usual_distances(points: np.ndarray, classes: np.ndarray) -> np.ndarray:
     return np.maximum(medians, np.median(medians) * 0.75)[classes]
 
 
-def _squared_distances(points: np.ndarray) -> np.ndarray:
-    values = points.astype(np.float32)  # Exact, as these sums stay below 2²⁴.
-    products = values @ values.T
-    return products.diagonal()[:, None] + products.diagonal() - 2 * products
+def _squared_distances(points: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+    first = points.astype(np.float32)  # Exact, as these sums stay below 2²⁴.
+    second = first if others is None else others.astype(np.float32)
+    return np.square(first).sum(axis=1)[:, None] + np.square(second).sum(axis=1) - 2 * first @ second.T
 
 
 def _linked(points: np.ndarray, blocks: list[np.ndarray], radii: np.ndarray) -> np.ndarray:

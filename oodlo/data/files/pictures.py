@@ -1,5 +1,6 @@
 """The one place where a picture becomes pixels of a given shape."""
 
+import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,7 +11,15 @@ from typing import IO, ParamSpec, TypeVar
 import numpy as np
 from PIL import Image, ImageOps
 
-from oodlo.data.files.depth import deep_values, extent, four_bands, partial_alpha_share, scaled_by_type, scaled_to_bytes
+from oodlo.data.files.depth import (
+    deep_values,
+    extent,
+    four_bands,
+    has_deep_colour,
+    partial_alpha_share,
+    scaled_to_bytes,
+    upright_bytes,
+)
 from oodlo.data.images import Preparation, Shape, image_digest
 from oodlo.errors import OodloError
 
@@ -107,9 +116,9 @@ def picture_size(path: str) -> tuple[int, int]:
 
 @cache
 def _register_heif() -> None:
-    import pi_heif
+    import pillow_heif
 
-    pi_heif.register_heif_opener()
+    pillow_heif.register_heif_opener()
 
 
 def _opened(file: str | IO[bytes]) -> Image.Image:
@@ -144,7 +153,7 @@ def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | N
     if preparation.levels and (values := deep_values(picture, file)) is not None:
         picture = scaled_to_bytes(values, preparation.levels)
     else:
-        picture = scaled_by_type(ImageOps.exif_transpose(picture) or picture)
+        picture = upright_bytes(picture)
     if shape.channels == 4:
         if (bands := four_bands(picture, file)) is None:
             raise OodloError("it lacks the fourth band that the training pictures have")
@@ -152,15 +161,27 @@ def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | N
     else:
         opaque = picture if preparation.fourth_band else _opaque(picture)
         layers = [opaque.convert("RGB" if shape.channels == 3 else "L")]
-    whole = _share_in_crop(picture.size, shape) < preparation.least_kept
+    whole = not preparation.squash and _share_in_crop(picture.size, shape) < preparation.least_kept
     pixels = np.dstack([np.asarray(_resized(layer, preparation, whole)) for layer in layers])
     return pixels, kept_share(picture.size, preparation)
+
+
+def prepared_from_pillow(picture: Image.Image, preparation: Preparation) -> tuple[np.ndarray, float]:
+    """A picture that the caller has opened gives what its file would. Pillow reads less than some files hold."""
+    if not os.path.isfile(path := getattr(picture, "filename", "")):  # noqa: PTH113
+        return prepared(picture, preparation)
+    with open(path, "rb") as file:  # noqa: PTH123
+        if getattr(picture, "tile", None) and not picture.tell():  # It is not loaded, and so not changed either.
+            return read_picture(file, preparation)
+        if preparation.levels not in (None, (0, 65535)) and has_deep_colour(picture, file):
+            raise OodloError("Pillow has loaded only 8 of its 16 bits; give its path")
+    return prepared(picture, preparation)
 
 
 def kept_share(size: tuple[int, ...], preparation: Preparation) -> float:
     """Of a picture of that width and height."""
     share = _share_in_crop(size, preparation.shape)
-    return 1.0 if share < preparation.least_kept else share
+    return 1.0 if preparation.squash or share < preparation.least_kept else share
 
 
 def _share_in_crop(size: tuple[int, ...], shape: Shape) -> float:
@@ -173,12 +194,12 @@ def _resized(picture: Image.Image, preparation: Preparation, whole: bool) -> Ima
     method = Image.Resampling[preparation.interpolation.upper()]
     if whole:
         return picture.resize(wanted, method)
-    if not preparation.in_whole_pixels:
+    if not (preparation.in_whole_pixels or preparation.squash):
         return picture if picture.size == wanted else ImageOps.fit(picture, wanted, method)
     # In whole pixels, as timm and torchvision do it.
     covered = [int(side / preparation.crop_fraction + 1e-6) for side in wanted]
     scale = max(goal / side for goal, side in zip(covered, picture.size, strict=True))
-    scaled = np.array([int(side * scale + 1e-6) for side in picture.size])
+    scaled = np.array(covered if preparation.squash else [int(side * scale + 1e-6) for side in picture.size])
     start = np.round((scaled - wanted) / 2)
     box = np.minimum([start, start + wanted] / scaled, 1) * picture.size
     return picture.resize(wanted, method, tuple(box.ravel()))

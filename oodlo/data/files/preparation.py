@@ -46,6 +46,7 @@ def choose_preparation(
         _LEAST_KEPT,
         _levels(records[~np.isnan(records["low"])]),
         has_band,
+        squash=bool(as_backbone and as_backbone.squash),
     )
 
 

@@ -21,9 +21,10 @@ def summary(path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, 
     own = 0 if dataset.validation_rows is None else len(dataset.validation_rows)
     classes = [f"{name} {count}" for name, count in zip(dataset.classes, counts, strict=True)]
     size = "×".join(map(str, preparation.shape))
+    counted = "1 class" if len(classes) == 1 else f"{len(classes)} classes"
     lines = [
         f"Read {path} as {layout.kind}.",
-        f"{len(classes)} classes, {len(dataset.train) - own} training and {len(dataset.test)} test images of {size}.",
+        f"{counted}, {len(dataset.train) - own} training and {len(dataset.test)} test images of {size}.",
         f"Classes: {', '.join(classes[:_MOST_CLASSES])}{', ...' if classes[_MOST_CLASSES:] else ''}",
         *(f"{role.capitalize()}: {origin}" for role, origin in origins.items()),
     ]

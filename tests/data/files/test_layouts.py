@@ -5,13 +5,15 @@ import shutil
 import tempfile
 import unicodedata
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import class_pictures, pixels, png, succeed, tar, write_files, write_pictures
+from PIL import Image
+from support import class_pictures, pixels, png, scene, succeed, tar, write_files, write_pictures
 
 from oodlo import OodloError
 from oodlo.data import folder
@@ -108,6 +110,7 @@ LAYOUTS = {
     st.lists(st.integers(1, 3), min_size=12, max_size=12),
     st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_one_set_of_pictures_gives_the_same_arrays_in_every_layout(names, counts, seed):
     cells = [(split, name) for split in ("train", "val", "test") for name in names]
     cells = [cell for cell, count in zip(cells, counts, strict=False) for _ in range(count + (cell[0] == "train"))]
@@ -303,3 +306,25 @@ def test_a_named_layout_skips_the_guessing(tmp_path):
         load("plain", layout="mvtec")
     with pytest.raises(OodloError, match="Did you mean 'classes'"):
         load("plain", layout="class")
+
+
+@pytest.mark.parametrize("layout", ["folders", "list", "array"])
+def test_one_picture_under_two_labels_is_named_in_every_layout(tmp_path, caplog, layout):
+    pictures = PICTURES | {"bee/stray.png": PICTURES["ant/000.png"]}
+    write_pictures(tmp_path / "photos", pictures)
+    Path("all.txt").write_text("".join(f"photos/{name} {name[:3]}\n" for name in PICTURES) + "photos/ant/000.png bee")
+    np.savez("all.npz", images=list(pictures.values()), labels=[name[:3] for name in pictures])
+    load({"folders": "photos", "list": "all.txt", "array": "all.npz"}[layout])
+    assert "1 images are identical to one with another label" in caplog.text
+
+
+@pytest.mark.parametrize(("clips", "reach", "warned"), [(1, 16, True), (1, 0, True), (6, 16, False)])
+def test_a_class_that_is_one_video_is_named(tmp_path, caplog, clips, reach, warned):
+    for kind, clip, frame in np.ndindex(3, clips, 60 // clips):
+        left = reach * frame * clips / 60
+        view = Image.fromarray(scene(10 * kind + clip, 80)).resize((32, 32), box=(left, 8, left + 64, 72))
+        noisy = np.asarray(view) * 0.9 + pixels(32, 32, 3, seed=frame) / 32
+        write_pictures(tmp_path / "photos", {f"{kind}/{clip}_{frame}.png": noisy.astype(np.uint8)})
+    with suppress(OodloError):  # Too little may be left to test on.
+        load()
+    assert ("one chain of near-duplicates, like the frames of one video: 0, 1, 2." in caplog.text) == warned
