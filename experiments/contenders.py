@@ -151,6 +151,8 @@ class OneBatch:
 
     outputs: Outputs
 
+    device = torch.device("cpu")
+
     def training(self, at_most: int | None = None, balanced: bool = False) -> Outputs:
         return self.outputs
 

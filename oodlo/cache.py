@@ -32,7 +32,7 @@ Arrays = dict[str, np.ndarray]
 Chunks = Iterable[tuple[str, np.ndarray]]  # Consecutive arrays of one name are joined along their first axis.
 
 _DECODERS = ("pillow", "pillow-heif", "imagecodecs")
-_NETWORKS = ("torch", "torchvision", "timm")
+_NETWORKS = ("torch", "torchvision", "timm", "transformers")
 # For each kind, the modules that make it, and the libraries that have a say.
 _KINDS = {
     "archives": (["data.files.unpacking"], ()),

@@ -12,6 +12,7 @@ trunk:
     stages: all # Or last, for the pooled features alone.
     standardise: true # Bring the features to one scale, and whiten them by the within-class covariance.
     shrinkage: 0.4 # The least by which that covariance is shrunk. With 1 nothing is whitened.
+    blocks: null # In place of the last three keys, whiten each stage on its own, with the keys of detector=blocks.
 
 recipe:
   batch_size: 100

@@ -18,7 +18,7 @@ examples:
   oodlo run                                          the embedded demo, offline
   oodlo run experiment=cifar10_cpu paths.data=DIR    real CIFAR-10 on a CPU
   oodlo run data=cifar10 model=densenet_bc           the paper's recipe
-  oodlo run data=folder data.root=photos preset=pretrained    your own photos
+  oodlo run data=folder data.root=photos preset=photos    your own photos
   oodlo run experiment=ablation_splits               one of the paper's tables
   oodlo run -m split.k=2,3 hydra/launcher=joblib     a sweep, one job on each GPU
 """,
@@ -54,7 +54,7 @@ keys:
   detector.*  the score to deploy
 
 example:
-  oodlo export data=folder data.root=photos preset=pretrained out=bundle
+  oodlo export data=folder data.root=photos preset=photos out=bundle
 """,
     ),
     "predict": Command(
@@ -128,15 +128,16 @@ sweeps (-m):
 KEYS = """\
 main keys (--cfg prints all of them):
   data         digits, cifar10, cifar100, folder
-  model        small, densenet_bc, wrn_28_10, resnet18; pretrained: efficientnet_lite0, timm, torchvision
+  model        small, densenet_bc, wrn_28_10, resnet18; pretrained: transformers, efficientnet_lite0, timm, torchvision
   trunk        trained, frozen
   split        random, groups, explicit, or the baselines plain and single; with split.k and split.seed
   loss         margin_entropy, max_entropy_diff, extra_class, uniform, cross_entropy
   optimizer    sgd, adamw; also the groups schedule and augmentation
   detector     paper, hybrid, msp, odin; with detector.epsilon, .temperature and .score
-               on features: cosine, unit_mahalanobis, neighbours, typicality; and sum, auto
+               on features: blocks, cosine, unit_mahalanobis, neighbours, typicality; and sum, auto
                from pytorch-ood: energy, max_logit, mahalanobis, knn, vim, fdbd, react, ...
-  preset       pretrained: heads on a frozen backbone, for your own photos
+  preset       photos: heads on a frozen DINOv2, for your own photos
+               pretrained: the same on EfficientNet, which is quicker
                scratch: one network without outside weights, trained long
                recommended: K heads on a shared trunk, trained longer, with the hybrid detector
   experiment   cifar10_cpu, main_table, ablation_splits, paper, ...; add size=cpu on a CPU

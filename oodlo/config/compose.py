@@ -67,6 +67,9 @@ class Composer:
         model = values.get("model")
         if isinstance(model, dict) and isinstance(weights := model.get("weights"), str) and weights != "default":
             model["weights"] = str(expanded(weights).absolute())  # They are read again inside the job's folder.
+        if isinstance(model, dict) and model.get("_target_") == "oodlo.networks.Transformers":
+            folder = expanded(str(model.get("architecture")))
+            model["architecture"] = str(folder.absolute()) if folder.is_dir() else model.get("architecture")
         note = (values.pop("size", None) or {}).get("note")
         if note and isinstance(values.get("report"), dict) and values["report"].get("title"):
             values["report"]["title"] += f", {note}"

@@ -5,11 +5,21 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeInt, field_validator
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, field_validator
 
 from oodlo.config.sections import Component, Section
 
 Interpolation = Literal["bilinear", "bicubic", "lanczos", "nearest", "box", "hamming"]
+
+
+class BlockSettings(Section):
+    """How each stage is whitened, and what it weighs. conf/detector/blocks.yaml says what the keys mean."""
+
+    stages: Annotated[tuple[NonNegativeFloat, ...], Field(min_length=1)] = (0, 1, 1, 1.5)
+    tokens: NonNegativeFloat = 0.25
+    pooled: PositiveFloat = 3
+    rank: PositiveInt = 256
+    shrinkage: Annotated[float, Field(gt=0, le=1)] = 0.1
 
 
 class FrozenSettings(Section):
@@ -18,6 +28,7 @@ class FrozenSettings(Section):
     stages: Literal["all", "last"]
     standardise: bool
     shrinkage: Annotated[float, Field(gt=0, le=1)]
+    blocks: BlockSettings | None = None
 
 
 class TrunkSettings(Section):

@@ -88,7 +88,8 @@ def calibration_file(
 ) -> tuple[str, bytes]:
     """`scores` are the held-out images' in each precision, and `training` recognises the training images."""
     named = {"scores" if name == precision else name: np.sort(each) for name, each in scores.items()}
-    return CALIBRATION, safetensors.numpy.save(named | dict(training))
+    # safetensors would write an array in Fortran's order as if it were in C's.
+    return CALIBRATION, safetensors.numpy.save(named | {name: each.copy(order="C") for name, each in training.items()})
 
 
 @contextmanager

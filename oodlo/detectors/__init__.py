@@ -1,5 +1,6 @@
 """The built-in detectors. Configs and bundles name them by these paths, so the paths are fixed."""
 
+from oodlo.detectors.blocks import BlockCosine
 from oodlo.detectors.on_features import Neighbours, UnitMahalanobis, WhitenedCosine
 from oodlo.detectors.paper import MSP, ODIN, Paper
 from oodlo.detectors.rotations import Turns
@@ -9,6 +10,7 @@ from oodlo.detectors.typicality import Hybrid, Typicality
 __all__ = [
     "MSP",
     "ODIN",
+    "BlockCosine",
     "Hybrid",
     "Neighbours",
     "Paper",

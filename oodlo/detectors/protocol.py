@@ -14,6 +14,10 @@ from oodlo.method.scores import class_vote
 class FitData(Protocol):
     """The in-distribution images that a detector may learn from. Both kinds have `labels`."""
 
+    @property
+    def device(self) -> torch.device:
+        """The job's, for heavy fitting. The outputs are on the CPU."""
+
     def training(self, at_most: int | None = None, balanced: bool = False) -> Outputs:
         """The images that the networks were trained on, or a fixed sample. A `balanced` one spares rare classes."""
 

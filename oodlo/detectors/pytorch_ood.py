@@ -22,6 +22,7 @@ _KINDS = {LogitsDetector: "logits", FeaturesDetector: "features", FeatureMapsDet
 _FIT_IMAGES_FOR_MAPS = 2000  # A map can be a hundred times the size of its mean.
 _CHUNK = 100  # DICE holds images × classes × features at once.
 _PRECISION = "precision"  # A bundle without it was fitted and calibrated in float32, and must go on so.
+_FACTORIES = (torch.zeros, torch.ones, torch.empty, torch.eye)
 _STORABLE = (Tensor, bool, int, float)
 
 
@@ -34,7 +35,8 @@ class _Float64(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.float:
             return args[0].double()
-        defaults = {"dtype": torch.float64} if func in (torch.zeros, torch.ones, torch.empty, torch.eye) else {}
+        makes_floats = func in _FACTORIES or (func is torch.tensor and isinstance(args[0], float))
+        defaults = {"dtype": torch.float64} if makes_floats else {}
         return func(*args, **defaults | (kwargs or {}))
 
 

@@ -27,8 +27,9 @@ class Typicality(BaseDetector):
     reads: Collection[OutputKind] = frozenset({FEATURES})
     early_only = True  # `hybrid` takes all stages, and a sample that is not balanced.
 
-    def __init__(self, fit_images: int = 10_000) -> None:
-        self._fit_images = fit_images
+    def __init__(self, fit_images: int = 10_000, stages: int | None = None) -> None:
+        """With `stages`, it takes that many of the first stages."""
+        self._fit_images, self._stages = fit_images, stages
         self._whitenings: list[Whitening] = []
 
     def fit(self, data: FitData) -> None:
@@ -48,7 +49,8 @@ class Typicality(BaseDetector):
 
     def _points(self, outputs: Outputs) -> Iterator[Tensor]:
         for stages in outputs.features():
-            for stage in stages[: (len(stages) + 1) // 2] if self.early_only else stages:
+            early = stages[: self._stages or (len(stages) + 1) // 2]
+            for stage in early if self.early_only else stages:
                 yield signed_root(stage.flatten(1).double())
 
 

@@ -1,7 +1,6 @@
 """K small heads on a backbone that never changes. Its features can be computed once, and the heads trained on them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import cast
 
 import torch
@@ -10,8 +9,9 @@ from torch import Tensor, nn
 
 from oodlo.config.network import FrozenSettings
 from oodlo.ensemble.classifier import SharedTrunk, Statistics
+from oodlo.method.blocks import WhitenedBlocks
 from oodlo.method.chunks import chunks_of
-from oodlo.method.whitening import signed_root, standard_scale
+from oodlo.method.whitening import fit_whitening, signed_root, standard_scale, within_class_covariance
 from oodlo.networks.adapter import evaluating, example_images
 from oodlo.networks.backbone import Body
 from oodlo.networks.features import FeatureModule, Features, FinalLayer, Stages
@@ -24,7 +24,7 @@ class StageVectors(FeatureModule):
     def __init__(self, body: Body) -> None:
         super().__init__()
         self.body = body
-        body.adapter = replace(body.adapter, spatial_only=True)
+        body.spatial_only = True
         with evaluating(body), torch.no_grad():
             body(example_images(3, *body.size)[:1], features := Features(with_stages=True))
         self.shapes = [stage.shape[1:] for stage in features.stages]
@@ -40,33 +40,46 @@ class StageVectors(FeatureModule):
 
 
 class InputNorm(FeatureModule):
-    """The part of a `StageVectors` vector that the heads read, standardised and of unit length."""
+    """From a `StageVectors` vector to the `width` numbers that the heads read. It declares the stages."""
 
     mean: Tensor
     deviation: Tensor
 
     def __init__(self, shapes: Sequence[torch.Size], settings: FrozenSettings) -> None:
         super().__init__()
-        self._shapes, self._standardises = list(shapes), settings.standardise
+        self._shapes, self._settings = list(shapes), settings
         self.widths = [shape.numel() for shape in shapes]
-        width = sum(self.widths) if settings.stages == "all" else self.widths[-1]
-        self.register_buffer("mean", torch.zeros(width))
-        self.register_buffer("deviation", torch.ones(width))
+        self.blocks = WhitenedBlocks(shapes, settings.blocks) if settings.blocks else None
+        if self.blocks:
+            self.width = sum(self.blocks.widths)
+        else:
+            self.width = sum(self.widths) if settings.stages == "all" else self.widths[-1]
+            self.register_buffer("mean", torch.zeros(self.width))
+            self.register_buffer("deviation", torch.ones(self.width))
 
     def forward(self, vectors: Tensor, features: Features | None = None) -> Tensor:
         if features and features.with_stages:
-            parts = vectors.detach().split(self.widths, dim=1)
-            features.stages = [part.reshape(-1, *shape) for part, shape in zip(parts, self._shapes, strict=True)]
-        chosen = (self._chosen(vectors) - self.mean) / self.deviation
-        return F.normalize(chosen) if self._standardises else chosen
+            features.stages = self._stages(vectors.detach())
+        if self.blocks:
+            return self.blocks(self._stages(vectors))
+        chosen = vectors[:, -self.width :]
+        if not self._settings.standardise:
+            return chosen
+        return F.normalize((signed_root(chosen) - self.mean) / self.deviation)
 
-    def fit(self, vectors: Tensor) -> None:
-        if self._standardises:
-            self.mean, self.deviation = standard_scale(self._chosen(vectors))
+    def fit(self, vectors: Tensor, labels: Tensor, device: torch.device) -> Tensor | None:
+        """Returns a (`width`, `width`) whitening that the heads are to train after, unless it whitens by itself."""
+        if self.blocks:
+            self.blocks.fit(self._stages(vectors), labels, device)
+        elif self._settings.standardise:
+            self.mean, self.deviation = standard_scale(signed_root(vectors[:, -self.width :]))
+            points = self(vectors)
+            return fit_whitening(points, within_class_covariance(points, labels, self._settings.shrinkage)).whitening
+        return None
 
-    def _chosen(self, vectors: Tensor) -> Tensor:
-        chosen = vectors[:, -len(self.mean) :]
-        return signed_root(chosen) if self._standardises else chosen
+    def _stages(self, vectors: Tensor) -> list[Tensor]:
+        parts = vectors.split(self.widths, dim=1)
+        return [part.reshape(-1, *shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
 
 class SmallHead(Stages):
@@ -98,7 +111,7 @@ class FrozenTrunk(SharedTrunk):
     ) -> None:
         backbone = StageVectors(body)
         input_norm = InputNorm(backbone.shapes, settings)
-        branches = [SmallHead(len(input_norm.mean), len(kept) + extra_outputs, settings) for kept in heads]
+        branches = [SmallHead(input_norm.width, len(kept) + extra_outputs, settings) for kept in heads]
         super().__init__(Stages(backbone, input_norm), branches, type(self), heads, statistics)
 
     @property

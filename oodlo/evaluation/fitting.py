@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 
 from oodlo.config.detector import DetectorSettings
 from oodlo.data.images import balanced_sample, sample
@@ -28,6 +29,10 @@ class CachedFitData:
     cache: OutputCache
     expected: Collection[OutputKind]
     _outputs_by_rows: dict[bytes, Outputs] = field(default_factory=dict)  # So that their `memo` is shared.
+
+    @property
+    def device(self) -> torch.device:
+        return self.cache.compute.device
 
     def training(self, at_most: int | None = None, balanced: bool = False) -> Outputs:
         rows = self.cache.ensemble.split[0]

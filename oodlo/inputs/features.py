@@ -17,30 +17,24 @@ from oodlo.ensemble.outputs import FEATURES, OutputKind, Patches
 from oodlo.inputs.feature_store import FeatureStore
 from oodlo.inputs.pixels import PixelSource, State, restore_member
 from oodlo.method.perturbation import Perturbation
-from oodlo.method.whitening import fit_whitening, within_class_covariance
 
 _MOST_IMAGES = 10_000  # To fit the whitening on, and to keep in memory.
 
 
 class FeatureSource(PixelSource):
-    """The heads train on whitened features. The whitening is linear, so their first layers take it over at the end."""
+    """The heads train on whitened features. Where that is one matrix, their first layers take it over at the end."""
 
     def trainable(self, member: Classifier) -> Classifier:
         self._member = cast(FrozenTrunk, member)
-        ensemble, train, settings = self.ensemble, self.ensemble.dataset.train, self.ensemble.architecture.frozen
+        ensemble, train = self.ensemble, self.ensemble.dataset.train
         for images in filter(None, (train, ensemble.validation_ood, ensemble.outliers)):
             self.prepare(images, np.arange(len(images)))
         rows = ensemble.split[0]
         self._fitted_rows = rows[balanced_sample(train.targets[rows], _MOST_IMAGES)]
         vectors = self._store.read(train, self._fitted_rows)
-        self._member.input_norm.fit(vectors)
-        points = self._member.input_norm(vectors)
-        self._whitening = None
-        if settings and settings.standardise:
-            labels = torch.from_numpy(train.targets[self._fitted_rows]).unique(return_inverse=True)[1]
-            covariance = within_class_covariance(points, labels, settings.shrinkage)
-            self._whitening = fit_whitening(points, covariance).whitening
-        self._fitted = self._whitened(points)
+        labels = torch.from_numpy(train.targets[self._fitted_rows]).unique(return_inverse=True)[1]
+        self._whitening = self._member.input_norm.fit(vectors, labels, self.compute.device)
+        self._fitted = self._whitened(self._member.input_norm(vectors))
         heads = self._member.heads_after()
         heads.register_load_state_dict_pre_hook(drop_placeholders)
         return heads

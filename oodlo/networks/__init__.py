@@ -7,8 +7,18 @@ A network takes `channels` and `outputs`, and maps normalised (N, channels, H, W
 from oodlo.networks.densenet import DenseNetBC
 from oodlo.networks.from_timm import EfficientNetLite0, Timm
 from oodlo.networks.from_torchvision import Torchvision
+from oodlo.networks.from_transformers import Transformers
 from oodlo.networks.resnet import ResNet18
 from oodlo.networks.small import SmallCNN
 from oodlo.networks.wide_resnet import WideResNet
 
-__all__ = ["DenseNetBC", "EfficientNetLite0", "ResNet18", "SmallCNN", "Timm", "Torchvision", "WideResNet"]
+__all__ = [
+    "DenseNetBC",
+    "EfficientNetLite0",
+    "ResNet18",
+    "SmallCNN",
+    "Timm",
+    "Torchvision",
+    "Transformers",
+    "WideResNet",
+]

@@ -65,16 +65,12 @@ class Adapter:
         maps: a module, and whether the feature maps are its `input` or its `output`.
         last: the last layer with weights.
         gives_logits: whether that is a linear layer whose output is the network's.
-        channels_last: whether the stages give (N, H, W, C).
-        spatial_only: whether to pass over stages that give vectors.
     """
 
     stages: tuple[str, ...]
     maps: tuple[str, str] | None
     last: str | None = None
     gives_logits: bool = False
-    channels_last: bool = False
-    spatial_only: bool = False
 
     @property
     def tapped(self) -> set[str]:
@@ -97,18 +93,23 @@ class Adapter:
             )
         return layer
 
-    def run(self, network: nn.Module, inputs: Tensor, features: Features | None) -> Tensor:
+    def run(
+        self,
+        network: nn.Module,
+        inputs: Tensor,
+        features: Features | None,
+        add_stage: Callable[[Features, Any], None] = Features.add_stage,
+    ) -> Tensor:
         if features is None:
             return network(inputs)
         if torch.compiler.is_dynamo_compiling():  # Compiled hooks do nothing.
-            return torch.compiler.disable(self.run)(network, inputs, features)
+            return torch.compiler.disable(self.run)(network, inputs, features, add_stage)
         names = {network.get_submodule(name): name for name in self.tapped}
-        aspect = inputs.shape[-2] / inputs.shape[-1] if inputs.ndim == 4 else 1.0
 
         def listen(call: Call) -> None:
             name = names.pop(call.module, None)  # Only a module's first call counts.
-            if name in self.stages and not (self.spatial_only and getattr(call.output, "ndim", 0) == 2):
-                features.add_stage(call.output, self.channels_last, aspect)
+            if name in self.stages:
+                add_stage(features, call.output)
             if self.maps and name == self.maps[0]:
                 features.maps = getattr(call, self.maps[1])
             if self.gives_logits and name == self.last:
@@ -141,11 +142,11 @@ def adapt_classifier(network: nn.Module, example: Tensor) -> Adapter:
     return Adapter(tuple(stages)[:-1], maps, names[last.module], gives_logits).install(network)
 
 
-def adapt_body(network: nn.Module, example: Tensor, stages: Sequence[nn.Module], channels_last: bool) -> Adapter:
-    """For a network that ends in pooled features."""
+def adapt_body(network: nn.Module, example: Tensor, stages: Sequence[nn.Module]) -> tuple[Adapter, Tensor]:
+    """For a network that ends in pooled features. It also returns those of the example."""
     calls, names = trace(network, example), module_names(network)
-    maps = _find_maps(calls, calls[-1].output.flatten(1), names)
-    return Adapter(tuple(names[stage] for stage in stages), maps, channels_last=channels_last).install(network)
+    pooled = calls[-1].output.flatten(1)
+    return Adapter(tuple(names[stage] for stage in stages), _find_maps(calls, pooled, names)).install(network), pooled
 
 
 def module_names(network: nn.Module) -> dict[nn.Module, str]:

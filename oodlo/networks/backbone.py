@@ -4,13 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from oodlo.config.network import Pretraining
 from oodlo.errors import OodloError
-from oodlo.networks.adapter import adapt_body, evaluating, example_images
+from oodlo.networks.adapter import adapt_body, example_images
 from oodlo.networks.features import FeatureModule, Features, FinalLayer, Stages
 from oodlo.networks.state_files import load_fitting
 
@@ -21,26 +20,38 @@ _MOST_STAGES = 8
 class Body(FeatureModule):
     """Normalised RGB images of any size to (N, `width`) pooled features. Images are first scaled to `size`."""
 
-    def __init__(self, network: nn.Module, size: Sequence[int], interpolation: str, channels_last: bool) -> None:
+    def __init__(
+        self,
+        network: nn.Module,
+        size: Sequence[int],
+        interpolation: str,
+        channels_last: bool = False,
+        stages: Sequence[nn.Module] | None = None,
+    ) -> None:
+        """`channels_last` says that the `stages` give (N, H, W, C)."""
         super().__init__()
-        self.network, self.size = network, tuple(size)
+        self.network, self.size, self._channels_last = network, tuple(size), channels_last
         self._mode = "bilinear" if interpolation == "bilinear" else "bicubic"
+        self.spatial_only = False  # Whether to pass over modules that give vectors.
         example = example_images(3, *size)[:1]
         try:
-            self.adapter = adapt_body(network, example, _chosen_stages(network), channels_last)
-        except (RuntimeError, AssertionError) as error:
+            self.adapter, pooled = adapt_body(network, example, stages or _chosen_stages(network))
+        except (RuntimeError, AssertionError, ValueError) as error:
             raise OodloError(f"The network cannot take images of {list(size)}: {error}. Change model.size.") from error
-        with evaluating(network), torch.no_grad():
-            self.width = self(example).shape[1]
+        self.width = pooled.shape[1]
 
     def forward(self, images: Tensor, features: Features | None = None) -> Tensor:
         if images.shape[2:] != self.size:
             shrinks = images.shape[2] > self.size[0] or images.shape[3] > self.size[1]
             images = F.interpolate(images, self.size, mode=self._mode, antialias=shrinks)
-        pooled = self.adapter.run(self.network, images, features).flatten(1)
+        pooled = self.adapter.run(self.network, images, features, self.add_stage).flatten(1)
         if features:
             features.add_stage(pooled)
         return pooled
+
+    def add_stage(self, features: Features, output: Tensor) -> None:
+        if not (self.spatial_only and getattr(output, "ndim", 0) == 2):
+            features.add_stage(output, self._channels_last, self.size[0] / self.size[1])
 
 
 def _chosen_stages(network: nn.Module) -> list[nn.Module]:
@@ -63,23 +74,13 @@ class Backbone(Stages):
     `interpolation`, and the `options` of its `describe`.
 
     Args:
-        network: the library's network, with its classifier taken off.
+        body: the library's network, with its classifier taken off.
         dropped: the keys that went with that classifier.
-        channels_last: whether its stages give (N, H, W, C).
     """
 
     offline_remedy = "Download them where there is a network, and give model.weights=FILE."
 
-    def __init__(
-        self,
-        network: nn.Module,
-        outputs: int,
-        size: Sequence[int],
-        interpolation: str,
-        dropped: Sequence[str] = (),
-        channels_last: bool = False,
-    ) -> None:
-        body = Body(network, size, interpolation, channels_last)
+    def __init__(self, body: Body, outputs: int, dropped: Sequence[str] = ()) -> None:
         super().__init__(body, FinalLayer(body.width, outputs))
         self._dropped = tuple(dropped)
 

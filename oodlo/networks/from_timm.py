@@ -16,7 +16,7 @@ from torch import Tensor
 from oodlo.config.network import Pretraining, timm_inputs
 from oodlo.errors import OodloError, suggestion
 from oodlo.files import file_digest
-from oodlo.networks.backbone import Backbone
+from oodlo.networks.backbone import Backbone, Body
 from oodlo.networks.state_files import read_state
 
 INSTALL = 'pip install ".[pretrained]", in the clone of oodlo'
@@ -47,7 +47,9 @@ class Timm(Backbone):
         network.reset_classifier(0)
         dropped = sorted(before - network.state_dict().keys(), key=before.index)
         size = config.input_size[1:] if config.fixed_input_size and not resized else size
-        super().__init__(network, outputs, size, interpolation, dropped, getattr(network, "output_fmt", "") == "NHWC")
+        super().__init__(
+            Body(network, size, interpolation, getattr(network, "output_fmt", "") == "NHWC"), outputs, dropped
+        )
         self._create = partial(_timm().create_model, architecture, **({"img_size": tuple(size)} if resized else {}))
 
     def readings(self, state: Mapping[str, Tensor]) -> Iterator[Mapping[str, Tensor]]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from oodlo.config.network import Inputs, Pretraining
 from oodlo.errors import OodloError, suggestion
-from oodlo.networks.backbone import Backbone
+from oodlo.networks.backbone import Backbone, Body
 
 # As torchvision builds these two with weights, less the classifiers that serve only its own training.
 _INCEPTIONS = {"transform_input": True, "init_weights": False}
@@ -49,10 +49,8 @@ class Torchvision(Backbone):
         else:  # SqueezeNet classifies with a convolution.
             network.classifier = nn.AdaptiveAvgPool2d(1)
         dropped = sorted(before - network.state_dict().keys(), key=before.index)
-        fixed = name.startswith(_FIXED_SIZE)
-        super().__init__(
-            network, outputs, own_size if fixed else size, interpolation, dropped, name.startswith("swin_")
-        )
+        size = own_size if name.startswith(_FIXED_SIZE) else size
+        super().__init__(Body(network, size, interpolation, name.startswith("swin_")), outputs, dropped)
 
     @classmethod
     def describe(cls, may_download: bool, architecture: str) -> Pretraining:

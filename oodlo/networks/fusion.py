@@ -23,7 +23,7 @@ _ONEDNN_ACTIVATIONS: dict[type, tuple[str, list[float]]] = {
     nn.ReLU6: ("hardtanh", [0.0, 6.0]),
     nn.SiLU: ("swish", []),
 }
-_TOLERANCE = 0.1  # Of the features' length. bfloat16 moves them by a few percent, and a wrong rewrite by far more.
+_TOLERANCES = {torch.float32: 0.005}  # Of the features' length. 16 bits move them by a few percent, and get 0.1.
 
 
 class FusedConv(nn.Module):
@@ -65,6 +65,23 @@ class FusedConv(nn.Module):
         return pad_same(inputs, list(self.weight.shape[2:]), self._stride, self._dilation)
 
 
+class PackedLinear(nn.Module):
+    """A linear layer whose weights are cast once, and on a CPU also laid out for oneDNN."""
+
+    def __init__(self, linear: nn.Linear, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.weight, self.bias = linear.to(dtype).weight, linear.bias
+        self._packed = None
+        if self.weight.is_cpu and _has_onednn(dtype):
+            self._packed = torch.ops.mkldnn._reorder_linear_weight(self.weight.data, None)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        inputs = inputs.to(self.weight.dtype)
+        if self._packed is None or inputs.requires_grad:
+            return F.linear(inputs, self.weight, self.bias)
+        return torch.ops.mkldnn._linear_pointwise(inputs, self._packed, self.bias, "none", [], "")
+
+
 def fuse_bodies(classifier: nn.Module, dtype: torch.dtype) -> None:
     """Change a classifier in place. It must be in evaluation mode and on its device, and need no gradients."""
     for body in [each for each in classifier.modules() if isinstance(each, Body)]:
@@ -76,7 +93,7 @@ def fuse_bodies(classifier: nn.Module, dtype: torch.dtype) -> None:
                 expected = _fuse(body.network, body.adapter.tapped, example, dtype)
                 with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
                     error = (body.network(example) - expected).norm()
-            agrees = bool(error <= _TOLERANCE * expected.norm())
+            agrees = bool(error <= _TOLERANCES.get(dtype, 0.1) * expected.norm())
         except (RuntimeError, AttributeError, TypeError):  # The network looks into its layers, or oneDNN has changed.
             agrees = False
         if not agrees:
@@ -98,6 +115,9 @@ def _fuse(network: nn.Module, tapped: set[str], example: Tensor, dtype: torch.dt
         if is_plain_conv and is_plain_norm and is_pair and is_free:
             network.set_submodule(names[conv], FusedConv(conv, norm, first.input.shape, dtype))
             network.set_submodule(names[norm], nn.Identity())
+    for linear in {call.module for call in everything if type(call.module) is nn.Linear and call.input.ndim > 2}:
+        if names[linear] not in tapped:
+            network.set_submodule(names[linear], PackedLinear(linear, dtype))
     return everything[-1].output
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 _NOISES = ("uniform", "gaussian", "blank")
 _RANKS_SHOWN = 6
+_WIDEST_INTERVAL = 40  # In points of AUROC. Only 50 lie between guessing and perfect.
 _FEWEST_TRIED = 5  # The forecast's error was measured on this many classes or more.
 
 
@@ -64,11 +65,18 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
         return "{:.0f} ({:.0f} to {:.0f})".format(found[key], *found["intervals"][key])
 
     caught = found.get("caught", 100 - found["fpr_at_95_tpr"])  # Release b2635da had it at a TPR of 95% alone.
-    expected = (
-        f"On a new class like these, expect an AUROC of {figure('auroc')} and an FPR@95 of {figure('fpr_at_95_tpr')}: "
-        f"about {caught:.0f}% of its images would be caught. "
-        "In brackets are 90% prediction intervals."
-    )
+    low, high = found["intervals"]["auroc"]
+    if high - low > _WIDEST_INTERVAL:
+        expected = (
+            f"The forecast is too uncertain to act on: a new class's AUROC may be anything from {low:.0f} to "
+            f"{high:.0f} (a 90% prediction interval). Put examples of new classes in an OOD set to measure it."
+        )
+    else:
+        expected = (
+            f"On a new class like these, expect an AUROC of {figure('auroc')} and an FPR@95 of "
+            f"{figure('fpr_at_95_tpr')}: about {caught:.0f}% of its images would be caught. "
+            "In brackets are 90% prediction intervals."
+        )
     lines = [expected]
     if (count := len(found["classes"])) < _FEWEST_TRIED:
         lines.append(

@@ -70,8 +70,11 @@ class EnsemblePlan:
 
     @cached_property
     def architecture(self) -> Architecture:
+        model = self.settings.model
+        if self.pretraining:
+            model = built_as(self.settings, self.pretraining, max(self.dataset.train.shape[:2]))
         return Architecture(
-            model=built_as(self.settings, self.pretraining) if self.pretraining else self.settings.model,
+            model=model,
             image_shape=self.dataset.train.shape,
             extra_outputs=self.settings.loss.extra_outputs,
             turns=self.settings.turns.outputs,
@@ -179,7 +182,7 @@ def plan_as_read(settings: Settings, loader: SetLoader) -> EnsemblePlan:
     dataset = loader.dataset(settings)
     settings, pretraining = fitted_to_classes(settings, len(dataset.classes)), loader.pretraining(settings)
     if settings.trunk.trains_on_features and not pretraining:
-        raise OodloError("trunk=frozen needs a backbone: model=efficientnet_lite0, model=timm or model=torchvision.")
+        raise OodloError("trunk=frozen needs a backbone: model=transformers, efficientnet_lite0, timm or torchvision.")
     if pretraining and (channels := dataset.train.shape.channels) not in (1, 3):
         raise OodloError(f"A backbone takes grey or RGB images, and these have {channels} channels. Use model=small.")
     if settings.turns.outputs and (shape := dataset.train.shape).height != shape.width:
@@ -235,7 +238,8 @@ def ensemble_slug(settings: Settings) -> str:
     if not settings.plain_pool:
         words.append(f"k{settings.split.k}")
     words += settings.trunk.label
-    return slug(settings.data.name, settings.model.options.get("architecture", settings.model.name), *words)
+    network = str(settings.model.options.get("architecture", settings.model.name)).rpartition("/")[2]
+    return slug(settings.data.name, network, *words)
 
 
 def flattened(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -249,7 +253,7 @@ def flattened(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 
 def versions() -> dict[str, str]:
     found = {"oodlo": __version__, "python": platform.python_version()}
-    for name in ("torch", "pytorch-lightning", "numpy", "pillow", "torchvision", "pytorch-ood", "timm"):
+    for name in ("torch", "pytorch-lightning", "numpy", "pillow", "torchvision", "pytorch-ood", "timm", "transformers"):
         with suppress(PackageNotFoundError):
             found[name] = version(name)
     return found

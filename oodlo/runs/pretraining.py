@@ -16,7 +16,8 @@ from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import expanded, file_digest, json_digest, read_json, write_json
 
 _FORMAT = 1
-_OURS = ("weights", "size", "crop_fraction", "as_released")  # Keys of a backbone's YAML file that are not its class's.
+# Keys of a backbone's YAML file that are not its class's.
+_OURS = ("weights", "size", "small_size", "crop_fraction", "as_released")
 
 
 def find_pretraining(settings: Settings, may_download: bool, may_write: bool) -> Pretraining | None:
@@ -76,11 +77,11 @@ def _recorded(model: Component, records: Path, may_download: bool, may_write: bo
     """The answer is kept under `records`. So a finished ensemble is found again without its weights' source, and
     `default` keeps its meaning in a run store when a library changes it.
     """
-    source = _file(model)
-    key = json_digest(
-        [model.target, _class_options(model), file_digest(source) if source else model.options["weights"]]
-    )
-    path = records / f"{key[:16]}.json"
+    source, folder = _file(model), Path(str(model.options.get("architecture")))
+    key = [model.target, _class_options(model), file_digest(source) if source else model.options["weights"]]
+    if folder.is_absolute():  # A model in a folder counts by its content too.
+        key.append([file_digest(path) for path in sorted(folder.glob("[!.]*.*"))])
+    path = records / f"{json_digest(key)[:16]}.json"
     stored = {}
     with suppress(FileNotFoundError, DamagedFileError):
         stored = read_json(path, _FORMAT)["pretraining"]
@@ -94,7 +95,7 @@ def _recorded(model: Component, records: Path, may_download: bool, may_write: bo
     if stored:  # Release b2635da recorded these two alone.
         found |= {"inputs": found["inputs"] | stored["inputs"], "sha256": stored["sha256"]}
     elif model.options["weights"] is not None:
-        found["sha256"] = state_digest(_read(model, may_download))
+        found["sha256"] = state_digest(_read(_at_revision(model, found["revision"]), may_download))
     if may_write:
         with suppress(PermissionError):
             write_json(path, {"format": _FORMAT, "model": model.plain(), "pretraining": found})
@@ -104,7 +105,7 @@ def _recorded(model: Component, records: Path, may_download: bool, may_write: bo
 def pretrained_state(model: Component, pretraining: Pretraining, may_download: bool) -> Mapping[str, Any]:
     from oodlo.networks.state_files import state_digest
 
-    state = _read(model, may_download)
+    state = _read(_at_revision(model, pretraining.revision), may_download)
     if state_digest(state) != pretraining.sha256:
         raise OodloError(
             f"The weights of model={model.name} are no longer those that this run store has used. Name the earlier "
@@ -113,11 +114,17 @@ def pretrained_state(model: Component, pretraining: Pretraining, may_download: b
     return state
 
 
-def built_as(settings: Settings, pretraining: Pretraining) -> Component:
+def built_as(settings: Settings, pretraining: Pretraining, image_side: int) -> Component:
     """The model with all that it takes to build it, and no word of where its weights came from."""
     model, inputs = settings.model, pretraining.inputs
-    shape = {"size": list(_network_size(model, settings, inputs.size)), "interpolation": inputs.interpolation}
-    return Component(name=model.name, _target_=model.target, **_class_options(model), **shape, **pretraining.options)
+    small = None if pretraining.fixed_size else model.options.get("small_size")
+    usual = min(_sides(small), inputs.size) if small and image_side <= min(_sides(small)) else inputs.size
+    shape = {"size": list(_network_size(model, settings, usual)), "interpolation": inputs.interpolation}
+    return Component(name=model.name, _target_=model.target, **_class_options(model) | shape | pretraining.options)
+
+
+def _at_revision(model: Component, revision: str | None) -> Component:
+    return model.model_copy(update={"revision": revision}) if revision else model
 
 
 def _class_options(model: Component) -> dict[str, Any]:

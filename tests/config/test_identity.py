@@ -25,8 +25,8 @@ OUTLIERS = (*PLAIN, "outliers.path=odd")
 ENSEMBLE = {
     PLAIN: """seed=1 epoch_factor=2 data.root=others data.test=others data.validation=others data.test_fraction=0.3
         data.image_size=6 data.channels=1 data.validation_fraction=0.3 data.validation_seed=1 data.crop_padding=1
-        data.flip=false data.group_by='[0-9]{2}' ood.validation=blank model.width=5 model._target_=plugins.linear
-        split.k=4 split.seed=1 trunk.branch_depth=1 turns.outputs=head turns.weight=2 loss.margin=1 loss.beta=1
+        data.flip=false data.group_by='[0-9]{2}.png' ood.validation=blank model.width=5 model._target_=plugins.linear
+        split.k=4 split.seed=1 trunk.branch_depth=1 turns.outputs=head loss.margin=1 loss.beta=1
         loss._target_=plugins.nan_loss optimizer._target_=torch.optim.Adam schedule._target_=plugins.linear
         augmentation._target_=plugins.linear recipe.batch_size=7 recipe.ood_batch_size=7 recipe.learning_rate=1
         recipe.final_learning_rate=0 recipe.momentum=0 recipe.weight_decay=0 recipe.backbone_factor=1
@@ -36,16 +36,18 @@ ENSEMBLE = {
         files.as_released=true""",
     TIMM: "model.architecture=test_vit model.weights=a.pt model.size=6 model.crop_fraction=0.5",
     FROZEN: """trunk.frozen.hidden=1 trunk.frozen.dropout=0 trunk.frozen.stages=last trunk.frozen.standardise=false
-        trunk.frozen.shrinkage=1 trainer.check_val_every_n_epoch=2""",
+        trunk.frozen.shrinkage=1 trunk.frozen.blocks={} trainer.check_val_every_n_epoch=2""",
     IMPORTED: """checkpoint.path=b.pt checkpoint.mean=1 checkpoint.deviation=2 checkpoint.classes=[bee,ant,cat,dog]
-        checkpoint.weights=ema checkpoint.name=other""",
+        checkpoint.weights=ema""",
+    (*PLAIN, "turns=head"): "turns.weight=2",
     OUTLIERS: "outliers.batch_size=3",
     (*PLAIN, "split=groups", "split.groups=[[0,1],[2,3]]"): "split.groups=[[0,3,2],[1]]",
 }
 EVALUATION = {
     PLAIN: """tpr=0.9 forecast.enabled=true calibration.folds=1 scoring.precision=32 scoring.max_images=1000
         detector.epsilon=0 detector.temperature=1 detector.objective=cross_entropy detector.score=entropy
-        ood.test=[uniform] ood.noise_images=9 ood.sets.odd=odd ood.from_data=false data.find_scenes=false""",
+        ood.test=[uniform] ood.noise_images=9 ood.sets.odd=odd ood.from_data=false""",
+    (*PLAIN, "data.validation=others"): "data.find_scenes=false data.group_by='[0-9]{2}.png'",
     FROZEN: "forecast.folds=2 forecast.enabled=false",
     IMPORTED: "ood.validation=uniform",
     (*IMPORTED, "ood.validation=uniform"): "selection.max_ood_images=5",
@@ -53,12 +55,14 @@ EVALUATION = {
 }
 # These act only by changing the images, the labels or the partition, whose digests are in an identity.
 THROUGH_THE_DATA = """data._target_ data.layout data.class_level data.label_column data.similar_names
-    files.skip_unreadable files.list_root files.array_layout files.encoding ood.cut_frame split.method model.as_released"""
+    files.skip_unreadable files.list_root files.array_layout files.encoding ood.cut_frame
+    split.method model.as_released model.revision"""
 # Devices, batches and compiling change only the rounding. The softmax detectors' class is decided by their other keys.
 NO_RESULT = """member trainer.accelerator trainer.devices trainer.enable_progress_bar scoring.batch_size compile
     jobs_per_gpu watchers objective ood.groups report.title report.table_per report.figures paths.data paths.runs
-    paths.cache download.enabled download.mirror files.max_unpacked_gb data.name model.name loss.name detector.name
-    logger.name detector._target_ out format bundle images page examples allow force undo"""
+    paths.cache download.enabled download.mirror files.max_unpacked_gb data.name checkpoint.name model.name
+    loss.name detector.name logger.name detector._target_
+    out format bundle images page examples allow force undo"""
 
 
 def cases(table):

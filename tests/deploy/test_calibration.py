@@ -155,10 +155,10 @@ def test_unknown_classes_stop_a_calibration_and_predict_says_how_many_are_flagge
     assert "may be of unknown classes" in refused(*week(known, unknown))
     assert contents(bundle) == before
     flagged = oodlo.load(bundle).predict("week.npz").is_ood.mean()
-    said = succeed("predict", "bundle=bundle", "images=week.npz").err
+    said = succeed("predict", "bundle=bundle", "images=week.npz", "out=a.csv").err
     assert f"{flagged:.0%} of the {known + unknown} images are flagged, {100 * flagged - 5:.0f} points more" in said
     succeed(*week(known, unknown), "force=true")
-    assert "are flagged" not in succeed("predict", "bundle=bundle", "images=week.npz").err
+    assert "are flagged" not in succeed("predict", "bundle=bundle", "images=week.npz", "out=a.csv").err
 
 
 def test_training_pictures_that_were_saved_again_are_known(bundle):
@@ -179,8 +179,17 @@ def test_near_duplicates_among_the_new_pictures_count_once(bundle):
 def test_a_list_may_be_in_a_named_encoding(bundle, command):
     write_files(Path(), {f"é{at}.png": png(photo(at % 3, 100 + at)) for at in range(40)})
     Path("list.txt").write_bytes("\n".join(f"é{at}.png" for at in range(40)).encode("cp1252"))
-    assert "files.encoding" in refused(command, "bundle=bundle", "images=list.txt")
-    succeed(command, "bundle=bundle", "images=list.txt", "files.encoding=cp1252", "force=true")
+    assert "files.encoding" in refused(
+        command, "bundle=bundle", "images=list.txt", *(["out=a.csv"] if command == "predict" else [])
+    )
+    succeed(
+        command,
+        "bundle=bundle",
+        "images=list.txt",
+        *(["out=a.csv"] if command == "predict" else []),
+        "files.encoding=cp1252",
+        "force=true",
+    )
 
 
 def test_too_few_held_out_images_are_named_before_training():

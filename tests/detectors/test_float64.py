@@ -40,6 +40,8 @@ def outputs(points, labels=None):
 
 
 class Data:
+    device = torch.device("cpu")
+
     def training(self, at_most=None, balanced=False):
         return outputs(SEEN, torch.tensor(LABELS))
 
@@ -63,6 +65,11 @@ def fdbd():
     return gaps.sum(axis=1) / 2 / np.linalg.norm(NEW - SEEN.mean(axis=0), axis=1)
 
 
+def dice():
+    contributions = SEEN.mean(axis=0) * WEIGHT
+    return special.logsumexp(NEW @ (WEIGHT * (contributions > np.quantile(contributions, 0.9))).T + BIAS, axis=1)
+
+
 def whitened():
     seen, new = normalize(SEEN), normalize(NEW)
     means = np.stack([seen[label == LABELS].mean(axis=0) for label in range(3)])
@@ -78,7 +85,7 @@ def typicality():
 
 
 def in_the_library(name, **options):
-    """For detectors with many steps and no inverse: pytorch-ood itself, with float64 as torch's default."""
+    """For detectors with many steps and no inverse: pytorch-ood itself, on float64 and without its casts."""
     from pytorch_ood import detector
 
     layer = torch.nn.Linear(96, 3).double().requires_grad_(False)
@@ -91,8 +98,7 @@ def in_the_library(name, **options):
             if made.requires_fit:
                 made.fit_feature_maps(seen[..., None, None], torch.tensor(LABELS))
             return -made.predict_feature_maps(new[..., None, None])
-        layers = {"w": layer.weight, "b": layer.bias} if name == "DICE" else {"head": layer}
-        made = getattr(detector, name)(None, **layers, **options)
+        made = getattr(detector, name)(None, layer, **options)
         return -made.fit_features(seen, torch.tensor(LABELS)).predict_features(new)
 
 
@@ -104,7 +110,7 @@ EXPECTED = {
     "mahalanobis": mahalanobis,
     "vim detector.d=10": vim,
     "fdbd": fdbd,
-    "knn detector.k=3": lambda: -np.sort(cdist(NEW, SEEN))[:, 2],
+    "knn detector.k=3": lambda: -np.sort(cdist(normalize(NEW), normalize(SEEN)))[:, 2],
     "energy": lambda: special.logsumexp(logits(NEW), axis=1),
     "max_logit": lambda: logits(NEW).max(axis=1),
     "msp": lambda: softmax().max(axis=1),
@@ -114,7 +120,7 @@ EXPECTED = {
     "neighbours detector.stages=last": lambda: 1 - cdist(NEW, SEEN, "cosine").min(axis=1),
     "typicality": typicality,
     "she": lambda: in_the_library("SHE"),
-    "dice": lambda: in_the_library("DICE", p=0.9),
+    "dice": dice,
     "nnguide": lambda: in_the_library("NNGuide", k=10),
     "ash": lambda: in_the_library("ASH", variant="ash-s", percentile=0.65),
     "react": lambda: in_the_library("ReAct", percentile=0.9),

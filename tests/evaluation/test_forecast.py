@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
-from support import TINY, batches_for, ensemble_for, evaluated, refused, succeed
+from support import TINY, batches_for, ensemble_for, evaluated, only, refused, succeed
 
 from oodlo.evaluation.forecast import FoldScores, choose_parts, forecast_of
 from oodlo.method.intervals import prediction_interval
@@ -82,7 +82,7 @@ def test_auto_shows_its_ranking_exports_its_choice_and_never_sees_a_test_image()
     assert "add forecast.enabled=true" in refused("run", *TINY, "detector=auto")
     out = succeed("run", *FORECAST, "detector=auto").out
     forecast = evaluated(*FORECAST, "detector=auto")[0]["forecast"]
-    assert f"expect an AUROC of {forecast['auroc']:.0f} (" in out
+    assert forecast_lines({"forecast": forecast})[0] in out
     assert f"The left-out classes chose {' + '.join(forecast['ranking'][0]['parts'])}." in out
     other = ["data._target_=plugins.digits_with_other_test_images", "ood.test=[]", "ood.from_data=false"]
     assert evaluated(*FORECAST, "detector=auto", *other)[0]["forecast"] == forecast
@@ -103,3 +103,11 @@ def test_the_share_caught_is_at_the_target_tpr(tpr):
     expected = 100 * np.mean([each.withheld["score"] < at for each, at in zip(folds, thresholds, strict=True)])
     assert forecast_of(folds)["caught"] == pytest.approx(expected)
     assert f"about {expected:.0f}% of its images" in forecast_lines({"forecast": forecast_of(folds)})[0]
+
+
+@pytest.mark.parametrize(("interval", "has_number"), [((70, 99), True), ((20, 95), False)])
+def test_a_forecast_whose_interval_is_too_wide_gives_no_number(interval, has_number):
+    figures = {"auroc": 81, "fpr_at_95_tpr": 30}
+    forecast = figures | {"intervals": dict.fromkeys(figures, interval), "classes": dict.fromkeys("abcde", figures)}
+    line = only(forecast_lines({"forecast": forecast}))
+    assert ("81" in line, "too uncertain" not in line) == (has_number, has_number)

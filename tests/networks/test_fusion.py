@@ -44,4 +44,4 @@ def test_a_network_that_also_uses_what_comes_before_its_norm_is_left_alone():
             maps = self.conv(images)
             return self.norm(maps) - maps
 
-    assert fused(Body(nn.Sequential(Branching()), (8, 8), "bilinear", False))[1] == 0
+    assert fused(Body(nn.Sequential(Branching()), (8, 8), "bilinear"))[1] == 0

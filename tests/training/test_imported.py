@@ -103,7 +103,7 @@ class RunsCode:
     [
         (lambda: UsualResNet(10).saved(), ["fc.weight is (10, 32) and not (7, 32)"]),
         (lambda: UsualResNet().state_dict(), ["It lacks: 2.0.shortcut.0.weight", "no place for: layer2.0.downsample"]),
-        (lambda: {"state_dict": RunsCode()}, ["holds no state dict"]),
+        (lambda: {"state_dict": RunsCode()}, ["without running code", "builtins.getattr"]),
         (lambda: [1, 2], ["holds no state dict"]),
     ],
 )

@@ -1,0 +1,250 @@
+"""A vision model of the Hugging Face hub, or of a folder like one, through the transformers library.
+
+Only JSON and weights are read, and only for architectures that transformers itself has. So no code or kernel from the
+hub ever runs. The constructor gets the whole `config`, so that members and bundles never download.
+"""
+
+import inspect
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+from torch import Tensor, nn
+
+from oodlo.config.network import Inputs, Pretraining
+from oodlo.errors import OodloError
+from oodlo.networks.backbone import Backbone, Body
+from oodlo.networks.features import Features
+from oodlo.networks.state_files import read_state
+
+# For each type of model: its list of layers or stages, and the LayerNorm that follows the last layer.
+_ARCHITECTURES = {
+    "dinov2": (r"encoder\.layer", "layernorm"),
+    "dinov2_with_registers": (r"encoder\.layer", "layernorm"),
+    "vit": (r"encoder\.layer|layers", "layernorm"),
+    "clip_vision_model": (r"encoder\.layers", "post_layernorm"),
+    "siglip_vision_model": (r"encoder\.layers", "post_layernorm"),
+    "resnet": (r"encoder\.stages", None),
+    "convnext": (r"encoder\.stages", None),
+}
+# Keys of a config that say nothing of the network, or that could name code.
+_NOT_BUILT_FROM = re.compile(r"^_|implementation|auto_map|quantization|label|dtype|version|architectures")
+
+
+class Transformers(Backbone):
+    """`layers` are the layers or stages whose features are declared, counted from 1."""
+
+    offline_remedy = (
+        "Where there is a network and access, run `hf download {name} --local-dir DIR`. Copy DIR to this machine, and "
+        "give model.architecture=DIR."
+    )
+
+    def __init__(
+        self,
+        channels: int,
+        outputs: int,
+        architecture: str,
+        config: Mapping[str, Any],
+        size: Sequence[int],
+        interpolation: str,
+        layers: Sequence[int] | None = None,
+        revision: None = None,
+    ) -> None:
+        super().__init__(_TokenBody(_Pooled(_checked(config, architecture)), size, interpolation, layers), outputs)
+
+    @classmethod
+    def describe(
+        cls, may_download: bool, architecture: str, revision: str | None = None, **_: Any
+    ) -> Pretraining | None:
+        if not (path := _fetch(architecture, "config.json", revision, may_download)):
+            return None
+        revision = None if Path(architecture).is_dir() else path.parent.name
+        whole = json.loads(path.read_bytes())
+        vision = {"model_type": f"{whole.get('model_type')}_vision_model"} | whole.get("vision_config", {})
+        config = _checked(vision if "vision_config" in whole else whole, architecture)
+        if not (processor := _fetch(architecture, "preprocessor_config.json", revision, may_download)):
+            raise OodloError(
+                f"{architecture} has no preprocessor_config.json, so its input is not known. Add that file."
+            )
+        card = _fetch(architecture, "README.md", revision, may_download)
+        licence = card and re.search(r"(?m)^license:\s*-?\s*(\S+)", card.read_text(errors="replace"))
+        return Pretraining(
+            name=architecture,
+            revision=revision,
+            licence=licence[1] if licence else None,
+            inputs=_inputs(json.loads(processor.read_bytes())),
+            options={"architecture": config["model_type"], "config": config, "revision": None},
+            is_named=True,
+        )
+
+    @classmethod
+    def default_weights(
+        cls, may_download: bool, architecture: str, revision: str | None = None, **_: Any
+    ) -> Mapping[str, Tensor] | None:
+        fetch = partial(_fetch, architecture, revision=revision, may_download=may_download)
+        files = [fetch("model.safetensors")]
+        if not files[0] and (index := fetch("model.safetensors.index.json")):
+            files = list(map(fetch, sorted(set(json.loads(index.read_bytes())["weight_map"].values()))))
+        elif not files[0]:
+            files = [fetch("pytorch_model.bin")]
+        if not all(files):
+            return None
+        return {name: tensor for file in files if file for name, tensor in read_state(file).items()}
+
+    def readings(self, state: Mapping[str, Tensor]) -> Iterator[Mapping[str, Tensor]]:
+        """transformers knows which of a published model's weights are the vision network's, and their names today."""
+        model: Any = self.body.network.model
+        options = {"use_kernels": False, "ignore_mismatched_sizes": True, **_without_pooler(model.config.model_type)}
+        with _quiet():
+            loaded, report = model.from_pretrained(
+                None, config=model.config, state_dict=dict(state), output_loading_info=True, **options
+            )
+        made_up = {*report["missing_keys"], *(name for name, *_ in report["mismatched_keys"])}
+        yield {f"model.{name}": tensor for name, tensor in loaded.state_dict().items() if name not in made_up}
+
+
+class _Pooled(nn.Module):
+    """A model of transformers that gives one tensor."""
+
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        super().__init__()
+        library, kind = _library(), config["model_type"]
+        self.model = library.AutoModel.from_config(
+            library.AutoConfig.for_model(**config), **_without_pooler(kind)
+        ).train()
+        resamples = "interpolate_pos_encoding" in inspect.signature(self.model.forward).parameters
+        self._options = {"interpolate_pos_encoding": True} if resamples else {}
+
+    def forward(self, images: Tensor) -> Tensor:
+        found = self.model(images, **self._options)
+        return found.last_hidden_state[:, 0] if found.pooler_output is None else found.pooler_output
+
+
+class _TokenBody(Body):
+    """A transformer's layer gives two stages, both after the final LayerNorm: its patches, and then its class token.
+
+    Its weights are stored under the names that they were published with. transformers changes its own now and then.
+    """
+
+    def __init__(self, network: _Pooled, size: Sequence[int], interpolation: str, layers: Sequence[int] | None) -> None:
+        from transformers.core_model_loading import revert_weight_conversion
+
+        model, (listed, norm) = network.model, _ARCHITECTURES[network.model.config.model_type]
+        modules = {name.removeprefix("vision_model."): (name, module) for name, module in model.named_modules()}
+        every = next(module for name, (_, module) in modules.items() if re.fullmatch(listed, name))
+        # Four layers of a transformer. A convolutional network's last stage is wide, and its mean is the pooled vector.
+        layers = layers or (sorted({-(-len(every) * at // 4) for at in (1, 2, 3, 4)}) if norm else range(1, len(every)))
+        if not all(type(at) is int and 1 <= at <= len(every) for at in layers):
+            raise OodloError(f"model.layers must list numbers from 1 to {len(every)}, not {layers}.")
+        self._patch = getattr(model.config, "patch_size", 1)
+        self._norm = norm and f"model.{modules[norm][0]}"
+        self._count = len(set(layers)) if len(every) in layers else None  # The last class token is the pooled vector.
+        super().__init__(network, size, interpolation, stages=[every[at - 1] for at in sorted(set(layers))])
+
+        state = model.state_dict()
+        own = {id(tensor): name for name, tensor in state.items()}
+        renamed = {
+            own[id(each)]: name for name, each in revert_weight_conversion(model, state).items() if id(each) in own
+        }
+        self.register_state_dict_post_hook(partial(_rename, renamed))
+        self.register_load_state_dict_pre_hook(partial(_rename, {name: key for key, name in renamed.items()}))
+
+    def add_stage(self, features: Features, output: Tensor) -> None:
+        if not (self._norm and features.with_stages):
+            super().add_stage(features, output)
+            return
+        tokens = self.network.get_submodule(self._norm)(output)
+        rows, columns = (side // self._patch for side in self.size)
+        features.add_stage(tokens[:, -rows * columns :].reshape(-1, rows, columns, tokens.shape[2]), channels_last=True)
+        is_last = sum(stage.ndim == 3 for stage in features.stages) == self._count
+        if tokens.shape[1] > rows * columns and not is_last:
+            features.add_stage(tokens[:, 0])
+
+
+def _rename(names: Mapping[str, str], _body: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    start = f"{prefix}network.model."
+    moved = {f"{start}{new}": state.pop(f"{start}{old}") for old, new in names.items() if f"{start}{old}" in state}
+    state.update(moved)
+
+
+def _checked(config: Mapping[str, Any], name: str) -> dict[str, Any]:
+    if config.get("model_type") not in _ARCHITECTURES:
+        known = ", ".join(kind.removesuffix("_vision_model") for kind in _ARCHITECTURES)
+        raise OodloError(f"{name} is of the type {config.get('model_type')}. Choose a model of one of these: {known}.")
+    plain = {key: value for key, value in config.items() if value is not None and not isinstance(value, dict)}
+    return {key: value for key, value in plain.items() if not _NOT_BUILT_FROM.search(key)}
+
+
+def _inputs(processor: Mapping[str, Any]) -> Inputs:
+    """What transformers' image processor does with these settings."""
+
+    def sides(size: Any) -> tuple[int, int]:
+        side = size.get("shortest_edge") if isinstance(size, dict) else size
+        return (side, side) if side else (size["height"], size["width"])
+
+    scaled = size = sides(processor["size"])
+    fraction, squash = 1.0, True
+    if processor.get("do_center_crop") and processor.get("crop_size"):
+        size, squash = (
+            sides(processor["crop_size"]),
+            isinstance(processor["size"], dict) and "height" in processor["size"],
+        )
+        fraction = min(size[0] / scaled[0], 1)
+    elif processor.get("crop_pct") and size[0] < 384:
+        fraction, squash = processor["crop_pct"], False
+    mean, std = (
+        (processor["image_mean"], processor["image_std"])
+        if processor.get("do_normalize", True)
+        else ((0, 0, 0), (1, 1, 1))
+    )
+    method: Any = Image.Resampling(processor.get("resample", 2)).name.lower()
+    return Inputs(size=size, mean=mean, deviation=std, interpolation=method, crop_fraction=fraction, squash=squash)
+
+
+def _fetch(architecture: str, name: str, revision: str | None, may_download: bool) -> Path | None:
+    """None for a file that the model lacks, or that is not here and may not be downloaded."""
+    if Path(architecture).is_absolute() or Path(architecture).is_dir():
+        return path if (path := Path(architecture, name)).is_file() else None
+    _library()
+    from huggingface_hub import errors, hf_hub_download
+
+    try:
+        return Path(hf_hub_download(architecture, name, revision=revision, local_files_only=not may_download))
+    except errors.LocalEntryNotFoundError:
+        if may_download and name != "README.md":
+            raise
+    except errors.EntryNotFoundError:
+        pass
+    return None
+
+
+def _without_pooler(kind: str) -> dict[str, bool]:
+    return {"add_pooling_layer": False} if kind == "vit" else {}  # Classifiers of this type have none.
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """transformers would list every weight of the classifier that we pass over."""
+    logging = _library().logging
+    level = logging.get_verbosity()
+    logging.set_verbosity_error()
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(level)
+
+
+def _library() -> Any:
+    try:
+        import transformers
+    except ImportError as error:
+        raise OodloError(
+            'model=transformers needs that library. In the clone of oodlo: pip install ".[photos]"'
+        ) from error
+    return transformers
