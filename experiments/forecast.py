@@ -1,6 +1,7 @@
-"""The forecast and `detector=auto` against what then happens: `python -m experiments.forecast paths.data=DIR`.
+"""The forecast and `detector=auto` against what then happens: `python -m experiments.forecast OVERRIDE ...`.
 
-DIR holds `grocery/` and `eurosat/`, each with train/ and test/, and CIFAR-100.
+Give `preset=photos`, or `preset=pretrained detector=auto`. `paths.data` holds `grocery/` and `eurosat/`, each with
+train/ and test/, and CIFAR-100.
 """
 
 import sys
@@ -26,7 +27,7 @@ from oodlo.runs.loading import SetLoader
 # The known and unseen classes of a task, and the draws. Draw 5 of eurosat would repeat draw 1.
 SOURCES = {"eurosat": (5, 2, (0, 1, 2, 3, 4, 6, 7)), "grocery": (46, 15, range(6)), "cifar100": (15, 10, range(7))}
 METRICS = {"auroc": "AUROC", "fpr_at_95_tpr": "FPR@95"}
-GUARD, FIXED = "typicality", ("heads", "class_cosine")
+GUARD, PRESET_PARTS = "typicality", ("heads", "class_cosine", "blocks")
 
 
 def measure(overrides: list[str]) -> dict[str, float]:
@@ -52,15 +53,16 @@ def measure(overrides: list[str]) -> dict[str, float]:
     def real(parts: tuple[str, ...], key: str = "auroc") -> list[float]:
         return [each[key] for each in truth.metrics([*parts, GUARD]).values()]
 
+    in_preset = tuple(name for name in PRESET_PARTS if name in settings.detector.options["parts"])
     chosen, forecast = choose_parts(folds, [GUARD], 2)
     fixed = forecast_of(
         [
-            FoldScores({name: each.inside[name] for name in (*FIXED, GUARD)}, each.withheld, each.classes)
+            FoldScores({name: each.inside[name] for name in (*in_preset, GUARD)}, each.withheld, each.classes)
             for each in folds
         ]
     )
     only = settings.detector.model_copy(
-        update={"parts": {name: settings.detector.options["parts"][name] for name in (*FIXED, GUARD)}}
+        update={"parts": {name: settings.detector.options["parts"][name] for name in (*in_preset, GUARD)}}
     )
     fitted = Fitted(only, fitted_to(only, cache), None)
     tested = {"id": scores_on(fitted.detector, cache, shards_of(test))}
@@ -71,7 +73,7 @@ def measure(overrides: list[str]) -> dict[str, float]:
     figures = {"Accepted": accepted["accepted"], "Its distance from 95": abs(accepted["accepted"] - 95)}
     figures |= {"That distance without calibration folds": abs(without["accepted"] - 95)}
     for (label, parts, own), (key, name) in product(
-        [("`auto`", chosen, forecast), ("`sum`", FIXED, fixed)], METRICS.items()
+        [("`auto`", chosen, forecast), ("`sum`", in_preset, fixed)], METRICS.items()
     ):
         (low, high), error = own["intervals"][key], own[key] - fmean(real(parts, key))
         holds = 100 * fmean(low <= value <= high for value in real(parts, key))
@@ -93,7 +95,7 @@ def main(*more: str) -> None:
         for draw in draws:
             data = ["data=task", f"data.source={source}", f"data.known={known}", f"data.unseen={unseen}"]
             data += [f"data.draw={draw}", "ood.test=[]"]
-            found[source].append(measure([*data, "preset=pretrained", "detector=auto", *more]))
+            found[source].append(measure([*data, *more]))
             print(source, draw, found[source][-1], file=sys.stderr, flush=True)
     groups = [*found.values(), [task for tasks in found.values() for task in tasks]]
     heading("Mean over the tasks", *found, "All")

@@ -1,4 +1,4 @@
-"""From JPEG files to decisions with `preset=pretrained`, beside the usual way: `python -m experiments.prediction`.
+"""From JPEG files to decisions with the presets for photos, beside the usual way: `python -m experiments.prediction`.
 
 The photos are made up, unless --photos names a folder with a folder for each class.
 """
@@ -60,6 +60,19 @@ def plainly(photos: Path, batch: int, tick: Tick) -> None:
                 tick(len(detector.predict(inputs.to(device))))
 
 
+def with_transformers(photos: Path, tick: Tick) -> None:
+    """The library's image processor and DINOv2-small in float32, with no detector."""
+    from transformers import AutoImageProcessor, AutoModel
+
+    device, name, paths = choose_device(), "facebook/dinov2-small", list(find_pictures(photos))
+    processor, network = AutoImageProcessor.from_pretrained(name), AutoModel.from_pretrained(name, use_kernels=False)
+    network.to(device)
+    with torch.no_grad():
+        while True:
+            inputs = processor([Image.open(path).convert("RGB") for path in paths], return_tensors="pt")
+            tick(len(network(**inputs.to(device)).pooler_output.cpu()))
+
+
 def with_oodlo(bundle: Path, photos: Path, tick: Tick) -> None:
     """Batches are decoded ahead, so only a whole folder is a fair step."""
     keep_freed_memory()
@@ -88,19 +101,40 @@ def on_pixels(bundle: Path | None, tick: Tick) -> None:
             tick(DEFAULT_BATCH)
 
 
+def exported(preset: str, photos: Path, scratch: Path) -> Path:
+    recipe = ["data=folder", f"data.root={photos}", f"preset={preset}", f"paths.runs={scratch}/runs"]
+    commands.oodlo("train", *recipe)
+    commands.oodlo("export", *recipe, f"out={scratch / preset}")
+    return scratch / preset
+
+
+def linked(photos: Path, count: int, folder: Path) -> Path:
+    (folder / "class").mkdir(parents=True)
+    for number, path in enumerate(islice(cycle(find_pictures(photos)), count)):
+        (folder / f"class/{number}.jpg").symlink_to(Path(path).absolute())
+    return folder
+
+
+def measure_photos(bundle: Path, photos: Path, rounds: int) -> None:
+    heading("`preset=photos`, from files", "transformers", "oodlo", "Ratio")
+    for label, limit in {"Photos": "", "The same, AVX2 only": AVX2}.items():
+        pair: dict[str, Contender] = {
+            f"{limit}usual": partial(with_transformers, photos),
+            f"{limit}ours": partial(with_oodlo, bundle, photos),
+        }
+        usual, ours = race(pair, rounds, 1.5).values()
+        row(label, cell(usual), cell(ours), ratio(ours, usual))
+
+
 def measure(scratch: Path, photos: Path | None, bundle: Path | None, rounds: int) -> None:
     if photos is None:
         write_photos(photos := scratch / "photos", 600, (298, 224))
-    if bundle is None:
-        recipe = ["data=folder", f"data.root={photos}", "preset=pretrained", f"paths.runs={scratch}/runs"]
-        commands.oodlo("train", *recipe)
-        commands.oodlo("export", *recipe, f"out={(bundle := scratch / 'bundle')}")
-    (scratch / "some/class").mkdir(parents=True)
-    for number, path in enumerate(islice(cycle(find_pictures(photos)), 256)):
-        (scratch / f"some/class/{number}.jpg").symlink_to(Path(path).absolute())
+    measure_photos(exported("photos", photos, scratch), linked(photos, BATCH, scratch / "few"), rounds)
+    bundle = bundle or exported("pretrained", photos, scratch)
+    linked(photos, 256, scratch / "some")
     write_photos(scratch / "large", 20, (4000, 3000))
 
-    heading("From files", "timm and pytorch-ood", "oodlo", "Ratio")
+    heading("`preset=pretrained`, from files", "timm and pytorch-ood", "oodlo", "Ratio")
     cases = {
         "Photos": ("", "some", BATCH),
         "The same, AVX2 only": (AVX2, "some", BATCH),
@@ -130,7 +164,7 @@ def measure(scratch: Path, photos: Path | None, bundle: Path | None, rounds: int
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--photos", type=Path)
-    parser.add_argument("--bundle", type=Path, help="one that is exported already")
+    parser.add_argument("--bundle", type=Path, help="one of preset=pretrained that is exported already")
     parser.add_argument("--rounds", type=int, default=3)
     with tempfile.TemporaryDirectory() as folder:
         measure(Path(folder), **vars(parser.parse_args()))

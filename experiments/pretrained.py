@@ -1,11 +1,13 @@
-"""The tables of docs/pretrained.md: `python -m experiments.pretrained FOLDER [OVERRIDE ...]`.
+"""The tables of docs/pretrained.md: `python -m experiments.pretrained FOLDER preset=NAME [OVERRIDE ...]`.
 
-FOLDER has train/, test/, and ood/unseen/ with a folder for each unseen class.
+FOLDER has train/, test/, and ood/unseen/ with a folder for each unseen class. The seconds are the CPU's, for one
+seed. A row does not pay for what an earlier one has computed, so the first has the backbone's passes.
 """
 
 import shutil
 import sys
 import tempfile
+import time
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
@@ -21,7 +23,7 @@ from oodlo.machine import keep_freed_memory
 
 SEEDS = "seed=0,1,2"
 PROBE = ["split=single", "loss=cross_entropy", "trunk.frozen.hidden=0", "trunk.frozen.stages=last"]
-PROBE += ["trunk.frozen.standardise=false", "recipe.learning_rate=0.003"]
+PROBE += ["trunk.frozen.standardise=false", "trunk.frozen.blocks=null", "recipe.learning_rate=0.003"]
 RIVALS = [
     "msp",
     "energy",
@@ -38,11 +40,11 @@ RIVALS = [
     "ash",
 ]
 ROWS = {
-    "`detector=sum`": ["detector=sum", "calibration.folds=null"],
-    "`detector=auto`": ["detector=auto", "forecast.enabled=true", "calibration.folds=null"],
+    "The preset": ["calibration.folds=null"],
     "The heads alone": ["detector=paper", "detector.epsilon=0"],
     "`detector=cosine`": ["detector=cosine"],
-    "Five plain heads, `detector=sum`": ["detector=sum", "split=plain", "loss=cross_entropy"],
+    "`detector=blocks`": ["detector=blocks"],
+    "Five plain heads, with the preset's detector": ["split=plain", "loss=cross_entropy"],
     "Five plain heads alone": ["detector=paper", "detector.epsilon=0", "split=plain", "loss=cross_entropy"],
     **{f"Linear probe, `{name}`": [*PROBE, f"detector={name}"] for name in RIVALS},
     "Linear probe, `knn` with k = 1": [*PROBE, "detector=knn", "detector.k=1"],
@@ -73,7 +75,7 @@ def with_outliers(folder: Path, common: list[str], scratch: Path) -> dict[str, l
         (known := scratch / str(count)).mkdir()
         for at, path in enumerate(pool[:count]):
             shutil.copy(path, known / f"{at}{Path(path).suffix}")
-        more = ["detector=sum", "ood.from_data=false", f"ood.sets.others={scratch}/others"]
+        more = ["ood.from_data=false", f"ood.sets.others={scratch}/others"]
         runs = results_of([*common, *more, *([f"outliers.path={known}"] if count else [])])
         rows[f"{count} known outliers"] = cells(runs, "others")
     return rows
@@ -82,13 +84,15 @@ def with_outliers(folder: Path, common: list[str], scratch: Path) -> dict[str, l
 def main(folder: Path, *more: str) -> None:
     keep_freed_memory()
     log_to_console()
-    common = ["data=folder", f"data.root={folder}", "preset=pretrained", "ood.test=[]", *more]
-    rows = {label: cells(results_of([*common, *overrides]), "unseen") for label, overrides in ROWS.items()}
+    common = ["data=folder", f"data.root={folder}", "ood.test=[]", "report.figures=false", *more]
+    heading(folder.name, "Accuracy ↑", "AUROC ↑", "FPR@95 ↓", "Accepted", "Seconds")
+    for label, overrides in ROWS.items():
+        started = time.process_time()
+        runs = results_of([*common, *overrides])
+        row(label, *cells(runs, "unseen"), f"{(time.process_time() - started) / len(runs):.0f}")
     with tempfile.TemporaryDirectory() as scratch:
-        rows |= with_outliers(folder, common, Path(scratch))
-    heading(folder.name, "Accuracy ↑", "AUROC ↑", "FPR@95 ↓", "Accepted")
-    for label, figures in rows.items():
-        row(label, *figures)
+        for label, figures in with_outliers(folder, common, Path(scratch)).items():
+            row(label, *figures, "")
 
 
 if __name__ == "__main__":
