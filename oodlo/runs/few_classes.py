@@ -12,7 +12,7 @@ def fitted_to_classes(settings: Settings, class_count: int) -> Settings:
     if class_count == 1 and not settings.trunk.trains_on_features:
         raise OodloError(
             "The data has one class, so a classifier has nothing to learn, and would accept every image. "
-            "If that is so, use preset=pretrained, which compares features. If not, check what was read, above."
+            "If that is so, use preset=photos, which compares features. If not, check what was read, above."
         )
     if not (split.k_is_default and split.method in ("random", "groups") and class_count < split.k):
         return settings

@@ -143,7 +143,7 @@ def test_the_preset_fits_any_number_of_classes_and_rejects_noise_and_blanks(tmp_
         assert "Accuracy" not in said.out + Path("runs/report/tables.md").read_text().replace("Accuracy, and", "")
         assert not list(Path("runs").rglob("history.csv"))
         assert "would accept everything" in refused("run", *REAL, "detector=paper")
-        assert "use preset=pretrained" in refused("run", *REAL[:2], "split=single")
+        assert "use preset=photos" in refused("run", *REAL[:2], "split=single")
     elif len(classes) == 3:
         assert "split.k=5 does not fit" in refused("run", *REAL, "split.k=5")
 

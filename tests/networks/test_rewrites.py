@@ -40,11 +40,11 @@ def member_and_images(name):
     ).view(-1, 1, 1, 1)
     norms = [layer for layer in member.modules() if isinstance(layer, nn.BatchNorm2d)]
     for layer in norms:
-        layer.momentum = 0.5
+        layer.momentum = 1.0
         nn.init.uniform_(layer.weight, 0.5, 1)
         nn.init.uniform_(layer.bias, -0.3, 0.3)
     if norms:
-        member.requires_grad_(False).train()(to_float(pixels))
+        member.requires_grad_(False).train()(to_float(torch.cat([pixels.roll(at, 1) for at in range(6)])))
     return member.requires_grad_(False).eval(), pixels
 
 
