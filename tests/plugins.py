@@ -135,14 +135,14 @@ class Tangled(nn.Module):
 
 
 class Untraceable(oodlo.BaseDetector):
-    """A trace keeps the branch that its example took."""
+    """It exports without an error, but as something else."""
 
     def __init__(self, **_):
         pass
 
     def score(self, outputs):
         best = outputs.logits()[0].amax(dim=1)
-        return -best if len(outputs) == 3 else best
+        return -best if torch.compiler.is_exporting() else best
 
 
 class Overflow(Callback):

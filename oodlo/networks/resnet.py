@@ -58,8 +58,12 @@ class BasicBlock(nn.Module):
             nn.BatchNorm2d(outputs),
         )
         self.shortcut: nn.Module = nn.Identity()
+        # With AVX2, torch crashes in the gradient of a strided 1×1 convolution over fewer than eight channels.
+        self._step = stride if inputs < 8 else 1
         if stride != 1:
-            self.shortcut = nn.Sequential(conv(inputs, outputs, size=1, stride=stride), nn.BatchNorm2d(outputs))
+            projection = conv(inputs, outputs, size=1, stride=stride // self._step)
+            self.shortcut = nn.Sequential(projection, nn.BatchNorm2d(outputs))
 
     def forward(self, features: Tensor) -> Tensor:
-        return (self.residual(features) + self.shortcut(features)).relu_()
+        skipped = features if self._step == 1 else features[:, :, :: self._step, :: self._step]
+        return (self.residual(features) + self.shortcut(skipped)).relu_()

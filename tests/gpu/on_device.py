@@ -66,7 +66,7 @@ def member():
 
 def test_a_planted_misplaced_tensor_is_caught(monkeypatch):
     succeed("train", *FEW)
-    monkeypatch.setattr(Classifier, "normalised", lambda self, images: images - self.mean.cpu())
+    monkeypatch.setattr(Classifier, "run_trunk", lambda self, images, *_: images - self.mean.cpu())
     with pytest.raises(RuntimeError, match="on the same device"):
         call("evaluate", *FEW)
 
@@ -184,14 +184,14 @@ def test_training_names_what_to_change_and_the_sweep_goes_on(monkeypatch):
 
 
 def test_scoring_has_no_tf32_and_no_timed_kernels(monkeypatch):
-    seen, normalised = set(), Classifier.normalised
+    seen, run_trunk = set(), Classifier.run_trunk
 
-    def watching(self, images):
+    def watching(self, *arguments):
         if not self.training:
             seen.add((torch.backends.cudnn.benchmark, torch.backends.cudnn.conv.fp32_precision))
-        return normalised(self, images)
+        return run_trunk(self, *arguments)
 
-    monkeypatch.setattr(Classifier, "normalised", watching)
+    monkeypatch.setattr(Classifier, "run_trunk", watching)
     succeed("run", *FEW, "trainer.precision=32")
     assert seen == {(False, "ieee")}
     assert (torch.backends.cudnn.benchmark, torch.backends.cudnn.conv.fp32_precision) == (True, "tf32")
