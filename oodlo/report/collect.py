@@ -61,7 +61,8 @@ class Run:
         sections = training | {
             "detector": config["detector"],
             "data": {key: config["data"][key] for key in _DATA_KEYS}
-            | {key: config["data"].get(key) for key in ("group_by", "find_scenes")}
+            | {"group_by": config["data"].get("group_by")}
+            | ({} if config["data"].get("find_scenes", True) else {"find_scenes": False})
             | {"split": self.identity.get("validation_images", "")[:6] or None},
             "trainer": self.identity["trainer"],
             "tpr": config.get("tpr") or DEFAULT_TPR,

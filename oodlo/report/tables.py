@@ -74,7 +74,7 @@ def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
         ours("Accuracy ↑", lambda row: estimator.accuracy(row.runs)),
         ours("Test error ↓", lambda row: estimator.error(row.runs)),
     ]
-    has_one_class = any(len(run.results["classes"]) == 1 for row in rows for run in row.runs)
+    has_one_class = any(len(run.results.get("classes", ())) == 1 for row in rows for run in row.runs)
     summary = [
         *([] if has_one_class else accuracy),
         *(metric(heading, comparison.tested, key) for key, heading in HEADINGS.items() if real),

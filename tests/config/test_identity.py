@@ -47,7 +47,7 @@ EVALUATION = {
     PLAIN: """tpr=0.9 forecast.enabled=true calibration.folds=1 scoring.precision=32 scoring.max_images=1000
         detector.epsilon=0 detector.temperature=1 detector.objective=cross_entropy detector.score=entropy
         ood.test=[uniform] ood.noise_images=9 ood.sets.odd=odd ood.from_data=false""",
-    (*PLAIN, "data.validation=others"): "data.find_scenes=false data.group_by='[0-9]{2}.png'",
+    (*PLAIN, "data.validation=others", "data.test=others"): "data.find_scenes=false data.group_by='[0-9]{2}.png'",
     FROZEN: "forecast.folds=2 forecast.enabled=false",
     IMPORTED: "ood.validation=uniform",
     (*IMPORTED, "ood.validation=uniform"): "selection.max_ood_images=5",

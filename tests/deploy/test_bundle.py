@@ -190,8 +190,10 @@ def test_export_replaces_a_bundle_and_nothing_else(home, bundle):
     assert oodlo.load(bundle).tpr == 0.9
     assert oodlo.load(bundle).predict(IMAGES).scores.min() > 0
     (bundle / "notes.txt").write_text("mine")
+    succeed("export", *overrides(home), "out=bundle")
+    (bundle / "bundle.json").unlink()
     assert "will not be replaced" in refused("export", *overrides(home), "out=bundle")
-    assert (bundle / "notes.txt").exists()
+    assert (bundle / "notes.txt").read_text() == "mine"
 
 
 @pytest.mark.parametrize("name", ["bundle.json", "member-2.safetensors", "calibration.safetensors"])
