@@ -34,7 +34,7 @@ from oodlo.runs.wandb_runs import check_wandb, with_wandb_mode
 
 _LEAST_GB, _AMPLE_GB = 1, 20
 _TAKE_LOCK = "import sys, filelock; filelock.FileLock(sys.argv[1], timeout=0).acquire()"
-_IMAGES, _SECONDS = 1000, 600
+_IMAGES, _SECONDS = 1000, 300
 _LEAST_ACCURACY, _LEAST_CORRELATION = 80, 0.95
 _TASK = [
     "data._target_=oodlo.jobs.checks.tinted_noise",

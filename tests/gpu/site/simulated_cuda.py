@@ -84,6 +84,15 @@ def refuse_mixing(operation, args, kwargs):
         raise RuntimeError(f"Expected all tensors to be on the same device, but {operation} got {DEVICE} and cpu")
 
 
+def on_host(operation, args, kwargs):
+    """Convolutions add up in float32, as a GPU's do. A CPU without 16-bit kernels would take minutes."""
+    is_convolution = operation.overloadpacket in (aten.convolution, aten.convolution_backward)
+    if not (is_convolution and args[0].dtype == args[1].dtype and args[0].element_size() == 2):
+        return operation(*args, **kwargs)
+    result = operation(*_pytree.tree_map_only(torch.Tensor, torch.Tensor.float, args), **kwargs)
+    return _pytree.tree_map_only(torch.Tensor, lambda each: each.to(args[0].dtype), result)
+
+
 def execute(operation, args, kwargs):
     if operation is torch.ops.prim.device.default:
         return STAND_IN if CARD.differentiating else DEVICE
@@ -99,7 +108,7 @@ def execute(operation, args, kwargs):
     CARD.operations += 1
     host_args, host_kwargs = _pytree.tree_map_only(CudaTensor, lambda each: each.on_host, (args, kwargs))
     host_kwargs = {name: "cpu" if name == "device" else value for name, value in host_kwargs.items()}
-    result = operation(*host_args, **host_kwargs)
+    result = on_host(operation, host_args, host_kwargs)
     if operation.overloadpacket is aten.copy_:
         return args[0]
     if writes_device:
