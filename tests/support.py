@@ -301,3 +301,15 @@ def scene(seed, side=32):
     """A smooth grey pattern of its own, as RGB."""
     coarse = Image.fromarray(pixels(6, 6, seed=seed)).resize((side, side), Image.Resampling.BICUBIC)
     return np.asarray(coarse.convert("RGB"))
+
+
+# How the stored pixels lie for each EXIF orientation.
+ORIENTATIONS = {
+    2: np.fliplr,
+    3: lambda image: np.rot90(image, 2),
+    4: np.flipud,
+    5: lambda image: image.swapaxes(0, 1),
+    6: np.rot90,
+    7: lambda image: np.rot90(image, 2).swapaxes(0, 1),
+    8: lambda image: np.rot90(image, -1),
+}

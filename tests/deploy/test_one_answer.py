@@ -12,21 +12,12 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
-from support import class_pictures, pixels, succeed, write_files
+from support import ORIENTATIONS, class_pictures, pixels, succeed, write_files
 
 import oodlo
 
 # How a picture is stored so that each EXIF orientation turns it upright.
-STORED = {
-    1: lambda image: image,
-    2: np.fliplr,
-    3: lambda image: np.rot90(image, 2),
-    4: np.flipud,
-    5: lambda image: image.swapaxes(0, 1),
-    6: np.rot90,
-    7: lambda image: np.rot90(image, 2).swapaxes(0, 1),
-    8: lambda image: np.rot90(image, -1),
-}
+STORED = {1: lambda image: image} | ORIENTATIONS
 
 
 def tiff(values, orientation=1, photometric=None):

@@ -5,7 +5,7 @@ import zlib
 import numpy as np
 import pytest
 from PIL import Image
-from support import cache_entries, pixels, png, write_files
+from support import ORIENTATIONS, cache_entries, pixels, png, write_files
 from torchvision.transforms.v2 import functional as vision
 
 from oodlo.data.files.decoding import decode_files, decode_stream
@@ -88,25 +88,13 @@ def test_transparent_pixels_are_white_whatever_lies_under_them(read):
     assert read(saved(palette(), "PNG", transparency=0))[0, 0].tolist() == [255] * 3
 
 
-# How the stored pixels lie for each EXIF orientation.
-STORED = {
-    2: np.fliplr,
-    3: lambda image: np.rot90(image, 2),
-    4: np.flipud,
-    5: lambda image: image.swapaxes(0, 1),
-    6: np.rot90,
-    7: lambda image: np.rot90(image, 2).swapaxes(0, 1),
-    8: lambda image: np.rot90(image, -1),
-}
-
-
 @pytest.mark.parametrize("kind", ["PNG", "JPEG", "TIFF", "WEBP"])
-@pytest.mark.parametrize("orientation", STORED)
+@pytest.mark.parametrize("orientation", ORIENTATIONS)
 def test_exif_rotation_is_undone(read, orientation, kind):
     upright, exif = pixels(6, 10, 3), Image.Exif()
     exif[0x0112] = orientation
     options = {"JPEG": {"quality": 100, "subsampling": 0}, "WEBP": {"lossless": True}}.get(kind, {})
-    content = saved(Image.fromarray(STORED[orientation](upright)), kind, exif=exif, **options)
+    content = saved(Image.fromarray(ORIENTATIONS[orientation](upright)), kind, exif=exif, **options)
     np.testing.assert_allclose(
         read(content, Preparation(Shape(6, 10, 3))).astype(int), upright, atol=4 if kind == "JPEG" else 0
     )
