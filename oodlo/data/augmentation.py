@@ -96,6 +96,36 @@ class Distortions(CropAndFlip):
 
 
 @dataclass(frozen=True)
+class Warp:
+    """A slight affine warp and a change of brightness, for a whole batch at once. No object is cropped away."""
+
+    flip: bool
+    degrees: float = 10.0
+    zoom: float = 0.15
+    shift: float = 0.06
+    brightness: float = 0.3
+
+    def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """From -1 to 1: the angle, the zoom, the two shifts, the brightness, and the side that the picture faces."""
+        return random.uniform(-1, 1, size=(count, 6)).astype(np.float32)
+
+    def apply(self, images: Tensor, choices: Tensor) -> Tensor:
+        angle, zoom, across, down, light, side = choices.T
+        angle, zoom = torch.deg2rad(angle * self.degrees), (zoom * self.zoom).exp()
+        cos, sin, aspect = zoom * angle.cos(), zoom * angle.sin(), images.shape[1] / images.shape[2]
+        # The grid runs from -1 to 1 along each side, whatever its length.
+        entries = [cos, -sin * aspect, 2 * self.shift * across, sin / aspect, cos, 2 * self.shift * down]
+        matrices = torch.stack(entries, dim=1).view(-1, 2, 3)
+        if self.flip:
+            matrices[:, 0] *= torch.where(side < 0, -1, 1)[:, None]
+        pixels = images.permute(0, 3, 1, 2).float()
+        grid = F.affine_grid(matrices, list(pixels.shape), align_corners=False)
+        warped = F.grid_sample(pixels, grid, padding_mode="reflection", align_corners=False)
+        lit = warped * (light * self.brightness).exp()[:, None, None, None]
+        return lit.round().clamp(0, 255).to(torch.uint8).permute(0, 2, 3, 1)
+
+
+@dataclass(frozen=True)
 class EachImage:
     """Transforms of one uint8 (C, H, W) image, such as torchvision's. Given a batch, these treat all of it alike."""
 

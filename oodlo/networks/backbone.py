@@ -98,15 +98,15 @@ class Backbone(Stages):
         return cast(Body, self.get_submodule("0"))
 
     def load_body(self, state: Mapping[str, Tensor], title: str) -> None:
-        """Weights under the library's names. Their classifier is passed over."""
-        dotted, own = (tuple(f".{key}" for key in keys) for keys in (self._dropped, self.body.network.state_dict()))
+        """Weights under the library's names. Those of its classifier and of dropped stages are passed over."""
+        names = sorted([*self._dropped, *self.body.network.state_dict()], key=len, reverse=True)
 
-        def without_classifier(whole: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            return {
-                key: each for key, each in whole.items() if not f".{key}".endswith(dotted) or f".{key}".endswith(own)
-            }
+        def is_dropped(key: str) -> bool:
+            """A file's keys may have a prefix, so the longest name that ends one is meant."""
+            return next((name for name in names if f".{key}".endswith(f".{name}")), None) in self._dropped
 
-        load_fitting(self.body.network, map(without_classifier, self.readings(state)), title, self.library_name)
+        kept = ({key: each for key, each in whole.items() if not is_dropped(key)} for whole in self.readings(state))
+        load_fitting(self.body.network, kept, title, self.library_name)
 
     def readings(self, state: Mapping[str, Tensor]) -> Iterator[Mapping[str, Tensor]]:
         """Some weights as they are, and then as the library would convert them."""

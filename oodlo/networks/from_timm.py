@@ -36,6 +36,7 @@ class Timm(Backbone):
         size: Sequence[int],
         interpolation: str,
         resized: bool = False,
+        drop_stages: int = 0,
     ) -> None:
         """A network of a fixed size is built for `size` if it is `resized`, and otherwise for its own."""
         config = _config(architecture)
@@ -44,6 +45,8 @@ class Timm(Backbone):
         except (TypeError, AssertionError) as error:
             raise OodloError(f"{architecture} cannot be built for {list(size)}: {error}. Change model.size.") from error
         before = list(network.state_dict())
+        if drop_stages:
+            _drop_last_stages(network, drop_stages, architecture)
         network.reset_classifier(0)
         dropped = sorted(before - network.state_dict().keys(), key=before.index)
         size = config.input_size[1:] if config.fixed_input_size and not resized else size
@@ -60,7 +63,7 @@ class Timm(Backbone):
                 yield convert(dict(state), self._create())
 
     @classmethod
-    def describe(cls, may_download: bool, architecture: str) -> Pretraining:
+    def describe(cls, may_download: bool, architecture: str, **_: Any) -> Pretraining:
         config, name = _config(architecture), architecture.partition(".")[0]
         others = map(_config, _timm().list_pretrained(f"{name}.*"))
         return Pretraining(
@@ -73,7 +76,7 @@ class Timm(Backbone):
         )
 
     @classmethod
-    def default_weights(cls, may_download: bool, architecture: str) -> Mapping[str, Tensor] | None:
+    def default_weights(cls, may_download: bool, architecture: str, **_: Any) -> Mapping[str, Tensor] | None:
         config, source = _config(architecture), {}
         if not config.has_weights:
             raise OodloError(f"timm has no weights for {architecture}. Give model.weights=FILE, or null.")
@@ -82,6 +85,13 @@ class Timm(Backbone):
                 return None
             source = {"file": file, "custom_load": file.endswith(".npz")}
         return _timm().create_model(architecture, pretrained=True, pretrained_cfg_overlay=source).state_dict()
+
+
+def _drop_last_stages(network: Any, count: int, architecture: str) -> None:
+    try:
+        network.prune_intermediate_layers([-1 - count], prune_norm=True)
+    except (AttributeError, AssertionError, TypeError) as error:
+        raise OodloError(f"{architecture} cannot drop {count} stages. Lower model.drop_stages, perhaps to 0.") from error
 
 
 def _timm() -> Any:

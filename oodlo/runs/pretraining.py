@@ -17,7 +17,7 @@ from oodlo.files import expanded, file_digest, json_digest, read_json, write_jso
 
 _FORMAT = 1
 # Keys of a backbone's YAML file that are not its class's.
-_OURS = ("weights", "size", "small_size", "crop_fraction", "as_released")
+_OURS = ("weights", "size", "small_size", "large_size", "crop_fraction", "as_released")
 
 
 def find_pretraining(settings: Settings, may_download: bool, may_write: bool) -> Pretraining | None:
@@ -35,9 +35,10 @@ def find_pretraining(settings: Settings, may_download: bool, may_write: bool) ->
     crop = model.options.get("crop_fraction")
     if not (crop is None or (isinstance(crop, int | float) and 0 < crop <= 1)):
         raise OodloError(f"model.crop_fraction must be more than 0 and at most 1, not {crop}.")
-    own_size, size = found.inputs.size, _sides(model.options.get("size") or found.inputs.size)
+    own_size = found.inputs.size
+    size = _sides(model.options.get("size") or model.options.get("large_size") or own_size)
     inputs = found.inputs.model_copy(update={"size": size, "crop_fraction": float(crop or found.inputs.crop_fraction)})
-    resized = found.fixed_size and _network_size(model, settings, own_size) != own_size
+    resized = found.fixed_size and _network_size(model, settings, size) != own_size
     return found.model_copy(
         update={"inputs": inputs, "options": found.options | ({"resized": True} if resized else {})}
     )

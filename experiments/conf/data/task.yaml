@@ -4,3 +4,6 @@ source: ???
 known: ???
 unseen: ???
 draw: 0
+training_only: false
+crop_padding: 0
+flip: false
