@@ -37,3 +37,4 @@ bench: install
 	$(BIN)/python -m experiments.bench
 	$(BIN)/python -m experiments.prediction
 	$(BIN)/python -m experiments.costs
+	$(BIN)/python -m experiments.imagenet

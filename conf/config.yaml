@@ -57,7 +57,7 @@ outliers:
 
 # A network that was trained elsewhere, to evaluate in place of members. `model` names its architecture.
 checkpoint:
-  path: null # A state dict or a safetensors file. A list of them is an ensemble.
+  path: null # A state dict or a safetensors file, or a list of them. Or default, for the library's published classifier.
   mean: null # The normalisation that it was trained with, for pixels in [0, 1].
   deviation: null
   classes: null # The class of each logit, if they are not in the data's order. Or alphabetical, as torchvision sorts.
@@ -95,6 +95,7 @@ scoring:
   batch_size: 100
   precision: ${trainer.precision}
   max_images: null # Evaluate on a fixed sample of at most this many images of each set.
+  max_fit_images: null # Fit any detector on at most this many training images, spread evenly over the classes.
 
 # Lightning's other arguments work too, such as trainer.max_steps=10.
 trainer:
@@ -129,6 +130,8 @@ files: # How your own images are read.
   array_layout: auto # Or channels_first or channels_last, for an array that could be either.
   encoding: null # Of tables and lists that are not in UTF-8 or UTF-16, such as cp1252.
   max_unpacked_gb: null # For an archive. With null, 100 times its size, and at least 0.27.
+  max_decoded_gb: 20 # A set with more pixels than this gets no decoded copy, and is read from its files on demand.
+  workers: null # The processes that read files on demand, for each device. With null, one for each core, up to 16.
   as_released: null # Read them as oodlo 0.1 did. With null, only where that finds an ensemble that it trained.
 
 # For `oodlo export` and `oodlo predict`.
@@ -138,6 +141,7 @@ bundle: null
 images: null
 page: null # An HTML file of the flagged photos.
 examples: null # The training photos to show beside them.
+maps: null # A folder for a picture of each image's anomaly map.
 tpr: null # The share of in-distribution images to accept. With null, 0.95, or in `predict` the bundle's.
 force: false # Have `oodlo calibrate` go on with pictures that it finds implausible.
 undo: false # Have `oodlo calibrate` bring back the calibration before the last.

@@ -5,9 +5,16 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 
+from oodlo.config.overrides import Invocation
+from oodlo.jobs.command import run_jobs
+from oodlo.runs.store import EvaluationFolder
+
+CONFIGS = str(Path(__file__).parent / "conf")
 _POLL_SECONDS = 0.05
 
 
@@ -38,6 +45,14 @@ def measure(*arguments: object) -> Cost:
 
 def oodlo(*arguments: object) -> Cost:
     return measure("-m", "oodlo", *arguments)
+
+
+def evaluations(overrides: Sequence[str]) -> list[EvaluationFolder]:
+    """Do what is missing of a sweep in this process, with no report. What it prints goes to standard error."""
+    invocation = Invocation(["report.figures=false", *overrides], multirun=True, config_dir=CONFIGS)
+    with redirect_stdout(sys.stderr):
+        run_jobs(invocation, train=True, evaluate=False)
+        return [job.folder for job in run_jobs(invocation, train=False, evaluate=True).evaluations]
 
 
 def heading(*names: str) -> None:

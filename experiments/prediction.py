@@ -32,15 +32,15 @@ BATCH, TRAINING_PHOTOS = 32, 2000
 DEFAULT_BATCH = 100  # Of `predict`.
 
 
-def write_photos(folder: Path, count: int, size: tuple[int, int]) -> None:
+def write_photos(folder: Path, count: int, size: tuple[int, int], classes: int = 10, seed: int = 0) -> None:
     """Smooth shapes under sensor noise, which compress about as photos do."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     noise = random.integers(0, 12, (size[1], size[0], 1), dtype=np.uint8)
     for number in range(count):
         coarse = Image.fromarray(random.integers(0, 244, (12, 16, 3), dtype=np.uint8))
-        (folder / f"class{number % 10}").mkdir(parents=True, exist_ok=True)
+        (folder / f"class{number % classes}").mkdir(parents=True, exist_ok=True)
         picture = Image.fromarray(np.asarray(coarse.resize(size, Image.Resampling.BICUBIC)).clip(max=243) + noise)
-        picture.save(folder / f"class{number % 10}" / f"{number}.jpg", quality=90)
+        picture.save(folder / f"class{number % classes}" / f"{number}.jpg", quality=90)
 
 
 def plainly(photos: Path, batch: int, tick: Tick) -> None:

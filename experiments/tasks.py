@@ -2,7 +2,6 @@
 
 import gzip
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -10,8 +9,6 @@ from oodlo import Dataset, ImageSet
 from oodlo.data import cifar10, cifar100, folder
 from oodlo.data.root import DataRoot
 from oodlo.data.splits import grouped_split
-
-CONFIGS = str(Path(__file__).parent / "conf")
 
 
 def with_unseen_classes(
@@ -47,7 +44,7 @@ def with_unseen_classes(
 
 
 def task(source: str, known: int, unseen: int, draw: int = 0) -> list[str]:
-    """The overrides for one. They need `CONFIGS` as --config-dir."""
+    """The overrides for one. They need experiments/conf as --config-dir."""
     return ["data=task", f"data.source={source}", f"data.known={known}", f"data.unseen={unseen}", f"data.draw={draw}"]
 
 

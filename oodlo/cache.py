@@ -11,16 +11,16 @@ import os
 import re
 import struct
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from oodlo.code_digests import code_digest
 from oodlo.compat.store import released_cache_entries
@@ -28,6 +28,7 @@ from oodlo.files import PARTIAL, atomic_write, json_digest, remove, remove_parti
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 Chunks = Iterable[tuple[str, np.ndarray]]  # Consecutive arrays of one name are joined along their first axis.
 
@@ -39,8 +40,8 @@ _KINDS = {
     "images": (["data.files.decoding"], _DECODERS),
     "image_stats": (["data.files.image_stats"], _DECODERS),
     "arrays": (["data", "data.datasets.catalogue"], _DECODERS),
-    "features": (["inputs.feature_store", "networks"], _NETWORKS),
-    "logits": (["evaluation.cache", "networks"], _NETWORKS),
+    "features": (["inputs.feature_store", "networks", "data.files.on_demand"], _NETWORKS + _DECODERS),
+    "logits": (["evaluation.cache", "networks", "data.files.on_demand"], _NETWORKS + _DECODERS),
     "report": (["report.figures", "report.estimates"], ("matplotlib",)),
 }
 _MAPPED_BYTES = 1 << 20  # A larger entry is a memory map.
@@ -116,6 +117,22 @@ class Entry:
             log.warning("%s is damaged: %s. Computing it again.", self.path, error)
             self.path.unlink(missing_ok=True)
             return None
+
+
+def claimed(work: Sequence[T], entry_of: Callable[[T], Entry]) -> Iterator[T]:
+    """Each piece of work, with its entry locked. Those that other processes hold come last, so nobody waits idle."""
+    taken = []
+    for piece in work:
+        try:
+            lock = entry_of(piece).lock(timeout=0).acquire()
+        except Timeout:
+            taken.append(piece)
+            continue
+        with lock:
+            yield piece
+    for piece in taken:
+        with entry_of(piece).lock():
+            yield piece
 
 
 def _view(content: np.ndarray, at: int, dtype: Any, shape: list[int]) -> np.ndarray:

@@ -3,6 +3,7 @@ import gc
 import os
 import pickle
 import shutil
+import subprocess
 from pathlib import Path
 
 # Before torch or wandb load. No test may reach beyond this machine, or depend on the caller's settings.
@@ -115,3 +116,13 @@ def real_data():
 @pytest.fixture
 def mapping_everything(monkeypatch):
     monkeypatch.setattr("oodlo.cache._MAPPED_BYTES", 0)
+
+
+@pytest.fixture
+def cluster(monkeypatch, tmp_path):
+    if not os.environ.get("OODLO_TEST_SLURM_CONF"):
+        pytest.skip("OODLO_TEST_SLURM_CONF does not name the config of a SLURM for tests")
+    monkeypatch.setenv("SLURM_CONF", os.environ["OODLO_TEST_SLURM_CONF"])
+    yield
+    for job in tmp_path.glob("runs/logs/*/.submitit/[0-9]*"):
+        subprocess.run(["scancel", "--quiet", job.name], check=False)

@@ -11,3 +11,4 @@ model:
   size: null # What images are scaled to. With null, data.image_size if that is set, and else the weights' own.
   small_size: null # Where `size` is null, pictures no larger than this are enlarged only this far.
   crop_fraction: null # The share of a picture's shorter side to keep. With null, the weights' own.
+  squash: null # Whether to scale each side on its own, so that nothing is cut away. With null, as the weights expect.

@@ -16,6 +16,7 @@ from oodlo.files import atomic_write, expanded
 from oodlo.interruption import raise_if_interrupted
 from oodlo.machine import use_the_free_cores
 from oodlo.progress import progress
+from oodlo.report.heatmaps import MapFolder, overlay_on_file
 
 log = logging.getLogger(__name__)
 
@@ -48,16 +49,18 @@ def open_scorer(settings: Settings) -> "Scorer":
 
 def predict_command(invocation: Invocation) -> None:
     settings, images = settings_and_images(invocation, "predict")
-    out, page = settings.out, None
+    out, page, map_folder = settings.out, None, settings.maps and MapFolder(settings.maps, images)
     header, rows = row_format(out.suffix if out else ".csv")
-    if settings.page:
-        from oodlo.report.flagged import FlaggedPage
-
-        page = FlaggedPage(settings.page, settings.examples, images)
-    from oodlo.deploy.predictor import Predictor
+    if (settings.page or map_folder) and images.suffix.lower() == ".npz":
+        raise OodloError("page=FILE and maps=DIR show picture files, and not arrays. Leave them out.")
+    from oodlo.deploy.predictor import Predictor  # These import torch.
+    from oodlo.report.flagged import FlaggedPage
 
     scorer = open_scorer(settings)
+    if settings.page:
+        page = FlaggedPage(settings.page, settings.examples, scorer)
     reading = settings.files.model_dump(include={"skip_unreadable", "list_root", "array_layout", "encoding"})
+    reading["maps"] = bool(map_folder or (page and scorer.map_range))
     use_the_free_cores()
     count = flagged = skipped = 0
     with (
@@ -77,11 +80,15 @@ def predict_command(invocation: Invocation) -> None:
             bar.update(len(batch))
             if page:
                 page.add(batch)
+            if map_folder and scorer.map_range and batch.maps is not None:
+                for path, anomalies in zip(batch.paths, batch.maps, strict=True):
+                    map_folder.write(path, overlay_on_file(path, anomalies, scorer.preparation, scorer.map_range))
     summary = f"{flagged} of {count} images are out-of-distribution."
     summary += f" Skipped {skipped} unreadable images." if skipped else ""
     summary += f" Predictions: {out}" if out else ""
+    summary += f" Maps: {settings.maps}" if map_folder else ""
     if page:
-        page.write(scorer)
+        page.write()
         summary += f" Page: {settings.page}"
     print(summary, file=sys.stdout if out else sys.stderr)
 

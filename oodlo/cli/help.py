@@ -19,6 +19,8 @@ examples:
   oodlo run experiment=cifar10_cpu paths.data=DIR    real CIFAR-10 on a CPU
   oodlo run data=cifar10 model=densenet_bc           the paper's recipe
   oodlo run data=folder data.root=photos preset=photos    your own photos
+  oodlo run -m data=folder data.root=photos preset=photos,finetune    try both, and name the better
+  oodlo run data=folder data.root=parts preset=defects    good parts, to find defects
   oodlo run experiment=ablation_splits               one of the paper's tables
   oodlo run -m split.k=2,3 hydra/launcher=joblib     a sweep, one job on each GPU
 """,
@@ -69,6 +71,7 @@ keys:
   files.skip_unreadable  true to pass over broken files
   allow                  [module.Class]: your own code that the bundle may import
   page, examples         an HTML file of the flagged photos, and the folder of training photos to show beside them
+  maps                   a folder for each picture's anomaly map, with a bundle of preset=defects
 
 example:
   oodlo predict bundle=bundle images=new_photos out=predictions.csv

@@ -70,6 +70,7 @@ class Inputs(Section):
     """A picture is scaled until `size` is the share `crop_fraction` of its shorter side, and cut to its centre.
 
     With `squash`, each side is scaled so. `mean` and the standard `deviation` are for RGB pixels in [0, 1].
+    Unless that must be `exact`, small pictures and very long ones are kept whole, and large JPEGs take a short cut.
     """
 
     size: tuple[int, int]
@@ -78,6 +79,7 @@ class Inputs(Section):
     interpolation: Interpolation
     crop_fraction: float
     squash: bool = False
+    exact: bool = False
 
 
 class Provenance(Section):

@@ -5,6 +5,7 @@ ensemble's identity must default to the behaviour before it: defaults stay out o
 trained members keep their names.
 """
 
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -28,6 +29,7 @@ from oodlo.config.trainer import Precision, TrainerSettings
 DEFAULT_TPR = 0.95
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 ClassLists = list[list[int | str]]
+_WeightsFile = Annotated[Literal["default"] | Folder, Field(union_mode="left_to_right")]
 _AS_LIST = BeforeValidator(lambda value: value if value is None or isinstance(value, list) else [value])
 
 # The sections that decide the weights, besides the data, the seed and some of `trainer`. A new one is listed here only.
@@ -98,7 +100,7 @@ class OutlierSettings(Section):
 
 
 class CheckpointSettings(Section):
-    path: Annotated[Annotated[list[Folder], Field(min_length=1)] | None, _AS_LIST] = None
+    path: Annotated[Annotated[list[_WeightsFile], Field(min_length=1)] | None, _AS_LIST] = None
     mean: Annotated[list[float] | None, _AS_LIST] = None
     deviation: Annotated[list[PositiveFloat] | None, _AS_LIST] = None
     classes: list[int | str] | Literal["alphabetical"] | None = None
@@ -109,7 +111,18 @@ class CheckpointSettings(Section):
     def _has_path(self) -> Self:
         if self.path is None and self.plain(exclude_defaults=True):
             raise ValueError("The keys under `checkpoint` need checkpoint.path. Add it, or leave them out.")
+        if self.is_published and self.path != ["default"]:
+            raise ValueError("checkpoint.path=default is one network. Give it alone.")
         return self
+
+    @property
+    def is_published(self) -> bool:
+        """Whether it is the classifier that `model`'s library publishes."""
+        return "default" in (self.path or ())
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for path in self.path or () if isinstance(path, Path)]
 
 
 class RecipeSettings(Section):
@@ -135,6 +148,7 @@ class ScoringSettings(Section):
     batch_size: PositiveInt
     precision: Precision
     max_images: PositiveInt | None
+    max_fit_images: PositiveInt | None = None
 
 
 class ForecastSettings(Section):
@@ -197,6 +211,8 @@ class FileSettings(Section):
     array_layout: Literal["auto", "channels_first", "channels_last"]
     encoding: str | None = None
     max_unpacked_gb: PositiveFloat | None = None
+    max_decoded_gb: NonNegativeFloat = 20.0
+    workers: PositiveInt | None = None
     as_released: bool | None = None
 
 
@@ -238,6 +254,7 @@ class Settings(Section):
     allow: list[str]
     page: Folder | None = None
     examples: Folder | None = None
+    maps: Folder | None = None
     force: bool = False
     undo: bool = False
     format: Literal["bundle", "onnx"] = "bundle"
@@ -301,6 +318,10 @@ class Settings(Section):
         if self.checkpoint.path and (self.forecast.enabled or self.chooses_parts or self.calibration.folds):
             raise ValueError(
                 "A forecast, detector=auto and calibration.folds need training, which a checkpoint lacks. Drop them."
+            )
+        if self.checkpoint.is_published and not self.model.options.get("weights"):
+            raise ValueError(
+                "checkpoint.path=default needs published weights. Choose model=timm, torchvision or transformers."
             )
         if self.chooses_parts and not self.makes_forecast:
             raise ValueError(

@@ -1,17 +1,20 @@
-"""Images in memory: always uint8 (N, H, W, C), and perhaps a memory map."""
+"""Image sets: always uint8 (N, H, W, C), in memory, in a memory map, or read from files on demand."""
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from math import ceil
-from typing import Any, NamedTuple
+from math import ceil, prod
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from oodlo.config.network import Interpolation
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
+
+if TYPE_CHECKING:
+    from oodlo.data.files.on_demand import PictureFiles
 
 _CHUNK_BYTES = 1 << 22
 
@@ -74,15 +77,17 @@ class ImageSet:
         labels: (N,) class numbers.
         origin: a digest of the files that the pixels were decoded from. If given, it identifies the set
             in place of the pixels, so that a new JPEG decoder does not orphan trained members.
+        masks: (N, H, W, 1), bright where an image has a defect.
     """
 
-    images: np.ndarray
+    images: "np.ndarray | PictureFiles"
     labels: np.ndarray | None = None
     origin: str | None = None
+    masks: "ImageSet | None" = None
 
     def __post_init__(self) -> None:
         images = self.images
-        if not isinstance(images, np.ndarray) or images.dtype != np.uint8 or images.ndim != 4 or not images.size:
+        if getattr(images, "dtype", None) != np.uint8 or len(images.shape) != 4 or not all(images.shape):
             found = f"{getattr(images, 'dtype', type(images).__name__)} {getattr(images, 'shape', '')}"
             raise OodloError(f"An image set must be a uint8 array (N, H, W, C) with N ≥ 1, not {found}.")
         if self.labels is not None:
@@ -99,6 +104,10 @@ class ImageSet:
     @property
     def shape(self) -> Shape:
         return Shape(*self.images.shape[1:])
+
+    @property
+    def is_on_demand(self) -> bool:
+        return not isinstance(self.images, np.ndarray)
 
     @property
     def targets(self) -> np.ndarray:
@@ -139,7 +148,10 @@ class ImageSet:
         """The images at `indices`. Pass their `pixels` if these are already gathered, as in a memory map."""
         origin = self.origin and json_digest([self.origin, indices.tolist()])
         labels = None if self.labels is None else self.labels[indices]
-        return ImageSet(self.images[indices] if pixels is None else pixels, labels, origin)
+        masks = self.masks and self.masks.subset(indices)
+        if not isinstance(self.images, np.ndarray):
+            return ImageSet(self.images.subset(indices), labels, origin, masks).knowing(self.row_digests[indices])
+        return ImageSet(self.images[indices] if pixels is None else pixels, labels, origin, masks)
 
     def at_most(self, count: int | None) -> "ImageSet":
         """A fixed random sample, in the set's order. The first images might all be of one class."""
@@ -214,14 +226,14 @@ def sample(size: int, count: int) -> np.ndarray:
     return np.sort(np.random.RandomState(0).permutation(size)[:count])
 
 
-def chunks(images: np.ndarray, indices: np.ndarray | None = None) -> Iterator[np.ndarray]:
+def chunks(images: "np.ndarray | PictureFiles", indices: np.ndarray | None = None) -> Iterator[np.ndarray]:
     """The images a few megabytes at a time, so that a memory map is never read whole."""
-    step = max(1, _CHUNK_BYTES // images[0].nbytes)
+    step = max(1, _CHUNK_BYTES // prod(images.shape[1:]))
     for start in range(0, len(images if indices is None else indices), step):
         yield images[start : start + step] if indices is None else images[indices[start : start + step]]
 
 
-def channel_statistics(images: np.ndarray, indices: np.ndarray) -> tuple[list[float], list[float]]:
+def channel_statistics(images: "np.ndarray | PictureFiles", indices: np.ndarray) -> tuple[list[float], list[float]]:
     """Each channel's mean and standard deviation, for pixels in [0, 1]. A constant channel gets 1 for the second."""
     counts = np.zeros((images.shape[3], 256), dtype=np.int64)
     for chunk in chunks(images, indices):

@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 
 from oodlo.cache import cache_entry
+from oodlo.data.files.on_demand import PictureFiles
 from oodlo.data.files.pictures import to_pixels
 from oodlo.data.images import ImageSet, Preparation, Shape, chunks
 from oodlo.errors import OodloError
@@ -25,6 +26,8 @@ def gather(parts: Iterable[np.ndarray], count: int, shape: Shape, cache: Path, k
 
 def select(images: ImageSet, indices: np.ndarray, cache: Path) -> ImageSet:
     """`images.subset(indices)`, for subsets that may not fit in memory."""
+    if images.is_on_demand:
+        return images.subset(indices)
     key = _digest(images.row_digests[indices])
     pixels = gather(chunks(images.images, indices), len(indices), images.shape, cache, key)
     return images.subset(indices, pixels).knowing(images.row_digests[indices])
@@ -33,8 +36,13 @@ def select(images: ImageSet, indices: np.ndarray, cache: Path) -> ImageSet:
 def concatenated(sets: Sequence[ImageSet], cache: Path) -> ImageSet:
     """Labelled sets of one shape, one after the other."""
     digests = np.concatenate([each.row_digests for each in sets])
-    parts = (chunk for each in sets for chunk in chunks(each.images))
-    pixels = gather(parts, len(digests), sets[0].shape, cache, _digest(digests))
+    files = [each.images for each in sets if isinstance(each.images, PictureFiles)]
+    pixels: np.ndarray | PictureFiles
+    if len(files) == len(sets):
+        pixels = PictureFiles(np.concatenate([each.paths for each in files]), files[0].preparation)
+    else:
+        parts = (chunk for each in sets for chunk in chunks(each.images))
+        pixels = gather(parts, len(digests), sets[0].shape, cache, _digest(digests))
     labels = np.concatenate([each.targets for each in sets])
     return ImageSet(pixels, labels, json_digest([each.fingerprint for each in sets])).knowing(digests)
 
@@ -47,7 +55,7 @@ def reshaped(images: ImageSet, preparation: Preparation, cache: Path) -> ImageSe
     """A set that has the shape already is taken as it is."""
     if images.shape == (shape := preparation.shape):
         return images
-    parts = (reshape_array(image[None], preparation) for image in images.images)
+    parts = (reshape_array(images.images[at : at + 1], preparation) for at in range(len(images)))
     pixels = gather(parts, len(images), shape, cache, [_digest(images.row_digests), preparation.changes])
     return ImageSet(pixels, images.labels, preparation.origin(json_digest([images.fingerprint, shape])))
 

@@ -24,6 +24,8 @@ class DataRoot:
     inputs: Inputs | None = None  # What the network's weights expect, if it has any.
     encoding: str | None = None
     max_unpacked_gb: float | None = None
+    max_decoded_gb: float = 20.0
+    workers: int | None = None
     as_released: bool | None = None
     outputs: tuple[Path, ...] = ()  # The folders that oodlo writes to.
 

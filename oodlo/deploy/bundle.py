@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import safetensors.numpy
@@ -22,7 +22,7 @@ from oodlo.config.network import Architecture, Provenance
 from oodlo.data.augmentation import to_float
 from oodlo.data.images import Preparation, Shape
 from oodlo.detectors.building import build_detector
-from oodlo.detectors.protocol import BaseDetector, judge
+from oodlo.detectors.protocol import BaseDetector, draws_maps, judge
 from oodlo.ensemble.building import restore_classifier
 from oodlo.ensemble.classifier import Classifier
 from oodlo.ensemble.compute import choose_compute, has_native_bfloat16
@@ -30,6 +30,7 @@ from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
 from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import copy, json_digest, read_json, staged_folder, write_bytes, write_json
+from oodlo.method.anomaly_maps import colour_range, upsampled
 
 FORMAT = 3
 PREVIOUS = "previous"  # A folder with the files that the last `oodlo calibrate` has replaced.
@@ -172,6 +173,12 @@ class Bundle:
         return content
 
 
+class Judged(NamedTuple):
+    scores: np.ndarray
+    votes: np.ndarray
+    maps: np.ndarray | None
+
+
 class Scorer:
     """A bundle's networks and detector on a device. The default `precision` is the bundle's, if the device has it."""
 
@@ -183,15 +190,19 @@ class Scorer:
         self.compute = choose_compute(device, precision)
         self.calibration = bundle.calibration(self.compute.precision)
         self.classifiers, self.detector = bundle.classifiers(), bundle.detector()
+        self.map_range = colour_range(self.calibration) if draws_maps(self.detector) else None
         self._extractors = [FeatureExtractor(classifier, self.compute) for classifier in self.classifiers]
 
     def outputs(self, pixels: np.ndarray, expected: Collection[OutputKind]) -> Outputs:
         return read_outputs(self._extractors, to_float(torch.from_numpy(pixels).to(self.compute.device)), expected)
 
-    def scores_and_votes(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def judged(self, pixels: np.ndarray, with_maps: bool = False) -> Judged:
         with torch.no_grad():
-            scores, votes = judge(self.detector, self.outputs(pixels, self.detector.reads))
-        return scores.numpy(), votes.numpy()
+            scores, votes = judge(self.detector, outputs := self.outputs(pixels, self.detector.reads))
+            maps = self.detector.maps(outputs) if with_maps else None
+        return Judged(
+            scores.numpy(), votes.numpy(), None if maps is None else upsampled(maps, pixels.shape[1:3]).numpy()
+        )
 
 
 def member_file(index: int) -> str:

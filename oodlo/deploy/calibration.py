@@ -97,7 +97,7 @@ def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], tpr: float) -> Re
         scorer = scorers["32-true"]
     found, examples = [], list[np.ndarray]()
     for pixels in batches:
-        scores, votes = zip(*(each.scores_and_votes(pixels) for each in scorers.values()), strict=True)
+        scores, votes, _ = zip(*(each.judged(pixels) for each in scorers.values()), strict=True)
         marks = marks_of(ImageSet(pixels).row_digests)
         found.append((np.stack(scores, axis=1), votes[0].argmax(axis=1), marks, *near_duplicates.signatures_of(pixels)))
         examples += list(pixels[: CHECKED_IMAGES - len(examples)])

@@ -12,7 +12,7 @@ from torch import Tensor
 from oodlo.config.components import targets_in
 from oodlo.config.detector import DetectorSettings
 from oodlo.data.files.near_duplicates import duplicate_radii, signatures_of
-from oodlo.data.images import sample
+from oodlo.data.images import balanced_sample, sample
 from oodlo.deploy.bundle import (
     DETECTOR,
     Manifest,
@@ -94,8 +94,9 @@ def _files(
     if state:
         yield DETECTOR, safetensors.torch.save(state)
     train, rows = ensemble.dataset.train, ensemble.split[0]
-    patterns = signatures_of(train.images[row] for row in rows)[0]
-    radii = duplicate_radii(patterns, train.targets[rows]).astype(np.float32)
+    known = rows[balanced_sample(train.targets[rows], ensemble.settings.scoring.max_fit_images or len(rows))]
+    patterns = signatures_of(train.images[row] for row in known)[0]
+    radii = duplicate_radii(patterns, train.targets[known]).astype(np.float32)
     training = {"trained_on": np.sort(marks_of(train.row_digests[rows])), "patterns": patterns, "radii": radii}
     yield calibration_file(scores, precision, training)
 

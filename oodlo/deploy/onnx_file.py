@@ -20,13 +20,17 @@ from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
 from oodlo.errors import OodloError
 from oodlo.files import write_bytes
 from oodlo.method import conformal
+from oodlo.method.anomaly_maps import upsampled
 from oodlo.method.perturbation import Perturbation
 
 FORMAT = 1
 CHECKED_IMAGES = 500
 _OPSET = 18
 _OUTPUTS = ["score", "label", "p_value"]
-_TOLERANCE = 0.01  # Of the calibration scores' deviation.
+_RESIZING = (
+    "interpolation", "crop_fraction", "least_kept", "in_whole_pixels", "draft_side", "levels", "fourth_band", "squash",
+)  # fmt: skip
+_TOLERANCE = 0.01  # Of the calibration scores' standard deviation.
 _ALTERNATIVE = "Export detector=hybrid, neighbours or unit_mahalanobis, or leave format=onnx out."
 
 
@@ -48,10 +52,15 @@ class _Graph(nn.Module):
         self.classifiers = nn.ModuleList(extractor.classifier for extractor in extractors)
         self._extractors, self._detector, self._calibration = extractors, detector, torch.tensor(calibration)
 
-    def forward(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        scores, votes = judge(self._detector, read_outputs(self._extractors, to_float(images), self._detector.reads))
+    def forward(self, images: Tensor) -> list[Tensor]:
+        outputs = read_outputs(self._extractors, to_float(images), self._detector.reads)
+        scores, votes = judge(self._detector, outputs)
         lower = (self._calibration <= scores[:, None]).double().sum(dim=1)
-        return scores, votes.argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)
+        found, maps = (
+            [scores, votes.argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)],
+            self._detector.maps(outputs),
+        )
+        return found if maps is None else [*found, upsampled(maps, images.shape[1:3])]
 
 
 class _Logits(nn.Module):
@@ -72,9 +81,10 @@ def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
     bundle, cpu = Bundle(folder, allow), torch.device("cpu")
     scorer = Scorer(bundle, cpu, "32-true")
     extractors = [FeatureExtractor(each, scorer.compute, portable=True) for each in scorer.classifiers]
+    names = [*_OUTPUTS, "map"] if scorer.map_range else _OUTPUTS
     try:
-        model = exported(_Graph(extractors, scorer.detector, scorer.calibration), images[:3], _OUTPUTS)
-        onnx.helper.set_model_props(model, _metadata(bundle.manifest))
+        model = exported(_Graph(extractors, scorer.detector, scorer.calibration), images[:3], names)
+        onnx.helper.set_model_props(model, _metadata(bundle.manifest, scorer.map_range))
         content = model.SerializeToString()
         found = _run(content, images)
     except Exception as error:  # The exporter and the runtime have many errors of their own.
@@ -115,19 +125,22 @@ def _run(content: bytes, images: np.ndarray) -> list[np.ndarray]:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
     session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
-    batches = [session.run(_OUTPUTS, {"images": part}) for part in np.split(images, range(1, len(images), 7))]
+    batches = [session.run(None, {"images": part}) for part in np.split(images, range(1, len(images), 7))]
     return list(map(np.concatenate, zip(*batches, strict=True)))
 
 
 def _compare(found: list[np.ndarray], scorer: Scorer, images: np.ndarray) -> None:
-    (scores, labels, p_values), calibration, bundle = found, scorer.calibration, scorer.bundle
-    expected = [scorer.scores_and_votes(images[start : start + 32]) for start in range(0, len(images), 32)]
-    expected_scores, votes = map(np.concatenate, zip(*expected, strict=True))
+    (scores, labels, p_values, *maps), calibration, bundle = found, scorer.calibration, scorer.bundle
+    expected = [scorer.judged(images[start : start + 32], with_maps=True) for start in range(0, len(images), 32)]
+    expected_scores, votes, *expected_maps = (
+        np.concatenate(each) for each in zip(*expected, strict=True) if each[0] is not None
+    )
     if not (
         scores.shape == expected_scores.shape
         and np.abs(scores - expected_scores).max() <= _TOLERANCE * calibration.std()
         and np.allclose(votes[np.arange(len(votes)), labels], votes.max(axis=1), atol=1e-3)
         and np.allclose(p_values, conformal.p_values(scores, calibration))
+        and np.allclose(maps, expected_maps, atol=1e-3)
     ):
         raise OodloError(
             f"As ONNX, {_subject(bundle)} does not give the bundle's results on the calibration images, so nothing "
@@ -139,16 +152,11 @@ def _subject(bundle: Bundle) -> str:
     return f"model={bundle.manifest.model.name} with detector={bundle.manifest.detector.name}"
 
 
-def _metadata(manifest: Manifest) -> dict[str, str]:
+def _metadata(manifest: Manifest, map_range: tuple[float, float] | None) -> dict[str, str]:
     preparation: Preparation = manifest.preparation
-    resizing = {
-        **preparation.shape._asdict(),
-        **{name: getattr(preparation, name) for name in ("interpolation", "crop_fraction", "least_kept")},
-        **{
-            name: getattr(preparation, name)
-            for name in ("in_whole_pixels", "draft_side", "levels", "fourth_band", "squash")
-        },
-    }
+    resizing = preparation.shape._asdict() | {name: getattr(preparation, name) for name in _RESIZING}
     values: dict[str, Any] = {"format": FORMAT, "classes": manifest.classes, "tpr": manifest.tpr, "resizing": resizing}
     values |= {"threshold": conformal.threshold(manifest.tpr), "versions": manifest.versions}
+    if map_range:
+        values["map_range"] = map_range
     return {key: json.dumps(value) for key, value in values.items()}

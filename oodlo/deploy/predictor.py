@@ -40,6 +40,8 @@ class Predictions:
         p_values: about the share of in-distribution images that score lower.
         is_ood: whether `p_value ≤ 1 − tpr`.
         skipped: (path, reason) for each image that could not be read, under `skip_unreadable`.
+        maps: with `maps=True`, float32 (N, H, W) anomaly maps over the images as they were prepared. Higher means
+            more unusual.
     """
 
     paths: np.ndarray
@@ -50,6 +52,7 @@ class Predictions:
     p_values: np.ndarray
     is_ood: np.ndarray
     skipped: tuple[tuple[str, str], ...] = ()
+    maps: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -65,12 +68,14 @@ class Predictor:
             trunk they have layers in common.
         image_shape: the (height, width, channels) that every image is brought to.
         tpr: the share of in-distribution images that `predict` accepts by default.
+        map_range: the anomalies at which a map's colour should begin and be full, or None for a bundle without maps.
     """
 
     def __init__(self, scorer: Scorer) -> None:
         manifest, self._scorer = scorer.bundle.manifest, scorer
         self.classes, self.image_shape, self.tpr = manifest.classes, Shape(*manifest.image_shape), manifest.tpr
         self.members = [member for classifier in scorer.classifiers for member in classifier.members()]
+        self.map_range = scorer.map_range
         self._voters = np.bincount(np.concatenate(manifest.kept))
 
     def predict(self, images: Any, **options: Any) -> Predictions:
@@ -79,7 +84,7 @@ class Predictor:
         arrays = {
             field.name: np.concatenate([getattr(batch, field.name) for batch in batches])
             for field in fields(Predictions)
-            if field.name != "skipped"
+            if isinstance(getattr(batches[0], field.name), np.ndarray)
         }
         return Predictions(**arrays, skipped=tuple(fault for batch in batches for fault in batch.skipped))
 
@@ -93,6 +98,7 @@ class Predictor:
         list_root: str | os.PathLike[str] | None = None,
         array_layout: str = "auto",
         encoding: str | None = None,
+        maps: bool = False,
     ) -> Iterator[Predictions]:
         """Predictions a batch at a time, so that any number of images fits in memory.
 
@@ -105,7 +111,12 @@ class Predictor:
             list_root: where the paths of an image list start, if not at its own folder.
             array_layout: `channels_first` or `channels_last`, for an .npz file that could be either.
             encoding: of a list or table that is not in UTF-8 or UTF-16.
+            maps: also give each image's anomaly map.
         """
+        if maps and not self.map_range:
+            raise OodloError(
+                "This bundle's detector gives no maps. Export one with preset=defects or detector=patches."
+            )
         rate = self.tpr if tpr is None else tpr
         conformal.check_rate(rate, len(self._scorer.calibration))
         root = DataRoot(Path(), Path(), skip_unreadable=skip_unreadable, array_layout=array_layout, encoding=encoding)
@@ -115,7 +126,7 @@ class Predictor:
             batches = _read_ahead(batches)
         count = flagged = 0
         for batch, faults in batches:
-            predictions = self._judge(batch, rate, faults)
+            predictions = self._judge(batch, rate, faults, maps)
             count, flagged = count + len(predictions), flagged + int(predictions.is_ood.sum())
             yield predictions
         excess, margin = conformal.excess_flagged(flagged, count, rate, len(self._scorer.calibration))
@@ -126,8 +137,10 @@ class Predictor:
                 "pictures have drifted. If they are of the known classes, see `oodlo calibrate --help`."
             )
 
-    def _judge(self, batch: Sequence[Decoded], tpr: float, skipped: Sequence[tuple[str, str]]) -> Predictions:
-        scores, votes = self._scorer.scores_and_votes(pixels_of(batch))
+    def _judge(
+        self, batch: Sequence[Decoded], tpr: float, skipped: Sequence[tuple[str, str]], with_maps: bool
+    ) -> Predictions:
+        scores, votes, maps = self._scorer.judged(pixels_of(batch), with_maps)
         if not np.isfinite(scores).all():
             culprit = batch[int(np.isfinite(scores).argmin())].path
             raise OodloError(f"The score of {culprit} is not finite. Try the precision 32-true.")
@@ -141,6 +154,7 @@ class Predictor:
             p_values=p_values,
             is_ood=conformal.is_ood(p_values, tpr),
             skipped=tuple(skipped),
+            maps=maps,
         )
 
 

@@ -3,6 +3,7 @@
 from oodlo.detectors.blocks import BlockCosine
 from oodlo.detectors.on_features import Neighbours, UnitMahalanobis, WhitenedCosine
 from oodlo.detectors.paper import MSP, ODIN, Paper
+from oodlo.detectors.patches import NearestPatch
 from oodlo.detectors.rotations import Turns
 from oodlo.detectors.sum import Sum
 from oodlo.detectors.typicality import Hybrid, Typicality
@@ -12,6 +13,7 @@ __all__ = [
     "ODIN",
     "BlockCosine",
     "Hybrid",
+    "NearestPatch",
     "Neighbours",
     "Paper",
     "Sum",

@@ -46,6 +46,10 @@ class BaseDetector:
         """The (N,) terms that add up to the score, by name."""
         return {"score": scores_of(self, outputs)}
 
+    def maps(self, outputs: Outputs) -> Tensor | None:
+        """(N, h, w) anomaly maps on any grid, if the detector has them. They are on the scale of minus the score."""
+        return None
+
     def state(self) -> dict[str, Tensor]:
         """All that `fit` has learnt, for a bundle. By default, every attribute that is a tensor."""
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
@@ -53,6 +57,10 @@ class BaseDetector:
     def load_state(self, state: Mapping[str, Tensor]) -> None:
         """Called in place of `fit`, with what `state` returned."""
         vars(self).update(state)
+
+
+def draws_maps(detector: BaseDetector) -> bool:
+    return type(detector).maps is not BaseDetector.maps
 
 
 def joined_state(parts: Mapping[Any, Mapping[str, Tensor]]) -> dict[str, Tensor]:

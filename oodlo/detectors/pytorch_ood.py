@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from pytorch_ood.api import FeatureMapsDetector, FeaturesDetector, LogitsDetector
+from pytorch_ood.detector import RMD, Mahalanobis
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
@@ -20,7 +21,7 @@ from oodlo.method.chunks import in_chunks
 
 _KINDS = {LogitsDetector: "logits", FeaturesDetector: "features", FeatureMapsDetector: "feature_maps"}
 _FIT_IMAGES_FOR_MAPS = 2000  # A map can be a hundred times the size of its mean.
-_CHUNK = 100  # DICE holds images × classes × features at once.
+_CHUNK, _CHUNK_VALUES = 100, 1 << 25  # DICE holds images × classes × features at once.
 _PRECISION = "precision"  # A bundle without it was fitted and calibrated in float32, and must go on so.
 _FACTORIES = (torch.zeros, torch.ones, torch.empty, torch.eye)
 _STORABLE = (Tensor, bool, int, float)
@@ -85,7 +86,8 @@ class PytorchOOD(BaseDetector):
         for detector, state, inputs, classes in zip(
             self._detectors, self._states, self._inputs(training), groups, strict=True
         ):
-            rows, labels = torch.where(training.labels[:, None] == torch.tensor(classes))
+            rows, order = torch.isin(training.labels, torch.tensor(classes)), torch.tensor(classes).sort()
+            labels = order.indices[torch.searchsorted(order.values, training.labels[rows])]
             own, before = inputs[rows], dict(vars(detector))
             self._fit(detector, own, labels)
             learnt = {
@@ -108,11 +110,14 @@ class PytorchOOD(BaseDetector):
             # A detector with nothing to learn has no state to count the heads by.
             detector, state = (self._detectors[index], self._states[index]) if self._states else (self._new({}), {})
             predict = partial(self._predict, detector, state.get("padding"))
-            each.append(in_chunks(predict, inputs, _CHUNK) if self._needs_layer else predict(inputs))
+            chunk = min(_CHUNK, max(1, _CHUNK_VALUES // state["layer"].numel())) if "layer" in state else None
+            each.append(in_chunks(predict, inputs, chunk) if chunk else predict(inputs))
         return -torch.stack(each).mean(dim=0)
 
     def _predict(self, detector: Any, padding: Tensor | None, inputs: Tensor) -> Tensor:
         predict = getattr(detector, f"predict_{self._kind}")
+        if type(detector) in (Mahalanobis, RMD) and self._dtype == torch.float64:
+            predict = partial(_mahalanobis, detector)
         with self._precision():
             scores = predict((inputs if padding is None else torch.cat([inputs, padding])).to(self._dtype))
         return scores[: inputs.shape[0]].double()
@@ -171,6 +176,21 @@ class PytorchOOD(BaseDetector):
         if FEATURE_MAPS in self.reads:
             return outputs.feature_maps()
         return (each if self._kind == "features" else each[..., None, None] for each in outputs.penultimate())
+
+
+def _mahalanobis(detector: Any, points: Tensor) -> Tensor:
+    """pytorch-ood's score. Its own loop measures the distance to every class, which for a thousand would take days."""
+
+    def squared(offsets: Tensor, precision: Tensor) -> Tensor:
+        return (offsets @ precision * offsets).sum(dim=1)
+
+    centre = detector.mu.mean(dim=0)
+    means = detector.mu - centre
+    nearest = (squared(means, detector.precision) - 2 * (points - centre) @ detector.precision @ means.T).argmin(dim=1)
+    distances = squared(points - detector.mu[nearest], detector.precision)
+    if isinstance(detector, RMD):
+        return distances - squared(points - detector.background_mu, detector.background_precision)
+    return distances / 2
 
 
 def _key(name: str, value: object) -> str:

@@ -65,9 +65,9 @@ class FeatureExtractor:
         classifier = self.classifier
         layout = self.compute.memory_format if inputs.ndim == 4 else torch.contiguous_format
         inputs = inputs.to(self.compute.device, memory_format=layout)
-        patch_stages = [kind.stage for kind in kinds if isinstance(kind, Patches)]
+        patches = [kind for kind in kinds if isinstance(kind, Patches)]
         shared, *own = (
-            Features(FEATURES in kinds or bool(patch_stages), patch_stages) for _ in range(1 + len(classifier.heads))
+            Features(FEATURES in kinds or bool(patches), bool(patches)) for _ in range(1 + len(classifier.heads))
         )
         trunk: Callable[[Tensor], Any] = self._recording(classifier.run_trunk, shared)
         heads: Sequence[Callable[[Any], Tensor]] = [
@@ -86,8 +86,8 @@ class FeatureExtractor:
             found[TURN_LOGITS] = list(rotations.rotation_logits.values())
         if FEATURES in kinds:
             found[FEATURES] = _stages(shared, own)
-        for stage in patch_stages:
-            found[Patches(stage)] = [_patches(shared if shared.stages else own[0], stage)]
+        for kind in patches:
+            found[kind] = kind.among(shared.patches + own[0].patches)
         if PENULTIMATE in kinds or FEATURE_MAPS in kinds:
             classifier.final_layers()  # This refuses a network that has none.
             vectors = [features.penultimate for features in own if features.penultimate is not None]
@@ -157,13 +157,6 @@ def _stages(shared: Features, heads: Sequence[Features]) -> list[Tensor]:
             "before its classifier. Build it from stages, or choose a detector that needs only logits."
         )
     return [stage if stage.ndim == 3 else torch.stack([stage, torch.zeros_like(stage)], dim=2) for stage in stages]
-
-
-def _patches(features: Features, stage: int) -> Tensor:
-    if stage not in features.patches:
-        spatial = [str(at) for at, each in enumerate(features.stages) if each.ndim == 3]
-        raise OodloError(f"Stage {stage} of the network has no patches. These stages do: {', '.join(spatial)}.")
-    return features.patches[stage]
 
 
 def _without_autocast(forward: Callable[..., Any], device: str, *inputs: Any, **options: Any) -> Any:

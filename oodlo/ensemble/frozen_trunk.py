@@ -26,16 +26,19 @@ class StageVectors(FeatureModule):
         self.body = body
         body.spatial_only = True
         with evaluating(body), torch.no_grad():
-            body(example_images(3, *body.size)[:1], features := Features(with_stages=True))
+            body(example_images(3, *body.size)[:1], features := Features(with_stages=True, with_patches=True))
         self.shapes = [stage.shape[1:] for stage in features.stages]
+        self.patch_shapes = [patches.shape[1:] for patches in features.patches]
 
     def forward(self, images: Tensor, features: Features | None = None) -> Tensor:
-        patch_stages, found = features.patch_stages if features else (), []
+        found = []
         for chunk in chunks_of(images, CPU_BATCH) if images.is_cpu else [images]:
-            found.append(Features(with_stages=True, patch_stages=patch_stages, differentiable=True))
+            found.append(
+                Features(with_stages=True, with_patches=bool(features and features.with_patches), differentiable=True)
+            )
             self.body(chunk, found[-1])
         if features:
-            features.patches = {at: torch.cat([each.patches[at] for each in found]) for at in found[0].patches}
+            features.patches = list(map(torch.cat, zip(*(each.patches for each in found), strict=True)))
         return torch.cat([torch.cat([stage.flatten(1) for stage in each.stages], dim=1) for each in found])
 
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Final, Literal
+from typing import Any, Final, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from oodlo.errors import OodloError
 from oodlo.method.perturbation import CLEAN, Perturbation
+
+T = TypeVar("T")
 
 FEATURES: Final = "features"
 PENULTIMATE: Final = "penultimate"
@@ -18,9 +21,17 @@ TURN_LOGITS: Final = "turn_logits"
 
 @dataclass(frozen=True)
 class Patches:
-    """The patches of one stage, which are counted from 0."""
+    """The patches of some of the stages that have positions. The first of those is 0, and the last -1."""
 
-    stage: int
+    stages: tuple[int, ...]
+
+    def among(self, every: Sequence[T]) -> list[T]:
+        if not all(-len(every) <= at < len(every) for at in self.stages):
+            raise OodloError(
+                f"The network has {len(every)} stages with patches, so {list(self.stages)} are not all there. "
+                "Change detector.stages."
+            )
+        return [every[at] for at in self.stages]
 
 
 # What can be read from a network: the logits under a perturbation, patches, or the method of `Outputs` of that name.
@@ -46,11 +57,14 @@ class Outputs:
         fetch: Callable[[int, OutputKind], Sequence[Tensor]],
         count: int,
         labels: Tensor | None = None,
+        parts: Callable[[], Iterator["Outputs"]] | None = None,
     ) -> None:
+        """`parts` gives the same images a few at a time, if they are many."""
         self.networks = networks
         self.kept = [tuple(classes) for heads in networks for classes in heads]
         self.known = [tuple(sorted(set().union(*heads))) for heads in networks]
         self.labels, self.fetch, self.count = labels, fetch, count
+        self._parts = parts
         self.memo: dict[Any, Any] = {}
 
     def __len__(self) -> int:
@@ -64,9 +78,9 @@ class Outputs:
         """For each network, a (N, channels, 2) for each stage: the channels' mean and standard deviation."""
         return (list(self.fetch(network, FEATURES)) for network in range(len(self.known)))
 
-    def patches(self, stage: int) -> Iterator[Tensor]:
-        """For each network, (N, H, W, channels): one stage's patch tokens, or its feature maps."""
-        return self._each_head(Patches(stage))
+    def patches(self, stages: Sequence[int]) -> Iterator[list[Tensor]]:
+        """For a few images at a time, the first network's (n, H, W, channels) in each of these `Patches.stages`."""
+        return (list(part.fetch(0, Patches(tuple(stages)))) for part in (self._parts() if self._parts else [self]))
 
     def penultimate(self) -> Iterator[Tensor]:
         """For each head, (N, D): what its final linear layer is given."""

@@ -1,18 +1,16 @@
 """The cache of logits and features: each member meets each image once, however many detectors are tried."""
 
 import hashlib
-from collections.abc import Collection, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import astuple, dataclass
 from functools import cached_property, partial
 
 import numpy as np
 import torch
-from filelock import Timeout
 from torch import Tensor
 from tqdm import tqdm
 
-from oodlo.cache import Entry, cache_entry
+from oodlo.cache import Entry, cache_entry, claimed
 from oodlo.code_digests import source_digest
 from oodlo.config.components import targets_in
 from oodlo.data.images import ImageSet
@@ -68,7 +66,8 @@ class OutputCache:
         networks = [self.ensemble.heads(member) for member in range(len(self.members))]
         labels = torch.from_numpy(np.concatenate([p.images.targets[p.rows] for p in shards])) if labelled else None
         free: list[OutputKind] = [kind for kind in expected if not isinstance(kind, Perturbation)]
-        return Outputs(networks, partial(self._fetch, shards, free), sum(len(shard.rows) for shard in shards), labels)
+        count = sum(len(shard.rows) for shard in shards)
+        return Outputs(networks, partial(self._fetch, shards, free), count, labels, partial(self._batches, shards))
 
     def fill(
         self, shards: Collection[Shard], needed: Collection[OutputKind], also: Collection[OutputKind] = ()
@@ -84,15 +83,17 @@ class OutputCache:
         self._prepare([shard for _, shard in work])
         total, show = sum(len(shard.rows) for _, shard in work), self.ensemble.settings.trainer.enable_progress_bar
         with progress("Scoring", total, show) as bar:
-            for timeout in (0, -1):
-                for member, shard in work:
-                    with suppress(Timeout), self._entry(member, shard, CLEAN).lock(timeout):
-                        if self._missing(member, shard, needed):
-                            self._store(member, shard, self._missing(member, shard, [*needed, *also]), bar)
+            for member, shard in claimed(work, lambda piece: self._entry(*piece, CLEAN)):
+                if self._missing(member, shard, needed):
+                    self._store(member, shard, self._missing(member, shard, [*needed, *also]), bar)
+
+    def _batches(self, shards: Sequence[Shard]) -> Iterator[Outputs]:
+        for shard in shards:
+            yield from (self.outputs([Shard(shard.images, rows)]) for rows in self._source.in_batches(shard.rows))
 
     def _fetch(self, shards: Sequence[Shard], also: list[OutputKind], member: int, kind: OutputKind) -> list[Tensor]:
         if kind == FINAL_LAYERS:
-            return self._source.read(member, shards[0].images, shards[0].rows[:1], [kind])[kind]
+            return next(self._source.read(member, shards[0].images, shards[0].rows[:1], [kind]))[kind]
         if not self._source.is_worth_caching(kind):
             self._prepare(shards)
             found = [self._compute(member, shard, [kind], tqdm(disable=True))[kind] for shard in shards]
@@ -124,9 +125,9 @@ class OutputCache:
     ) -> dict[OutputKind, list[np.ndarray]]:
         size, count = self.ensemble.settings.scoring.batch_size, len(shard.rows)
         results: dict[OutputKind, list[np.ndarray]] = {}
-        for start in range(0, count, size):
+        batches = self._source.read(member, shard.images, shard.rows, wanted)
+        for start, found in zip(range(0, count, size), batches, strict=True):
             raise_if_interrupted()
-            found = self._source.read(member, shard.images, shard.rows[start : start + size], wanted)
             for kind in wanted:
                 if not start:  # Many small arrays that stay would fragment the heap between the large ones that go.
                     results[kind] = [np.empty((count, *part.shape[1:]), np.float32) for part in found[kind]]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from oodlo.config.detector import DetectorSettings
 from oodlo.data.images import ImageSet, Preparation, Shape, balanced_sample
@@ -17,14 +18,16 @@ from oodlo.evaluation.calibration import Calibrator, acceptance
 from oodlo.evaluation.fitting import fit_detector, held_out_shards
 from oodlo.evaluation.loop import run_test_loop
 from oodlo.evaluation.plan import EvaluationPlan, stamp
+from oodlo.method.anomaly_maps import colour_range, pixel_counts, pixel_metrics
 from oodlo.method.metrics import METRICS, aupr_by_count, ood_metrics
 from oodlo.method.perturbation import CLEAN
-from oodlo.runs.ensemble import versions
+from oodlo.method.scores import class_vote
+from oodlo.runs.ensemble import EnsemblePlan, versions
 from oodlo.runs.store import FORMAT
 from oodlo.runs.tracker import Tracker
 
 _COUNT, _SHEET_IMAGES = 10, 30
-_LARGEST_SIDE = 64
+_LARGEST_SIDE = 96
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ def evaluate(
         return None
     members = cache.members
 
-    callback, classes = run_test_loop(cache, detector, sets, tracker)
+    callback, classes, maps = run_test_loop(cache, detector, sets, tracker)
     scores, ood = callback.scores, callback.results["ood"]
     calibration = Calibrator(cache, fitted, settings.scoring.max_images).calibration(cache)
     own, validation = calibration.scores[: calibration.held_out], settings.ood.validation
@@ -72,6 +75,7 @@ def evaluate(
         "tuned": {key: fitted.settings.options[key] for key in settings.detector.tuned_keys},
         "acceptance": acceptance(ensemble, calibration, scores, plan.sets["id"].targets),
         "forecast": fitted.forecast,
+        "defects": _defect_metrics(plan.sets, scores, maps),
         "sets": plan.facts,
         "ensemble": ensemble.folder.path.name,
         "identity": ensemble.identity,
@@ -87,7 +91,12 @@ def evaluate(
         "config": settings.plain(),
     }
     predictions = {"classes": classes["id"], "labels": plan.sets["id"].targets}
-    pictures = worst_mistakes(plan.sets, scores, classes) | training_sheet(ensemble.dataset.train)
+    judged = cache.outputs(held_out, labelled=True)
+    votes = class_vote(judged.logits(), judged.kept, len(ensemble.dataset.classes))
+    predictions["held_out_correct"] = votes.argmax(dim=1).numpy() == np.asarray(judged.labels)
+    pictures = _examples(plan.sets, scores, classes, maps) | _training_sheet(ensemble)
+    if maps:
+        pictures["map_range"] = np.array(colour_range(calibration.scores))
     return Evaluation(results, scores, predictions, pictures)
 
 
@@ -95,26 +104,56 @@ def _mean(sets: list[Mapping[str, float]]) -> dict[str, float]:
     return {key: fmean(metrics[key] for metrics in sets) for key in METRICS} if sets else {}
 
 
-def worst_mistakes(
-    sets: Mapping[str, ImageSet], scores: Mapping[str, np.ndarray], classes: Mapping[str, np.ndarray]
+def _defect_metrics(
+    sets: Mapping[str, ImageSet], scores: Mapping[str, np.ndarray], maps: Mapping[str, Tensor]
+) -> dict[str, Any] | None:
+    """Of the sets that have masks, each with the good test images, and then all together."""
+    masks = {name: images.masks.images for name, images in sets.items() if images.masks and maps}
+    if not masks:
+        return None
+    bounds = min(float(each.min()) for each in maps.values()), max(float(each.max()) for each in maps.values())
+    good = pixel_counts(maps["id"], [np.zeros(sets["id"].shape[:2])] * len(sets["id"]), bounds)
+    counts = {
+        name: pixel_counts(maps[name], (own[at][..., 0] for at in range(len(own))), bounds)
+        for name, own in masks.items()
+    }
+    if not (counts := {name: own for name, own in counts.items() if own[1].any()}):  # The masks are all blank.
+        return None
+    return {
+        "image_auroc": ood_metrics(scores["id"], np.concatenate([scores[name] for name in counts]))["auroc"],
+        "pixels": pixel_metrics(sum(counts.values(), good)),
+        "sets": {name: pixel_metrics(good + own) for name, own in counts.items()},
+    }
+
+
+def _examples(
+    sets: Mapping[str, ImageSet],
+    scores: Mapping[str, np.ndarray],
+    classes: Mapping[str, np.ndarray],
+    maps: Mapping[str, Tensor],
 ) -> dict[str, np.ndarray]:
-    """mistakes.npz: the ID images with the lowest scores, and each OOD set's with the highest, worst first."""
+    """mistakes.npz: the ID images with the lowest scores, and each OOD set's with the highest and the lowest."""
     arrays: dict[str, np.ndarray] = {}
     for name, images in sets.items():
-        rows = np.argsort(scores[name] if name == "id" else -scores[name], kind="stable")[:_COUNT]
-        arrays |= {
-            f"rows:{name}": rows,
-            f"images:{name}": _thumbnails(np.asarray(images.images[rows])),
-            f"classes:{name}": images.targets[rows] if name == "id" else classes[name][rows],
-        }
+        lowest, highest = (np.argsort(sign * scores[name], kind="stable")[:_COUNT] for sign in (1, -1))
+        for prefix, rows in ({"": lowest} if name == "id" else {"": highest, "caught_": lowest}).items():
+            own = {"rows": rows, "images": _thumbnails(images.images[rows])}
+            own["classes"] = images.targets[rows] if name == "id" else classes[name][rows]
+            if maps:
+                own["maps"] = maps[name][rows].numpy()
+            if maps and images.masks:
+                own["masks"] = _thumbnails(images.masks.images[rows])
+            arrays |= {f"{prefix}{kind}:{name}": array for kind, array in own.items()}
     return arrays
 
 
-def training_sheet(train: ImageSet) -> dict[str, np.ndarray]:
-    """Some training images of every class, as the network gets them."""
-    rows = balanced_sample(train.targets, _SHEET_IMAGES)
+def _training_sheet(ensemble: EnsemblePlan) -> dict[str, np.ndarray]:
+    """Some images of every class, as the network gets them. A checkpoint may have no training files to open."""
+    train = ensemble.dataset.train
+    rows = ensemble.split[1] if train.is_on_demand else np.arange(len(train))
+    rows = rows[balanced_sample(train.targets[rows], _SHEET_IMAGES)]
     rows = rows[np.argsort(train.targets[rows], kind="stable")]
-    return {"sheet": _thumbnails(np.asarray(train.images[rows])), "sheet_classes": train.targets[rows]}
+    return {"sheet": _thumbnails(train.images[rows]), "sheet_classes": train.targets[rows]}
 
 
 def _thumbnails(images: np.ndarray) -> np.ndarray:

@@ -36,7 +36,9 @@ class CachedFitData:
 
     def training(self, at_most: int | None = None, balanced: bool = False) -> Outputs:
         rows = self.cache.ensemble.split[0]
-        labels, count = self.cache.ensemble.dataset.train.targets[rows], at_most or len(rows)
+        labels, count = self.cache.ensemble.dataset.train.targets[rows], min(at_most or len(rows), len(rows))
+        if (cap := self.cache.ensemble.settings.scoring.max_fit_images) and cap < count:
+            count, balanced = cap, True
         return self._outputs(rows[balanced_sample(labels, count) if balanced else sample(len(rows), count)])
 
     def held_out(self) -> Outputs:

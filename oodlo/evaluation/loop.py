@@ -26,21 +26,24 @@ class EnsembleTest(LightningModule):
         super().__init__()
         self.cache, self.detector, self.settings = cache, detector, cache.ensemble.settings
         self.classes: dict[int, list[Tensor]] = defaultdict(list)
+        self.maps: dict[int, list[Tensor]] = defaultdict(list)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch
 
     def test_step(self, batch: tuple[Shard, ...], batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
         raise_if_interrupted()
-        scores, votes = judge(self.detector, self.cache.outputs([batch[0]], self.detector.reads))
+        scores, votes = judge(self.detector, outputs := self.cache.outputs([batch[0]], self.detector.reads))
+        if (maps := self.detector.maps(outputs)) is not None:
+            self.maps[dataloader_idx].append(maps)
         self.classes[dataloader_idx].append(votes.argmax(dim=1))
         return {"scores": scores, "classes": self.classes[dataloader_idx][-1]}
 
 
 def run_test_loop(
     cache: OutputCache, detector: BaseDetector, sets: Mapping[str, Sequence[Shard]], tracker: Tracker
-) -> tuple[OODEvaluation, dict[str, np.ndarray]]:
-    """The callback with its results and scores, and each set's predicted classes. The first set is `id`."""
+) -> tuple[OODEvaluation, dict[str, np.ndarray], dict[str, Tensor]]:
+    """The callback with its results and scores, and each set's predicted classes and maps. The first set is `id`."""
     settings, inside, *_ = cache.ensemble.settings, *sets.values()
     module, evaluation = EnsembleTest(cache, detector), OODEvaluation(list(sets)[1:])
     labelled = [(shard, torch.from_numpy(shard.images.targets[shard.rows])) for shard in inside]
@@ -61,4 +64,5 @@ def run_test_loop(
             enable_model_summary=False,
         )
         trainer.test(module, loaders, verbose=False)
-    return evaluation, {name: torch.cat(module.classes[at]).numpy() for at, name in enumerate(sets)}
+    classes = {name: torch.cat(module.classes[at]).numpy() for at, name in enumerate(sets)}
+    return evaluation, classes, {name: torch.cat(module.maps[at]) for at, name in enumerate(sets) if module.maps}

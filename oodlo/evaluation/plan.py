@@ -33,6 +33,8 @@ class EvaluationPlan:
             "precision": settings.scoring.precision,
             "sets": {name: images.fingerprint for name, images in self.sets.items()},
         }
+        if settings.detector.target == "oodlo.detectors.NearestPatch":
+            identity["masks"] = [images.masks and images.masks.fingerprint for images in self.sets.values()]
         folder = self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest(identity))
         further = further_identity(settings)
         if further == (further_identity(stored) if (stored := evaluation_settings(folder)) else {}):
@@ -88,6 +90,7 @@ def further_identity(settings: Settings) -> dict[str, Any]:
         "data.group_by": (settings.data.options.get("group_by"), None),
         "data.find_scenes": (settings.data.options.get("find_scenes", True), True),
         "scoring.max_images": (settings.scoring.max_images, None),
+        "scoring.max_fit_images": (settings.scoring.max_fit_images, None),
     }
     if settings.checkpoint.path:  # Otherwise these are in the ensemble's identity.
         with_defaults["ood.validation"] = (

@@ -38,7 +38,7 @@ def state_assumptions(ensemble: EnsemblePlan, members: list[dict[str, Any]]) -> 
     if not checkpoint.path:
         return
     lines = ["The checkpoint is evaluated on these assumptions:"]
-    for path, member in zip(checkpoint.path, members, strict=True):
+    for path, member in zip(checkpoint.files, members, strict=False):
         lines.append(f"Weights: {member.get('entry') or 'the state dict'} in {path}")
         if others := member.get("other_entries"):
             lines.append(

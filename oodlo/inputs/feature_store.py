@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
 
@@ -10,32 +11,48 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from oodlo.cache import Chunks, Entry, cache_entry
+from oodlo.cache import Chunks, Entry, cache_entry, claimed
 from oodlo.code_digests import source_digest
 from oodlo.config.sections import Component
-from oodlo.data.augmentation import to_float
 from oodlo.data.images import ImageSet
 from oodlo.ensemble.classifier import Classifier
 from oodlo.ensemble.compute import Compute, OOMRetry
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
+from oodlo.ensemble.outputs import Patches
 from oodlo.errors import OodloError
 from oodlo.interruption import raise_if_interrupted
+from oodlo.networks.features import Features
 from oodlo.networks.state_files import state_digest
 from oodlo.progress import progress
 
 log = logging.getLogger(__name__)
 
-_SHARD_IMAGES = 2048
+_SHARD_IMAGES, _SHARD_BYTES = 1000, 1 << 28
 
 
 class FeatureStore:
-    """A folder in the cache. Each of its entries is a shard, with `vectors` and their images' digests as `keys`."""
+    """A folder in the cache. Each of its entries is a shard, with `vectors` and their images' digests as `keys`.
 
-    def __init__(self, trunk: FrozenTrunk, model: Component, compute: Compute, cache: Path, batch_size: int) -> None:
-        self._trunk, self._compute, self._batch_size = trunk, compute, batch_size
+    Args:
+        inputs: gives the images at some rows in batches, as the trunk takes them.
+        patches: those to keep at the end of each vector, so that one pass serves the heads and a detector on patches.
+    """
+
+    def __init__(
+        self,
+        trunk: FrozenTrunk,
+        model: Component,
+        compute: Compute,
+        cache: Path,
+        inputs: Callable[[ImageSet, np.ndarray], Iterator[Tensor]],
+        patches: Patches,
+    ) -> None:
+        self._trunk, self._compute, self._inputs, self.patches = trunk, compute, inputs, patches
+        self._width, self._patch_shapes = sum(trunk.input_norm.widths), patches.among(trunk.backbone.patch_shapes)
+        self._whole_width = self._width + sum(shape.numel() for shape in self._patch_shapes)
         weights = state_digest(dict(trunk.named_buffers(recurse=False)) | trunk.backbone.state_dict())
-        key = [weights, model.options, source_digest(model.target), compute.conditions]
+        key = [weights, model.options, source_digest(model.target), compute.conditions, *patches.stages]
         self._folder = cache_entry(cache, "features", key)
         self._shards: dict[Entry, np.ndarray] = {}
         self._vectors: dict[Entry, np.ndarray] = {}
@@ -43,34 +60,51 @@ class FeatureStore:
         self._index()
 
     def fill(self, images: ImageSet, rows: np.ndarray, show_progress: bool = True) -> None:
-        if not len(self._missing(images, rows)):
+        """Processes that call this at the same time divide the shards among them."""
+        if len(self._missing(images, rows)):
+            self._index()  # Another job may have added some.
+        if not len(missing := self._missing(images, rows)):
             return
-        with self._folder.lock():
-            self._index()  # Another job may have done it while we waited.
-            if not len(missing := self._missing(images, rows)):
-                return
-            log.info("Computing the features of %d images.", len(missing))
-            with progress("Features", len(missing), show_progress) as bar:
-                for start in range(0, len(missing), _SHARD_IMAGES):
-                    shard = missing[start : start + _SHARD_IMAGES]
-                    name = hashlib.sha256(images.row_digests[shard].tobytes()).hexdigest()[:32]
-                    Entry(self._folder.path / name).write(self._chunks(images, shard, bar))
-            self._index()
+        log.info("Computing the features of %d images.", len(missing))
+        # A row's shard does not depend on what is missing, so a process that comes later sees the same ones.
+        size = np.clip(_SHARD_BYTES // (4 * self._whole_width), 1, _SHARD_IMAGES)
+        numbers = np.searchsorted(np.unique(rows), missing) // size
+        shards = {
+            Entry(self._folder.path / hashlib.sha256(images.row_digests[shard].tobytes()).hexdigest()[:32]): shard
+            for shard in np.split(missing, np.flatnonzero(np.diff(numbers)) + 1)
+        }
+        with progress("Features", len(missing), show_progress) as bar:
+            for entry in claimed(list(shards), lambda entry: entry):
+                if not entry.path.exists():
+                    entry.write(self._chunks(images, shards[entry], bar))
+        self._index()
 
     def read(self, images: ImageSet, rows: np.ndarray) -> Tensor:
         """float32 (N, D)."""
+        return self._columns(images, rows, 0, self._width)
+
+    def read_patches(self, images: ImageSet, rows: np.ndarray) -> list[Tensor]:
+        widths = [shape.numel() for shape in self._patch_shapes]
+        stages = self._columns(images, rows, self._width, self._whole_width).split(widths, dim=1)
+        return [stage.unflatten(1, shape) for stage, shape in zip(stages, self._patch_shapes, strict=True)]
+
+    def _columns(self, images: ImageSet, rows: np.ndarray, start: int, stop: int) -> Tensor:
         self.fill(images, rows)
         places, entries = np.searchsorted(self._keys, images.row_digests[rows]), list(self._shards)
-        vectors = np.empty((len(rows), sum(self._trunk.input_norm.widths)), np.float32)
+        vectors = np.empty((len(rows), stop - start), np.float32)
         for shard in np.unique(self._shard_of[places]):
             if (entry := entries[shard]) not in self._vectors:
                 if not (stored := entry.read()):  # It was damaged.
                     del self._shards[entry]
                     self._index()
-                    return self.read(images, rows)
+                    return self._columns(images, rows, start, stop)
                 self._vectors[entry] = stored["vectors"]
             own = self._shard_of[places] == shard
-            vectors[own] = self._vectors[entry][self._row_of[places[own]]]
+            vectors[own] = self._vectors[entry][self._row_of[places[own]], start:stop]
+            if (
+                self.patches.stages
+            ):  # They are large, and would count as the job's memory for as long as they are mapped.
+                del self._vectors[entry]
         return torch.from_numpy(vectors)
 
     def _missing(self, images: ImageSet, rows: np.ndarray) -> np.ndarray:
@@ -79,7 +113,7 @@ class FeatureStore:
         return np.sort(rows[first[~found]])
 
     def _index(self) -> None:
-        for entry in map(Entry, self._folder.path.glob("[!.]*")):
+        for entry in map(Entry, self._folder.path.glob("?" * 32)):
             if entry not in self._shards and (stored := entry.read(check=False)):
                 self._shards[entry] = stored["keys"].copy()
         keys = np.concatenate([np.empty(0, "S16"), *self._shards.values()])
@@ -90,9 +124,10 @@ class FeatureStore:
 
     def _chunks(self, images: ImageSet, rows: np.ndarray, bar: tqdm) -> Chunks:
         yield "keys", images.row_digests[rows]
-        for start in range(0, len(rows), self._batch_size):
+        for inputs in self._inputs(images, rows):
             raise_if_interrupted()
-            vectors = self._computed(images.images[rows[start : start + self._batch_size]])
+            with self._compute.exactly():
+                vectors = np.concatenate(self._retry.run(self._passed, inputs))
             if not np.isfinite(vectors).all():
                 raise OodloError("The backbone gives features that are not finite. Try trainer.precision=32.")
             yield "vectors", vectors
@@ -102,11 +137,9 @@ class FeatureStore:
     def _backbone(self) -> Classifier:
         return FeatureExtractor(self._trunk.backbone_alone(), self._compute).classifier
 
-    def _computed(self, pixels: np.ndarray) -> np.ndarray:
-        with self._compute.exactly():
-            return np.concatenate(self._retry.run(self._passed, torch.from_numpy(pixels)))
-
-    def _passed(self, pixels: Tensor) -> np.ndarray:
-        images = to_float(pixels.to(self._compute.device)).contiguous(memory_format=self._compute.memory_format)
+    def _passed(self, images: Tensor) -> np.ndarray:
+        features = Features(with_patches=bool(self.patches.stages))
         with torch.no_grad(), self._compute.autocast():
-            return self._backbone.run_trunk(images).cpu().numpy()
+            vectors = self._backbone.run_trunk(images.contiguous(memory_format=self._compute.memory_format), features)
+        patches = [stage.flatten(1) for stage in self.patches.among(features.patches)]
+        return torch.cat([vectors, *patches], dim=1).cpu().numpy()

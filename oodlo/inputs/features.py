@@ -1,6 +1,6 @@
 """The input source of a frozen backbone: heads on its (N, D) cached features."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cached_property
 from typing import cast
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from oodlo.compat.store import drop_placeholders
 from oodlo.data.images import ImageSet, balanced_sample
+from oodlo.detectors.building import build_detector
 from oodlo.ensemble.classifier import Classifier, portable_weights
 from oodlo.ensemble.extractor import Extracted, FeatureExtractor
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
@@ -39,11 +40,13 @@ class FeatureSource(PixelSource):
         heads.register_load_state_dict_pre_hook(drop_placeholders)
         return heads
 
-    def batch(self, images: ImageSet, rows: np.ndarray) -> np.ndarray:
-        places = np.searchsorted(self._fitted_rows, rows).clip(max=len(self._fitted_rows) - 1)
-        if images is self.ensemble.dataset.train and np.array_equal(self._fitted_rows[places], rows):
-            return self._fitted[places]
-        return self._whitened(self._member.input_norm(self._store.read(images, rows)))
+    def batches(self, images: ImageSet, batches: Iterable[np.ndarray]) -> Iterator[Tensor]:
+        for rows in batches:
+            places = np.searchsorted(self._fitted_rows, rows).clip(max=len(self._fitted_rows) - 1)
+            if images is self.ensemble.dataset.train and np.array_equal(self._fitted_rows[places], rows):
+                yield self._fitted[places]
+            else:
+                yield self._whitened(self._member.input_norm(self._store.read(images, rows)))
 
     def to_inputs(self, batch: Tensor, augment: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         return batch
@@ -64,10 +67,14 @@ class FeatureSource(PixelSource):
     def prepare(self, images: ImageSet, rows: np.ndarray) -> None:
         self._store.fill(images, rows, self.ensemble.settings.trainer.enable_progress_bar)
 
-    def read(self, member: int, images: ImageSet, rows: np.ndarray, kinds: Collection[OutputKind]) -> Extracted:
+    def read(
+        self, member: int, images: ImageSet, rows: np.ndarray, kinds: Collection[OutputKind]
+    ) -> Iterator[Extracted]:
+        if list(kinds) == [stored := self._store.patches]:
+            return ({stored: self._store.read_patches(images, batch)} for batch in self.in_batches(rows))
         if any(isinstance(kind, Patches) or (isinstance(kind, Perturbation) and kind.epsilon) for kind in kinds):
             return super().read(member, images, rows, kinds)  # These need the backbone itself.
-        return self._heads.read(self._store.read(images, rows), kinds)
+        return (self._heads.read(self._store.read(images, batch), kinds) for batch in self.in_batches(rows))
 
     @cached_property
     def _member(self) -> FrozenTrunk:
@@ -79,8 +86,11 @@ class FeatureSource(PixelSource):
 
     @cached_property
     def _store(self) -> FeatureStore:
-        model, settings = self.ensemble.architecture.model, self.ensemble.settings
-        return FeatureStore(self._member, model, self.compute, settings.paths.cache, settings.scoring.batch_size)
+        settings = self.ensemble.settings
+        reads = build_detector(settings.detector.candidates(settings.tuning)[0]).reads
+        patches = next((kind for kind in reads if isinstance(kind, Patches)), Patches(()))
+        model = self.ensemble.architecture.model
+        return FeatureStore(self._member, model, self.compute, settings.paths.cache, self._on_device, patches)
 
-    def _whitened(self, points: Tensor) -> np.ndarray:
-        return (points if self._whitening is None else points @ self._whitening).numpy()
+    def _whitened(self, points: Tensor) -> Tensor:
+        return points if self._whitening is None else points @ self._whitening

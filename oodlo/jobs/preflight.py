@@ -12,7 +12,7 @@ from oodlo.ensemble.building import build_classifier
 from oodlo.ensemble.classifier import Statistics
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.outputs import FEATURES, OutputKind
+from oodlo.ensemble.outputs import FEATURES, OutputKind, Patches
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
 from oodlo.method.rotations import output_count
@@ -29,7 +29,9 @@ def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
         settings = ensemble.settings
         reads = build_detector(settings.detector.candidates(settings.tuning)[0]).reads
         build_detector(settings.selection.detector, "selection")
-        if len(ensemble.dataset.classes) == 1 and FEATURES not in reads:
+        if len(ensemble.dataset.classes) == 1 and not (
+            FEATURES in reads or any(isinstance(each, Patches) for each in reads)
+        ):
             raise OodloError(
                 f"With one class, detector={settings.detector.name} would accept everything. Use detector=cosine."
             )
@@ -37,9 +39,9 @@ def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
         if isinstance(settings.logger, Component):
             build_logger(settings, "", "")
         _check_loss_and_optimizer(settings)
-        features: list[OutputKind] = [kind for kind in reads if isinstance(kind, str)]
+        features: list[OutputKind] = [kind for kind in reads if isinstance(kind, str | Patches)]
         parts = [settings.checkpoint, settings.augmentation, ensemble.architecture, settings.model]
-        if (digest := json_digest([features, *(part.plain() for part in parts)])) not in tried:
+        if (digest := json_digest([repr(features), *(part.plain() for part in parts)])) not in tried:
             tried.add(digest)
             _check_network(ensemble, features)
 
@@ -54,13 +56,13 @@ def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:
     settings, images = ensemble.settings, ensemble.dataset.train
     augmentation = build_augmentation(settings, images.shape)
     choices = augmentation.draw(np.random.default_rng(0), 1)
-    augmentation.apply(torch.tensor(images.images[:1]), torch.from_numpy(choices))
+    augmentation.apply(torch.zeros(1, *images.shape, dtype=torch.uint8), torch.from_numpy(choices))
     for index in range(len(settings.checkpoint.path or ())):
         if not ensemble.folder.member(index).is_done():
             checkpoint_member(ensemble, index)
     state, pretraining = None, ensemble.pretraining
     is_trained = all(ensemble.folder.member(index).is_done() for index in settings.members)
-    if pretraining and pretraining.sha256 and not is_trained:
+    if pretraining and pretraining.sha256 and not (is_trained or settings.checkpoint.path):
         state = pretrained_state(settings.model, pretraining, settings.download.enabled)
     inputs = 3 if pretraining else images.shape.channels
     statistics = [0.0] * inputs, [1.0] * inputs

@@ -6,6 +6,7 @@ from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
 from oodlo.errors import OodloError
+from oodlo.jobs.choice import choice_lines
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.jobs.launchers import Launch
 from oodlo.jobs.planning import Plan
@@ -94,6 +95,8 @@ class Sweep:
             f"Logs: {self._launch.folder}"
         )
         if not self._failures:
+            for line in choice_lines(self.plan.rows):
+                print(line)
             return
         lines = [f"{len(self._failures)} of {len(jobs)} jobs failed. The same command does only what is missing."]
         for job in jobs:

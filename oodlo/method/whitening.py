@@ -61,8 +61,8 @@ def standard_scale(vectors: Tensor) -> tuple[Tensor, Tensor]:
 
 def class_means(points: Tensor, labels: Tensor) -> Tensor:
     """(classes, D), for labels that count from 0 without a gap."""
-    members = F.one_hot(labels).to(points.dtype)
-    return members.T @ points / members.sum(dim=0)[:, None]
+    counts, parts = labels.bincount(), zip(points.split(10_000), labels.split(10_000), strict=True)
+    return sum(F.one_hot(own, len(counts)).to(points.dtype).T @ part for part, own in parts) / counts[:, None]
 
 
 def kth_cosine(points: Tensor, unit_bank: Tensor, k: int) -> Tensor:

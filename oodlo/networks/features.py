@@ -4,7 +4,6 @@ A `FeatureModule` takes a `Features` as the second argument of `forward`, and wr
 way. Each call has its own, so a network that several threads share holds no state.
 """
 
-from collections.abc import Collection
 from dataclasses import dataclass, field
 from math import isqrt
 from typing import cast
@@ -19,20 +18,20 @@ class Features:
 
     Attributes:
         with_stages: whether to fill `stages`, which costs a pass over each stage's output.
-        patch_stages: the numbers of the stages whose patches to keep.
+        with_patches: whether to fill `patches` too.
         differentiable: whether gradients flow through `stages`.
         stages: for each stage, (N, C, 2) with each channel's mean and standard deviation over the positions, or (N, C)
             if the stage gives a vector.
-        patches: (N, H, W, C), by the stage's number.
+        patches: (N, H, W, C) for each stage that has positions.
         maps: (N, D, H, W), if the penultimate vector is the mean of some feature maps.
         penultimate: (N, D), the input of the final linear layer.
     """
 
     with_stages: bool = False
-    patch_stages: Collection[int] = ()
+    with_patches: bool = False
     differentiable: bool = False
     stages: list[Tensor] = field(default_factory=list)
-    patches: dict[int, Tensor] = field(default_factory=dict)
+    patches: list[Tensor] = field(default_factory=list)
     maps: Tensor | None = None
     penultimate: Tensor | None = None
 
@@ -47,8 +46,8 @@ class Features:
             return
         if not (channels_last or output.ndim == 3):
             output = output.movedim(1, -1)
-        if len(self.stages) in self.patch_stages:
-            self.patches[len(self.stages)] = _as_grid(output, aspect).to(torch.float32, copy=True)
+        if self.with_patches:
+            self.patches.append(_as_grid(output, aspect).to(torch.float32, copy=True))
         self.stages.append(_statistics(output.flatten(1, -2)))
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from PIL import Image
 from torch import Tensor, nn
@@ -32,6 +32,8 @@ _ARCHITECTURES = {
     "resnet": (r"encoder\.stages", None),
     "convnext": (r"encoder\.stages", None),
 }
+# The final layer of the types whose published classifiers read the pooled vector, and nothing else.
+_CLASSIFIERS = {"vit": "classifier", "resnet": "classifier.1", "convnext": "classifier"}
 # Keys of a config that say nothing of the network, or that could name code.
 _NOT_BUILT_FROM = re.compile(r"^_|implementation|auto_map|quantization|label|dtype|version|architectures")
 
@@ -55,7 +57,9 @@ class Transformers(Backbone):
         layers: Sequence[int] | None = None,
         revision: None = None,
     ) -> None:
-        super().__init__(_TokenBody(_Pooled(_checked(config, architecture)), size, interpolation, layers), outputs)
+        body = _TokenBody(_Pooled(_checked(config, architecture)), size, interpolation, layers)
+        layer = _CLASSIFIERS.get(config["model_type"])
+        super().__init__(body, outputs, [f"{layer}.weight", f"{layer}.bias"] if layer else [])
 
     @classmethod
     def describe(
@@ -105,7 +109,12 @@ class Transformers(Backbone):
                 None, config=model.config, state_dict=dict(state), output_loading_info=True, **options
             )
         made_up = {*report["missing_keys"], *(name for name, *_ in report["mismatched_keys"])}
-        yield {f"model.{name}": tensor for name, tensor in loaded.state_dict().items() if name not in made_up}
+        body = {f"model.{name}": tensor for name, tensor in loaded.state_dict().items() if name not in made_up}
+        yield body | {name: state[name] for name in self._dropped if name in state}
+
+    def own_name(self, key: str) -> str:
+        published = cast(_TokenBody, self.body).published_names.get(key.removeprefix("model."))
+        return super().own_name(f"model.{published}" if published else key)
 
 
 class _Pooled(nn.Module):
@@ -148,7 +157,7 @@ class _TokenBody(Body):
 
         state = model.state_dict()
         own = {id(tensor): name for name, tensor in state.items()}
-        renamed = {
+        self.published_names = renamed = {
             own[id(each)]: name for name, each in revert_weight_conversion(model, state).items() if id(each) in own
         }
         self.register_state_dict_post_hook(partial(_rename, renamed))

@@ -68,7 +68,7 @@ class Run:
             "tpr": config.get("tpr") or DEFAULT_TPR,
             "calibration": config.get("calibration", {}),
             "forecast": config.get("forecast", {}),
-            "scoring": {"precision": config["scoring"]["precision"]},
+            "scoring": {key: config["scoring"].get(key) for key in ("precision", "max_fit_images")},
             "tuning": config["tuning"] if "tuned" in config["detector"].values() else {},
         }
         return {key: value for key, value in flattened(sections) if value is not None and key != "split.seed"}

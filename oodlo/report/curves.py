@@ -16,6 +16,7 @@ from oodlo.method.metrics import accepted_shares, counts_by_score, precision
 from oodlo.report.collect import Run
 from oodlo.report.compare import Comparison, Row, grouped
 from oodlo.report.drawing import add_legend, line_style, panels, readable, rendered
+from oodlo.report.messages import NOISES
 from oodlo.report.terminal import HEADINGS, set_label
 
 _CURVE_POINTS = 500
@@ -169,8 +170,8 @@ def histograms(comparison: Comparison) -> Figure | None:
 
 def _draw(axes: Axes, scores: Mapping[str, np.ndarray], names: list[str]) -> dict[str | None, Any]:
     """Returns the handle of each set, and under None that of the threshold."""
-    inside, everything = scores["id"], np.concatenate(list(scores.values()))
-    # One far set must not squeeze the ID scores into a single bin, so the outer bins take what lies beyond.
+    inside, everything = scores["id"], np.concatenate([own for name, own in scores.items() if name not in NOISES])
+    # Noise or one far set must not squeeze the ID scores into a single bin, so the outer bins take what lies beyond.
     low, high = np.quantile(inside, [0.005, 0.995])
     low, high = max(everything.min(), low - (high - low)), min(everything.max(), high + (high - low))
     edges = np.linspace(low, high, 51) if high - low > 100 * np.spacing(abs(high)) else np.linspace(-1, 1, 51) + low

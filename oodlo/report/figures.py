@@ -15,30 +15,40 @@ from oodlo.files import json_digest, read_arrays
 from oodlo.report.compare import Comparison, Row
 from oodlo.report.curves import ablation_curves, histograms, pr_curves, roc_curves, training_curves
 from oodlo.report.drawing import panels, readable, rendered
+from oodlo.report.heatmaps import overlay
 
 _GAP = 0.12  # Between two pictures, in widths of one.
 _FORMATS = ("png", "pdf")
 
 
 def gallery(comparison: Comparison) -> Figure | None:
-    """For the row that does best on the test sets: what even that one gets wrong."""
+    """For the row that does best on the test sets: what it catches, and what even that one gets wrong."""
     row = max(comparison.finished, key=lambda each: _mean_auroc(each, comparison.tested))
-    run, mistakes = row.runs[0], _pictures(row)
-    if not mistakes:
+    stored, titles = _pictures(row), {}
+    for name in comparison.tested:
+        titles["caught_", name] = f"{name}: the easiest to catch"
+        titles["", name] = f"{name}: the hardest to catch"
+    titles["", "id"] = "In-distribution images with the lowest scores"
+    if not (titles := {key: title for key, title in titles.items() if "{}images:{}".format(*key) in stored}):
         return None
-    figure, grid = panels(len(run.sets), 1, (10, 1.4))
-    for axes, name in zip(grid, run.sets, strict=True):
-        pictures, starts = mistakes[f"images:{name}"], (1 + _GAP) * np.arange(len(mistakes[f"rows:{name}"]))
-        for start, picture in zip(starts, pictures, strict=True):
+    has_masks, classes = any(key.startswith("masks:") for key in stored), row.runs[0].results["classes"]
+    figure, grid = panels(len(titles), 1, (10, 2.2 if has_masks else 1.4))
+    for axes, ((prefix, name), title) in zip(grid, titles.items(), strict=True):
+        own = {
+            kind: stored.get(f"{prefix}{kind}:{name}", np.empty(0)) for kind in ("images", "classes", "maps", "masks")
+        }
+        starts = (1 + _GAP) * np.arange(len(own["images"]))
+        for at, (start, picture) in enumerate(zip(starts, own["images"], strict=True)):
             pixels = np.broadcast_to(picture, (*picture.shape[:2], 3))
+            if len(own["maps"]):
+                pixels = overlay(pixels, own["maps"][at], tuple(stored["map_range"]))
             axes.imshow(pixels, extent=(start, start + 1, 0, 1), interpolation="none")
-        classes = [run.results["classes"][label][:14] for label in mistakes[f"classes:{name}"]]
-        axes.set_xticks(starts + 0.5, map(readable, classes), fontsize=8)
-        axes.set(xlim=(0, (1 + _GAP) * len(mistakes["rows:id"])), ylim=(0, 1), yticks=[], frame_on=False)
+            if len(own["masks"]):
+                axes.imshow(own["masks"][at], "gray", vmin=0, extent=(start, start + 1, -1.03, -0.03))
+        names = [readable(classes[label][:14]) for label in own["classes"]]
+        axes.set_xticks(starts + 0.5, names if len(classes) > 1 else [""] * len(names), fontsize=8)
+        axes.set(xlim=(0, (1 + _GAP) * 10), ylim=(-1.03 if len(own["masks"]) else 0, 1), yticks=[], frame_on=False)
         axes.tick_params(length=0)
-        title = "In-distribution images with the lowest scores, and their true classes"
-        if name != "id":
-            title = f"{comparison.set_label(name)}: the highest scores, and the classes that they were taken for"
         axes.set_title(readable(title, 130), loc="left")
     if comparison.keys:
         figure.suptitle(readable(row.label, 120))
@@ -68,6 +78,10 @@ def _mean_auroc(row: Row, sets: list[str]) -> float:
 
 
 _KINDS: dict[str, tuple[Callable[[Comparison], Figure | None], str]] = {
+    "mistakes": (
+        gallery,
+        "What the best row catches and misses. Under an OOD image is its predicted class, or its mask.",
+    ),
     "ablation": (ablation_curves, "The rows side by side: means over seeds, ± one standard deviation."),
     "histograms": (
         histograms,
@@ -76,7 +90,6 @@ _KINDS: dict[str, tuple[Callable[[Comparison], Figure | None], str]] = {
     "roc": (roc_curves, "ROC curves, for each row's first seed."),
     "pr": (pr_curves, "Precision and recall, for each row's first seed. ID and OOD weigh the same."),
     "training": (training_curves, "Training, for each row's first seed."),
-    "mistakes": (gallery, "The worst mistakes of the row with the highest mean AUROC, for its first seed."),
     "sheet": (sheet, "Some training images, as the network is given them."),
 }
 

@@ -3,7 +3,7 @@
 import heapq
 import io
 from base64 import b64encode
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from jinja2 import Environment, PackageLoader
 from PIL import Image
 
-from oodlo.data.files.decoding import Decoded, decode_stream
+from oodlo.data.files.decoding import decode_stream
 from oodlo.data.files.sources import subfolders
 from oodlo.data.files.walk import find_pictures
 from oodlo.data.images import sample
@@ -25,8 +25,9 @@ from oodlo.errors import OodloError
 from oodlo.files import write_text
 from oodlo.method.whitening import signed_root, standard_scale
 from oodlo.progress import progress
+from oodlo.report.heatmaps import overlay_on_file
 
-_MOST_FLAGGED, _MOST_EXAMPLES, _NEIGHBOURS, _SIDE = 200, 5000, 4, 160
+_MOST_FLAGGED, _MOST_EXAMPLES, _NEIGHBOURS, _SIDE = 200, 5000, 4, 224
 
 
 @dataclass(frozen=True, order=True)
@@ -35,39 +36,52 @@ class Flagged:
     path: str
     predicted: str
     p_value: float
+    anomalies: np.ndarray | None = field(compare=False)
 
 
 class FlaggedPage:
     """Keeps the most unusual of the predictions that it is given."""
 
-    def __init__(self, path: Path, examples: Path | None, images: Path) -> None:
-        if examples is None or not examples.is_dir():
+    def __init__(self, path: Path, examples: Path | None, scorer: Scorer) -> None:
+        if not (examples.is_dir() if examples else scorer.map_range):
             raise OodloError(
                 "page=FILE shows training photos, which a bundle does not hold. Add examples=THEIR_FOLDER."
             )
-        if images.suffix.lower() == ".npz":
-            raise OodloError("page=FILE shows picture files, and not arrays. Leave it out.")
-        training = [each for each in subfolders(examples) if each.name.lower() in ("train", "training")]
-        self._path, self._folder = path, training[0] if training and subfolders(training[0]) else examples
-        self._examples = list(find_pictures(self._folder))
-        if not self._examples:
+        if examples:
+            training = [each for each in subfolders(examples) if each.name.lower() in ("train", "training")]
+            examples = training[0] if training and subfolders(training[0]) else examples
+        self._path, self._folder, self._scorer = path, examples, scorer
+        self._examples = list(find_pictures(examples)) if examples else []
+        if examples and not self._examples:
             raise OodloError(f"examples={examples} holds no pictures. Name the folder that the bundle was trained on.")
         self._worst: list[Flagged] = []
         self._count = self._flagged = 0
 
     def add(self, batch: Predictions) -> None:
-        columns = batch.scores, batch.paths, batch.classes, batch.p_values
-        rows = zip(*(column[batch.is_ood].tolist() for column in columns), strict=True)
-        self._worst = heapq.nsmallest(_MOST_FLAGGED, [*self._worst, *(Flagged(*row) for row in rows)])
+        for at in np.flatnonzero(batch.is_ood):
+            anomalies = None if batch.maps is None else batch.maps[at].copy()
+            self._worst.append(
+                Flagged(batch.scores[at], batch.paths[at], batch.classes[at], batch.p_values[at], anomalies)
+            )
+        self._worst = heapq.nsmallest(_MOST_FLAGGED, self._worst)
         self._count, self._flagged = self._count + len(batch), self._flagged + int(batch.is_ood.sum())
 
-    def write(self, scorer: Scorer) -> None:
-        nearest = self._nearest(scorer) if self._worst else []
+    def write(self) -> None:
+        scorer = self._scorer
+        nearest = self._nearest(scorer) if self._worst and self._examples else [[] for _ in self._worst]
         shown = {*(each.path for each in self._worst), *(path for row in nearest for path in row)}
         cards = {
-            image.path: {"name": image.path.removeprefix(f"{self._folder}/"), "picture": _thumbnail(image)}
+            image.path: {
+                "name": image.path.removeprefix(f"{self._folder}/"),
+                "picture": _thumbnail(pixels_of([image])[0]),
+            }
             for image in decode_stream(shown, scorer.preparation)
         }
+        for photo in self._worst:
+            if photo.anomalies is not None and scorer.map_range:
+                cards[photo.path]["map"] = _thumbnail(
+                    overlay_on_file(photo.path, photo.anomalies, scorer.preparation, scorer.map_range)
+                )
         page = Environment(loader=PackageLoader("oodlo.report", ""), autoescape=True).get_template("flagged.html.jinja")
         rows = list(zip(self._worst, nearest, strict=True))
         text = page.render(rows=rows, cards=cards, flagged=self._flagged, count=self._count)
@@ -97,8 +111,8 @@ def _features(scorer: Scorer, paths: list[str], title: str) -> tuple[list[str], 
     return readable, torch.cat(vectors)
 
 
-def _thumbnail(image: Decoded) -> str:
-    pixels, buffer = np.asarray(image.pixels), io.BytesIO()
+def _thumbnail(pixels: np.ndarray) -> str:
+    buffer = io.BytesIO()
     picture = Image.fromarray(pixels[..., :3] if pixels.shape[2] >= 3 else pixels[..., 0])
     picture.thumbnail((_SIDE, _SIDE))
     picture.save(buffer, "JPEG", quality=90)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
-_NOISES = ("uniform", "gaussian", "blank")
+NOISES = ("uniform", "gaussian", "blank")
 _RANKS_SHOWN = 6
 _WIDEST_INTERVAL = 40  # In points of AUROC. Only 50 lie between guessing and perfect.
 _FEWEST_TRIED = 5  # The forecast's error was measured on this many classes or more.
@@ -13,7 +13,7 @@ _FEWEST_TRIED = 5  # The forecast's error was measured on this many classes or m
 def real_and_noise(sets: Mapping[str, Any], config: Mapping[str, Any]) -> tuple[list[str], list[str]]:
     """The test OOD sets. Noise is far easier or harder than real pictures, so no headline averages the two."""
     tested = [name for name, facts in sets.items() if name != "id" and facts["role"] == "test"]
-    noise = [name for name in tested if name in _NOISES and name not in config["ood"]["sets"]]
+    noise = [name for name in tested if name in NOISES and name not in config["ood"]["sets"]]
     return [name for name in tested if name not in noise], noise
 
 
@@ -100,4 +100,13 @@ def threshold_lines(results: Mapping[str, Any]) -> list[str]:
     elif "acceptance" in results:
         remedy = "Add images, or raise data.validation_fraction."
         lines = [f"{results['validation_images']} held-out images are too few to set a threshold. {remedy}"]
+    if found := results.get("defects"):
+        lines.append(
+            f"Over all defects with masks, the AUROC is {found['image_auroc']:.1f} on images and "
+            f"{found['pixels']['auroc']:.1f} on pixels. The per-region overlap (PRO) is {found['pixels']['pro']:.1f}."
+        )
+    if (cap := results["config"]["scoring"].get("max_fit_images")) and cap < results["training_images"]:
+        lines.append(
+            f"A detector that is fitted sees {cap:,} training images. scoring.max_fit_images=null gives it all."
+        )
     return [*lines, *forecast_lines(results)]

@@ -21,8 +21,8 @@ from oodlo.report.estimates import Estimator
 from oodlo.report.figures import figures_of
 from oodlo.report.formats import ABSENT, csv_text, latex, latex_document, markdown, markdown_text, table_csv
 from oodlo.report.messages import acceptance_warnings, threshold_lines
-from oodlo.report.tables import leaderboard_table, openood_table, tables_of, threshold_table
-from oodlo.report.terminal import FOOTNOTE
+from oodlo.report.tables import leaderboard_table, openood_table, pixel_table, tables_of, threshold_table
+from oodlo.report.terminal import FOOTNOTE, accuracy_line
 from oodlo.runs.store import FORMAT, ensemble_folders
 
 LEGEND = (
@@ -55,11 +55,12 @@ def _files(found: Sequence[Comparison], gaps: list[str], cache: Path, figures: b
             summary,
             leaderboard_table(comparison),
             *by_set,
+            pixel_table(comparison),
             openood_table(comparison),
         )
         tables = list(filter(None, offered))
         pictures = list(figures_of(comparison, cache)) if figures else []
-        texts = {"facts": _facts(comparison), "lead": _lead(comparison)}
+        texts = {"facts": _facts(comparison), "lead": _lead(comparison), "repeats": _repeats(comparison)}
         sections.append({"comparison": comparison, "tables": tables, "figures": pictures, **texts})
         as_markdown += [f"## {markdown_text(comparison.title)}\n", f"{markdown_text(_facts(comparison))}\n"]
         for table in tables:
@@ -84,11 +85,18 @@ def _files(found: Sequence[Comparison], gaps: list[str], cache: Path, figures: b
     }
 
 
+def _repeats(comparison: Comparison) -> set[str]:
+    """The tables that the page leaves out. Those of a single run would repeat its figures."""
+    if sum(len(row.asked) for row in comparison.rows) > 1 or not comparison.sets:
+        return set()
+    return {"promises", "auroc", "fpr_at_95_tpr"} | (set() if comparison.groups else {"summary"})
+
+
 def _lead(comparison: Comparison) -> list[str]:
     """One run in words. Of several, the table has the figures, and these are the warnings."""
     runs = [(row, run) for row in comparison.rows for run in row.runs]
     if len(runs) == 1:
-        return threshold_lines(runs[0][1].results)
+        return [accuracy_line(runs[0][1].results), *threshold_lines(runs[0][1].results)]
     warned = {
         row.label: acceptance_warnings(run.results["acceptance"])
         for row, run in runs
@@ -114,6 +122,8 @@ def _facts(comparison: Comparison) -> str:
         "Epochs: {}.": {run.identity["trainer"].get("max_epochs", "unknown") for run in runs},
         "Training images: {:,}.": {run.results["training_images"] for run in runs if run.results},
     }
+    if caps := {run.config["scoring"].get("max_fit_images") for run in runs} - {None}:
+        shared["Detectors are fitted on a sample of at most {:,}, which scoring.max_fit_images sets."] = caps
     sizes = [f"{facts['images']:,} {'ID' if name == 'id' else name}" for name, facts in runs[0].sets.items()]
     return " ".join(
         [

@@ -53,8 +53,9 @@ def published_for(run: Run) -> dict[str, dict[str, float]]:
 
 def leaderboard_for(config: Mapping[str, Any]) -> dict[str, list[float]]:
     """OpenOOD's rows, if a run has its network and all of its test images."""
-    alike = config["model"]["name"] == "resnet18" and config["scoring"]["max_images"] is None
-    return _PUBLISHED["leaderboard"].get(config["data"]["name"], {}) if alike else {}
+    network = config["model"].get("architecture", config["model"]["name"])
+    boards = _PUBLISHED["leaderboard"].get(network, {})
+    return {} if config["scoring"]["max_images"] else boards.get(config["data"]["name"], {})
 
 
 def paper_row(setting: Mapping[str, Any]) -> tuple[str, str] | None:

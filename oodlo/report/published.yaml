@@ -83,13 +83,22 @@ variants:
 
 # Near and far AUROC of ResNet-18 under OpenOOD v1.5, from its paper (Zhang et al., 2023) and its leaderboard.
 leaderboard:
-  openood_cifar10:
-    MSP: [88.0, 90.7]
-    fDBD: [90.4, 93.2]
-    LogitNorm: [92.3, 96.7]
-    RotPred: [92.7, 96.6]
-    RotPred + PixMix: [94.9, 98.2]
-  openood_cifar100:
-    MSP: [80.3, 77.8]
-    fDBD: [81.3, 79.9]
-    RotPred: [76.4, 88.4]
+  resnet18:
+    openood_cifar10:
+      MSP: [88.0, 90.7]
+      fDBD: [90.4, 93.2]
+      LogitNorm: [92.3, 96.7]
+      RotPred: [92.7, 96.6]
+      RotPred + PixMix: [94.9, 98.2]
+    openood_cifar100:
+      MSP: [80.3, 77.8]
+      fDBD: [81.3, 79.9]
+      RotPred: [76.4, 88.4]
+  resnet50.IMAGENET1K_V1:
+    openood_imagenet:
+      MSP: [76.02, 85.23]
+      Energy: [75.89, 89.47]
+      KNN: [71.10, 90.18]
+      RMDS: [76.99, 86.38]
+      ReAct: [77.38, 93.67]
+      ASH: [78.17, 95.74]

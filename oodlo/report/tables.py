@@ -118,7 +118,7 @@ def threshold_table(comparison: Comparison) -> Table | None:
     column = partial(_stored_column, comparison)
     sets = dict.fromkeys([*comparison.tested, *comparison.noise])
     columns = [
-        *column("Promised", "acceptance", "promised"),
+        *column("Target TPR", "acceptance", "promised"),
         *column("Accepted", "acceptance", "accepted"),
         *(each for name in sets for each in column(f"Caught: {name} ↑", "acceptance", "caught", name)),
         *column("Forecast AUROC ↑", "forecast", "auroc"),
@@ -126,6 +126,17 @@ def threshold_table(comparison: Comparison) -> Table | None:
     ]
     title = "What the threshold accepts of the test images, and what it catches"
     return Table("promises", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
+
+
+def pixel_table(comparison: Comparison) -> Table | None:
+    columns = [
+        column
+        for name in comparison.sets
+        for key, heading in (("auroc", "AUROC ↑"), ("pro", "PRO ↑"))
+        for column in _stored_column(comparison, f"{name}: {heading}", "defects", "sets", name, key)
+    ]
+    title = "The anomaly maps against the masks: the pixels' AUROC, and the per-region overlap"
+    return Table("pixels", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
 
 
 def openood_table(comparison: Comparison) -> Table | None:
@@ -149,7 +160,7 @@ def leaderboard_table(comparison: Comparison) -> Table | None:
         Column(f"{group} AUROC", [Estimate(figures[at], None) for figures in board.values()], published=True)
         for at, group in enumerate(("near", "far"))
     ]
-    title = "Published by OpenOOD for ResNet-18, and not measured here"
+    title = "Published by OpenOOD for this network, fitted on all training images, and not measured here"
     return Table("leaderboard", title, [Column("Method", list(board)), *columns], len(board))
 
 

@@ -208,17 +208,17 @@ def recipe_identity(settings: Settings) -> dict[str, Any]:
         "trainer": settings.trainer.deciding(),
         "seed": settings.seed,
     }
-    if paths := settings.checkpoint.path:  # Trained elsewhere, so that our recipe has no part in it.
-        checkpoint = identity["checkpoint"] | {"path": [weights_digest(path, "checkpoint.path") for path in paths]}
+    if settings.checkpoint.path:  # Trained elsewhere, so that our recipe has no part in it.
+        checkpoint = identity["checkpoint"] | {"path": list(map(_weights_digest, settings.checkpoint.files))}
         return {"data": identity["data"], "model": identity["model"], "checkpoint": checkpoint, "trainer": {}}
     if draw := replicate(settings):
         identity["replicate"] = draw
     return identity
 
 
-def weights_digest(path: Path, key: str) -> str:
+def _weights_digest(path: Path) -> str:
     if not path.is_file():
-        raise OodloError(f"{key}={path} is not a file. Name the file that holds the weights.")
+        raise OodloError(f"checkpoint.path={path} is not a file. Name the file that holds the weights.")
     return file_digest(path)
 
 

@@ -17,12 +17,12 @@ from oodlo.files import expanded, file_digest, json_digest, read_json, write_jso
 
 _FORMAT = 1
 # Keys of a backbone's YAML file that are not its class's.
-_OURS = ("weights", "size", "small_size", "large_size", "crop_fraction", "as_released")
+_OURS = ("weights", "size", "small_size", "large_size", "crop_fraction", "squash", "as_released")
 
 
 def find_pretraining(settings: Settings, may_download: bool, may_write: bool) -> Pretraining | None:
     """None for a network that is no `Backbone`. The model's `size` and `crop_fraction` replace the weights' own."""
-    model, checkpoints = settings.model, settings.checkpoint.path
+    model, checkpoints, published = settings.model, settings.checkpoint.files, settings.checkpoint.is_published
     if checkpoints and "weights" in model.options:  # They bring all their weights themselves.
         model = model.model_copy(update={"weights": None})
     records = settings.paths.runs / "weights"
@@ -37,7 +37,10 @@ def find_pretraining(settings: Settings, may_download: bool, may_write: bool) ->
         raise OodloError(f"model.crop_fraction must be more than 0 and at most 1, not {crop}.")
     own_size = found.inputs.size
     size = _sides(model.options.get("size") or model.options.get("large_size") or own_size)
-    inputs = found.inputs.model_copy(update={"size": size, "crop_fraction": float(crop or found.inputs.crop_fraction)})
+    changes = {"size": size, "crop_fraction": float(crop or found.inputs.crop_fraction), "exact": published}
+    if (squash := model.options.get("squash")) is not None:
+        changes["squash"] = bool(squash)
+    inputs = found.inputs.model_copy(update=changes)
     resized = found.fixed_size and _network_size(model, settings, size) != own_size
     return found.model_copy(
         update={"inputs": inputs, "options": found.options | ({"resized": True} if resized else {})}
@@ -55,7 +58,7 @@ def _of_file(found: Pretraining, file: Path, settings: Settings) -> Pretraining:
             "is_named": True,
         }
         return found.model_copy(update=changes)
-    if not (settings.checkpoint.path or found.is_named or found.tags_agree):
+    if not (settings.checkpoint.files or found.is_named or found.tags_agree):
         raise OodloError(
             f"The published weights of this architecture differ in their normalisation, so that of {file} is not "
             f"known. Name their tag, as in model.architecture={found.name}, or put timm's config.json beside the file."

@@ -7,7 +7,6 @@ resumed run sees the batches that it would have seen, and all devices agree on t
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,7 +64,7 @@ class PairedBatch:
 
 @dataclass(frozen=True)
 class Batches:
-    """A sized iterable for Lightning. No `DataLoader` is needed, as nothing is done for single images."""
+    """A sized iterable for Lightning. Where files must be read, the input source has the `DataLoader`."""
 
     count: int
     make: Callable[[], Iterator[Any]]
@@ -139,17 +138,18 @@ class LeaveOutData(LightningDataModule):
         steps, known = len(self.bounds) - 1, generator(settings, self.member, Stream.OUTLIERS, epoch)
         ood = self._ood_stream(epoch * steps * self.ood_batch_size, steps * self.ood_batch_size)
         share = slice(self.rank, None, self.world_size)
-        for (start, stop), ood_rows in zip(pairwise(self.bounds), ood.reshape(steps, self.ood_batch_size), strict=True):
-            id_rows = order[start:stop]
-            rows = np.concatenate([id_rows, ood_rows])
+        inside = np.split(order, self.bounds[1:-1])
+        batches = list(map(np.concatenate, zip(inside, ood.reshape(steps, self.ood_batch_size), strict=True)))
+        read = self.source.batches(train, [rows[share] for rows in batches])
+        for id_rows, rows, own_inputs in zip(inside, batches, read, strict=True):
             size = len(rows) + self._outlier_batch_size
-            choices, inputs = self.augmentation.draw(random, size), self.source.batch(train, rows[share])
+            choices, inputs = self.augmentation.draw(random, size), own_inputs
             if outliers:  # They come last, and are OOD to every head.
                 drawn = known.integers(len(outliers), size=self._outlier_batch_size)
                 own = np.arange(size)[share][len(inputs) :] - len(rows)
-                inputs = np.concatenate([inputs, self.source.batch(outliers, drawn[own])])
+                inputs = torch.cat([inputs, *self.source.batches(outliers, [drawn[own]])])
             heads = [_head_rows(positions[train.targets[id_rows]], size) for positions in self._head_positions]
-            yield PairedBatch(_as_tensor(inputs), _as_tensor(choices[share]), size, heads)
+            yield PairedBatch(inputs, _as_tensor(choices[share]), size, heads)
 
     def _ood_stream(self, start: int, count: int) -> np.ndarray:
         if not count:
@@ -171,15 +171,11 @@ class LeaveOutData(LightningDataModule):
         return [inside, self._in_order(outside, np.arange(len(outside)), np.full(len(outside), -1))]
 
     def _in_order(self, images: ImageSet, indices: np.ndarray, labels: np.ndarray) -> Batches:
+        # Sharing out each batch needs no padding, and gives every device the same number of steps.
         starts = range(0, len(indices), _VALIDATION_BATCH)
-
-        def batches() -> Iterator[tuple[Tensor, Tensor]]:
-            # Sharing out each batch needs no padding, and gives every device the same number of steps.
-            for start in starts:
-                rows = indices[start : start + _VALIDATION_BATCH][self.rank :: self.world_size]
-                yield torch.from_numpy(self.source.batch(images, rows)), torch.from_numpy(labels[rows])
-
-        return Batches(len(starts), batches)
+        own = [indices[start : start + _VALIDATION_BATCH][self.rank :: self.world_size] for start in starts]
+        targets = [torch.from_numpy(labels[rows]) for rows in own]
+        return Batches(len(own), lambda: zip(self.source.batches(images, own), targets, strict=True))
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         def moved(tensor: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ def _fit(
     selection = EpochSelection(module.result, validation, settings.selection.delta, folder.resume_path)
     history = History(folder, tracker, settings.trainer.enable_progress_bar)
 
-    example = source.to_inputs(torch.from_numpy(source.batch(ensemble.dataset.train, data.id_indices[:4])))
+    (example,) = map(source.to_inputs, source.batches(ensemble.dataset.train, [data.id_indices[:4]]))
     with quiet_lightning():
         ours = [validation, selection, history, EpochCheckpoint(folder, selection)]
         trainer = build_trainer(settings, compute, ours, tracker, CheckedSyncBatchNorm(member, example))

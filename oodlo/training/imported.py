@@ -1,5 +1,7 @@
 """A network that was trained elsewhere becomes a member, with no training."""
 
+from collections.abc import Mapping
+
 import torch
 
 from oodlo.ensemble.building import build_classifier
@@ -8,6 +10,7 @@ from oodlo.errors import OodloError
 from oodlo.networks.backbone import Backbone
 from oodlo.networks.state_files import load_fitting, read_states
 from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.pretraining import pretrained_state
 from oodlo.training.members import store_member
 
 
@@ -17,25 +20,29 @@ def import_member(ensemble: EnsemblePlan, index: int) -> None:
     store_member(ensemble, index, portable_weights(member), {}, facts)
 
 
-def checkpoint_member(ensemble: EnsemblePlan, index: int) -> tuple[Classifier, dict[str, object]]:
+def checkpoint_member(ensemble: EnsemblePlan, index: int) -> tuple[Classifier, Mapping[str, object]]:
     """The member, and which of the file's weights it has."""
-    checkpoint = ensemble.settings.checkpoint
-    assert checkpoint.path
+    settings, pretraining = ensemble.settings, ensemble.pretraining
     with torch.random.fork_rng(devices=[]):
         member = build_classifier(ensemble.architecture, ensemble.heads(index), _statistics(ensemble))
-    (network,), path = member.heads, checkpoint.path[index]
-    state, name, others = read_states(path, checkpoint.weights)
+    (network,), taken = member.heads, {}
+    if settings.checkpoint.is_published and pretraining:
+        state = pretrained_state(settings.model, pretraining, settings.download.enabled)
+        title = f"{pretraining.name} has no published classifier for these {len(ensemble.dataset.classes)} classes"
+    else:
+        path = settings.checkpoint.files[index]
+        state, name, others = read_states(path, settings.checkpoint.weights)
+        title, taken = f"{path} does not fit model={settings.model.name}", {"entry": name, "other_entries": others}
     states = network.readings(state) if isinstance(network, Backbone) else [state]
-    title = f"{path} does not fit model={ensemble.settings.model.name}"
     load_fitting(network, states, title, getattr(network, "own_name", None))
-    return member, {"entry": name, "other_entries": others}
+    return member, taken
 
 
 def _statistics(ensemble: EnsemblePlan) -> Statistics:
     checkpoint, pretraining = ensemble.settings.checkpoint, ensemble.pretraining
     channels = 3 if pretraining else ensemble.dataset.train.shape.channels
     mean, std = checkpoint.mean or [], checkpoint.deviation or []
-    if pretraining and pretraining.is_named and not (mean or std):
+    if pretraining and (pretraining.is_named or checkpoint.is_published) and not (mean or std):
         mean, std = list(pretraining.inputs.mean), list(pretraining.inputs.deviation)
     # Any guess could be wrong, and would then give plausible figures that are false.
     if not {len(mean), len(std)} <= {1, channels}:

@@ -12,7 +12,7 @@ from torch import Tensor
 from oodlo.code_digests import source_digest
 from oodlo.config.components import targets_in
 from oodlo.config.settings import TRAINING_SECTIONS
-from oodlo.data.images import channel_statistics
+from oodlo.data.images import channel_statistics, sample
 from oodlo.ensemble.building import build_classifier
 from oodlo.ensemble.classifier import Classifier
 from oodlo.files import file_digest, write_bytes, write_json
@@ -28,7 +28,8 @@ def new_member(ensemble: EnsemblePlan, index: int) -> Classifier:
         statistics = list(pretraining.inputs.mean), list(pretraining.inputs.deviation)
         state = pretrained_state(settings.model, pretraining, settings.download.enabled) if pretraining.sha256 else None
     else:
-        statistics = channel_statistics(ensemble.dataset.train.images, ensemble.split[0])
+        train, rows = ensemble.dataset.train, ensemble.split[0]
+        statistics = channel_statistics(train.images, rows[sample(len(rows), 2000)] if train.is_on_demand else rows)
     torch.manual_seed(generator(settings, index, Stream.WEIGHTS).integers(2**63))
     return build_classifier(ensemble.architecture, ensemble.heads(index), statistics, state)
 

@@ -105,7 +105,7 @@ def test_any_network_that_ends_in_a_linear_layer_is_split_there_and_can_be_a_tru
         untrained(Component(_target_="plugins.Tangled", functional=True), [(0, 1)], branch_depth=0)
 
 
-KINDS = ["features", "penultimate", "feature_maps", Patches(1), PAPER]
+KINDS = ["features", "penultimate", "feature_maps", Patches((1,)), PAPER]
 MODELS = {
     "built-in": {"_target_": "oodlo.networks.SmallCNN", "width": 4},
     "foreign": {"_target_": "plugins.two_stages"},
@@ -129,12 +129,12 @@ def test_threads_get_the_answers_of_one_and_leave_no_trace(name):
     assert [list(module._forward_hooks) for module in extractor.classifier.modules()] == hooks
     found = alone[2]
     torch.testing.assert_close(found["feature_maps"][0].mean(dim=(2, 3)), found["penultimate"][0])
-    torch.testing.assert_close(found[Patches(1)][0].mean(dim=(1, 2)), found["features"][1][:, :, 0])
+    torch.testing.assert_close(found[Patches((1,))][0].mean(dim=(1, 2)), found["features"][1][:, :, 0])
 
 
 def test_a_transformers_patches_are_its_tokens_without_the_class_token():
     model = MODELS["library"] | {"architecture": "test_vit", "size": [160, 160]}
     member, images = untrained(model, [(0, 1)], (160, 160, 3)), torch.rand(2, 3, 160, 160)
     (expected,) = member.network.body.network.forward_intermediates((images - 0.4) / 0.3, [2], intermediates_only=True)
-    (patches,) = read_outputs([FeatureExtractor(member, Compute(CPU, "32-true"))], images, []).patches(2)
+    ((patches,),) = read_outputs([FeatureExtractor(member, Compute(CPU, "32-true"))], images, []).patches([2])
     torch.testing.assert_close(patches, expected.permute(0, 2, 3, 1), atol=1e-4, rtol=1e-4)

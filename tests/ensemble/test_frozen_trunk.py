@@ -63,9 +63,9 @@ def photos(tmp_path):
 @pytest.fixture
 def passes(monkeypatch):
     """The number of images in each pass of a backbone for the store."""
-    sizes, computed = [], FeatureStore._computed
+    sizes, computed = [], FeatureStore._passed
     monkeypatch.setattr(
-        FeatureStore, "_computed", lambda self, images: sizes.append(len(images)) or computed(self, images)
+        FeatureStore, "_passed", lambda self, images: sizes.append(len(images)) or computed(self, images)
     )
     return sizes
 

@@ -9,16 +9,6 @@ from support import SABOTEUR, TINY, finish, only, refused, start, succeed, wait_
 SLURM = ["-m", "hydra/launcher=submitit_slurm"]
 
 
-@pytest.fixture
-def cluster(monkeypatch, tmp_path):
-    if not os.environ.get("OODLO_TEST_SLURM_CONF"):
-        pytest.skip("OODLO_TEST_SLURM_CONF does not name the config of a SLURM for tests")
-    monkeypatch.setenv("SLURM_CONF", os.environ["OODLO_TEST_SLURM_CONF"])
-    yield
-    for job in tmp_path.glob("runs/logs/*/.submitit/[0-9]*"):
-        subprocess.run(["scancel", "--quiet", job.name], check=False)
-
-
 def slurm(*command):
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 

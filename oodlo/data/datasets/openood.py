@@ -1,24 +1,74 @@
-"""OpenOOD's CIFAR benchmarks, from its image lists."""
+"""OpenOOD v1.5's benchmarks, from its image lists. conf/ood/ names the lists of the OOD sets."""
 
 from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
 
 from oodlo.compat.folders import read_as_released
 from oodlo.data.datasets.download import MissingDataError
-from oodlo.data.images import Dataset, Preparation
+from oodlo.data.files.lists import read_lines
+from oodlo.data.files.on_demand import unopened_files
+from oodlo.data.images import Dataset, ImageSet, Preparation, Shape
+from oodlo.data.mapped import concatenated
 from oodlo.data.root import DataRoot
+from oodlo.errors import OodloError
 
 
 def openood(root: DataRoot, benchmark: str) -> Dataset:
-    """The ID images of `cifar10` or `cifar100`. conf/ood/ names the lists of the OOD sets."""
-    train, test = (
-        root.path / "benchmark_imglist" / benchmark / f"{part}_{benchmark}.txt" for part in ("train", "test")
-    )
-    if missing := [str(path) for path in (train, test) if not path.is_file()]:
-        raise MissingDataError(
-            f"OpenOOD's image lists are missing: {', '.join(missing)}. oodlo cannot download them. Run the download "
-            f"script of github.com/Jingkang50/OpenOOD, and put its benchmark_imglist/ and images_classic/ in "
-            f"{root.path}. To go on without them, leave the openood experiment out."
-        )
+    """The ID images of `cifar10`, `cifar100`, `imagenet` or `imagenet200`."""
+    if benchmark.startswith("imagenet"):
+        return _imagenet(root, benchmark)
+    train, test = (_list_file(root, f"{benchmark}/{part}_{benchmark}.txt") for part in ("train", "test"))
     # With its copies of training images, or the test set would not be OpenOOD's.
     dataset = read_as_released(root, train, test, (32, 32), 3, keep_copies=True)
     return replace(dataset, preparation=Preparation(dataset.train.shape, as_openood=True))
+
+
+def openood_list(root: DataRoot, file: str, images: str = "images_largescale") -> ImageSet:
+    """One list of the ImageNet benchmarks, read on demand. Training pictures may be absent until one is needed."""
+    path, base = _list_file(root, file), root.list_root or root.path / images
+    entries = [line.strip() for line in read_lines(path, root.encoding) if line.strip()]
+    try:
+        labels = np.array([int(entry.rsplit(maxsplit=1)[1]) for entry in entries])
+    except (IndexError, ValueError) as error:
+        raise OodloError(f"{path} has a line that is not 'relative/path number'. Download it again.") from error
+    found, missing = unopened_files(base, [entry.rsplit(maxsplit=1)[0] for entry in entries], _preparation(root))
+    if missing and not (path.name.startswith("train_") and len(missing) == len(found)):
+        raise MissingDataError(
+            f"{len(missing)} of the {len(found)} files in {path} are missing, such as {missing[0]}. "
+            "Download that set of OpenOOD's again."
+        )
+    return found.labelled(labels)
+
+
+def _imagenet(root: DataRoot, benchmark: str) -> Dataset:
+    """OpenOOD's validation images are the held-out ones. A class's name is its number, as in published classifiers."""
+    train, held_out, test = (
+        openood_list(root, f"{benchmark}/{part}_{benchmark}.txt") for part in ("train", "val", "test")
+    )
+    return Dataset(
+        concatenated([train, held_out], root.cache),
+        test,
+        classes=[str(label) for label in range(train.targets.max() + 1)],
+        preparation=_preparation(root),
+        validation_rows=len(train) + np.arange(len(held_out)),
+    )
+
+
+def _preparation(root: DataRoot) -> Preparation:
+    """What a backbone's weights expect, or else OpenOOD's own: scaled to 256 pixels, and cut to 224."""
+    if not (inputs := root.inputs):
+        return Preparation(Shape(224, 224, 3), crop_fraction=224 / 256, as_openood=True)
+    shape = Shape(*inputs.size, 3)
+    return Preparation(shape, inputs.interpolation, inputs.crop_fraction, as_openood=True, squash=inputs.squash)
+
+
+def _list_file(root: DataRoot, name: str) -> Path:
+    if not (path := root.path / "benchmark_imglist" / name).is_file():
+        raise MissingDataError(
+            f"OpenOOD's image lists are missing: {path}. oodlo cannot download them. Run the download script of "
+            "github.com/Jingkang50/OpenOOD, and put its benchmark_imglist/, images_classic/ and images_largescale/ "
+            f"in {root.path}. To go on without them, leave the openood experiment out."
+        )
+    return path

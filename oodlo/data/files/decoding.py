@@ -13,6 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from oodlo.cache import Chunks, cache_entry, file_states
+from oodlo.data.files.on_demand import PictureFiles
 from oodlo.data.files.pictures import READ_ERRORS, read_picture, reason_of
 from oodlo.data.images import ImageSet, Preparation, image_digest
 from oodlo.errors import OodloError
@@ -62,15 +63,19 @@ def _decode(path: str, preparation: Preparation) -> Decoded:
 
 
 def decode_files(
-    paths: Sequence[str], preparation: Preparation, cache: Path, title: str
+    paths: Sequence[str], preparation: Preparation, cache: Path, title: str, on_demand: bool = False
 ) -> tuple[ImageSet | None, dict[int, str]]:
-    """The readable files as one set, and what is wrong with each other file, by its position."""
-    entry = cache_entry(cache, "images", [repr(preparation), file_states(paths)])
-    stored = entry.get(partial(_decoded_chunks, paths, preparation, title))
+    """The readable files as one set, and what is wrong with each other file, by its position.
+
+    A set that is read `on_demand` is decoded once too, for its identity, but its pixels are not kept.
+    """
+    entry = cache_entry(cache, "images", [repr(preparation), file_states(paths), on_demand])
+    stored = entry.get(partial(_decoded_chunks, paths, preparation, title, on_demand))
     faults = {int(position): fault for position, fault in json.loads(stored["faults"].item()).items()}
-    if "pixels" not in stored:
+    if len(faults) == len(paths):
         return None, faults
-    images = ImageSet(stored["pixels"], origin=preparation.origin(stored["origin"].item()))
+    files = PictureFiles(np.delete(np.array(paths, object), list(faults)), preparation)
+    images = ImageSet(stored.get("pixels", files), origin=preparation.origin(stored["origin"].item()))
     return images.knowing(stored["digests"]), faults
 
 
@@ -79,7 +84,7 @@ def unreadable_error(faults: Sequence[tuple[str, str]], remedy: str) -> OodloErr
     return OodloError(f"{len(faults)} of the images cannot be read:{listing}\n{remedy}")
 
 
-def _decoded_chunks(paths: Sequence[str], preparation: Preparation, title: str) -> Chunks:
+def _decoded_chunks(paths: Sequence[str], preparation: Preparation, title: str, on_demand: bool) -> Chunks:
     origin, faults, digests = hashlib.sha256(), {}, bytearray()
     with progress(f"Reading {title}", len(paths)) as bar:
         for position, decoded in enumerate(decode_stream(paths, preparation)):
@@ -88,7 +93,8 @@ def _decoded_chunks(paths: Sequence[str], preparation: Preparation, title: str) 
             if decoded.pixels is None:
                 faults[position] = decoded.fault
             else:
-                yield "pixels", decoded.pixels[None]
+                if not on_demand:
+                    yield "pixels", decoded.pixels[None]
                 origin.update(decoded.digest)
                 digests += image_digest(decoded.pixels)
     yield "digests", np.frombuffer(digests, "S16")

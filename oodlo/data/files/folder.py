@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from oodlo.data.files.grouping import DuplicateGroups
 from oodlo.data.files.image_stats import survey
 from oodlo.data.files.layouts import Place, read_layout, read_split
 from oodlo.data.files.names import class_numbers
+from oodlo.data.files.on_demand import is_too_large
 from oodlo.data.files.preparation import checked_sides, choose_preparation
 from oodlo.data.files.sources import Layout, Source, check_faults
 from oodlo.data.files.summary import summary
@@ -68,8 +70,10 @@ def folder(
     preparation = choose_preparation(
         records["train"], array.shape if array else None, sides, channels, data_root.inputs
     )
+    on_demand = is_too_large(len(readable.train), preparation, data_root.max_decoded_gb)
+    read = partial(_read, preparation=preparation, cache=data_root.cache, on_demand=on_demand)
     sets = {
-        role: _read(sources[source].take(rows.tolist()), preparation, data_root).labelled(labels[source][rows])
+        role: read(sources[source].take(rows.tolist())).labelled(labels[source][rows])
         for role, (source, rows) in parts.items()
     }
     train, scenes, held_out = sets["train"], groups[parts["train"][1]], None
@@ -78,7 +82,7 @@ def folder(
         copies = duplicates.copies_among("validation")["validation"][parts["validation"][1]]
         scenes = np.concatenate([scenes, scenes.max() + 1 + copies])
         train = concatenated([train, sets["validation"]], data_root.cache)
-    ood = {name: _read(source, preparation, data_root) for name, source in readable.ood.items()}
+    ood = {name: read(source) for name, source in readable.ood.items()}
     dataset = Dataset(
         train, sets["test"], classes, ood=ood, preparation=preparation, scenes=scenes, validation_rows=held_out
     )
@@ -157,8 +161,12 @@ def _parts(
     return parts, origins
 
 
-def _read(source: Source, preparation: Preparation, root: DataRoot) -> ImageSet:
-    images, faults = source.load(preparation, root.cache)
+def _read(source: Source, preparation: Preparation, cache: Path, on_demand: bool) -> ImageSet:
+    images, faults = source.load(preparation, cache, on_demand)
     check_faults(faults, skip=False)
     assert images is not None
-    return images
+    if not source.masks:
+        return images
+    grey = replace(preparation, shape=preparation.shape._replace(channels=1), interpolation="box", levels=None)
+    masks = Source(f"the masks of {source.title}", [source.masks[path] for path in source.paths])
+    return replace(images, masks=_read(masks, grey, cache, on_demand)).knowing(images.row_digests)

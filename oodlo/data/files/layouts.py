@@ -276,6 +276,7 @@ def _file_source(place: Place, file: Path, folders: Sequence[Path], needs_labels
 def _categories(folders: Sequence[Path]) -> Layout:
     """Each folder is a class with splits of its own. In MVTec's layout, the test defects are OOD."""
     found: dict[str, list[tuple[str, str]]] = {}
+    masks: dict[str, dict[str, str]] = {}
     for folder in folders:
         splits, name = rules.split_entries(folder, subfolders(folder)), composed(folder.name)
         anomalies = rules.is_anomaly_set(splits)
@@ -288,13 +289,19 @@ def _categories(folders: Sequence[Path]) -> Layout:
                 found.setdefault(f"ood/{defect}" if is_defect else role, []).extend(
                     (path, name) for path in find_pictures(part)
                 )
+                if is_defect:
+                    masks[defect] = rules.masks_of(part, folder)
     title = str(folders[0].parent if len(folders) > 1 else folders[0])
     sources = {
         role: Source(title, [path for path, _ in rows], [name for _, name in rows])
         for role, rows in found.items()
         if rows
     }
-    ood = {role[4:]: replace(sources.pop(role), labels=None) for role in list(sources) if role.startswith("ood/")}
+    ood = {
+        name: replace(sources.pop(f"ood/{name}"), labels=None, masks=own)
+        for name, own in masks.items()
+        if f"ood/{name}" in sources
+    }
     kind = (
         "MVTec's layout, whose test defects are the OOD sets" if ood else "a folder for each class, with splits in each"
     )

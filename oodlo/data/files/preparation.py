@@ -29,13 +29,15 @@ def choose_preparation(
     records: np.ndarray, array: Shape | None, sides: Sequence[int] | None, channels: int | None, inputs: Inputs | None
 ) -> Preparation:
     """`array` is the shape of training images that come as an array, and `inputs` what a backbone expects."""
-    shorter = int(np.quantile(np.minimum(records["height"], records["width"]), 0.5, method="lower"))
+    squash, exact = bool(inputs and inputs.squash), bool(inputs and inputs.exact)
+    kept_sides = (np.maximum if squash else np.minimum)(records["height"], records["width"])
+    usual = int(np.quantile(kept_sides, 0.5, method="lower"))
     # Pictures that are too small for a backbone stay as they are, and it scales them up.
-    as_backbone = inputs if inputs and (sides or shorter >= min(inputs.size)) else None
+    as_backbone = inputs if inputs and (sides or exact or usual >= min(inputs.size)) else None
     if sides is None and as_backbone:
         sides = as_backbone.size
     elif sides is None:
-        side = shorter if inputs else min(shorter, _LARGEST_DEFAULT_SIDE)
+        side = usual if inputs else min(usual, _LARGEST_DEFAULT_SIDE)
         sides = array[:2] if array else _usual_sides(records, side)
     has_band = bool(np.mean(records["partial_alpha_share"] > 0.5) > 0.5)
     usual_channels = array.channels if array else 4 if has_band and not inputs else 3
@@ -43,10 +45,11 @@ def choose_preparation(
         Shape(sides[0], sides[1], channels or usual_channels),
         as_backbone.interpolation if as_backbone else "bilinear",
         as_backbone.crop_fraction if as_backbone else 1.0,
-        _LEAST_KEPT,
+        0.0 if exact else _LEAST_KEPT,
         _levels(records[~np.isnan(records["low"])]),
         has_band,
-        squash=bool(as_backbone and as_backbone.squash),
+        as_openood=exact,
+        squash=squash,
     )
 
 

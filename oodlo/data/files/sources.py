@@ -14,6 +14,7 @@ from oodlo.data.files.arrays import Archive, ImageArray
 from oodlo.data.files.decoding import decode_files, unreadable_error
 from oodlo.data.files.lists import read_list
 from oodlo.data.files.names import class_name
+from oodlo.data.files.on_demand import is_too_large
 from oodlo.data.files.pictures import SUFFIXES
 from oodlo.data.files.tables import TABLE_SUFFIXES, read_table
 from oodlo.data.files.unpacking import is_archive, unpacked
@@ -41,6 +42,7 @@ class Source:
     labels: Sequence[str] | None = None
     array: ImageArray | None = None
     groups: Sequence[str] | None = None  # From a table.
+    masks: Mapping[str, str] | None = None  # The file of each picture's mask.
 
     @property
     def paths(self) -> list[str]:
@@ -72,7 +74,7 @@ class Source:
             ]
         return file_states(self.paths)
 
-    def load(self, preparation: Preparation, cache: Path) -> tuple[ImageSet | None, Faults]:
+    def load(self, preparation: Preparation, cache: Path, on_demand: bool = False) -> tuple[ImageSet | None, Faults]:
         """The images that can be read, and what is wrong with each of the others."""
         if array := self.array:
             chunks = (reshape_array(chunk, preparation) for chunk in array.chunks(np.array(self.items)))
@@ -80,7 +82,7 @@ class Source:
                 gather(chunks, len(self), preparation.shape, cache, [self.cache_key(), repr(preparation)])
             ), []
         paths = self.paths
-        images, faults = decode_files(paths, preparation, cache, self.title)
+        images, faults = decode_files(paths, preparation, cache, self.title, on_demand)
         return images, [(paths[at], fault) for at, fault in faults.items()]
 
 
@@ -130,7 +132,7 @@ def loose_pictures(folder: Path) -> list[str]:
 
 
 def load_unlabelled(source: Source, preparation: Preparation, root: DataRoot) -> ImageSet:
-    images, faults = source.load(preparation, root.cache)
+    images, faults = source.load(preparation, root.cache, is_too_large(len(source), preparation, root.max_decoded_gb))
     check_faults(faults, root.skip_unreadable and images is not None)
     assert images is not None
     return images

@@ -51,6 +51,7 @@ def _passed_over(layout: Layout) -> list[str]:
     used = set()
     for _, source in layout.sources():
         used |= {source.title, str(source.array.archive.path)} if source.array else {source.title, *source.paths}
+        used |= set((source.masks or {}).values())
     holders = {
         str(above) for folder in set(map(os.path.dirname, used)) for above in (Path(folder), *Path(folder).parents)
     }

@@ -1,0 +1,57 @@
+"""Small defects: each patch of a picture against the patches of the training pictures."""
+
+from collections.abc import Sequence
+from math import ceil
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from oodlo.detectors.protocol import BaseDetector, FitData
+from oodlo.ensemble.outputs import Outputs, Patches
+from oodlo.errors import OodloError
+from oodlo.method.coreset import streamed_coreset
+from oodlo.method.whitening import kth_cosine
+
+
+class NearestPatch(BaseDetector):
+    """A patch's anomaly is its cosine distance to the nearest patch in a bank. The score is minus the mean of the
+    largest anomalies, as in AnomalyDINO (Damm et al., 2025). conf/detector/patches.yaml says what the arguments mean.
+    """
+
+    def __init__(
+        self, stages: Sequence[int], pooling: int, bank_size: int, top_share: float, fit_images: int = 10_000
+    ) -> None:
+        has_stages = isinstance(stages, list | tuple) and stages and all(type(at) is int for at in stages)
+        if not (has_stages and pooling > 0 and pooling % 2 and min(bank_size, fit_images) > 0 and 0 < top_share <= 1):
+            raise OodloError(
+                "detector=patches needs a list of stages, an odd pooling, a positive bank_size and fit_images, and a "
+                "top_share above 0 and at most 1. Correct them."
+            )
+        self._stages, self._pooling, self._top_share = stages, pooling, top_share
+        self._bank_size, self._fit_images = bank_size, fit_images
+        self.reads = [Patches(tuple(stages))]
+
+    def fit(self, data: FitData) -> None:
+        batches = data.training(self._fit_images, balanced=True).patches(self._stages)
+        points = (self._points(stages).flatten(0, 2).to(data.device) for stages in batches)
+        self.bank = streamed_coreset(points, self._bank_size).cpu()
+
+    def maps(self, outputs: Outputs) -> Tensor:
+        if self not in outputs.memo:  # The score needs them too.
+            grids = map(self._points, outputs.patches(self._stages))
+            cosines = [kth_cosine(grid.flatten(0, 2), self.bank, 1).view(-1, *grid.shape[1:3]) for grid in grids]
+            outputs.memo[self] = 1 - torch.cat(cosines)
+        return outputs.memo[self]
+
+    def score(self, outputs: Outputs) -> Tensor:
+        anomalies = self.maps(outputs).flatten(1)
+        return -anomalies.topk(ceil(self._top_share * anomalies.shape[1])).values.mean(dim=1)
+
+    def _points(self, stages: list[Tensor]) -> Tensor:
+        """(n, H, W, D) of unit length, on the finest stage's grid. Each stage weighs the same."""
+        grid, parts = max(tuple(stage.shape[1:3]) for stage in stages), []
+        for stage in stages:
+            maps = F.avg_pool2d(stage.movedim(3, 1), self._pooling, 1, self._pooling // 2, count_include_pad=False)
+            parts.append(F.normalize(F.interpolate(maps, grid, mode="bilinear")).movedim(1, 3))
+        return torch.cat(parts, dim=3) / len(parts) ** 0.5

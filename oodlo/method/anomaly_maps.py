@@ -1,0 +1,50 @@
+"""Anomaly maps: their size, their colour scale, and how well they match the masks of defects."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch.nn.functional as F
+from scipy import ndimage
+from torch import Tensor
+
+from oodlo.method.metrics import METRICS, accepted_shares, metrics_from_counts
+
+_BINS = 1 << 16
+_MOST_FPR = 0.3
+
+
+def upsampled(maps: Tensor, size: Sequence[int]) -> Tensor:
+    return F.interpolate(maps[:, None].float(), tuple(size), mode="bilinear")[:, 0]
+
+
+def colour_range(calibration_scores: np.ndarray) -> tuple[float, float]:
+    """Colour begins at the worst places of a typical good picture, and is full five standard deviations above that."""
+    low = -float(np.median(calibration_scores))
+    return low, low + max(5 * float(calibration_scores.std()), abs(low) / 2, 1e-6)
+
+
+def pixel_counts(maps: Tensor, masks: Iterable[np.ndarray], bounds: tuple[float, float]) -> np.ndarray:
+    """Three histograms of the pixels' anomalies, from the highest down: good, defective, and defective again.
+
+    In the last, each connected defect weighs 1 in all. `masks` are (H, W), and no anomaly lies outside the `bounds`.
+    """
+    counts = np.zeros((3, _BINS))
+    for own, mask in zip(maps, masks, strict=True):
+        anomalies = upsampled(own[None], mask.shape)[0].numpy()
+        bins = ((bounds[1] - anomalies) / max(bounds[1] - bounds[0], 1e-12) * (_BINS - 1)).round().astype(int)
+        regions = ndimage.label(mask > mask.max() / 2, np.ones((3, 3)))[0]
+        weights = regions == 0, regions > 0, (regions > 0) / np.bincount(regions.ravel())[regions]
+        counts += [np.bincount(bins.clip(0, _BINS - 1).ravel(), each.ravel(), _BINS) for each in weights]
+    return counts
+
+
+def pixel_metrics(counts: np.ndarray) -> dict[str, float]:
+    """In percent: the pixels' AUROC, and the per-region overlap (PRO) up to an FPR of 30% (Bergmann et al., 2021)."""
+    good, defective, by_region = counts
+    fpr, overlap = accepted_shares(good), accepted_shares(by_region)
+    end = np.searchsorted(fpr, _MOST_FPR)
+    last = np.interp(_MOST_FPR, fpr[end - 1 : end + 1], overlap[end - 1 : end + 1])
+    fpr, overlap = np.append(fpr[:end], _MOST_FPR), np.append(overlap[:end], last)
+    area = np.sum(np.diff(fpr) * (overlap[1:] + overlap[:-1])) / 2
+    auroc = metrics_from_counts(defective, good)[METRICS.index("auroc")]
+    return {"auroc": float(auroc), "pro": float(100 * area / _MOST_FPR)}
