@@ -1,12 +1,12 @@
 , := ,
 PYTHON ?= python3
 BIN := .venv/bin
-# For `make paper`: full, cpu or pretrained, and any overrides, such as a launcher.
+# For `make paper`: full, cpu, pretrained or converged, and any overrides, such as a launcher.
 SIZE ?= full
 EXPERIMENTS ?= $(if $(filter full,$(SIZE)),paper$(,)openood,paper)
 ARGS ?=
 
-.PHONY: install demo test test-all lint bench paper
+.PHONY: install demo test test-all lint docs bench paper
 
 install: .venv/.installed
 
@@ -28,6 +28,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/mkdocs build --strict
 
 paper: install
 	$(BIN)/oodlo run -m experiment=$(EXPERIMENTS) size=$(SIZE) $(ARGS)

@@ -1,40 +1,59 @@
 """The manual's pictures: `python -m experiments.figures`."""
 
-import re
+import tempfile
+from contextlib import chdir
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
+from PIL import Image, ImageDraw, ImageFilter
 
+import oodlo
+from experiments import commands
 from oodlo.report.drawing import panels, rendered
+from oodlo.report.heatmaps import overlay
 
-DOCS = Path(__file__).parents[1] / "docs"
-# For each row of the table that is drawn: its label, and where that lies in each panel, in points.
-POINTS = {
-    "One network, MSP": ("One network, MSP", (7, -3), (7, -3)),
-    "One network, hybrid": ("One network, hybrid", (7, -3), (-4, 9)),
-    "Five plain networks, hybrid": ("Five plain networks, hybrid", (7, -1), (7, -3)),
-    "The paper's method": ("The paper's method", (7, -5), (-40, 8)),
-    "`preset=recommended`": ("recommended", (7, 3), (5, -14)),
-    "**`preset=scratch`**": ("scratch", (7, -3), (-20, -15)),
-}
+DOCS = Path(__file__).absolute().parents[1] / "docs"
 
 
-def quality_against_cost() -> Figure:
-    lines = (line.split(" | ") for line in (DOCS / "from-scratch.md").read_text().splitlines())
-    rows = {
-        first[2:]: [[*map(float, re.findall(r"[\d.]+", cell))] for cell in rest]
-        for first, *rest in lines
-        if first[2:] in POINTS
-    }
-    figure, grid = panels(2, 2, (4.6, 3.3))
-    plots = [(0, 3, "training", "Near-OOD AUROC ↑", 8.5), (1, 5, "scoring", "Mean FPR@95 ↓", 18)]
-    for side, (axes, (cost, quality, what, measure, widest)) in enumerate(zip(grid, plots, strict=True)):
-        for colour, (name, (label, *offsets)) in enumerate(POINTS.items()):
-            (x,), (y, deviation) = rows[name][cost], rows[name][quality]
-            axes.errorbar(x, y, deviation, marker="o", color=f"C{colour}")
-            axes.annotate(label, (x, y), offsets[side], textcoords="offset points", color=f"C{colour}")
-        axes.set(xlabel=f"Cost of {what}, in networks", ylabel=measure, xlim=(0, widest))
-        axes.margins(y=0.12)
+def washer(seed: int, defect: str | None = None) -> Image.Image:
+    """A drawing of a brushed metal ring."""
+    random = np.random.default_rng(seed)
+    x, y = random.normal(224, 5, 2)
+    ring = Image.new("L", (448, 448))
+    draw = ImageDraw.Draw(ring)
+    draw.ellipse([x - 180, y - 180, x + 180, y + 180], 255)
+    draw.ellipse([x - 70, y - 70, x + 70, y + 70], 0)
+    if defect == "chip":
+        draw.ellipse([x + 108, y - 146, x + 148, y - 106], 0)
+    grain = random.normal(random.uniform(165, 195), 7, (448, 1)) + random.normal(0, 6, (448, 448))
+    metal = Image.fromarray(grain.clip(0, 255).astype(np.uint8)).convert("RGB")
+    if defect == "scratch":
+        ImageDraw.Draw(metal).line([x - 140, y + 20, x - 110, y + 70, x - 60, y + 110], (110, 110, 110), 3)
+    if defect == "rust":
+        ImageDraw.Draw(metal).ellipse([x + 40, y + 100, x + 62, y + 118], (160, 120, 90))
+    picture = Image.composite(metal, Image.new("RGB", ring.size, (35, 45, 60)), ring)
+    return picture.filter(ImageFilter.GaussianBlur(1)).resize((224, 224))
+
+
+def defects() -> Figure:
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        Path("parts/good").mkdir(parents=True)
+        for seed in range(70):
+            washer(seed).save(f"parts/good/{seed}.png")
+        for command in ("train", "export"):
+            commands.oodlo(command, "data=folder", "data.root=parts", "preset=defects", "out=bundle")
+        predictor = oodlo.load("bundle")
+    pictures = [washer(100 + at, defect) for at, defect in enumerate([None, None, "scratch", "chip", "rust"])]
+    found = predictor.predict(pictures, maps=True)
+    assert found.maps is not None and predictor.map_range  # noqa: PT018
+    figure, grid = panels(2 * len(pictures), len(pictures), (1.5, 1.6))
+    for at, picture in enumerate(pictures):
+        grid[at].imshow(picture)
+        grid[len(pictures) + at].imshow(overlay(np.asarray(picture), found.maps[at], predictor.map_range))
+        grid[len(pictures) + at].set_title("flagged" if found.is_ood[at] else "accepted")
+    for axes in grid:
+        axes.set_axis_off()
     return figure
 
 
@@ -61,5 +80,5 @@ def method() -> Figure:
 
 
 if __name__ == "__main__":
-    for file, draw in {"quality-cost": quality_against_cost, "method": method}.items():
+    for file, draw in {"defects": defects, "method": method}.items():
         (DOCS / "figures" / f"{file}.png").write_bytes(rendered(draw, ["png"])[0])

@@ -14,11 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from experiments.commands import heading, row
-from oodlo.config.overrides import Invocation
+from experiments.commands import evaluations, heading, row
 from oodlo.data.files.walk import find_pictures
-from oodlo.jobs.command import run_jobs
-from oodlo.jobs.logs import log_to_console
 from oodlo.machine import keep_freed_memory
 
 SEEDS = "seed=0,1,2"
@@ -30,6 +27,7 @@ RIVALS = [
     "max_logit",
     "gen",
     "mahalanobis",
+    "rmds",
     "knn",
     "vim",
     "fdbd",
@@ -42,7 +40,6 @@ RIVALS = [
 ROWS = {
     "The preset": ["calibration.folds=null"],
     "The heads alone": ["detector=paper", "detector.epsilon=0"],
-    "`detector=cosine`": ["detector=cosine"],
     "`detector=blocks`": ["detector=blocks"],
     "Five plain heads, with the preset's detector": ["split=plain", "loss=cross_entropy"],
     "Five plain heads alone": ["detector=paper", "detector.epsilon=0", "split=plain", "loss=cross_entropy"],
@@ -52,9 +49,8 @@ ROWS = {
 
 
 def results_of(overrides: list[str]) -> list[dict[str, Any]]:
-    invocation = Invocation([SEEDS, "forecast.enabled=false", "calibration.folds=0", *overrides], multirun=True)
-    run_jobs(invocation, train=True, evaluate=False)
-    return [job.folder.results() or {} for job in run_jobs(invocation, train=False, evaluate=True).evaluations]
+    runs = evaluations([SEEDS, "forecast.enabled=false", "calibration.folds=0", *overrides])
+    return [run.results() or {} for run in runs]
 
 
 def cells(runs: list[dict[str, Any]], name: str) -> list[str]:
@@ -83,13 +79,14 @@ def with_outliers(folder: Path, common: list[str], scratch: Path) -> dict[str, l
 
 def main(folder: Path, *more: str) -> None:
     keep_freed_memory()
-    log_to_console()
     common = ["data=folder", f"data.root={folder}", "ood.test=[]", "report.figures=false", *more]
     heading(folder.name, "Accuracy ↑", "AUROC ↑", "FPR@95 ↓", "Accepted", "Seconds")
     for label, overrides in ROWS.items():
         started = time.process_time()
         runs = results_of([*common, *overrides])
         row(label, *cells(runs, "unseen"), f"{(time.process_time() - started) / len(runs):.0f}")
+    if "preset=pretrained" not in more:
+        return
     with tempfile.TemporaryDirectory() as scratch:
         for label, figures in with_outliers(folder, common, Path(scratch)).items():
             row(label, *figures, "")

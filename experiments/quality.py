@@ -45,7 +45,7 @@ ROWS = {
     "Shared trunk, depth 2, hybrid": ("depth-2", "hybrid"),
     "preset=recommended": ("preset", "hybrid"),
     "preset=scratch": ("scratch", "guarded"),
-    "Three plain networks with its aids, at its cost": ("three", "guarded"),
+    "Three plain networks with its regularisers, at its cost": ("three", "guarded"),
 }
 
 
@@ -71,8 +71,6 @@ def quality_of(overrides: Sequence[str], loader: SetLoader) -> dict[str, list[fl
     return {
         "Accuracy ↑": [run["accuracy"] for run in runs],
         "Near AUROC ↑": [fmean(run["ood"][name]["auroc"] for name in near) for run in runs],
-        "Mean AUROC ↑": [run["mean"]["auroc"] for run in runs],
-        "Mean FPR@95 ↓": [run["mean"]["fpr_at_95_tpr"] for run in runs],
     }
 
 

@@ -5,8 +5,10 @@ import runpy
 import shlex
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
+from nbclient import NotebookClient
 from support import csv_rows, only, pixels, succeed, write_files, write_pictures
 
 HOW_TOS = Path(__file__).parents[1] / "docs/how-to"
@@ -65,3 +67,21 @@ def test_every_link_in_the_manual_leads_somewhere():
             if not target.exists() or (anchor and anchor not in anchors):
                 broken.append((page.name, path, anchor))
     assert broken == []
+
+
+@pytest.mark.slow
+def test_the_notebook_is_stored_without_outputs_and_runs(tmp_path):
+    notebook = nbformat.read(HOW_TOS.parents[1] / "examples/tour.ipynb", as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+    assert int(re.search(r"(\d+)% of the unseen digits", str(notebook.cells[-1].outputs))[1]) > 30
+
+
+def test_the_help_and_the_reference_name_every_preset():
+    root = HOW_TOS.parents[1]
+    helped, reference = succeed("run", "--help").out, (root / "docs/configuration.md").read_text()
+    for name in {path.stem for path in root.glob("conf/preset/*.yaml")} - {"none"}:
+        assert f" {name}: " in helped
+        assert f"`{name}`" in reference

@@ -10,6 +10,12 @@ model:
 checkpoint:
   path: default
 
+tuning:
+  metric: auroc
+  options:
+    k: [5, 10, 50, 200] # A sample of the training images calls for a smaller k than all of them do.
+    percentile: [0.65, 0.75, 0.85, 0.9, 0.95, 0.99]
+
 report:
   title: "ImageNet, post-hoc detectors"
 
@@ -17,4 +23,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      detector: msp,energy,knn,rmds,react,ash,blocks
+      detector: msp,energy,openood_knn,rmds,openood_react,openood_ash,blocks

@@ -1,5 +1,5 @@
 # @package _global_
-# From scratch. docs/from-scratch.md has the search, and what each part is worth.
+# From scratch. docs/from-scratch.md has its figures.
 defaults:
   - override /loss: cross_entropy # The margin term did no good on near-OOD images.
   - override /detector: hybrid

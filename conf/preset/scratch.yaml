@@ -1,5 +1,5 @@
 # @package _global_
-# The best that we know without outside weights. docs/from-scratch.md has the search, and what each part is worth.
+# One plain network without outside weights. docs/from-scratch.md has its figures, and how it was chosen.
 defaults:
   - override /loss: cross_entropy
   - override /split: single # No way of leaving classes out did better at the same cost.

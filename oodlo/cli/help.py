@@ -43,6 +43,7 @@ examples:
   oodlo evaluate data=cifar100 model=densenet_bc detector=odin
   oodlo evaluate -m detector.epsilon=0,0.002 detector.temperature=1,1000
   oodlo evaluate data=cifar10 model=resnet18 checkpoint.path=best.ckpt checkpoint.mean=... checkpoint.deviation=...
+  oodlo evaluate data=openood_imagenet model=timm model.architecture=resnet50.a1_in1k checkpoint.path=default
 """,
         sweeps=True,
     ),
@@ -130,7 +131,7 @@ sweeps (-m):
 
 KEYS = """\
 main keys (--cfg prints all of them):
-  data         digits, cifar10, cifar100, folder
+  data         digits, cifar10, cifar100, folder, openood_cifar10, openood_imagenet, ...
   model        small, densenet_bc, wrn_28_10, resnet18; pretrained: transformers, efficientnet_lite0, timm, torchvision
   trunk        trained, frozen
   split        random, groups, explicit, or the baselines plain and single; with split.k and split.seed
@@ -138,9 +139,12 @@ main keys (--cfg prints all of them):
   optimizer    sgd, adamw; also the groups schedule and augmentation
   detector     paper, hybrid, msp, odin; with detector.epsilon, .temperature and .score
                on features: blocks, cosine, unit_mahalanobis, neighbours, typicality; and sum, auto
-               from pytorch-ood: energy, max_logit, mahalanobis, knn, vim, fdbd, react, ...
+               on patches, with anomaly maps: patches
+               from pytorch-ood: energy, max_logit, mahalanobis, rmds, knn, vim, fdbd, react, ...
   preset       photos: heads on a frozen DINOv2, for your own photos
-               pretrained: the same on EfficientNet, which is quicker
+               finetune: a small fine-tuned ResNet, for pictures that are unlike everyday photos
+               defects: DINOv2's patches, to find small defects on good parts
+               pretrained: heads on a frozen EfficientNet, which is quicker than photos
                scratch: one network without outside weights, trained long
                recommended: K heads on a shared trunk, trained longer, with the hybrid detector
   experiment   cifar10_cpu, main_table, ablation_splits, paper, ...; add size=cpu on a CPU

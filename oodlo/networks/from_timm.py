@@ -89,7 +89,8 @@ class Timm(Backbone):
 
 def _drop_last_stages(network: Any, count: int, architecture: str) -> None:
     try:
-        network.prune_intermediate_layers([-1 - count], prune_norm=True, prune_head=False)
+        network.prune_intermediate_layers([-1 - count], prune_norm=True)
+        network.reset_classifier(0, "avg")  # Pruning has removed the pooling too.
     except (AttributeError, AssertionError, TypeError) as error:
         raise OodloError(
             f"{architecture} cannot drop {count} stages. Lower model.drop_stages, perhaps to 0."

@@ -41,7 +41,7 @@ def acceptance_warnings(found: Mapping[str, Any]) -> list[str]:
         )
         warnings.append(
             f"Warning: {found['accepted']:.1f}% is {'below' if low else 'above'} the target of {found['promised']:g}%. "
-            f"{cause} To mend the bundle, give it new pictures like those it will meet: "
+            f"{cause} To correct the threshold, give it new pictures like those it will meet: "
             "oodlo calibrate bundle=DIR images=PICTURES"
         )
     if low_classes := found["low_classes"]:

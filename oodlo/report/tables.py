@@ -118,13 +118,13 @@ def threshold_table(comparison: Comparison) -> Table | None:
     column = partial(_stored_column, comparison)
     sets = dict.fromkeys([*comparison.tested, *comparison.noise])
     columns = [
-        *column("Target TPR", "acceptance", "promised"),
+        *column("Promised", "acceptance", "promised"),
         *column("Accepted", "acceptance", "accepted"),
         *(each for name in sets for each in column(f"Caught: {name} ↑", "acceptance", "caught", name)),
         *column("Forecast AUROC ↑", "forecast", "auroc"),
         *column("Forecast FPR@95 ↓", "forecast", "fpr_at_95_tpr"),
     ]
-    title = "What the threshold accepts of the test images, and what it catches"
+    title = "The target TPR (Promised), the share of test images that is accepted, and the OOD images caught"
     return Table("promises", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
 
 

@@ -77,7 +77,7 @@ def test_the_score_is_that_of_a_plain_nearest_neighbour_search_without_held_out_
     ensemble, scorer = ensemble_for(*DEFECTS), Scorer(Bundle(Path("bundle"), []), torch.device("cpu"), None)
 
     def patches(images):
-        (stages,) = scorer.outputs(np.array(images), []).patches([-2, -1])
+        (stages,) = scorer.outputs(np.array(images), []).patches([-3, -2, -1])
         return torch.cat([torch.nn.functional.normalize(each, dim=3) for each in stages], dim=3).flatten(0, 2).numpy()
 
     search = NearestNeighbors(n_neighbors=1, metric="cosine").fit(

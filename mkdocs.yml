@@ -1,0 +1,43 @@
+site_name: oodlo
+site_description: Out-of-distribution detection with an ensemble of leave-out classifiers
+use_directory_urls: false
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 2
+            merge_init_into_class: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+
+markdown_extensions:
+  - pymdownx.superfences
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - index.md
+  - Research: [method.md, sweeps.md, report.md, study.md, imagenet.md, results.md, from-scratch.md]
+  - Your own pictures: [own-data.md, pretrained.md, defects.md, deploy.md]
+  - How to:
+      - how-to/cluster.md
+      - how-to/checkpoint.md
+      - how-to/recipe.md
+      - how-to/detector.md
+      - how-to/loss.md
+      - how-to/network.md
+      - how-to/data-set.md
+      - how-to/onnx.md
+  - Reference: [configuration.md, detectors.md, data.md, python.md, api.md, files.md, speed.md, limits.md, upgrading.md, development.md]
