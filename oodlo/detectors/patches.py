@@ -1,6 +1,6 @@
 """Small defects: each patch of a picture against the patches of the training pictures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import ceil
 
 import torch
@@ -13,34 +13,40 @@ from oodlo.errors import OodloError
 from oodlo.method.coreset import streamed_coreset
 from oodlo.method.whitening import kth_cosine
 
+_PICTURES_PER_NEIGHBOUR = 10
+
 
 class NearestPatch(BaseDetector):
-    """A patch's anomaly is its cosine distance to the nearest patch in a bank. The score is minus the mean of the
-    largest anomalies, as in AnomalyDINO (Damm et al., 2025). conf/detector/patches.yaml says what the arguments mean.
+    """A patch's anomaly is its cosine distance to the k-th nearest patch in a bank.
+
+    The score is minus the mean of the largest anomalies, as in AnomalyDINO (Damm et al., 2025).
+    conf/detector/patches.yaml says what the arguments mean.
     """
 
     def __init__(
-        self, stages: Sequence[int], pooling: int, bank_size: int, top_share: float, fit_images: int = 10_000
+        self, stages: Sequence[int], k: int, bank_size: int, top_share: float, fit_images: int = 10_000
     ) -> None:
         has_stages = isinstance(stages, list | tuple) and stages and all(type(at) is int for at in stages)
-        if not (has_stages and pooling > 0 and pooling % 2 and min(bank_size, fit_images) > 0 and 0 < top_share <= 1):
+        if not (has_stages and min(k, bank_size, fit_images) > 0 and 0 < top_share <= 1):
             raise OodloError(
-                "detector=patches needs a list of stages, an odd pooling, a positive bank_size and fit_images, and a "
+                "detector=patches needs a list of stages, a positive k, bank_size and fit_images, and a "
                 "top_share above 0 and at most 1. Correct them."
             )
-        self._stages, self._pooling, self._top_share = stages, pooling, top_share
+        self._stages, self._k, self._top_share = stages, k, top_share
         self._bank_size, self._fit_images = bank_size, fit_images
         self.reads = [Patches(tuple(stages))]
 
     def fit(self, data: FitData) -> None:
-        batches = data.training(self._fit_images, balanced=True).patches(self._stages)
-        points = (self._points(stages).flatten(0, 2).to(data.device) for stages in batches)
+        training = data.training(self._fit_images, balanced=True)
+        points = (_points(stages).flatten(0, 2).to(data.device) for stages in training.patches(self._stages))
         self.bank = streamed_coreset(points, self._bank_size).cpu()
+        # With few pictures, a good patch may have only one like it.
+        self._k = min(self._k, ceil(len(training) / _PICTURES_PER_NEIGHBOUR), len(self.bank))
 
     def maps(self, outputs: Outputs) -> Tensor:
         if self not in outputs.memo:  # The score needs them too.
-            grids = map(self._points, outputs.patches(self._stages))
-            cosines = [kth_cosine(grid.flatten(0, 2), self.bank, 1).view(-1, *grid.shape[1:3]) for grid in grids]
+            grids = map(_points, outputs.patches(self._stages))
+            cosines = [kth_cosine(grid.flatten(0, 2), self.bank, self._k).view(-1, *grid.shape[1:3]) for grid in grids]
             outputs.memo[self] = 1 - torch.cat(cosines)
         return outputs.memo[self]
 
@@ -48,10 +54,15 @@ class NearestPatch(BaseDetector):
         anomalies = self.maps(outputs).flatten(1)
         return -anomalies.topk(ceil(self._top_share * anomalies.shape[1])).values.mean(dim=1)
 
-    def _points(self, stages: list[Tensor]) -> Tensor:
-        """(n, H, W, D) of unit length, on the finest stage's grid. Each stage weighs the same."""
-        grid, parts = max(tuple(stage.shape[1:3]) for stage in stages), []
-        for stage in stages:
-            maps = F.avg_pool2d(stage.movedim(3, 1), self._pooling, 1, self._pooling // 2, count_include_pad=False)
-            parts.append(F.normalize(F.interpolate(maps, grid, mode="bilinear")).movedim(1, 3))
-        return torch.cat(parts, dim=3) / len(parts) ** 0.5
+    def state(self) -> dict[str, Tensor]:
+        return {"bank": self.bank, "k": torch.tensor([self._k])}
+
+    def load_state(self, state: Mapping[str, Tensor]) -> None:
+        self.bank, self._k = state["bank"], int(state["k"])
+
+
+def _points(stages: list[Tensor]) -> Tensor:
+    """(n, H, W, D) of unit length, on the finest stage's grid. Each stage weighs the same."""
+    grid = max(tuple(stage.shape[1:3]) for stage in stages)
+    parts = [F.normalize(F.interpolate(stage.movedim(3, 1), grid, mode="bilinear")) for stage in stages]
+    return torch.cat(parts, dim=1).movedim(1, 3) / len(parts) ** 0.5

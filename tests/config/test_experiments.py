@@ -5,6 +5,8 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import timm
+import torch
 import yaml
 from support import (
     TINY,
@@ -21,6 +23,7 @@ from support import (
     write_pictures,
 )
 
+from experiments.imagenet import write_benchmark
 from oodlo.data.datasets.catalogue import ARCHIVES
 
 # The members to train and the evaluations to make at full size.
@@ -60,6 +63,27 @@ def test_the_cpu_names_mean_size_cpu():
 
 def test_the_pretrained_size_adds_the_plain_control_and_three_seeds():
     assert counts("experiment=ablation_split_type", "size=pretrained") == (9, 9)
+
+
+def test_the_converged_size_trains_three_ensembles():
+    assert counts("experiment=paper", "size=converged") == (15, 10)
+
+
+@pytest.mark.slow
+def test_the_imagenet_table_runs_in_miniature():
+    write_benchmark(Path("data"), "imagenet", classes=6, training=240, others=24)
+    torch.save(timm.create_model("test_resnet", num_classes=6).state_dict(), "tiny.pt")
+    tiny = ["model=timm", "model.architecture=test_resnet.r160_in1k", "model.size=32", "report.figures=false"]
+    succeed("run", "experiment=imagenet_detectors", *tiny, "checkpoint.path=tiny.pt", "scoring.max_fit_images=210")
+    succeed("run", "experiment=imagenet_heads", *tiny, "model.weights=tiny.pt", "split.seed=0", "trainer.max_epochs=1")
+    tables = [csv_rows(path) for path in sorted(Path("runs/report/tables").glob("*-summary.csv"))]
+    assert list(map(len, tables)) == [7, 2]
+    assert all(row["near AUROC"] and row["far AUROC"] for rows in tables for row in rows)
+    assert "fitted on a sample of at most 210" in Path("runs/report/index.html").read_text()
+
+
+def test_the_imagenet_table_is_listed_without_data_or_weights():
+    assert counts("experiment=imagenet") == (7, 13)
 
 
 def test_a_users_experiment_can_build_on_the_older_names(tmp_path):

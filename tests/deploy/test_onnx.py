@@ -16,7 +16,7 @@ import oodlo
 
 HOW_TO = Path(__file__).parents[2] / "docs/how-to/onnx.md"
 OURS = ["paper", "msp", "hybrid", "cosine", "unit_mahalanobis", "neighbours", "typicality", "sum"]
-TRACEABLE = ["energy", "max_logit", "gen", "vim", "fdbd", "she", "dice", "nnguide", "react", "ash"]
+TRACEABLE = ["energy", "max_logit", "gen", "vim", "fdbd", "she", "dice", "nnguide", "react", "ash", "rmds"]
 PRETRAINED = ["data=folder", "data.root=photos", "preset=pretrained", "model.size=32", "trunk.frozen.hidden=8"]
 PRETRAINED += [
     "trainer.max_epochs=1",

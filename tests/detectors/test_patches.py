@@ -80,10 +80,10 @@ def test_the_score_is_that_of_a_plain_nearest_neighbour_search_without_held_out_
         (stages,) = scorer.outputs(np.array(images), []).patches([-3, -2, -1])
         return torch.cat([torch.nn.functional.normalize(each, dim=3) for each in stages], dim=3).flatten(0, 2).numpy()
 
-    search = NearestNeighbors(n_neighbors=1, metric="cosine").fit(
+    search = NearestNeighbors(n_neighbors=5, metric="cosine").fit(
         patches(ensemble.dataset.train.images[ensemble.split[0]])
     )
-    distances = search.kneighbors(patches(ensemble.dataset.ood["chip"].images))[0].reshape(8, 16)
+    distances = search.kneighbors(patches(ensemble.dataset.ood["chip"].images))[0][:, -1].reshape(8, 16)
     np.testing.assert_allclose(scores_in("runs")["chip"], -distances.max(axis=1), atol=1e-4)
     assert len(safetensors.torch.load_file("bundle/detector.safetensors")["bank"]) == 16 * len(ensemble.split[0])
 
@@ -117,7 +117,7 @@ def test_five_pictures_work_but_set_no_threshold():
     assert "too few to set a threshold" in out
     assert "too few for tpr=0.95" in refused("export", *DEFECTS, "out=bundle")
     assert "are not all there" in refused("run", *DEFECTS, "detector.stages=[7]")
-    assert "an odd pooling" in refused("run", *DEFECTS, "detector.pooling=2")
+    assert "a positive k" in refused("run", *DEFECTS, "detector.k=0")
 
 
 def test_several_classes_of_good_parts_are_named_too():

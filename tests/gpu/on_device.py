@@ -32,6 +32,7 @@ FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epoch
 FEW += ["ood.from_data=false", "trainer.limit_val_batches=1"]
 DETECTORS = sorted(path.stem for path in (Path(__file__).parents[2] / "conf/detector").glob("*.yaml"))
 DETECTORS.remove("turns")  # It needs networks of its own.
+DETECTORS = [name for name in DETECTORS if not name.startswith("openood_")]  # These only change some settings.
 PHOTOS = ["data=folder", "data.root=photos", "model.size=32", "data.validation_fraction=0.3", "ood.noise_images=8"]
 PHOTOS += [
     "scoring.batch_size=100",
@@ -156,8 +157,16 @@ def test_a_member_resumes_on_the_other_device(monkeypatch, first, then):
             "trunk.frozen.stages=last",
         ],
         ["model=timm", "model.architecture=test_efficientnet", "model.weights=null", "split=single", "detector=cosine"],
+        ["preset=finetune", "model.architecture=test_resnet", "model.weights=null", "files.max_decoded_gb=0"],
+        [
+            "preset=defects",
+            "model=timm",
+            "model.architecture=test_resnet",
+            "model.weights=null",
+            "detector.bank_size=99",
+        ],
     ],
-    ids=["frozen", "fine-tuned"],
+    ids=["frozen", "fine-tuned", "preset=finetune from files", "preset=defects"],
 )
 def test_a_pretrained_backbone_from_photos_to_predictions(tmp_path, recipe):
     write_pictures(tmp_path / "photos", class_pictures(22))
