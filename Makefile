@@ -30,7 +30,7 @@ lint: install
 	$(BIN)/mypy
 
 docs: install
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict --clean
 
 paper: install
 	$(BIN)/oodlo run -m experiment=$(EXPERIMENTS) size=$(SIZE) $(ARGS)

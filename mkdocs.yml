@@ -1,9 +1,9 @@
+# `make docs` builds the site with Zensical, which reads this file.
 site_name: oodlo
 site_description: Out-of-distribution detection with an ensemble of leave-out classifiers
 use_directory_urls: false
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 

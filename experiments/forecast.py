@@ -4,14 +4,15 @@ Give `preset=photos`, or `preset=pretrained detector=auto`. `paths.data` holds `
 train/ and test/, and CIFAR-100.
 """
 
+import argparse
 import sys
 from itertools import product
-from pathlib import Path
 from statistics import fmean
 
 import numpy as np
 
-from experiments.commands import heading, row
+from experiments.commands import CONFIGS, heading, row
+from experiments.tasks import task
 from oodlo.config.overrides import Invocation
 from oodlo.detectors import Sum
 from oodlo.evaluation.cache import OutputCache, Shard, shards_of
@@ -31,9 +32,7 @@ GUARD, PRESET_PARTS = "typicality", ("heads", "class_cosine", "blocks")
 
 
 def measure(overrides: list[str]) -> dict[str, float]:
-    (ensemble,) = run_jobs(
-        Invocation(overrides, config_dir=str(Path(__file__).parent / "conf")), train=True, evaluate=False
-    ).ensembles.values()
+    (ensemble,) = run_jobs(Invocation(overrides, config_dir=CONFIGS), train=True, evaluate=False).ensembles.values()
     settings, cache = ensemble.settings, OutputCache(ensemble)
     folds = [
         fold_scores(each, fitted_to(settings.detector, each)) for each in map(cache.for_fold, forecast_folds(ensemble))
@@ -88,20 +87,21 @@ def measure(overrides: list[str]) -> dict[str, float]:
     return figures | {f"{' + '.join(entry['parts'])}, on the folds": entry["auroc"] for entry in forecast["ranking"]}
 
 
-def main(*more: str) -> None:
+def main(most_draws: int, more: list[str]) -> None:
     keep_freed_memory()
     found: dict[str, list[dict[str, float]]] = {source: [] for source in SOURCES}
     for source, (known, unseen, draws) in SOURCES.items():
-        for draw in draws:
-            data = ["data=task", f"data.source={source}", f"data.known={known}", f"data.unseen={unseen}"]
-            data += [f"data.draw={draw}", "ood.test=[]"]
-            found[source].append(measure([*data, *more]))
+        for draw in list(draws)[:most_draws]:
+            found[source].append(measure([*task(source, known, unseen, draw), "ood.test=[]", *more]))
             print(source, draw, found[source][-1], file=sys.stderr, flush=True)
-    groups = [*found.values(), [task for tasks in found.values() for task in tasks]]
+    groups = [*found.values(), [each for tasks in found.values() for each in tasks]]
     heading("Mean over the tasks", *found, "All")
     for key in groups[0][0]:
-        row(key, *(f"{fmean(task[key] for task in tasks):.1f}" for tasks in groups))
+        row(key, *(f"{fmean(each[key] for each in tasks):.1f}" for tasks in groups))
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=7, help="the most tasks to draw from each source")
+    arguments, overrides = parser.parse_known_args()
+    main(arguments.draws, overrides)

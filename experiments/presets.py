@@ -11,6 +11,7 @@
 import csv
 import sys
 from collections.abc import Sequence
+from itertools import product
 from statistics import fmean, stdev
 from typing import Any
 
@@ -56,18 +57,9 @@ def finetune(more: list[str]) -> None:
 
 def choice(more: list[str]) -> None:
     heading("Task", "Held-out accuracy: photos", "finetune", "AUROC: photos", "finetune", "Lost")
-    tasks = {name: folder(name) for name in ("signs", "eurosat", "grocery")}
-    draws = [
-        ("signs", 25, 8, 0),
-        ("eurosat", 5, 2, 0),
-        ("eurosat", 5, 2, 1),
-        ("cifar100", 15, 10, 0),
-        ("cifar100", 15, 10, 1),
-    ]
-    tasks |= {
-        f"{source}, draw {draw}": [*task(source, known, unseen, draw), WITHHELD]
-        for source, known, unseen, draw in draws
-    }
+    tasks = {name: folder(name) for name in ("signs", "eurosat")}
+    for (source, known, unseen), draw in product([("signs", 25, 8), ("eurosat", 5, 2), ("cifar100", 15, 10)], (0, 1)):
+        tasks[f"{source}, draw {draw}"] = [*task(source, known, unseen, draw), WITHHELD]
     losses = []
     for name, data in tasks.items():
         runs = evaluations([*data, "preset=photos,finetune", *NO_FOLDS, *more])

@@ -1,10 +1,9 @@
 # @package _global_
-# Leave-out heads and plain ones on the frozen network of imagenet_detectors.
+# Leave-out heads under the paper's loss, and plain ones, on the frozen network of imagenet_detectors.
 defaults:
   - override /data: openood_imagenet
   - override /model: torchvision
   - override /trunk: frozen
-  - override /loss: uniform
   - override /detector: block_sum
 
 model:

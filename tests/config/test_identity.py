@@ -34,7 +34,7 @@ ENSEMBLE = {
         selection.delta=1 selection.epsilon=0 selection.temperature=1 selection.objective=cross_entropy
         selection.score=entropy selection.max_ood_images=5 trainer.max_epochs=2 trainer.precision=32
         files.as_released=true""",
-    TIMM: "model.architecture=test_vit model.weights=a.pt model.size=6 model.crop_fraction=0.5",
+    TIMM: "model.architecture=test_vit model.weights=a.pt model.size=6 model.crop_fraction=0.5 model.squash=true",
     FROZEN: """trunk.frozen.hidden=1 trunk.frozen.dropout=0 trunk.frozen.stages=last trunk.frozen.standardise=false
         trunk.frozen.shrinkage=1 trunk.frozen.blocks={} trainer.check_val_every_n_epoch=2""",
     IMPORTED: """checkpoint.path=b.pt checkpoint.mean=1 checkpoint.deviation=2 checkpoint.classes=[bee,ant,cat,dog]
@@ -46,7 +46,7 @@ ENSEMBLE = {
 EVALUATION = {
     PLAIN: """tpr=0.9 forecast.enabled=true calibration.folds=1 scoring.precision=32 scoring.max_images=1000
         detector.epsilon=0 detector.temperature=1 detector.objective=cross_entropy detector.score=entropy
-        ood.test=[uniform] ood.noise_images=9 ood.sets.odd=odd ood.from_data=false""",
+        ood.test=[uniform] ood.noise_images=9 ood.sets.odd=odd ood.from_data=false scoring.max_fit_images=9""",
     (*PLAIN, "data.validation=others", "data.test=others"): "data.find_scenes=false data.group_by='[0-9]{2}.png'",
     FROZEN: "forecast.folds=2 forecast.enabled=false",
     IMPORTED: "ood.validation=uniform",
@@ -62,7 +62,7 @@ NO_RESULT = """member trainer.accelerator trainer.devices trainer.enable_progres
     jobs_per_gpu watchers objective ood.groups report.title report.table_per report.figures paths.data paths.runs
     paths.cache download.enabled download.mirror files.max_unpacked_gb data.name checkpoint.name model.name
     loss.name detector.name logger.name detector._target_
-    out format bundle images page examples allow force undo"""
+    out format bundle images page examples maps allow force undo files.workers files.max_decoded_gb"""
 
 
 def cases(table):
