@@ -33,7 +33,7 @@ class Preparation:
         least_kept: a picture of which the cut would keep a smaller share is squeezed in whole.
         levels: the values that are black and white in pictures of more than 8 bits.
         fourth_band: whether that band is a measurement, and not transparency.
-        as_openood: scale and cut in whole pixels, as every preparation but the default one does.
+        as_openood: give exactly the pixels of torchvision's Resize and CenterCrop.
         squash: scale each side on its own, whatever that does to the picture's proportions.
     """
 
@@ -87,7 +87,8 @@ class ImageSet:
 
     def __post_init__(self) -> None:
         images = self.images
-        if getattr(images, "dtype", None) != np.uint8 or len(images.shape) != 4 or not all(images.shape):
+        is_array = isinstance(images, np.ndarray) or hasattr(images, "batches")
+        if not is_array or images.dtype != np.uint8 or len(images.shape) != 4 or not all(images.shape):
             found = f"{getattr(images, 'dtype', type(images).__name__)} {getattr(images, 'shape', '')}"
             raise OodloError(f"An image set must be a uint8 array (N, H, W, C) with N ≥ 1, not {found}.")
         if self.labels is not None:

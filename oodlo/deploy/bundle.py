@@ -199,7 +199,7 @@ class Scorer:
     def judged(self, pixels: np.ndarray, with_maps: bool = False) -> Judged:
         with torch.no_grad():
             scores, votes = judge(self.detector, outputs := self.outputs(pixels, self.detector.reads))
-            maps = self.detector.maps(outputs) if with_maps else None
+            maps = self.detector.anomaly_maps(outputs) if with_maps else None
         return Judged(
             scores.numpy(), votes.numpy(), None if maps is None else upsampled(maps, pixels.shape[1:3]).numpy()
         )

@@ -58,7 +58,7 @@ class _Graph(nn.Module):
         lower = (self._calibration <= scores[:, None]).double().sum(dim=1)
         found, maps = (
             [scores, votes.argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)],
-            self._detector.maps(outputs),
+            self._detector.anomaly_maps(outputs),
         )
         return found if maps is None else [*found, upsampled(maps, images.shape[1:3])]
 

@@ -43,7 +43,7 @@ class NearestPatch(BaseDetector):
         # With few pictures, a good patch may have only one like it.
         self._k = min(self._k, ceil(len(training) / _PICTURES_PER_NEIGHBOUR), len(self.bank))
 
-    def maps(self, outputs: Outputs) -> Tensor:
+    def anomaly_maps(self, outputs: Outputs) -> Tensor:
         if self not in outputs.memo:  # The score needs them too.
             grids = map(_points, outputs.patches(self._stages))
             cosines = [kth_cosine(grid.flatten(0, 2), self.bank, self._k).view(-1, *grid.shape[1:3]) for grid in grids]
@@ -51,7 +51,7 @@ class NearestPatch(BaseDetector):
         return outputs.memo[self]
 
     def score(self, outputs: Outputs) -> Tensor:
-        anomalies = self.maps(outputs).flatten(1)
+        anomalies = self.anomaly_maps(outputs).flatten(1)
         return -anomalies.topk(ceil(self._top_share * anomalies.shape[1])).values.mean(dim=1)
 
     def state(self) -> dict[str, Tensor]:

@@ -46,7 +46,7 @@ class BaseDetector:
         """The (N,) terms that add up to the score, by name."""
         return {"score": scores_of(self, outputs)}
 
-    def maps(self, outputs: Outputs) -> Tensor | None:
+    def anomaly_maps(self, outputs: Outputs) -> Tensor | None:
         """(N, h, w) anomaly maps on any grid, if the detector has them. They are on the scale of minus the score."""
         return None
 
@@ -60,7 +60,7 @@ class BaseDetector:
 
 
 def draws_maps(detector: BaseDetector) -> bool:
-    return type(detector).maps is not BaseDetector.maps
+    return type(detector).anomaly_maps is not BaseDetector.anomaly_maps
 
 
 def joined_state(parts: Mapping[Any, Mapping[str, Tensor]]) -> dict[str, Tensor]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from pytorch_ood.api import FeatureMapsDetector, FeaturesDetector, LogitsDetector
-from pytorch_ood.detector import RMD, Mahalanobis
+from pytorch_ood.detector import RMD, Mahalanobis, fDBD
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
@@ -151,9 +151,13 @@ class PytorchOOD(BaseDetector):
         create = bind(self._target, options, "detector", supplied=1, offered=offered)
         try:
             with self._precision():
-                return create(None)
+                detector = create(None)
         except (ValueError, AssertionError, TypeError) as error:
             raise OodloError(f"{self._target} refuses the settings under 'detector': {error!r}.") from error
+        if isinstance(detector, fDBD):  # Its own way holds classes × classes × features at once: 16 GB for ImageNet.
+            distances = torch.cdist(layer.weight, layer.weight).fill_diagonal_(1)
+            detector._precompute_denom_matrix = lambda: vars(detector).update(_denom_matrix=distances)
+        return detector
 
     def _fit(self, detector: Any, inputs: Tensor, labels: Tensor) -> None:
         # ViM would give NaN, or choose another `d` than the one that is on record.

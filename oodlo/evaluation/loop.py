@@ -34,7 +34,7 @@ class EnsembleTest(LightningModule):
     def test_step(self, batch: tuple[Shard, ...], batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
         raise_if_interrupted()
         scores, votes = judge(self.detector, outputs := self.cache.outputs([batch[0]], self.detector.reads))
-        if (maps := self.detector.maps(outputs)) is not None:
+        if (maps := self.detector.anomaly_maps(outputs)) is not None:
             self.maps[dataloader_idx].append(maps)
         self.classes[dataloader_idx].append(votes.argmax(dim=1))
         return {"scores": scores, "classes": self.classes[dataloader_idx][-1]}

@@ -80,7 +80,7 @@ def _mean_auroc(row: Row, sets: list[str]) -> float:
 _KINDS: dict[str, tuple[Callable[[Comparison], Figure | None], str]] = {
     "mistakes": (
         gallery,
-        "What the best row catches and misses. Under an OOD image is its predicted class, or its mask.",
+        "What the best run catches and misses. Under an OOD image is its predicted class, or its mask.",
     ),
     "ablation": (ablation_curves, "The rows side by side: means over seeds, ± one standard deviation."),
     "histograms": (

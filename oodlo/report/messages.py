@@ -54,7 +54,7 @@ def acceptance_warnings(found: Mapping[str, Any]) -> list[str]:
 
 def forecast_lines(results: Mapping[str, Any]) -> list[str]:
     if not (found := results.get("forecast")):
-        if "forecast" not in results or results["config"]["checkpoint"]["path"]:
+        if "forecast" not in results or results["config"]["checkpoint"]["path"] or len(results["classes"]) == 1:
             return []
         if len(results["classes"]) < 3:
             return ["There is no forecast for new classes, as that takes three classes or more."]

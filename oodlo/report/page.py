@@ -122,6 +122,8 @@ def _facts(comparison: Comparison) -> str:
         "Epochs: {}.": {run.identity["trainer"].get("max_epochs", "unknown") for run in runs},
         "Training images: {:,}.": {run.results["training_images"] for run in runs if run.results},
     }
+    if any(run.results and not run.results["members"][0]["epochs"] for run in runs):  # Nothing was trained.
+        del shared["Epochs: {}."]
     if caps := {run.config["scoring"].get("max_fit_images") for run in runs} - {None}:
         shared["Detectors are fitted on a sample of at most {:,}, which scoring.max_fit_images sets."] = caps
     sizes = [f"{facts['images']:,} {'ID' if name == 'id' else name}" for name, facts in runs[0].sets.items()]

@@ -53,7 +53,7 @@ def test_the_pixels_are_openoods(benchmark):
     Image.fromarray(pixels(12, 15, 3)).resize((500, 375)).save(path)
     dataset = ensemble_for(*CHECKPOINT).dataset
     theirs = np.asarray(transforms.CenterCrop(224)(transforms.Resize(256)(Image.open(path))))
-    assert np.abs(dataset.test.images[1].astype(int) - theirs).max() <= 1
+    np.testing.assert_array_equal(dataset.test.images[1], theirs)
     assert (dataset.test.targets.tolist(), dataset.validation_rows.tolist()) == ([0, 1, 2, 3], [24, 25, 26, 27])
 
 

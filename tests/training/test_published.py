@@ -45,7 +45,7 @@ def test_a_classifier_of_transformers_keeps_its_final_layer_and_preprocessing(na
     with torch.no_grad():
         theirs = model(**processor(write_photos(2, size), return_tensors="pt")).logits
     ours = our_logits(*PUBLISHED, "model=transformers", "model.architecture=model")
-    torch.testing.assert_close(ours, theirs, atol=0.02 * float(theirs.std()), rtol=0)
+    torch.testing.assert_close(ours, theirs, atol=0.01 * float(theirs.std()), rtol=0)
 
 
 def test_a_network_without_a_published_classifier_for_the_data_is_refused():
@@ -71,4 +71,4 @@ def test_timms_resnet_gives_the_logits_of_its_own_loop_on_real_photos(real_data,
     transform = timm.data.create_transform(**timm.data.resolve_model_data_config(network))
     with torch.no_grad():
         theirs = network(torch.stack([transform(Image.open(path).convert("RGB")) for path in photos]))
-    torch.testing.assert_close(ours, theirs, atol=0.02, rtol=0)
+    torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=0)

@@ -201,6 +201,8 @@ def _resized(picture: Image.Image, preparation: Preparation, whole: bool) -> Ima
     scale = max(goal / side for goal, side in zip(covered, picture.size, strict=True))
     scaled = np.array(covered if preparation.squash else [int(side * scale + 1e-6) for side in picture.size])
     start = np.round((scaled - wanted) / 2)
+    if preparation.as_openood and scaled.prod() <= MAX_PIXELS:  # One step is faster, and may differ by a grey level.
+        return picture.resize(scaled.tolist(), method).crop((*start, *(start + wanted)))
     box = np.minimum([start, start + wanted] / scaled, 1) * picture.size
     return picture.resize(wanted, method, tuple(box.ravel()))
 
