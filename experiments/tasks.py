@@ -38,7 +38,9 @@ def with_unseen_classes(
         groups=None,
         scenes=None if whole.scenes is None else whole.scenes[np.isin(whole.train.targets, kept)],
         ood={
-            f"class_{label}": whole.test.subset(np.flatnonzero(whole.test.targets == label)) for label in order[known:]
+            f"class_{label}": whole.test.subset(np.flatnonzero(whole.test.targets == label))
+            for label in order[known:]
+            if label in whole.test.targets
         },
     )
 

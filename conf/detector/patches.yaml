@@ -1,7 +1,7 @@
 # Each patch's cosine distance to the nearest training patches. It finds small defects, and gives maps of them.
 _target_: oodlo.detectors.NearestPatch
 stages: [-3, -2, -1] # Of the network's stages with positions. The first is 0, and the last -1.
-k: 5 # The distance is to the k-th nearest, so that one other photo of the same part counts for little. At most a tenth of the pictures.
+k: 10 # The distance is to the k-th nearest, so that one other photo of the same part counts for little. At most a tenth of the pictures.
 bank_size: 10000 # The most training patches to keep.
 top_share: 0.01 # The score is minus the mean of this share of the patches: the most unusual ones.
 fit_images: 10000

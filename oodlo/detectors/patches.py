@@ -10,14 +10,17 @@ from torch import Tensor
 from oodlo.detectors.protocol import BaseDetector, FitData
 from oodlo.ensemble.outputs import Outputs, Patches
 from oodlo.errors import OodloError
+from oodlo.method.chunks import in_chunks
 from oodlo.method.coreset import streamed_coreset
-from oodlo.method.whitening import kth_cosine
 
 _PICTURES_PER_NEIGHBOUR = 10
 
 
 class NearestPatch(BaseDetector):
-    """A patch's anomaly is its cosine distance to the k-th nearest patch in a bank.
+    """A patch's anomaly is its cosine distance to the k-th nearest training patch.
+
+    A coreset stands in for those, and each of its patches counts as many as it replaces. Otherwise a patch that is
+    alike in every picture would be kept once, and so seem rare.
 
     The score is minus the mean of the largest anomalies, as in AnomalyDINO (Damm et al., 2025).
     conf/detector/patches.yaml says what the arguments mean.
@@ -39,14 +42,17 @@ class NearestPatch(BaseDetector):
     def fit(self, data: FitData) -> None:
         training = data.training(self._fit_images, balanced=True)
         points = (_points(stages).flatten(0, 2).to(data.device) for stages in training.patches(self._stages))
-        self.bank = streamed_coreset(points, self._bank_size).cpu()
+        bank, self._counts = streamed_coreset(points, self._bank_size)
+        self._bank = bank.cpu()
         # With few pictures, a good patch may have only one like it.
-        self._k = min(self._k, ceil(len(training) / _PICTURES_PER_NEIGHBOUR), len(self.bank))
+        self._k = min(self._k, ceil(len(training) / _PICTURES_PER_NEIGHBOUR), len(bank))
 
     def anomaly_maps(self, outputs: Outputs) -> Tensor:
         if self not in outputs.memo:  # The score needs them too.
             grids = map(_points, outputs.patches(self._stages))
-            cosines = [kth_cosine(grid.flatten(0, 2), self.bank, self._k).view(-1, *grid.shape[1:3]) for grid in grids]
+            cosines = [
+                in_chunks(self._kth_cosine, grid.flatten(0, 2), 256).view(-1, *grid.shape[1:3]) for grid in grids
+            ]
             outputs.memo[self] = 1 - torch.cat(cosines)
         return outputs.memo[self]
 
@@ -55,10 +61,15 @@ class NearestPatch(BaseDetector):
         return -anomalies.topk(ceil(self._top_share * anomalies.shape[1])).values.mean(dim=1)
 
     def state(self) -> dict[str, Tensor]:
-        return {"bank": self.bank, "k": torch.tensor([self._k])}
+        return {"bank": self._bank, "counts": self._counts, "k": torch.tensor([self._k])}
 
     def load_state(self, state: Mapping[str, Tensor]) -> None:
-        self.bank, self._k = state["bank"], int(state["k"])
+        self._bank, self._counts, self._k = state["bank"], state["counts"], int(state["k"])
+
+    def _kth_cosine(self, points: Tensor) -> Tensor:
+        cosines, rows = (points @ self._bank.T).topk(self._k)
+        too_few = self._counts[rows].cumsum(dim=1) < self._k
+        return cosines.gather(1, too_few.sum(dim=1, keepdim=True))[:, 0]
 
 
 def _points(stages: list[Tensor]) -> Tensor:

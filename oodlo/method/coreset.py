@@ -12,20 +12,29 @@ _PROJECTED_WIDTH = 128
 _CANDIDATES = 1024
 
 
-def streamed_coreset(batches: Iterable[Tensor], size: int) -> Tensor:
-    """At most `size` of some (n, D) points. Whenever the pool is full, it is reduced to its own sample."""
-    pool: list[Tensor] = []
+def streamed_coreset(batches: Iterable[Tensor], size: int) -> tuple[Tensor, Tensor]:
+    """At most `size` of some (n, D) points, and how many of all the points each stands for.
+
+    Whenever the pool is full, it is reduced to its own sample.
+    """
+    pool: list[tuple[Tensor, Tensor]] = []
     for batch in batches:
-        pool.append(batch)
-        if sum(map(len, pool)) >= _POOL * size:
-            pool = [_reduced(torch.cat(pool), size)]
-    return _reduced(torch.cat(pool), size)
+        pool.append((batch, torch.ones(len(batch))))
+        if sum(len(points) for points, _ in pool) >= _POOL * size:
+            pool = [_reduced(pool, size)]
+    return _reduced(pool, size)
 
 
-def _reduced(points: Tensor, size: int) -> Tensor:
-    """A random projection keeps the distances nearly as they are, and makes them cheap."""
+def _reduced(pool: list[tuple[Tensor, Tensor]], size: int) -> tuple[Tensor, Tensor]:
+    points, counts = map(torch.cat, zip(*pool, strict=True))
+    if len(points) <= size:
+        return points, counts
+    # A random projection keeps the distances nearly as they are, and makes them cheap.
     projection = torch.randn(points.shape[1], _PROJECTED_WIDTH, generator=torch.Generator().manual_seed(0))
-    return points if len(points) <= size else points[farthest_points(points @ projection.to(points), size)]
+    projected = points @ projection.to(points)
+    chosen = farthest_points(projected, size)
+    nearest = in_chunks(lambda part: torch.cdist(part, projected[chosen]).argmin(dim=1), projected, 2048)
+    return points[chosen], nearest.cpu().bincount(counts, len(chosen)).clamp_min(1)
 
 
 def farthest_points(points: Tensor, count: int) -> Tensor:

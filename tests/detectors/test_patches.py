@@ -3,6 +3,7 @@
 import json
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import onnxruntime
@@ -16,6 +17,8 @@ from support import TINY, ensemble_for, only, pixels, refused, results_in, score
 
 import oodlo
 from oodlo.deploy.bundle import Bundle, Scorer
+from oodlo.detectors import NearestPatch
+from oodlo.ensemble.outputs import Outputs
 from oodlo.inputs.feature_store import FeatureStore
 
 DEFECTS = ["data=folder", "data.root=parts", "preset=defects", "model.architecture=model", "trainer.precision=32"]
@@ -80,12 +83,26 @@ def test_the_score_is_that_of_a_plain_nearest_neighbour_search_without_held_out_
         (stages,) = scorer.outputs(np.array(images), []).patches([-3, -2, -1])
         return torch.cat([torch.nn.functional.normalize(each, dim=3) for each in stages], dim=3).flatten(0, 2).numpy()
 
-    search = NearestNeighbors(n_neighbors=5, metric="cosine").fit(
+    search = NearestNeighbors(n_neighbors=6, metric="cosine").fit(
         patches(ensemble.dataset.train.images[ensemble.split[0]])
     )
     distances = search.kneighbors(patches(ensemble.dataset.ood["chip"].images))[0][:, -1].reshape(8, 16)
     np.testing.assert_allclose(scores_in("runs")["chip"], -distances.max(axis=1), atol=1e-4)
     assert len(safetensors.torch.load_file("bundle/detector.safetensors")["bank"]) == 16 * len(ensemble.split[0])
+
+
+def test_a_patch_that_every_picture_has_is_usual_though_the_bank_keeps_it_once():
+    patches = 0.1 * torch.randn(61, 2, 2, 8, generator=torch.Generator().manual_seed(0)) + torch.eye(8)[0]
+    patches[:, 0, 0], patches[60, 1, 1] = torch.eye(8)[1], torch.eye(8)[2]
+
+    def outputs(rows):
+        return Outputs([[(0,)]], lambda *_: [patches[rows]], len(patches[rows]))
+
+    detector = NearestPatch(stages=[0], k=5, bank_size=20, top_share=0.01)
+    detector.fit(SimpleNamespace(training=lambda *_, **__: outputs(slice(60)), device="cpu"))
+    (anomalies,) = detector.anomaly_maps(outputs([60]))
+    assert anomalies[0, 0] == pytest.approx(0, abs=1e-6)
+    assert anomalies[1, 1] > 0.7
 
 
 def test_maps_lie_on_a_turned_wide_picture_and_a_good_one_stays_calm(home):

@@ -46,6 +46,7 @@ def test_farthest_points_are_those_of_the_plain_loop(seed, count):
 def test_a_rare_kind_survives_a_stream_of_common_ones():
     points = 0.01 * torch.randn(5000, 8, generator=torch.Generator().manual_seed(0))
     points[17, 0] = 1
-    bank = coreset.streamed_coreset(points.split(70), 20)
+    bank, counts = coreset.streamed_coreset(points.split(70), 20)
     assert (len(bank), float(bank[:, 0].max())) == (20, 1)
-    assert len(coreset.streamed_coreset([torch.ones(500, 8)], 20)) < 20  # Equal points end the search.
+    assert (float(counts.sum()), float(counts[bank[:, 0].argmax()])) == (5000, 1)
+    assert len(coreset.streamed_coreset([torch.ones(500, 8)], 20)[0]) < 20  # Equal points end the search.
