@@ -32,7 +32,7 @@ GUARD, PRESET_PARTS = "typicality", ("heads", "class_cosine", "blocks")
 
 
 def measure(overrides: list[str]) -> dict[str, float]:
-    (ensemble,) = run_jobs(Invocation(overrides, config_dir=CONFIGS), train=True, evaluate=False).ensembles.values()
+    ensemble, *_ = run_jobs(Invocation(overrides, config_dir=CONFIGS), train=True, evaluate=False).ensembles.values()
     settings, cache = ensemble.settings, OutputCache(ensemble)
     folds = [
         fold_scores(each, fitted_to(settings.detector, each)) for each in map(cache.for_fold, forecast_folds(ensemble))

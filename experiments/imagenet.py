@@ -66,8 +66,8 @@ def evaluation(scratch: Path, entries: int) -> None:
         network = ["model.width=4", f"checkpoint.path={scratch}/tiny.pt", "checkpoint.mean=0", "checkpoint.deviation=1"]
         for detector in ("msp", "knn"):
             runs, started = root / detector, time.time()
-            data = ["data=openood_imagenet", f"paths.data={root}", f"paths.runs={runs}", "scoring.batch_size=32"]
-            cost = commands.oodlo("evaluate", *data, *network, f"detector={detector}")
+            data = ["data=openood_imagenet", f"paths.data={root}", f"paths.runs={runs}", f"paths.cache={runs}/cache"]
+            cost = commands.oodlo("evaluate", *data, *network, "scoring.batch_size=32", f"detector={detector}")
             first = min(path.stat().st_mtime for path in runs.glob("cache/logits/*/" + "?" * 32)) - started
             disk = sum(path.stat().st_size for path in runs.rglob("*")) / 1e9
             row(f"{count:,}", detector, f"{first:.0f}", f"{cost.seconds:.0f}", f"{cost.resident:.2f}", f"{disk:.2f}")
@@ -92,7 +92,12 @@ def features(scratch: Path) -> None:
     context, stored = multiprocessing.get_context("spawn"), []
     for count in (1, 2):
         data = ["data=openood_imagenet", f"paths.data={scratch}/few", f"paths.runs={scratch}/workers{count}"]
-        overrides = [*data, *TINY_BACKBONE, "trainer.enable_progress_bar=false"]
+        overrides = [
+            *data,
+            f"paths.cache={scratch}/workers{count}/cache",
+            *TINY_BACKBONE,
+            "trainer.enable_progress_bar=false",
+        ]
         ready, results, cores = context.Barrier(count), context.Queue(), sorted(os.sched_getaffinity(0))[:count]
         workers = [context.Process(target=_compute_features, args=(overrides, core, ready, results)) for core in cores]
         for worker in workers:
