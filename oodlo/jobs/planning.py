@@ -111,7 +111,7 @@ def _ensemble_without_test_sets(settings: Settings, loader: SetLoader) -> Ensemb
 def _provisional_evaluation(settings: Settings, ensemble: EnsembleFolder) -> EvaluationFolder:
     sets = settings.ood.plain(exclude=set() if settings.ood.noise_images else {"noise_images"})
     further = [item for item in further_identity(settings).items() if item[0] != "scoring.max_images"]
-    digest = json_digest([detector_identity(settings), sets, settings.scoring.plain(), *further])
+    digest = json_digest([detector_identity(settings), sets, settings.scoring.plain(exclude_defaults=True), *further])
     return ensemble.evaluation(evaluation_slug(settings), f"new{digest}")
 
 
