@@ -76,6 +76,8 @@ def test_one_missing_or_changed_file_is_noticed(benchmark):
     assert np.flatnonzero(after.row_digests != before.row_digests).tolist() == [6]
     path.unlink()
     assert "1 of the 24 files" in refused("evaluate", *CHECKPOINT)
+    Path("data/benchmark_imglist/imagenet200/train_imagenet200.txt").write_text("")
+    assert "is empty" in refused("evaluate", *CHECKPOINT)
 
 
 def test_a_capped_detector_opens_only_its_sample_and_says_so(benchmark):

@@ -29,6 +29,8 @@ def openood_list(root: DataRoot, file: str, images: str = "images_largescale") -
     """One list of the ImageNet benchmarks, read on demand. Training pictures may be absent until one is needed."""
     path, base = _list_file(root, file), root.list_root or root.path / images
     entries = [line.strip() for line in read_lines(path, root.encoding) if line.strip()]
+    if not entries:
+        raise OodloError(f"{path} is empty. Download it again.")
     try:
         labels = np.array([int(entry.rsplit(maxsplit=1)[1]) for entry in entries])
     except (IndexError, ValueError) as error:
