@@ -200,9 +200,8 @@ class Scorer:
         with torch.no_grad():
             scores, votes = judge(self.detector, outputs := self.outputs(pixels, self.detector.reads))
             maps = self.detector.anomaly_maps(outputs) if with_maps else None
-        return Judged(
-            scores.numpy(), votes.numpy(), None if maps is None else upsampled(maps, pixels.shape[1:3]).numpy()
-        )
+        full_size = None if maps is None else upsampled(maps, pixels.shape[1:3]).numpy()
+        return Judged(scores.numpy(), votes.numpy(), full_size)
 
 
 def member_file(index: int) -> str:

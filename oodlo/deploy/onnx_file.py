@@ -56,10 +56,8 @@ class _Graph(nn.Module):
         outputs = read_outputs(self._extractors, to_float(images), self._detector.reads)
         scores, votes = judge(self._detector, outputs)
         lower = (self._calibration <= scores[:, None]).double().sum(dim=1)
-        found, maps = (
-            [scores, votes.argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)],
-            self._detector.anomaly_maps(outputs),
-        )
+        found = [scores, votes.argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)]
+        maps = self._detector.anomaly_maps(outputs)
         return found if maps is None else [*found, upsampled(maps, images.shape[1:3])]
 
 

@@ -101,9 +101,8 @@ class FeatureStore:
                 self._vectors[entry] = stored["vectors"]
             own = self._shard_of[places] == shard
             vectors[own] = self._vectors[entry][self._row_of[places[own]], start:stop]
-            if (
-                self.patches.stages
-            ):  # They are large, and would count as the job's memory for as long as they are mapped.
+            # Patches are large, and would count as the job's memory for as long as they are mapped.
+            if self.patches.stages:
                 del self._vectors[entry]
         return torch.from_numpy(vectors)
 

@@ -38,7 +38,8 @@ def choice_lines(rows: Sequence[tuple[EvaluationPlan, Point]]) -> list[str]:
     else:
         verdict = f"These images cannot tell preset={best} from preset={others[0]} (a sign test at the 5% level)."
     overrides = next(point.overrides for _, point in rows if point.swept["preset"] == best)
-    command = shlex.join(
-        ["oodlo", "export", *(each for each in overrides if override_key(each) != "out"), "out=bundle"]
-    )
-    return [f"Accuracy on the {len(lead)} held-out images: {listing}. {verdict}", f"To export preset={best}: {command}"]
+    command = shlex.join(["oodlo", "export", *(each for each in overrides if override_key(each) != "out")])
+    return [
+        f"Accuracy on the {len(lead)} held-out images: {listing}. {verdict}",
+        f"To export preset={best}: {command} out=bundle",
+    ]

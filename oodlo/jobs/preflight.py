@@ -29,9 +29,8 @@ def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
         settings = ensemble.settings
         reads = build_detector(settings.detector.candidates(settings.tuning)[0]).reads
         build_detector(settings.selection.detector, "selection")
-        if len(ensemble.dataset.classes) == 1 and not (
-            FEATURES in reads or any(isinstance(each, Patches) for each in reads)
-        ):
+        compares_features = any(kind == FEATURES or isinstance(kind, Patches) for kind in reads)
+        if len(ensemble.dataset.classes) == 1 and not compares_features:
             raise OodloError(
                 f"With one class, detector={settings.detector.name} would accept everything. Use detector=cosine."
             )
