@@ -28,6 +28,11 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
+def reader_count() -> int:
+    """How many threads or processes read picture files at once."""
+    return min(core_count(), 16)
+
+
 def keep_freed_memory() -> None:
     """Have glibc reuse the memory of large tensors, which it would hand back and fault in again at every step.
 
@@ -80,7 +85,7 @@ def use_the_free_cores() -> None:
     _watch.most_threads = _watch.most_threads or torch.get_num_threads()
     threads = max(1, min(_watch.most_threads, core_count() - taken))
     if threads != torch.get_num_threads():
-        message = "Other programs use %d of %d cores, so the number of threads is now %d. OMP_NUM_THREADS fixes it."
+        message = "Other programs use %d of %d cores, so this uses %d threads. Set OMP_NUM_THREADS to choose yourself."
         log.info(message, taken, core_count(), threads)
         torch.set_num_threads(threads)
 

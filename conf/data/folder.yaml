@@ -9,7 +9,7 @@ data:
   class_level: null # Which of nested folders are the classes: 1, 2, ... or last.
   label_column: null # Of a table, where it is not clear.
   similar_names: refuse # Or merge, or keep, for class names that differ only in case, spaces or Unicode form.
-  group_by: null # A table's column, or a regular expression on the paths. No split parts a group.
+  group_by: null # A table's column, or a regular expression on the paths. Each group stays within one split.
   find_scenes: true # Without group_by, also keep together the pictures that seem to show one scene.
   test_fraction: 0.2
   image_size: null # A side or [height,width]. With null, a backbone's own, or the pictures' usual side up to 64.

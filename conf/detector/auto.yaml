@@ -1,4 +1,4 @@
-# The part, or the sum of two, that best detects classes which were left out of all training.
+# The part, or the sum of two, that best detects classes which were withheld from all training.
 defaults:
   - sum
   - _self_

@@ -8,7 +8,7 @@ model:
 
 ood:
   validation: isun
-  test: [cifar10]
+  test: [cifar10, tin_crop]
 
 selection:
   max_ood_images: 200

@@ -15,7 +15,7 @@ COMMANDS = {
         "Train the members that are missing, evaluate, and write the report.",
         """\
 examples:
-  oodlo run                                          the embedded demo, offline
+  oodlo run                                          the demo on digits, offline
   oodlo run experiment=cifar10_cpu paths.data=DIR    real CIFAR-10 on a CPU
   oodlo run data=cifar10 model=densenet_bc           the paper's recipe
   oodlo run data=folder data.root=photos preset=photos    your own photos
@@ -69,7 +69,7 @@ keys:
   out                    FILE.csv or FILE.jsonl (default: CSV on standard output), with
                          path, class, confidence, score, p_value and is_ood
   tpr                    the share of in-distribution images to accept (default: the bundle's)
-  files.skip_unreadable  true to pass over broken files
+  files.skip_unreadable  true to skip broken files
   allow                  [module.Class]: your own code that the bundle may import
   page, examples         an HTML file of the flagged photos, and the folder of training photos to show beside them
   maps                   a folder for each picture's anomaly map, with a bundle of preset=defects
@@ -86,7 +86,7 @@ keys:
   images   pictures of the known classes, like those that it will meet. They need no labels.
   tpr      the share of them to accept (default: the bundle's)
   out      where to write the new bundle (default: in its place)
-  force    true to go on where the pictures seem unfit, as when many of them are flagged
+  force    true to calibrate even on implausible pictures, as when many of them are flagged
   undo     true to bring back the calibration before the last
 
 example:
@@ -135,10 +135,10 @@ main keys (--cfg prints all of them):
   model        small, densenet_bc, wrn_28_10, resnet18; pretrained: transformers, efficientnet_lite0, timm, torchvision
   trunk        trained, frozen
   split        random, groups, explicit, or the baselines plain and single; with split.k and split.seed
-  loss         margin_entropy, max_entropy_diff, extra_class, uniform, cross_entropy
+  loss         margin_entropy, margin_each, max_entropy_diff, extra_class, uniform, cross_entropy
   optimizer    sgd, adamw; also the groups schedule and augmentation
   detector     paper, hybrid, msp, odin; with detector.epsilon, .temperature and .score
-               on features: blocks, cosine, unit_mahalanobis, neighbours, typicality; and sum, auto
+               on features: blocks, cosine, unit_mahalanobis, neighbours, typicality; and sum, block_sum, auto
                on patches, with anomaly maps: patches
                from pytorch-ood: energy, max_logit, mahalanobis, rmds, knn, vim, fdbd, react, ...
   preset       photos: heads on a frozen DINOv2, for your own photos

@@ -27,6 +27,7 @@ from oodlo.config.sections import Component, Folder, Name, Section
 from oodlo.config.trainer import Precision, TrainerSettings
 
 DEFAULT_TPR = 0.95
+SEED_KEYS = ("seed", "split.seed")
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 ClassLists = list[list[int | str]]
 _WeightsFile = Annotated[Literal["default"] | Folder, Field(union_mode="left_to_right")]

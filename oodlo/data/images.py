@@ -172,7 +172,7 @@ class Dataset:
         groups: lists of similar classes, for `split=groups`.
         ood: OOD sets that come with the data, by name.
         preparation: how other pictures are made like these. By default they are scaled and cut to their shape.
-        scenes: a number for each training image. Images that share one, such as a patient's, are never parted.
+        scenes: a number for each training image. Images that share one, such as a patient's, stay in one split.
         validation_rows: the training images to validate on, in place of a random choice.
     """
 

@@ -1,4 +1,4 @@
-"""Hold images out, class by class, without parting those that belong together."""
+"""Hold images out, class by class, and keep related images in one split."""
 
 import numpy as np
 

@@ -60,7 +60,7 @@ class Recalibration:
         )
 
     def doubt(self) -> str | None:
-        """Why the pictures seem unfit, if they do. Pictures that have drifted all score a little lower."""
+        """Why the pictures seem unsuitable, if they do. Pictures that have drifted all score a little lower."""
         old, new, tpr = self.scorer.calibration, self.new, self.scorer.bundle.manifest.tpr
         p_values = conformal.p_values(new, old)
         flagged = conformal.is_ood(p_values, tpr)

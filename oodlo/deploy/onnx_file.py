@@ -128,7 +128,8 @@ def _run(content: bytes, images: np.ndarray) -> list[np.ndarray]:
 
 
 def _compare(found: list[np.ndarray], scorer: Scorer, images: np.ndarray) -> None:
-    (scores, labels, p_values, *maps), calibration, bundle = found, scorer.calibration, scorer.bundle
+    scores, labels, p_values, *maps = found
+    calibration, manifest = scorer.calibration, scorer.bundle.manifest
     expected = [scorer.judged(images[start : start + 32], with_maps=True) for start in range(0, len(images), 32)]
     expected_scores, votes, *expected_maps = (
         np.concatenate(each) for each in zip(*expected, strict=True) if each[0] is not None
@@ -141,13 +142,10 @@ def _compare(found: list[np.ndarray], scorer: Scorer, images: np.ndarray) -> Non
         and np.allclose(maps, expected_maps, atol=1e-3)
     ):
         raise OodloError(
-            f"As ONNX, {_subject(bundle)} does not give the bundle's results on the calibration images, so nothing "
-            f"was written. Code that leaves torch, or branches on its input, cannot be traced. {_ALTERNATIVE}"
+            f"As ONNX, model={manifest.model.name} with detector={manifest.detector.name} does not give the bundle's "
+            "results on the calibration images, so nothing was written. "
+            f"Code that leaves torch, or branches on its input, cannot be traced. {_ALTERNATIVE}"
         )
-
-
-def _subject(bundle: Bundle) -> str:
-    return f"model={bundle.manifest.model.name} with detector={bundle.manifest.detector.name}"
 
 
 def _metadata(manifest: Manifest, map_range: tuple[float, float] | None) -> dict[str, str]:

@@ -87,7 +87,7 @@ def evaluate(
         "precision": cache.compute.precision,
         "threads": torch.get_num_threads(),
         "versions": versions(),
-        "stamp": stamp(settings, members),
+        "stamp": stamp(settings, members, plan.masks),
         "config": settings.plain(),
     }
     predictions = {"classes": classes["id"], "labels": plan.sets["id"].targets}

@@ -115,5 +115,5 @@ def _tune(cache: OutputCache) -> DetectorSettings:
 
     best = min(candidates, key=fault)
     choices = (f"{key}={best.options[key]}" for key in settings.detector.tuned_keys)
-    log.info("The validation images choose %s.", " and ".join(choices))
+    log.info("Tuning on the validation images chose %s.", " and ".join(choices))
     return best

@@ -44,11 +44,12 @@ def run_test_loop(
     cache: OutputCache, detector: BaseDetector, sets: Mapping[str, Sequence[Shard]], tracker: Tracker
 ) -> tuple[OODEvaluation, dict[str, np.ndarray], dict[str, Tensor]]:
     """The callback with its results and scores, and each set's predicted classes and maps. The first set is `id`."""
-    settings, inside, *_ = cache.ensemble.settings, *sets.values()
+    settings = cache.ensemble.settings
+    inside, *outside = sets.values()
     module, evaluation = EnsembleTest(cache, detector), OODEvaluation(list(sets)[1:])
     labelled = [(shard, torch.from_numpy(shard.images.targets[shard.rows])) for shard in inside]
     # Lightning takes a plain list for a list of loaders.
-    loaders = [iter(labelled), *(iter([(shard,) for shard in shards]) for shards in list(sets.values())[1:])]
+    loaders = [iter(labelled), *(iter([(shard,) for shard in shards]) for shards in outside)]
     with quiet_lightning():
         # The networks run on the cache's device. What is left for this loop is in float64, which suits a CPU.
         trainer = Trainer(

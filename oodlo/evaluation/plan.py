@@ -33,13 +33,16 @@ class EvaluationPlan:
             "precision": settings.scoring.precision,
             "sets": {name: images.fingerprint for name, images in self.sets.items()},
         }
-        if settings.detector.target == "oodlo.detectors.NearestPatch":
-            identity["masks"] = [images.masks and images.masks.fingerprint for images in self.sets.values()]
         folder = self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest(identity))
         further = further_identity(settings)
         if further == (further_identity(stored) if (stored := evaluation_settings(folder)) else {}):
             return folder
         return self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest([identity, further]))
+
+    @property
+    def masks(self) -> tuple[str, ...]:
+        """Their fingerprints. Edited masks replace an evaluation's results, as the images are the same."""
+        return tuple(images.masks.fingerprint for images in self.sets.values() if images.masks)
 
     def request(self, experiment: str | None, position: int) -> None:
         """Enter the evaluation in the store as a row of an experiment, so that the report misses it if it fails."""
@@ -100,20 +103,20 @@ def further_identity(settings: Settings) -> dict[str, Any]:
     return {key: value for key, (value, default) in with_defaults.items() if value != default}
 
 
-def stamp(settings: Settings, members: list[dict[str, Any]]) -> str:
-    """A digest of the weights and the code behind some results, which their folder's name leaves out."""
+def stamp(settings: Settings, members: list[dict[str, Any]], masks: tuple[str, ...]) -> str:
+    """A digest of the weights, the masks and the code behind some results, which their folder's name leaves out."""
     ours = code_digest("oodlo.evaluation.evaluate", "oodlo.detectors", "oodlo.networks", "oodlo.data")
     others = map(source_digest, targets_in([settings.model.plain(), settings.detector.plain()]))
-    return json_digest([[member["weights_sha256"] for member in members], ours, *others])
+    return json_digest([[member["weights_sha256"] for member in members], ours, *others, *masks])
 
 
-def is_evaluated(settings: Settings, folder: EvaluationFolder) -> bool:
-    """Whether the folder has whole results, from today's weights and code."""
+def is_evaluated(settings: Settings, folder: EvaluationFolder, masks: tuple[str, ...]) -> bool:
+    """Whether the folder has whole results, from today's weights, masks and code."""
     with suppress(DamagedFileError, FileNotFoundError):
         results = folder.results()
         members = [folder.ensemble.member(index).record() for index in range(settings.member_count)]
         if results and all(members) and folder.has_arrays():
-            return results.get("stamp") == stamp(settings, list(filter(None, members)))
+            return results.get("stamp") == stamp(settings, list(filter(None, members)), masks)
     return False
 
 

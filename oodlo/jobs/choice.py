@@ -8,16 +8,16 @@ import numpy as np
 
 from oodlo.config.grid import Point
 from oodlo.config.overrides import override_key
+from oodlo.config.settings import SEED_KEYS
 from oodlo.evaluation.plan import EvaluationPlan
 from oodlo.files import read_arrays
 
-_SEEDS = ("seed", "split.seed")
 _SIGNIFICANCE = 0.05
 
 
 def choice_lines(rows: Sequence[tuple[EvaluationPlan, Point]]) -> list[str]:
     """For finished rows that differ in `preset`, and else only in their seeds. Of equals, the first is named."""
-    if not rows or any(set(point.swept) - set(_SEEDS) != {"preset"} for _, point in rows):
+    if not rows or any(set(point.swept) - set(SEED_KEYS) != {"preset"} for _, point in rows):
         return []
     runs, first = defaultdict(list), rows[0][0].ensemble
     for plan, point in rows:

@@ -52,6 +52,7 @@ class EvaluateJob:
 
     point: Point
     folder: EvaluationFolder
+    masks: tuple[str, ...] = ()
     siblings: tuple[DetectorSettings, ...] = ()
     activity = "Evaluating"
 
@@ -64,7 +65,8 @@ class EvaluateJob:
         return self.point.overrides
 
     def is_done(self) -> bool:
-        return is_evaluated(self.point.settings, self.folder) and is_tracked(self.point.settings, self.folder)
+        settings = self.point.settings
+        return is_evaluated(settings, self.folder, self.masks) and is_tracked(settings, self.folder)
 
     def load(self, loader: SetLoader) -> EvaluationPlan:
         with chdir(self.point.home):

@@ -67,14 +67,14 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
             if (train and settings.member == "all") or (evaluate and (train or folder.record_path.exists())):
                 folds = all_folds(ensemble)
             if evaluate:
-                plan.rows.append((plan_evaluation(ensemble, loader), point))
-                evaluation = plan.rows[-1][0].folder
+                plan.rows.append((row := plan_evaluation(ensemble, loader), point))
+                evaluation = EvaluateJob(point, row.folder, row.masks)
         except MissingDataError as error:
             if not dry_run:
                 raise
             missing.add(str(error))
             folder = _ensemble_without_test_sets(settings, loader)
-            evaluation = _provisional_evaluation(settings, folder) if evaluate else None
+            evaluation = EvaluateJob(point, _provisional_evaluation(settings, folder)) if evaluate else None
         if train or settings.checkpoint.path:
             for member in settings.members:
                 training.setdefault((folder, member), TrainJob(point, folder.member(member), member))
@@ -83,7 +83,7 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
             for member in range(fold.settings.member_count):
                 training.setdefault((fold.folder, member), TrainJob(point, fold.folder.member(member), member, number))
         if evaluation:
-            first = evaluations.setdefault((folder, _digest(evaluation)), EvaluateJob(point, evaluation)).point
+            first = evaluations.setdefault((folder, _digest(evaluation.folder)), evaluation).point
             if first is not point and not point.experiment:
                 log.info("%s gives the same results as %s, and is evaluated once.", point.label, first.label)
     if missing:

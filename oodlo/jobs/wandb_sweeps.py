@@ -12,6 +12,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from oodlo.config.grid import Point
 from oodlo.config.overrides import override_key
+from oodlo.config.settings import SEED_KEYS
 from oodlo.errors import OodloError
 from oodlo.evaluation.plan import check_objective, objective_of
 from oodlo.files import json_digest, write_json
@@ -23,7 +24,6 @@ from oodlo.runs.store import FORMAT
 from oodlo.runs.wandb_runs import check_wandb, headline, opened_run
 
 _VARIABLES = ("WANDB_SWEEP_ID", "WANDB_RUN_ID", "WANDB_SWEEP_PARAM_PATH")
-_SEEDS = ("seed", "split.seed")
 
 
 @contextmanager
@@ -102,7 +102,7 @@ def _charts(table: Sequence[dict[str, Any]], keys: list[str]) -> dict[str, Any]:
 
     rows = [row | {key: _cell(row[key], [each[key] for each in table]) for key in keys} for row in table]
     charts: dict[str, Any] = {"sweep/table": wandb.Table(list(rows[0]), [list(row.values()) for row in rows])}
-    keys = [key for key in keys if key not in _SEEDS] or keys
+    keys = [key for key in keys if key not in SEED_KEYS] or keys
     if not keys or any(row["auroc"] is None for row in rows):
         return charts
     along = max(keys, key=lambda key: len({row[key] for row in rows}))

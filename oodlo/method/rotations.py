@@ -34,9 +34,8 @@ def class_and_rotation_logits(logits: Tensor, kind: RotationOutputs) -> tuple[Te
     """
     if kind == "head":
         return logits[:, :1, :-ROTATIONS], logits[:, :, -ROTATIONS:]
-    blocks = logits.reshape(
-        -1, ROTATIONS, ROTATIONS, logits.shape[2] // ROTATIONS
-    )  # `unflatten` would fix N in an ONNX trace.
+    # `unflatten` would fix N in an ONNX trace.
+    blocks = logits.reshape(-1, ROTATIONS, ROTATIONS, logits.shape[2] // ROTATIONS)
     return torch.stack([blocks[:, turn, turn] for turn in range(ROTATIONS)], dim=1), blocks.logsumexp(dim=3)
 
 

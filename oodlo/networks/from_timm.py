@@ -40,8 +40,9 @@ class Timm(Backbone):
     ) -> None:
         """A network of a fixed size is built for `size` if it is `resized`, and otherwise for its own."""
         config = _config(architecture)
+        create = partial(_timm().create_model, architecture, **({"img_size": tuple(size)} if resized else {}))
         try:
-            network = _timm().create_model(architecture, **({"img_size": tuple(size)} if resized else {}))
+            network = create()
         except (TypeError, AssertionError) as error:
             raise OodloError(f"{architecture} cannot be built for {list(size)}: {error}. Change model.size.") from error
         before = list(network.state_dict())
@@ -53,7 +54,7 @@ class Timm(Backbone):
         super().__init__(
             Body(network, size, interpolation, getattr(network, "output_fmt", "") == "NHWC"), outputs, dropped
         )
-        self._create = partial(_timm().create_model, architecture, **({"img_size": tuple(size)} if resized else {}))
+        self._create = create
 
     def readings(self, state: Mapping[str, Tensor]) -> Iterator[Mapping[str, Tensor]]:
         """timm's own filter knows the authors' names for the weights, and resamples a position embedding."""

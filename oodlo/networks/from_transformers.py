@@ -199,18 +199,14 @@ def _inputs(processor: Mapping[str, Any]) -> Inputs:
     scaled = size = sides(processor["size"])
     fraction, squash = 1.0, True
     if processor.get("do_center_crop") and processor.get("crop_size"):
-        size, squash = (
-            sides(processor["crop_size"]),
-            isinstance(processor["size"], dict) and "height" in processor["size"],
-        )
+        size = sides(processor["crop_size"])
+        squash = isinstance(processor["size"], dict) and "height" in processor["size"]
         fraction = min(size[0] / scaled[0], 1)
     elif processor.get("crop_pct") and size[0] < 384:
         fraction, squash = processor["crop_pct"], False
-    mean, std = (
-        (processor["image_mean"], processor["image_std"])
-        if processor.get("do_normalize", True)
-        else ((0, 0, 0), (1, 1, 1))
-    )
+    mean, std = (0, 0, 0), (1, 1, 1)
+    if processor.get("do_normalize", True):
+        mean, std = processor["image_mean"], processor["image_std"]
     method: Any = Image.Resampling(processor.get("resample", 2)).name.lower()
     return Inputs(size=size, mean=mean, deviation=std, interpolation=method, crop_fraction=fraction, squash=squash)
 

@@ -57,6 +57,7 @@ class Run:
                 "model": config["model"],
                 "split": config["split"],
                 "checkpoint": imported | files | {"name": name},
+                "selection": {"max_ood_images": config["selection"]["max_ood_images"]},  # Tuning uses that many.
             }
         sections = training | {
             "detector": config["detector"],
@@ -68,7 +69,7 @@ class Run:
             "tpr": config.get("tpr") or DEFAULT_TPR,
             "calibration": config.get("calibration", {}),
             "forecast": config.get("forecast", {}),
-            "scoring": {key: config["scoring"].get(key) for key in ("precision", "max_fit_images")},
+            "scoring": {key: config["scoring"].get(key) for key in ("precision", "max_images", "max_fit_images")},
             "tuning": config["tuning"] if "tuned" in config["detector"].values() else {},
         }
         return {key: value for key, value in flattened(sections) if value is not None and key != "split.seed"}

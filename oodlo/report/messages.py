@@ -86,7 +86,9 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
     if ranking := found.get("ranking"):
         shown = "; ".join(f"{' + '.join(each['parts'])} {each['auroc']:.1f}" for each in ranking[:_RANKS_SHOWN])
         winner = " + ".join(ranking[0]["parts"])
-        lines.append(f"The left-out classes chose {winner}. The best of {len(ranking)}, by AUROC: {shown}.")
+        lines.append(
+            f"On withheld classes, the best detector was {winner}. The best of {len(ranking)}, by AUROC: {shown}."
+        )
     return lines
 
 

@@ -131,13 +131,8 @@ class SetLoader:
         if self._scratch is None:
             return root
         stand_in = self._scratch / json_digest(str(paths.cache))[:8]
-        for part in (
-            "archives",
-            "images",
-            "image_stats",
-            "arrays",
-            "data",
-        ):  # What is cached already is read through links.
+        # What is cached already is read through links.
+        for part in ("archives", "images", "image_stats", "arrays", "data"):
             if (paths.cache / part).is_dir() and not (stand_in / part).exists():
                 locks = shutil.ignore_patterns("*.lock")
                 shutil.copytree(paths.cache / part, stand_in / part, ignore=locks, copy_function=os.symlink)

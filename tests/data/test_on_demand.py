@@ -77,7 +77,7 @@ def test_one_missing_or_changed_file_is_noticed(benchmark):
     path.unlink()
     assert "1 of the 24 files" in refused("evaluate", *CHECKPOINT)
     Path("data/benchmark_imglist/imagenet200/train_imagenet200.txt").write_text("")
-    assert "is empty" in refused("evaluate", *CHECKPOINT)
+    assert "lists no images" in refused("evaluate", *CHECKPOINT)
 
 
 def test_a_capped_detector_opens_only_its_sample_and_says_so(benchmark):

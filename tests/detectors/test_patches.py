@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -165,3 +166,15 @@ def test_onnx_gives_the_bundles_maps(home, monkeypatch, tmp_path):
     np.testing.assert_allclose(maps, expected.maps, atol=1e-4)
     np.testing.assert_allclose(p_values, expected.p_values)
     assert json.loads(session.get_modelmeta().custom_metadata_map["map_range"]) == list(predictor.map_range)
+
+
+def test_edited_masks_replace_the_results(home):
+    shutil.copytree(home[0] / "parts", "parts")
+    write_model()
+    succeed("run", *DEFECTS, "calibration.folds=0")
+    elsewhere = np.zeros((40, 80), np.uint8)
+    elsewhere[-10:, :20] = 255
+    write_pictures(Path("parts/ground_truth/chip"), {f"{at}_mask.png": elsewhere for at in range(8)})
+    succeed("run", *DEFECTS, "calibration.folds=0")
+    assert only(Path("runs").glob("ensembles/*/evaluations/*"))
+    assert results_in("runs")["defects"]["sets"]["chip"]["auroc"] < 70

@@ -74,6 +74,7 @@ def test_the_best_is_marked_within_its_block_and_never_in_the_papers_columns():
         ("split=plain", "split"),
         ("trunk.branch_depth=0", "trunk.branch_depth"),
         ("detector=energy", "detector"),
+        ("scoring.max_images=20000", "scoring.max_images"),  # More than any set has.
     ],
 )
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import numpy as np
 
 from oodlo.compat.folders import read_as_released
 from oodlo.data.datasets.download import MissingDataError
-from oodlo.data.files.lists import read_lines
+from oodlo.data.files.lists import list_entries
 from oodlo.data.files.on_demand import unopened_files
 from oodlo.data.images import Dataset, ImageSet, Preparation, Shape
 from oodlo.data.mapped import concatenated
@@ -28,20 +28,18 @@ def openood(root: DataRoot, benchmark: str) -> Dataset:
 def openood_list(root: DataRoot, file: str, images: str = "images_largescale") -> ImageSet:
     """One list of the ImageNet benchmarks, read on demand. Training pictures may be absent until one is needed."""
     path, base = _list_file(root, file), root.list_root or root.path / images
-    entries = [line.strip() for line in read_lines(path, root.encoding) if line.strip()]
-    if not entries:
-        raise OodloError(f"{path} is empty. Download it again.")
+    names, labels = list_entries(path, root.encoding)
     try:
-        labels = np.array([int(entry.rsplit(maxsplit=1)[1]) for entry in entries])
-    except (IndexError, ValueError) as error:
+        numbers = np.array([int(label or "") for label in labels])
+    except ValueError as error:
         raise OodloError(f"{path} has a line that is not 'relative/path number'. Download it again.") from error
-    found, missing = unopened_files(base, [entry.rsplit(maxsplit=1)[0] for entry in entries], _preparation(root))
+    found, missing = unopened_files(base, names, _preparation(root))
     if missing and not (path.name.startswith("train_") and len(missing) == len(found)):
         raise MissingDataError(
             f"{len(missing)} of the {len(found)} files in {path} are missing, such as {missing[0]}. "
             "Download that set of OpenOOD's again."
         )
-    return found.labelled(labels)
+    return found.labelled(numbers)
 
 
 def _imagenet(root: DataRoot, benchmark: str) -> Dataset:

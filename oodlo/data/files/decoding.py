@@ -18,7 +18,7 @@ from oodlo.data.files.pictures import READ_ERRORS, read_picture, reason_of
 from oodlo.data.images import ImageSet, Preparation, image_digest
 from oodlo.errors import OodloError
 from oodlo.interruption import raise_if_interrupted
-from oodlo.machine import core_count
+from oodlo.machine import reader_count
 from oodlo.progress import progress
 
 T = TypeVar("T")
@@ -43,7 +43,7 @@ def decode_stream(paths: Iterable[str], preparation: Preparation) -> Iterator[De
 
 def in_parallel(read: Callable[[str], T], paths: Iterable[str]) -> Iterator[T]:
     """Read files in order, on several threads, with only a bounded number in memory."""
-    remaining, workers = iter(paths), min(core_count(), 16)
+    remaining, workers = iter(paths), reader_count()
     with ThreadPoolExecutor(workers) as pool:
         while window := list(islice(remaining, _WINDOW)):
             step = -(-len(window) // (4 * workers))

@@ -27,6 +27,13 @@ def read_list(
     file: Path, list_root: Path | None, data_root: Path | None = None, encoding: str | None = None
 ) -> tuple[list[str], list[str | None]]:
     """The paths, and each one's label or None, in the order of the file."""
+    names, labels = list_entries(file, encoding)
+    base = _base(file, names, [list_root] if list_root else _likely_bases(file, data_root))
+    return [_on_disk(base, name) for name in names], labels
+
+
+def list_entries(file: Path, encoding: str | None) -> tuple[list[str], list[str | None]]:
+    """The paths as they are written, and their labels. No picture is looked for."""
     entries = []
     for number, raw in enumerate(read_lines(file, encoding), start=1):
         line = raw.strip()
@@ -39,9 +46,7 @@ def read_list(
             )
     if not entries:
         raise OodloError(f"{file} lists no images. Write one 'relative/path label' on each line.")
-    names = [name for name, _ in entries]
-    base = _base(file, names, [list_root] if list_root else _likely_bases(file, data_root))
-    return [_on_disk(base, name) for name in names], [label for _, label in entries]
+    return [name for name, _ in entries], [label for _, label in entries]
 
 
 def _entry(line: str) -> tuple[str, str | None] | None:

@@ -1,8 +1,8 @@
-"""Which pictures are copies of each other, or shots of one scene, judged from thumbnails.
+"""Which pictures are copies of each other, or photos of one scene, judged from thumbnails.
 
-Two signatures are compared. The *pattern* is the size of a picture's coarse frequencies, which mirroring, quarter
-turns, brightness, scaling and compression hardly change. The *palette* is its colour histogram, which also outlasts a
-step to the side. Two pictures are alike if they are far closer than is usual within their class.
+Two signatures are compared. The *pattern* is the magnitude of a picture's low spatial frequencies, which mirroring,
+rotation by 90 degrees, brightness, scaling and compression hardly change. The *palette* is its colour histogram, which
+also survives a change of viewpoint. Two pictures are alike if they are far closer than is usual within their class.
 """
 
 from collections.abc import Iterable, Iterator
@@ -79,7 +79,7 @@ def chained_classes(patterns: np.ndarray, classes: np.ndarray) -> list[int]:
 
 
 def duplicate_groups(patterns: np.ndarray, digests: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """A number for each picture, which its copies and near-copies share, in whatever class they are."""
+    """A number for each picture, which its copies and near-duplicates share, in whatever class they are."""
     exact = np.unique(digests, return_inverse=True)[1]
     rows = np.sort(np.unique(exact, return_index=True)[1])
     rows = rows[patterns[rows].any(axis=1)]  # A blank picture has no pattern.
@@ -90,7 +90,7 @@ def duplicate_groups(patterns: np.ndarray, digests: np.ndarray, classes: np.ndar
 
 
 def scene_groups(palettes: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """A number for each picture, which other shots of its scene share."""
+    """A number for each picture, which other photos of its scene share."""
     colours = np.concatenate([_colours(palettes[at : at + 4096]) for at in range(0, len(palettes), 4096)])
     by_class = [rows[colours[rows] >= _LEAST_COLOURS] for rows in _rows_by(classes)]
     scenes = _linked(palettes, by_class, _SCENE_RATIO * _usual_distances(palettes, classes))
@@ -98,7 +98,7 @@ def scene_groups(palettes: np.ndarray, classes: np.ndarray) -> np.ndarray:
 
 
 def joined(*groupings: np.ndarray) -> np.ndarray:
-    """The smallest groups that part none of any of the groupings'."""
+    """The smallest groups in which every group of each grouping stays whole."""
     firsts = [np.unique(each, return_index=True, return_inverse=True) for each in groupings]
     links = [np.stack([np.arange(len(inverse)), first[inverse]]) for _, first, inverse in firsts]
     return _components(len(groupings[0]), np.concatenate(links, axis=1))

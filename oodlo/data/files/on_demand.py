@@ -13,12 +13,11 @@ import numpy as np
 from oodlo.data.files.pictures import READ_ERRORS, read_picture, reason_of
 from oodlo.data.images import ImageSet, Preparation
 from oodlo.errors import OodloError
-from oodlo.machine import core_count
+from oodlo.machine import reader_count
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-_MOST_WORKERS = 16
 # Starting workers takes a GPU as long as a shard does. They hold no state, so any later reading takes them over.
 _idle_loaders: dict[tuple[int, bool], list[Any]] = {}
 
@@ -54,7 +53,7 @@ class PictureFiles:
 
     def batches(self, batches: Iterable[np.ndarray], workers: int | None, pinned: bool) -> Iterator["Tensor"]:
         """The pictures at each array of rows, which a DataLoader's workers read ahead."""
-        workers = workers or min(core_count(), _MOST_WORKERS)
+        workers = workers or reader_count()
         if not (idle := _idle_loaders.setdefault((workers, pinned), [])):
             idle.append(_new_loader(workers, pinned))
         loader = idle.pop()
