@@ -61,8 +61,10 @@ def main() -> None:
 
 def side_by_side(field: dict[str, Contender], rounds: int, seconds: float) -> dict[str, Timing]:
     """In two heats, as all five may not fit in memory."""
-    limited = {f"{AVX2}{name}": field[name] for name in ("usual", "ours")}
-    return race(field, rounds, seconds) | race(limited, rounds, seconds)
+    timings = race(field, rounds, seconds)
+    if torch.backends.cpu.get_cpu_capability() == "AVX2":  # There is nothing to hold back.
+        return timings | {f"{AVX2}{name}": timing for name, timing in timings.items()}
+    return timings | race({f"{AVX2}{name}": field[name] for name in ("usual", "ours")}, rounds, seconds)
 
 
 def trainers(model: str) -> dict[str, Contender]:

@@ -6,6 +6,7 @@
 | choice | How much AUROC is lost by taking the preset that a sweep names |
 | scratch | The recipes without outside weights |
 | converged | The rows of `make paper SIZE=converged`, with their training loss |
+| converged_signs | The same on `signs`, over three seeds |
 """
 
 import csv
@@ -14,6 +15,8 @@ from collections.abc import Sequence
 from itertools import product
 from statistics import fmean, stdev
 from typing import Any
+
+import numpy as np
 
 from experiments.commands import evaluations, heading, row
 from experiments.tasks import task
@@ -24,12 +27,22 @@ from oodlo.runs.store import EvaluationFolder
 
 SEEDS = "seed=0,1,2"
 COLUMNS = ("Accuracy ↑", "AUROC ↑", "FPR@95 ↓")
-WITHHELD = "data.training_only=true"
+NO_NOISE = "ood.test=[]"
 NO_FOLDS = ["forecast.enabled=false", "calibration.folds=0"]
 
 
 def folder(name: str) -> list[str]:
-    return ["data=folder", f"data.root=${{paths.data}}/{name}", *(["data.flip=false"] if name == "signs" else [])]
+    flip = ["data.flip=false"] if name == "signs" else []
+    return ["data=folder", f"data.root=${{paths.data}}/{name}", *flip, NO_NOISE]
+
+
+def withheld(source: str, known: int, unseen: int, draw: int = 0) -> list[str]:
+    """A task that is made of training images alone."""
+    return [*task(source, known, unseen, draw), "data.training_only=true", NO_NOISE]
+
+
+def held_out_accuracy(runs: Sequence[EvaluationFolder]) -> float:
+    return fmean(100 * read_arrays(run.predictions_path)["held_out_correct"].mean() for run in runs)
 
 
 def figures(evaluation: EvaluationFolder) -> list[float]:
@@ -39,8 +52,11 @@ def figures(evaluation: EvaluationFolder) -> list[float]:
 
 
 def cells(runs: Sequence[EvaluationFolder]) -> list[str]:
-    columns = zip(*map(figures, runs), strict=True)
-    return [f"{fmean(each):.1f}" + (f" ± {stdev(each):.1f}" if each[1:] else "") for each in columns]
+    return [cell(column) for column in zip(*map(figures, runs), strict=True)]
+
+
+def cell(values: Sequence[float]) -> str:
+    return f"{fmean(values):.1f}" + (f" ± {stdev(values):.1f}" if values[1:] else "")
 
 
 def finetune(more: list[str]) -> None:
@@ -52,57 +68,71 @@ def finetune(more: list[str]) -> None:
             row(f"{name}, {preset}", *cells(runs), f"{accepted:.1f}")
     heading("On withheld signs", *COLUMNS)
     for change in ([], ["recipe.learning_rate=0.001", "recipe.backbone_factor=0.1"], ["augmentation=photo"]):
-        row(" ".join(change), *cells(evaluations([*task("signs", 25, 8), WITHHELD, "preset=finetune", *change, *more])))
+        row(" ".join(change), *cells(evaluations([*withheld("signs", 25, 8), "preset=finetune", *change, *more])))
 
 
 def choice(more: list[str]) -> None:
     heading("Task", "Held-out accuracy: photos", "finetune", "AUROC: photos", "finetune", "Lost")
     tasks = {name: folder(name) for name in ("signs", "eurosat")}
     for (source, known, unseen), draw in product([("signs", 25, 8), ("eurosat", 5, 2), ("cifar100", 15, 10)], (0, 1)):
-        tasks[f"{source}, draw {draw}"] = [*task(source, known, unseen, draw), WITHHELD]
-    losses = []
+        tasks[f"{source}, draw {draw}"] = withheld(source, known, unseen, draw)
+    losses: list[float] = []
     for name, data in tasks.items():
-        runs = evaluations([*data, "preset=photos,finetune", *NO_FOLDS, *more])
-        accuracies = [100 * read_arrays(run.predictions_path)["held_out_correct"].mean() for run in runs]
-        aurocs = [figures(run)[1] for run in runs]
-        losses.append(max(aurocs) - aurocs[accuracies.index(max(accuracies))])
-        row(name, *(f"{each:.1f}" for each in [*accuracies, *aurocs, losses[-1]]))
+        runs = evaluations([*data, SEEDS, "preset=photos,finetune", *NO_FOLDS, *more])
+        accuracies = np.reshape([held_out_accuracy([run]) for run in runs], (-1, 2))  # A row for each seed.
+        aurocs = np.reshape([figures(run)[1] for run in runs], (-1, 2))
+        named = aurocs[np.arange(len(aurocs)), accuracies.argmax(axis=1)]
+        losses.append(fmean(aurocs.max(axis=1) - named))
+        row(name, *(f"{each:.1f}" for each in [*accuracies.mean(axis=0), *aurocs.mean(axis=0), losses[-1]]))
     row("Mean", "", "", "", "", f"{fmean(losses):.1f}")
 
 
 def scratch(more: list[str]) -> None:
-    heading("Task and preset", *COLUMNS)
+    heading("Task and preset", *COLUMNS, "Held-out accuracy")
     tasks = {name: [*folder(name), "data.image_size=32"] for name in ("signs", "eurosat")}
-    tasks["mnist"] = [*task("mnist", 7, 3), "data.crop_padding=2", "trainer.max_epochs=20"]
+    tasks["mnist"] = [*task("mnist", 7, 3), "data.crop_padding=2", "trainer.max_epochs=20", NO_NOISE]
     for name, data in tasks.items():
         for preset in ("none", "recommended", "scratch"):
             common = ["model.width=16", "trainer.check_val_every_n_epoch=5", SEEDS]
-            row(f"{name}, {preset}", *cells(evaluations([*data, f"preset={preset}", *common, *more])))
+            runs = evaluations([*data, f"preset={preset}", *common, *more])
+            row(f"{name}, {preset}", *cells(runs), f"{held_out_accuracy(runs):.1f}")
 
 
-def converged(more: list[str]) -> None:
-    heading("Networks", *COLUMNS, "Last training cross-entropy", "Chosen epochs")
+def converged(more: list[str], sets: Sequence[str] = ("cifar10", "tin_crop")) -> None:
+    metrics = list(product(["auroc", "fpr_at_95_tpr"], sets))
+    heading("Networks", "Accuracy", *(f"{name} {key}" for key, name in metrics), "Training loss", "Chosen epochs")
     rows = {
-        "ablation_loss": [
-            f"loss={loss} detector={name}" for loss in ("margin_entropy", "uniform") for name in ("paper", "msp")
-        ],
-        "main_table": ["split=plain detector=paper", "split=plain detector=msp", "split=single detector=odin"],
+        "ablation_loss": [f"loss={loss} detector=paper" for loss in ("margin_entropy", "uniform")],
+        "main_table": ["split=plain detector=paper", "split=single detector=odin", "split=single detector=msp"],
     }
     for experiment, labels in rows.items():
         for label in labels:
             runs = evaluations([f"experiment={experiment}", "size=converged", *label.split(), *more])
-            members = [
-                (run.ensemble.member(at), each)
-                for run in runs
-                for at, each in enumerate((run.results() or {})["members"])
-            ]
-            histories = (list(csv.DictReader(member.history_path.read_text().splitlines())) for member, _ in members)
-            loss = fmean(float(history[-1]["train/cross_entropy"]) for history in histories)
-            epochs = [record["chosen_epoch"] for _, record in members]
-            row(label, *cells(runs), f"{loss:.3f}", f"{min(epochs)} to {max(epochs)}")
+            results: list[Any] = [run.results() for run in runs]
+            epochs = [member["chosen_epoch"] for each in results for member in each["members"]]
+            row(
+                label,
+                cell([each["accuracy"] for each in results]),
+                *(cell([each["ood"][name][key] for each in results]) for key, name in metrics),
+                f"{fmean(map(last_cross_entropy, runs)):.3f}",
+                f"{min(epochs)} to {max(epochs)}",
+            )
+
+
+def last_cross_entropy(run: EvaluationFolder) -> float:
+    """The members' mean over their last epoch, on the augmented training images of their own classes."""
+    results: Any = run.results()
+    paths = [run.ensemble.member(at).history_path for at in range(len(results["members"]))]
+    last_epochs = [list(csv.DictReader(path.read_text().splitlines()))[-1] for path in paths]
+    return fmean(float(epoch["train/cross_entropy"]) for epoch in last_epochs)
+
+
+def converged_signs(more: list[str]) -> None:
+    signs = [*folder("signs"), "data.image_size=32", "ood.test=[cifar10]", "split.seed=0,1,2"]
+    converged([*signs, *more], sets=("unseen", "cifar10"))
 
 
 if __name__ == "__main__":
     keep_freed_memory()
-    tables = {table.__name__: table for table in (finetune, choice, scratch, converged)}
-    tables[sys.argv[1]](["ood.test=[]", *sys.argv[2:]])
+    tables = {table.__name__: table for table in (finetune, choice, scratch, converged, converged_signs)}
+    tables[sys.argv[1]](sys.argv[2:])
