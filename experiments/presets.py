@@ -101,9 +101,13 @@ def scratch(more: list[str]) -> None:
 def converged(more: list[str], sets: Sequence[str] = ("cifar10", "tin_crop")) -> None:
     metrics = list(product(["auroc", "fpr_at_95_tpr"], sets))
     heading("Networks", "Accuracy", *(f"{name} {key}" for key, name in metrics), "Training loss", "Chosen epochs")
+    scores = ("paper", "msp")
     rows = {
-        "ablation_loss": [f"loss={loss} detector=paper" for loss in ("margin_entropy", "uniform")],
-        "main_table": ["split=plain detector=paper", "split=single detector=odin", "split=single detector=msp"],
+        "ablation_loss": [f"loss={loss} detector={name}" for loss in ("margin_entropy", "uniform") for name in scores],
+        "main_table": [
+            *(f"split=plain detector={name}" for name in scores),
+            *(f"split=single detector={name}" for name in ("odin", "msp")),
+        ],
     }
     for experiment, labels in rows.items():
         for label in labels:

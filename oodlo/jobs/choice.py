@@ -33,7 +33,12 @@ def choice_lines(rows: Sequence[tuple[EvaluationPlan, Point]]) -> list[str]:
     listing = ", ".join(f"preset={preset} {correct[preset].mean():.1%}" for preset in (best, *others))
     lead = correct[best] - correct[others[0]]
     wins, losses = int((lead > 0).sum()), int((lead < 0).sum())
-    if wins and stats.binomtest(wins, wins + losses).pvalue < _SIGNIFICANCE:
+    if not all(plan.ensemble.pretraining for plan, _ in rows):  # See docs/from-scratch.md.
+        verdict = (
+            "Without a backbone, the more accurate preset can be the worse detector. "
+            "Compare their AUROC on OOD images that you will not test on."
+        )
+    elif wins and stats.binomtest(wins, wins + losses).pvalue < _SIGNIFICANCE:
         verdict = f"preset={best} is the better one."
     else:
         verdict = f"These images cannot tell preset={best} from preset={others[0]} (a sign test at the 5% level)."

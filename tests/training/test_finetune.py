@@ -64,13 +64,18 @@ def test_it_learns_rejects_noise_and_exports_to_onnx():
     assert found.is_ood[:40].mean() <= 0.25
 
 
+@pytest.mark.slow
 def test_a_sweep_names_the_preset_that_is_better_on_held_out_images():
     recipes = {"idle": "1.0e-9", "good": "0.05", "alike": "0.051"}
     preset = "# @package _global_\nrecipe: {{learning_rate: {}, final_learning_rate: 0, batch_size: 16}}"
     write_files(Path("mine/preset"), {f"{name}.yaml": preset.format(rate) for name, rate in recipes.items()})
     write_pictures(Path("photos"), class_pictures(50))
-    sweep = ["run", "-m", "-cd", "mine", *FOLDER, "split=single", "model.width=4", "augmentation=none"]
+    sweep = ["run", "-m", "-cd", "mine", *FOLDER, "split=single", "augmentation=none", "optimizer=sgd"]
     sweep += ["trainer.max_epochs=6", "data.validation_fraction=0.2"]
+    from_scratch = succeed(*sweep, "model.width=4", "preset=idle,good").out
+    assert "can be the worse detector" in from_scratch
+    assert "is the better one" not in from_scratch
+    sweep += ["model=timm", "model.architecture=test_resnet", "model.weights=null", "model.size=32"]
     verdict, advice = succeed(*sweep, "preset=idle,good").out.splitlines()[-2:]
     assert "32 held-out images: preset=good 100.0%" in verdict
     assert verdict.endswith("preset=good is the better one.")
