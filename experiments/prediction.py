@@ -104,8 +104,8 @@ def on_pixels(bundle: Path | None, tick: Tick) -> None:
 def exported(preset: str, photos: Path, scratch: Path) -> Path:
     recipe = ["data=folder", f"data.root={photos}", f"preset={preset}", f"paths.runs={scratch}/runs"]
     commands.oodlo("train", *recipe)
-    commands.oodlo("export", *recipe, f"out={scratch / preset}")
-    return scratch / preset
+    commands.oodlo("export", *recipe, f"out={scratch}/{preset}-bundle")
+    return scratch / f"{preset}-bundle"
 
 
 def linked(photos: Path, count: int, folder: Path) -> Path:
