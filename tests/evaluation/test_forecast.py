@@ -83,7 +83,7 @@ def test_auto_shows_its_ranking_exports_its_choice_and_never_sees_a_test_image()
     out = succeed("run", *FORECAST, "detector=auto").out
     forecast = evaluated(*FORECAST, "detector=auto")[0]["forecast"]
     assert forecast_lines({"forecast": forecast})[0] in out
-    assert f"the best detector was {' + '.join(forecast['ranking'][0]['parts'])}." in out
+    assert f"On withheld classes, the best detector was {' + '.join(forecast['ranking'][0]['parts'])}." in out
     other = ["data._target_=plugins.digits_with_other_test_images", "ood.test=[]", "ood.from_data=false"]
     assert evaluated(*FORECAST, "detector=auto", *other)[0]["forecast"] == forecast
     succeed("export", *FORECAST, "detector=auto", "out=bundle")
