@@ -10,6 +10,7 @@ import yaml
 from support import TINY, class_pictures, csv_rows, only, scene, settings_for, succeed, write_pictures
 
 from oodlo.evaluation.plan import plan_evaluation
+from oodlo.report.collect import Run
 from oodlo.runs.ensemble import flattened, plan_ensemble
 from oodlo.runs.loading import SetLoader
 
@@ -70,7 +71,7 @@ def cases(table):
 
 
 @pytest.fixture(scope="module")
-def folders_for(tmp_path_factory):
+def run_for(tmp_path_factory):
     home, loader = tmp_path_factory.mktemp("identity"), SetLoader()
     write_pictures(home / "photos", class_pictures(20) | {"ood/own/a.png": scene(1, 8)})
     write_pictures(home / "others", class_pictures(20, seed=1))
@@ -79,24 +80,33 @@ def folders_for(tmp_path_factory):
         torch.save(timm.create_model("test_resnet").state_dict(), home / f"{name}.pt")
 
     @functools.cache
-    def folders(overrides):
+    def planned(overrides):
         os.chdir(home)
-        ensemble = plan_ensemble(settings_for(*overrides), loader)
-        return ensemble.folder.path, plan_evaluation(ensemble, loader).folder.path
+        settings = settings_for(*overrides)
+        ensemble = plan_ensemble(settings, loader)
+        evaluation = plan_evaluation(ensemble, loader)
+        return Run(evaluation.folder, None, 0, settings.plain(), ensemble.identity, evaluation.facts, {}, "")
 
-    return folders
+    return planned
 
 
 @pytest.mark.parametrize(("base", "change"), cases(ENSEMBLE))
-def test_a_key_that_decides_the_weights_names_another_ensemble(folders_for, base, change):
-    assert folders_for((*base, change))[0].name[-12:] != folders_for(base)[0].name[-12:]
+def test_a_key_that_decides_the_weights_names_another_ensemble(run_for, base, change):
+    assert run_for((*base, change)).folder.ensemble.path.name[-12:] != run_for(base).folder.ensemble.path.name[-12:]
 
 
 @pytest.mark.parametrize(("base", "change"), cases(EVALUATION))
-def test_a_key_that_decides_a_figure_names_another_evaluation_of_the_same_ensemble(folders_for, base, change):
-    (ensemble, before), (same, after) = folders_for(base), folders_for((*base, change))
-    assert ensemble == same
-    assert before.name[-12:] != after.name[-12:]
+def test_a_key_that_decides_a_figure_names_another_evaluation_of_the_same_ensemble(run_for, base, change):
+    before, after = run_for(base).folder, run_for((*base, change)).folder
+    assert before.ensemble.path == after.ensemble.path
+    assert before.path.name[-12:] != after.path.name[-12:]
+
+
+@pytest.mark.parametrize(("base", "change"), cases(ENSEMBLE) + cases(EVALUATION))
+def test_the_report_averages_runs_only_if_they_differ_in_a_seed(run_for, base, change):
+    before, after = run_for(base), run_for((*base, change))
+    is_averaged = before.images == after.images and before.setting == after.setting
+    assert is_averaged == (change in ("seed=1", "split.seed=1"))
 
 
 def test_every_key_is_listed():
