@@ -1,5 +1,9 @@
 """A plain five-layer network that trains in minutes on a CPU."""
 
+from collections.abc import Sequence
+from numbers import Integral
+from typing import TypeGuard
+
 from torch import nn
 
 from oodlo.errors import OodloError
@@ -8,19 +12,30 @@ from oodlo.networks.layers import Head, conv, norm_relu
 
 
 class SmallCNN(Stages):
-    """Convolutions of 1, 2, 3, 4 and 4 times `width` channels, with pooling after the first, third and fourth."""
+    """Convolutions of 1, 2, 3, 4 and 4 times `width` channels, with pooling after the first, third and fourth.
 
-    def __init__(self, channels: int, outputs: int, width: int = 32) -> None:
-        if width < 1:
-            raise OodloError(f"model.width must be 1 or more, not {width}.")
+    `width` may also list the channels of all five.
+    """
+
+    def __init__(self, channels: int, outputs: int, width: int | Sequence[int] = 32) -> None:
+        if isinstance(width, Sequence) and len(width) == 5 and all(map(_is_count, width)):
+            widths = list(width)
+        elif _is_count(width):
+            widths = [factor * width for factor in (1, 2, 3, 4, 4)]
+        else:
+            raise OodloError(f"model.width must be a whole number of 1 or more, or a list of five, not {width!r}.")
         super().__init__(
-            _stage(channels, width, pool=True),
-            _stage(width, 2 * width),
-            _stage(2 * width, 3 * width, pool=True),
-            _stage(3 * width, 4 * width, pool=True),
-            _stage(4 * width, 4 * width),
-            Head(4 * width, outputs),
+            _stage(channels, widths[0], pool=True),
+            _stage(widths[0], widths[1]),
+            _stage(widths[1], widths[2], pool=True),
+            _stage(widths[2], widths[3], pool=True),
+            _stage(widths[3], widths[4]),
+            Head(widths[4], outputs),
         )
+
+
+def _is_count(value: object) -> TypeGuard[int]:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
 def _stage(inputs: int, outputs: int, pool: bool = False) -> nn.Sequential:

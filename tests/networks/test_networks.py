@@ -4,6 +4,7 @@ from support import NARROW, settings_for
 from torchvision.models import resnet18
 
 from oodlo.ensemble.building import build_network
+from oodlo.errors import OodloError
 
 
 def parameters(network):
@@ -18,6 +19,19 @@ def test_the_papers_networks_have_the_published_sizes(name, count):
 def test_resnet18_is_torchvisions_with_a_smaller_stem():
     ours = build_network(settings_for("model=resnet18").model, 3, 10)
     assert parameters(ours) == parameters(resnet18(num_classes=10)) - 64 * 3 * (7 * 7 - 3 * 3)
+
+
+@pytest.mark.parametrize(("width", "channels"), [("2", [2, 4, 6, 8, 8]), ("[2,3,5,7,11]", [2, 3, 5, 7, 11])])
+def test_the_small_network_takes_one_width_or_one_for_each_layer(width, channels):
+    network = build_network(settings_for(f"model.width={width}").model, 3, 4)
+    assert [layer.out_channels for layer in network.modules() if isinstance(layer, torch.nn.Conv2d)] == channels
+    assert network(torch.rand(2, 3, 8, 8)).shape == (2, 4)
+
+
+@pytest.mark.parametrize("width", ["0", "1.5", "true", "null", "broad", "[2,2]", "[2,2,0,2,2]", "[2,2,2.5,2,2]"])
+def test_a_bad_width_is_refused(width):
+    with pytest.raises(OodloError, match=r"model\.width must be a whole number of 1 or more, or a list of five"):
+        build_network(settings_for(f"model.width={width}").model, 3, 4)
 
 
 @pytest.mark.parametrize("name", NARROW)
