@@ -11,7 +11,7 @@
 
 import csv
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from statistics import fmean, stdev
 from typing import Any
@@ -100,7 +100,8 @@ def scratch(more: list[str]) -> None:
 
 def converged(more: list[str], sets: Sequence[str] = ("cifar10", "tin_crop")) -> None:
     metrics = list(product(["auroc", "fpr_at_95_tpr"], sets))
-    heading("Networks", "Accuracy", *(f"{name} {key}" for key, name in metrics), "Training loss", "Chosen epochs")
+    training = ("Last training loss", "Chosen epochs", "Their training loss")
+    heading("Networks", "Accuracy", *(f"{name} {key}" for key, name in metrics), *training, "Mean score")
     scores = ("paper", "msp")
     rows = {
         "ablation_loss": [f"loss={loss} detector={name}" for loss in ("margin_entropy", "uniform") for name in scores],
@@ -113,27 +114,31 @@ def converged(more: list[str], sets: Sequence[str] = ("cifar10", "tin_crop")) ->
         for label in labels:
             runs = evaluations([f"experiment={experiment}", "size=converged", *label.split(), *more])
             results: list[Any] = [run.results() for run in runs]
-            epochs = [member["chosen_epoch"] for each in results for member in each["members"]]
+            members = [member for run in runs for member in training_losses(run)]
+            epochs, chosen_losses, last_losses = zip(*members, strict=True)
             row(
                 label,
                 cell([each["accuracy"] for each in results]),
                 *(cell([each["ood"][name][key] for each in results]) for key, name in metrics),
-                f"{fmean(map(last_cross_entropy, runs)):.3f}",
+                f"{fmean(last_losses):.3f}",
                 f"{min(epochs)} to {max(epochs)}",
+                f"{fmean(chosen_losses):.3f}",
+                f"{fmean(read_arrays(run.scores_path)['id'].mean() for run in runs):.3f}",  # With msp, the confidence.
             )
 
 
-def last_cross_entropy(run: EvaluationFolder) -> float:
-    """The members' mean over their last epoch, on the augmented training images of their own classes."""
+def training_losses(run: EvaluationFolder) -> Iterator[tuple[int, float, float]]:
+    """Each member's chosen epoch, and its cross-entropy on its augmented training images in that and in the last."""
     results: Any = run.results()
-    paths = [run.ensemble.member(at).history_path for at in range(len(results["members"]))]
-    last_epochs = [list(csv.DictReader(path.read_text().splitlines()))[-1] for path in paths]
-    return fmean(float(epoch["train/cross_entropy"]) for epoch in last_epochs)
+    for at, member in enumerate(results["members"]):
+        history = csv.DictReader(run.ensemble.member(at).history_path.read_text().splitlines())
+        by_epoch = {int(line["epoch"]): float(line["train/cross_entropy"]) for line in history}
+        yield member["chosen_epoch"], by_epoch[member["chosen_epoch"]], by_epoch[max(by_epoch)]
 
 
 def converged_signs(more: list[str]) -> None:
     signs = [*folder("signs"), "data.image_size=32", "ood.test=[cifar10]", "split.seed=0,1,2"]
-    converged([*signs, *more], sets=("unseen", "cifar10"))
+    converged([*signs, "model.width=16", *more], sets=("unseen", "cifar10"))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ defaults:
   - override /model: small
 
 model:
-  width: 16
+  width: [16, 16, 32, 96, 256] # As fast as width 16, which has too few weights to fit CIFAR-100.
 
 ood:
   validation: isun
