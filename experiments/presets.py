@@ -9,7 +9,6 @@
 | converged_signs | The same on `signs`, over three seeds |
 """
 
-import csv
 import sys
 from collections.abc import Iterator, Sequence
 from itertools import product
@@ -131,8 +130,7 @@ def training_losses(run: EvaluationFolder) -> Iterator[tuple[int, float, float]]
     """Each member's chosen epoch, and its cross-entropy on its augmented training images in that and in the last."""
     results: Any = run.results()
     for at, member in enumerate(results["members"]):
-        history = csv.DictReader(run.ensemble.member(at).history_path.read_text().splitlines())
-        by_epoch = {int(line["epoch"]): float(line["train/cross_entropy"]) for line in history}
+        by_epoch = run.ensemble.member(at).curve("train/cross_entropy")
         yield member["chosen_epoch"], by_epoch[member["chosen_epoch"]], by_epoch[max(by_epoch)]
 
 

@@ -126,8 +126,7 @@ def _member_curves(run: Run, column: str) -> list[tuple[dict[int, float], int]]:
     curves = []
     for index, member in enumerate(run.results["members"]):
         with suppress(FileNotFoundError, KeyError, ValueError, csv.Error):  # The figures do not depend on this file.
-            history = csv.DictReader(run.folder.ensemble.member(index).history_path.read_text().splitlines())
-            points = {int(epoch["epoch"]): float(epoch[column]) for epoch in history if epoch.get(column)}
+            points = run.folder.ensemble.member(index).curve(column)
             curves += [(points, member["chosen_epoch"])] if len(points) > 1 else []
     return curves
 

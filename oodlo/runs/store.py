@@ -3,6 +3,7 @@
 In each folder the JSON record is written last, so the work is finished exactly when the record exists.
 """
 
+import csv
 import logging
 import shutil
 import traceback
@@ -131,6 +132,11 @@ class MemberFolder(WorkFolder):
         aside.mkdir()
         for path in paths:
             path.replace(aside / path.name)
+
+    def curve(self, column: str) -> dict[int, float]:
+        """One column of the history by epoch, without the epochs that have no value in it."""
+        history = csv.DictReader(self.history_path.read_text().splitlines())
+        return {int(line["epoch"]): float(line[column]) for line in history if line.get(column)}
 
     def epochs_done(self) -> int:
         return len(self.history_path.read_bytes().splitlines()) - 1 if self.history_path.exists() else 0
