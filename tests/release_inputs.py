@@ -77,3 +77,31 @@ def write_backbones(folder):
         safetensors.numpy.save_file(
             {key: np.asarray(each) for key, each in state.items()}, folder / f"{name}.safetensors"
         )
+
+
+# From here on, for tests/release/0fe0a22.
+_AIDS = ["turns=classes", "recipe.logit_norm=0.5", "recipe.feature_norm=0.5", "recipe.average_decay=0.9"]
+AIDED = [*COMMON, *_AIDS, "trunk.branch_depth=1"]
+BLOCKS = [*_CONVOLUTIONAL, "preset=photos", "trunk.frozen.hidden=4", "recipe.min_epoch_images=200"]
+BLOCKS += ["forecast.folds=2", "+detector.parts.blocks.rank=4", "+trunk.frozen.blocks.rank=4"]
+DEFECTS = [*_CONVOLUTIONAL, "data.root=parts", "preset=defects", "detector.bank_size=50", "calibration.folds=0"]
+PAPER_UNFINISHED = [*COMMON, "seed=2", UNFINISHED[-1]]
+AIDED_UNFINISHED = [*AIDED, "seed=2", UNFINISHED[-1]]
+
+
+def write_parts(root):
+    """MVTec's layout. Each spotted part has one bright square, and a mask of it."""
+    images = np.random.RandomState(7).randint(0, 85, (116, 32, 32, 3)).astype(np.uint8)
+    masks = np.zeros((8, 32, 32, 3), np.uint8)
+    for number, mask in enumerate(masks):
+        mask[2 * number : 2 * number + 12, 8:20] = 255
+    folders = {
+        "train/good": images[:100],
+        "test/good": images[100:108],
+        "test/spot": images[108:] | masks,
+        "ground_truth/spot": masks,
+    }
+    for name, own in folders.items():
+        (root / name).mkdir(parents=True)
+        for number, image in enumerate(own):
+            (root / name / f"{number:02}.ppm").write_bytes(b"P6 32 32 255\n" + image.tobytes())
