@@ -34,10 +34,10 @@ docs: install
 
 paper: install
 	$(BIN)/oodlo run -m experiment=$(EXPERIMENTS) size=$(SIZE) $(ARGS)
-	$(if $(and $(filter pretrained,$(SIZE)),$(if $(filter -n --dry-run,$(ARGS)),,run)),$(BIN)/python -m experiments.verdicts size=$(SIZE) $(ARGS))
+	$(if $(and $(filter pretrained,$(SIZE)),$(if $(filter -n --dry-run,$(ARGS)),,run)),$(BIN)/python -m experiments.detection.verdicts size=$(SIZE) $(ARGS))
 
 bench: install
-	$(BIN)/python -m experiments.bench
-	$(BIN)/python -m experiments.prediction
-	$(BIN)/python -m experiments.costs
-	$(BIN)/python -m experiments.imagenet
+	$(BIN)/python -m experiments.timing.bench
+	$(BIN)/python -m experiments.timing.prediction
+	$(BIN)/python -m experiments.timing.costs
+	$(BIN)/python -m experiments.timing.imagenet

@@ -4,8 +4,9 @@ The names in `__all__` are the public Python API. They load on first use, so tha
 can answer without importing torch.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from oodlo.lazy import lazy_names
 
 if TYPE_CHECKING:
     from oodlo.cli.script import run
@@ -16,13 +17,23 @@ if TYPE_CHECKING:
     from oodlo.evaluation.callback import OODEvaluation
     from oodlo.method.losses import margin_entropy_loss
     from oodlo.method.metrics import ood_metrics
+    from oodlo.method.partition import partition
+    from oodlo.training.datamodule import LeaveOutDataModule
+    from oodlo.training.ensemble import LeaveOutEnsemble
+    from oodlo.training.loss import Loss, LossBatch
+    from oodlo.training.module import LeaveOutModule
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BaseDetector",
     "Dataset",
     "Detector",
     "ImageSet",
+    "LeaveOutDataModule",
+    "LeaveOutEnsemble",
+    "LeaveOutModule",
+    "Loss",
+    "LossBatch",
     "OODEvaluation",
     "OodloError",
     "Predictions",
@@ -30,26 +41,31 @@ __all__ = [
     "load",
     "margin_entropy_loss",
     "ood_metrics",
+    "partition",
     "run",
 ]
 
 _HOMES = {
-    "cli.script": ["run"],
-    "data.images": ["Dataset", "ImageSet"],
-    "deploy.predictor": ["Detector", "Predictions", "Predictor", "load"],
-    "detectors.protocol": ["BaseDetector"],
-    "errors": ["OodloError"],
-    "evaluation.callback": ["OODEvaluation"],
-    "method.losses": ["margin_entropy_loss"],
-    "method.metrics": ["ood_metrics"],
+    "BaseDetector": "detectors.protocol",
+    "Dataset": "data.images",
+    "Detector": "deploy.predictor",
+    "ImageSet": "data.images",
+    "LeaveOutDataModule": "training.datamodule",
+    "LeaveOutEnsemble": "training.ensemble",
+    "LeaveOutModule": "training.module",
+    "Loss": "training.loss",
+    "LossBatch": "training.loss",
+    "OODEvaluation": "evaluation.callback",
+    "OodloError": "errors",
+    "Predictions": "deploy.predictor",
+    "Predictor": "deploy.predictor",
+    "load": "deploy.predictor",
+    "margin_entropy_loss": "method.losses",
+    "ood_metrics": "method.metrics",
+    "partition": "method.partition",
+    "run": "cli.script",
 }
-
-
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"oodlo.{home}"), name)
-    raise AttributeError(f"module 'oodlo' has no attribute {name!r}")
+__getattr__ = lazy_names(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -1,7 +1,7 @@
 """The one disk cache, under `paths.cache`. An entry is KIND/VERSION/KEY, and holds named arrays.
 
-KEY is a digest of an entry's inputs, and VERSION of the code and libraries that make its kind. So an entry can be
-absent but never stale. A process holds a shared lock on each version that it uses, which keeps `clean` away from it.
+KEY is a digest of an entry's inputs, and VERSION of its kind's number and libraries. So an entry can be absent but
+never stale. A process holds a shared lock on each version that it uses, which keeps `clean` away from it.
 """
 
 import hashlib
@@ -17,13 +17,11 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 from filelock import FileLock, Timeout
 
-from oodlo.code_digests import code_digest
-from oodlo.compat.store import released_cache_entries
 from oodlo.files import PARTIAL, atomic_write, json_digest, remove, remove_partials, staged_folder
 
 log = logging.getLogger(__name__)
@@ -34,15 +32,23 @@ Chunks = Iterable[tuple[str, np.ndarray]]  # Consecutive arrays of one name are 
 
 _DECODERS = ("pillow", "pillow-heif", "imagecodecs")
 _NETWORKS = ("torch", "torchvision", "timm", "transformers")
-# For each kind, the modules that make it, and the libraries that have a say.
-_KINDS = {
-    "archives": (["data.files.unpacking"], ()),
-    "images": (["data.files.decoding"], _DECODERS),
-    "image_stats": (["data.files.image_stats"], _DECODERS),
-    "arrays": (["data", "data.datasets.catalogue"], _DECODERS),
-    "features": (["inputs.feature_store", "networks", "data.files.on_demand"], _NETWORKS + _DECODERS),
-    "logits": (["evaluation.cache", "networks", "data.files.on_demand"], _NETWORKS + _DECODERS),
-    "report": (["report.figures", "report.estimates"], ("matplotlib",)),
+
+
+class Kind(NamedTuple):
+    """Raise `number` with any change to what entries of the kind hold. tests/test_versions.py notices most."""
+
+    number: int
+    libraries: tuple[str, ...] = ()
+
+
+KINDS = {
+    "archives": Kind(1),
+    "images": Kind(1, _DECODERS),
+    "image_stats": Kind(1, _DECODERS),
+    "arrays": Kind(1, _DECODERS),
+    "features": Kind(1, _NETWORKS + _DECODERS),
+    "logits": Kind(1, _NETWORKS + _DECODERS),
+    "report": Kind(1, ("matplotlib",)),
 }
 _MAPPED_BYTES = 1 << 20  # A larger entry is a memory map.
 _CHECKED_BYTES = 1 << 26  # Of a larger entry, only the size is checked.
@@ -164,15 +170,14 @@ def file_states(paths: Iterable[str | Path]) -> str:
 
 @cache
 def _version(kind: str) -> str:
-    modules, libraries = _KINDS[kind]
-    parts = [code_digest(*(f"oodlo.{module}" for module in modules))]
-    for library in libraries:
+    parts = [str(KINDS[kind].number)]
+    for library in KINDS[kind].libraries:
         with suppress(PackageNotFoundError):
             parts.append(version(library))
     return json_digest(parts)[:16]
 
 
-@lru_cache(maxsize=4 * len(_KINDS))
+@lru_cache(maxsize=4 * len(KINDS))
 def _claim(folder: Path, exclusive: bool = False) -> IO[bytes]:
     """The lock lasts as long as the file stays open. It lies beside the folder, and is never removed."""
     import fcntl
@@ -183,14 +188,14 @@ def _claim(folder: Path, exclusive: bool = False) -> IO[bytes]:
     return file
 
 
-def clean(root: Path, dry_run: bool) -> Iterator[tuple[Path, int]]:
-    """Delete other versions' entries and what killed jobs have left. Yields each with its size in bytes.
+def clean(root: Path, dry_run: bool, obsolete: Iterable[Path] = ()) -> Iterator[tuple[Path, int]]:
+    """Delete other versions' entries, what killed jobs have left, and the `obsolete` paths. Yields each with its bytes.
 
     Only names that oodlo gives are touched, since `paths.cache` may be a folder that holds other things too.
     """
     _claim.cache_clear()
-    yield from (_remove(path, dry_run) for path in released_cache_entries(root))
-    for kind in _KINDS:
+    yield from (_remove(path, dry_run) for path in obsolete)
+    for kind in KINDS:
         for folder in sorted(root.glob(f"{kind}/*/")):
             if not (re.fullmatch("[0-9a-f]{16}", folder.name) and folder.with_suffix(".lock").exists()):
                 continue

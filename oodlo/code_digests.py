@@ -1,4 +1,4 @@
-"""Digests of source code, so that a cache never answers for code that has changed. Nothing here imports it."""
+"""Digests of the user's source code, so that a cache never answers for code that has changed. Nothing here imports it."""
 
 import ast
 import hashlib
@@ -26,26 +26,6 @@ class _Source(NamedTuple):
 
 # A module that is loaded keeps its code until it is reloaded, whatever becomes of its file.
 _loaded: dict[str, tuple[ModuleSpec, _Source]] = {}
-
-
-@cache
-def code_digest(*modules: str) -> str:
-    """A digest of some of oodlo's modules and of all those that they import, less comments and docstrings."""
-    digests, pending = {}, list(modules)
-    while pending:
-        name = pending.pop()
-        if name not in digests and name.startswith("oodlo.") and (source := _own_source(name)):
-            digests[name] = source.code
-            pending += source.imports
-    assert set(modules) <= digests.keys(), modules
-    return json_digest(digests)
-
-
-@cache
-def _own_source(module: str) -> _Source | None:
-    path = Path(__file__).parent.joinpath(*module.split(".")[1:])
-    file = next(filter(Path.is_file, [path.with_suffix(".py"), path / "__init__.py"]), None)
-    return _parsed(file.read_bytes(), "") if file else None
 
 
 def source_digests(target: str, with_comments: bool = False) -> list[str]:

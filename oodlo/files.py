@@ -171,3 +171,10 @@ def _whole_floats_as_ints(content: object) -> object:
 def slug(*words: object) -> str:
     """Words joined into a name that is safe in any file system."""
     return "-".join(re.sub(r"[^\w.]+", "_", str(word), flags=re.ASCII)[:32] for word in words)
+
+
+def check_weights(path: Path, sha256: str) -> None:
+    if not path.is_file():
+        raise DamagedFileError(f"{path} is missing.")
+    if file_digest(path) != sha256:
+        raise DamagedFileError(f"{path} is damaged: its checksum is not the recorded one.")

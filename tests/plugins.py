@@ -187,3 +187,43 @@ def ending_in(channels, outputs, ending):
     last = {"Softmax": nn.Softmax(1), "LogSoftmax": nn.LogSoftmax(1), "Sigmoid": nn.Sigmoid(), "tuple": Pair()}
     linear = nn.Linear(64 * channels, 1000 if ending == "wide" else outputs)
     return nn.Sequential(nn.Flatten(), linear, last.get(ending, nn.Identity()))
+
+
+class Doubled(oodlo.LeaveOutModule):
+    def __init__(self, network, kept, factor: float = 2.0, **options):
+        super().__init__(network, kept, **options)
+        self.factor = factor
+
+    def training_step(self, batch, batch_idx=0):
+        self.log("train/factor", self.factor, on_step=False, on_epoch=True, batch_size=1)
+        return self.factor * super().training_step(batch, batch_idx)
+
+
+class Forgetful(oodlo.LeaveOutModule):
+    def __init__(self, network, kept):
+        super().__init__(network, kept)
+
+
+class Spread(oodlo.Loss):
+    """It has parameters, reads features, and has a term on the whole batch that is no sum over its images."""
+
+    def __init__(self, weight: float = 0.1):
+        super().__init__()
+        self.weight = weight
+
+    def build(self, classes, features):
+        self.centres = nn.Parameter(torch.zeros(classes, features))
+
+    def forward(self, batch):
+        pull = (batch.id_features - self.centres[batch.labels]).square().mean()
+        gap = (batch.id_features.mean(dim=0) - batch.ood_features.mean(dim=0)).norm()
+        loss = nn.functional.cross_entropy(batch.id_logits, batch.labels) + self.weight * (pull + (1 - gap).relu())
+        return {"loss": loss, "pull": pull}
+
+
+class ClassWitness(Callback):
+    def on_train_start(self, trainer, module):
+        Path("trained_with.txt").write_text(f"{type(module).__name__} {type(trainer.datamodule).__name__}")
+
+    def on_test_start(self, trainer, module):
+        Path("tested_with.txt").write_text(type(module).__name__)

@@ -98,7 +98,7 @@ def settings_for(*overrides):
 
 
 def ensemble_for(*overrides):
-    from oodlo.runs.ensemble import plan_ensemble
+    from oodlo.jobs.resolving import plan_ensemble
     from oodlo.runs.loading import SetLoader
 
     return plan_ensemble(settings_for(*overrides), SetLoader())
@@ -188,24 +188,22 @@ def evaluated(*overrides):
 
 
 def classifiers_of(ensemble):
-    from oodlo.inputs.pixels import restore_member
+    from oodlo.runs.building import trained_ensemble
 
-    return [restore_member(ensemble, index) for index in range(ensemble.settings.member_count)]
+    return list(map(trained_ensemble(ensemble).classifier, range(ensemble.settings.member_count)))
 
 
-def batches_for(ensemble, member, *devices, **options):
-    import torch
+def batches_for(ensemble, member):
+    """The datamodule that the runner gives a member on pixels."""
+    from oodlo.inputs.pixels import PixelTraining
+    from oodlo.runs.building import build_data, read_options
 
-    from oodlo.ensemble.compute import choose_compute
-    from oodlo.inputs import input_source
-    from oodlo.training.datamodule import LeaveOutData
-
-    return LeaveOutData(input_source(ensemble, choose_compute(torch.device("cpu"))), member, *devices, **options)
+    return build_data(ensemble, member, PixelTraining(None, read_options(ensemble.settings, "32-true")))
 
 
 def untrained(model, heads, shape=(16, 16, 3), **architecture):
-    from oodlo.config.network import Architecture
     from oodlo.ensemble.building import build_classifier
+    from oodlo.specs.network import Architecture
 
     statistics = [0.4] * shape[2], [0.3] * shape[2]
     return build_classifier(Architecture(model=model, image_shape=shape, **architecture), heads, statistics).eval()

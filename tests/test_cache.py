@@ -1,4 +1,3 @@
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import TINY, cache_entries, succeed, write_files
 
-import oodlo
 from oodlo.cache import Entry, cache_entry
 
 OLD = "0123456789abcdef"
@@ -33,22 +31,6 @@ def test_damage_anywhere_is_noticed_or_harmless():
     for content in (*flipped, *(whole[:length] for length in range(len(whole)))):
         entry.path.write_bytes(content)
         assert entry.get(lambda: [("values", np.arange(9))])["values"].tolist() == list(range(9))
-
-
-def test_a_comment_loses_nothing_and_changed_code_only_what_it_makes(tmp_path):
-    shutil.copytree(Path(oodlo.__file__).parent, tmp_path / "oodlo", ignore=shutil.ignore_patterns("*.pyc"))
-
-    def versions(file, before="", after=""):
-        path = tmp_path / "oodlo" / file
-        path.write_text(before + path.read_text().replace('"""', '"""More. ', 1) + after)
-        code = "from oodlo.cache import _version as v; print(v('images'), v('features'))"
-        return np.array(subprocess.check_output([sys.executable, "-c", code]).split())
-
-    first = versions("errors.py")
-    assert (versions("data/files/depth.py", before="# A comment.\n") == first).all()
-    second = versions("networks/small.py", after="x = 1\n")
-    assert (second == first).tolist() == [True, False]
-    assert versions("data/files/depth.py", after="x = 1\n")[0] != second[0]
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import sys
 import pytest
 from support import write_files
 
-from oodlo.code_digests import code_digest, source_digest
+from oodlo.code_digests import source_digest
 from oodlo.files import file_digest
 
 
@@ -59,8 +59,3 @@ def test_a_class_that_a_notebook_defines_again_shows(monkeypatch):
         return source_digest("__main__.Mine")
 
     assert digest(2) == digest(2) != digest(3)
-
-
-def test_a_missing_package_of_ours_is_noticed():
-    with pytest.raises(AssertionError):
-        code_digest("oodlo.detection")

@@ -6,7 +6,7 @@ from pathlib import Path
 from PIL import Image
 from support import pixels, write_files
 
-from experiments.datasets import main
+from experiments.task_data.datasets import main
 
 
 def picture(kind):

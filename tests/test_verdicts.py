@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from experiments.verdicts import paired_interval, verdict
+from experiments.detection.verdicts import paired_interval, verdict
 
 
 def test_with_unlimited_test_images_the_interval_is_the_paired_t_tests():

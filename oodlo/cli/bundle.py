@@ -21,7 +21,7 @@ from oodlo.report.heatmaps import MapFolder, overlay_on_file
 log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
-    from oodlo.deploy.bundle import Scorer
+    from oodlo.deploy.scorer import Scorer
 
 
 def settings_and_images(invocation: Invocation, command: str) -> tuple[Settings, Path]:
@@ -38,7 +38,8 @@ def settings_and_images(invocation: Invocation, command: str) -> tuple[Settings,
 
 
 def open_scorer(settings: Settings) -> "Scorer":
-    from oodlo.deploy.bundle import Bundle, Scorer  # These import torch.
+    from oodlo.deploy.bundle import Bundle  # These import torch.
+    from oodlo.deploy.scorer import Scorer  # These import torch.
     from oodlo.ensemble.devices import choose_device
 
     assert settings.bundle
@@ -99,7 +100,7 @@ def calibrate_command(invocation: Invocation) -> None:
     from oodlo.deploy.calibration import recalibrate, undo_calibration
     from oodlo.deploy.inputs import image_batches, pixels_of
 
-    scorer, root = open_scorer(settings), DataRoot(Path(), Path(), **dict(settings.files))
+    scorer, root = open_scorer(settings), DataRoot(Path(), Path(), **settings.files.reading)
     if settings.undo:
         if not invocation.dry_run:
             undo_calibration(scorer.bundle)

@@ -3,8 +3,8 @@
 from oodlo.config.compose import Composer
 from oodlo.config.overrides import Invocation
 from oodlo.errors import OodloError
+from oodlo.jobs.resolving import plan_ensemble
 from oodlo.report.messages import acceptance_line, acceptance_warnings
-from oodlo.runs.ensemble import plan_ensemble
 from oodlo.runs.loading import SetLoader
 from oodlo.runs.wandb_runs import check_wandb, log_bundle
 
@@ -20,7 +20,7 @@ def export_command(invocation: Invocation) -> None:
     if uploads:
         check_wandb(settings)
     from oodlo.deploy.bundle import ONNX_FILE  # These import torch.
-    from oodlo.deploy.export import export
+    from oodlo.runs.evaluation.export import export
 
     found = export(ensemble, settings.out)
     print(f"Bundle: {settings.out}", acceptance_line(found), *acceptance_warnings(found), sep="\n")

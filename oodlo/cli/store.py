@@ -3,11 +3,13 @@
 from collections import Counter
 from typing import Any
 
+from oodlo.compat.cache import released_cache_entries
 from oodlo.config.compose import Composer
+from oodlo.config.flatten import flattened
 from oodlo.config.overrides import Invocation
-from oodlo.config.settings import TRAINING_SECTIONS, PathSettings, ReportSettings, completed
+from oodlo.config.sections import PathSettings, ReportSettings
+from oodlo.config.settings import TRAINING_SECTIONS, completed
 from oodlo.errors import OodloError
-from oodlo.runs.ensemble import flattened
 from oodlo.runs.store import EnsembleFolder, ensemble_folders
 
 
@@ -67,7 +69,8 @@ def clean_command(invocation: Invocation) -> None:
     from oodlo.cache import clean
 
     cache = Composer(invocation).section("paths", PathSettings).cache
-    megabytes = sum(size for _, size in clean(cache, invocation.dry_run)) / 1e6
+    removed = clean(cache, invocation.dry_run, released_cache_entries(cache))
+    megabytes = sum(size for _, size in removed) / 1e6
     print(f"{'Would free' if invocation.dry_run else 'Freed'} {megabytes:.1f} MB under {cache}.")
 
 

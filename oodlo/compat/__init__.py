@@ -1,1 +1,1 @@
-"""All that exists only so that what an earlier release stored or offered keeps working. Any layer may ask here."""
+"""What exists only for the run stores and commands of earlier releases. The runner applies each module in one place."""

@@ -1,16 +1,18 @@
 """Find the ensembles and folds that earlier releases trained, where today's settings would name others."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
-
-from pydantic import ValidationError
 
 from oodlo.config.settings import Settings
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
-from oodlo.runs.ensemble import EnsemblePlan, plan_as_read, recipe_identity
+from oodlo.runs.ensemble import EnsemblePlan, plan_as_read
+from oodlo.runs.identity import recipe_identity
 from oodlo.runs.loading import SetLoader
-from oodlo.runs.store import EnsembleFolder, EvaluationFolder, ensemble_folders
+from oodlo.runs.store import EnsembleFolder, ensemble_folders
+
+_BY_POSITION = re.compile(r"calibration-\d|forecast-\d+of\d+-seed\d+")
 
 
 def as_released(settings: Settings, loader: SetLoader) -> Settings:
@@ -65,17 +67,12 @@ def _is_first_releases(folder: EnsembleFolder, settings: Settings) -> bool:
     return False
 
 
-def released_fold(ensemble: EnsemblePlan, name: str) -> Path | None:
+def released_folds(ensemble: EnsemblePlan) -> dict[str, Path]:
     """Release b2635da named folds by their position. A calibration fold's rows also depend on the grouping."""
-    if not (path := ensemble.folder.path / name).is_dir():
-        return None
-    then, now = ensemble.folder.record()["config"]["data"], ensemble.settings.data.options
+    folds = {fold.path.name: fold.path for fold in ensemble.folder.folds() if _BY_POSITION.fullmatch(fold.path.name)}
+    if not folds:
+        return {}
+    then = ensemble.folder.record()["config"]["data"]
+    now = ensemble.settings.data.options
     grouped_alike = all(then.get(key) == now.get(key) for key in ("group_by", "find_scenes"))
-    return path if grouped_alike or name.startswith("forecast") else None
-
-
-def evaluation_settings(folder: EvaluationFolder) -> Settings | None:
-    """Up to release b2635da, evaluations that differed only in `tpr` or the like had one folder. Whose is it?"""
-    with suppress(OodloError, ValidationError, IndexError):
-        return Settings.model_validate((folder.results() or folder.requests()[0])["config"])
-    return None
+    return {name: path for name, path in folds.items() if grouped_alike or name.startswith("forecast")}

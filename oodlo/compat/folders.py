@@ -44,7 +44,6 @@ def read_as_released(
     sides: Sequence[int] | None,
     channels: int | None,
     test_fraction: float = 0.2,
-    keep_copies: bool = False,
 ) -> Dataset:
     layout = replace(_layout(path, root), validation=None)
     layout = layout if test is None else replace(layout, test=_labelled(test, root))
@@ -60,7 +59,8 @@ def read_as_released(
         sets, faults = _load(layout.without(faults), classes, preparation, test_fraction, root)
         check_faults(faults, skip=False)
     train, tested, *ood = sets
-    if not keep_copies and (repeated := np.isin(tested.row_digests, train.row_digests)).any():
+    repeated = np.isin(tested.row_digests, train.row_digests)
+    if repeated.any():
         if repeated.all():
             raise OodloError("Every test image is identical to a training image. Give other test images.")
         log.warning("%d test images are identical to training images. They are not tested on.", repeated.sum())

@@ -18,10 +18,10 @@ from oodlo.compat.experiments import register_cpu_names
 from oodlo.config.explain import explain_values, explaining
 from oodlo.config.hydra_internals import HydraApp
 from oodlo.config.overrides import Invocation, normalised, override_key
-from oodlo.config.sections import Section
 from oodlo.config.settings import Settings
 from oodlo.errors import OodloError
 from oodlo.files import expanded
+from oodlo.specs.sections import Section
 
 log = logging.getLogger(__name__)
 

@@ -5,216 +5,50 @@ ensemble's identity must default to the behaviour before it: defaults stay out o
 trained members keep their names.
 """
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    BeforeValidator,
-    Discriminator,
     Field,
-    NonNegativeFloat,
-    NonNegativeInt,
-    PositiveFloat,
     PositiveInt,
-    Tag,
     ValidationError,
     model_validator,
 )
 
-from oodlo.config.detector import DetectorSettings, ScoreSettings, TuningSettings
-from oodlo.config.network import TrunkSettings
-from oodlo.config.sections import Component, Folder, Name, Section
-from oodlo.config.trainer import Precision, TrainerSettings
+from oodlo.config.sections import (
+    CalibrationSettings,
+    CheckpointSettings,
+    DataSettings,
+    DownloadSettings,
+    FileSettings,
+    ForecastSettings,
+    Logger,
+    LossSettings,
+    OODSettings,
+    OutlierSettings,
+    PathSettings,
+    RecipeSettings,
+    ReportSettings,
+    RotationSettings,
+    ScoringSettings,
+    Seed,
+    SelectionSettings,
+    SplitSettings,
+    WandbLogger,
+)
+from oodlo.config.trainer import TrainerSettings
+from oodlo.errors import OodloError
+from oodlo.method.conformal import DEFAULT_TPR
+from oodlo.specs.detector import DetectorSettings, TuningSettings
+from oodlo.specs.network import TrunkSettings
+from oodlo.specs.sections import Component, Folder, Name, Section
 
-DEFAULT_TPR = 0.95
 SEED_KEYS = ("seed", "split.seed")
-Seed = Annotated[int, Field(ge=0, lt=2**32)]
-ClassLists = list[list[int | str]]
-_WeightsFile = Annotated[Literal["default"] | Folder, Field(union_mode="left_to_right")]
-_AS_LIST = BeforeValidator(lambda value: value if value is None or isinstance(value, list) else [value])
 
 # The sections that decide the weights, besides the data, the seed and some of `trainer`. A new one is listed here only.
 TRAINING_SECTIONS = (
     "model", "split", "trunk", "loss", "recipe", "optimizer", "schedule", "augmentation", "selection",
-    "checkpoint", "outliers", "turns",
+    "checkpoint", "outliers", "turns", "module",
 )  # fmt: skip
-
-
-class DataSettings(Component):
-    validation_fraction: float = Field(0.1, gt=0, lt=1)
-    validation_seed: Seed = 0
-    crop_padding: NonNegativeInt = 0
-    flip: bool = False
-
-
-class LossSettings(Component):
-    extra_outputs: NonNegativeInt = 0
-    uses_left_out: bool = True
-
-
-class OODSettings(Section):
-    validation: Name | None
-    test: list[Name]
-    sets: dict[Name, Folder | Component] = Field(default_factory=dict)
-    from_data: bool = False
-    cut_frame: bool = False
-    noise_images: PositiveInt | None = None
-    groups: dict[Name, list[Name]] = Field(default_factory=dict)
-
-
-class SplitSettings(Section):
-    method: Literal["random", "groups", "explicit", "plain"]
-    k: PositiveInt
-    k_is_default: bool = Field(False, exclude=True)  # Then it may shrink to fit few classes.
-    seed: Seed = 0
-    groups: ClassLists | None = None
-    parts: ClassLists | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _count_networks(cls, values: Any) -> Any:
-        if isinstance(values, dict) and values.get("method") == "single":
-            return values | {"method": "plain", "k": 1}
-        if isinstance(values, dict) and isinstance(values.get("parts"), list) and values.get("k") is None:
-            return values | {"k": len(values["parts"])}
-        return values
-
-    @model_validator(mode="after")
-    def _fits_method(self) -> Self:
-        if (self.parts is not None) != (self.method == "explicit"):
-            raise ValueError("split.parts and split=explicit go together. Give both or neither.")
-        if self.groups is not None and self.method != "groups":
-            raise ValueError("split.groups needs split=groups.")
-        if self.parts is not None and self.k != len(self.parts):
-            raise ValueError(f"split.parts has {len(self.parts)} parts, but split.k={self.k}. Leave split.k out.")
-        return self
-
-
-class RotationSettings(Section):
-    outputs: Literal["head", "classes"] | None = None
-    weight: PositiveFloat = 1.0
-
-
-class OutlierSettings(Section):
-    path: Folder | None = None
-    batch_size: PositiveInt | None = None
-
-
-class CheckpointSettings(Section):
-    path: Annotated[Annotated[list[_WeightsFile], Field(min_length=1)] | None, _AS_LIST] = None
-    mean: Annotated[list[float] | None, _AS_LIST] = None
-    deviation: Annotated[list[PositiveFloat] | None, _AS_LIST] = None
-    classes: list[int | str] | Literal["alphabetical"] | None = None
-    weights: str | None = None
-    name: Name | None = None
-
-    @model_validator(mode="after")
-    def _has_path(self) -> Self:
-        if self.path is None and self.plain(exclude_defaults=True):
-            raise ValueError("The keys under `checkpoint` need checkpoint.path. Add it, or leave them out.")
-        if self.is_published and self.path != ["default"]:
-            raise ValueError("checkpoint.path=default is one network. Give it alone.")
-        return self
-
-    @property
-    def is_published(self) -> bool:
-        """Whether it is the classifier that `model`'s library publishes."""
-        return "default" in (self.path or ())
-
-    @property
-    def files(self) -> list[Path]:
-        return [path for path in self.path or () if isinstance(path, Path)]
-
-
-class RecipeSettings(Section):
-    batch_size: Annotated[int, Field(ge=2)]
-    ood_batch_size: PositiveInt | None
-    learning_rate: PositiveFloat
-    final_learning_rate: NonNegativeFloat
-    momentum: Annotated[float, Field(ge=0, lt=1)]
-    weight_decay: NonNegativeFloat
-    backbone_factor: NonNegativeFloat | None = None
-    min_epoch_images: PositiveInt | None = None
-    logit_norm: PositiveFloat | None = None
-    feature_norm: PositiveFloat | None = None
-    average_decay: Annotated[float, Field(gt=0, lt=1)] | None = None
-
-
-class SelectionSettings(ScoreSettings):
-    delta: NonNegativeFloat
-    max_ood_images: PositiveInt
-
-
-class ScoringSettings(Section):
-    batch_size: PositiveInt
-    precision: Precision
-    max_images: PositiveInt | None
-    max_fit_images: PositiveInt | None = None
-
-
-class ForecastSettings(Section):
-    enabled: bool | None = None
-    folds: Annotated[int, Field(ge=2)] = 5
-
-
-class CalibrationSettings(Section):
-    folds: Annotated[int, Field(ge=0, le=4)] | None = None
-
-
-class ReportSettings(Section):
-    title: Name | None
-    table_per: list[str]
-    figures: bool
-
-
-class LocalLogger(Section):
-    name: Literal["local"]
-
-
-class WandbLogger(Section):
-    name: Literal["wandb"]
-    mode: Literal["online", "offline", "disabled"] | None
-    project: Name
-    entity: Name | None
-    tags: list[Name]
-    notes: str | None
-    log_weights: bool
-    log_bundle: bool = False
-
-
-def _logger_kind(logger: Any) -> str:
-    values = logger if isinstance(logger, dict) else logger.plain() if isinstance(logger, Section) else {}
-    return "lightning" if "_target_" in values else str(values.get("name"))
-
-
-Logger = Annotated[
-    Annotated[LocalLogger, Tag("local")]
-    | Annotated[WandbLogger, Tag("wandb")]
-    | Annotated[Component, Tag("lightning")],
-    Discriminator(_logger_kind),
-]
-
-
-class PathSettings(Section):
-    data: Folder
-    runs: Folder
-    cache: Folder
-
-
-class DownloadSettings(Section):
-    enabled: bool
-    mirror: str | None
-
-
-class FileSettings(Section):
-    skip_unreadable: bool
-    list_root: Folder | None
-    array_layout: Literal["auto", "channels_first", "channels_last"]
-    encoding: str | None = None
-    max_unpacked_gb: PositiveFloat | None = None
-    max_decoded_gb: NonNegativeFloat = 20.0
-    workers: PositiveInt | None = None
-    as_released: bool | None = None
 
 
 class Settings(Section):
@@ -225,6 +59,7 @@ class Settings(Section):
     trunk: TrunkSettings = TrunkSettings()
     turns: RotationSettings = RotationSettings()
     loss: LossSettings
+    module: Component = Component(name="leave_out", _target_="oodlo.LeaveOutModule")
     recipe: RecipeSettings
     optimizer: Component = Component(name="sgd", _target_="torch.optim.SGD")
     schedule: Component = Component(name="linear", _target_="oodlo.training.schedules.linear")
@@ -316,7 +151,7 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _can_forecast(self) -> Self:
-        if self.checkpoint.path and (self.forecast.enabled or self.chooses_parts or self.calibration.folds):
+        if self.checkpoint.path and (self.forecast.enabled or self.detector.part_choice or self.calibration.folds):
             raise ValueError(
                 "A forecast, detector=auto and calibration.folds need training, which a checkpoint lacks. Drop them."
             )
@@ -324,20 +159,33 @@ class Settings(Section):
             raise ValueError(
                 "checkpoint.path=default needs published weights. Choose model=timm, torchvision or transformers."
             )
-        if self.chooses_parts and not self.makes_forecast:
+        if self.detector.part_choice and not self.makes_forecast:
             raise ValueError(
                 f"detector={self.detector.name} chooses by the forecast, which trains {self.forecast.folds} more "
                 "ensembles. To allow that, add forecast.enabled=true."
             )
         return self
 
-    @property
-    def makes_forecast(self) -> bool:
-        return self.trunk.trains_on_features if self.forecast.enabled is None else self.forecast.enabled
+    def check_trunk(self, class_count: int, has_backbone: bool) -> None:
+        """What can be checked only once the data and the weights are known."""
+        if class_count == 1 and not self.trunk.trains_on_features:
+            raise OodloError(
+                "The data has one class, so a classifier has nothing to learn, and would accept every image. "
+                "If that is so, use preset=photos, which compares features. If not, check what was read, above."
+            )
+        if self.trunk.trains_on_features and not has_backbone:
+            raise OodloError(
+                "trunk=frozen needs a backbone: model=transformers, efficientnet_lite0, timm or torchvision."
+            )
 
     @property
-    def chooses_parts(self) -> bool:
-        return self.detector.target == "oodlo.detectors.Sum" and bool(self.detector.options.get("choose"))
+    def has_folds_by_default(self) -> bool:
+        """Folds train the ensemble again, which is done unasked only where it takes seconds."""
+        return self.trunk.trains_on_features
+
+    @property
+    def makes_forecast(self) -> bool:
+        return self.has_folds_by_default if self.forecast.enabled is None else self.forecast.enabled
 
     @property
     def wandb(self) -> WandbLogger | None:

@@ -1,8 +1,30 @@
 """Image sets, their readers, and augmentation. Configs name the loaders below by these paths."""
 
-from oodlo.data.datasets.cifar import cifar10, cifar100
-from oodlo.data.datasets.digits import digits
-from oodlo.data.datasets.openood import openood, openood_list
-from oodlo.data.files.folder import folder
+from typing import TYPE_CHECKING
 
-__all__ = ["cifar10", "cifar100", "digits", "folder", "openood", "openood_list"]
+from oodlo.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from oodlo.data.datasets.cifar import cifar10, cifar100
+    from oodlo.data.datasets.digits import digits
+    from oodlo.data.datasets.openood import openood, openood_list
+    from oodlo.data.files.folder import folder
+
+__all__ = [
+    "cifar10",
+    "cifar100",
+    "digits",
+    "folder",
+    "openood",
+    "openood_list",
+]
+
+_HOMES = {
+    "cifar10": "datasets.cifar",
+    "cifar100": "datasets.cifar",
+    "digits": "datasets.digits",
+    "folder": "files.folder",
+    "openood": "datasets.openood",
+    "openood_list": "datasets.openood",
+}
+__getattr__ = lazy_names(__name__, _HOMES)

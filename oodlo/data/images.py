@@ -1,20 +1,20 @@
 """Image sets: always uint8 (N, H, W, C), in memory, in a memory map, or read from files on demand."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from math import ceil, prod
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from oodlo.config.network import Interpolation
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
+from oodlo.specs.network import Interpolation
 
 if TYPE_CHECKING:
-    from oodlo.data.files.on_demand import PictureFiles
+    from torch import Tensor
 
 _CHUNK_BYTES = 1 << 22
 
@@ -68,6 +68,25 @@ class Preparation:
         return ceil(2 * max(self.shape[:2]) / self.crop_fraction) if self.changes and not self.as_openood else None
 
 
+class LazyImages(Protocol):
+    """Stands in for a uint8 (N, H, W, C) array whose images are read only when they are needed."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: Any) -> np.ndarray: ...
+
+    def subset(self, rows: np.ndarray) -> "LazyImages": ...
+
+    def batches(self, batches: Iterable[np.ndarray], workers: int | None, pinned: bool) -> Iterator["Tensor"]:
+        """The images at each array of rows, read ahead by so many processes."""
+
+
 @dataclass(frozen=True, eq=False)
 class ImageSet:
     """Images, and their labels if they have any.
@@ -80,7 +99,7 @@ class ImageSet:
         masks: (N, H, W, 1), bright where an image has a defect.
     """
 
-    images: "np.ndarray | PictureFiles"
+    images: np.ndarray | LazyImages
     labels: np.ndarray | None = None
     origin: str | None = None
     masks: "ImageSet | None" = None
@@ -227,14 +246,14 @@ def sample(size: int, count: int) -> np.ndarray:
     return np.sort(np.random.RandomState(0).permutation(size)[:count])
 
 
-def chunks(images: "np.ndarray | PictureFiles", indices: np.ndarray | None = None) -> Iterator[np.ndarray]:
+def chunks(images: np.ndarray | LazyImages, indices: np.ndarray | None = None) -> Iterator[np.ndarray]:
     """The images a few megabytes at a time, so that a memory map is never read whole."""
     step = max(1, _CHUNK_BYTES // prod(images.shape[1:]))
     for start in range(0, len(images if indices is None else indices), step):
         yield images[start : start + step] if indices is None else images[indices[start : start + step]]
 
 
-def channel_statistics(images: "np.ndarray | PictureFiles", indices: np.ndarray) -> tuple[list[float], list[float]]:
+def channel_statistics(images: np.ndarray | LazyImages, indices: np.ndarray) -> tuple[list[float], list[float]]:
     """Each channel's mean and standard deviation, for pixels in [0, 1]. A constant channel gets 1 for the second."""
     counts = np.zeros((images.shape[3], 256), dtype=np.int64)
     for chunk in chunks(images, indices):

@@ -1,10 +1,12 @@
 """Where data lives, and how to read it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from oodlo.config.network import Inputs
+from oodlo.data.images import Dataset
 from oodlo.errors import OodloError
+from oodlo.specs.network import Inputs
 
 OUTPUT_MARK = ".oodlo"
 
@@ -26,7 +28,7 @@ class DataRoot:
     max_unpacked_gb: float | None = None
     max_decoded_gb: float = 20.0
     workers: int | None = None
-    as_released: bool | None = None
+    folder_reader: Callable[..., Dataset] | None = None  # It takes the place of that of `data=folder`.
     outputs: tuple[Path, ...] = ()  # The folders that oodlo writes to.
 
     def mark_outputs_under(self, folder: Path) -> None:

@@ -5,32 +5,25 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import safetensors.numpy
 import safetensors.torch
-import torch
 from pydantic import Field, ValidationError
 from torch import Tensor
 
 from oodlo import detectors, networks
-from oodlo.compat.store import detector_file
-from oodlo.config.components import targets_in
-from oodlo.config.detector import DetectorSettings
-from oodlo.config.network import Architecture, Provenance
-from oodlo.data.augmentation import to_float
 from oodlo.data.images import Preparation, Shape
 from oodlo.detectors.building import build_detector
-from oodlo.detectors.protocol import BaseDetector, draws_maps, judge
+from oodlo.detectors.protocol import BaseDetector
 from oodlo.ensemble.building import restore_classifier
 from oodlo.ensemble.classifier import Classifier
-from oodlo.ensemble.compute import choose_compute, has_native_bfloat16
-from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
-from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import copy, json_digest, read_json, staged_folder, write_bytes, write_json
-from oodlo.method.anomaly_maps import colour_range, upsampled
+from oodlo.specs.components import targets_in
+from oodlo.specs.detector import DetectorSettings
+from oodlo.specs.network import Architecture, Provenance
 
 FORMAT = 3
 PREVIOUS = "previous"  # A folder with the files that the last `oodlo calibrate` has replaced.
@@ -160,7 +153,7 @@ class Bundle:
         return ((name, self._checked(name)) for name in self._checksums if name != CALIBRATION)
 
     def _detector_state(self) -> dict[str, Tensor]:
-        name = detector_file(self.format)
+        name = "features.safetensors" if self.format == 1 else DETECTOR  # In format 1 only `hybrid` had a state.
         return safetensors.torch.load(self._checked(name)) if name in self._checksums else {}
 
     def _checked(self, name: str) -> bytes:
@@ -171,37 +164,6 @@ class Bundle:
         if hashlib.sha256(content).hexdigest() != self._checksums.get(name):
             raise _damaged(path, "its checksum is not the recorded one")
         return content
-
-
-class Judged(NamedTuple):
-    scores: np.ndarray
-    votes: np.ndarray
-    maps: np.ndarray | None
-
-
-class Scorer:
-    """A bundle's networks and detector on a device. The default `precision` is the bundle's, if the device has it."""
-
-    def __init__(self, bundle: Bundle, device: torch.device, precision: str | None) -> None:
-        if precision is None:
-            supported = {"bf16-mixed": has_native_bfloat16(device), "16-mixed": device.type == "cuda"}
-            precision = bundle.manifest.precision if supported.get(bundle.manifest.precision) else "32-true"
-        self.bundle, self.preparation = bundle, bundle.manifest.preparation
-        self.compute = choose_compute(device, precision)
-        self.calibration = bundle.calibration(self.compute.precision)
-        self.classifiers, self.detector = bundle.classifiers(), bundle.detector()
-        self.map_range = colour_range(self.calibration) if draws_maps(self.detector) else None
-        self._extractors = [FeatureExtractor(classifier, self.compute) for classifier in self.classifiers]
-
-    def outputs(self, pixels: np.ndarray, expected: Collection[OutputKind]) -> Outputs:
-        return read_outputs(self._extractors, to_float(torch.from_numpy(pixels).to(self.compute.device)), expected)
-
-    def judged(self, pixels: np.ndarray, with_maps: bool = False) -> Judged:
-        with torch.no_grad():
-            scores, votes = judge(self.detector, outputs := self.outputs(pixels, self.detector.reads))
-            maps = self.detector.anomaly_maps(outputs) if with_maps else None
-        full_size = None if maps is None else upsampled(maps, pixels.shape[1:3]).numpy()
-        return Judged(scores.numpy(), votes.numpy(), full_size)
 
 
 def member_file(index: int) -> str:

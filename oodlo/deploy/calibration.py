@@ -17,12 +17,12 @@ from oodlo.deploy.bundle import (
     ONNX_FILE,
     PREVIOUS,
     Bundle,
-    Scorer,
     calibration_file,
     marks_of,
     writing_bundle,
 )
 from oodlo.deploy.onnx_file import CHECKED_IMAGES, add_onnx, check_exportable
+from oodlo.deploy.scorer import Scorer
 from oodlo.errors import OodloError
 from oodlo.files import copy, remove, staged_folder
 from oodlo.method import conformal

@@ -1,104 +1,109 @@
-"""From a finished ensemble to a calibrated bundle."""
+"""From a trained ensemble and its fitted detector to a calibrated bundle."""
 
-import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import safetensors.torch
 from torch import Tensor
 
-from oodlo.config.components import targets_in
-from oodlo.config.detector import DetectorSettings
 from oodlo.data.files.near_duplicates import duplicate_radii, signatures_of
 from oodlo.data.images import balanced_sample, sample
-from oodlo.deploy.bundle import (
-    DETECTOR,
-    Manifest,
-    calibration_file,
-    check_destination,
-    marks_of,
-    member_file,
-    writing_bundle,
-)
+from oodlo.deploy.bundle import DETECTOR, Manifest, calibration_file, marks_of, member_file, writing_bundle
 from oodlo.deploy.onnx_file import CHECKED_IMAGES, add_onnx, check_exportable
 from oodlo.detectors.building import build_detector
+from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.errors import OodloError
-from oodlo.evaluation.cache import OutputCache, shards_of
-from oodlo.evaluation.calibration import Calibrator, acceptance
-from oodlo.evaluation.fitting import fit_detector, held_out_shards, scores_on
-from oodlo.method.conformal import check_rate
-from oodlo.runs.ensemble import EnsemblePlan, versions
-from oodlo.runs.folds import calibration_count
+from oodlo.evaluation.cache import OutputCache
+from oodlo.evaluation.calibration import Calibration, Calibrator
+from oodlo.evaluation.fitting import Fitted, held_out_shards, scores_on
+from oodlo.method.conformal import DEFAULT_TPR, check_rate
+from oodlo.specs.components import targets_in
+from oodlo.specs.detector import DetectorSettings
+from oodlo.versions import versions
 
-log = logging.getLogger(__name__)
+
+@dataclass(frozen=True)
+class Export:
+    """A bundle that is ready to be written. `cache` and `calibration` are in its precision."""
+
+    manifest: Manifest
+    cache: OutputCache
+    calibration: Calibration
+    detector_state: dict[str, Tensor]
+    calibration_file: tuple[str, bytes]
+    as_onnx: bool
+
+    def write(self, folder: Path) -> None:
+        ensemble = self.cache.ensemble
+        files = chain(_weights(ensemble, self.detector_state), [self.calibration_file])
+        with writing_bundle(folder, self.manifest, files) as staging:
+            if self.as_onnx:
+                checked = ensemble.held_out_rows[sample(len(ensemble.held_out_rows), CHECKED_IMAGES)]
+                images = np.array(ensemble.dataset.train.images[checked])
+                add_onnx(staging, images, list(targets_in(self.manifest.plain())))
 
 
-def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
-    """Calibrate on images that are held out of training. Returns the test images' `acceptance`."""
-    settings, tpr = ensemble.settings, ensemble.settings.rate
-    check_destination(folder)
-    check_rate(tpr, calibration_count(ensemble))
-    if settings.checkpoint.path:
-        log.warning(
-            "The threshold is set on part of the training images. If the checkpoint was trained on them, "
-            "it will accept fewer new images than it should. `oodlo calibrate` sets it on new ones."
-        )
-    if (as_onnx := settings.format == "onnx") and not settings.detector.tuned_keys:
-        check_exportable(settings.detector)
-    cache = OutputCache(ensemble)
-    fitted = fit_detector(cache)
-    chosen, detector = fitted.settings, fitted.detector
+def prepare_export(
+    cache: OutputCache,
+    fitted: Fitted,
+    calibration_folds: Sequence[TrainedEnsemble] = (),
+    tpr: float = DEFAULT_TPR,
+    as_onnx: bool = False,
+) -> Export:
+    """Calibrate on images that are held out of training."""
+    ensemble = cache.ensemble
     if as_onnx:
-        check_exportable(chosen)
+        check_exportable(fitted.settings)
     # Wherever the hardware lacks 16 bits, the bundle runs in float32. ONNX always does.
-    caches = {each.compute.precision: each for each in (OutputCache(ensemble, precision="32-true"), cache)}
-    calibrator = Calibrator(cache, fitted)
+    caches = {each.compute.precision: each for each in (cache.in_float32(), cache)}
+    calibrator = Calibrator(cache, fitted, calibration_folds)
     calibrations = {name: calibrator.calibration(each) for name, each in caches.items()}
-    cache = caches["32-true"] if as_onnx else cache
-    calibration = calibrations[cache.compute.precision]
     scores = {name: each.scores for name, each in calibrations.items()}
     if not np.isfinite(list(scores.values())).all():
         raise OodloError("Some calibration scores are NaN or infinite. Try scoring.precision=32.")
-    state = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in detector.state().items()}
-    _check_state(chosen, state, cache, calibration.scores)
-    manifest = Manifest(
+    precision = "32-true" if as_onnx else cache.compute.precision
+    check_rate(tpr, len(scores[precision]))
+    state = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in fitted.detector.state().items()}
+    _check_state(fitted.settings, state, caches[precision], scores[precision])
+    manifest = _manifest(ensemble, fitted.settings, precision, tpr)
+    stored = calibration_file(scores, precision, _training_images(ensemble, fitted.max_images))
+    return Export(manifest, caches[precision], calibrations[precision], state, stored, as_onnx)
+
+
+def _manifest(ensemble: TrainedEnsemble, detector: DetectorSettings, precision: str, tpr: float) -> Manifest:
+    return Manifest(
         **dict(ensemble.architecture),
         classes=list(ensemble.dataset.classes),
         kept=[list(classes) for classes in ensemble.kept],
-        left_out=[list(part) for part in ensemble.parts],
+        left_out=[list(part) for part in ensemble.left_out],
         resizing=ensemble.dataset.prepared_as.changes,
-        detector=chosen,
-        precision=cache.compute.precision,
+        detector=detector,
+        precision=precision,
         tpr=tpr,
-        ensemble=ensemble.folder.path.name,
-        backbone=ensemble.pretraining and ensemble.pretraining.provenance,
+        ensemble=ensemble.name,
+        backbone=ensemble.backbone,
         versions=versions(),
     )
-    test = ensemble.dataset.test.at_most(settings.scoring.max_images)
-    found = acceptance(ensemble, calibration, {"id": scores_on(detector, cache, shards_of(test))}, test.targets)
-    with writing_bundle(folder, manifest, _files(ensemble, scores, manifest.precision, state)) as staging:
-        if as_onnx:
-            checked = ensemble.split[1][sample(len(ensemble.split[1]), CHECKED_IMAGES)]
-            add_onnx(staging, np.array(ensemble.dataset.train.images[checked]), list(targets_in(manifest.plain())))
-    assert found
-    return found
 
 
-def _files(
-    ensemble: EnsemblePlan, scores: dict[str, np.ndarray], precision: str, state: dict[str, Tensor]
-) -> Iterator[tuple[str, bytes]]:
-    for index in range(ensemble.settings.member_count):
-        yield member_file(index), safetensors.torch.save(ensemble.folder.member(index).weights())
-    if state:
-        yield DETECTOR, safetensors.torch.save(state)
-    train, rows = ensemble.dataset.train, ensemble.split[0]
-    known = rows[balanced_sample(train.targets[rows], ensemble.settings.scoring.max_fit_images or len(rows))]
+def _weights(ensemble: TrainedEnsemble, detector_state: dict[str, Tensor]) -> Iterator[tuple[str, bytes]]:
+    for index, member in enumerate(ensemble.members):
+        yield member_file(index), safetensors.torch.save(member.weights())
+    if detector_state:
+        yield DETECTOR, safetensors.torch.save(detector_state)
+
+
+def _training_images(ensemble: TrainedEnsemble, max_images: int | None) -> dict[str, np.ndarray]:
+    """What lets `oodlo calibrate` recognise them."""
+    train = ensemble.dataset.train
+    rows = ensemble.training_rows
+    known = rows[balanced_sample(train.targets[rows], max_images or len(rows))]
     patterns = signatures_of(train.images[row] for row in known)[0]
     radii = duplicate_radii(patterns, train.targets[known]).astype(np.float32)
-    training = {"trained_on": np.sort(marks_of(train.row_digests[rows])), "patterns": patterns, "radii": radii}
-    yield calibration_file(scores, precision, training)
+    return {"trained_on": np.sort(marks_of(train.row_digests[rows])), "patterns": patterns, "radii": radii}
 
 
 def _check_state(settings: DetectorSettings, state: dict[str, Tensor], cache: OutputCache, scores: np.ndarray) -> None:

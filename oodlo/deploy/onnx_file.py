@@ -10,18 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from oodlo.config.detector import DetectorSettings
 from oodlo.data.augmentation import to_float
 from oodlo.data.images import Preparation
-from oodlo.deploy.bundle import ONNX_FILE, Bundle, Manifest, Scorer
+from oodlo.deploy.bundle import ONNX_FILE, Bundle, Manifest
+from oodlo.deploy.scorer import Scorer
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import BaseDetector, judge
-from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.ensemble.live import read_outputs
 from oodlo.errors import OodloError
 from oodlo.files import write_bytes
 from oodlo.method import conformal
 from oodlo.method.anomaly_maps import upsampled
 from oodlo.method.perturbation import Perturbation
+from oodlo.specs.detector import DetectorSettings
 
 FORMAT = 1
 CHECKED_IMAGES = 500

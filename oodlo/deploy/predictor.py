@@ -14,8 +14,9 @@ import torch
 from oodlo.data.files.decoding import Decoded
 from oodlo.data.images import Shape
 from oodlo.data.root import DataRoot
-from oodlo.deploy.bundle import Bundle, Scorer
+from oodlo.deploy.bundle import Bundle
 from oodlo.deploy.inputs import image_batches, pixels_of
+from oodlo.deploy.scorer import Scorer
 from oodlo.ensemble.devices import choose_device
 from oodlo.errors import OodloError
 from oodlo.files import expanded

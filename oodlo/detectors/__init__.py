@@ -1,12 +1,18 @@
 """The built-in detectors. Configs and bundles name them by these paths, so the paths are fixed."""
 
-from oodlo.detectors.blocks import BlockCosine
-from oodlo.detectors.on_features import Neighbours, UnitMahalanobis, WhitenedCosine
-from oodlo.detectors.paper import MSP, ODIN, Paper
-from oodlo.detectors.patches import NearestPatch
-from oodlo.detectors.rotations import Turns
-from oodlo.detectors.sum import Sum
-from oodlo.detectors.typicality import Hybrid, Typicality
+from typing import TYPE_CHECKING
+
+from oodlo.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from oodlo.detectors.blocks import BlockCosine
+    from oodlo.detectors.hybrid import Hybrid
+    from oodlo.detectors.on_features import Neighbours, UnitMahalanobis, WhitenedCosine
+    from oodlo.detectors.paper import MSP, ODIN, Paper
+    from oodlo.detectors.patches import NearestPatch
+    from oodlo.detectors.rotations import Turns
+    from oodlo.detectors.sum import Sum
+    from oodlo.detectors.typicality import Typicality
 
 __all__ = [
     "MSP",
@@ -22,3 +28,19 @@ __all__ = [
     "UnitMahalanobis",
     "WhitenedCosine",
 ]
+
+_HOMES = {
+    "BlockCosine": "blocks",
+    "Hybrid": "hybrid",
+    "MSP": "paper",
+    "NearestPatch": "patches",
+    "Neighbours": "on_features",
+    "ODIN": "paper",
+    "Paper": "paper",
+    "Sum": "sum",
+    "Turns": "rotations",
+    "Typicality": "typicality",
+    "UnitMahalanobis": "on_features",
+    "WhitenedCosine": "on_features",
+}
+__getattr__ = lazy_names(__name__, _HOMES)

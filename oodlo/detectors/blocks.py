@@ -7,12 +7,12 @@ import torch
 from pydantic import ValidationError
 from torch import Tensor
 
-from oodlo.config.network import BlockSettings
 from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, listed_states
 from oodlo.ensemble.outputs import FEATURES, OutputKind, Outputs
 from oodlo.errors import OodloError
 from oodlo.method.blocks import WhitenedBlocks
 from oodlo.method.whitening import class_means
+from oodlo.specs.network import BlockSettings
 
 
 class BlockCosine(BaseDetector):

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-from oodlo.config.components import bind, locate
-from oodlo.config.detector import DetectorSettings
 from oodlo.detectors.protocol import BaseDetector
 from oodlo.errors import OodloError
+from oodlo.specs.components import bind, locate
+from oodlo.specs.detector import DetectorSettings
 
 
 def build_detector(settings: DetectorSettings, key: str = "detector") -> BaseDetector:

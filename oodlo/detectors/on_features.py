@@ -12,11 +12,11 @@ from oodlo.errors import OodloError
 from oodlo.method.whitening import (
     Whitening,
     class_means,
-    fit_whitening,
     kth_cosine,
     signed_root,
     standard_scale,
-    within_class_covariance,
+    unit_points,
+    within_class_whitening,
 )
 
 State = dict[str, Tensor]
@@ -60,7 +60,7 @@ class FeatureDetector(BaseDetector):
             labels = training.labels[rows].unique(return_inverse=True)[1]
             points, key = _unit(vectors, state), ("whitening", network, self._all_stages)
             if self.whitens and key not in training.memo:  # It takes seconds, and the parts of a sum share it.
-                training.memo[key] = fit_whitening(points, within_class_covariance(points, labels))
+                training.memo[key] = within_class_whitening(points, labels)
             self._states.append(state | self.fit_points(points, labels, training.memo.get(key)))
 
     def score(self, outputs: Outputs) -> Tensor:
@@ -82,7 +82,13 @@ class FeatureDetector(BaseDetector):
 
 
 def _unit(vectors: Tensor, state: State) -> Tensor:
-    return F.normalize((vectors - state["centre"]) / state["scale"] if "centre" in state else vectors)
+    if "centre" in state:
+        return unit_points(vectors, state["centre"], state["scale"])
+    return F.normalize(vectors)
+
+
+def _whitened(points: Tensor, state: State) -> Tensor:
+    return Whitening(state["mean"], state["whitening"])(points)
 
 
 class Neighbours(FeatureDetector):
@@ -123,7 +129,7 @@ class WhitenedCosine(FeatureDetector):
         return whiten._asdict() | {"bank": bank}
 
     def score_points(self, points: Tensor, state: State) -> Tensor:
-        return kth_cosine((points - state["mean"]) @ state["whitening"], state["bank"], 1)
+        return kth_cosine(_whitened(points, state), state["bank"], 1)
 
 
 class UnitMahalanobis(FeatureDetector):
@@ -136,6 +142,6 @@ class UnitMahalanobis(FeatureDetector):
         return whiten._asdict() | {"classes": whiten(class_means(points, labels))}
 
     def score_points(self, points: Tensor, state: State) -> Tensor:
-        own, classes = ((points - state["mean"]) @ state["whitening"]).double(), state["classes"].double()
+        own, classes = _whitened(points, state).double(), state["classes"].double()
         squares = own.square().sum(dim=1, keepdim=True) - 2 * own @ classes.T + classes.square().sum(dim=1)
         return -squares.amin(dim=1).clamp_min(0).sqrt()

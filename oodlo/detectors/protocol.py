@@ -93,7 +93,11 @@ def scores_of(detector: BaseDetector, outputs: Outputs) -> Tensor:
     return scores
 
 
+def votes_of(outputs: Outputs) -> Tensor:
+    class_count = 1 + max(map(max, outputs.kept))
+    return class_vote(outputs.logits(), outputs.kept, class_count)
+
+
 def judge(detector: BaseDetector, outputs: Outputs) -> tuple[Tensor, Tensor]:
     """Algorithm 2, for epoch selection, evaluation and bundles alike: the scores, and the vote for each class."""
-    class_count = 1 + max(map(max, outputs.kept))
-    return scores_of(detector, outputs), class_vote(outputs.logits(), outputs.kept, class_count)
+    return scores_of(detector, outputs), votes_of(outputs)

@@ -5,15 +5,10 @@ network's stages give it away.
 """
 
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
 
 from torch import Tensor
 
-from oodlo.compat.store import hybrid_state
-from oodlo.config.detector import FeatureSettings
-from oodlo.detectors.paper import Paper
 from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, listed_states
-from oodlo.detectors.sum import Sum
 from oodlo.ensemble.outputs import FEATURES, OutputKind, Outputs
 from oodlo.method.whitening import TINY, Whitening, fit_whitening, signed_root, total_covariance
 
@@ -52,21 +47,3 @@ class Typicality(BaseDetector):
             early = stages[: self._stages or (len(stages) + 1) // 2]
             for stage in early if self.early_only else stages:
                 yield signed_root(stage.flatten(1).double())
-
-
-class Hybrid(Sum):
-    """`s + weight · min(f + knee, 0)`, where s is the `Paper` score and f the `Typicality`, both standardised.
-
-    The penalty is zero for all but the least typical images. It cannot tell near-OOD from ID, and would only add
-    noise there. `features` has its `weight`, `knee` and `fit_images`.
-    """
-
-    def __init__(self, features: Mapping[str, Any], **score: Any) -> None:
-        settings = FeatureSettings.model_validate(features)
-        typicality = Typicality(settings.fit_images)
-        typicality.early_only = False
-        parts = {"heads": Paper(**score), "typicality": typicality}
-        super().__init__(parts, {"typicality": settings.weight}, {"typicality": settings.knee})
-
-    def load_state(self, state: Mapping[str, Tensor]) -> None:
-        super().load_state(hybrid_state(state))

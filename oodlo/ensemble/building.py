@@ -6,9 +6,6 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from oodlo.config.components import bind
-from oodlo.config.network import Architecture
-from oodlo.config.sections import Component
 from oodlo.ensemble.classifier import Classifier, Member, SharedTrunk, Statistics
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
 from oodlo.errors import OodloError
@@ -16,6 +13,9 @@ from oodlo.method.rotations import output_count
 from oodlo.networks.adapter import adapt_classifier, example_images
 from oodlo.networks.backbone import Backbone
 from oodlo.networks.features import Stages, declares_features
+from oodlo.specs.components import bind
+from oodlo.specs.network import Architecture
+from oodlo.specs.sections import Component
 
 
 def build_network(model: Component, channels: int, outputs: int) -> nn.Module:
@@ -51,7 +51,8 @@ def build_classifier(
         trunk, branches = _trunk_and_branches(networks, architecture.branch_depth, architecture.image_shape)
         classifier = SharedTrunk(trunk, branches, type(networks[0]), heads, statistics)
     classifier.turns = architecture.turns
-    return classifier.adapt(architecture.image_shape)
+    height, width, channels = architecture.image_shape
+    return classifier.adapt(example_images(channels, height, width))
 
 
 def restore_classifier(

@@ -6,8 +6,8 @@ from typing import Self, cast
 import torch
 from torch import Tensor, nn
 
-from oodlo.method.rotations import ROTATIONS, RotationOutputs
-from oodlo.networks.adapter import Adapter, adapt_classifier, evaluating, example_images
+from oodlo.method.rotations import RotationOutputs
+from oodlo.networks.adapter import Adapter, adapt_classifier, evaluating
 from oodlo.networks.backbone import Backbone
 from oodlo.networks.features import FeatureModule, Features, Stages, declares_features
 
@@ -30,9 +30,10 @@ class Classifier(nn.Module):
         super().__init__()
         self.head_classes = tuple(map(tuple, heads))
         self.adapters: dict[int, Adapter] = {}  # For the heads that do not declare their features.
-        self.image_shape = (0, 0, 0)
-        for name, values in zip(("mean", "deviation"), statistics or (None, None), strict=True):
-            self.register_buffer(name, torch.tensor(values, dtype=torch.float32).view(-1, 1, 1) if values else None)
+        self._example: Tensor | None = None
+        mean, std = statistics or ((), ())
+        self.register_buffer("mean", _per_channel(mean))
+        self.register_buffer("deviation", _per_channel(std))
 
     @property
     def statistics(self) -> Statistics:
@@ -68,18 +69,29 @@ class Classifier(nn.Module):
             for at, head in enumerate(self.heads)
         ]
 
-    def adapt(self, image_shape: tuple[int, int, int]) -> Self:
-        """Give an `Adapter` to each head that needs one. `image_shape` is (height, width, channels)."""
-        self.image_shape = image_shape
-        if foreign := {at: head for at, head in enumerate(self.heads) if not declares_features(head)}:
+    def adapt(self, example: Tensor) -> Self:
+        """Give an `Adapter` to each head that needs one. `example` is a small batch of inputs."""
+        self._example = example.detach().clone()
+        foreign = {at: head for at, head in enumerate(self.heads) if not declares_features(head)}
+        if foreign:
             with evaluating(self), torch.no_grad():
                 shared = self.run_trunk(self.example())
             self.adapters = {at: adapt_classifier(head, shared.clone()) for at, head in foreign.items()}
         return self
 
+    @property
+    def has_example(self) -> bool:
+        return self._example is not None
+
+    @property
+    def is_adapted(self) -> bool:
+        """Whether its features can be read."""
+        return self.has_example or all(map(declares_features, self.heads))
+
     def example(self) -> Tensor:
-        height, width, channels = self.image_shape
-        return example_images(channels, height, width)
+        """The inputs that it was adapted to."""
+        assert self._example is not None
+        return self._example.clone()
 
     def members(self) -> list["Member"]:
         """Each head as a whole network. They share this classifier's layers."""
@@ -87,9 +99,11 @@ class Classifier(nn.Module):
 
 
 class Member(Classifier):
-    """One network. Logit j is for the class `kept[j]`."""
+    """One network. Logit j is for the class `kept[j]`. Without a `mean` and `std`, its inputs are not normalised."""
 
-    def __init__(self, network: nn.Module, kept: Sequence[int], mean: Sequence[float], std: Sequence[float]) -> None:
+    def __init__(
+        self, network: nn.Module, kept: Sequence[int], mean: Sequence[float] = (), std: Sequence[float] = ()
+    ) -> None:
         super().__init__([kept], (mean, std))
         self.network, self.kind = network, type(network)
         self.kept = tuple(kept)
@@ -127,23 +141,19 @@ class SharedTrunk(Classifier):
         return self.trunk(super().run_trunk(images), features)
 
     def members(self) -> list[Member]:
-        return [
-            Member(nn.Sequential(*self.trunk, *cast(nn.Sequential, branch)), kept, *self.statistics).train(
-                self.training
-            )
-            for branch, kept in zip(self.branches, self.head_classes, strict=True)
-        ]
+        members = []
+        for branch, kept in zip(self.branches, self.head_classes, strict=True):
+            network = nn.Sequential(*self.trunk, *cast(nn.Sequential, branch))
+            members.append(Member(network, kept, *self.statistics).train(self.training))
+        return members
+
+
+def _per_channel(values: Sequence[float]) -> Tensor | None:
+    return torch.tensor(values, dtype=torch.float32).view(-1, 1, 1) if values else None
 
 
 def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("oodlo.networks.") and not issubclass(kind, Backbone)
-
-
-def split_heads(logits: Tensor, heads: Sequence[Sequence[int]], turns: RotationOutputs | None = None) -> list[Tensor]:
-    """Each head's columns of a classifier's logits. All heads have equally many outputs that are no class."""
-    blocks = ROTATIONS if turns == "classes" else 1
-    extra = (logits.shape[-1] // blocks - sum(map(len, heads))) // len(heads)
-    return list(logits.split([blocks * (len(classes) + extra) for classes in heads], dim=-1))
 
 
 def portable_weights(member: nn.Module) -> dict[str, Tensor]:

@@ -16,35 +16,39 @@ from oodlo.ensemble.outputs import (
     FINAL_LAYERS,
     PENULTIMATE,
     TURN_LOGITS,
+    Extracted,
     OutputKind,
-    Outputs,
     Patches,
     layer_matrix,
 )
+from oodlo.ensemble.rotated_pass import RotatedPass
 from oodlo.errors import OodloError
 from oodlo.method.perturbation import Perturbation, perturbed_heads
-from oodlo.method.rotations import RotationOutputs, class_and_rotation_logits, rotated
 from oodlo.networks.features import Features
 from oodlo.networks.folding import fold_for_inference
 from oodlo.networks.fusion import fuse_bodies
-
-Extracted = dict[OutputKind, list[Tensor]]
-Layers = Callable[[Tensor], Tensor]
 
 
 class FeatureExtractor:
     """A copy of a classifier on a device, for inference. Any number of threads may use it at once.
 
-    Its layers are rewritten for speed, unless it must be `portable` to another runtime.
+    Its layers and their layout in memory are rewritten for speed, unless it is to stay `portable`.
     """
 
-    def __init__(self, classifier: Classifier, compute: Compute, portable: bool = False) -> None:
-        self.head_classes, self.compute = classifier.head_classes, compute
+    def __init__(
+        self, classifier: Classifier, compute: Compute, portable: bool = False, example: Tensor | None = None
+    ) -> None:
+        """`example` is a batch of its inputs, for a classifier that has not been adapted to any."""
+        self.head_classes = classifier.head_classes
+        self.compute = compute
+        self._layout = torch.preserve_format if portable else compute.memory_format
         self._retry = OOMRetry()
         # Tensors that are made in inference mode cannot take part in a backward pass.
-        with torch.inference_mode(False), torch.no_grad():
-            self.classifier = copy.deepcopy(classifier).eval().requires_grad_(False).to(compute.device)
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast(compute.device.type, enabled=False):
+            self.classifier = _copy_of(classifier).eval().requires_grad_(False).to(compute.device)
             self.classifier.zero_grad()
+            if example is not None:
+                self.classifier.adapt(example.to(compute.device))
             if not portable:
                 _rewrite(self.classifier, compute)
             if self.classifier.adapters and compute.dtype != torch.float32:
@@ -54,21 +58,19 @@ class FeatureExtractor:
         """Some outputs for the classifier's inputs, and always the `CLEAN` logits, from as few passes as can be."""
         with self.compute.exactly():
             parts = self._retry.run(partial(self._read, kinds=kinds), inputs)
-        found = parts[0]
-        if len(parts) > 1:
-            found = {kind: list(map(torch.cat, zip(*(part[kind] for part in parts), strict=True))) for kind in found}
+        found = parts[0] if len(parts) == 1 else _joined(parts)
         if FINAL_LAYERS in kinds:
             found[FINAL_LAYERS] = [layer_matrix(layer).float().cpu() for layer in self.classifier.final_layers()]
         return found
 
     def _read(self, inputs: Tensor, kinds: Collection[OutputKind]) -> Extracted:
         classifier = self.classifier
-        layout = self.compute.memory_format if inputs.ndim == 4 else torch.contiguous_format
+        layout = self._layout if inputs.ndim == 4 else torch.contiguous_format
         inputs = inputs.to(self.compute.device, memory_format=layout)
         patches = [kind for kind in kinds if isinstance(kind, Patches)]
-        shared, *own = (
-            Features(FEATURES in kinds or bool(patches), bool(patches)) for _ in range(1 + len(classifier.heads))
-        )
+        new_features = partial(Features, with_stages=FEATURES in kinds or bool(patches), with_patches=bool(patches))
+        shared = new_features()
+        own = [new_features() for _ in classifier.heads]
         trunk: Callable[[Tensor], Any] = self._recording(classifier.run_trunk, shared)
         heads: Sequence[Callable[[Any], Tensor]] = [
             self._recording(partial(_float_logits, classifier, at), features) for at, features in enumerate(own)
@@ -97,7 +99,7 @@ class FeatureExtractor:
                 vector[..., None, None] if features.maps is None else features.maps.contiguous()
                 for features, vector in zip(own, vectors, strict=True)
             ]
-        return {kind: [tensor.detach().float().cpu() for tensor in tensors] for kind, tensors in found.items()}
+        return {kind: _on_cpu(tensors) for kind, tensors in found.items()}
 
     def _recording(self, run: Callable[[Tensor, Features | None], Tensor], features: Features) -> Callable[..., Tensor]:
         """`run` in our precision. Only its first call, which has the clean upright images, fills in the features."""
@@ -121,16 +123,26 @@ class FeatureExtractor:
             self.compute = Compute(self.compute.device, "32-true")
 
 
-def read_outputs(extractors: Sequence[FeatureExtractor], images: Tensor, expected: Collection[OutputKind]) -> Outputs:
-    """The outputs of networks that are at hand. What is not `expected` can be read too, in a further pass."""
-    found: list[Extracted] = [{} for _ in extractors]
+def _copy_of(classifier: Classifier) -> Classifier:
+    """torch refuses to copy a tensor that a pass has left on a module, such as features that it keeps."""
+    memo: dict[int, Any] = {}
+    for module in classifier.modules():
+        for value in vars(module).values():
+            if isinstance(value, Tensor) and not value.is_leaf:
+                memo[id(value)] = value.detach()
+    return copy.deepcopy(classifier, memo)
 
-    def fetch(network: int, kind: OutputKind) -> list[Tensor]:
-        if kind not in found[network]:
-            found[network] |= extractors[network].read(images, [kind] if found[network] else [kind, *expected])
-        return found[network][kind]
 
-    return Outputs([extractor.head_classes for extractor in extractors], fetch, images.shape[0])
+def _joined(parts: Sequence[Extracted]) -> Extracted:
+    joined = {}
+    for kind in parts[0]:
+        by_head = zip(*(part[kind] for part in parts), strict=True)
+        joined[kind] = [torch.cat(tensors) for tensors in by_head]
+    return joined
+
+
+def _on_cpu(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.detach().float().cpu() for tensor in tensors]
 
 
 def _rewrite(classifier: Classifier, compute: Compute) -> None:
@@ -163,26 +175,3 @@ def _without_autocast(forward: Callable[..., Any], device: str, *inputs: Any, **
     with torch.autocast(device, enabled=False):
         floats = (each.float() if isinstance(each, Tensor) and each.is_floating_point() else each for each in inputs)
         return forward(*floats, **options)
-
-
-class RotatedPass:
-    """A trunk and heads that give the classes' logits alone, averaged over the views that tell the class.
-
-    Attributes:
-        rotation_logits: for each head, those of the first images that passed.
-    """
-
-    def __init__(self, trunk: Layers, heads: Sequence[Layers], kind: RotationOutputs, wants_rotations: bool) -> None:
-        self._trunk, self._kind = trunk, kind
-        self._all_views = wants_rotations or kind == "classes"
-        self.heads = [partial(self._head, index, head) for index, head in enumerate(heads)]
-        self.rotation_logits: dict[int, Tensor] = {}
-
-    def trunk(self, images: Tensor) -> list[Tensor]:
-        # One pass for each view, because the features that detectors read are those of the first pass.
-        return [self._trunk(view) for view in (rotated(images) if self._all_views else [images])]
-
-    def _head(self, index: int, head: Layers, views: list[Tensor]) -> Tensor:
-        classes, rotations = class_and_rotation_logits(torch.stack([head(view) for view in views], dim=1), self._kind)
-        self.rotation_logits.setdefault(index, rotations)
-        return classes.mean(dim=1)

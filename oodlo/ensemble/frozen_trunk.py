@@ -4,18 +4,22 @@ from collections.abc import Sequence
 from typing import cast
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from oodlo.config.network import FrozenSettings
 from oodlo.ensemble.classifier import SharedTrunk, Statistics
 from oodlo.method.blocks import WhitenedBlocks
 from oodlo.method.chunks import chunks_of
-from oodlo.method.whitening import fit_whitening, signed_root, standard_scale, within_class_covariance
+from oodlo.method.whitening import (
+    signed_root,
+    standard_scale,
+    unit_points,
+    within_class_whitening,
+)
 from oodlo.networks.adapter import evaluating, example_images
 from oodlo.networks.backbone import Body
 from oodlo.networks.features import FeatureModule, Features, FinalLayer, Stages
 from oodlo.networks.fusion import CPU_BATCH
+from oodlo.specs.network import FrozenSettings
 
 
 class StageVectors(FeatureModule):
@@ -68,7 +72,7 @@ class InputNorm(FeatureModule):
         chosen = vectors[:, -self.width :]
         if not self._settings.standardise:
             return chosen
-        return F.normalize((signed_root(chosen) - self.mean) / self.deviation)
+        return unit_points(signed_root(chosen), self.mean, self.deviation)
 
     def fit(self, vectors: Tensor, labels: Tensor, device: torch.device) -> Tensor | None:
         """Returns a (`width`, `width`) whitening that the heads are to train after, unless it whitens by itself."""
@@ -76,8 +80,7 @@ class InputNorm(FeatureModule):
             self.blocks.fit(self._stages(vectors), labels, device)
         elif self._settings.standardise:
             self.mean, self.deviation = standard_scale(signed_root(vectors[:, -self.width :]))
-            points = self(vectors)
-            return fit_whitening(points, within_class_covariance(points, labels, self._settings.shrinkage)).whitening
+            return within_class_whitening(self(vectors), labels, self._settings.shrinkage).whitening
         return None
 
     def _stages(self, vectors: Tensor) -> list[Tensor]:

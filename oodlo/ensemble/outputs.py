@@ -36,7 +36,8 @@ class Patches:
 
 # What can be read from a network: the logits under a perturbation, patches, or the method of `Outputs` of that name.
 OutputKind = Perturbation | Patches | Literal["features", "penultimate", "feature_maps", "final_layers", "turn_logits"]
-Heads = Sequence[Sequence[int]]
+Heads = Sequence[Sequence[int]]  # The class of each logit of each head.
+Extracted = dict[OutputKind, list[Tensor]]  # For each kind, a tensor for each head or stage of one network.
 
 
 class Outputs:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,27 +12,28 @@ from tqdm import tqdm
 
 from oodlo.cache import Entry, cache_entry, claimed
 from oodlo.code_digests import source_digest
-from oodlo.config.components import targets_in
 from oodlo.data.images import ImageSet
-from oodlo.ensemble.compute import choose_compute
-from oodlo.ensemble.devices import choose_device
+from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.outputs import FINAL_LAYERS, OutputKind, Outputs
+from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.files import json_digest
-from oodlo.inputs import input_source
+from oodlo.inputs.choice import output_source
+from oodlo.inputs.options import ReadOptions
 from oodlo.interruption import raise_if_interrupted
 from oodlo.method.perturbation import CLEAN, Perturbation
 from oodlo.progress import progress
-from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.specs.components import targets_in
 
 _SHARD_IMAGES = 1000
 
 
-@dataclass(frozen=True, eq=False)
 class Shard:
     """Some rows of an image set. Sets are scored and stored in shards, so that memory does not grow with them."""
 
-    images: ImageSet
-    rows: np.ndarray
+    # Not a dataclass, which Lightning would take apart in search of tensors.
+    def __init__(self, images: ImageSet, rows: np.ndarray) -> None:
+        self.images = images
+        self.rows = rows
 
     @cached_property
     def digest(self) -> str:
@@ -45,26 +46,33 @@ def shards_of(images: ImageSet, rows: np.ndarray | None = None) -> list[Shard]:
 
 
 class OutputCache:
-    """For a finished ensemble."""
+    """For a trained ensemble."""
 
-    def __init__(self, ensemble: EnsemblePlan, rank: int = 0, precision: str | None = None) -> None:
-        settings = ensemble.settings
-        self._rank = rank
-        self.ensemble, self.members = ensemble, ensemble.finished_members()
-        device = choose_device(settings.trainer.accelerator, settings.trainer.devices, rank)
-        self.compute = choose_compute(device, precision or settings.scoring.precision)
-        self._source, model = input_source(ensemble, self.compute), ensemble.architecture.model.plain(exclude={"name"})
-        self._conditions = json_digest([model, list(map(source_digest, targets_in(model))), self.compute.conditions])
+    def __init__(self, ensemble: TrainedEnsemble, options: ReadOptions) -> None:
+        self.ensemble = ensemble
+        self.options = options
+        self.compute = options.compute
+        self._source = output_source(ensemble, options)
+        model = ensemble.architecture.model.plain(exclude={"name"})
+        own_code = [source_digest(target) for target in targets_in(model)]
+        self._conditions = json_digest([model, own_code, self.compute.conditions])
 
-    def for_fold(self, fold: EnsemblePlan) -> "OutputCache":
-        return OutputCache(fold, self._rank, self.compute.precision)
+    def for_fold(self, fold: TrainedEnsemble) -> "OutputCache":
+        return OutputCache(fold, self.options)
+
+    def in_float32(self) -> "OutputCache":
+        if self.compute.precision == "32-true":
+            return self
+        return OutputCache(self.ensemble, replace(self.options, compute=Compute(self.compute.device, "32-true")))
 
     def outputs(
         self, shards: Sequence[Shard], expected: Collection[OutputKind] = (), labelled: bool = False
     ) -> Outputs:
         """The shards' outputs, joined. If a pass is needed after all, it also stores the `expected` features."""
-        networks = [self.ensemble.heads(member) for member in range(len(self.members))]
-        labels = torch.from_numpy(np.concatenate([p.images.targets[p.rows] for p in shards])) if labelled else None
+        networks = [member.heads for member in self.ensemble.members]
+        labels = None
+        if labelled:
+            labels = torch.from_numpy(np.concatenate([shard.images.targets[shard.rows] for shard in shards]))
         free: list[OutputKind] = [kind for kind in expected if not isinstance(kind, Perturbation)]
         count = sum(len(shard.rows) for shard in shards)
         return Outputs(networks, partial(self._fetch, shards, free), count, labels, partial(self._batches, shards))
@@ -76,20 +84,20 @@ class OutputCache:
 
         Processes that call this at the same time divide the work: each first takes what is not locked.
         """
-        members = range(len(self.members))
+        members = range(len(self.ensemble.members))
         work = [(member, shard) for member in members for shard in shards if self._missing(member, shard, needed)]
         if not work:
             return
         self._prepare([shard for _, shard in work])
-        total, show = sum(len(shard.rows) for _, shard in work), self.ensemble.settings.trainer.enable_progress_bar
-        with progress("Scoring", total, show) as bar:
+        total = sum(len(shard.rows) for _, shard in work)
+        with progress("Scoring", total, self.options.show_progress) as bar:
             for member, shard in claimed(work, lambda piece: self._entry(*piece, CLEAN)):
                 if self._missing(member, shard, needed):
                     self._store(member, shard, self._missing(member, shard, [*needed, *also]), bar)
 
     def _batches(self, shards: Sequence[Shard]) -> Iterator[Outputs]:
         for shard in shards:
-            yield from (self.outputs([Shard(shard.images, rows)]) for rows in self._source.in_batches(shard.rows))
+            yield from (self.outputs([Shard(shard.images, rows)]) for rows in self.options.in_batches(shard.rows))
 
     def _fetch(self, shards: Sequence[Shard], also: list[OutputKind], member: int, kind: OutputKind) -> list[Tensor]:
         if kind == FINAL_LAYERS:
@@ -123,7 +131,7 @@ class OutputCache:
     def _compute(
         self, member: int, shard: Shard, wanted: list[OutputKind], bar: tqdm
     ) -> dict[OutputKind, list[np.ndarray]]:
-        size, count = self.ensemble.settings.scoring.batch_size, len(shard.rows)
+        size, count = self.options.batch_size, len(shard.rows)
         results: dict[OutputKind, list[np.ndarray]] = {}
         batches = self._source.read(member, shard.images, shard.rows, wanted)
         for start, found in zip(range(0, count, size), batches, strict=True):
@@ -138,11 +146,6 @@ class OutputCache:
 
     def _entry(self, member: int, shard: Shard, kind: OutputKind) -> Entry:
         what = astuple(kind.canonical()) if isinstance(kind, Perturbation) else kind
-        key = [
-            self._conditions,
-            self.members[member]["weights_sha256"],
-            self.ensemble.heads(member),
-            shard.digest,
-            what,
-        ]
-        return cache_entry(self.ensemble.settings.paths.cache, "logits", key)
+        trained = self.ensemble.members[member]
+        key = [self._conditions, trained.digest, trained.heads, shard.digest, what]
+        return cache_entry(self.options.cache, "logits", key)

@@ -1,6 +1,6 @@
 """The in-distribution scores that set a threshold, and what that threshold accepts of the test images."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +9,11 @@ from scipy import stats
 
 from oodlo.data.images import sample
 from oodlo.data.splits import effective_count
-from oodlo.detectors.protocol import BaseDetector
+from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.evaluation.cache import OutputCache, shards_of
 from oodlo.evaluation.fitting import Fitted, fitted_to, scores_on
 from oodlo.method import conformal
-from oodlo.runs.ensemble import EnsemblePlan
-from oodlo.runs.folds import calibration_folds
+from oodlo.method.results import ImageResults
 
 _STANDARD_ERRORS, _LEAST_GAP = 2.5, 0.01  # A rate is off if sampling error does not explain the gap, and it matters.
 _CLASS_GAP, _CLASS_CHANCE = 0.15, 0.05
@@ -22,52 +21,54 @@ _CLASS_GAP, _CLASS_CHANCE = 0.15, 0.05
 
 @dataclass(frozen=True)
 class Calibration:
-    """`scores` begins with the ensemble's own `held_out` images. They are all worth `independent` images."""
+    """`scores` begins with those of the ensemble's own `held_out_rows`. They are all worth `independent` images."""
 
     scores: np.ndarray
-    held_out: int
+    held_out_rows: np.ndarray
     independent: float
 
 
 class Calibrator:
-    """Scores the held-out images, and has each calibration fold score the images that it has set aside."""
+    """Scores the held-out images, and has each of the `folds` score the images that it was trained without."""
 
-    def __init__(self, cache: OutputCache, fitted: Fitted, at_most: int | None = None) -> None:
-        rows = cache.ensemble.split[1]
-        self._judges: list[tuple[EnsemblePlan, BaseDetector, np.ndarray]] = [
-            (cache.ensemble, fitted.detector, rows[sample(len(rows), at_most or len(rows))])
-        ]
-        for fold in calibration_folds(cache.ensemble):
-            self._judges.append((fold, fitted_to(fitted.settings, cache.for_fold(fold)), np.array(fold.set_aside)))
+    def __init__(
+        self, cache: OutputCache, fitted: Fitted, folds: Sequence[TrainedEnsemble] = (), at_most: int | None = None
+    ) -> None:
+        rows = cache.ensemble.held_out_rows
+        self._held_out = rows[sample(len(rows), at_most or len(rows))]
+        self._detector = fitted.detector
+        self._folds = {fold: fitted_to(fitted.settings, cache.for_fold(fold), fitted.max_images) for fold in folds}
 
     def calibration(self, cache: OutputCache) -> Calibration:
         """On the device and in the precision of the ensemble's `cache`."""
         dataset = cache.ensemble.dataset
-        scores = []
-        for plan, detector, rows in self._judges:
-            own = cache.for_fold(plan) if plan.parent else cache
-            scores.append(scores_on(detector, own, shards_of(dataset.train, rows)))
-        rows = np.concatenate([own for _, _, own in self._judges])
+        scores = [scores_on(self._detector, cache, shards_of(dataset.train, self._held_out))]
+        for fold, detector in self._folds.items():
+            scores.append(scores_on(detector, cache.for_fold(fold), shards_of(dataset.train, fold.unseen_rows)))
+        rows = np.concatenate([self._held_out, *(fold.unseen_rows for fold in self._folds)])
         independent = len(rows) if dataset.scenes is None else effective_count(dataset.scenes[rows])
-        return Calibration(np.concatenate(scores), len(scores[0]), independent)
+        return Calibration(np.concatenate(scores), self._held_out, independent)
 
 
 def acceptance(
-    ensemble: EnsemblePlan, found: Calibration, scores: Mapping[str, np.ndarray], labels: np.ndarray
+    found: Calibration, tpr: float, test: ImageResults, classes: Sequence[str], ood: Mapping[str, np.ndarray]
 ) -> dict[str, Any] | None:
     """`acceptance` in results.json, in percent. None if the held-out images are too few to set a threshold.
 
-    `scores` has the test images' under `id`, and perhaps some OOD sets'.
+    `test` has the scores and labels of the test images, and `ood` the scores of any OOD sets.
     """
-    tpr, calibration = ensemble.settings.rate, found.scores
+    calibration = np.sort(found.scores)
     if len(calibration) < conformal.images_needed(tpr):
         return None
-    flagged = {
-        name: conformal.is_ood(conformal.p_values(each, np.sort(calibration)), tpr) for name, each in scores.items()
-    }
-    accepted, share = ~flagged["id"], 1 - float(flagged["id"].mean())
+
+    def flagged(scores: np.ndarray) -> np.ndarray:
+        return conformal.is_ood(conformal.p_values(scores, calibration), tpr)
+
+    assert test.labels is not None
+    rejected = flagged(test.scores)
+    share = 1 - float(rejected.mean())
     chance = np.hypot(
-        conformal.tpr_standard_deviation(tpr, len(calibration)), conformal.tpr_standard_deviation(tpr, len(accepted))
+        conformal.tpr_standard_deviation(tpr, len(calibration)), conformal.tpr_standard_deviation(tpr, len(test))
     )
     # With n images the threshold errs on the side of accepting, by up to 1 / (n + 1).
     gap = min(share - tpr, 0) + max(share - tpr - 1 / (len(calibration) + 1), 0)
@@ -76,10 +77,10 @@ def acceptance(
         "deviation": 100 * conformal.tpr_standard_deviation(tpr, found.independent),
         "calibration_images": len(calibration),
         "accepted": 100 * share,
-        "test_images": len(accepted),
+        "test_images": len(test),
         "holds": bool(abs(gap) <= max(_STANDARD_ERRORS * chance, _LEAST_GAP)),
-        "low_classes": {ensemble.dataset.classes[label]: own for label, own in _low_classes(accepted, labels).items()},
-        "caught": {name: 100 * float(each.mean()) for name, each in flagged.items() if name != "id"},
+        "low_classes": {classes[label]: own for label, own in _low_classes(~rejected, test.labels).items()},
+        "caught": {name: 100 * float(flagged(scores).mean()) for name, scores in ood.items()},
     }
 
 

@@ -3,6 +3,7 @@
 No test image is in reach here.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -11,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from oodlo.config.settings import DEFAULT_TPR
 from oodlo.data.images import balanced_sample
 from oodlo.detectors.protocol import BaseDetector
 from oodlo.evaluation.cache import OutputCache, shards_of
+from oodlo.method.conformal import DEFAULT_TPR
 from oodlo.method.intervals import COVERAGE, prediction_interval
-from oodlo.method.metrics import METRICS, caught_share, ood_metrics
+from oodlo.method.metrics import ood_metrics
+from oodlo.method.roc import caught_share
 
 _MOST_IMAGES = 5000  # On each side of a fold's test.
 
@@ -42,19 +44,26 @@ class FoldScores:
         }
 
 
-def fold_scores(cache: OutputCache, detector: BaseDetector) -> FoldScores:
-    """`detector` is fitted to the fold whose cache this is."""
-    fold, train = cache.ensemble, cache.ensemble.dataset.train
-    sides = fold.split[1], np.flatnonzero(np.isin(train.targets, fold.withheld))
-    inside, withheld = (rows[balanced_sample(train.targets[rows], _MOST_IMAGES)] for rows in sides)
+def fold_scores(cache: OutputCache, detector: BaseDetector, tpr: float = DEFAULT_TPR) -> FoldScores:
+    """`detector` is fitted to the fold whose cache this is. The fold's unseen rows are those of its withheld classes."""
+    fold = cache.ensemble
+    train = fold.dataset.train
+
+    def some_of(rows: np.ndarray) -> np.ndarray:
+        return rows[balanced_sample(train.targets[rows], _MOST_IMAGES)]
 
     def terms(rows: np.ndarray) -> dict[str, np.ndarray]:
-        cache.fill(shards := shards_of(train, rows), detector.reads)
-        found = [detector.terms(cache.outputs([shard], detector.reads)) for shard in shards]
-        return {name: np.concatenate([each[name].numpy() for each in found]) for name in found[0]}
+        shards = shards_of(train, rows)
+        cache.fill(shards, detector.reads)
+        found = defaultdict(list)
+        for shard in shards:
+            for name, term in detector.terms(cache.outputs([shard], detector.reads)).items():
+                found[name].append(term.numpy())
+        return {name: np.concatenate(parts) for name, parts in found.items()}
 
+    withheld = some_of(fold.unseen_rows)
     classes = np.array(fold.dataset.classes)[train.targets[withheld]]
-    return FoldScores(terms(inside), terms(withheld), classes, fold.settings.rate)
+    return FoldScores(terms(some_of(fold.held_out_rows)), terms(withheld), classes, tpr)
 
 
 def forecast_of(folds: Sequence[FoldScores]) -> dict[str, Any]:
@@ -83,7 +92,9 @@ def choose_parts(folds: Sequence[FoldScores], guards: Sequence[str], most: int) 
 
 
 def _summary(classes: Mapping[str, Mapping[str, float]], folds: int) -> dict[str, Any]:
-    values = {key: np.array([metrics[key] for metrics in classes.values()]) for key in (*METRICS, "caught")}
+    values = {}
+    for key in next(iter(classes.values())):
+        values[key] = np.array([metrics[key] for metrics in classes.values()])
     return {
         **{key: float(each.mean()) for key, each in values.items()},
         "intervals": {key: list(prediction_interval(each)) for key, each in values.items()},

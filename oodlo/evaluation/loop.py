@@ -1,69 +1,91 @@
-"""The test loop: `Trainer.test` over cached outputs, with the public callback."""
+"""The test loop: `Trainer.test` on cached outputs, with the public ensemble and callback."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from torch import Tensor
 
-from oodlo.config.components import build
-from oodlo.detectors.protocol import BaseDetector, judge
-from oodlo.evaluation.cache import OutputCache, Shard
+from oodlo.data.images import ImageSet
+from oodlo.data.roles import EvaluationSet
+from oodlo.detectors.protocol import BaseDetector
+from oodlo.evaluation.cache import OutputCache, Shard, shards_of
 from oodlo.evaluation.callback import OODEvaluation
 from oodlo.evaluation.lightning_logging import quiet_lightning
 from oodlo.interruption import raise_if_interrupted
-from oodlo.runs.tracker import Tracker
+from oodlo.method.results import ImageResults
+from oodlo.training.ensemble import LeaveOutEnsemble
 
 
-class EnsembleTest(LightningModule):
-    """A batch is a shard of an image set, and its labels if it has any."""
+@dataclass(frozen=True)
+class Observers:
+    """Who else sees the loop. `folder` is where callbacks may write."""
 
-    def __init__(self, cache: OutputCache, detector: BaseDetector) -> None:
-        super().__init__()
-        self.cache, self.detector, self.settings = cache, detector, cache.ensemble.settings
-        self.classes: dict[int, list[Tensor]] = defaultdict(list)
-        self.maps: dict[int, list[Tensor]] = defaultdict(list)
+    callbacks: Sequence[Callback] = ()
+    loggers: Sequence[Any] = ()
+    folder: Path | None = None
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch
 
-    def test_step(self, batch: tuple[Shard, ...], batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
-        raise_if_interrupted()
-        scores, votes = judge(self.detector, outputs := self.cache.outputs([batch[0]], self.detector.reads))
-        if (maps := self.detector.anomaly_maps(outputs)) is not None:
-            self.maps[dataloader_idx].append(maps)
-        self.classes[dataloader_idx].append(votes.argmax(dim=1))
-        return {"scores": scores, "classes": self.classes[dataloader_idx][-1]}
+@dataclass(frozen=True)
+class Tested:
+    """`metrics` are the callback's results. `maps` is empty unless the detector draws anomaly maps."""
+
+    metrics: dict[str, Any]
+    images: dict[str, ImageResults]
+    maps: dict[str, Tensor]
+
+
+class _Maps(Callback):
+    def __init__(self) -> None:
+        self.by_loader: dict[int, list[Tensor]] = defaultdict(list)
+
+    def on_test_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if "maps" in outputs:
+            self.by_loader[dataloader_idx].append(outputs["maps"])
 
 
 def run_test_loop(
-    cache: OutputCache, detector: BaseDetector, sets: Mapping[str, Sequence[Shard]], tracker: Tracker
-) -> tuple[OODEvaluation, dict[str, np.ndarray], dict[str, Tensor]]:
-    """The callback with its results and scores, and each set's predicted classes and maps. The first set is `id`."""
-    settings = cache.ensemble.settings
-    inside, *outside = sets.values()
-    module, evaluation = EnsembleTest(cache, detector), OODEvaluation(list(sets)[1:])
-    labelled = [(shard, torch.from_numpy(shard.images.targets[shard.rows])) for shard in inside]
-    # Lightning takes a plain list for a list of loaders.
-    loaders = [iter(labelled), *(iter([(shard,) for shard in shards]) for shards in outside)]
+    cache: OutputCache, detector: BaseDetector, sets: Mapping[str, EvaluationSet], observers: Observers
+) -> Tested:
+    """The first set is the in-distribution one."""
+    names = list(sets)
+    evaluation = OODEvaluation(names[1:])
+    maps = _Maps()
     with quiet_lightning():
         # The networks run on the cache's device. What is left for this loop is in float64, which suits a CPU.
         trainer = Trainer(
             accelerator="cpu",
             devices=1,
-            callbacks=[evaluation, *build(settings.watchers, "watchers")],
-            logger=tracker.lightning_loggers(bool(settings.watchers)) or False,
+            callbacks=[evaluation, maps, *observers.callbacks],
+            logger=observers.loggers or False,
             plugins=[LightningEnvironment()],
-            default_root_dir=settings.paths.runs,
+            default_root_dir=observers.folder,
             inference_mode=False,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        trainer.test(module, loaders, verbose=False)
-    classes = {name: torch.cat(module.classes[at]).numpy() for at, name in enumerate(sets)}
-    return evaluation, classes, {name: torch.cat(module.maps[at]) for at, name in enumerate(sets) if module.maps}
+        loaders = [_batches(each.images) for each in sets.values()]
+        trainer.test(LeaveOutEnsemble(cache, detector=detector), loaders, verbose=False)
+    joined = {names[loader]: torch.cat(parts) for loader, parts in maps.by_loader.items()}
+    return Tested(evaluation.results, evaluation.images, joined)
+
+
+def _batches(images: ImageSet) -> Iterator[tuple[list[Shard], Tensor | None]]:
+    for shard in shards_of(images):
+        raise_if_interrupted()
+        labels = None if images.labels is None else torch.from_numpy(images.labels[shard.rows])
+        yield [shard], labels

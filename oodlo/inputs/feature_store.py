@@ -2,9 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Iterator
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,18 +11,19 @@ from tqdm import tqdm
 
 from oodlo.cache import Chunks, Entry, cache_entry, claimed
 from oodlo.code_digests import source_digest
-from oodlo.config.sections import Component
 from oodlo.data.images import ImageSet
 from oodlo.ensemble.classifier import Classifier
-from oodlo.ensemble.compute import Compute, OOMRetry
+from oodlo.ensemble.compute import OOMRetry
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
-from oodlo.ensemble.outputs import Patches
 from oodlo.errors import OodloError
+from oodlo.inputs.options import ReadOptions
+from oodlo.inputs.pixels import device_batches
 from oodlo.interruption import raise_if_interrupted
 from oodlo.networks.features import Features
 from oodlo.networks.state_files import state_digest
 from oodlo.progress import progress
+from oodlo.specs.sections import Component
 
 log = logging.getLogger(__name__)
 
@@ -34,36 +33,31 @@ _SHARD_IMAGES, _SHARD_BYTES = 1000, 1 << 28
 class FeatureStore:
     """A folder in the cache. Each of its entries is a shard, with `vectors` and their images' digests as `keys`.
 
-    Args:
-        inputs: gives the images at some rows in batches, as the trunk takes them.
-        patches: those to keep at the end of each vector, so that one pass serves the heads and a detector on patches.
+    The patches that the options name stand at the end of each vector.
     """
 
-    def __init__(
-        self,
-        trunk: FrozenTrunk,
-        model: Component,
-        compute: Compute,
-        cache: Path,
-        inputs: Callable[[ImageSet, np.ndarray], Iterator[Tensor]],
-        patches: Patches,
-    ) -> None:
-        self._trunk, self._compute, self._inputs, self.patches = trunk, compute, inputs, patches
-        self._width, self._patch_shapes = sum(trunk.input_norm.widths), patches.among(trunk.backbone.patch_shapes)
+    def __init__(self, trunk: FrozenTrunk, model: Component, options: ReadOptions) -> None:
+        self._trunk = trunk
+        self._options = options
+        self._compute = options.compute
+        self._patches = options.patches
+        self._width = sum(trunk.input_norm.widths)
+        self._patch_shapes = self._patches.among(trunk.backbone.patch_shapes)
         self._whole_width = self._width + sum(shape.numel() for shape in self._patch_shapes)
         weights = state_digest(dict(trunk.named_buffers(recurse=False)) | trunk.backbone.state_dict())
-        key = [weights, model.options, source_digest(model.target), compute.conditions, *patches.stages]
-        self._folder = cache_entry(cache, "features", key)
+        key = [weights, model.options, source_digest(model.target), self._compute.conditions, *self._patches.stages]
+        self._folder = cache_entry(options.cache, "features", key)
         self._shards: dict[Entry, np.ndarray] = {}
         self._vectors: dict[Entry, np.ndarray] = {}
         self._retry = OOMRetry()
         self._index()
 
-    def fill(self, images: ImageSet, rows: np.ndarray, show_progress: bool = True) -> None:
+    def fill(self, images: ImageSet, rows: np.ndarray) -> None:
         """Processes that call this at the same time divide the shards among them."""
         if len(self._missing(images, rows)):
             self._index()  # Another job may have added some.
-        if not len(missing := self._missing(images, rows)):
+        missing = self._missing(images, rows)
+        if not len(missing):
             return
         log.info("Computing the features of %d images.", len(missing))
         # A row's shard does not depend on what is missing, so a process that comes later sees the same ones.
@@ -73,7 +67,7 @@ class FeatureStore:
             Entry(self._folder.path / hashlib.sha256(images.row_digests[shard].tobytes()).hexdigest()[:32]): shard
             for shard in np.split(missing, np.flatnonzero(np.diff(numbers)) + 1)
         }
-        with progress("Features", len(missing), show_progress) as bar:
+        with progress("Features", len(missing), self._options.show_progress) as bar:
             for entry in claimed(list(shards), lambda entry: entry):
                 if not entry.path.exists():
                     entry.write(self._chunks(images, shards[entry], bar))
@@ -93,8 +87,10 @@ class FeatureStore:
         places, entries = np.searchsorted(self._keys, images.row_digests[rows]), list(self._shards)
         vectors = np.empty((len(rows), stop - start), np.float32)
         for shard in np.unique(self._shard_of[places]):
-            if (entry := entries[shard]) not in self._vectors:
-                if not (stored := entry.read()):  # It was damaged.
+            entry = entries[shard]
+            if entry not in self._vectors:
+                stored = entry.read()
+                if not stored:  # It was damaged.
                     del self._shards[entry]
                     self._index()
                     return self._columns(images, rows, start, stop)
@@ -102,7 +98,7 @@ class FeatureStore:
             own = self._shard_of[places] == shard
             vectors[own] = self._vectors[entry][self._row_of[places[own]], start:stop]
             # Patches are large, and would count as the job's memory for as long as they are mapped.
-            if self.patches.stages:
+            if self._patches.stages:
                 del self._vectors[entry]
         return torch.from_numpy(vectors)
 
@@ -123,7 +119,7 @@ class FeatureStore:
 
     def _chunks(self, images: ImageSet, rows: np.ndarray, bar: tqdm) -> Chunks:
         yield "keys", images.row_digests[rows]
-        for inputs in self._inputs(images, rows):
+        for inputs in device_batches(images, rows, self._options):
             raise_if_interrupted()
             with self._compute.exactly():
                 vectors = np.concatenate(self._retry.run(self._passed, inputs))
@@ -137,8 +133,8 @@ class FeatureStore:
         return FeatureExtractor(self._trunk.backbone_alone(), self._compute).classifier
 
     def _passed(self, images: Tensor) -> np.ndarray:
-        features = Features(with_patches=bool(self.patches.stages))
+        features = Features(with_patches=bool(self._patches.stages))
         with torch.no_grad(), self._compute.autocast():
             vectors = self._backbone.run_trunk(images.contiguous(memory_format=self._compute.memory_format), features)
-        patches = [stage.flatten(1) for stage in self.patches.among(features.patches)]
+        patches = [stage.flatten(1) for stage in self._patches.among(features.patches)]
         return torch.cat([vectors, *patches], dim=1).cpu().numpy()

@@ -1,6 +1,6 @@
-"""The input source of a frozen backbone: heads on its (N, D) cached features."""
+"""The inputs behind a frozen backbone: heads on its (N, D) cached features."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
 from typing import cast
 
@@ -8,48 +8,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oodlo.compat.store import drop_placeholders
+from oodlo.data.augmentation import Augmentation
 from oodlo.data.images import ImageSet, balanced_sample
-from oodlo.detectors.building import build_detector
-from oodlo.ensemble.classifier import Classifier, portable_weights
-from oodlo.ensemble.extractor import Extracted, FeatureExtractor
+from oodlo.ensemble.classifier import portable_weights
+from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
-from oodlo.ensemble.outputs import FEATURES, OutputKind, Patches
+from oodlo.ensemble.outputs import FEATURES, Extracted, OutputKind, Patches
 from oodlo.inputs.feature_store import FeatureStore
-from oodlo.inputs.pixels import PixelSource, State, restore_member
+from oodlo.inputs.options import ReadOptions
+from oodlo.inputs.pixels import PixelSource, PixelTraining, State
+from oodlo.inputs.reader import Reader, Request
 from oodlo.method.perturbation import Perturbation
+from oodlo.specs.sections import Component
 
 _MOST_IMAGES = 10_000  # To fit the whitening on, and to keep in memory.
 
 
-class FeatureSource(PixelSource):
+class FeatureTraining(PixelTraining):
     """The heads train on whitened features. Where that is one matrix, their first layers take it over at the end."""
 
-    def trainable(self, member: Classifier) -> Classifier:
-        self._member = cast(FrozenTrunk, member)
-        ensemble, train = self.ensemble, self.ensemble.dataset.train
-        for images in filter(None, (train, ensemble.validation_ood, ensemble.outliers)):
-            self.prepare(images, np.arange(len(images)))
-        rows = ensemble.split[0]
+    def __init__(
+        self, member: FrozenTrunk, model: Component, train: ImageSet, rows: np.ndarray, options: ReadOptions
+    ) -> None:
+        """The whitening is fitted to these `rows` of the training images."""
+        super().__init__(member.heads_after(), options)
+        self._member = member
+        self._train = train
+        self._store = FeatureStore(member, model, options)
+        self._store.fill(train, np.arange(len(train)))
         self._fitted_rows = rows[balanced_sample(train.targets[rows], _MOST_IMAGES)]
         vectors = self._store.read(train, self._fitted_rows)
         labels = torch.from_numpy(train.targets[self._fitted_rows]).unique(return_inverse=True)[1]
-        self._whitening = self._member.input_norm.fit(vectors, labels, self.compute.device)
-        self._fitted = self._whitened(self._member.input_norm(vectors))
-        heads = self._member.heads_after()
-        heads.register_load_state_dict_pre_hook(drop_placeholders)
-        return heads
+        self._whitening = member.input_norm.fit(vectors, labels, options.compute.device)
+        self._fitted = self._whitened(vectors)
 
-    def batches(self, images: ImageSet, batches: Iterable[np.ndarray]) -> Iterator[Tensor]:
-        for rows in batches:
-            places = np.searchsorted(self._fitted_rows, rows).clip(max=len(self._fitted_rows) - 1)
-            if images is self.ensemble.dataset.train and np.array_equal(self._fitted_rows[places], rows):
-                yield self._fitted[places]
-            else:
-                yield self._whitened(self._member.input_norm(self._store.read(images, rows)))
-
-    def to_inputs(self, batch: Tensor, augment: Callable[[Tensor], Tensor] | None = None) -> Tensor:
-        return batch
+    def reader(self, images: ImageSet, augmentation: Augmentation | None = None) -> Reader:
+        self._store.fill(images, np.arange(len(images)))
+        return _FeatureReader(images, self._points)
 
     def final_weights(self, trained: State) -> tuple[State, State]:
         state = portable_weights(self._member)
@@ -61,36 +56,67 @@ class FeatureSource(PixelSource):
         backbone = {name: state.pop(name) for name in list(state) if name.startswith("trunk.0.")}
         return state, backbone
 
+    def _points(self, images: ImageSet, rows: np.ndarray) -> Tensor:
+        places = np.searchsorted(self._fitted_rows, rows).clip(max=len(self._fitted_rows) - 1)
+        if images is self._train and np.array_equal(self._fitted_rows[places], rows):
+            return self._fitted[places]
+        return self._whitened(self._store.read(images, rows))
+
+    def _whitened(self, vectors: Tensor) -> Tensor:
+        points = self._member.input_norm(vectors)
+        return points if self._whitening is None else points @ self._whitening
+
+
+class _FeatureReader(Reader):
+    def __init__(self, images: ImageSet, points: Callable[[ImageSet, np.ndarray], Tensor]) -> None:
+        self._images = images
+        self._points = points
+
+    def __len__(self) -> int:
+        return len(self._images)
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self._images.targets
+
+    def batches(self, requests: Sequence[Request]) -> Iterator[Tensor]:
+        return (self._points(self._images, request.rows) for request in requests)
+
+
+class FeatureSource(PixelSource):
+    """The backbone runs again only for what its cached features cannot give."""
+
     def is_worth_caching(self, kind: OutputKind) -> bool:
         return kind != FEATURES and super().is_worth_caching(kind)  # Those are in the store already.
 
     def prepare(self, images: ImageSet, rows: np.ndarray) -> None:
-        self._store.fill(images, rows, self.ensemble.settings.trainer.enable_progress_bar)
+        self._store.fill(images, rows)
 
     def read(
         self, member: int, images: ImageSet, rows: np.ndarray, kinds: Collection[OutputKind]
     ) -> Iterator[Extracted]:
-        if list(kinds) == [stored := self._store.patches]:
-            return ({stored: self._store.read_patches(images, batch)} for batch in self.in_batches(rows))
-        if any(isinstance(kind, Patches) or (isinstance(kind, Perturbation) and kind.epsilon) for kind in kinds):
-            return super().read(member, images, rows, kinds)  # These need the backbone itself.
-        return (self._heads.read(self._store.read(images, batch), kinds) for batch in self.in_batches(rows))
+        batches = self.options.in_batches(rows)
+        patches = self.options.patches
+        if list(kinds) == [patches]:
+            return ({patches: self._store.read_patches(images, batch)} for batch in batches)
+        if any(map(_needs_backbone, kinds)):
+            return super().read(member, images, rows, kinds)
+        return (self._heads.read(self._store.read(images, batch), kinds) for batch in batches)
 
     @cached_property
     def _member(self) -> FrozenTrunk:
-        return cast(FrozenTrunk, restore_member(self.ensemble, 0))
+        return cast(FrozenTrunk, self.ensemble.classifier(0))
 
     @cached_property
     def _heads(self) -> FeatureExtractor:
-        return FeatureExtractor(self._member.heads_after(self._member.input_norm), self.compute)
+        return FeatureExtractor(self._member.heads_after(self._member.input_norm), self.options.compute)
 
     @cached_property
     def _store(self) -> FeatureStore:
-        settings = self.ensemble.settings
-        reads = build_detector(settings.detector.candidates(settings.tuning)[0]).reads
-        patches = next((kind for kind in reads if isinstance(kind, Patches)), Patches(()))
-        model = self.ensemble.architecture.model
-        return FeatureStore(self._member, model, self.compute, settings.paths.cache, self._on_device, patches)
+        return FeatureStore(self._member, self.ensemble.architecture.model, self.options)
 
-    def _whitened(self, points: Tensor) -> Tensor:
-        return points if self._whitening is None else points @ self._whitening
+
+def _needs_backbone(kind: OutputKind) -> bool:
+    if isinstance(kind, Perturbation):
+        return kind.epsilon > 0
+    return isinstance(kind, Patches)

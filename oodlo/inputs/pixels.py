@@ -1,44 +1,74 @@
-"""The ordinary input source: whole networks on pixels."""
+"""The ordinary inputs: whole networks on the pixels of an `ImageSet`."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
-from torch import Tensor, from_numpy
+import torch
+from torch import Tensor
 
-from oodlo.data.augmentation import to_float
+from oodlo.data.augmentation import Augmentation, to_float
 from oodlo.data.images import ImageSet
-from oodlo.ensemble.building import restore_classifier
 from oodlo.ensemble.classifier import Classifier
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import Extracted, FeatureExtractor
-from oodlo.ensemble.outputs import FEATURE_MAPS, FINAL_LAYERS, OutputKind, Patches
-from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.ensemble.outputs import FEATURE_MAPS, FINAL_LAYERS, Extracted, OutputKind, Patches
+from oodlo.ensemble.trained import TrainedEnsemble
+from oodlo.inputs.options import ReadOptions
+from oodlo.inputs.reader import Reader, Request
 
 State = dict[str, Tensor]
 
 
-class PixelSource:
-    """Training calls `trainable`, `batches`, `to_inputs` and `final_weights`. Scoring calls the rest."""
+class PixelReader(Reader):
+    """It augments whole batches on the device."""
 
-    def __init__(self, ensemble: EnsemblePlan, compute: Compute) -> None:
-        self.ensemble, self.compute = ensemble, compute
-        self._extractor: tuple[int, FeatureExtractor] | None = None
+    def __init__(self, images: ImageSet, options: ReadOptions, augmentation: Augmentation | None = None) -> None:
+        self._images = images
+        self._options = options
+        self._augmentation = augmentation
 
-    def trainable(self, member: Classifier) -> Classifier:
-        """The part of a new member that trains."""
-        return member
+    def __len__(self) -> int:
+        return len(self._images)
 
-    def batches(self, images: ImageSet, batches: Iterable[np.ndarray]) -> Iterator[Tensor]:
-        """What lies at each array of rows, on the CPU."""
-        return self._pixels(images, batches)
+    @property
+    def labels(self) -> np.ndarray:
+        return self._images.targets
 
-    def to_inputs(self, batch: Tensor, augment: Callable[[Tensor], Tensor] | None = None) -> Tensor:
-        """From a batch on the device to what the trainable part takes."""
-        return to_float(augment(batch) if augment else batch)
+    def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
+        if self._augmentation is None:
+            return super().draw(random, count)
+        return self._augmentation.draw(random, count)
+
+    def batches(self, requests: Sequence[Request]) -> Iterator[Tensor]:
+        return _pixels(self._images, [request.rows for request in requests], self._options)
+
+    def to_inputs(self, batch: Tensor, choices: Tensor | None = None) -> Tensor:
+        if self._augmentation and choices is not None:
+            batch = self._augmentation.apply(batch, choices)
+        return to_float(batch)
+
+
+class PixelTraining:
+    """Which part of a new member trains, and on what. Here all of it does, on pixels."""
+
+    def __init__(self, member: Classifier, options: ReadOptions) -> None:
+        self.trainable = member
+        self.options = options
+
+    def reader(self, images: ImageSet, augmentation: Augmentation | None = None) -> Reader:
+        return PixelReader(images, self.options, augmentation)
 
     def final_weights(self, trained: State) -> tuple[State, State]:
         """From the trainable part's weights, the member's own and those that its folds have in common with it."""
         return trained, {}
+
+
+class PixelSource:
+    """Where a trained ensemble's outputs come from. Only one member is in memory at a time."""
+
+    def __init__(self, ensemble: TrainedEnsemble, options: ReadOptions) -> None:
+        self.ensemble = ensemble
+        self.options = options
+        self._extractors: dict[int, FeatureExtractor] = {}
 
     def is_worth_caching(self, kind: OutputKind) -> bool:
         """Feature maps and patches are too large, and layers need no pass."""
@@ -50,24 +80,22 @@ class PixelSource:
     def read(
         self, member: int, images: ImageSet, rows: np.ndarray, kinds: Collection[OutputKind]
     ) -> Iterator[Extracted]:
-        """A finished member's outputs, a batch at a time. Only one member is in memory at a time."""
-        if self._extractor is None or self._extractor[0] != member:
-            self._extractor = None
-            self._extractor = member, FeatureExtractor(restore_member(self.ensemble, member), self.compute)
-        return (self._extractor[1].read(inputs, kinds) for inputs in self._on_device(images, rows))
-
-    def in_batches(self, rows: np.ndarray) -> list[np.ndarray]:
-        size = self.ensemble.settings.scoring.batch_size
-        return np.split(rows, range(size, len(rows), size))
-
-    def _on_device(self, images: ImageSet, rows: np.ndarray) -> Iterator[Tensor]:
-        return (to_float(pixels.to(self.compute.device)) for pixels in self._pixels(images, self.in_batches(rows)))
-
-    def _pixels(self, images: ImageSet, batches: Iterable[np.ndarray]) -> Iterator[Tensor]:
-        if isinstance(pixels := images.images, np.ndarray):
-            return (from_numpy(np.ascontiguousarray(pixels[rows])) for rows in batches)
-        return pixels.batches(batches, self.ensemble.settings.files.workers, pinned=self.compute.device.type == "cuda")
+        """A member's outputs, a batch at a time."""
+        if member not in self._extractors:
+            self._extractors.clear()
+            self._extractors[member] = FeatureExtractor(self.ensemble.classifier(member), self.options.compute)
+        extractor = self._extractors[member]
+        return (extractor.read(inputs, kinds) for inputs in device_batches(images, rows, self.options))
 
 
-def restore_member(ensemble: EnsemblePlan, member: int) -> Classifier:
-    return restore_classifier(ensemble.architecture, ensemble.heads(member), ensemble.folder.member(member).weights())
+def device_batches(images: ImageSet, rows: np.ndarray, options: ReadOptions) -> Iterator[Tensor]:
+    """The images at some rows, as float batches on the device."""
+    for pixels in _pixels(images, options.in_batches(rows), options):
+        yield to_float(pixels.to(options.compute.device))
+
+
+def _pixels(images: ImageSet, batches: Iterable[np.ndarray], options: ReadOptions) -> Iterator[Tensor]:
+    pixels = images.images
+    if isinstance(pixels, np.ndarray):
+        return (torch.from_numpy(np.ascontiguousarray(pixels[rows])) for rows in batches)
+    return pixels.batches(batches, options.workers, pinned=options.compute.device.type == "cuda")

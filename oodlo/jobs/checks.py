@@ -20,7 +20,8 @@ import torch
 from filelock import FileLock
 from scipy.stats import spearmanr
 
-from oodlo.config.settings import Settings, WandbLogger
+from oodlo.config.sections import WandbLogger
+from oodlo.config.settings import Settings
 from oodlo.data.images import Dataset, ImageSet
 from oodlo.data.root import DataRoot
 from oodlo.ensemble.compute import choose_compute
@@ -28,9 +29,9 @@ from oodlo.ensemble.devices import check_kernels, choose_device, driver_version,
 from oodlo.errors import OodloError
 from oodlo.files import read_arrays, write_text
 from oodlo.machine import core_count
-from oodlo.runs.ensemble import versions
 from oodlo.runs.loading import dry_loader
 from oodlo.runs.wandb_runs import check_wandb, with_wandb_mode
+from oodlo.versions import versions
 
 _LEAST_GB, _AMPLE_GB = 1, 20
 _TAKE_LOCK = "import sys, filelock; filelock.FileLock(sys.argv[1], timeout=0).acquire()"

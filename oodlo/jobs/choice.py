@@ -9,8 +9,8 @@ import numpy as np
 from oodlo.config.grid import Point
 from oodlo.config.overrides import override_key
 from oodlo.config.settings import SEED_KEYS
-from oodlo.evaluation.plan import EvaluationPlan
 from oodlo.files import read_arrays
+from oodlo.runs.evaluation.plan import EvaluationPlan
 
 _SIGNIFICANCE = 0.05
 

@@ -17,12 +17,13 @@ from oodlo.jobs.launchers import Launch, log_folder_override
 from oodlo.jobs.logs import restored_logging
 from oodlo.jobs.placement import Placement, start_job
 from oodlo.jobs.planning import Plan, plan_jobs
+from oodlo.jobs.resolving import plan_ensemble
 from oodlo.jobs.search import Search, is_search
 from oodlo.jobs.sweep import Sweep
 from oodlo.jobs.wandb_sweeps import hidden_agent, log_sweeps, trial_run
 from oodlo.method.conformal import images_needed
 from oodlo.report.terminal import print_results
-from oodlo.runs.ensemble import EnsemblePlan, plan_ensemble
+from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.folds import calibration_count
 from oodlo.runs.loading import SetLoader, dry_loader
 from oodlo.runs.wandb_runs import check_wandb
@@ -60,10 +61,10 @@ def _prepared(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     """The plan, once all that can be checked without training has been."""
     plan = plan_jobs(points, loader, train, evaluate, dry_run=False)
     for ensemble in plan.ensembles.values():
-        if needs_members and not (ensemble.parent or ensemble.settings.checkpoint.path):
+        if needs_members and not (ensemble.fold or ensemble.settings.checkpoint.path):
             ensemble.finished_members()
     for ensemble in plan.ensembles.values():
-        if train and not ensemble.parent:
+        if train and not ensemble.fold:
             _warn_of_few_held_out_images(ensemble, loader)
     pending = [job.point for job in plan.jobs if not job.is_done()]
     for point in pending:

@@ -49,7 +49,12 @@ def _workload(config: dict[str, Any]) -> str:
     recipe = [config["recipe"][key] for key in ("batch_size", "ood_batch_size", "min_epoch_images")]
     heads = config["split"]["k"] if any(config["trunk"].values()) else None
     return json_digest(
-        [*(config[key] for key in ("data", "model", "trunk", "augmentation", "turns")), recipe, trainer, heads]
+        [
+            *(config[key] for key in ("data", "model", "trunk", "augmentation", "turns", "module")),
+            recipe,
+            trainer,
+            heads,
+        ]
     )
 
 

@@ -3,16 +3,17 @@
 from contextlib import chdir
 from dataclasses import dataclass
 
-from oodlo.config.detector import DetectorSettings
 from oodlo.config.grid import Point
 from oodlo.config.overrides import override_key
 from oodlo.errors import OodloError
-from oodlo.evaluation.plan import EvaluationPlan, is_evaluated, plan_evaluation
-from oodlo.runs.ensemble import EnsemblePlan, plan_ensemble
+from oodlo.jobs.resolving import plan_ensemble
+from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.evaluation.plan import EvaluationPlan, is_evaluated, plan_evaluation
 from oodlo.runs.folds import all_folds
 from oodlo.runs.loading import SetLoader
 from oodlo.runs.store import EvaluationFolder, MemberFolder
 from oodlo.runs.tracking import is_tracked
+from oodlo.specs.detector import DetectorSettings
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,7 @@ def _set_aside_damage(job: TrainJob) -> None:
     try:
         job.folder.record()
         if job.folder.checkpoint_path.exists():
-            from oodlo.training.checkpoints import check_checkpoint
+            from oodlo.runs.training.checkpoints import check_checkpoint
 
             check_checkpoint(job.folder)
     except DamagedFileError as error:

@@ -6,16 +6,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from oodlo.compat.ensembles import as_released
 from oodlo.config.grid import Point
 from oodlo.config.settings import Settings
 from oodlo.data.datasets.download import MissingDataError
 from oodlo.errors import OodloError
-from oodlo.evaluation.plan import EvaluationPlan, detector_identity, evaluation_slug, further_identity, plan_evaluation
 from oodlo.files import json_digest
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
-from oodlo.runs.ensemble import EnsemblePlan, ensemble_slug, plan_ensemble, recipe_identity
+from oodlo.jobs.resolving import plan_ensemble, resolved_settings
+from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.evaluation.plan import (
+    EvaluationPlan,
+    detector_identity,
+    evaluation_slug,
+    further_identity,
+    plan_evaluation,
+)
 from oodlo.runs.folds import all_folds
+from oodlo.runs.identity import ensemble_slug, recipe_identity
 from oodlo.runs.loading import SetLoader
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
 from oodlo.runs.wandb_runs import with_wandb_mode
@@ -54,7 +61,7 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     training: dict[object, TrainJob] = {}
     evaluations: dict[object, EvaluateJob] = {}
     for asked in points:
-        point, settings = asked, as_released(with_wandb_mode(asked.settings), loader)
+        point, settings = asked, resolved_settings(with_wandb_mode(asked.settings), loader)
         evaluation = None
         folds: list[EnsemblePlan] = []
         try:

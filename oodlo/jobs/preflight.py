@@ -4,23 +4,26 @@ from collections.abc import Iterable
 
 import numpy as np
 import torch
+from torch import nn
 
-from oodlo.config.sections import Component
-from oodlo.config.settings import Settings
 from oodlo.detectors.building import build_detector
 from oodlo.ensemble.building import build_classifier
-from oodlo.ensemble.classifier import Statistics
+from oodlo.ensemble.classifier import Member, Statistics
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.outputs import FEATURES, OutputKind, Patches
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
 from oodlo.method.rotations import output_count
+from oodlo.runs.building import build_augmentation, build_module, module_class
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.pretraining import pretrained_state
 from oodlo.runs.tracking import build_logger
-from oodlo.training.imported import checkpoint_member
-from oodlo.training.trainer import build_augmentation, build_loss, build_optimizer, build_schedule, users_callbacks
+from oodlo.runs.training.imported import checkpoint_member
+from oodlo.runs.training.trainer import users_callbacks
+from oodlo.specs.components import locate
+from oodlo.specs.sections import Component
+from oodlo.training.module import LeaveOutModule
 
 
 def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
@@ -37,7 +40,7 @@ def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
         users_callbacks(settings)
         if isinstance(settings.logger, Component):
             build_logger(settings, "", "")
-        _check_loss_and_optimizer(settings)
+        _check_module(ensemble)
         features: list[OutputKind] = [kind for kind in reads if isinstance(kind, str | Patches)]
         parts = [settings.checkpoint, settings.augmentation, ensemble.architecture, settings.model]
         if (digest := json_digest([repr(features), *(part.plain() for part in parts)])) not in tried:
@@ -45,10 +48,22 @@ def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
             _check_network(ensemble, features)
 
 
-def _check_loss_and_optimizer(settings: Settings) -> None:
-    logits = torch.zeros(2, 2 + settings.loss.extra_outputs, requires_grad=True)
-    build_loss(settings)(logits, torch.arange(2), logits if settings.loss.uses_left_out else logits[:0])
-    build_schedule(settings, build_optimizer(settings, [{"params": [logits]}], fused=False), 100)
+def _check_module(ensemble: EnsemblePlan) -> None:
+    """The module with its loss, optimiser and schedule, on a stand-in for the network."""
+    settings = ensemble.settings
+    kept = ensemble.kept[0]
+    if len(kept) < 2:  # Nothing trains.
+        return
+    module_class(settings.module)
+    outputs = output_count(len(kept) + settings.loss.extra_outputs, settings.turns.outputs)
+    with torch.random.fork_rng(devices=[]):
+        member = Member(nn.Sequential(nn.Flatten(), nn.Linear(4, outputs)), sorted(kept))
+        member.turns = settings.turns.outputs
+        images = torch.rand(4, 1, 2, 2)
+        module = build_module(settings, member.adapt(images), LeaveOutModule)
+        if not isinstance(locate(settings.loss.target, "loss"), type):  # A class may fit the real features alone.
+            module.loss_of(module.outputs(images), torch.arange(2))
+    module.optimization.create(member, module.losses, module.parameters(), steps=100)
 
 
 def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:

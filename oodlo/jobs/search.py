@@ -16,8 +16,9 @@ from omegaconf import DictConfig, OmegaConf
 from oodlo.config.compose import Composer
 from oodlo.config.grid import Point, experiment_of, is_for_hydra
 from oodlo.errors import OodloError
-from oodlo.evaluation.plan import check_objective, is_maximised, objective_of
 from oodlo.files import write_text
+from oodlo.method.metrics import OOD_METRICS
+from oodlo.runs.evaluation.objective import check_objective, objective_of
 
 _MOST_FAILURES = 4  # If so many first trials all fail, the fault is not in their values.
 
@@ -54,9 +55,8 @@ class Search:
             sampler = optuna.samplers.TPESampler(**self._options.sampler)
         except (TypeError, ValueError) as error:
             raise OodloError(f"Optuna refuses the settings under hydra.sweeper.sampler: {error}") from error
-        self._study = optuna.create_study(
-            sampler=sampler, direction="maximize" if is_maximised(self._metric) else "minimize"
-        )
+        is_maximised = self._metric in OOD_METRICS and OOD_METRICS[self._metric].higher_is_better
+        self._study = optuna.create_study(sampler=sampler, direction="maximize" if is_maximised else "minimize")
 
     def next_points(self) -> list[Point]:
         """Empty once all trials are drawn."""

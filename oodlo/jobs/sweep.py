@@ -10,8 +10,9 @@ from oodlo.jobs.choice import choice_lines
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.jobs.launchers import Launch
 from oodlo.jobs.planning import Plan
-from oodlo.report.messages import mean_over, real_and_noise
-from oodlo.report.terminal import HEADINGS, print_table
+from oodlo.method.metrics import OOD_METRICS
+from oodlo.report.messages import as_figure, mean_over, real_and_noise
+from oodlo.report.terminal import print_table
 
 log = logging.getLogger(__name__)
 
@@ -73,13 +74,13 @@ class Sweep:
         for job in self.plan.evaluations:
             if job.folder.path not in self._failures and (results := job.folder.results()):
                 real, _ = real_and_noise(results["sets"], results["config"])
-                means = [f"{mean_over(results, real, key):.2f}" if real else "" for key in keys]
-                forecast = f"{results['forecast']['auroc']:.2f}" if results.get("forecast") else ""
-                accuracy = f"{results['accuracy']:.2f}" if len(results["classes"]) > 1 else ""
+                means = [as_figure(mean_over(results, real, key)) for key in keys]
+                forecast = as_figure((results.get("forecast") or {}).get("auroc"))
+                accuracy = as_figure(results.get("accuracy")) if len(results["classes"]) > 1 else ""
                 rows.append([job.point.label or job.label, accuracy, *means, forecast])
         if rows:
             print("\nMeans over the real test OOD sets, without noise:")
-            headings = ["Run", "Accuracy ↑", *(HEADINGS[key] for key in keys), "Forecast AUROC ↑"]
+            headings = ["Run", "Accuracy ↑", *(OOD_METRICS[key].heading for key in keys), "Forecast AUROC ↑"]
             width = len(headings) - (not any(row[-1] for row in rows))
             print_table(headings[:width], [row[:width] for row in rows], text_columns=1)
 

@@ -14,12 +14,12 @@ from oodlo.config.grid import Point
 from oodlo.config.overrides import override_key
 from oodlo.config.settings import SEED_KEYS
 from oodlo.errors import OodloError
-from oodlo.evaluation.plan import check_objective, objective_of
 from oodlo.files import json_digest, write_json
 from oodlo.jobs.planning import Plan
-from oodlo.method.metrics import METRICS
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS
 from oodlo.report.compare import grouped
 from oodlo.report.messages import mean_over, real_and_noise
+from oodlo.runs.evaluation.objective import check_objective, objective_of
 from oodlo.runs.store import FORMAT
 from oodlo.runs.wandb_runs import check_wandb, headline, opened_run
 
@@ -91,9 +91,10 @@ def log_sweeps(plan: Plan) -> None:
 
 def _figures(point: Point, results: dict[str, Any]) -> dict[str, Any]:
     real, noise = real_and_noise(results["sets"], results["config"])
-    means = {key: mean_over(results, real or noise, key) if real or noise else None for key in METRICS}
+    means = {key: mean_over(results, real or noise, key) for key in OOD_METRICS}
     objective = objective_of(results, point.settings.objective)
-    return {"accuracy": results["accuracy"], **means, "objective": objective, "ensemble": results["ensemble"]}
+    inside = {key: results.get(key) for key in ID_METRICS}
+    return {**inside, **means, "objective": objective, "ensemble": results["ensemble"]}
 
 
 def _charts(table: Sequence[dict[str, Any]], keys: list[str]) -> dict[str, Any]:

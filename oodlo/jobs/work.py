@@ -56,8 +56,8 @@ def _memory_advice(job: Job) -> str:
 
 
 def _train(job: TrainJob, loader: SetLoader, rank: int) -> None:
-    from oodlo.training.fit import train_member
-    from oodlo.training.imported import import_member
+    from oodlo.runs.training.fit import train_member
+    from oodlo.runs.training.imported import import_member
 
     ensemble = job.load(loader)
     if ensemble.settings.checkpoint.path:
@@ -75,14 +75,14 @@ def _train(job: TrainJob, loader: SetLoader, rank: int) -> None:
 
 
 def _evaluate(job: EvaluateJob, loader: SetLoader, rank: int) -> None:
-    from oodlo.evaluation.evaluate import evaluate
+    from oodlo.runs.evaluation.record import evaluate_plan
 
     plan, folder = job.load(loader), job.folder
     if rank > 0:
-        evaluate(plan, Tracker(), job.siblings, rank)
+        evaluate_plan(plan, Tracker(), job.siblings, rank)
         return
     with track(plan.ensemble, folder, None, job.point.swept) as tracker:
-        evaluation = evaluate(plan, tracker, job.siblings)
+        evaluation = evaluate_plan(plan, tracker, job.siblings)
         assert evaluation is not None
         # Old results must never stand beside new scores.
         folder.results_path.unlink(missing_ok=True)
@@ -91,7 +91,7 @@ def _evaluate(job: EvaluateJob, loader: SetLoader, rank: int) -> None:
         write_arrays(folder.mistakes_path, evaluation.mistakes)
         folder.histogram_path.unlink(missing_ok=True)
         if job.point.settings.report.figures:
-            from oodlo.report.curves import histogram_png
+            from oodlo.report.histograms import histogram_png
 
             write_bytes(folder.histogram_path, histogram_png(evaluation.results, evaluation.scores))
         write_json(folder.results_path, evaluation.results)

@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
-from oodlo.method.metrics import METRICS, accepted_shares, metrics_from_counts
+from oodlo.method.metrics import in_percent
+from oodlo.method.roc import Roc, accepted_shares
 
 _BINS = 1 << 16
 _MOST_FPR = 0.3
@@ -46,5 +47,5 @@ def pixel_metrics(counts: np.ndarray) -> dict[str, float]:
     last = np.interp(_MOST_FPR, fpr[end - 1 : end + 1], overlap[end - 1 : end + 1])
     fpr, overlap = np.append(fpr[:end], _MOST_FPR), np.append(overlap[:end], last)
     area = np.sum(np.diff(fpr) * (overlap[1:] + overlap[:-1])) / 2
-    auroc = metrics_from_counts(defective, good)[METRICS.index("auroc")]
-    return {"auroc": float(auroc), "pro": float(100 * area / _MOST_FPR)}
+    auroc = in_percent(Roc.from_counts(defective, good).area())
+    return {"auroc": auroc, "pro": float(100 * area / _MOST_FPR)}

@@ -8,35 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from oodlo.config.network import BlockSettings
-from oodlo.method.whitening import TINY, standard_scale, within_class_covariance
-
-
-class LowRankWhitening(nn.Module):
-    """Standardises, and whitens by the within-class covariance. Beyond its first `rank` axes, that is a sphere."""
-
-    mean: Tensor
-    scale: Tensor
-    axes: Tensor
-    gains: Tensor
-
-    def __init__(self, width: int, rank: int) -> None:
-        super().__init__()
-        rank = min(rank, width - 1)
-        for name, shape in {"mean": [width], "scale": [width], "axes": [width, rank], "gains": [rank]}.items():
-            self.register_buffer(name, torch.ones(shape))
-
-    def forward(self, points: Tensor) -> Tensor:
-        standard = (points - self.mean) / self.scale
-        return standard + (standard @ self.axes * self.gains) @ self.axes.T
-
-    def fit(self, points: Tensor, labels: Tensor, shrinkage: float) -> None:
-        mean, scale = standard_scale(points)
-        covariance = within_class_covariance((points - mean) / scale, labels, shrinkage)
-        variances, axes = torch.linalg.eigh(covariance.float())  # The smallest come first.
-        rest = len(variances) - len(self.gains)
-        gains = (variances[:rest].mean() / variances[rest:]).sqrt() - 1
-        self.load_state_dict({"mean": mean, "scale": scale, "axes": axes[:, rest:], "gains": gains})
+from oodlo.method.whitening import TINY, LowRankWhitening
+from oodlo.specs.network import BlockSettings
 
 
 class WhitenedBlocks(nn.Module):

@@ -10,6 +10,7 @@ import numpy as np
 
 from oodlo.errors import OodloError
 
+DEFAULT_TPR = 0.95
 _ROUNDING = 1e-9  # 1 − 0.9 is a little less than 0.1.
 
 

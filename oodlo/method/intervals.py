@@ -9,21 +9,29 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from oodlo.method.metrics import metrics_from_counts, score_ranks
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS, measure
+from oodlo.method.results import ImageResults, SetPair
 
 DRAWS = 400
 COVERAGE = 0.9
 
 
-def metric_draws(inside: np.ndarray, outside: np.ndarray, id_seed: int, ood_seed: int) -> np.ndarray:
-    """(DRAWS, metrics): the metrics of both sets' scores, drawn again with replacement."""
-    id_ranks, ood_ranks, count = score_ranks(inside, outside)
-    pairs = zip(_resamples(id_ranks, id_seed), _resamples(ood_ranks, ood_seed), strict=True)
-    return np.stack([metrics_from_counts(*(np.bincount(ranks, minlength=count) for ranks in pair)) for pair in pairs])
+def ood_draws(pair: SetPair, id_seed: int, ood_seed: int) -> dict[str, np.ndarray]:
+    """Each OOD metric's `DRAWS` values, on images that are drawn again with replacement."""
+    rows = zip(_resamples(len(pair.inside), id_seed), _resamples(len(pair.outside), ood_seed), strict=True)
+    return _by_metric([measure(OOD_METRICS, pair.take(id_rows, ood_rows)) for id_rows, ood_rows in rows])
 
 
-def accuracy_draws(correct: np.ndarray, id_seed: int) -> np.ndarray:
-    return np.array([100 * draw.mean() for draw in _resamples(correct, id_seed)])
+def id_draws(images: ImageResults, seed: int) -> dict[str, np.ndarray]:
+    """The same for the metrics of the in-distribution set alone."""
+    return _by_metric([measure(ID_METRICS, images.take(rows)) for rows in _resamples(len(images), seed)])
+
+
+def _by_metric(draws: list[dict[str, float]]) -> dict[str, np.ndarray]:
+    columns = {}
+    for key in draws[0]:
+        columns[key] = np.array([draw[key] for draw in draws])
+    return columns
 
 
 def interval(draws: np.ndarray) -> tuple[float, float]:
@@ -32,9 +40,9 @@ def interval(draws: np.ndarray) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _resamples(values: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+def _resamples(count: int, seed: int) -> Iterator[np.ndarray]:
     random = np.random.default_rng(seed)
-    return (values[random.integers(len(values), size=len(values))] for _ in range(DRAWS))
+    return (random.integers(count, size=count) for _ in range(DRAWS))
 
 
 def prediction_interval(percentages: np.ndarray) -> tuple[float, float]:

@@ -1,15 +1,89 @@
-"""Section 4.2: how well scores tell in-distribution (ID) from out-of-distribution (OOD) images.
+"""Section 4.2: the metrics, as two tables of functions of the per-image results.
 
-Everything comes from integer counts at the exact thresholds.
+To add one, write its function and give it a line in a table. Results, logs, W&B and the report follow the tables.
 """
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from oodlo.errors import OodloError
+from oodlo.method.results import ImageResults, SetPair, as_scores
 
-METRICS = ("fpr_at_95_tpr", "detection_error", "auroc", "aupr_in", "aupr_out", "fpr_at_95_tpr_ood_positive")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Metric(Generic[T]):
+    """`compute` gives a share from 0 to 1, or None if the results lack something that it needs."""
+
+    compute: Callable[[T], float | None]
+    name: str
+    higher_is_better: bool
+
+    @property
+    def arrow(self) -> str:
+        return "↑" if self.higher_is_better else "↓"
+
+    @property
+    def heading(self) -> str:
+        return f"{self.name} {self.arrow}"
+
+
+def fpr_at_95_tpr(pair: SetPair) -> float:
+    return pair.roc.fpr_at(0.95)
+
+
+def detection_error(pair: SetPair) -> float:
+    return float(np.min(1 - pair.roc.tpr + pair.roc.fpr) / 2)
+
+
+def auroc(pair: SetPair) -> float:
+    return pair.roc.area()
+
+
+def aupr_in(pair: SetPair) -> float:
+    return pair.roc.average_precision()
+
+
+def aupr_out(pair: SetPair) -> float:
+    return pair.ood_roc.average_precision()
+
+
+def fpr_at_95_tpr_ood_positive(pair: SetPair) -> float:
+    return pair.ood_roc.fpr_at(0.95)
+
+
+def accuracy(images: ImageResults) -> float | None:
+    if images.classes is None or images.labels is None:
+        return None
+    return float(np.mean(images.classes == images.labels))
+
+
+# Of the in-distribution test set against each OOD set.
+OOD_METRICS: dict[str, Metric[SetPair]] = {
+    "fpr_at_95_tpr": Metric(fpr_at_95_tpr, "FPR@95", higher_is_better=False),
+    "detection_error": Metric(detection_error, "Det. err", higher_is_better=False),
+    "auroc": Metric(auroc, "AUROC", higher_is_better=True),
+    "aupr_in": Metric(aupr_in, "AUPR-In", higher_is_better=True),
+    "aupr_out": Metric(aupr_out, "AUPR-Out", higher_is_better=True),
+    "fpr_at_95_tpr_ood_positive": Metric(fpr_at_95_tpr_ood_positive, "FPR@95†", higher_is_better=False),
+}
+# Of the in-distribution test set alone.
+ID_METRICS: dict[str, Metric[ImageResults]] = {
+    "accuracy": Metric(accuracy, "Accuracy", higher_is_better=True),
+}
+
+
+def measure(table: Mapping[str, Metric[T]], results: T) -> dict[str, float]:
+    """Those of a table's metrics that the results allow, in percent."""
+    shares = {key: metric.compute(results) for key, metric in table.items()}
+    return {key: in_percent(share) for key, share in shares.items() if share is not None}
+
+
+def in_percent(share: float) -> float:
+    return 100 * min(share, 1.0)  # A sum of shares can round to a little more than one.
 
 
 def ood_metrics(id_scores: Any, ood_scores: Any) -> dict[str, float]:
@@ -28,86 +102,6 @@ def ood_metrics(id_scores: Any, ood_scores: Any) -> dict[str, float]:
         `fpr_at_95_tpr_ood_positive`: ID images rejected when 95% of OOD images are. This is what
         OpenOOD and pytorch-ood call FPR@95.
     """
-    inside, outside = as_scores(id_scores, "ID"), as_scores(ood_scores, "OOD")
-    return dict(zip(METRICS, metrics_from_counts(*counts_by_score(inside, outside)).tolist(), strict=True))
-
-
-def aupr_by_count(inside: np.ndarray, outside: np.ndarray) -> dict[str, float]:
-    """OpenOOD's AUPR: the trapezoid area under a precision from raw counts. It depends on the sets' sizes."""
-
-    def area(positive: np.ndarray, negative: np.ndarray) -> float:
-        precisions = np.concatenate([[1], np.cumsum(positive) / np.cumsum(positive + negative)])
-        return float(50 * np.sum(positive * (precisions[1:] + precisions[:-1])) / positive.sum())
-
-    id_counts, ood_counts = counts_by_score(inside, outside)
-    return {"aupr_in": area(id_counts, ood_counts), "aupr_out": area(ood_counts[::-1], id_counts[::-1])}
-
-
-def score_ranks(inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each image's place among the distinct scores, from the highest down, and the number of those."""
-    distinct, ranks = np.unique(-np.concatenate([inside, outside]), return_inverse=True)
-    return ranks[: len(inside)], ranks[len(inside) :], len(distinct)
-
-
-def counts_by_score(inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How many images of each set have each distinct score, from the highest down."""
-    id_ranks, ood_ranks, count = score_ranks(inside, outside)
-    return np.bincount(id_ranks, minlength=count), np.bincount(ood_ranks, minlength=count)
-
-
-def metrics_from_counts(inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
-    """The `METRICS` in their order, from `counts_by_score`."""
-    tpr, fpr = accepted_shares(inside), accepted_shares(outside)
-    ood_tpr, ood_fpr = accepted_shares(outside[::-1]), accepted_shares(inside[::-1])
-    shares = (
-        _fpr_at(tpr, fpr),
-        np.min(1 - tpr + fpr) / 2,
-        np.sum(np.diff(fpr) * (tpr[1:] + tpr[:-1])) / 2,
-        _average_precision(tpr, fpr),
-        _average_precision(ood_tpr, ood_fpr),
-        _fpr_at(ood_tpr, ood_fpr),
-    )
-    return 100 * np.minimum(shares, 1.0)
-
-
-def accepted_shares(counts: np.ndarray) -> np.ndarray:
-    """The share of a set with `score ≥ threshold`, from 0 on through every distinct score."""
-    accepted = np.concatenate([[0], np.cumsum(counts)])
-    return accepted / accepted[-1]
-
-
-def precision(tpr: np.ndarray, fpr: np.ndarray) -> np.ndarray:
-    """Rates in place of counts give both sets the same weight. It is 0 where nothing is accepted."""
-    return tpr / np.maximum(tpr + fpr, np.finfo(np.float64).tiny)
-
-
-def caught_share(inside: np.ndarray, outside: np.ndarray, rate: float) -> float:
-    """The percentage of OOD images below the highest threshold that accepts the share `rate` of ID images."""
-    tpr, fpr = map(accepted_shares, counts_by_score(inside, outside))
-    return 100 * (1 - _fpr_at(tpr, fpr, rate))
-
-
-def _fpr_at(tpr: np.ndarray, fpr: np.ndarray, rate: float = 0.95) -> float:
-    return float(fpr[np.argmax(tpr >= rate)])
-
-
-def _average_precision(tpr: np.ndarray, fpr: np.ndarray) -> float:
-    return float(np.sum(np.diff(tpr) * precision(tpr, fpr)[1:]))
-
-
-def as_scores(values: Any, name: str) -> np.ndarray:
-    if hasattr(values, "detach"):
-        values = values.detach().cpu().double().numpy()
-    scores = np.asarray(values, dtype=np.float64)
-    if scores.ndim == 2 and scores.shape[1] == 1:
-        scores = scores[:, 0]
-    if scores.ndim != 1 or not len(scores):
-        raise OodloError(
-            f"The {name} scores have the shape {scores.shape}. Pass one score an image, for at least one image."
-        )
-    if bad := np.count_nonzero(~np.isfinite(scores)):
-        raise OodloError(
-            f"{bad} of the {len(scores)} {name} scores are NaN or infinite, so no metric would mean "
-            "anything. Check the network's weights and its inputs."
-        )
-    return scores
+    inside = ImageResults(as_scores(id_scores, "ID"))
+    outside = ImageResults(as_scores(ood_scores, "OOD"))
+    return measure(OOD_METRICS, SetPair(inside, outside))

@@ -4,14 +4,36 @@
 partition for good.
 """
 
+import operator
 from collections import Counter
 from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from oodlo.errors import OodloError
 
 Parts = tuple[tuple[int, ...], ...]
+
+
+def partition(class_count: int, k: int = 5, seed: int = 0) -> Parts:
+    """Split the classes 0 to `class_count` − 1 at random into `k` parts. Member i leaves part i out.
+
+    The parts' sizes differ by at most one. `oodlo run` makes the same parts from `split.k` and `split.seed`.
+
+    Returns:
+        `k` sorted tuples of class numbers.
+    """
+    for name, value in {"class_count": class_count, "k": k, "seed": seed}.items():
+        if not isinstance(value, Integral) or not 0 <= int(value) < 2**32:
+            raise OodloError(f"partition takes a whole number of 0 or more as {name}, not {value!r}.")
+    if class_count < 3:
+        raise OodloError(
+            f"The method needs at least three classes, not {class_count}: each member keeps two and leaves one out."
+        )
+    _check_k(class_count, k, "k")
+    return random_partition(class_count, k, seed)
 
 
 def random_partition(class_count: int, k: int, seed: int) -> Parts:
@@ -49,7 +71,7 @@ def kept_classes(left_out: Sequence[int], class_count: int) -> tuple[int, ...]:
     return tuple(sorted(set(range(class_count)) - set(left_out)))
 
 
-def _check_k(class_count: int, k: int) -> None:
+def _check_k(class_count: int, k: int, key: str = "split.k") -> None:
     if class_count < 3:
         raise OodloError(
             f"The data has {class_count} classes, and the method needs at least three: each member keeps "
@@ -58,8 +80,8 @@ def _check_k(class_count: int, k: int) -> None:
     fewest = 3 if class_count == 3 else 2
     if not fewest <= k <= class_count:
         raise OodloError(
-            f"split.k={k} does not fit data with {class_count} classes: each member leaves out classes "
-            f"of its own. Choose split.k between {fewest} and {class_count}."
+            f"{key}={k} does not fit data with {class_count} classes: each member leaves out classes "
+            f"of its own. Choose {key} between {fewest} and {class_count}."
         )
 
 
@@ -75,3 +97,14 @@ def _check_cover(lists: Sequence[Sequence[int]], class_count: int, key: str) -> 
             raise OodloError(
                 f"In {key}, classes {labels} {fault}. List each of the classes 0 to {class_count - 1} once."
             )
+
+
+def as_classes(values: Any, name: str) -> tuple[int, ...]:
+    """Distinct class numbers that a caller has given as any sequence, array or tensor."""
+    try:
+        classes = tuple(operator.index(value) for value in values)
+    except TypeError:
+        raise OodloError(f"{name} must be a sequence of class numbers, such as (3, 7), not {values!r}.") from None
+    if len(set(classes)) < len(classes) or min(classes, default=0) < 0:
+        raise OodloError(f"{name} must have each class once, and count from 0, which {list(classes)} does not.")
+    return classes

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from oodlo.method.chunks import in_chunks
 
 TINY = 1e-12
+_LEAST_SHRINKAGE = 1e-4
 
 
 class Whitening(NamedTuple):
@@ -28,6 +29,37 @@ def fit_whitening(points: Tensor, covariance: Tensor) -> Whitening:
     return Whitening(points.mean(dim=0), torch.linalg.solve_triangular(lower.T, identity, upper=True).contiguous())
 
 
+def within_class_whitening(points: Tensor, labels: Tensor, least_shrinkage: float = _LEAST_SHRINKAGE) -> Whitening:
+    return fit_whitening(points, within_class_covariance(points, labels, least_shrinkage))
+
+
+class LowRankWhitening(nn.Module):
+    """The same for wide features, which it standardises first. Beyond its first `rank` axes, the covariance is a sphere."""
+
+    mean: Tensor
+    scale: Tensor
+    axes: Tensor
+    gains: Tensor
+
+    def __init__(self, width: int, rank: int) -> None:
+        super().__init__()
+        rank = min(rank, width - 1)
+        for name, shape in {"mean": [width], "scale": [width], "axes": [width, rank], "gains": [rank]}.items():
+            self.register_buffer(name, torch.ones(shape))
+
+    def forward(self, points: Tensor) -> Tensor:
+        standard = (points - self.mean) / self.scale
+        return standard + (standard @ self.axes * self.gains) @ self.axes.T
+
+    def fit(self, points: Tensor, labels: Tensor, shrinkage: float) -> None:
+        mean, scale = standard_scale(points)
+        covariance = within_class_covariance((points - mean) / scale, labels, shrinkage)
+        variances, axes = torch.linalg.eigh(covariance.float())  # The smallest come first.
+        rest = len(variances) - len(self.gains)
+        gains = (variances[:rest].mean() / variances[rest:]).sqrt() - 1
+        self.load_state_dict({"mean": mean, "scale": scale, "axes": axes[:, rest:], "gains": gains})
+
+
 def total_covariance(points: Tensor, ridge: float = 1e-3) -> Tensor:
     """With `ridge` times the mean variance added, as dead channels and small training sets make it singular."""
     covariance = torch.cov(points.T)
@@ -35,7 +67,7 @@ def total_covariance(points: Tensor, ridge: float = 1e-3) -> Tensor:
     return covariance
 
 
-def within_class_covariance(points: Tensor, labels: Tensor, least_shrinkage: float = 1e-4) -> Tensor:
+def within_class_covariance(points: Tensor, labels: Tensor, least_shrinkage: float = _LEAST_SHRINKAGE) -> Tensor:
     """Shrunk towards a sphere by as much as so few points call for (Ledoit and Wolf, 2004)."""
     centred = points - class_means(points, labels)[labels]
     count, width = centred.shape
@@ -57,6 +89,11 @@ def standard_scale(vectors: Tensor) -> tuple[Tensor, Tensor]:
     """Each feature's mean and standard deviation. One that hardly varies in training must not swamp the rest later."""
     std, mean = torch.std_mean(vectors, dim=0, correction=0)
     return mean, std.clamp_min(std.mean() / 10 + 1e-6)
+
+
+def unit_points(vectors: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+    """Standardised by a `standard_scale`, and then of unit length."""
+    return F.normalize((vectors - mean) / std)
 
 
 def class_means(points: Tensor, labels: Tensor) -> Tensor:

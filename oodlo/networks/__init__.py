@@ -4,13 +4,18 @@ A network takes `channels` and `outputs`, and maps normalised (N, channels, H, W
 (N, outputs) logits.
 """
 
-from oodlo.networks.densenet import DenseNetBC
-from oodlo.networks.from_timm import EfficientNetLite0, Timm
-from oodlo.networks.from_torchvision import Torchvision
-from oodlo.networks.from_transformers import Transformers
-from oodlo.networks.resnet import ResNet18
-from oodlo.networks.small import SmallCNN
-from oodlo.networks.wide_resnet import WideResNet
+from typing import TYPE_CHECKING
+
+from oodlo.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from oodlo.networks.densenet import DenseNetBC
+    from oodlo.networks.from_timm import EfficientNetLite0, Timm
+    from oodlo.networks.from_torchvision import Torchvision
+    from oodlo.networks.from_transformers import Transformers
+    from oodlo.networks.resnet import ResNet18
+    from oodlo.networks.small import SmallCNN
+    from oodlo.networks.wide_resnet import WideResNet
 
 __all__ = [
     "DenseNetBC",
@@ -22,3 +27,15 @@ __all__ = [
     "Transformers",
     "WideResNet",
 ]
+
+_HOMES = {
+    "DenseNetBC": "densenet",
+    "EfficientNetLite0": "from_timm",
+    "ResNet18": "resnet",
+    "SmallCNN": "small",
+    "Timm": "from_timm",
+    "Torchvision": "from_torchvision",
+    "Transformers": "from_transformers",
+    "WideResNet": "wide_resnet",
+}
+__getattr__ = lazy_names(__name__, _HOMES)

@@ -7,11 +7,11 @@ import numpy as np
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from oodlo.config.network import Pretraining
 from oodlo.errors import OodloError
 from oodlo.networks.adapter import adapt_body, example_images
 from oodlo.networks.features import FeatureModule, Features, FinalLayer, Stages
 from oodlo.networks.state_files import load_fitting
+from oodlo.specs.network import Pretraining
 
 _STAGE_LISTS = ("blocks", "stages", "layers", "features", "encoder", "trunk_output")
 _MOST_STAGES = 8

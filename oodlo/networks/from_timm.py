@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oodlo.config.network import Pretraining, timm_inputs
 from oodlo.errors import OodloError, suggestion
 from oodlo.files import file_digest
 from oodlo.networks.backbone import Backbone, Body
 from oodlo.networks.state_files import read_state
+from oodlo.specs.network import Pretraining, timm_inputs
 
 INSTALL = 'pip install ".[pretrained]", in the clone of oodlo'
 _ARCHITECTURE = "tf_efficientnet_lite0"

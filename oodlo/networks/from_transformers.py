@@ -16,11 +16,11 @@ from typing import Any, cast
 from PIL import Image
 from torch import Tensor, nn
 
-from oodlo.config.network import Inputs, Pretraining
 from oodlo.errors import OodloError
 from oodlo.networks.backbone import Backbone, Body
 from oodlo.networks.features import Features
 from oodlo.networks.state_files import read_state
+from oodlo.specs.network import Inputs, Pretraining
 
 # For each type of model: its list of layers or stages, and the LayerNorm that follows the last layer.
 _ARCHITECTURES = {

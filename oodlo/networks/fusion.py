@@ -9,10 +9,10 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 from oodlo.networks.adapter import example_images, module_names, trace
 from oodlo.networks.backbone import Body
+from oodlo.networks.folding import fold_batchnorm
 
 log = logging.getLogger(__name__)
 
@@ -27,19 +27,18 @@ _TOLERANCES = {torch.float32: 0.005}  # Of the features' length. 16 bits move th
 
 
 class FusedConv(nn.Module):
-    """On a CPU its weights are laid out for oneDNN once, where torch would do that in every pass."""
+    """A convolution and its activation. On a CPU its weights are laid out for oneDNN once, and not in every pass."""
 
-    def __init__(self, conv: Any, norm: Any, input_shape: torch.Size, dtype: torch.dtype) -> None:
+    def __init__(self, conv: Any, activation: nn.Module, input_shape: torch.Size, dtype: torch.dtype) -> None:
         super().__init__()
-        statistics = norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
-        weight, bias = fuse_conv_bn_weights(conv.weight, conv.bias, *statistics)
-        self.weight, self.bias = nn.Parameter(weight.to(dtype), False), nn.Parameter(bias.to(dtype), False)
-        self.activation = getattr(norm, "act", nn.Identity())
+        self.weight = nn.Parameter(conv.weight.to(dtype), requires_grad=False)
+        self.bias = nn.Parameter(conv.bias.to(dtype), requires_grad=False)
+        self.activation = activation
         self._pads_as_tensorflow = type(conv).__name__ == "Conv2dSame"
         self._stride, self._padding = conv.stride, conv.padding
         self._dilation, self._groups = conv.dilation, conv.groups
         self._packed = None
-        if weight.is_cpu and type(self.activation) in _ONEDNN_ACTIVATIONS and _has_onednn(dtype):
+        if self.weight.is_cpu and type(self.activation) in _ONEDNN_ACTIVATIONS and _has_onednn(dtype):
             shape = self._padded(torch.empty(CPU_BATCH, *input_shape[1:], device="meta")).shape
             self._packed = torch.ops.mkldnn._reorder_convolution_weight(self.weight.data, *self._geometry, shape)
 
@@ -113,7 +112,10 @@ def _fuse(network: nn.Module, tapped: set[str], example: Tensor, dtype: torch.dt
         is_pair = second.input is first.output and names[conv].rpartition(".")[0] == names[norm].rpartition(".")[0]
         is_free = counts[conv] == counts[norm] == 1 and not {names[conv], names[norm]} & tapped
         if is_plain_conv and is_plain_norm and is_pair and is_free:
-            network.set_submodule(names[conv], FusedConv(conv, norm, first.input.shape, dtype))
+            fold_batchnorm(network, names[conv], names[norm])
+            folded = network.get_submodule(names[conv])
+            activation = network.get_submodule(names[norm])
+            network.set_submodule(names[conv], FusedConv(folded, activation, first.input.shape, dtype))
             network.set_submodule(names[norm], nn.Identity())
     for linear in {call.module for call in everything if type(call.module) is nn.Linear and call.input.ndim > 2}:
         if names[linear] not in tapped:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from oodlo.config.settings import DEFAULT_TPR, TRAINING_SECTIONS, completed
+from oodlo.config.flatten import flattened
+from oodlo.config.settings import TRAINING_SECTIONS, completed
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest
-from oodlo.runs.ensemble import flattened
+from oodlo.method.conformal import DEFAULT_TPR
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
 
 _DATA_KEYS = ("crop_padding", "flip", "validation_fraction", "validation_seed")

@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from oodlo.config.flatten import flattened
+from oodlo.data.roles import Role, stored_role
 from oodlo.files import json_digest, slug
 from oodlo.report.collect import Run
 from oodlo.report.messages import real_and_noise
 from oodlo.report.terminal import set_label
-from oodlo.runs.ensemble import flattened
 
 T = TypeVar("T")
 
@@ -50,7 +51,11 @@ class Comparison:
     @property
     def sets(self) -> dict[str, dict[str, Any]]:
         """The OOD sets."""
-        return {name: facts for name, facts in self.rows[0].asked[0].sets.items() if name != "id"}
+        return {
+            name: facts
+            for name, facts in self.rows[0].asked[0].sets.items()
+            if stored_role(name, facts) is not Role.IN_DISTRIBUTION
+        }
 
     @property
     def tested(self) -> list[str]:

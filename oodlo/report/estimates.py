@@ -1,17 +1,21 @@
 """A row's figure: the mean over its seeds, their standard deviation, and an interval over the test images."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from statistics import fmean, stdev
 
 import numpy as np
 
 from oodlo.cache import Chunks, cache_entry
+from oodlo.data.roles import ID
 from oodlo.files import file_digest, read_arrays
-from oodlo.method.intervals import accuracy_draws, interval, metric_draws
-from oodlo.method.metrics import METRICS
+from oodlo.method.intervals import id_draws, interval, ood_draws
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS
+from oodlo.method.results import ImageResults, SetPair
 from oodlo.report.collect import Run
+from oodlo.report.messages import mean_over
 
 
 @dataclass(frozen=True)
@@ -22,40 +26,56 @@ class Estimate:
     deviation: float | None = None
     interval: tuple[float, float] | None = None
 
+    def complement(self) -> "Estimate":
+        """Of 100 less the figure."""
+        bounds = (100 - self.interval[1], 100 - self.interval[0]) if self.interval else None
+        return Estimate(100 - self.mean, self.deviation, bounds)
+
 
 class Estimator:
+    """A figure is None if one of the runs lacks its metric, as results from before that metric do."""
+
     def __init__(self, cache: Path) -> None:
         self._cache = cache
         self._draws: dict[Path, dict[str, np.ndarray]] = {}
 
-    def metric(self, runs: Sequence[Run], sets: Sequence[str], key: str) -> Estimate:
+    def ood_metric(self, runs: Sequence[Run], sets: Sequence[str], key: str) -> Estimate | None:
         """The mean of a metric over some OOD sets."""
-        values = [fmean(run.results["ood"][name][key] for name in sets) for run in runs]
-        return _estimate(values, [self._of(run)[name][:, METRICS.index(key)] for run in runs for name in sets])
+        return self._estimate([mean_over(run.results, sets, key) for run in runs], runs, sets, key)
 
-    def accuracy(self, runs: Sequence[Run]) -> Estimate:
-        return _estimate([run.results["accuracy"] for run in runs], [self._of(run)["id"] for run in runs])
+    def id_metric(self, runs: Sequence[Run], key: str) -> Estimate | None:
+        return self._estimate([run.results.get(key) for run in runs], runs, [ID], key)
 
-    def error(self, runs: Sequence[Run]) -> Estimate:
-        return _estimate([100 - run.results["accuracy"] for run in runs], [100 - self._of(run)["id"] for run in runs])
+    def _estimate(
+        self, values: Sequence[float | None], runs: Sequence[Run], sets: Sequence[str], key: str
+    ) -> Estimate | None:
+        known = [value for value in values if value is not None]
+        if not known or len(known) < len(values):
+            return None
+        draws = [self._of(run).get(f"{name}/{key}") for run in runs for name in sets]
+        drawn = [each for each in draws if each is not None]
+        bounds = interval(np.mean(drawn, axis=0)) if len(drawn) == len(draws) else None
+        return Estimate(fmean(known), stdev(known) if len(known) > 1 else None, bounds)
 
     def _of(self, run: Run) -> dict[str, np.ndarray]:
         if run.folder.path not in self._draws:
-            self._draws[run.folder.path] = self._stored(run)
+            files = [file_digest(run.folder.scores_path), file_digest(run.folder.predictions_path)]
+            entry = cache_entry(self._cache, "report", [files, run.sets, *ID_METRICS, *OOD_METRICS])
+            self._draws[run.folder.path] = entry.get(partial(_drawn, run))
         return self._draws[run.folder.path]
 
-    def _stored(self, run: Run) -> dict[str, np.ndarray]:
-        files = run.folder.scores_path, run.folder.predictions_path
 
-        def draw() -> Chunks:
-            scores, predictions = map(read_arrays, files)
-            seeds = {name: int(facts["fingerprint"][:16], 16) for name, facts in run.sets.items()}
-            yield "id", accuracy_draws(predictions["classes"] == predictions["labels"], seeds["id"])
-            for name in scores.keys() - {"id"}:
-                yield name, metric_draws(scores["id"], scores[name], seeds["id"], seeds[name])
-
-        return cache_entry(self._cache, "report", [*map(file_digest, files), run.sets]).get(draw)
-
-
-def _estimate(values: list[float], draws: list[np.ndarray]) -> Estimate:
-    return Estimate(fmean(values), stdev(values) if len(values) > 1 else None, interval(np.mean(draws, axis=0)))
+def _drawn(run: Run) -> Chunks:
+    """Each metric's bootstrap draws, under SET/METRIC."""
+    scores = read_arrays(run.folder.scores_path)
+    predictions = read_arrays(run.folder.predictions_path)
+    inside = ImageResults(
+        scores.pop(ID), **{each.name: predictions.get(each.name) for each in fields(ImageResults)[1:]}
+    )
+    seeds = {name: int(facts["fingerprint"][:16], 16) for name, facts in run.sets.items()}
+    draws = {ID: id_draws(inside, seeds[ID])}
+    for name, own in scores.items():
+        draws[name] = ood_draws(SetPair(inside, ImageResults(own)), seeds[ID], seeds[name])
+    for name, by_metric in draws.items():
+        for key, values in by_metric.items():
+            yield f"{name}/{key}", values

@@ -1,21 +1,25 @@
-"""A comparison's figures. Each is drawn once, and again only when its runs or the drawing code change."""
+"""A comparison's figures. Each is drawn once, and again only when its runs or the cache's version change."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from oodlo.cache import Chunks, cache_entry
+from oodlo.data.roles import ID
 from oodlo.errors import DamagedFileError
 from oodlo.files import json_digest, read_arrays
 from oodlo.report.compare import Comparison, Row
-from oodlo.report.curves import ablation_curves, histograms, pr_curves, roc_curves, training_curves
+from oodlo.report.curves import ablation_curves, pr_curves, roc_curves, training_curves
 from oodlo.report.drawing import panels, readable, rendered
 from oodlo.report.heatmaps import overlay
+from oodlo.report.histograms import histograms
+from oodlo.report.messages import mean_over
 
 _GAP = 0.12  # Between two pictures, in widths of one.
 _FORMATS = ("png", "pdf")
@@ -28,7 +32,7 @@ def gallery(comparison: Comparison) -> Figure | None:
     for name in comparison.tested:
         titles["caught_", name] = f"{name}: the easiest to catch"
         titles["", name] = f"{name}: the hardest to catch"
-    titles["", "id"] = "In-distribution images with the lowest scores"
+    titles["", ID] = "In-distribution images with the lowest scores"
     if not (titles := {key: title for key, title in titles.items() if "{}images:{}".format(*key) in stored}):
         return None
     has_masks, classes = any(key.startswith("masks:") for key in stored), row.runs[0].results["classes"]
@@ -74,7 +78,7 @@ def _pictures(row: Row) -> dict[str, np.ndarray]:
 
 
 def _mean_auroc(row: Row, sets: list[str]) -> float:
-    return sum(run.results["ood"][name]["auroc"] for run in row.runs for name in sets) / len(row.runs)
+    return fmean(mean_over(run.results, sets, "auroc") or 0 for run in row.runs)
 
 
 _KINDS: dict[str, tuple[Callable[[Comparison], Figure | None], str]] = {

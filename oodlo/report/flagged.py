@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from jinja2 import Environment, PackageLoader
 from PIL import Image
 
@@ -17,13 +16,13 @@ from oodlo.data.files.decoding import decode_stream
 from oodlo.data.files.sources import subfolders
 from oodlo.data.files.walk import find_pictures
 from oodlo.data.images import sample
-from oodlo.deploy.bundle import Scorer
 from oodlo.deploy.inputs import pixels_of
 from oodlo.deploy.predictor import Predictions
+from oodlo.deploy.scorer import Scorer
 from oodlo.ensemble.outputs import FEATURES
 from oodlo.errors import OodloError
 from oodlo.files import write_text
-from oodlo.method.whitening import signed_root, standard_scale
+from oodlo.method.whitening import signed_root, standard_scale, unit_points
 from oodlo.progress import progress
 from oodlo.report.heatmaps import overlay_on_file
 
@@ -92,7 +91,7 @@ class FlaggedPage:
         paths, known = _features(scorer, chosen, "Reading the examples")
         mean, std = standard_scale(known)
         flagged = _features(scorer, [each.path for each in self._worst], "Reading the flagged photos")[1]
-        cosines = F.normalize((flagged - mean) / std) @ F.normalize((known - mean) / std).T
+        cosines = unit_points(flagged, mean, std) @ unit_points(known, mean, std).T
         return [[paths[at] for at in row] for row in cosines.topk(min(_NEIGHBOURS, len(paths))).indices.tolist()]
 
 

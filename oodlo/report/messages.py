@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+from oodlo.data.roles import Role, stored_role
+
 NOISES = ("uniform", "gaussian", "blank")
 _RANKS_SHOWN = 6
 _WIDEST_INTERVAL = 40  # In points of AUROC. Only 50 lie between guessing and perfect.
@@ -12,13 +14,20 @@ _FEWEST_TRIED = 5  # The forecast's error was measured on this many classes or m
 
 def real_and_noise(sets: Mapping[str, Any], config: Mapping[str, Any]) -> tuple[list[str], list[str]]:
     """The test OOD sets. Noise is far easier or harder than real pictures, so no headline averages the two."""
-    tested = [name for name, facts in sets.items() if name != "id" and facts["role"] == "test"]
+    tested = [name for name, facts in sets.items() if stored_role(name, facts) is Role.OOD]
     noise = [name for name in tested if name in NOISES and name not in config["ood"]["sets"]]
     return [name for name in tested if name not in noise], noise
 
 
-def mean_over(results: Mapping[str, Any], sets: Sequence[str], key: str) -> float:
+def mean_over(results: Mapping[str, Any], sets: Sequence[str], key: str) -> float | None:
+    """None without sets, or if the results lack the metric."""
+    if not sets or any(key not in results["ood"][name] for name in sets):
+        return None
     return fmean(results["ood"][name][key] for name in sets)
+
+
+def as_figure(value: float | None) -> str:
+    return "" if value is None else f"{value:.2f}"
 
 
 def acceptance_line(found: Mapping[str, Any]) -> str:
@@ -96,7 +105,7 @@ def threshold_lines(results: Mapping[str, Any]) -> list[str]:
     """Results of the first release have neither a threshold nor a forecast."""
     lines = []
     if found := results.get("acceptance"):
-        tested = [name for name in found["caught"] if results["sets"][name]["role"] == "test"]
+        tested = [name for name in found["caught"] if stored_role(name, results["sets"][name]) is Role.OOD]
         caught = ", ".join(f"{found['caught'][name]:.1f}% of {name}" for name in tested)
         lines = [acceptance_line(found), *([f"It catches {caught}."] if caught else []), *acceptance_warnings(found)]
     elif "acceptance" in results:

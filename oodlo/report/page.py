@@ -9,12 +9,12 @@ from typing import Any
 from filelock import FileLock
 from jinja2 import Environment, PackageLoader
 
-from oodlo.config.detector import describe_detector
-from oodlo.config.settings import PathSettings
+from oodlo.config.sections import PathSettings
+from oodlo.data.roles import ID
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import read_json, write_bytes, write_json
 from oodlo.method.intervals import DRAWS
-from oodlo.method.metrics import METRICS
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS
 from oodlo.report.collect import collect
 from oodlo.report.compare import Comparison, comparisons
 from oodlo.report.estimates import Estimator
@@ -24,6 +24,7 @@ from oodlo.report.messages import acceptance_warnings, threshold_lines
 from oodlo.report.tables import leaderboard_table, openood_table, pixel_table, tables_of, threshold_table
 from oodlo.report.terminal import FOOTNOTE, accuracy_line
 from oodlo.runs.store import FORMAT, ensemble_folders
+from oodlo.specs.detector import describe_detector
 
 LEGEND = (
     "All figures are in percent. Each is the mean over its row's seeds, ± their standard deviation. In brackets is the "
@@ -126,7 +127,7 @@ def _facts(comparison: Comparison) -> str:
         del shared["Epochs: {}."]
     if caps := {run.config["scoring"].get("max_fit_images") for run in runs} - {None}:
         shared["Detectors are fitted on a sample of at most {:,}, which scoring.max_fit_images sets."] = caps
-    sizes = [f"{facts['images']:,} {'ID' if name == 'id' else name}" for name, facts in runs[0].sets.items()]
+    sizes = [f"{facts['images']:,} {'ID' if name == ID else name}" for name, facts in runs[0].sets.items()]
     return " ".join(
         [
             *(template.format(*values) for template, values in shared.items() if len(values) == 1),
@@ -137,12 +138,12 @@ def _facts(comparison: Comparison) -> str:
 
 
 def _every_figure(found: Sequence[Comparison]) -> Iterator[list[Any]]:
-    yield ["comparison", "row", "seed", "split.seed", "evaluation", "accuracy", "set", "role", *METRICS]
+    yield ["comparison", "row", "seed", "split.seed", "evaluation", *ID_METRICS, "set", "role", *OOD_METRICS]
     for comparison, row in ((each, row) for each in found for row in each.rows):
         for run in row.runs:
-            start = [comparison.name, row.label, *run.seeds.values(), run.name, run.results["accuracy"]]
+            start = [comparison.name, row.label, *run.seeds.values(), run.name, *map(run.results.get, ID_METRICS)]
             for name, metrics in run.results["ood"].items():
-                yield [*start, name, run.sets[name]["role"], *(metrics[key] for key in METRICS)]
+                yield [*start, name, run.sets[name]["role"], *map(metrics.get, OOD_METRICS)]
 
 
 def _replace_files(folder: Path, files: Mapping[str, str | bytes]) -> None:

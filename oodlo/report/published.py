@@ -11,6 +11,7 @@ from typing import Any
 
 import yaml
 
+from oodlo.data.roles import ID
 from oodlo.report.collect import Run
 
 _DATA = {"oodlo.data.cifar10": "cifar10", "oodlo.data.cifar100": "cifar100"}
@@ -43,7 +44,7 @@ def published_for(run: Run) -> dict[str, dict[str, float]]:
         and not (ood["cut_frame"] and name.endswith("_crop"))
     ]
     row = paper_row(run.setting)
-    if not (data and whole and row and ood["validation"] == "isun" and "id" in as_published):
+    if not (data and whole and row and ood["validation"] == "isun" and ID in as_published):
         return {}
     found = _figures().get((data, *row), {})
     if run.experiment == "main_table" and row[1] == "default":  # For one setting, Tables 1 and 2 disagree.

@@ -14,6 +14,7 @@ default:
   recipe.final_learning_rate: 0.0001
   recipe.momentum: 0.9
   recipe.weight_decay: 0.0005
+  module._target_: oodlo.LeaveOutModule
   optimizer._target_: torch.optim.SGD
   schedule._target_: oodlo.training.schedules.linear
   augmentation._target_: oodlo.data.augmentation.CropAndFlip

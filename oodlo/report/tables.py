@@ -1,18 +1,21 @@
 """The tables of a comparison, in no format yet."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from statistics import fmean, stdev
 from typing import Any
 
+from oodlo.data.roles import ID
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS
 from oodlo.report.compare import Comparison, Row
 from oodlo.report.estimates import Estimate, Estimator
 from oodlo.report.published import leaderboard_for, published_for
-from oodlo.report.terminal import COUNTED_HEADINGS, HEADINGS, follows_openood
+from oodlo.report.terminal import COUNTED_HEADINGS, follows_openood
 
 Cell = str | Estimate | None
 
+_HEADLINE_METRICS = ("auroc", "fpr_at_95_tpr")
 _PAPER_METRICS = ("fpr_at_95_tpr", "detection_error", "auroc", "aupr_in", "aupr_out")
 
 
@@ -61,55 +64,69 @@ class Table:
 
 
 def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
+    """The summary, and then those of each OOD set."""
     rows = comparison.rows
-
-    def ours(heading: str, figure: Callable[[Row], Estimate]) -> Column:
-        return Column(heading, [figure(row) if row.runs else None for row in rows])
-
-    def metric(heading: str, sets: Sequence[str], key: str) -> Column:
-        return ours(heading, lambda row: estimator.metric(row.runs, sets, key))
-
-    labels, real = _labels(comparison), comparison.tested != comparison.noise
-    accuracy = [
-        ours("Accuracy ↑", lambda row: estimator.accuracy(row.runs)),
-        ours("Test error ↓", lambda row: estimator.error(row.runs)),
-    ]
-    has_one_class = any(len(run.results.get("classes", ())) == 1 for row in rows for run in row.runs)
-    summary = [
-        *([] if has_one_class else accuracy),
-        *(metric(heading, comparison.tested, key) for key, heading in HEADINGS.items() if real),
-        *(
-            metric(f"Noise {HEADINGS[key]}", comparison.noise, key)
-            for key in ("auroc", "fpr_at_95_tpr")
-            if comparison.noise
-        ),
-        *(
-            metric(f"{group} {HEADINGS[key]}", sets, key)
-            for group, sets in comparison.groups.items()
-            for key in ("auroc", "fpr_at_95_tpr", "fpr_at_95_tpr_ood_positive")
-        ),
-        *_published(rows, ["id"], "Accuracy", "accuracy"),
-    ]
-    tables = [Table("summary", "Accuracy, and means over the real test OOD sets", [*labels, *summary], len(rows))]
+    labels = _labels(comparison)
+    summary = [*labels, *_id_columns(comparison, estimator), *_mean_columns(comparison, estimator)]
+    summary += _published(rows, [ID], "Accuracy", "accuracy")
+    tables = [Table("summary", "Accuracy, and means over the real test OOD sets", summary, len(rows))]
     if not comparison.sets:
         return tables
-    for key in ("auroc", "fpr_at_95_tpr"):
-        *title, arrow = HEADINGS[key].split()
-        by_set = [metric(f"{comparison.set_label(name)} {arrow}", [name], key) for name in comparison.sets]
-        tables.append(Table(key, f"{' '.join(title)} on each OOD set", [*labels, *by_set], len(rows)))
+    for key in _HEADLINE_METRICS:
+        metric = OOD_METRICS[key]
+        columns = list(labels)
+        for name in comparison.sets:
+            cells = _cells(comparison, estimator, [name], key)
+            columns.append(Column(f"{comparison.set_label(name)} {metric.arrow}", cells))
+        tables.append(Table(key, f"{metric.name} on each OOD set", columns, len(rows)))
+    return [*tables, _every_metric(comparison, estimator)]
 
+
+def _cells(comparison: Comparison, estimator: Estimator, sets: Sequence[str], key: str) -> list[Cell]:
+    return [estimator.ood_metric(row.runs, sets, key) for row in comparison.rows]
+
+
+def _id_columns(comparison: Comparison, estimator: Estimator) -> list[Column]:
+    rows = comparison.rows
+    if any(len(run.results.get("classes", ())) == 1 for row in rows for run in row.runs):
+        return []
+    columns = []
+    for key, metric in ID_METRICS.items():
+        cells = [estimator.id_metric(row.runs, key) for row in rows]
+        columns.append(Column(metric.heading, cells))
+        if key == "accuracy":
+            columns.append(Column("Test error ↓", [cell and cell.complement() for cell in cells]))
+    return columns
+
+
+def _mean_columns(comparison: Comparison, estimator: Estimator) -> list[Column]:
+    means: list[tuple[str, Sequence[str], Iterable[str]]] = []
+    if comparison.tested != comparison.noise:
+        means.append(("", comparison.tested, OOD_METRICS))
+    if comparison.noise:
+        means.append(("Noise ", comparison.noise, _HEADLINE_METRICS))
+    for group, names in comparison.groups.items():
+        means.append((f"{group} ", names, (*_HEADLINE_METRICS, "fpr_at_95_tpr_ood_positive")))
+    columns = []
+    for prefix, sets, keys in means:
+        for key in keys:
+            columns.append(Column(prefix + OOD_METRICS[key].heading, _cells(comparison, estimator, sets, key)))
+    return columns
+
+
+def _every_metric(comparison: Comparison, estimator: Estimator) -> Table:
+    rows = comparison.rows
     names = list(comparison.sets)
-    everything = [
-        Column("OOD set", [comparison.set_label(name) for name in names for _ in rows]),
-        *(Column(column.heading, [*column.cells] * len(names)) for column in labels),
-        *(
-            Column(heading, [cell for name in names for cell in metric(heading, [name], key).cells])
-            for key, heading in HEADINGS.items()
-        ),
-        *(column for key in _PAPER_METRICS for column in _published(rows, names, HEADINGS[key][:-2], key)),
-        *_published(rows, names, "FPR@95 over 5 partitions", "fpr_mean", "fpr_deviation"),
-    ]
-    return [*tables, Table("metrics", "Every metric on each OOD set", everything, len(rows))]
+    columns = [Column("OOD set", [comparison.set_label(name) for name in names for _ in rows])]
+    for label in _labels(comparison):
+        columns.append(Column(label.heading, [*label.cells] * len(names)))
+    for key, metric in OOD_METRICS.items():
+        cells = [cell for name in names for cell in _cells(comparison, estimator, [name], key)]
+        columns.append(Column(metric.heading, cells))
+    for key in _PAPER_METRICS:
+        columns += _published(rows, names, OOD_METRICS[key].name, key)
+    columns += _published(rows, names, "FPR@95 over 5 partitions", "fpr_mean", "fpr_deviation")
+    return Table("metrics", "Every metric on each OOD set", columns, len(rows))
 
 
 def threshold_table(comparison: Comparison) -> Table | None:

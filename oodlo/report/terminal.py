@@ -8,17 +8,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from oodlo.config.detector import describe_detector
-from oodlo.report.messages import mean_over, real_and_noise, threshold_lines
+from oodlo.data.roles import ID, Role, stored_role
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS
+from oodlo.report.messages import as_figure, mean_over, real_and_noise, threshold_lines
+from oodlo.specs.detector import describe_detector
 
-HEADINGS = {
-    "fpr_at_95_tpr": "FPR@95 ↓",
-    "detection_error": "Det. err ↓",
-    "auroc": "AUROC ↑",
-    "aupr_in": "AUPR-In ↑",
-    "aupr_out": "AUPR-Out ↑",
-    "fpr_at_95_tpr_ood_positive": "FPR@95† ↓",
-}
 COUNTED_HEADINGS = {"aupr_in": "AUPR-In as in OpenOOD ↑", "aupr_out": "AUPR-Out as in OpenOOD ↑"}
 FOOTNOTE = "† With OOD as the positive class, as OpenOOD and pytorch-ood report it."
 
@@ -29,7 +23,7 @@ def follows_openood(config: Mapping[str, Any]) -> bool:
 
 def set_label(name: str, facts: Mapping[str, Any]) -> str:
     """The validation set is marked wherever it is shown."""
-    return f"{name} (validation)" if facts["role"] == "validation" else name
+    return f"{name} (validation)" if stored_role(name, facts) is Role.VALIDATION_OOD else name
 
 
 def metric_rows(results: Mapping[str, Any]) -> list[list[str]]:
@@ -37,11 +31,13 @@ def metric_rows(results: Mapping[str, Any]) -> list[list[str]]:
     rows = []
     for name, metrics in results["ood"].items():
         facts = results["sets"][name]
-        rows.append([set_label(name, facts), str(facts["images"]), *(f"{metrics[key]:.2f}" for key in HEADINGS)])
+        rows.append(
+            [set_label(name, facts), str(facts["images"]), *(as_figure(metrics.get(key)) for key in OOD_METRICS)]
+        )
     real, noise = real_and_noise(results["sets"], results["config"])
     for label, sets in (("mean of real sets", real), ("mean of noise", noise)):
         if len(sets) > 1:
-            rows.append([label, "", *(f"{mean_over(results, sets, key):.2f}" for key in HEADINGS)])
+            rows.append([label, "", *(as_figure(mean_over(results, sets, key)) for key in OOD_METRICS)])
     return rows
 
 
@@ -54,16 +50,18 @@ def describe(results: Mapping[str, Any]) -> str:
 
 def accuracy_line(results: Mapping[str, Any]) -> str:
     epochs = ", ".join(str(member["chosen_epoch"]) for member in results["members"])
-    count = results["sets"]["id"]["images"]
+    count = results["sets"][ID]["images"]
     if len(results["classes"]) == 1:
         return f"With one class there is no accuracy. {count} test images were scored on {results['device']}."
     origin = "Trained elsewhere." if results["members"][0].get("imported") else f"Chosen epochs: {epochs}."
-    return f"Accuracy {results['accuracy']:.2f} on {count} test images, scored on {results['device']}. {origin}"
+    figures = ", ".join(f"{metric.name} {results[key]:.2f}" for key, metric in ID_METRICS.items() if key in results)
+    return f"{figures or 'No accuracy is stored'} on {count} test images, scored on {results['device']}. {origin}"
 
 
 def print_results(results: Mapping[str, Any]) -> None:
     print(f"\n{describe(results)}")
-    print_table(["OOD set", "Images", *HEADINGS.values()], metric_rows(results), text_columns=1)
+    headings = [metric.heading for metric in OOD_METRICS.values()]
+    print_table(["OOD set", "Images", *headings], metric_rows(results), text_columns=1)
     if follows_openood(results["config"]):
         rows = [
             [name, f"{each['aupr_in']:.2f}", f"{each['aupr_out']:.2f}"] for name, each in results["by_count"].items()

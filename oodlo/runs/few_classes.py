@@ -1,7 +1,7 @@
 """Settings that give way to data with few classes."""
 
-from oodlo.config.settings import LossSettings, Settings
-from oodlo.errors import OodloError
+from oodlo.config.sections import LossSettings
+from oodlo.config.settings import Settings
 
 _CROSS_ENTROPY = {"name": "cross_entropy", "_target_": "oodlo.method.losses.cross_entropy_loss", "uses_left_out": False}
 
@@ -9,11 +9,6 @@ _CROSS_ENTROPY = {"name": "cross_entropy", "_target_": "oodlo.method.losses.cros
 def fitted_to_classes(settings: Settings, class_count: int) -> Settings:
     """A K that the user has not set shrinks to the number of classes. With fewer than three, none is left out."""
     split = settings.split
-    if class_count == 1 and not settings.trunk.trains_on_features:
-        raise OodloError(
-            "The data has one class, so a classifier has nothing to learn, and would accept every image. "
-            "If that is so, use preset=photos, which compares features. If not, check what was read, above."
-        )
     if not (split.k_is_default and split.method in ("random", "groups") and class_count < split.k):
         return settings
     if class_count >= 3:

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from oodlo.compat.ensembles import released_fold
 from oodlo.data.splits import effective_count, grouped_split
 from oodlo.method.partition import random_partition
-from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.ensemble import EnsemblePlan, Fold
 from oodlo.runs.few_classes import fitted_to_classes
 
 _SHARES, _AMPLE_IMAGES = 5, 500
@@ -29,20 +28,20 @@ def calibration_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
     if count is None:
         independent = len(held_out) if dataset.scenes is None else effective_count(dataset.scenes[held_out])
         # A validation set of the user's own may be more like the images to come than the training set is.
-        wanted = settings.trunk.trains_on_features and dataset.validation_rows is None and independent < _AMPLE_IMAGES
+        wanted = settings.has_folds_by_default and dataset.validation_rows is None and independent < _AMPLE_IMAGES
         count = 2 if wanted and not settings.checkpoint.path else 0
     for number in range(count):
         groups = None if dataset.scenes is None else dataset.scenes[rest]
         staying, aside = grouped_split(dataset.train.targets[rest], groups, 1 / (_SHARES - number), number)
         if len(aside):
-            fold = _fold_of(ensemble, "calibration", str(number + 1))
-            folds.append(replace(fold, set_aside=tuple(rest[aside].tolist())))
+            fold = Fold(ensemble, f"calibration-{number + 1}", set_aside=tuple(rest[aside].tolist()))
+            folds.append(replace(ensemble, slug="calibration", fold=fold))
         rest = rest[staying]
     return folds
 
 
 def calibration_count(ensemble: EnsemblePlan) -> int:
-    return len(ensemble.split[1]) + sum(len(fold.set_aside) for fold in calibration_folds(ensemble))
+    return len(ensemble.split[1]) + sum(len(fold.unseen_rows) for fold in calibration_folds(ensemble))
 
 
 def forecast_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
@@ -66,10 +65,5 @@ def _without(ensemble: EnsemblePlan, withheld: list[int], position: str) -> Ense
     split = settings.split
     parts = ((),) * split.k if split.method == "plain" else random_partition(len(rest), split.k, split.seed)
     parts = tuple(tuple(rest[at] for at in part) for part in parts)
-    return replace(_fold_of(ensemble, "forecast", position), settings=settings, parts=parts, withheld=tuple(withheld))
-
-
-def _fold_of(ensemble: EnsemblePlan, purpose: str, position: str) -> EnsemblePlan:
-    return replace(
-        ensemble, slug=purpose, parent=ensemble, released_path=released_fold(ensemble, f"{purpose}-{position}")
-    )
+    fold = Fold(ensemble, f"forecast-{position}", withheld=tuple(withheld))
+    return replace(ensemble, settings=settings, parts=parts, slug="forecast", fold=fold)

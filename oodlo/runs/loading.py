@@ -12,19 +12,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from oodlo.config.components import bind
-from oodlo.config.network import Pretraining
-from oodlo.config.sections import Component
+from oodlo.compat.folders import read_as_released
 from oodlo.config.settings import Settings
 from oodlo.data.datasets import catalogue
 from oodlo.data.datasets.download import MissingDataError
 from oodlo.data.files.sources import load_unlabelled, open_source
 from oodlo.data.images import Dataset, ImageSet, Preparation
 from oodlo.data.mapped import reshaped, select
+from oodlo.data.roles import ID
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError, suggestion
 from oodlo.files import json_digest
 from oodlo.runs.pretraining import find_pretraining
+from oodlo.specs.components import bind
+from oodlo.specs.network import Pretraining
+from oodlo.specs.sections import Component
 
 log = logging.getLogger(__name__)
 
@@ -75,8 +77,8 @@ class SetLoader:
         dataset = self.dataset(settings)
         known = {*settings.ood.sets, *dataset.ood, *catalogue.NAMES}
         for name in names:
-            if name == "id":
-                raise OodloError("An OOD set cannot be named 'id', which means the test images. Rename it.")
+            if name == ID:
+                raise OodloError(f"An OOD set cannot be named '{ID}', which means the test images. Rename it.")
             if name not in known:
                 raise OodloError(
                     f"There is no OOD set '{name}'. {suggestion(name, known)} "
@@ -124,8 +126,15 @@ class SetLoader:
 
     def _root(self, settings: Settings) -> DataRoot:
         paths, download = settings.paths, settings.download
-        root = DataRoot(paths.data, paths.cache, download.enabled, download.mirror, **dict(settings.files))
-        root = replace(root, outputs=(paths.runs, paths.cache))
+        root = DataRoot(
+            paths.data,
+            paths.cache,
+            download.enabled,
+            download.mirror,
+            **settings.files.reading,
+            folder_reader=read_as_released if settings.files.as_released else None,
+            outputs=(paths.runs, paths.cache),
+        )
         if pretraining := self.pretraining(settings):
             root = replace(root, inputs=pretraining.inputs)
         if self._scratch is None:

@@ -6,14 +6,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from oodlo.compat.store import released_pretraining
-from oodlo.config.components import bind, locate
-from oodlo.config.network import Pretraining, timm_inputs
-from oodlo.config.sections import Component
 from oodlo.config.settings import Settings
 from oodlo.data.datasets.download import MissingDataError
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import expanded, file_digest, json_digest, read_json, write_json
+from oodlo.specs.components import bind, locate
+from oodlo.specs.network import Pretraining, timm_inputs
+from oodlo.specs.sections import Component
 
 _FORMAT = 1
 # Keys of a backbone's YAML file that are not its class's.
@@ -29,7 +28,7 @@ def find_pretraining(settings: Settings, may_download: bool, may_write: bool) ->
     if "weights" not in model.options or not (found := _recorded(model, records, may_download, may_write)):
         return None
     if model.options.get("as_released"):
-        found = released_pretraining(found)
+        found = _as_released(found)
     elif file := checkpoints[0] if checkpoints else _file(model):
         found = _of_file(found, file, settings)
     crop = model.options.get("crop_fraction")
@@ -163,3 +162,9 @@ def _from_library(model: Component, method: str, may_download: bool) -> Any:
     if found is None:
         raise MissingDataError(f"The weights of {name} are not here, and downloads are off. {remedy}")
     return found
+
+
+def _as_released(found: Pretraining) -> Pretraining:
+    """Release b2635da always cropped, enlarged pictures for networks of a fixed size, and trusted the default tag."""
+    inputs = found.inputs.model_copy(update={"squash": False})
+    return found.model_copy(update={"inputs": inputs, "fixed_size": False, "is_named": True})

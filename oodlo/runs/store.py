@@ -16,7 +16,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import PARTIAL, file_digest, json_digest, read_arrays, read_json, slug, write_text
+from oodlo.files import PARTIAL, check_weights, json_digest, read_arrays, read_json, slug, write_text
 
 log = logging.getLogger(__name__)
 
@@ -158,13 +158,6 @@ class MemberFolder(WorkFolder):
         if reason := damage or self.failure():
             return "failed", reason
         return "missing", f"interrupted after epoch {epochs}, and will resume" if epochs else ""
-
-
-def check_weights(path: Path, sha256: str) -> None:
-    if not path.is_file():
-        raise DamagedFileError(f"{path} is missing.")
-    if file_digest(path) != sha256:
-        raise DamagedFileError(f"{path} is damaged: its checksum is not the recorded one.")
 
 
 @dataclass(frozen=True)

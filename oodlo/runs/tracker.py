@@ -35,7 +35,7 @@ class Tracker:
 
 
 class LightningTracker(Tracker):
-    """One of Lightning's loggers. The Trainer itself gives it the validation and test metrics."""
+    """One of Lightning's loggers. The Trainer itself gives it the training, validation and test metrics."""
 
     def __init__(self, logger: Any) -> None:
         self._logger = logger
@@ -44,7 +44,7 @@ class LightningTracker(Tracker):
         return [self._logger]
 
     def epoch(self, row: Mapping[str, float]) -> None:
-        own = {name: value for name, value in row.items() if name.startswith(("train/", "learning_rate", "seconds"))}
+        own = {name: row[name] for name in ("learning_rate", "seconds")}
         self._logger.log_metrics(own, int(row["step"]))
 
     def evaluation(

@@ -5,15 +5,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from oodlo.config.components import bind
-from oodlo.config.sections import Component
+from oodlo.config.flatten import flattened
 from oodlo.config.settings import Settings
 from oodlo.errors import OodloError
 from oodlo.files import json_digest, write_json
-from oodlo.runs.ensemble import EnsemblePlan, flattened
+from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.store import FORMAT, WorkFolder
 from oodlo.runs.tracker import LightningTracker, Tracker, job_config
 from oodlo.runs.wandb_runs import stored_id, wandb_run
+from oodlo.specs.components import bind
+from oodlo.specs.sections import Component
 
 
 @contextmanager

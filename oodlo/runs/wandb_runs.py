@@ -13,10 +13,11 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from oodlo.config.settings import Settings, WandbLogger
+from oodlo.config.sections import WandbLogger
+from oodlo.config.settings import Settings
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import read_json, write_json
-from oodlo.method.metrics import METRICS
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.store import FORMAT, EvaluationFolder, MemberFolder, WorkFolder
 from oodlo.runs.tracker import Tracker, job_config
@@ -120,7 +121,9 @@ class WandbTracker(Tracker):
         class ForCallbacks(WandbLogger):
             def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
                 # The run has these already, and Lightning's epochs count from 0.
-                if own := {name: value for name, value in metrics.items() if not re.match("epoch$|val/|test/", name)}:
+                if own := {
+                    name: value for name, value in metrics.items() if not re.match("epoch$|train/|val/|test/", name)
+                }:
                     super().log_metrics(own, step)
 
         return [ForCallbacks(experiment=self._run)] if for_callbacks else []
@@ -147,10 +150,10 @@ class WandbTracker(Tracker):
 
         logged: dict[str, Any] = headline(results)
         logged |= {f"tuned/{name}": value for name, value in results["tuned"].items()}
-        table = wandb.Table(columns=["ood_set", "role", *METRICS])
+        table = wandb.Table(columns=["ood_set", "role", *OOD_METRICS])
         for name, metrics in results["ood"].items():
             role = results["sets"][name]["role"]
-            table.add_data(name, role, *(metrics[key] for key in METRICS))
+            table.add_data(name, role, *(metrics.get(key) for key in OOD_METRICS))
             logged |= {f"{role}/{name}/{key}": value for key, value in metrics.items()}
         edges = np.histogram_bin_edges(np.concatenate(list(scores.values())), 64)
         for name, values in scores.items():
@@ -181,9 +184,10 @@ def wandb_run(
 
 def headline(results: Mapping[str, Any]) -> dict[str, float]:
     """The figures of results.json that are not those of one OOD set."""
-    logged = {"accuracy": results["accuracy"]}
+    logged = {key: results[key] for key in ID_METRICS if key in results}
     for part in ("mean", "held_out", "forecast"):
-        logged |= {f"{part}/{key}": results[part][key] for key in METRICS if results.get(part)}
+        found = results.get(part) or {}
+        logged |= {f"{part}/{key}": found[key] for key in OOD_METRICS if key in found}
     return logged | ({"accepted": results["acceptance"]["accepted"]} if results.get("acceptance") else {})
 
 

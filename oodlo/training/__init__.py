@@ -1,1 +1,1 @@
-"""Train one member with Lightning."""
+"""The paper's method as Lightning's classes: the batches, the loss, a member, and the ensemble."""

@@ -1,12 +1,8 @@
-"""Batches that pair a member's in-distribution images with images of its left-out classes.
+"""One member's data as a LightningDataModule."""
 
-Every random choice comes from (seed, member, epoch), never from a generator's running state. So a
-resumed run sees the batches that it would have seen, and all devices agree on the global batch.
-"""
-
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from enum import IntEnum
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,187 +10,256 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
-from oodlo.config.settings import Settings
-from oodlo.data.images import ImageSet
+from oodlo.data.roles import ID
+from oodlo.data.splits import stratified_split
 from oodlo.errors import OodloError
-from oodlo.inputs import InputSource
-from oodlo.runs.ensemble import replicate
-from oodlo.training.trainer import build_augmentation
+from oodlo.inputs.reader import Reader, Request
+from oodlo.inputs.torch_dataset import DatasetReader
+from oodlo.method.partition import as_classes
+from oodlo.training.batches import Batches, PairedBatch, Pairing
+from oodlo.training.seeds import Seeds, Stream
+from oodlo.training.transfer import to_device, to_device_keeping_copy
 
 _VALIDATION_BATCH = 100
-_OUTLIER_BATCH = 10
 
 
-class Stream(IntEnum):
-    """The independent uses of a member's seed."""
+class LeaveOutDataModule(LightningDataModule):
+    """Batches that pair images of the classes that a member keeps with images of those that it leaves out.
 
-    WEIGHTS = 0
-    EPOCH = 1
-    OOD_CYCLE = 2
-    DROPOUT = 3
-    OUTLIERS = 4
+    The batches follow from the seed and the epoch alone, whatever the workers and devices, and after resuming too.
 
+    Args:
+        train_set: any torch Dataset of (float tensor, class number). Its own transforms are the augmentation.
+        left_out: the classes that count as out-of-distribution (OOD), such as one part of `oodlo.partition`.
+        batch_size: the in-distribution images of a step, over all devices together.
+        ood_batch_size: the left-out images of a step. By default in proportion to the data, which is 25 for K = 5.
+        validation_fraction: the share of each class to hold out and validate on. All members hold out the same.
+        validation_set: a Dataset to validate on, such as one without augmentation. Nothing is held out then.
+        validation_ood: a Dataset of OOD images to validate on. By default, the left-out classes' validation images.
+        split: the rows of `train_set` to train on and those to validate on, in place of a random choice.
+        outliers: a Dataset of known outliers, which join the OOD images of every step.
+        outlier_batch_size: how many of those are in a step.
+        min_epoch_images: an epoch passes over a small training set until it has seen this many images.
+        labels: those of `train_set`. By default they are taken from its `targets`, or else from its items.
+        num_workers: the processes that read the images, for each device.
+        seed: for the batches, the transforms and dropout. By default torch's, as `seed_everything` sets it.
 
-def generator(settings: Settings, member: int, stream: Stream, count: int = 0, rank: int = 0) -> np.random.Generator:
-    words = [settings.seed, member, stream, count, rank]
-    return np.random.default_rng([*words, draw] if (draw := replicate(settings)) else words)
-
-
-class HeadRows(NamedTuple):
-    """One head's view of a global batch: the rows of its ID images, their labels, and the rows of its OOD images."""
-
-    inside: Tensor
-    labels: Tensor
-    outside: Tensor
-
-
-@dataclass
-class PairedBatch:
-    """One device's share of a global batch, in which the ID images come first and the OOD images last.
-
-    The device of rank r has the rows r, r + world size, and so on. `heads` says what the rows of the global
-    batch are to each head.
+    Attributes:
+        kept: the other classes, in order. A member has one logit for each.
     """
 
-    images: Tensor
-    choices: Tensor
-    global_size: int
-    heads: list[HeadRows]
-
-
-@dataclass(frozen=True)
-class Batches:
-    """A sized iterable for Lightning. Where files must be read, the input source has the `DataLoader`."""
-
-    count: int
-    make: Callable[[], Iterator[Any]]
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __iter__(self) -> Iterator[Any]:
-        return self.make()
-
-
-class LeaveOutData(LightningDataModule):
-    def __init__(self, source: InputSource, member: int, rank: int = 0, world_size: int = 1) -> None:
+    def __init__(
+        self,
+        train_set: Any,
+        left_out: Iterable[int],
+        *,
+        batch_size: int = 100,
+        ood_batch_size: int | None = None,
+        validation_fraction: float = 0.1,
+        validation_set: Any = None,
+        validation_ood: Any = None,
+        split: tuple[Any, Any] | None = None,
+        outliers: Any = None,
+        outlier_batch_size: int = 10,
+        min_epoch_images: int | None = None,
+        labels: Any = None,
+        num_workers: int = 0,
+        seed: int | Seeds | None = None,
+    ) -> None:
         super().__init__()
-        self.source, self.ensemble = source, (ensemble := source.ensemble)
-        self.member, self.rank, self.world_size = member, rank, world_size
-        settings, train = ensemble.settings, ensemble.dataset.train
-        self.augmentation = build_augmentation(settings, train.shape)
-        self.labels = self._positions(ensemble.known(member))[train.targets]
-        self._head_positions = [self._positions(kept) for kept in ensemble.heads(member)]
-        training, validation = ensemble.split
-        self.id_indices, self.ood_indices = self._kept_and_left_out(training)
-        self.validation_indices, self.left_out_validation_indices = self._kept_and_left_out(validation)
+        _check_counts(1, batch_size=batch_size, outlier_batch_size=outlier_batch_size)
+        _check_counts(0, ood_batch_size=ood_batch_size or 0, num_workers=num_workers)
+        self._train = _reader(train_set, "train_set", num_workers, labels)
+        self._outliers = None if outliers is None else _reader(outliers, "outliers", num_workers)
+        self._outlier_batch_size = 0 if outliers is None else outlier_batch_size
+        self.left_out = as_classes(left_out, "left_out")
+        self.kept = _kept_classes(self._train.labels, self.left_out)
 
-        size = settings.recipe.batch_size
-        if settings.trunk.shared:  # So that each head sees as many ID images in a step as a separate member.
-            known = train.targets[self.labels >= 0]
-            size = round(size / np.mean([positions[known] >= 0 for positions in self._head_positions]))
-        natural = max(1, round(size * len(self.ood_indices) / len(self.id_indices)))
-        uses_ood = settings.loss.uses_left_out and len(self.ood_indices) > 0
-        self.ood_batch_size = (settings.recipe.ood_batch_size or natural) if uses_ood else 0
-        self._outlier_batch_size = (settings.outliers.batch_size or _OUTLIER_BATCH) if ensemble.outliers else 0
-        self._passes = -(-(settings.recipe.min_epoch_images or 1) // len(self.id_indices))
-        length = self._passes * len(self.id_indices)
-        self.bounds = [*range(0, length, size), length]
-        # A step on a handful of images would jolt the weights and BatchNorm just before validation.
-        if len(self.bounds) > 2 and self.bounds[-1] - self.bounds[-2] < max(2, size // 4):
-            del self.bounds[-2]
-        smallest = min(np.diff(self.bounds)) + self.ood_batch_size
-        if smallest < 2 * world_size:
-            raise OodloError(
-                f"A batch of {smallest} images cannot give each of {world_size} devices two. "
-                "Lower trainer.devices, or raise recipe.batch_size."
-            )
+        fraction = validation_fraction if validation_set is None else 0
+        training, held_out = _split(self._train.labels, split, fraction)
+        id_rows, ood_rows = self._kept_and_left_out(self._train, training)
+        if not len(id_rows):
+            raise OodloError(f"No training image is of the kept classes {list(self.kept)}. Add some.")
+        self._labels = self._positions(self._train.labels)
+        self.pairing = Pairing(id_rows, ood_rows, batch_size, ood_batch_size, min_epoch_images)
+        self._validation = self._validation_sets(held_out, validation_set, validation_ood, num_workers)
 
-    def _positions(self, kept: tuple[int, ...]) -> np.ndarray:
-        """For each class, the number of its logit, or -1 if it is left out."""
-        positions = np.full(len(self.ensemble.dataset.classes), -1)
-        positions[list(kept)] = np.arange(len(kept))
-        return positions
+        self._seeds = _seeds(seed, self.left_out)
+        self._epochs_without_trainer = 0
+        self._users_generator: Tensor | None = None
 
-    def _kept_and_left_out(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return indices[self.labels[indices] >= 0], indices[self.labels[indices] < 0]
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and self.trainer:
+            self._seeds = self.trainer.strategy.broadcast(self._seeds)  # Unseeded processes have seeds of their own.
+            self._users_generator = torch.get_rng_state()
+
+    def teardown(self, stage: str) -> None:
+        # Or the next member's first weights would follow from our seed for dropout.
+        if self._users_generator is not None:
+            torch.set_rng_state(self._users_generator)
+            self._users_generator = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self._seeds)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._seeds = Seeds(**state_dict)
 
     def train_dataloader(self) -> Batches:
-        def current_epoch() -> Iterator[PairedBatch]:
-            # A generator, so that the epoch is read at the first batch. Lightning makes its iterator
-            # before it has restored a checkpoint's epoch.
-            assert self.trainer is not None
-            epoch, settings = self.trainer.current_epoch, self.ensemble.settings
-            torch.manual_seed(generator(settings, self.member, Stream.DROPOUT, epoch, self.rank).integers(2**63))
-            yield from self.epoch(epoch)
+        devices = self.trainer.world_size if self.trainer else 1
+        if self.pairing.smallest_batch < 2 * devices:
+            raise OodloError(
+                f"A batch of {self.pairing.smallest_batch} images cannot give each of {devices} devices two. "
+                "Lower the trainer's devices, or raise the batch_size."
+            )
+        return Batches(len(self.pairing), self._current_epoch)
 
-        return Batches(len(self.bounds) - 1, current_epoch)
+    def _current_epoch(self) -> Iterator[PairedBatch]:
+        # A generator, so that the trainer is asked at the first batch. Lightning makes its iterator
+        # before it has restored a checkpoint's epoch.
+        trainer = self.trainer
+        if trainer is None:
+            self._epochs_without_trainer += 1
+            yield from self.epoch(self._epochs_without_trainer - 1)
+            return
+        self._seeds.seed_torch(Stream.DROPOUT, trainer.current_epoch, trainer.global_rank)
+        steps_done = trainer.fit_loop.epoch_loop.batch_progress.current.ready  # Of a checkpoint within an epoch.
+        yield from self.epoch(trainer.current_epoch, trainer.global_rank, trainer.world_size, steps_done)
 
-    def epoch(self, epoch: int) -> Iterator[PairedBatch]:
-        """One pass over the ID images, while the OOD images cycle on from where the last epoch left them."""
-        settings, train, outliers = self.ensemble.settings, self.ensemble.dataset.train, self.ensemble.outliers
-        random = generator(settings, self.member, Stream.EPOCH, epoch)
-        order = np.concatenate([random.permutation(self.id_indices) for _ in range(self._passes)])
-        steps, known = len(self.bounds) - 1, generator(settings, self.member, Stream.OUTLIERS, epoch)
-        ood = self._ood_stream(epoch * steps * self.ood_batch_size, steps * self.ood_batch_size)
-        share = slice(self.rank, None, self.world_size)
-        inside = np.split(order, self.bounds[1:-1])
-        batches = list(map(np.concatenate, zip(inside, ood.reshape(steps, self.ood_batch_size), strict=True)))
-        read = self.source.batches(train, [rows[share] for rows in batches])
-        for id_rows, rows, own_inputs in zip(inside, batches, read, strict=True):
-            size = len(rows) + self._outlier_batch_size
-            choices, inputs = self.augmentation.draw(random, size), own_inputs
-            if outliers:  # They come last, and are OOD to every head.
-                drawn = known.integers(len(outliers), size=self._outlier_batch_size)
-                own = np.arange(size)[share][len(inputs) :] - len(rows)
-                inputs = torch.cat([inputs, *self.source.batches(outliers, [drawn[own]])])
-            heads = [_head_rows(positions[train.targets[id_rows]], size) for positions in self._head_positions]
-            yield PairedBatch(inputs, _as_tensor(choices[share]), size, heads)
+    def epoch(self, epoch: int, rank: int = 0, world_size: int = 1, first_step: int = 0) -> Iterator[PairedBatch]:
+        """One device's batches. It has the rows `rank`, `rank + world_size` and so on of each global batch."""
+        random = self._seeds.generator(Stream.EPOCH, epoch)
+        outlier_random = self._seeds.generator(Stream.OUTLIERS, epoch)
+        share = slice(rank, None, world_size)
+        requests, outlier_requests, labels = [], [], []
+        for step in self.pairing.steps(self._seeds, epoch, random):
+            rows = np.concatenate(step)
+            own_count = len(rows[share])
+            # The outliers come last, and are shared out with the rest.
+            outliers = outlier_random.integers(len(self._outliers or [0]), size=self._outlier_batch_size)
+            own_rows = np.concatenate([rows, outliers])[share]
+            choices = self._train.draw(random, len(rows) + len(outliers))[share]
+            requests.append(Request(own_rows[:own_count], choices[:own_count]))
+            outlier_requests.append(Request(own_rows[own_count:], choices[own_count:]))
+            labels.append((self._labels[step.id_rows[share]], choices))
 
-    def _ood_stream(self, start: int, count: int) -> np.ndarray:
-        if not count:
-            return np.empty(0, dtype=np.int64)
-        settings, length = self.ensemble.settings, len(self.ood_indices)
-        cycles = range(start // length, (start + count - 1) // length + 1)
-        shuffles = [
-            generator(settings, self.member, Stream.OOD_CYCLE, cycle).permutation(self.ood_indices) for cycle in cycles
-        ]
-        return np.concatenate(shuffles)[start % length :][:count]
+        streams = [self._train.batches(requests[first_step:])]
+        if self._outliers:
+            streams.append(self._outliers.batches(outlier_requests[first_step:]))
+        for (own_labels, choices), *parts in zip(labels[first_step:], *streams, strict=True):
+            images = torch.cat(parts) if len(parts) > 1 else parts[0]
+            yield PairedBatch(images, _as_tensor(own_labels), _as_tensor(choices))
 
-    def val_dataloader(self) -> list[Batches]:
-        """The held-out images of the kept classes, then the validation OOD images if there are any."""
-        images, outside = self.ensemble.dataset.train, self.ensemble.validation_ood
-        inside = self._in_order(images, self.validation_indices, self.labels)
-        if outside is None:
-            left_out = self.left_out_validation_indices
-            return [inside, self._in_order(images, left_out, self.labels)] if len(left_out) else [inside]
-        return [inside, self._in_order(outside, np.arange(len(outside)), np.full(len(outside), -1))]
-
-    def _in_order(self, images: ImageSet, indices: np.ndarray, labels: np.ndarray) -> Batches:
-        # Sharing out each batch needs no padding, and gives every device the same number of steps.
-        starts = range(0, len(indices), _VALIDATION_BATCH)
-        own = [indices[start : start + _VALIDATION_BATCH][self.rank :: self.world_size] for start in starts]
-        targets = [torch.from_numpy(labels[rows]) for rows in own]
-        return Batches(len(own), lambda: zip(self.source.batches(images, own), targets, strict=True))
+    def val_dataloader(self) -> dict[str, Batches]:
+        """The validation images of the kept classes, and then the OOD ones if there are any."""
+        rank = self.trainer.global_rank if self.trainer else 0
+        world_size = self.trainer.world_size if self.trainer else 1
+        return {name: _in_order(own, rank, world_size) for name, own in self._validation.items()}
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        def moved(tensor: Tensor) -> Tensor:
-            # Only a copy from pinned memory leaves the GPU's queue running.
-            return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
-
         if not isinstance(batch, PairedBatch):
-            return self.source.to_inputs(moved(batch[0])), moved(batch[1])
-        choices = moved(batch.choices)
-        inputs = self.source.to_inputs(moved(batch.images), lambda images: self.augmentation.apply(images, choices))
-        heads = [HeadRows(*map(moved, rows)) for rows in batch.heads]
-        return PairedBatch(inputs, choices, batch.global_size, heads)
+            images, labels = batch
+            return self._train.to_inputs(to_device(images, device)), to_device(labels, device)
+        choices = to_device(batch.choices, device)
+        images = self._train.to_inputs(to_device(batch.images, device), choices)
+        labels = to_device_keeping_copy(batch.labels, device)
+        return PairedBatch(images, labels, choices)
+
+    def _validation_sets(
+        self, held_out: np.ndarray, validation_set: Any, validation_ood: Any, workers: int
+    ) -> dict[str, "_Rows"]:
+        reader = self._train
+        if validation_set is not None:
+            reader = _reader(validation_set, "validation_set", workers)
+            held_out = np.arange(len(reader))
+        inside, outside = self._kept_and_left_out(reader, held_out)
+        if not len(inside):
+            if len(held_out) or validation_ood is not None:
+                raise OodloError(f"No validation image is of the kept classes {list(self.kept)}. Add some.")
+            return {}
+        sets = {ID: _Rows(reader, inside, self._positions(reader.labels[inside]))}
+        if validation_ood is not None:
+            reader = _reader(validation_ood, "validation_ood", workers)
+            outside = np.arange(len(reader))
+        if len(outside):
+            sets["ood"] = _Rows(reader, outside, np.full(len(outside), -1))
+        return sets
+
+    def _kept_and_left_out(self, reader: Reader, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        is_kept = np.isin(reader.labels[rows], self.kept)
+        return rows[is_kept], rows[~is_kept]
+
+    def _positions(self, labels: np.ndarray) -> np.ndarray:
+        """The number of each kept class's logit."""
+        return np.searchsorted(self.kept, labels)
+
+
+class _Rows(NamedTuple):
+    reader: Reader
+    rows: np.ndarray
+    labels: np.ndarray
+
+
+def _in_order(images: _Rows, rank: int, world_size: int) -> Batches:
+    # Sharing out each batch needs no padding, and gives every device the same number of steps.
+    requests, labels = [], []
+    for start in range(0, len(images.rows), _VALIDATION_BATCH):
+        own = slice(start + rank, start + _VALIDATION_BATCH, world_size)
+        requests.append(Request(images.rows[own]))
+        labels.append(_as_tensor(images.labels[own]))
+    return Batches(len(requests), lambda: zip(images.reader.batches(requests), labels, strict=True))
+
+
+def _reader(images: Any, name: str, workers: int, labels: Any = None) -> Reader:
+    return images if isinstance(images, Reader) else DatasetReader(images, name, workers, labels)
+
+
+def _kept_classes(labels: np.ndarray, left_out: Sequence[int]) -> tuple[int, ...]:
+    present = np.unique(labels).tolist()
+    absent = sorted(set(left_out) - set(present))
+    if absent:
+        raise OodloError(
+            f"left_out has the classes {absent}, of which train_set has no image. Its {len(present)} classes are "
+            f"numbered from {present[0]} to {present[-1]}. Leave out some of those."
+        )
+    kept = tuple(label for label in present if label not in left_out)
+    if len(kept) < 2:
+        raise OodloError(
+            f"Without {list(left_out)}, {len(kept)} of the {len(present)} classes are left, and a member must keep "
+            "at least two. Leave out fewer."
+        )
+    return kept
+
+
+def _split(labels: np.ndarray, given: tuple[Any, Any] | None, fraction: float) -> tuple[np.ndarray, np.ndarray]:
+    if given is not None:
+        training, validation = (np.asarray(rows, np.int64) for rows in given)
+        both = np.concatenate([training, validation])
+        if not len(training) or both.min() < 0 or both.max() >= len(labels) or np.isin(validation, training).any():
+            raise OodloError(f"split must be two lists of rows from 0 to {len(labels) - 1}, with none in both.")
+        return training, validation
+    if not 0 <= fraction < 1:
+        raise OodloError(f"validation_fraction must be 0 or more and less than 1, not {fraction}.")
+    if not fraction:
+        return np.arange(len(labels)), np.arange(0)
+    return stratified_split(labels, fraction, seed=0)
+
+
+def _seeds(seed: int | Seeds | None, left_out: Sequence[int]) -> Seeds:
+    if isinstance(seed, Seeds):
+        return seed
+    if seed is None:
+        seed = torch.initial_seed()
+    _check_counts(0, seed=seed)
+    member = min(left_out, default=0)  # No two parts of a partition have it in common.
+    return Seeds(int(seed), member)
+
+
+def _check_counts(least: int, **values: Any) -> None:
+    for name, value in values.items():
+        if not isinstance(value, Integral) or int(value) < least:
+            raise OodloError(f"{name} must be a whole number of {least} or more, not {value!r}.")
 
 
 def _as_tensor(array: np.ndarray) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(array))
-
-
-def _head_rows(labels: np.ndarray, size: int) -> HeadRows:
-    # Found here, because a mask on a GPU would make the CPU wait for it.
-    labels = np.pad(labels, (0, size - len(labels)), constant_values=-1)
-    return HeadRows(*map(_as_tensor, (np.flatnonzero(labels >= 0), labels[labels >= 0], np.flatnonzero(labels < 0))))

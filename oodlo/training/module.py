@@ -2,211 +2,287 @@
 
 import copy
 import math
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, cast
 
 import torch
-import torch.distributed
-import torch.nn.functional as F
 from pytorch_lightning import LightningModule
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
-from oodlo.config.settings import Settings
-from oodlo.detectors.building import build_detector
-from oodlo.detectors.protocol import judge
-from oodlo.ensemble.classifier import Classifier, split_heads
+from oodlo.detectors.paper import Paper
+from oodlo.detectors.protocol import BaseDetector, judge
+from oodlo.ensemble.classifier import Classifier, Member
 from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.ensemble.live import read_outputs
 from oodlo.errors import OodloError
-from oodlo.interruption import raise_if_interrupted
-from oodlo.method.rotations import ROTATIONS, class_and_rotation_logits, rotated
-from oodlo.method.scores import entropy
-from oodlo.networks.backbone import Body
-from oodlo.training.datamodule import PairedBatch
-from oodlo.training.regularisers import clear_biases, logits_of_normalised_features, normalised_logits, update_average
-from oodlo.training.trainer import build_loss, build_optimizer, build_schedule
+from oodlo.method.losses import margin_entropy_loss
+from oodlo.method.partition import as_classes
+from oodlo.training.average import update_average
+from oodlo.training.batches import PairedBatch
+from oodlo.training.collector import Collector, images_of, logged_metrics
+from oodlo.training.curves import Curves
+from oodlo.training.global_batch import GlobalBatch, share_buffers
+from oodlo.training.heads import HeadLayout, PassOutputs
+from oodlo.training.loss import Loss, LossFunction, as_loss, terms_of
+from oodlo.training.optimizers import Optimization, restore_layouts
+from oodlo.training.schedules import linear
 
-# Reading the loss makes the CPU wait for the GPU, so it is not done at every step.
 _STEPS_BETWEEN_CHECKS = 50
-_CURVES = ("loss", "cross_entropy", "ood_term", "entropy_id", "entropy_ood")
 
 
 class LeaveOutModule(LightningModule):
-    def __init__(self, member: Classifier, settings: Settings, compute: Compute) -> None:
+    """One classifier of the ensemble, which learns its `kept` classes and to be unsure of the others.
+
+    Fit it on a `LeaveOutDataModule`. It logs the loss and its terms as `train/NAME`, and `val/accuracy` and
+    `val/ood/METRIC`. A subclass may write its own `training_step`, from `outputs` and `loss_of`.
+
+    Args:
+        network: any `nn.Module` from a batch of images to (N, len(kept)) logits.
+        kept: the class of each logit, as the datamodule's `kept`.
+        loss: an `oodlo.Loss`, or a function of `id_logits`, `labels` and `ood_logits`. By default, Equation 1.
+        optimizer: a class of torch.optim, or a function of the parameter groups. It is given `lr`, `momentum` and
+            `weight_decay` if it takes them.
+        schedule: a class of torch.optim.lr_scheduler, or a function of the optimiser. It is given `total_steps`,
+            `T_max` and the like if it takes them, and is stepped after every batch. By default the rate falls linearly.
+        final_learning_rate: where the schedule ends.
+        backbone_factor: the bodies of oodlo's pretrained networks learn at this share of the rate.
+        average_decay: such as 0.998. A moving average of the weights is then validated, and joins the ensemble.
+        extra_outputs: how many further logits the network has, which are no class.
+        detector: what scores the validation images. By default, Algorithm 2 on this member alone.
+        fast_layout: lay weights and images out in memory as suits the device. The network must not call `view`.
+
+    Attributes:
+        losses: each head's copy of the loss. A network of your own is one head.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        kept: Iterable[int],
+        *,
+        loss: Loss | LossFunction = margin_entropy_loss,
+        optimizer: Callable[..., Optimizer] = torch.optim.SGD,
+        schedule: Callable[..., LRScheduler] = linear,
+        learning_rate: float = 0.1,
+        final_learning_rate: float = 0.0001,
+        momentum: float = 0.9,
+        weight_decay: float = 0.0005,
+        backbone_factor: float | None = None,
+        average_decay: float | None = None,
+        extra_outputs: int = 0,
+        detector: BaseDetector | None = None,
+        fast_layout: bool = False,
+    ) -> None:
         super().__init__()
-        self.member = member.to(memory_format=compute.memory_format)
-        self.settings, self.compute = settings, compute
-        if settings.recipe.feature_norm:
-            clear_biases(self.member)
-        self.average = copy.deepcopy(self.member).requires_grad_(False) if settings.recipe.average_decay else None
-        self.loss = build_loss(settings)
-        self._detector = build_detector(settings.selection.detector, "selection")
-        self._steps: list[Tensor] = []
+        self.kept = as_classes(kept, "kept")
+        self.member = _as_classifier(network, self.kept)
+        self._heads = HeadLayout(self.member, self.kept, extra_outputs)
+        self.losses = nn.ModuleList()
+        for classes, layer in zip(self.member.head_classes, self._heads.layers, strict=True):
+            own = copy.deepcopy(as_loss(loss))
+            own.attach(len(classes), layer)
+            self.losses.append(own)
+        self.average = copy.deepcopy(self.member).requires_grad_(False) if average_decay else None
+        self._average_decay = average_decay
+        self.optimization = Optimization(
+            optimizer, schedule, learning_rate, final_learning_rate, momentum, weight_decay, backbone_factor
+        )
+        self._detector = detector or Paper()
+        self._fast_layout = fast_layout
+        self._layout: torch.memory_format | None = None
+        self._curves = Curves()
         self._extractor: FeatureExtractor | None = None
+        self._collector: Collector | None = None
+        self.validation_results: dict[str, Any] = {}
+
+    def training_step(self, batch: PairedBatch, batch_idx: int = 0) -> Tensor:
+        """Algorithm 1: learn from images of the kept classes, X_in, and of the left-out ones, X_ood."""
+        # One pass: two would give BatchNorm separate ID and OOD statistics, which inference does not have.
+        outputs = self.outputs(batch.images)
+        return self.loss_of(outputs, batch.labels)
+
+    def outputs(self, images: Tensor) -> PassOutputs:
+        """One pass of the network, with all that the loss reads."""
+        loss = cast(Loss, self.losses[0])
+        return self._heads.run(loss.views(images), self._layout, loss.reads_features)
+
+    def loss_of(self, outputs: PassOutputs, labels: Tensor) -> Tensor:
+        """The heads' mean loss on the global batch. The first images have these `labels`, and the rest are OOD."""
+        if self._devices > 1:
+            everyone = GlobalBatch(len(labels), len(outputs.logits), labels.device)
+            outputs = outputs.map(everyone.outputs)
+            labels = everyone.labels(labels)
+        losses = []
+        with torch.autocast(labels.device.type, enabled=False):
+            for loss, batch in zip(self.losses, self._heads.batches(outputs, labels), strict=True):
+                if len(batch.labels):  # A head without ID images in this batch sits the step out.
+                    terms = terms_of(cast(Loss, loss), batch)
+                    losses.append(terms.pop("loss"))
+                    self._curves.add(terms)
+        # DDP needs a gradient for every parameter, even of a loss that has sat the step out.
+        idle = sum(0 * weights.sum() for weights in self.losses.parameters())
+        return torch.stack(losses).mean() + idle
+
+    def forward(self, images: Tensor) -> Tensor:
+        """The network's logits."""
+        return self.member(images)
+
+    @property
+    def network(self) -> nn.Module:
+        """The network that was given."""
+        return self.member.network if isinstance(self.member, Member) else self.member
 
     @property
     def result(self) -> Classifier:
         """What is validated and kept."""
         return self.member if self.average is None else self.average
 
-    def forward(self, images: Tensor) -> Tensor:
-        """(N, outputs), or with rotations (N, rotation, outputs)."""
-        views = torch.cat(rotated(images)) if self.member.turns else images
-        if views.ndim == 4:
-            views = views.contiguous(memory_format=self.compute.memory_format)
-        if temperature := self.settings.recipe.feature_norm:
-            logits = logits_of_normalised_features(self.member, views, temperature)
-        else:
-            logits = self.member(views)
-        return logits.unflatten(0, (ROTATIONS, len(images))).transpose(0, 1) if self.member.turns else logits
-
-    def training_step(self, batch: PairedBatch) -> Tensor:
-        # One pass: two would give BatchNorm separate ID and OOD statistics, which inference does not have.
-        logits = self._global_batch(self(batch.images).float(), batch.global_size)
-        with torch.autocast(logits.device.type, enabled=False):
-            loss, curves = self._loss_and_curves(logits, batch)
-        self._steps.append(curves)
-        return loss
-
-    def _loss_and_curves(self, logits: Tensor, batch: PairedBatch) -> tuple[Tensor, Tensor]:
-        """The mean of the heads' losses. To each head, the images of its left-out classes are OOD."""
-        heads, terms = split_heads(logits, self.member.head_classes, self.member.turns), []
-        for own, rows in zip(heads, batch.heads, strict=True):
-            outside = own[rows.outside] if self.settings.loss.uses_left_out else own[:0]
-            if len(rows.inside):  # A head without ID images in this batch sits the step out.
-                terms.append(self._head_loss(own[rows.inside], rows.labels, outside))
-        losses, curves = zip(*terms, strict=True)
-        loss = torch.stack(losses).mean()
-        # A NaN in one head's loss must not be averaged away with the entropies of absent OOD images.
-        return loss, torch.cat([loss.detach()[None], torch.stack(curves).nanmean(dim=0)[1:]])
-
-    def _head_loss(self, inside: Tensor, labels: Tensor, outside: Tensor) -> tuple[Tensor, Tensor]:
-        inside, outside = (normalised_logits(each, self.settings.recipe.logit_norm) for each in (inside, outside))
-        if not self.member.turns:
-            return self._class_loss(inside, labels, outside)
-        classes, rotations = class_and_rotation_logits(inside, self.member.turns)
-        outer_classes, outer_rotations = class_and_rotation_logits(outside, self.member.turns)
-        views = labels[:, None].expand(classes.shape[:2]).flatten()
-        loss, curves = self._class_loss(classes.flatten(0, 1), views, outer_classes.flatten(0, 1))
-        # The rotation is learnt under the same loss, so that of a left-out image is to be unclear too.
-        truth = torch.arange(ROTATIONS, device=labels.device).repeat(len(labels))
-        unclear = outer_rotations[: 0 if self.settings.loss.extra_outputs else None].flatten(0, 1)
-        loss = loss + self.settings.turns.weight * self._class_loss(rotations.flatten(0, 1), truth, unclear)[0]
-        return loss, torch.cat([loss.detach()[None], curves[1:]])
-
-    def _class_loss(self, inside: Tensor, labels: Tensor, outside: Tensor) -> tuple[Tensor, Tensor]:
-        # A batch for a shared trunk may happen to lack one head's left-out classes.
-        lacks_ood = self.settings.loss.uses_left_out and not len(outside)
-        loss = F.cross_entropy(inside, labels) if lacks_ood else self.loss(inside, labels, outside)
-        with torch.no_grad():
-            id_term = F.cross_entropy(inside, labels)
-            return loss, torch.stack([loss, id_term, loss - id_term, entropy(inside).mean(), entropy(outside).mean()])
-
-    def _global_batch(self, own: Tensor, size: int) -> Tensor:
-        """Every device's logits, so that the hinge, or any other loss, sees the global batch."""
-        devices = self.trainer.world_size
-        if devices == 1:
-            return own
-        rows = slice(self.global_rank, None, devices)
-        logits = own.new_zeros(size, *own.shape[1:])
-        logits[rows] = own.detach()
-        torch.distributed.all_reduce(logits)
-        # This adds zero, and the gradient of our rows. DDP averages gradients, which the factor undoes.
-        logits[rows] += devices * (own - own.detach())
-        return logits
-
-    def on_train_start(self) -> None:
-        # A checkpoint from another kind of device may have another layout, which a fused optimiser cannot take.
-        for parameter, state in self.trainer.optimizers[0].state.items():
-            for name, value in state.items():
-                if isinstance(value, Tensor) and value.ndim and value.shape == parameter.shape:
-                    state[name] = torch.empty_like(parameter).copy_(value)
-
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        raise_if_interrupted()
-        if self.average is not None and (decay := self.settings.recipe.average_decay):
-            update_average(self.average, self.member, decay, self.global_step)
-        if batch_idx % _STEPS_BETWEEN_CHECKS == _STEPS_BETWEEN_CHECKS - 1:
-            self._check_finite(torch.stack(self._steps[-_STEPS_BETWEEN_CHECKS:])[:, 0])
-
-    def take_curves(self) -> dict[str, float]:
-        """The means over the steps since the last call. `ood_term` is the loss less the ID cross-entropy."""
-        self._check_training()
-        means = dict(zip(_CURVES, torch.stack(self._steps).nanmean(dim=0).tolist(), strict=True))
-        self._steps.clear()
-        return {name: value for name, value in means.items() if not math.isnan(value)}
-
-    def _check_training(self) -> None:
-        if self._steps:
-            self._check_finite(torch.stack(self._steps)[:, 0])
-        self._check_finite(
-            torch.stack([value.sum() for value in self.member.state_dict().values() if value.is_floating_point()])
-        )
-
-    def _check_finite(self, values: Tensor) -> None:
-        if not values.isfinite().all():
-            raise OodloError(
-                f"Training diverged in epoch {self.current_epoch + 1}: the loss or the network's values became NaN or "
-                f"infinite. Lower recipe.learning_rate (now {self.settings.recipe.learning_rate:g}), or set "
-                "trainer.gradient_clip_val."
-            )
-
-    def on_validation_start(self) -> None:
-        if self.trainer.world_size > 1:
-            # BatchNorm's statistics differ by device, and the weights that get stored are the first one's.
-            for buffer in self.buffers():
-                torch.distributed.broadcast(buffer, src=0)
-        self._check_training()
-        self._extractor = FeatureExtractor(self.result, self.compute)
-
-    def validation_step(
-        self, batch: tuple[Tensor, Tensor], batch_idx: int, dataloader_idx: int = 0
-    ) -> dict[str, Tensor]:
-        """This member alone, scored as `selection` says. `OODEvaluation` turns the outputs into metrics."""
-        assert self._extractor is not None
-        images, labels = batch
-        if not len(images):
-            return {"scores": labels.float(), "classes": labels}
-        outputs = read_outputs([self._extractor], images, self._detector.reads)
-        scores, votes = judge(self._detector, outputs)
-        self._check_finite(scores)
-        return {"scores": scores, "classes": votes[:, outputs.known[0]].argmax(dim=1)}  # The labels count these only.
-
-    def on_validation_end(self) -> None:
-        self._extractor = None
-
-    def _optimizer(self, fused: bool) -> Optimizer:
-        own = [weights for head in self.member.heads for weights in head.parameters()]
-        shared = [weights for weights in self.member.parameters() if not any(weights is each for each in own)]
-        optimizer = build_optimizer(self.settings, [{"params": group} for group in (shared, own) if group], fused)
-        # The mean divides each head's gradient by K. With these rates it learns as a separate member would.
-        # Adaptive optimisers do not feel the gradient's scale.
-        if isinstance(optimizer, torch.optim.SGD):
-            optimizer.param_groups[-1]["lr"] *= len(self.member.heads)
-            optimizer.param_groups[-1]["weight_decay"] /= len(self.member.heads)
-        return optimizer
-
-    def _slow_down_backbone(self, optimizer: Optimizer) -> None:
-        """Pretrained weights get a group of their own, with a lower rate."""
-        factor = self.settings.recipe.backbone_factor
-        slow = {weights for part in self.modules() if isinstance(part, Body) for weights in part.parameters()}
-        if factor is None or self.settings.model.options.get("weights") is None:
-            return
-        for group in list(optimizer.param_groups):
-            own = [weights for weights in group["params"] if weights in slow]
-            rest = [weights for weights in group["params"] if weights not in slow]
-            if own and rest:
-                group["params"] = rest
-                optimizer.add_param_group(group | {"params": own, "lr": group["lr"] * factor})
-            elif own:
-                group["lr"] *= factor
-
     def configure_optimizers(self) -> OptimizerLRScheduler:
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 < steps < math.inf:
+            raise OodloError("The schedule needs to know when training ends. Give the Trainer max_epochs or max_steps.")
         # Lightning refuses to clip the gradients of a fused optimiser under mixed precision. And if float16
         # overflows in the first step, fused SGD skips it and leaves its momentum uninitialised.
-        unfit = self.trainer.gradient_clip_val or self.compute.dtype == torch.float16
-        optimizer = self._optimizer(fused=self.device.type in ("cpu", "cuda") and not unfit)
-        self._slow_down_backbone(optimizer)
-        schedule = build_schedule(self.settings, optimizer, int(self.trainer.estimated_stepping_batches))
+        unfit = self.trainer.gradient_clip_val or self.trainer.precision == "16-mixed"
+        fused = self.device.type in ("cpu", "cuda") and not unfit
+        trained = [weights for name, weights in self.named_parameters() if not name.startswith("average.")]
+        optimizer, schedule = self.optimization.create(self.member, self.losses, trained, int(steps), fused)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def setup(self, stage: str) -> None:
+        data_kept = getattr(getattr(self.trainer, "datamodule", None), "kept", self.kept)
+        if tuple(data_kept) != self.kept:
+            raise OodloError(
+                f"This member keeps the classes {list(self.kept)}, and its datamodule {list(data_kept)}. "
+                "Give the member the datamodule's `kept`."
+            )
+        if self._fast_layout:
+            self._layout = compute_of(self).memory_format
+            self.to(memory_format=self._layout)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # `load_from_checkpoint` passes these to the constructor.
+        checkpoint["hyper_parameters"] = {**checkpoint.get("hyper_parameters", {}), "kept": list(self.kept)}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint.get("hyper_parameters", {}).get("kept", self.kept)
+        if tuple(stored) != self.kept:
+            raise OodloError(
+                f"The checkpoint is of a member that keeps the classes {list(stored)}, and this one keeps "
+                f"{list(self.kept)}. Give each member its own checkpoint."
+            )
+
+    def on_train_start(self) -> None:
+        restore_layouts(self.trainer.optimizers[0])
+
+    def on_train_epoch_start(self) -> None:
+        self._curves = Curves()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        has_our_step = type(self).training_step is LeaveOutModule.training_step
+        if has_our_step and not isinstance(batch, PairedBatch):
+            raise OodloError("A LeaveOutModule trains on ID and OOD images together. Fit it on a LeaveOutDataModule.")
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if outputs and "loss" in outputs:  # Lightning has divided it among the accumulated batches.
+            self._curves.add({"loss": outputs["loss"] * self.trainer.accumulate_grad_batches})
+        if self.average is not None and self._average_decay:
+            update_average(self.average, self.member, self._average_decay, self.global_step)
+        if (batch_idx + 1) % _STEPS_BETWEEN_CHECKS == 0:
+            self._check_loss()
+
+    def on_train_epoch_end(self) -> None:
+        self.log_dict(self.training_curves(), sync_dist=True)
+
+    def on_train_end(self) -> None:
+        if self._devices > 1:
+            share_buffers(self)
+
+    def training_curves(self) -> dict[str, float]:
+        """This epoch's means. `ood_term` is the loss less the ID cross-entropy."""
+        self._check_training()
+        return {f"train/{name}": value for name, value in self._curves.means().items()}
+
+    def on_validation_start(self) -> None:
+        if self._devices > 1:
+            share_buffers(self)
+        self._check_training()
+
+    def on_validation_epoch_start(self) -> None:
+        self._collector = Collector(self.trainer.val_dataloaders, self.device)
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
+        images = images_of(batch)
+        if not len(images):  # Another device has all of a last, small batch.
+            return {"scores": torch.empty(0), "classes": torch.empty(0)}
+        self._extractor = self._extractor or self.extractor(images, compute_of(self))
+        outputs = read_outputs([self._extractor], images, self._detector.reads)
+        scores, votes = judge(self._detector, outputs)
+        self._check(bool(scores.isfinite().all()))
+        classes = votes[:, self.kept].argmax(dim=1)  # The labels count these only.
+        return {"scores": scores, "classes": classes}
+
+    def on_validation_batch_end(self, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        assert self._collector
+        self._collector.add(dataloader_idx, batch, outputs["scores"], outputs.get("classes"))
+
+    def on_validation_epoch_end(self) -> None:
+        assert self._collector
+        self.validation_results = logged_metrics(self._collector.images(), self, "val")
+        self._collector = None
+        self._extractor = None
+
+    def extractor(self, images: Tensor, compute: Compute) -> FeatureExtractor:
+        """A copy of the `result` as it is now, to score inputs like these with."""
+        example = None
+        if not self.result.has_example:  # It is the user's own network, and may never have been tried.
+            example = images[:2]
+            self._heads.check(example.to(self.device))
+        return FeatureExtractor(self.result, compute, portable=not self._fast_layout, example=example)
+
+    @property
+    def _devices(self) -> int:
+        return self._trainer.world_size if self._trainer else 1
+
+    def _check_training(self) -> None:
+        self._check_loss()
+        sums = [value.sum() for value in self.member.state_dict().values() if _is_float(value)]
+        self._check(bool(torch.stack(sums).isfinite().all()) if sums else True)
+
+    def _check_loss(self) -> None:
+        self._curves.settle()
+        self._check(self._curves.is_finite)
+
+    def _check(self, is_finite: bool) -> None:
+        if not is_finite:
+            raise OodloError(
+                f"Training diverged in epoch {self.current_epoch + 1}: the loss or the network's values became NaN or "
+                f"infinite. Lower recipe.learning_rate (now {self.optimization.learning_rate:g}), which is "
+                "learning_rate= in Python, or set trainer.gradient_clip_val."
+            )
+
+
+def compute_of(module: LightningModule) -> Compute:
+    """The device and precision of a module's Trainer, or without one its own device in float32."""
+    trainer = module._trainer
+    if trainer is None:
+        return Compute(module.device, "32-true")
+    precision = str(trainer.precision)
+    return Compute(trainer.strategy.root_device, precision if precision.endswith("-mixed") else "32-true")
+
+
+def _as_classifier(network: nn.Module, kept: tuple[int, ...]) -> Classifier:
+    if not isinstance(network, nn.Module):
+        raise OodloError(f"network must be an instance of torch.nn.Module, not {network!r}.")
+    if len(kept) < 2:
+        raise OodloError(f"A member must keep at least two classes, not {list(kept)}. Give the datamodule's `kept`.")
+    return network if isinstance(network, Classifier) else Member(network, kept)
+
+
+def _is_float(value: object) -> bool:
+    """A lazy layer's parameters have no values before its first pass."""
+    return isinstance(value, Tensor) and not torch.nn.parameter.is_lazy(value) and value.is_floating_point()

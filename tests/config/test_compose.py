@@ -7,9 +7,9 @@ from pytorch_lightning import Trainer
 from support import TINY, call, cifar10_files, refused, results_in, settings_for, succeed, write_files
 
 from oodlo.cli.help import COMMANDS
-from oodlo.config.detector import SCORE_NAMES
 from oodlo.config.trainer import ARGUMENTS
 from oodlo.method.scores import SCORES
+from oodlo.specs.detector import SCORE_NAMES
 
 
 @pytest.mark.parametrize(

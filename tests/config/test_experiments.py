@@ -23,7 +23,7 @@ from support import (
     write_pictures,
 )
 
-from experiments.imagenet import write_benchmark
+from experiments.timing.imagenet import write_benchmark
 from oodlo.data.datasets.catalogue import ARCHIVES
 
 # The members to train and the evaluations to make at full size.

@@ -9,9 +9,10 @@ import torch
 import yaml
 from support import TINY, class_pictures, csv_rows, only, scene, settings_for, succeed, write_pictures
 
-from oodlo.evaluation.plan import plan_evaluation
+from oodlo.config.flatten import flattened
+from oodlo.jobs.resolving import plan_ensemble
 from oodlo.report.collect import Run
-from oodlo.runs.ensemble import flattened, plan_ensemble
+from oodlo.runs.evaluation.plan import plan_evaluation
 from oodlo.runs.loading import SetLoader
 
 PLAIN = ("data=folder", "data.root=photos", "split.k=3", "ood.noise_images=20", "ood.test=[uniform,blank]")
@@ -34,7 +35,7 @@ ENSEMBLE = {
         recipe.min_epoch_images=9 recipe.logit_norm=1 recipe.feature_norm=1 recipe.average_decay=0.5 outliers.path=odd
         selection.delta=1 selection.epsilon=0 selection.temperature=1 selection.objective=cross_entropy
         selection.score=entropy selection.max_ood_images=5 trainer.max_epochs=2 trainer.precision=32
-        files.as_released=true""",
+        files.as_released=true +module._target_=plugins.Doubled""",
     TIMM: "model.architecture=test_vit model.weights=a.pt model.size=6 model.crop_fraction=0.5 model.squash=true",
     FROZEN: """trunk.frozen.hidden=1 trunk.frozen.dropout=0 trunk.frozen.stages=last trunk.frozen.standardise=false
         trunk.frozen.shrinkage=1 trunk.frozen.blocks={} trainer.check_val_every_n_epoch=2""",

@@ -30,7 +30,7 @@ from support import (
 )
 from torchvision import transforms
 
-from experiments.imagenet import TINY_BACKBONE, write_benchmark
+from experiments.timing.imagenet import TINY_BACKBONE, write_benchmark
 from oodlo.cache import Entry, claimed
 from oodlo.networks import SmallCNN
 

@@ -12,6 +12,7 @@ from support import TINY, ensemble_for, evaluated, png, refused, scene, succeed,
 
 import oodlo
 from oodlo.evaluation.calibration import Calibration, acceptance
+from oodlo.method.results import ImageResults
 from oodlo.runs.folds import calibration_folds
 
 COSINE = [*TINY, "detector=cosine"]
@@ -63,17 +64,18 @@ def test_each_precision_has_a_calibration_of_its_own(runs):
 
 
 def test_chance_seldom_raises_a_warning_and_a_neglected_class_does():
-    ensemble, random, labels = ensemble_for(*TINY), np.random.default_rng(0), np.arange(700) % 7
-    fair = [
-        acceptance(ensemble, Calibration(random.normal(size=200), 200, 200), {"id": random.normal(size=700)}, labels)
-        for _ in range(200)
-    ]
+    random, labels = np.random.default_rng(0), np.arange(700) % 7
+
+    def accepted(shift):
+        calibration = Calibration(random.normal(size=200), np.arange(200), 200)
+        return acceptance(
+            calibration, 0.95, ImageResults(random.normal(size=700) + shift, labels=labels), "0123456", {}
+        )
+
+    fair = [accepted(0) for _ in range(200)]
     assert np.mean([each["holds"] and not each["low_classes"] for each in fair]) > 0.95
     assert np.std([each["accepted"] for each in fair]) == pytest.approx(fair[0]["deviation"], rel=0.3)
-    scores = random.normal(size=700) - 2 * (labels == 4)
-    assert list(
-        acceptance(ensemble, Calibration(random.normal(size=200), 200, 200), {"id": scores}, labels)["low_classes"]
-    ) == ["4"]
+    assert list(accepted(-2 * (labels == 4))["low_classes"]) == ["4"]
 
 
 def test_calibration_folds_score_only_images_that_they_never_trained_on():
@@ -81,10 +83,10 @@ def test_calibration_folds_score_only_images_that_they_never_trained_on():
     ensemble = ensemble_for(*overrides)
     (training, held_out), folds = ensemble.split, calibration_folds(ensemble)
     for fold in folds:
-        assert sorted([*fold.split[0], *fold.set_aside]) == training.tolist()
-        assert len(fold.set_aside) == pytest.approx(len(training) / 5, abs=7)
+        assert sorted([*fold.split[0], *fold.unseen_rows]) == training.tolist()
+        assert len(fold.unseen_rows) == pytest.approx(len(training) / 5, abs=7)
         np.testing.assert_array_equal(fold.split[1], held_out)
-    rows = {*held_out, *folds[0].set_aside, *folds[1].set_aside}
+    rows = {*held_out, *folds[0].unseen_rows, *folds[1].unseen_rows}
     (results,) = oodlo.run(overrides)
     found = results["acceptance"]
     assert (found["calibration_images"], found["holds"]) == (len(rows), True)

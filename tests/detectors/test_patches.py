@@ -17,7 +17,8 @@ from sklearn.neighbors import NearestNeighbors
 from support import TINY, ensemble_for, only, pixels, refused, results_in, scores_in, succeed, write_pictures
 
 import oodlo
-from oodlo.deploy.bundle import Bundle, Scorer
+from oodlo.deploy.bundle import Bundle
+from oodlo.deploy.scorer import Scorer
 from oodlo.detectors import NearestPatch
 from oodlo.ensemble.outputs import Outputs
 from oodlo.inputs.feature_store import FeatureStore

@@ -6,8 +6,8 @@ from support import TINY, call, finish, refused, start, succeed
 
 from oodlo import OodloError
 from oodlo.ensemble import devices
-from oodlo.evaluation.callback import SetScores
 from oodlo.jobs.leases import gpus_by_uuid
+from oodlo.training.collector import SetScores
 
 
 @pytest.mark.parametrize(

@@ -6,14 +6,15 @@ from plugins import Tangled
 from support import NARROW, logits_of, perturbed_logits, settings_for, untrained
 
 from oodlo import OodloError
-from oodlo.config.sections import Component
 from oodlo.ensemble.building import build_network
 from oodlo.ensemble.classifier import Member
 from oodlo.ensemble.compute import Compute, choose_compute
 from oodlo.ensemble.devices import choose_device
-from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.ensemble.live import read_outputs
 from oodlo.ensemble.outputs import Patches
 from oodlo.method.perturbation import CLEAN, Perturbation
+from oodlo.specs.sections import Component
 
 CPU, PAPER = torch.device("cpu"), Perturbation(0.002, 1000)
 

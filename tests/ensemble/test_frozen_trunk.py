@@ -171,10 +171,10 @@ def test_known_outliers_are_shared_out_among_devices_as_ood_rows(photos, tmp_pat
     write_pictures(tmp_path / "known", {"a.png": np.full((8, 8, 3), 7, np.uint8)})
     ensemble = ensemble_for(*PRESET[:2], "outliers.path=known", "outliers.batch_size=4", f"trunk.branch_depth={trunk}")
     whole = next(batches_for(ensemble, 0).epoch(0))
-    assert (whole.images == 7).flatten(1).all(dim=1).nonzero().flatten().tolist() == list(range(whole.global_size))[-4:]
-    assert all(rows.outside[-4] == whole.global_size - 4 for rows in whole.heads)
+    assert (whole.images == 7).flatten(1).all(dim=1).nonzero().flatten().tolist() == list(range(len(whole.images)))[-4:]
+    assert (whole.ood_images[-4:] == 7).all()
     for rank in range(3):
-        assert torch.equal(next(batches_for(ensemble, 0, rank, 3).epoch(0)).images, whole.images[rank::3])
+        assert torch.equal(next(batches_for(ensemble, 0).epoch(0, rank, 3)).images, whole.images[rank::3])
 
 
 FOLDS = [*PRESET, "forecast.enabled=true", "forecast.folds=2", "calibration.folds=1"]
@@ -203,7 +203,7 @@ def test_a_calibration_fold_is_named_by_its_rows(tmp_path):
     plain, grouped = ensemble_for(*FOLDS), ensemble_for(*FOLDS, "data.group_by='[0-9]{2}'")
     (first,), (second,) = calibration_folds(plain), calibration_folds(grouped)
     assert plain.folder == grouped.folder
-    assert first.set_aside != second.set_aside
+    assert first.fold.set_aside != second.fold.set_aside
     assert first.folder != second.folder
 
 

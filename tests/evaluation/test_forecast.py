@@ -7,10 +7,13 @@ import pytest
 from sklearn.metrics import roc_auc_score
 from support import TINY, batches_for, ensemble_for, evaluated, only, refused, succeed
 
+from oodlo.data.augmentation import to_float
 from oodlo.evaluation.forecast import FoldScores, choose_parts, forecast_of
 from oodlo.method.intervals import prediction_interval
 from oodlo.report.messages import forecast_lines
 from oodlo.runs.folds import forecast_folds
+from oodlo.runs.training.members import new_member
+from oodlo.training.heads import HeadLayout
 
 FORECAST = [*TINY, "forecast.enabled=true", "forecast.folds=2", "trunk.branch_depth=0", "selection.epsilon=0"]
 
@@ -40,9 +43,11 @@ def test_each_head_of_a_fold_meets_its_own_classes():
         train, batch = plan.dataset.train, next(batches_for(plan, 0).epoch(0))
         known = {image.tobytes(): label for image, label in zip(train.images, train.targets, strict=True)}
         classes = np.array([known[image.numpy().tobytes()] for image in batch.images])
-        for rows, kept, left_out in zip(batch.heads, plan.kept, plan.parts, strict=True):
-            np.testing.assert_array_equal(np.array(kept)[rows.labels], classes[rows.inside])
-            assert set(classes[rows.outside]) == set(left_out)
+        layout = HeadLayout(new_member(plan, 0), plan.known(0), 0)
+        heads = layout.batches(layout.run([to_float(batch.images)], None, False), batch.labels)
+        for head, kept, left_out in zip(heads, plan.kept, plan.parts, strict=True):
+            np.testing.assert_array_equal(np.array(kept)[head.labels], classes[head.id_rows])
+            assert set(classes[head.ood_rows]) == set(left_out)
 
 
 def fold(seed, **gaps):

@@ -25,8 +25,9 @@ from support import (
 
 import oodlo
 from oodlo.ensemble.classifier import Classifier
-from oodlo.evaluation.cache import OutputCache, shards_of
+from oodlo.evaluation.cache import shards_of
 from oodlo.evaluation.fitting import fitted_to, scores_on
+from oodlo.runs.building import output_cache
 
 FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epochs=1", "ood.test=[]"]
 FEW += ["ood.from_data=false", "trainer.limit_val_batches=1"]
@@ -124,7 +125,7 @@ def test_each_detector():
     ]
     succeed("train", *single, "trainer.accelerator=cpu")
     caches = [
-        OutputCache(ensemble_for(*single, f"trainer.accelerator={each}"), 0, "32-true") for each in ("cuda", "cpu")
+        output_cache(ensemble_for(*single, f"trainer.accelerator={each}")).in_float32() for each in ("cuda", "cpu")
     ]
     shards = shards_of(caches[0].ensemble.dataset.test, np.arange(40))
     for name in DETECTORS:

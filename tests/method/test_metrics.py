@@ -7,7 +7,6 @@ from pytorch_ood.metrics import OODMetrics
 from sklearn.metrics import average_precision_score, roc_auc_score, roc_curve
 
 from oodlo import OodloError, ood_metrics
-from oodlo.evaluation.callback import roc_metrics
 
 
 def scikit_learn(inside, outside):
@@ -37,7 +36,6 @@ def test_metrics_equal_scikit_learns(transform, sizes):
     random = np.random.default_rng(0)
     inside, outside = transform(random.normal(1.5, 1, sizes[0])), transform(random.normal(0, 1.3, sizes[1]))
     assert ood_metrics(inside, outside) == scikit_learn(inside, outside)
-    assert roc_metrics(inside, outside) == ood_metrics(inside, outside)
 
 
 scores = st.lists(st.integers(-6, 6), min_size=1, max_size=60)
@@ -46,7 +44,6 @@ scores = st.lists(st.integers(-6, 6), min_size=1, max_size=60)
 @given(scores, scores)
 def test_any_tied_scores_equal_scikit_learns(inside, outside):
     assert ood_metrics(inside, outside) == scikit_learn(inside, outside)
-    assert roc_metrics(inside, outside) == ood_metrics(inside, outside)
 
 
 @given(scores, scores, st.integers(2, 5))

@@ -2,6 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import oodlo
 from oodlo import OodloError
 from oodlo.method.partition import dealt_partition, explicit_partition, kept_classes, random_partition
 
@@ -54,3 +55,12 @@ def test_bad_explicit_parts_are_named(parts, message):
 def test_impossible_sizes_are_refused(count, k):
     with pytest.raises(OodloError):
         random_partition(count, k, 0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [((2, 2), "at least three"), ((10, 11), "Choose k between 2 and 10"), ((["a"], 2), "whole number")],
+)
+def test_the_public_function_names_its_own_arguments(arguments, message):
+    with pytest.raises(OodloError, match=message):
+        oodlo.partition(*arguments)

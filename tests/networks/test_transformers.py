@@ -31,7 +31,7 @@ from oodlo.data.augmentation import to_float
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.networks import Transformers
-from oodlo.training.members import new_member
+from oodlo.runs.training.members import new_member
 
 SMALL = {"hidden_size": 16, "num_hidden_layers": 4, "num_attention_heads": 2, "image_size": 32, "patch_size": 8}
 TOWER = SMALL | {"intermediate_size": 32}

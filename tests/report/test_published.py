@@ -11,7 +11,7 @@ from oodlo.report.compare import comparisons
 from oodlo.report.estimates import Estimate
 from oodlo.report.published import published_for
 from oodlo.report.tables import tables_of
-from oodlo.runs.ensemble import recipe_identity
+from oodlo.runs.identity import recipe_identity
 
 PAPER = ["data=cifar100", "model=densenet_bc"]
 IMAGE_SETS = ("tin_crop", "tin_resize", "lsun_crop", "lsun_resize")

@@ -12,7 +12,7 @@ from oodlo.data.augmentation import CropAndFlip, to_float
 from oodlo.method.metrics import ood_metrics
 from oodlo.method.perturbation import CLEAN, Perturbation
 from oodlo.method.scores import ensemble_score
-from oodlo.training.members import new_member
+from oodlo.runs.training.members import new_member
 
 
 def member_files(tmp_path):
@@ -32,12 +32,12 @@ def test_training_equals_the_recipe_written_plainly(tmp_path):
         optimizer.param_groups[0]["lr"] = rate
         logits, count = (
             member(to_float(CropAndFlip(1, False).apply(batch.images, batch.choices)).contiguous()),
-            len(batch.heads[0].labels),
+            len(batch.labels),
         )
         entropy = torch.distributions.Categorical(logits=logits).entropy()
         hinge = (0.4 + entropy[:count].mean() - entropy[count:].mean()).clamp_min(0)
         optimizer.zero_grad()
-        (torch.nn.functional.cross_entropy(logits[:count], batch.heads[0].labels) + 0.2 * hinge).backward()
+        (torch.nn.functional.cross_entropy(logits[:count], batch.labels) + 0.2 * hinge).backward()
         optimizer.step()
     torch.testing.assert_close(
         safetensors.torch.load(only(weights_in(tmp_path / "runs"))), member.state_dict(), atol=1e-3, rtol=1e-3
@@ -61,17 +61,15 @@ def test_the_stored_weights_are_those_of_the_epoch_that_algorithm_1_chooses(tmp_
     assert record["chosen_epoch"] < 12, "this test needs a run whose last epoch loses"
 
     ensemble = ensemble_for(*overrides)
-    member, data, paper = (
-        new_member(ensemble, 0).eval(),
-        batches_for(ensemble, 0),
-        Perturbation(0.002, 1000),
-    )
+    member, paper = new_member(ensemble, 0).eval(), Perturbation(0.002, 1000)
+    train, held_out = ensemble.dataset.train, ensemble.split[1]
+    rows = held_out[np.isin(train.labels[held_out], member.kept)]
     member.load_state_dict(safetensors.torch.load_file(folder / "weights.safetensors"))
-    sets = ensemble.dataset.train.images[data.validation_indices], ensemble.validation_ood.images
+    sets = train.images[rows], ensemble.validation_ood.images
     logits = [perturbed_logits(member, to_float(torch.from_numpy(images)), None, [paper]) for images in sets]
     scores = [ensemble_score([each[paper]], [member.kept], doubt, 1000) for each in logits]
     assert ood_metrics(*scores)["detection_error"] == pytest.approx(least)
-    accuracy = 100 * (logits[0][CLEAN].argmax(dim=1).numpy() == data.labels[data.validation_indices]).mean()
+    accuracy = 100 * (np.array(member.kept)[logits[0][CLEAN].argmax(dim=1)] == train.labels[rows]).mean()
     assert accuracy == pytest.approx(record["validation"]["accuracy"])
     assert not (folder / "resume").exists()
 

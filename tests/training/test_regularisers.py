@@ -17,7 +17,6 @@ from support import (
     only,
     pixels,
     refused,
-    settings_for,
     succeed,
     untrained,
     weights_in,
@@ -30,13 +29,17 @@ from torchvision.transforms import v2
 import oodlo
 from oodlo.data.augmentation import Distortions
 from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor, read_outputs
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.ensemble.live import read_outputs
+from oodlo.method.losses import cross_entropy_loss
 from oodlo.method.perturbation import Perturbation
-from oodlo.training.datamodule import HeadRows, PairedBatch
+from oodlo.training import wrappers
+from oodlo.training.average import update_average
+from oodlo.training.loss import FunctionLoss
 from oodlo.training.module import LeaveOutModule
-from oodlo.training.regularisers import clear_biases, logits_of_normalised_features, update_average
 
 CPU = Compute(torch.device("cpu"), "32-true")
+PLAIN = FunctionLoss(cross_entropy_loss)
 SMALL = {"_target_": "oodlo.networks.SmallCNN", "width": 4}
 AIDS = [
     "turns=head",
@@ -51,10 +54,9 @@ AIDS = [
 ALL = [*AIDS[1:3], *AIDS[4:], "augmentation.cutout=0.3", "trunk.branch_depth=1"]
 
 
-def loss_of(member, images, labels, *overrides):
-    module = LeaveOutModule(member.eval(), settings_for(*overrides), CPU)
-    rows = HeadRows(torch.arange(len(labels)), labels, labels[:0])
-    return module._loss_and_curves(module(images), PairedBatch(images, labels, len(images), [rows]))[0]
+def loss_of(member, images, labels, loss):
+    module = LeaveOutModule(member.eval(), member.kept, loss=loss)
+    return module.loss_of(module.outputs(images), labels)
 
 
 def test_each_aid_names_another_ensemble():
@@ -73,7 +75,7 @@ def test_all_aids_together_resume_exactly(monkeypatch):
 
 def test_logit_norm_is_pytorch_oods():
     member, images, labels = untrained(SMALL, [(0, 1, 2)]), torch.rand(6, 3, 16, 16), torch.arange(6) % 3
-    ours = loss_of(member, images, labels, "loss=cross_entropy", "recipe.logit_norm=0.04")
+    ours = loss_of(member, images, labels, wrappers.LogitNorm(PLAIN, 0.04))
     torch.testing.assert_close(ours, LogitNorm(0.04)(member(images), labels), atol=1e-4, rtol=1e-4)
 
 
@@ -83,7 +85,7 @@ def test_a_rotation_head_learns_the_class_upright_and_the_turn_from_all_four():
         torch.rand(6, 3, 16, 16),
         torch.arange(6) % 3,
     )
-    ours = loss_of(member, images, labels, "loss=cross_entropy", "turns=head", "turns.weight=0.5")
+    ours = loss_of(member, images, labels, wrappers.Rotations(PLAIN, "head", 0.5))
     turns = [F.cross_entropy(member(images.rot90(k, (2, 3)))[:, 3:], torch.full((6,), k)) for k in range(4)]
     torch.testing.assert_close(ours, F.cross_entropy(member(images)[:, :3], labels) + 0.5 * sum(turns) / 4)
 
@@ -92,9 +94,12 @@ def test_t2fnorm_trains_on_features_of_one_length_and_scores_the_same_classes():
     member, images = untrained(SMALL, [(0, 1, 2)]).train(), torch.rand(6, 3, 16, 16)
     layer, seen = member.network[-1].linear, []
     nn.init.normal_(layer.bias)
-    clear_biases(member)
+    received = []
+    loss = FunctionLoss(lambda logits, *_: received.append(logits) or logits.sum())
+    module = LeaveOutModule(member, member.kept, loss=wrappers.T2FNorm(loss, 0.1))
     layer.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
-    logits = logits_of_normalised_features(member, images, 0.1)
+    module.loss_of(module.outputs(images), torch.arange(6) % 3)
+    (logits,) = received
     torch.testing.assert_close(logits, F.normalize(seen[0]) / 0.1 @ layer.weight.T)
     logits.sum().backward()
     assert not layer.bias.grad.any()

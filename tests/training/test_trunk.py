@@ -27,11 +27,11 @@ from support import (
 )
 
 import oodlo
-from oodlo.ensemble.classifier import SharedTrunk, split_heads
+from oodlo.ensemble.classifier import SharedTrunk
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.method.perturbation import CLEAN, Perturbation
-from oodlo.training.members import new_member
+from oodlo.runs.training.members import new_member
 
 SHARED = [*TINY, "split.k=3", "trunk.branch_depth=1"]
 LINEAR = [*SHARED[1:], "model._target_=plugins.two_layers", "~model.width", "trainer.precision=32"]
@@ -54,7 +54,9 @@ def test_each_head_scores_as_a_whole_network_of_its_own_would(name, depth):
         alone = perturbed_logits(copy.deepcopy(member), images, len(member.kept), [step])
         assert alone[CLEAN].shape[1] == len(HEADS[index]) + 1
         for key in (CLEAN, step):
-            torch.testing.assert_close(split_heads(logits[key], HEADS)[index], alone[key], atol=2e-3, rtol=0)
+            torch.testing.assert_close(
+                logits[key].split(list(map(len, HEADS)), dim=1)[index], alone[key], atol=2e-3, rtol=0
+            )
 
 
 @pytest.mark.parametrize(("perturbations", "passes"), [([], 1), ([Perturbation(0.01)], 1 + len(HEADS))])
@@ -80,9 +82,7 @@ def test_one_step_gives_each_branch_its_own_gradient_and_the_trunk_their_mean(tm
     ensemble = ensemble_for(*overrides)
     before, batch = new_member(ensemble, 0), next(batches_for(ensemble, 0).epoch(0))
     assert len(batch.images) == 150  # Each head keeps two thirds of it.
-    images, labels = as_input(batch.images.numpy()), np.zeros(len(batch.images), int)
-    for rows, kept in zip(batch.heads, ensemble.kept, strict=True):
-        labels[rows.inside] = np.array(kept)[rows.labels]
+    images, labels = as_input(batch.images.numpy()), batch.labels.numpy()
     for member in before.members():
         inside, logits = np.isin(labels, member.kept), member(images)
         own_labels = torch.from_numpy(np.searchsorted(member.kept, labels[inside]))

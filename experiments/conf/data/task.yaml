@@ -1,5 +1,5 @@
 name: task
-_target_: experiments.tasks.with_unseen_classes
+_target_: experiments.task_data.tasks.with_unseen_classes
 source: ???
 known: ???
 unseen: ???

@@ -1,28 +1,27 @@
 """OpenOOD v1.5's benchmarks, from its image lists. conf/ood/ names the lists of the OOD sets."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from oodlo.compat.folders import read_as_released
 from oodlo.data.datasets.download import MissingDataError
 from oodlo.data.files.lists import list_entries
+from oodlo.data.files.names import in_order
 from oodlo.data.files.on_demand import unopened_files
+from oodlo.data.files.sources import Source, check_faults, open_source
 from oodlo.data.images import Dataset, ImageSet, Preparation, Shape
 from oodlo.data.mapped import concatenated
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
+
+_CIFAR_SHAPE = Shape(32, 32, 3)
 
 
 def openood(root: DataRoot, benchmark: str) -> Dataset:
     """The ID images of `cifar10`, `cifar100`, `imagenet` or `imagenet200`."""
     if benchmark.startswith("imagenet"):
         return _imagenet(root, benchmark)
-    train, test = (_list_file(root, f"{benchmark}/{part}_{benchmark}.txt") for part in ("train", "test"))
-    # With its copies of training images, or the test set would not be OpenOOD's.
-    dataset = read_as_released(root, train, test, (32, 32), 3, keep_copies=True)
-    return replace(dataset, preparation=Preparation(dataset.train.shape, as_openood=True))
+    return _cifar(root, benchmark)
 
 
 def openood_list(root: DataRoot, file: str, images: str = "images_largescale") -> ImageSet:
@@ -40,6 +39,27 @@ def openood_list(root: DataRoot, file: str, images: str = "images_largescale") -
             "Download that set of OpenOOD's again."
         )
     return found.labelled(numbers)
+
+
+def _cifar(root: DataRoot, benchmark: str) -> Dataset:
+    """The test set keeps its copies of training images, or it would not be OpenOOD's."""
+    train = open_source(_list_file(root, f"{benchmark}/train_{benchmark}.txt"), root, labelled=True)
+    test = open_source(_list_file(root, f"{benchmark}/test_{benchmark}.txt"), root, labelled=True)
+    classes = in_order(train.labels or ())
+    unknown = sorted(set(test.labels or ()) - set(classes))
+    if unknown:
+        raise OodloError(f"{test.title} has classes that {train.title} lacks: {', '.join(unknown)}.")
+    preparation = Preparation(_CIFAR_SHAPE, as_openood=True)
+    return Dataset(_decoded(train, classes, root), _decoded(test, classes, root), classes, preparation=preparation)
+
+
+def _decoded(source: Source, classes: list[str], root: DataRoot) -> ImageSet:
+    images, faults = source.load(Preparation(_CIFAR_SHAPE), root.cache)
+    check_faults(faults, root.skip_unreadable and images is not None)
+    assert images is not None
+    numbers = {name: number for number, name in enumerate(classes)}
+    labels = [numbers[name] for name in source.without(faults).labels or ()]
+    return images.labelled(np.array(labels))
 
 
 def _imagenet(root: DataRoot, benchmark: str) -> Dataset:

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from oodlo.compat.folders import read_as_released
 from oodlo.data.files.grouping import DuplicateGroups
 from oodlo.data.files.image_stats import survey
 from oodlo.data.files.layouts import Place, read_layout, read_split
@@ -46,10 +45,9 @@ def folder(
     if not 0 < test_fraction < 1:
         raise OodloError(f"data.test_fraction must be between 0 and 1, not {test_fraction}.")
     path, sides = _absolute(root), checked_sides(image_size, channels)
-    if data_root.as_released:
-        return read_as_released(
-            data_root, path, None if test is None else _absolute(test), sides, channels, test_fraction
-        )
+    if data_root.folder_reader:
+        test_path = None if test is None else _absolute(test)
+        return data_root.folder_reader(data_root, path, test_path, sides, channels, test_fraction)
     data_root.mark_outputs_under(path)
     place = Place(path, data_root, class_level, label_column, group_by)
     found = read_layout(replace(place, layout=layout))

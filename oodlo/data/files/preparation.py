@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from oodlo.config.network import Inputs
 from oodlo.data.images import Preparation, Shape
 from oodlo.errors import OodloError
+from oodlo.specs.network import Inputs
 
 _LARGEST_DEFAULT_SIDE = 64
 _LARGEST_SIDE = 4096

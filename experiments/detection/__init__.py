@@ -1,0 +1,1 @@
+"""How well the presets and detectors do on real images."""

@@ -1,0 +1,102 @@
+"""The figures of docs/defects.md: `python -m experiments.detection.defects FOLDER`, where FOLDER has MVTec's layout.
+
+With `--paint OUT` it writes the task on which settings are chosen, which holds only the folder's training pictures.
+"""
+
+import argparse
+import shutil
+import tempfile
+import time
+from pathlib import Path
+from statistics import fmean, stdev
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFilter
+
+import oodlo
+from experiments import commands
+from experiments.commands import heading, row
+from experiments.timing.prediction import write_photos
+from oodlo.data.files.walk import find_pictures
+from oodlo.files import read_arrays
+
+KINDS = ("spot", "scratch", "stain", "turned")
+ROWS = {
+    "`preset=defects`": ["preset=defects"],
+    "`preset=pretrained`": ["preset=pretrained"],
+}
+
+
+def painted(picture: Image.Image, kind: str, random: np.random.Generator) -> tuple[Image.Image, Image.Image]:
+    """A picture with one made-up defect, and its mask."""
+    side, mask = min(picture.size), Image.new("L", picture.size)
+    centre, draw = random.uniform(0.05, 0.95, 2) * picture.size, ImageDraw.Draw(mask)
+    if kind == "scratch":
+        steps = random.normal(0, side / 40, 2) + random.normal(0, side / 60, (8, 2))
+        draw.line(list((centre + steps.cumsum(axis=0)).ravel()), 255, max(1, side // 150))
+    else:
+        radii = side * random.uniform(*((0.01, 0.03) if kind == "spot" else (0.06, 0.2)), 2)
+        draw.ellipse([*(centre - radii), *(centre + radii)], 255)
+    factor = random.uniform(*((0.6, 0.8) if kind == "stain" else (0.3, 0.6))) ** random.choice([1, 1, -1])
+    other = picture.point(lambda value: min(255, round(value * factor)))
+    if kind == "turned":
+        other = picture.transpose(Image.Transpose.ROTATE_90).resize(picture.size)
+    soft = mask.filter(ImageFilter.GaussianBlur(side / 40 if kind == "stain" else 0.7))
+    return Image.composite(other, picture, soft), mask
+
+
+def paint(folder: Path, out: Path) -> None:
+    """The last quarter is tested on, as it is and with each kind of defect in turn. Neighbours may show one part."""
+    paths, random = list(map(Path, find_pictures(folder / "train"))), np.random.default_rng(0)
+    for at, path in enumerate(paths):
+        is_tested = at >= 0.75 * len(paths)
+        (good := out / ("test/good" if is_tested else "train/good")).mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, good)
+        for kind in KINDS[at % 2 :: 2] if is_tested else ():
+            pictures = painted(Image.open(path).convert("RGB"), kind, random)
+            for part, picture in zip(("test", "ground_truth"), pictures, strict=True):
+                (out / part / kind).mkdir(parents=True, exist_ok=True)
+                picture.save(out / part / kind / f"{path.stem}.png")
+
+
+def quality(folder: Path, scratch: Path) -> None:
+    heading(folder.name, "Image AUROC", "Accepted", "Pixel AUROC", "PRO", "Seconds for a picture", "Bundle, MB")
+    for label, overrides in ROWS.items():
+        recipe, runs = ["data=folder", f"data.root={folder}", "ood.test=[]", "report.figures=false", *overrides], []
+        for seed in range(3):  # With one class, only the choice of held-out pictures is random.
+            (evaluation,) = commands.evaluations([*recipe, f"data.validation_seed={seed}"])
+            results, scores = evaluation.results() or {}, read_arrays(evaluation.scores_path)
+            auroc = oodlo.ood_metrics(scores.pop("id"), np.concatenate(list(scores.values())))["auroc"]
+            pixels = (results["defects"] or {}).get("pixels", {})
+            runs.append([auroc, results["acceptance"]["accepted"], pixels.get("auroc", 0), pixels.get("pro", 0)])
+        commands.oodlo("export", *recipe, f"out={scratch}/bundle")
+        predictor, pictures = oodlo.load(scratch / "bundle"), list(find_pictures(folder / "test"))[:32]
+        started = time.perf_counter()
+        predictor.predict(pictures)
+        seconds = (time.perf_counter() - started) / len(pictures)
+        size = sum(path.stat().st_size for path in (scratch / "bundle").iterdir()) / 1e6
+        cells = (f"{fmean(each):.1f} ± {stdev(each):.1f}" if any(each) else "" for each in zip(*runs, strict=True))
+        row(label, *cells, f"{seconds:.2f}", f"{size:.0f}")
+
+
+def memory(scratch: Path, *more: str) -> None:
+    heading("Training pictures", "Peak heap, GB", "Peak resident, GB")
+    write_photos(scratch / "tested", 50, (224, 224), classes=1, seed=1)
+    for count in (200, 2000):
+        write_photos(scratch / str(count), count, (224, 224), classes=1)
+        data = ["data=folder", f"data.root={scratch / str(count)}", f"data.test={scratch}/tested", "ood.test=[]"]
+        cost = commands.oodlo("run", *data, "preset=defects", f"paths.runs={scratch}/runs{count}", *more)
+        row(count, f"{cost.heap:.2f}", f"{cost.resident:.2f}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--paint", type=Path)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        if arguments.paint:
+            paint(arguments.folder, arguments.paint)
+        else:
+            quality(arguments.folder, Path(temporary))
+            memory(Path(temporary))

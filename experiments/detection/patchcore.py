@@ -1,0 +1,49 @@
+"""anomalib's PatchCore on the pixels and split of `preset=defects`: `python -m experiments.detection.patchcore FOLDER`.
+
+It needs an environment with both anomalib and oodlo.
+"""
+
+import sys
+import time
+
+import numpy as np
+import torch
+from anomalib.models.image.patchcore.torch_model import PatchcoreModel
+from torchvision.transforms.functional import normalize
+
+import oodlo
+from experiments.commands import row
+from experiments.timing.contenders import settings_for
+from oodlo.data.augmentation import to_float
+from oodlo.jobs.resolving import plan_ensemble
+from oodlo.runs.loading import SetLoader
+
+CORESET_SHARE = 0.01
+
+
+@torch.no_grad()
+def main(folder: str) -> None:
+    ensemble = plan_ensemble(settings_for("data=folder", f"data.root={folder}", "preset=defects"), SetLoader())
+    dataset, model = ensemble.dataset, PatchcoreModel(["layer2", "layer3"], "resnet50.a1_in1k")
+    torch.manual_seed(0)
+
+    def batches(images: np.ndarray) -> tuple[torch.Tensor, ...]:
+        return normalize(to_float(torch.tensor(images)), [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]).split(8)
+
+    def scores(images: np.ndarray) -> np.ndarray:
+        return -torch.cat([model(batch).pred_score.flatten() for batch in batches(images)]).numpy()
+
+    for batch in batches(dataset.train.images[ensemble.split[0]]):
+        model.train()(batch)
+    model.subsample_embedding(CORESET_SHARE)
+    model.eval()
+    started = time.perf_counter()
+    good = scores(dataset.test.images[:])
+    seconds = (time.perf_counter() - started) / len(good)
+    auroc = oodlo.ood_metrics(good, np.concatenate([scores(each.images[:]) for each in dataset.ood.values()]))["auroc"]
+    size = sum(tensor.nbytes for tensor in model.state_dict().values()) / 1e6
+    row("PatchCore", f"{auroc:.1f}", f"{seconds:.2f}", f"{size:.0f}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -1,0 +1,179 @@
+"""Ways to train and to score, for `race`. All use oodlo's networks, and random images of CIFAR's shape."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from pytorch_lightning import Callback
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+from torchvision import transforms
+
+from experiments.timing.race import Tick
+from experiments.timing.random_data import RANDOM_DATA, random_images
+from oodlo.config.compose import Composer
+from oodlo.config.overrides import Invocation
+from oodlo.config.settings import Settings
+from oodlo.data.augmentation import to_float
+from oodlo.detectors import Paper
+from oodlo.detectors.building import build_detector
+from oodlo.detectors.protocol import judge
+from oodlo.ensemble.building import build_classifier, build_network
+from oodlo.ensemble.classifier import Member
+from oodlo.ensemble.compute import choose_compute
+from oodlo.ensemble.devices import choose_device
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.ensemble.live import read_outputs
+from oodlo.ensemble.outputs import Outputs
+from oodlo.jobs.resolving import plan_ensemble
+from oodlo.machine import keep_freed_memory
+from oodlo.runs.loading import SetLoader
+from oodlo.runs.tracker import Tracker
+from oodlo.runs.training.fit import train_member
+from oodlo.specs.network import Architecture
+
+ID_BATCH, OUTPUTS, MEMBERS = 100, 8, 2
+
+
+def settings_for(*overrides: str) -> Settings:
+    return Composer(Invocation(list(overrides))).settings()
+
+
+def member_for(model: str) -> Member:
+    return Member(
+        build_network(settings_for(f"model={model}").model, 3, OUTPUTS), range(OUTPUTS), [0.5] * 3, [0.25] * 3
+    )
+
+
+def plain_loss(inside: Tensor, labels: Tensor, outside: Tensor) -> Tensor:
+    entropies = [-(logits.softmax(1) * logits.log_softmax(1)).sum(1).mean() for logits in (inside, outside)]
+    return F.cross_entropy(inside, labels) + 0.2 * F.relu(0.4 + entropies[0] - entropies[1])
+
+
+class PerImage(torch.utils.data.Dataset):
+    def __init__(self) -> None:
+        self.images = random_images(10_000)
+        self.transform = transforms.Compose(
+            [transforms.RandomCrop(32, 4), transforms.RandomHorizontalFlip(), transforms.ToTensor()]
+        )
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, int]:
+        return self.transform(Image.fromarray(self.images[index])), index % OUTPUTS
+
+
+def train_plainly(model: str, tick: Tick) -> None:
+    """The usual recipe: a transform for each image, a DataLoader, float32, and two passes of 100 images."""
+    device = choose_device()
+    torch.backends.cudnn.benchmark = True
+    network = member_for(model).to(device)
+    optimizer = torch.optim.SGD(network.parameters(), 0.1, 0.9, weight_decay=5e-4)
+
+    def endless() -> Iterator[list[Tensor]]:
+        workers = 0 if device.type == "cpu" else 4  # On a CPU, workers would only take the network's cores.
+        loader = DataLoader(PerImage(), ID_BATCH, shuffle=True, num_workers=workers, pin_memory=device.type == "cuda")
+        while True:
+            yield from loader
+
+    for (inside, labels), (outside, _) in zip(endless(), endless(), strict=False):
+        optimizer.zero_grad()
+        plain_loss(network(inside.to(device)), labels.to(device), network(outside.to(device))).backward()
+        optimizer.step()
+        tick(ID_BATCH)
+
+
+def train_barely(model: str, tick: Tick) -> None:
+    """The floor: oodlo's precision, batch and allocator, on one ready batch, with no framework at all."""
+    keep_freed_memory()
+    compute = choose_compute(choose_device())
+    torch.backends.cudnn.benchmark = True
+    network = member_for(model).to(compute.device).to(memory_format=compute.memory_format)
+    optimizer = torch.optim.SGD(network.parameters(), 0.1, 0.9, weight_decay=5e-4, fused=True)
+    images = to_float(torch.from_numpy(random_images(125))).to(compute.device, memory_format=compute.memory_format)
+    labels = torch.arange(ID_BATCH, device=compute.device) % OUTPUTS
+    while True:
+        optimizer.zero_grad()
+        with compute.autocast():
+            logits = network(images)
+        plain_loss(logits[:ID_BATCH], labels, logits[ID_BATCH:]).backward()
+        optimizer.step()
+        tick(ID_BATCH)
+
+
+class Metronome(Callback):
+    tick: Tick
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        Metronome.tick(len(batch.labels))
+
+
+def train_with_oodlo(model: str, overrides: Sequence[str], tick: Tick) -> None:
+    """The product's own training, with everything but the validation after each epoch."""
+    keep_freed_memory()
+    Metronome.tick = tick
+    timed = ["trainer.limit_val_batches=0", "trainer.callbacks=[{_target_:experiments.timing.contenders.Metronome}]"]
+    with tempfile.TemporaryDirectory() as runs:
+        quiet = [f"paths.runs={runs}", "trainer.enable_progress_bar=false"]
+        settings = settings_for(*RANDOM_DATA, f"model={model}", *timed, *quiet, *overrides)
+        train_member(plan_ensemble(settings, SetLoader()), 0, Tracker())
+
+
+def score_with_pytorch_ood(model: str, batch: int, tick: Tick) -> None:
+    from pytorch_ood.detector import ODIN
+
+    device, pixels = choose_device(), torch.from_numpy(random_images(batch))
+    networks: list[nn.Module] = [member_for(model).eval().to(device) for _ in range(MEMBERS)]
+    detectors = [ODIN(network, eps=0.002, temperature=1000) for network in networks]
+    while True:
+        images = to_float(pixels.to(device)).contiguous()
+        torch.stack([detector.predict(images).detach() for detector in detectors]).mean(0).cpu()
+        tick(batch)
+
+
+def score_with_oodlo(model: str, batch: int, precision: str, tick: Tick) -> None:
+    keep_freed_memory()
+    compute, pixels = choose_compute(choose_device(), precision), torch.from_numpy(random_images(batch))
+    extractors, paper = [FeatureExtractor(member_for(model), compute) for _ in range(MEMBERS)], Paper()
+    while True:
+        images = to_float(pixels.to(compute.device))
+        paper.score(read_outputs(extractors, images, paper.reads))
+        tick(batch)
+
+
+@dataclass(frozen=True)
+class OneBatch:
+    """A detector's `FitData`, where only its speed matters."""
+
+    outputs: Outputs
+
+    device = torch.device("cpu")
+
+    def training(self, at_most: int | None = None, balanced: bool = False) -> Outputs:
+        return self.outputs
+
+    def held_out(self) -> Outputs:
+        return self.outputs
+
+
+def score_ensemble(overrides: Sequence[str], tick: Tick) -> None:
+    """All that a config's detector does for an image. Where ε is tuned, it is taken to be more than 0."""
+    keep_freed_memory()
+    settings, compute = settings_for(*overrides), choose_compute(choose_device())
+    kept = [tuple(range(OUTPUTS))] * settings.split.k
+    members = [kept] if settings.trunk.shared else [[classes] for classes in kept]
+    architecture = Architecture(model=settings.model, image_shape=(32, 32, 3), branch_depth=settings.trunk.branch_depth)
+    extractors = [
+        FeatureExtractor(build_classifier(architecture, heads, ([0.5] * 3, [0.25] * 3)), compute) for heads in members
+    ]
+    pixels = torch.from_numpy(random_images(ID_BATCH))
+    detector = build_detector(settings.detector.candidates(settings.tuning)[-1])
+    detector.fit(OneBatch(read_outputs(extractors, to_float(pixels), detector.reads)))
+    while True:
+        judge(detector, read_outputs(extractors, to_float(pixels.to(compute.device)), detector.reads))
+        tick(ID_BATCH)

@@ -1,0 +1,41 @@
+"""How closely 16-bit scoring follows float32: `python -m experiments.timing.precision OVERRIDES...`.
+
+The overrides name a trained ensemble, as for `oodlo evaluate`.
+"""
+
+import sys
+
+import numpy as np
+from scipy.stats import spearmanr
+
+from experiments.commands import heading, row
+from experiments.timing.contenders import settings_for
+from oodlo.evaluation.evaluate import Evaluation
+from oodlo.jobs.resolving import plan_ensemble
+from oodlo.runs.evaluation.plan import plan_evaluation
+from oodlo.runs.evaluation.record import evaluate_plan
+from oodlo.runs.loading import SetLoader
+from oodlo.runs.tracker import Tracker
+
+
+def main() -> None:
+    loader = SetLoader()
+
+    def evaluated(precision: str) -> Evaluation:
+        settings = settings_for(*sys.argv[1:], f"scoring.precision={precision}")
+        evaluation = evaluate_plan(plan_evaluation(plan_ensemble(settings, loader), loader), Tracker())
+        assert evaluation is not None
+        return evaluation
+
+    exact, fast = evaluated("32"), evaluated("auto")
+    for each in (exact, fast):
+        print(f"Accuracy in {each.results['precision']}: {each.results['accuracy']:.2f}")
+    heading("OOD set", "AUROC, float32", "Difference", "Rank correlation")
+    for name, metrics in exact.results["ood"].items():
+        pooled = (np.concatenate([each.scores["id"], each.scores[name]]) for each in (exact, fast))
+        difference = fast.results["ood"][name]["auroc"] - metrics["auroc"]
+        row(name, f"{metrics['auroc']:.2f}", f"{difference:+.3f}", f"{spearmanr(*pooled).statistic:.5f}")
+
+
+if __name__ == "__main__":
+    main()

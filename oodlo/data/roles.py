@@ -1,0 +1,43 @@
+"""The image sets of an evaluation, and the role that each plays in it. This needs no torch."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+from oodlo.data.images import ImageSet
+
+ID = "id"  # The name of the in-distribution test set, wherever sets are stored by name.
+
+
+class Role(Enum):
+    IN_DISTRIBUTION = auto()  # Labelled images of the known classes, which every OOD set is held against.
+    OOD = auto()
+    VALIDATION_OOD = auto()  # It has helped to choose epochs or settings, and so is in no mean.
+
+
+@dataclass(frozen=True)
+class EvaluationSet:
+    images: ImageSet
+    role: Role
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What results.json says of it."""
+        return {
+            "role": "validation" if self.role is Role.VALIDATION_OOD else "test",
+            "images": len(self.images),
+            "shape": list(self.images.shape),
+            "fingerprint": self.images.fingerprint,
+        }
+
+
+def stored_role(name: str, facts: Mapping[str, Any]) -> Role:
+    """The role of a set of which `facts` were stored."""
+    if name == ID:
+        return Role.IN_DISTRIBUTION
+    return Role.VALIDATION_OOD if facts["role"] == "validation" else Role.OOD
+
+
+def named(sets: Mapping[str, EvaluationSet], role: Role) -> list[str]:
+    return [name for name, each in sets.items() if each.role is role]

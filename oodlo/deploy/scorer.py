@@ -1,0 +1,47 @@
+"""A bundle on a device: from prepared pixels to scores, votes and maps."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from oodlo.data.augmentation import to_float
+from oodlo.deploy.bundle import Bundle
+from oodlo.detectors.protocol import draws_maps, judge
+from oodlo.ensemble.compute import choose_compute, has_native_bfloat16
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.ensemble.live import read_outputs
+from oodlo.ensemble.outputs import OutputKind, Outputs
+from oodlo.method.anomaly_maps import colour_range, upsampled
+
+
+class Judged(NamedTuple):
+    scores: np.ndarray
+    votes: np.ndarray
+    maps: np.ndarray | None
+
+
+class Scorer:
+    """A bundle's networks and detector on a device. The default `precision` is the bundle's, if the device has it."""
+
+    def __init__(self, bundle: Bundle, device: torch.device, precision: str | None) -> None:
+        if precision is None:
+            supported = {"bf16-mixed": has_native_bfloat16(device), "16-mixed": device.type == "cuda"}
+            precision = bundle.manifest.precision if supported.get(bundle.manifest.precision) else "32-true"
+        self.bundle, self.preparation = bundle, bundle.manifest.preparation
+        self.compute = choose_compute(device, precision)
+        self.calibration = bundle.calibration(self.compute.precision)
+        self.classifiers, self.detector = bundle.classifiers(), bundle.detector()
+        self.map_range = colour_range(self.calibration) if draws_maps(self.detector) else None
+        self._extractors = [FeatureExtractor(classifier, self.compute) for classifier in self.classifiers]
+
+    def outputs(self, pixels: np.ndarray, expected: Collection[OutputKind]) -> Outputs:
+        return read_outputs(self._extractors, to_float(torch.from_numpy(pixels).to(self.compute.device)), expected)
+
+    def judged(self, pixels: np.ndarray, with_maps: bool = False) -> Judged:
+        with torch.no_grad():
+            scores, votes = judge(self.detector, outputs := self.outputs(pixels, self.detector.reads))
+            maps = self.detector.anomaly_maps(outputs) if with_maps else None
+        full_size = None if maps is None else upsampled(maps, pixels.shape[1:3]).numpy()
+        return Judged(scores.numpy(), votes.numpy(), full_size)

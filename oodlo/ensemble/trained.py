@@ -1,0 +1,57 @@
+"""A trained ensemble with its data, wherever its weights are kept."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from oodlo.data.images import Dataset
+from oodlo.ensemble.building import restore_classifier
+from oodlo.ensemble.classifier import Classifier
+from oodlo.method.partition import Parts
+from oodlo.specs.network import Architecture, Provenance
+
+
+@dataclass(frozen=True)
+class TrainedMember:
+    """`weights` is called only when they are needed, so that one member at a time is in memory.
+
+    Attributes:
+        digest: tells these weights from all others.
+    """
+
+    heads: Parts
+    digest: str
+    weights: Callable[[], dict[str, Tensor]]
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedEnsemble:
+    """All that it takes to fit a detector, to calibrate and evaluate it, and to write its bundle.
+
+    Attributes:
+        training_rows: the images of `dataset.train` that it was trained on.
+        held_out_rows: those that it was validated on.
+        unseen_rows: those that a fold was trained without.
+        left_out: the classes that each head took for OOD.
+    """
+
+    architecture: Architecture
+    members: Sequence[TrainedMember]
+    dataset: Dataset
+    training_rows: np.ndarray
+    held_out_rows: np.ndarray
+    left_out: Parts
+    unseen_rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    name: str = ""
+    backbone: Provenance | None = None
+
+    @property
+    def kept(self) -> Parts:
+        """The classes of each head's logits."""
+        return tuple(classes for member in self.members for classes in member.heads)
+
+    def classifier(self, index: int) -> Classifier:
+        member = self.members[index]
+        return restore_classifier(self.architecture, member.heads, member.weights())

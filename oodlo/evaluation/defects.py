@@ -1,0 +1,41 @@
+"""How well the anomaly maps match the masks of defects."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from oodlo.data.images import ImageSet
+from oodlo.data.roles import ID, EvaluationSet
+from oodlo.evaluation.loop import Tested
+from oodlo.method.anomaly_maps import pixel_counts, pixel_metrics
+from oodlo.method.metrics import ood_metrics
+
+
+def defect_metrics(sets: Mapping[str, EvaluationSet], tested: Tested) -> dict[str, Any] | None:
+    """`defects` in results.json: of the sets that have masks, each with the good test images, and all together."""
+    maps = tested.maps
+    if not maps:
+        return None
+    lowest = min(float(each.min()) for each in maps.values())
+    highest = max(float(each.max()) for each in maps.values())
+    counts = {}
+    for name, each in sets.items():
+        if each.images.masks:
+            own = pixel_counts(maps[name], _masks(each.images.masks), (lowest, highest))
+            if own[1].any():  # Its masks are not all blank.
+                counts[name] = own
+    if not counts:
+        return None
+    blank = [np.zeros(sets[ID].images.shape[:2])] * len(sets[ID].images)
+    good = pixel_counts(maps[ID], blank, (lowest, highest))
+    defective = np.concatenate([tested.images[name].scores for name in counts])
+    return {
+        "image_auroc": ood_metrics(tested.images[ID].scores, defective)["auroc"],
+        "pixels": pixel_metrics(sum(counts.values(), good)),
+        "sets": {name: pixel_metrics(good + own) for name, own in counts.items()},
+    }
+
+
+def _masks(masks: ImageSet) -> Iterator[np.ndarray]:
+    return (masks.images[at][..., 0] for at in range(len(masks)))

@@ -1,0 +1,170 @@
+"""The reader of any torch Dataset. Its own transforms are the augmentation."""
+
+import random
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset, TensorDataset
+
+from oodlo.errors import OodloError
+from oodlo.inputs.reader import Reader, Request
+
+
+class DatasetReader(Reader):
+    """Each image is read under a seed of its own, so workers, devices and interruptions change no transform.
+
+    Args:
+        name: of the argument that the set came as.
+        labels: by default they are looked for in the set, or else read from all its items.
+    """
+
+    def __init__(self, dataset: Any, name: str, workers: int = 0, labels: Any = None) -> None:
+        is_indexed = hasattr(dataset, "__getitem__") and hasattr(dataset, "__len__")
+        if not is_indexed or isinstance(dataset, IterableDataset | str | Mapping):
+            raise OodloError(
+                f"{name} must be a torch Dataset with a length and indexed items, not a {type(dataset).__name__}. "
+                "Of a DataLoader, give its `dataset`."
+            )
+        if not len(dataset):
+            raise OodloError(f"{name} is empty. Give it images.")
+        self._items = _Items(dataset, name)
+        self._workers = workers
+        if labels is not None:
+            self._items.labels = _as_labels(labels, len(dataset), name)
+        self._items.load(Request(np.arange(1)))  # So that items of the wrong kind show at once.
+
+    def __len__(self) -> int:
+        return len(self._items.dataset)
+
+    @property
+    def labels(self) -> np.ndarray:
+        if self._items.labels is None:
+            self._items.labels = self._items.find_labels()
+        return self._items.labels
+
+    def batches(self, requests: Sequence[Request]) -> Iterator[Tensor]:
+        loader: DataLoader[Any] = DataLoader(
+            cast(Any, self._items),
+            batch_size=None,
+            sampler=requests,
+            num_workers=self._workers,
+            generator=torch.Generator(),  # Or it would draw from that of dropout.
+        )
+        for images in loader:
+            if isinstance(images, OodloError):
+                raise images
+            yield images
+
+
+class _Items:
+    """What the workers get. Once `labels` are known, every item that is read must agree with them."""
+
+    def __init__(self, dataset: Any, name: str) -> None:
+        self.dataset = dataset
+        self.name = name
+        self.labels: np.ndarray | None = None
+
+    def __getitem__(self, request: Request) -> Tensor | OodloError:
+        try:
+            return self.load(request)
+        except OodloError as error:  # If it were raised, torch would wrap the message in a traceback.
+            return error
+
+    def load(self, request: Request) -> Tensor:
+        seeds = request.rows if request.choices is None else request.choices
+        images = []
+        with _restored_generators():
+            for row, seed in zip(request.rows.tolist(), seeds.tolist(), strict=True):
+                _seed_generators(seed)
+                images.append(self._image(row))
+        shapes = sorted({tuple(image.shape) for image in images})
+        if len(shapes) > 1:
+            raise OodloError(f"{self.name} has images of {shapes[0]} and of {shapes[1]}. Resize them to one shape.")
+        return torch.stack(images) if images else torch.empty(0)
+
+    def find_labels(self) -> np.ndarray:
+        """Reading every item would decode every image, so listed labels are used if one item of each agrees."""
+        with _restored_generators():
+            listed = _listed_labels(self.dataset)
+            if listed is not None:
+                values, rows = np.unique(listed, return_index=True)
+                if values.tolist() == [self._label(self.dataset[row]) for row in rows.tolist()]:
+                    return _as_labels(listed, len(self.dataset), self.name)
+            read = [self._label(self.dataset[row]) for row in range(len(self.dataset))]
+        return _as_labels(read, len(self.dataset), self.name)
+
+    def _image(self, row: int) -> Tensor:
+        item = self.dataset[row]
+        image = item[0] if isinstance(item, tuple | list) else item
+        if isinstance(image, np.ndarray):
+            image = torch.from_numpy(np.ascontiguousarray(image))
+        if not isinstance(image, Tensor) or not image.is_floating_point():
+            found = image.dtype if isinstance(image, Tensor) else type(image).__name__
+            raise OodloError(
+                f"The items of {self.name} must be (image, label) with a float tensor as the image, not {found}. "
+                "Give the data set a transform that ends in one, such as torchvision's ToTensor()."
+            )
+        if self.labels is not None and self._label(item) != self.labels[row]:
+            raise OodloError(
+                f"Item {row} of {self.name} has the label {self._label(item)}, and is listed with {self.labels[row]}. "
+                "Give the labels that the items have as labels=."
+            )
+        return image.as_subclass(Tensor)
+
+    def _label(self, item: Any) -> int:
+        label = np.asarray(item[1]) if isinstance(item, tuple | list) and len(item) > 1 else np.empty(0)
+        if label.size != 1 or label.dtype.kind not in "iu":
+            raise OodloError(f"The items of {self.name} must be (image, label), with a whole number as the label.")
+        return int(label.item())
+
+
+def _listed_labels(dataset: Any) -> np.ndarray | None:
+    if isinstance(dataset, Subset):
+        whole = _listed_labels(dataset.dataset)
+        return None if whole is None else whole[np.asarray(dataset.indices)]
+    if isinstance(dataset, ConcatDataset):
+        parts = [part for part in map(_listed_labels, dataset.datasets) if part is not None]
+        return np.concatenate(parts) if len(parts) == len(dataset.datasets) else None
+    candidates = [getattr(dataset, name, None) for name in ("targets", "labels", "_labels")]
+    if isinstance(dataset, TensorDataset):
+        candidates = list(dataset.tensors[1:2])
+    for candidate in candidates:
+        with suppress(ValueError, TypeError):
+            labels = np.asarray(candidate)
+            if labels.shape == (len(dataset),) and labels.dtype.kind in "iu":
+                return labels
+    return None
+
+
+def _as_labels(values: Any, count: int, name: str) -> np.ndarray:
+    labels = np.asarray(values)
+    if labels.shape != (count,) or labels.dtype.kind not in "iu":
+        raise OodloError(f"{name} needs {count} whole numbers as its labels, not {labels.dtype} {labels.shape}.")
+    if labels.min() < 0:
+        raise OodloError(
+            f"{name} has the label {labels.min()}. Count classes from 0, and give OOD images as outliers=."
+        )
+    return labels.astype(np.int64)
+
+
+@contextmanager
+def _restored_generators() -> Iterator[None]:
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+def _seed_generators(seed: int) -> None:
+    """All three that transforms commonly draw from."""
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
+    torch.default_generator.manual_seed(seed)

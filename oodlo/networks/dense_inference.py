@@ -1,0 +1,72 @@
+"""DenseNet's blocks for inference, where only the input ever needs a gradient."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from oodlo.networks.densenet import DenseBlock
+
+_relu_backward = torch.ops.aten.threshold_backward
+
+
+class InferenceDenseLayer(nn.Module):
+    """A dense layer whose first BatchNorm is a scale and a shift, and whose second is already folded."""
+
+    scale: Tensor
+    shift: Tensor
+
+    def __init__(self, layer: Any, dtype: torch.dtype) -> None:
+        super().__init__()
+        norm, _, self.squeeze, _, _, self.grow = layer
+        scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
+        self.register_buffer("scale", scale.view(-1, 1, 1).to(dtype))
+        self.register_buffer("shift", (norm.bias - scale * norm.running_mean).view(-1, 1, 1).to(dtype))
+
+
+class InferenceDenseBlock(nn.Module):
+    """Features are written once into one buffer, in place of being concatenated again at every layer."""
+
+    def __init__(self, block: DenseBlock, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(InferenceDenseLayer(layer, dtype) for layer in block.layers)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return _DensePass.apply(features, self.layers, torch.is_grad_enabled() and features.requires_grad)
+
+
+class _DensePass(torch.autograd.Function):
+    """Autograd would copy the whole buffer for each write into it, so the backward pass is written out."""
+
+    @staticmethod
+    def forward(ctx: Any, features: Tensor, layers: Any, for_gradient: bool) -> Tensor:
+        count, inputs, height, width = features.shape
+        growth = layers[0].grow.out_channels
+        buffer = features.new_empty(count, height, width, inputs + growth * len(layers)).permute(0, 3, 1, 2)
+        buffer[:, :inputs] = features
+        activations = []
+        for layer in layers:
+            known = len(layer.scale)
+            wide = torch.addcmul(layer.shift, buffer[:, :known], layer.scale).relu_()
+            narrow = layer.squeeze(wide).relu_()
+            buffer[:, known : known + growth] = layer.grow(narrow)
+            activations += [wide, narrow] if for_gradient else []
+        ctx.layers = layers
+        ctx.save_for_backward(*activations)
+        return buffer
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        total, activations = gradients[0].clone(memory_format=torch.channels_last), list(ctx.saved_tensors)
+        for layer in reversed(ctx.layers):
+            known, narrow, wide = len(layer.scale), activations.pop(), activations.pop()
+            gradient = total[:, known : known + layer.grow.out_channels]
+            gradient = _relu_backward(_conv_backward(layer.grow, narrow, gradient), narrow, 0)
+            gradient = _relu_backward(_conv_backward(layer.squeeze, wide, gradient), wide, 0)
+            total[:, :known].addcmul_(gradient, layer.scale)
+        return total[:, : len(ctx.layers[0].scale)], None, None
+
+
+def _conv_backward(conv: nn.Conv2d, inputs: Tensor, gradient: Tensor) -> Tensor:
+    geometry = conv.stride, conv.padding, conv.dilation, False, (0, 0), conv.groups
+    return torch.ops.aten.convolution_backward(gradient, inputs, conv.weight, None, *geometry, (True, False, False))[0]

@@ -1,0 +1,1 @@
+"""Evaluate or export an ensemble of the store."""

@@ -1,0 +1,45 @@
+"""`oodlo export`: a finished ensemble of the store as a bundle."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from oodlo.deploy.bundle import check_destination
+from oodlo.deploy.export import prepare_export
+from oodlo.deploy.onnx_file import check_exportable
+from oodlo.evaluation.cache import shards_of
+from oodlo.evaluation.calibration import acceptance
+from oodlo.evaluation.fitting import scores_on
+from oodlo.method.conformal import check_rate
+from oodlo.method.results import ImageResults
+from oodlo.runs.building import output_cache, trained_ensemble
+from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.evaluation.fit import fit_as_configured
+from oodlo.runs.folds import calibration_count, calibration_folds
+
+log = logging.getLogger(__name__)
+
+
+def export(ensemble: EnsemblePlan, folder: Path) -> dict[str, Any]:
+    """Returns the test images' `acceptance`."""
+    settings = ensemble.settings
+    as_onnx = settings.format == "onnx"
+    check_destination(folder)
+    check_rate(settings.rate, calibration_count(ensemble))
+    if settings.checkpoint.path:
+        log.warning(
+            "The threshold is set on part of the training images. If the checkpoint was trained on them, "
+            "it will accept fewer new images than it should. `oodlo calibrate` sets it on new ones."
+        )
+    if as_onnx and not settings.detector.tuned_keys:
+        check_exportable(settings.detector)
+    cache = output_cache(ensemble)
+    fitted = fit_as_configured(ensemble, cache)
+    folds = [trained_ensemble(fold) for fold in calibration_folds(ensemble)]
+    bundle = prepare_export(cache, fitted, folds, settings.rate, as_onnx)
+    test = ensemble.dataset.test.at_most(settings.scoring.max_images)
+    results = ImageResults(scores_on(fitted.detector, bundle.cache, shards_of(test)), labels=test.targets)
+    found = acceptance(bundle.calibration, settings.rate, results, ensemble.dataset.classes, {})
+    assert found
+    bundle.write(folder)
+    return found

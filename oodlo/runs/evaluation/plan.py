@@ -1,0 +1,155 @@
+"""What an evaluation will score, and where its results go. This needs no torch."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from pydantic import ValidationError
+
+from oodlo.cache import KINDS
+from oodlo.code_digests import source_digest
+from oodlo.config.settings import Settings
+from oodlo.data.roles import ID, EvaluationSet, Role, named
+from oodlo.errors import DamagedFileError, OodloError
+from oodlo.files import json_digest, slug, write_json
+from oodlo.method.conformal import DEFAULT_TPR
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS
+from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.loading import SetLoader
+from oodlo.runs.store import FORMAT, EvaluationFolder
+from oodlo.specs.components import targets_in
+from oodlo.specs.detector import describe_detector
+
+# Raise it with any change to the figures that an ensemble and its images give. tests/test_versions.py notices most.
+RESULTS_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class EvaluationPlan:
+    """`sets` has the test images, then the validation OOD set if any, then the test OOD sets."""
+
+    ensemble: EnsemblePlan
+    sets: dict[str, EvaluationSet]
+
+    @cached_property
+    def folder(self) -> EvaluationFolder:
+        settings = self.ensemble.settings
+        identity = detector_identity(settings) | {
+            "precision": settings.scoring.precision,
+            "sets": {name: each.images.fingerprint for name, each in self.sets.items()},
+        }
+        folder = self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest(identity))
+        further = further_identity(settings)
+        if further == _stored_further_identity(folder):
+            return folder
+        return self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest([identity, further]))
+
+    @property
+    def masks(self) -> tuple[str, ...]:
+        """Their fingerprints. Edited masks replace an evaluation's results, as the images are the same."""
+        return tuple(each.images.masks.fingerprint for each in self.sets.values() if each.images.masks)
+
+    def request(self, experiment: str | None, position: int) -> None:
+        """Enter the evaluation in the store as a row of an experiment, so that the report misses it if it fails."""
+        record = {
+            "format": FORMAT,
+            "experiment": experiment,
+            "position": position,
+            "sets": self.facts,
+            "config": self.ensemble.settings.plain(),
+        }
+        with suppress(PermissionError):  # Somebody else's store, whose finished results may still be read.
+            write_json(self.folder.request_path(experiment), record)
+
+    @property
+    def facts(self) -> dict[str, dict[str, Any]]:
+        return {name: each.facts for name, each in self.sets.items()}
+
+
+def detector_identity(settings: Settings) -> dict[str, Any]:
+    """What decides the scores, besides the ensemble's folder, the images and the precision."""
+    identity: dict[str, Any] = {"detector": settings.detector.plain(exclude={"name"}, exclude_defaults=True)}
+    if settings.plain_pool:
+        identity["members"] = settings.member_count
+    if settings.detector.tuned_keys:
+        identity["tuning"] = settings.tuning.plain(exclude_defaults=True)
+    if settings.detector.part_choice:
+        identity["folds"] = [settings.forecast.folds, settings.split.seed]
+    return identity
+
+
+def further_identity(settings: Settings) -> dict[str, Any]:
+    """All else that decides a figure of results.json, where it differs from the default."""
+    forecast = [settings.forecast.folds, settings.split.seed] if settings.makes_forecast else False
+    usual_forecast = [5, settings.split.seed] if settings.has_folds_by_default else False
+    with_defaults = {
+        "tpr": (settings.rate, DEFAULT_TPR),
+        "calibration.folds": (settings.calibration.folds, None),
+        "forecast": (forecast, usual_forecast),
+        "data.group_by": (settings.data.options.get("group_by"), None),
+        "data.find_scenes": (settings.data.options.get("find_scenes", True), True),
+        "scoring.max_images": (settings.scoring.max_images, None),
+        "scoring.max_fit_images": (settings.scoring.max_fit_images, None),
+    }
+    if settings.checkpoint.path:  # Otherwise these are in the ensemble's identity.
+        with_defaults["ood.validation"] = (
+            settings.ood.validation and [settings.ood.validation, settings.selection.max_ood_images],
+            None,
+        )
+    return {key: value for key, (value, default) in with_defaults.items() if value != default}
+
+
+def _stored_further_identity(folder: EvaluationFolder) -> dict[str, Any]:
+    """Up to release b2635da, evaluations that differed only in `tpr` or the like had one folder. Whose is it?"""
+    with suppress(OodloError, ValidationError, IndexError):
+        record = folder.results() or folder.requests()[0]
+        return further_identity(Settings.model_validate(record["config"]))
+    return {}
+
+
+def stamp(settings: Settings, members: list[dict[str, Any]], masks: tuple[str, ...]) -> str:
+    """A digest of the weights, the masks and the code behind some results, which their folder's name leaves out."""
+    weights = [member["weights_sha256"] for member in members]
+    ours = [
+        RESULTS_VERSION,
+        [kind.number for name, kind in KINDS.items() if name != "report"],
+        *ID_METRICS,
+        *OOD_METRICS,
+    ]
+    others = map(source_digest, targets_in([settings.model.plain(), settings.detector.plain()]))
+    return json_digest([weights, ours, *others, *masks])
+
+
+def is_evaluated(settings: Settings, folder: EvaluationFolder, masks: tuple[str, ...]) -> bool:
+    """Whether the folder has whole results, from today's weights, masks and code."""
+    with suppress(DamagedFileError, FileNotFoundError):
+        results = folder.results()
+        members = [folder.ensemble.member(index).record() for index in range(settings.member_count)]
+        if results and all(members) and folder.has_arrays():
+            return results.get("stamp") == stamp(settings, list(filter(None, members)), masks)
+    return False
+
+
+def plan_evaluation(ensemble: EnsemblePlan, loader: SetLoader) -> EvaluationPlan:
+    settings = ensemble.settings
+    count = settings.scoring.max_images
+    sets = {ID: EvaluationSet(ensemble.dataset.test.at_most(count), Role.IN_DISTRIBUTION)}
+    for name, images in loader.evaluation_sets(settings).items():
+        role = Role.VALIDATION_OOD if name == settings.ood.validation else Role.OOD
+        sets[name] = EvaluationSet(images.at_most(count), role)
+    tested = named(sets, Role.OOD)
+    for group, names in settings.ood.groups.items():
+        strays = [name for name in names if name not in tested]
+        if strays:
+            raise OodloError(
+                f"ood.groups.{group} lists {', '.join(strays)}, but the test OOD sets are {', '.join(tested)}. "
+                f"Correct it, or drop the group with ood.groups.{group}=[]."
+            )
+    return EvaluationPlan(ensemble, sets)
+
+
+def evaluation_slug(settings: Settings) -> str:
+    words = describe_detector(settings.detector.plain())
+    size = [f"k{settings.member_count}"] if settings.plain_pool else []
+    return slug(*size, *(word.replace("ε=", "eps").replace("T=", "T") for word in words))

@@ -1,0 +1,65 @@
+"""One evaluation of the store: its figures, and the record of how they came about."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import torch
+
+from oodlo.detectors.building import build_detector
+from oodlo.evaluation.cache import shards_of
+from oodlo.evaluation.calibration import Calibrator
+from oodlo.evaluation.evaluate import Evaluation, evaluate
+from oodlo.evaluation.fitting import held_out_shards
+from oodlo.evaluation.loop import Observers
+from oodlo.method.perturbation import CLEAN
+from oodlo.runs.building import output_cache, trained_ensemble
+from oodlo.runs.evaluation.fit import fit_as_configured
+from oodlo.runs.evaluation.plan import EvaluationPlan, stamp
+from oodlo.runs.folds import calibration_folds
+from oodlo.runs.store import FORMAT
+from oodlo.runs.tracker import Tracker
+from oodlo.specs.components import build
+from oodlo.specs.detector import DetectorSettings
+from oodlo.versions import versions
+
+
+def evaluate_plan(
+    plan: EvaluationPlan, tracker: Tracker, siblings: Iterable[DetectorSettings] = (), rank: int = 0
+) -> Evaluation | None:
+    """Score the plan's sets.
+
+    Args:
+        siblings: detectors that later jobs will try on the same sets. What they read is cached now, while
+            the gradients are at hand.
+        rank: the device of this process. Processes after the first only help to fill the cache.
+    """
+    ensemble = plan.ensemble
+    settings = ensemble.settings
+    members = ensemble.finished_members()
+    cache = output_cache(ensemble, rank)
+    fitted = fit_as_configured(ensemble, cache, with_forecast=True)
+    shards = [shard for each in plan.sets.values() for shard in shards_of(each.images)]
+    shards += held_out_shards(cache, settings.scoring.max_images)
+    later = [kind for each in siblings if not each.tuned_keys for kind in build_detector(each).reads]
+    cache.fill(shards, [CLEAN, *fitted.detector.reads], later)
+    if rank > 0:
+        return None
+
+    folds = [trained_ensemble(fold) for fold in calibration_folds(ensemble)]
+    calibration = Calibrator(cache, fitted, folds, settings.scoring.max_images).calibration(cache)
+    watchers = build(settings.watchers, "watchers")
+    observers = Observers(watchers, tracker.lightning_loggers(bool(watchers)), settings.paths.runs)
+    evaluation = evaluate(cache, fitted, calibration, plan.sets, settings.rate, observers)
+    record = {
+        "format": FORMAT,
+        **evaluation.results,
+        "tuned": {key: fitted.settings.options[key] for key in settings.detector.tuned_keys},
+        "ensemble": ensemble.folder.path.name,
+        "identity": ensemble.identity,
+        "members": members,
+        "threads": torch.get_num_threads(),
+        "versions": versions(),
+        "stamp": stamp(settings, members, plan.masks),
+        "config": settings.plain(),
+    }
+    return replace(evaluation, results=record)

@@ -1,0 +1,126 @@
+"""Say what is assumed of a network that oodlo did not train or build, and notice where that cannot be right."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import torch
+
+from oodlo.compat.members import lost_activations, recorded_digests
+from oodlo.data.files.names import in_order
+from oodlo.detectors.protocol import BaseDetector, scores_of
+from oodlo.ensemble.outputs import OutputKind, Outputs
+from oodlo.errors import OodloError
+from oodlo.method.perturbation import Perturbation
+from oodlo.method.scores import class_vote
+from oodlo.runs.ensemble import EnsemblePlan
+
+log = logging.getLogger(__name__)
+
+_SHOWN_CLASSES = 12
+
+
+def check_networks(
+    ensemble: EnsemblePlan, members: list[dict[str, Any]], detector: BaseDetector, held_out: Outputs
+) -> None:
+    """`detector` is fitted, and `held_out` has labels."""
+    settings = ensemble.settings
+    _warn_of_old_faults(members)
+    if not settings.model.target.startswith("oodlo.") and len(held_out.kept[0]) > 1:
+        _check_logits(detector, held_out, settings.model.target)
+    if settings.checkpoint.path:
+        _check_classes(ensemble, held_out)
+
+
+def state_assumptions(ensemble: EnsemblePlan, members: list[dict[str, Any]]) -> None:
+    checkpoint, pretraining = ensemble.settings.checkpoint, ensemble.pretraining
+    if pretraining and pretraining.sha256:
+        log.info("%s The normalisation is that of %s.", pretraining.sentence, pretraining.name)
+    if not checkpoint.path:
+        return
+    lines = ["The checkpoint is evaluated on these assumptions:"]
+    for path, member in zip(checkpoint.files, members, strict=False):
+        lines.append(f"Weights: {member.get('entry') or 'the state dict'} in {path}")
+        if others := member.get("other_entries"):
+            lines.append(
+                f"Warning: it also holds {', '.join(others)}. To take that, add checkpoint.weights={others[0]}."
+            )
+    mean, std, origin = checkpoint.mean, checkpoint.deviation, "as given"
+    if pretraining and not mean:
+        mean, std, origin = [*pretraining.inputs.mean], [*pretraining.inputs.deviation], f"from {pretraining.name}"
+    lines.append(f"Normalisation: mean {mean} and standard deviation {std}, {origin}")
+    preparation, sides = ensemble.dataset.prepared_as, ensemble.architecture.model.options.get("size")
+    lines.append(
+        f"Size: {preparation.shape.height}×{preparation.shape.width}, {preparation.interpolation}, with a crop "
+        f"fraction of {preparation.crop_fraction:g}"
+        + (", and {}×{} in the network".format(*sides) if pretraining and sides else "")
+    )
+    names = [ensemble.dataset.classes[label] for label in ensemble.kept[0]]
+    lines.append(
+        f"Classes of the logits: {', '.join(names[:_SHOWN_CLASSES])}{', ...' if names[_SHOWN_CLASSES:] else ''}"
+    )
+    log.info("%s", "\n  ".join(lines))
+
+
+def _check_classes(ensemble: EnsemblePlan, outputs: Outputs) -> None:
+    classes, labels = np.array(ensemble.dataset.classes), np.asarray(outputs.labels)
+    logits = class_vote(outputs.logits(), [range(len(classes))] * len(outputs.kept), len(classes)).argmax(dim=1).numpy()
+
+    def accuracy(order: Any) -> float:
+        return float(100 * np.mean(np.array(order)[logits] == classes[labels]))
+
+    ours = accuracy(classes[list(ensemble.kept[0])])
+    names = classes.tolist()
+    usual = [sorted(names), sorted(names, key=str.casefold), in_order(names)]
+    best = max(usual, key=accuracy)
+    if ensemble.settings.checkpoint.classes is None and accuracy(best) > ours + max(5, 200 / len(labels) ** 0.5):
+        order = "alphabetical" if best == usual[0] else f"[{','.join(best)}]"
+        raise OodloError(
+            f"On held-out images the checkpoint is {ours:.0f}% accurate, and {accuracy(best):.0f}% with the classes in "
+            f"another usual order. torchvision sorts folders as text, so that 10 comes before 2. "
+            f"Add 'checkpoint.classes={order}'."
+        )
+    if ours < min(200 / len(classes), 50 + 50 / len(classes)):
+        log.warning(
+            "The checkpoint's accuracy is %.1f%%, hardly more than guessing. Check that it is for this data, "
+            "that checkpoint.mean and checkpoint.deviation are those of its training, and the order of its classes "
+            "(checkpoint.classes).",
+            ours,
+        )
+
+
+def _check_logits(detector: BaseDetector, outputs: Outputs, target: str) -> None:
+    """Log-probabilities are logits but for a shift of each row, which a softmax does not feel."""
+    logits = outputs.logits()[0]
+    if logits.logsumexp(dim=1).abs().max() < 0.01:
+        kind, change = "log-probabilities", lambda values: values + 1
+    elif 0 <= logits.min() <= logits.max() <= 1 and (logits.max() > 0.9 or (logits.sum(dim=1) - 1).abs().max() < 0.01):
+        kind, change = "probabilities", lambda values: 2 * values
+    else:
+        return
+
+    def fetch(network: int, wanted: OutputKind) -> list[torch.Tensor]:
+        found = outputs.fetch(network, wanted)
+        return list(map(change, found) if isinstance(wanted, Perturbation) else found)
+
+    scores, changed = (scores_of(detector, each) for each in (outputs, Outputs(outputs.networks, fetch, len(outputs))))
+    if (scores - changed).abs().max() > scores.std() / 100:
+        raise OodloError(
+            f"{target} gives {kind}, and this detector needs logits. "
+            "Remove the network's last softmax or sigmoid, which has no weights, or choose a detector on features."
+        )
+
+
+def _warn_of_old_faults(members: list[dict[str, Any]]) -> None:
+    recorded = {pair for member in members for pair in member["own_code"].items()}
+    for target in sorted({name for name, digest in recorded if digest not in recorded_digests(name)}):
+        log.warning(
+            "The code of %s has changed since these members were trained. If its behaviour has "
+            "changed too, give it a new name or a new setting, so that a new ensemble is trained.",
+            target,
+        )
+    if any(map(lost_activations, members)):
+        log.warning(
+            "An earlier release fine-tuned this network on several GPUs, where timm's BatchNormAct2d lost its "
+            "activation. If the network has that layer, delete the ensemble and train it again."
+        )

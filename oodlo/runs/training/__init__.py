@@ -1,0 +1,1 @@
+"""Train a planned member into its folder of the store."""

@@ -1,0 +1,162 @@
+"""The typed form of `detector` and `tuning`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Discriminator, Field, NonNegativeFloat, PositiveFloat, PositiveInt, Tag
+
+from oodlo.errors import suggestion
+from oodlo.specs.sections import Component, Name, Section
+
+SCORE_NAMES = ("softmax", "entropy", "softmax_entropy")
+TUNED = "tuned"
+_PAPER = "oodlo.detectors.Paper"
+_HYBRID = "oodlo.detectors.Hybrid"
+_SUM = "oodlo.detectors.Sum"
+_SOFTMAX_FAMILY = (_PAPER, _HYBRID, "oodlo.detectors.ODIN", "oodlo.detectors.MSP")
+
+
+def _known_score(score: str | Component) -> str | Component:
+    if isinstance(score, str) and score not in SCORE_NAMES:
+        raise ValueError(f"there is no such score. {suggestion(score, SCORE_NAMES)}")
+    return score
+
+
+def _in_pixel_units(epsilon: float) -> float:
+    if epsilon > 1:
+        raise ValueError("ε is in units of pixels in [0, 1]. For a step in grey levels, divide by 255.")
+    return epsilon
+
+
+Epsilon = Annotated[NonNegativeFloat, AfterValidator(_in_pixel_units)]
+Objective = Literal["entropy", "cross_entropy"]
+ScoreChoice = Annotated[str | Component, AfterValidator(_known_score)]
+
+
+class ScoreSettings(Section):
+    """How the members' logits become a score: the arguments of `oodlo.detectors.Paper`."""
+
+    epsilon: Epsilon
+    temperature: PositiveFloat
+    objective: Objective
+    score: ScoreChoice
+
+    @property
+    def detector(self) -> "SoftmaxSettings":
+        return SoftmaxSettings.model_validate({key: getattr(self, key) for key in ScoreSettings.model_fields})
+
+
+class FeatureSettings(Section):
+    weight: NonNegativeFloat
+    knee: float
+    fit_images: Annotated[PositiveInt, Field(ge=2)]
+
+
+class TuningSettings(Section):
+    epsilon: Annotated[list[Epsilon], Field(min_length=1)]
+    temperature: Annotated[list[PositiveFloat], Field(min_length=1)]
+    options: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
+    metric: Literal["fpr_at_95_tpr", "detection_error", "auroc"]
+
+    @property
+    def values(self) -> dict[str, list[Any]]:
+        return {"epsilon": self.epsilon, "temperature": self.temperature} | self.options
+
+
+@dataclass(frozen=True)
+class PartChoice:
+    """The forecast is to choose at `most` so many of a sum's `candidates`. Its `guards` stay in any case."""
+
+    candidates: tuple[str, ...]
+    guards: tuple[str, ...]
+    most: int
+
+
+class _Tunable(Section):
+    """Settings that may leave values to be tuned, or parts to be chosen."""
+
+    @property
+    def part_choice(self) -> PartChoice | None:
+        return None
+
+    def with_parts(self, names: Sequence[str]) -> Self:
+        """With these parts alone, and nothing left to choose."""
+        stored = self.plain()
+        changes: dict[str, Any] = {"choose": None}
+        for key in ("parts", "weights"):
+            if stored.get(key):
+                changes[key] = {name: stored[key][name] for name in names if name in stored[key]}
+        return self.model_copy(update=changes)
+
+    @property
+    def tuned_keys(self) -> list[str]:
+        return [key for key, value in self.plain(exclude={"name"}).items() if value == TUNED]
+
+    def candidates(self, tuning: TuningSettings) -> list[Self]:
+        """This detector with each combination of the values to try."""
+        keys = self.tuned_keys
+        rows = product(*(tuning.values[key] for key in keys))
+        return [self.model_copy(update=dict(zip(keys, row, strict=True))) for row in rows]
+
+
+class SoftmaxSettings(_Tunable):
+    """The paper's score, ODIN, MSP and `hybrid`, whose settings can be checked without importing torch.
+
+    These settings alone decide the scores. So the class is in no digest and no record, and a config may leave it out.
+    """
+
+    name: Name = "custom"
+    given_target: str = Field(_PAPER, alias="_target_", exclude=True)
+    epsilon: Epsilon | Literal["tuned"]
+    temperature: PositiveFloat | Literal["tuned"]
+    objective: Objective
+    score: ScoreChoice
+    features: FeatureSettings | None = None
+
+    @property
+    def target(self) -> str:
+        return _HYBRID if self.features else _PAPER if self.given_target == _HYBRID else self.given_target
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.plain(exclude={"name"} if self.features else {"name", "features"})
+
+
+class DetectorComponent(Component, _Tunable):
+    """Any other detector."""
+
+    model_config = Component.model_config
+
+    @property
+    def part_choice(self) -> PartChoice | None:
+        options = self.options
+        if self.target != _SUM or not options.get("choose"):
+            return None
+        guards = tuple(options.get("knees") or {})
+        parts = options.get("parts") or {}
+        candidates = tuple(name for name in parts if parts[name] and name not in guards)
+        return PartChoice(candidates, guards, options["choose"])
+
+
+def _kind(detector: Any) -> str:
+    if isinstance(detector, dict):
+        return "family" if detector.get("_target_", _PAPER) in _SOFTMAX_FAMILY else "other"
+    return "other" if isinstance(detector, Component) else "family"
+
+
+DetectorSettings = Annotated[
+    Annotated[SoftmaxSettings, Tag("family")] | Annotated[DetectorComponent, Tag("other")], Discriminator(_kind)
+]
+
+
+def describe_detector(detector: dict[str, Any]) -> list[str]:
+    """The name and the main settings of a detector's plain form."""
+    if "_target_" in detector:
+        return [detector["name"]]
+    score = detector["score"] if isinstance(detector["score"], str) else detector["score"]["name"]
+    epsilon, temperature = (
+        value if isinstance(value, str) else f"{value:g}" for value in (detector["epsilon"], detector["temperature"])
+    )
+    return [detector["name"], score, f"ε={epsilon}", f"T={temperature}"]

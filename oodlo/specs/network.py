@@ -1,0 +1,139 @@
+"""How an ensemble's classifiers are built, and what input their pretrained weights expect."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, field_validator
+
+from oodlo.specs.sections import Component, Section
+
+Interpolation = Literal["bilinear", "bicubic", "lanczos", "nearest", "box", "hamming"]
+
+
+class BlockSettings(Section):
+    """How each stage is whitened, and what it weighs. conf/detector/blocks.yaml says what the keys mean."""
+
+    stages: Annotated[tuple[NonNegativeFloat, ...], Field(min_length=1)] = (0, 1, 1, 1.5)
+    tokens: NonNegativeFloat = 0.25
+    pooled: PositiveFloat = 3
+    rank: PositiveInt = 256
+    shrinkage: Annotated[float, Field(gt=0, le=1)] = 0.1
+
+
+class FrozenSettings(Section):
+    hidden: NonNegativeInt
+    dropout: Annotated[float, Field(ge=0, lt=1)]
+    stages: Literal["all", "last"]
+    standardise: bool
+    shrinkage: Annotated[float, Field(gt=0, le=1)]
+    blocks: BlockSettings | None = None
+
+
+class TrunkSettings(Section):
+    branch_depth: NonNegativeInt | None = None
+    frozen: FrozenSettings | None = None
+
+    @field_validator("frozen", mode="before")
+    @classmethod
+    def _not_a_switch(cls, frozen: object) -> object:
+        if frozen is True:
+            raise ValueError("choose trunk=frozen, which also sets a recipe that suits it.")
+        return frozen
+
+    @property
+    def shared(self) -> bool:
+        return self.branch_depth is not None or self.frozen is not None
+
+    @property
+    def trains_on_features(self) -> bool:
+        """Whether only small heads train, on cached features. Training then takes seconds, and needs no classes."""
+        return self.frozen is not None
+
+    @property
+    def label(self) -> list[str]:
+        """For an ensemble's name."""
+        return ["frozen" if self.frozen else "shared"] if self.shared else []
+
+
+class Architecture(TrunkSettings):
+    """All that it takes to build an ensemble's classifiers, but their classes."""
+
+    model: Component
+    image_shape: tuple[int, int, int]
+    extra_outputs: int = 0
+    turns: Literal["head", "classes"] | None = None
+
+
+class Inputs(Section):
+    """A picture is scaled until `size` is the share `crop_fraction` of its shorter side, and cut to its centre.
+
+    With `squash`, each side is scaled so. `mean` and the standard `deviation` are for RGB pixels in [0, 1].
+    Unless that must be `exact`, small pictures and very long ones are kept whole, and large JPEGs take a short cut.
+    """
+
+    size: tuple[int, int]
+    mean: tuple[float, ...]
+    deviation: tuple[float, ...]
+    interpolation: Interpolation
+    crop_fraction: float
+    squash: bool = False
+    exact: bool = False
+
+
+class Provenance(Section):
+    """Where pretrained weights come from. A bundle holds them, and so comes under their licence."""
+
+    name: str = ""
+    licence: str | None = None
+    revision: str | None = None
+    sha256: str | None = None  # Of the tensors, or None where a backbone starts from random weights.
+
+    @property
+    def sentence(self) -> str:
+        revision = f" at revision {self.revision[:12]}" if self.revision else ""
+        non_commercial = re.search(r"(?i)\bnc\b|non-?commercial|research", self.licence or "")
+        warning = (
+            " Warning: that is for non-commercial use only, and a bundle holds the backbone." if non_commercial else ""
+        )
+        return f"Backbone: {self.name}{revision}. Its licence is {self.licence or 'not stated'}.{warning}"
+
+
+class Pretraining(Provenance):
+    """All that a plan must know of a backbone.
+
+    Attributes:
+        options: further arguments of its constructor.
+        fixed_size: whether the network takes one size only, and so must be built for another.
+        is_named: whether `inputs` are those of weights that the user has named, and not only the library's default.
+        tags_agree: whether all published weights of the architecture have one normalisation.
+    """
+
+    inputs: Inputs
+    options: dict[str, Any] = Field(default_factory=dict)
+    fixed_size: bool = False
+    is_named: bool = False
+    tags_agree: bool = True
+
+    @property
+    def provenance(self) -> Provenance:
+        """A bundle holds no path."""
+        fields = self.plain(include=set(Provenance.model_fields))
+        return Provenance(**fields | {"name": Path(self.name).name if Path(self.name).is_absolute() else self.name})
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return {"inputs": self.inputs.plain(exclude_defaults=True), "sha256": self.sha256}
+
+
+def timm_inputs(config: Mapping[str, Any]) -> Inputs:
+    """From one of timm's `pretrained_cfg`."""
+    return Inputs(
+        size=config["input_size"][1:],
+        mean=config["mean"],
+        deviation=config["std"],
+        interpolation=config["interpolation"],
+        crop_fraction=min(config["crop_pct"], 1),
+        squash=config.get("crop_mode") == "squash",
+    )

@@ -1,0 +1,111 @@
+"""Batches that pair a member's in-distribution (ID) images with images of the classes that it leaves out."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from oodlo.training.seeds import Seeds, Stream
+
+
+@dataclass
+class PairedBatch:
+    """One device's share of a batch. The ID images come first, and the OOD images last.
+
+    Attributes:
+        labels: for each ID image, the position of its class in `kept`.
+        choices: what each image's augmentation has drawn.
+    """
+
+    images: Tensor
+    labels: Tensor
+    choices: Tensor
+
+    @property
+    def id_images(self) -> Tensor:
+        return self.images[: len(self.labels)]
+
+    @property
+    def ood_images(self) -> Tensor:
+        return self.images[len(self.labels) :]
+
+
+class Step(NamedTuple):
+    """The rows that make one global batch."""
+
+    id_rows: np.ndarray
+    ood_rows: np.ndarray
+
+
+class Pairing:
+    """An epoch is one pass over the ID rows, while the OOD rows cycle on from where the last epoch left them.
+
+    Args:
+        ood_batch_size: with None, in proportion to the data.
+        min_epoch_images: an epoch passes over the ID rows until it has seen this many.
+    """
+
+    def __init__(
+        self,
+        id_rows: np.ndarray,
+        ood_rows: np.ndarray,
+        batch_size: int,
+        ood_batch_size: int | None,
+        min_epoch_images: int | None,
+    ) -> None:
+        self._id_rows = id_rows
+        self._ood_rows = ood_rows
+        if ood_batch_size is None:
+            ood_batch_size = max(1, round(batch_size * len(ood_rows) / len(id_rows)))
+        self.ood_batch_size = ood_batch_size if len(ood_rows) else 0
+        self._passes = math.ceil((min_epoch_images or 1) / len(id_rows))
+        self.bounds = _bounds(self._passes * len(id_rows), batch_size)
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    @property
+    def smallest_batch(self) -> int:
+        return int(min(np.diff(self.bounds))) + self.ood_batch_size
+
+    def steps(self, seeds: Seeds, epoch: int, random: np.random.Generator) -> list[Step]:
+        """`random` is the epoch's own generator, which shuffles the ID rows."""
+        order = np.concatenate([random.permutation(self._id_rows) for _ in range(self._passes)])
+        inside = np.split(order, self.bounds[1:-1])
+        count = len(self) * self.ood_batch_size
+        outside = self._ood_stream(seeds, epoch * count, count).reshape(len(self), self.ood_batch_size)
+        return [Step(id_rows, ood_rows) for id_rows, ood_rows in zip(inside, outside, strict=True)]
+
+    def _ood_stream(self, seeds: Seeds, start: int, count: int) -> np.ndarray:
+        if not count:
+            return np.empty(0, dtype=np.int64)
+        length = len(self._ood_rows)
+        cycles = range(start // length, (start + count - 1) // length + 1)
+        shuffles = [seeds.generator(Stream.OOD_CYCLE, cycle).permutation(self._ood_rows) for cycle in cycles]
+        first = start % length
+        return np.concatenate(shuffles)[first : first + count]
+
+
+def _bounds(length: int, batch_size: int) -> list[int]:
+    bounds = [*range(0, length, batch_size), length]
+    # A step on a handful of images would jolt the weights and BatchNorm just before validation.
+    if len(bounds) > 2 and bounds[-1] - bounds[-2] < max(2, batch_size // 4):
+        del bounds[-2]
+    return bounds
+
+
+@dataclass(frozen=True)
+class Batches:
+    """A sized iterable for Lightning. Where files must be read, the reader has the `DataLoader`."""
+
+    count: int
+    make: Callable[[], Iterator[Any]]
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[Any]:
+        return self.make()

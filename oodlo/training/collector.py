@@ -1,0 +1,134 @@
+"""Gather each image's result from the batches and devices of a Lightning loop, and log the metrics."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor
+from torch.utils.data import DistributedSampler
+from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
+
+from oodlo.data.roles import ID
+from oodlo.errors import OodloError
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS, measure
+from oodlo.method.results import ImageResults, SetPair
+
+
+class SetScores(Metric):
+    """A row for each image of one set: its exact score, its predicted class and its label. NaN means unknown."""
+
+    rows: list[Tensor]
+    full_state_update = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("rows", default=[], dist_reduce_fx="cat")
+
+    def update(
+        self, scores: Tensor, classes: Tensor | None = None, labels: Tensor | None = None, most: int | None = None
+    ) -> None:
+        """Any rows beyond the `most` are passed over."""
+        rows = torch.full((len(scores), 3), torch.nan, dtype=torch.float64, device=self.device)
+        for column, values in enumerate((scores, classes, labels)):
+            if values is not None:
+                rows[:, column] = values.detach().to(self.device).double().flatten()
+        self.rows.append(rows[:most])
+
+    def compute(self) -> Tensor:
+        return dim_zero_cat(self.rows).reshape(-1, 3)
+
+
+class Collector:
+    """For one loop. The first loader holds the in-distribution images, and each further one an OOD set.
+
+    Args:
+        ood_names: by default the keys of a mapping of loaders, or else `ood_1`, `ood_2` and so on.
+    """
+
+    def __init__(self, loaders: Any, device: torch.device, ood_names: Sequence[str] | None = None) -> None:
+        keys = [str(key) for key in loaders] if isinstance(loaders, Mapping) else []
+        loaders = listed_loaders(loaders)
+        numbered = [f"ood_{number}" for number in range(1, len(loaders))]
+        names = list(ood_names or keys[1:] or numbered)
+        if len({ID, *names}) != len(loaders) or len(names) >= len(loaders):
+            raise wrong_loaders_error(len(loaders), names)
+        self._names = [ID, *names]
+        # NCCL gathers only from GPUs, and Apple's GPUs have no float64.
+        device = device if device.type == "cuda" else torch.device("cpu")
+        self._sets = [SetScores().to(device) for _ in loaders]
+        self._room = [_unpadded_length(loader) for loader in loaders]
+        for each in self._sets:
+            each.update(torch.empty(0))  # A device without images must still gather the same type.
+
+    def add(self, loader: int, batch: Any, scores: Tensor, classes: Tensor | None) -> None:
+        if scores.ndim != 1:
+            raise OodloError(f"A step's scores must have the shape (N,), not {tuple(scores.shape)}.")
+        room = self._room[loader]
+        self._sets[loader].update(scores, classes, _labels_of(batch, len(scores)), room)
+        if room is not None:
+            self._room[loader] = max(0, room - len(scores))
+
+    def images(self) -> dict[str, ImageResults]:
+        """Each set's results, from all devices."""
+        return {name: _image_results(each) for name, each in zip(self._names, self._sets, strict=True)}
+
+
+def listed_loaders(loaders: Any) -> list[Any]:
+    if isinstance(loaders, Mapping):
+        return list(loaders.values())
+    return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
+
+
+def wrong_loaders_error(count: int, names: Sequence[str]) -> OodloError:
+    return OodloError(
+        f"OOD evaluation got {count} loaders for the OOD sets {list(names)}. Pass the in-distribution "
+        f"loader first, then one for each OOD set. The names must differ, and none may be '{ID}'."
+    )
+
+
+def images_of(batch: Any) -> Tensor:
+    """Of a batch that is `(images, labels)`, or the images alone."""
+    images = batch[0] if isinstance(batch, list | tuple) else batch
+    if not isinstance(images, Tensor) or not images.is_floating_point():
+        raise OodloError(
+            "OODEvaluation needs batches of float images, or (images, labels). "
+            "For anything else, return {'scores': ..., 'classes': ...} from the step."
+        )
+    return images
+
+
+def logged_metrics(images: Mapping[str, ImageResults], module: LightningModule, prefix: str) -> dict[str, Any]:
+    """`{"accuracy": ..., "ood": {name: metrics}}`. They are logged as PREFIX/accuracy and PREFIX/NAME/METRIC."""
+    inside = measure(ID_METRICS, images[ID])
+    ood = {name: measure(OOD_METRICS, SetPair(images[ID], own)) for name, own in images.items() if name != ID}
+    logged: dict[str, float] = {}
+    for name, metrics in ood.items():
+        logged |= {f"{prefix}/{name}/{key}": value for key, value in metrics.items()}
+    logged |= {f"{prefix}/{key}": value for key, value in inside.items()}
+    module.log_dict(logged, sync_dist=True)
+    return {"ood": ood, **inside}
+
+
+def _labels_of(batch: Any, count: int) -> Tensor | None:
+    labels = batch[1] if isinstance(batch, list | tuple) and len(batch) > 1 else None
+    return labels if isinstance(labels, Tensor) and labels.numel() == count else None
+
+
+def _image_results(metric: SetScores) -> ImageResults:
+    scores, classes, labels = metric.compute().cpu().numpy().reshape(-1, 3).T
+    return ImageResults(scores.copy(), _whole_numbers(classes), _whole_numbers(labels))
+
+
+def _whole_numbers(column: np.ndarray) -> np.ndarray | None:
+    return None if np.isnan(column).any() else column.astype(np.int64)
+
+
+def _unpadded_length(loader: Any) -> int | None:
+    """How many of this device's images are real. A distributed sampler fills up with repeats at the end."""
+    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", getattr(loader, "sampler", None))
+    if not isinstance(sampler, DistributedSampler):
+        return None
+    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]

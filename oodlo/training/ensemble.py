@@ -1,0 +1,111 @@
+"""The trained members as one LightningModule: Algorithm 2."""
+
+from collections.abc import Collection, Iterable
+from typing import Any, Protocol, cast, runtime_checkable
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from oodlo.detectors.paper import Paper
+from oodlo.detectors.protocol import BaseDetector, judge, votes_of
+from oodlo.ensemble.compute import Compute
+from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.ensemble.live import read_outputs
+from oodlo.ensemble.outputs import OutputKind, Outputs
+from oodlo.errors import OodloError
+from oodlo.training.collector import images_of
+from oodlo.training.module import LeaveOutModule, compute_of
+
+
+@runtime_checkable
+class OutputSource(Protocol):
+    """Members whose outputs are not computed on the spot, such as an `OutputCache`."""
+
+    def outputs(self, images: Any, expected: Collection[OutputKind]) -> Outputs: ...
+
+
+class LeaveOutEnsemble(LightningModule):
+    """Trained members as one classifier and one OOD score. Test it with an `OODEvaluation` among the callbacks.
+
+    A batch is float images, or `(images, labels)` with the classes' own numbers as the labels.
+
+    Args:
+        members: trained `LeaveOutModule`s.
+        detector: what scores the images. By default that is the callback in `test` and `validate`, and Algorithm 2
+            with the paper's ε and T in `predict` and `judge`.
+    """
+
+    def __init__(
+        self, members: Iterable[LeaveOutModule] | OutputSource, *, detector: BaseDetector | None = None
+    ) -> None:
+        super().__init__()
+        self.detector = detector
+        self._source: OutputSource | None = None
+        self.members = nn.ModuleList()
+        if isinstance(members, OutputSource) and not isinstance(members, nn.Module):
+            self._source = members
+        else:
+            self.members.extend(_checked(members))
+        self._extractors: list[FeatureExtractor] | None = None  # They last as long as one of the Trainer's loops.
+
+    def forward(self, images: Tensor) -> Tensor:
+        """(N, classes): the mean of the members' softmax vectors, with zeros for the classes that one leaves out."""
+        return votes_of(self._outputs(images, ())).to(images.device, torch.float32)
+
+    def judge(self, images: Tensor) -> dict[str, Tensor]:
+        """The predicted `classes`, and the float64 `scores`, of which higher ones mean more in-distribution."""
+        detector = self.detector or Paper()
+        outputs = self._outputs(images, detector.reads)
+        scores, votes = judge(detector, outputs)
+        judged = {"scores": scores, "classes": votes.argmax(dim=1)}
+        maps = detector.anomaly_maps(outputs)
+        if maps is not None:
+            judged["maps"] = maps
+        return judged
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        if self.detector:
+            return self.judge(self._images(batch))
+        return self._outputs(self._images(batch), ())  # `OODEvaluation` scores them as its own arguments say.
+
+    validation_step = test_step
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Tensor]:
+        return self.judge(self._images(batch))
+
+    def setup(self, stage: str) -> None:
+        self._extractors = []
+
+    def teardown(self, stage: str) -> None:
+        self._extractors = None
+
+    def _images(self, batch: Any) -> Any:
+        return batch[0] if self._source else images_of(batch)
+
+    def _outputs(self, images: Any, expected: Collection[OutputKind]) -> Outputs:
+        if self._source:
+            return self._source.outputs(images, expected)
+        if self._extractors is None:
+            return read_outputs(self._new_extractors(images, Compute(self.device, "32-true")), images, expected)
+        if not self._extractors:
+            self._extractors = self._new_extractors(images, compute_of(self))
+        return read_outputs(self._extractors, images, expected)
+
+    def _new_extractors(self, images: Tensor, compute: Compute) -> list[FeatureExtractor]:
+        return [cast(LeaveOutModule, member).extractor(images, compute) for member in self.members]
+
+
+def _checked(members: Any) -> list[LeaveOutModule]:
+    listed = list(members) if isinstance(members, Iterable) else []
+    if not listed or not all(isinstance(member, LeaveOutModule) for member in listed):
+        raise OodloError(
+            "LeaveOutEnsemble takes a list of one or more LeaveOutModules. "
+            "Wrap a trained network as oodlo.LeaveOutModule(network, kept)."
+        )
+    networks = {id(member.network) for member in listed}
+    if len(networks) < len(listed):
+        raise OodloError(
+            "Several members have the very same network, so each has overwritten the last. Build one for each."
+        )
+    return listed

@@ -1,0 +1,130 @@
+"""From one pass of a network to what each of its heads' losses is given."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from oodlo.ensemble.classifier import Classifier
+from oodlo.errors import OodloError
+from oodlo.method.rotations import output_count
+from oodlo.networks.adapter import evaluating
+from oodlo.networks.features import Features
+from oodlo.training.loss import LossBatch
+from oodlo.training.transfer import on_cpu, to_device
+
+
+@dataclass(frozen=True)
+class PassOutputs:
+    """Float32 tensors with a row for each image. With several views, they have a second axis for those.
+
+    Attributes:
+        logits: all heads' side by side.
+        features: for each head, the input of its final layer, where the loss reads it and there is one.
+    """
+
+    logits: Tensor
+    features: list[Tensor | None]
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "PassOutputs":
+        features = [None if each is None else change(each) for each in self.features]
+        return PassOutputs(change(self.logits), features)
+
+
+class HeadLayout:
+    """A member's one head, or the K of a shared trunk. To each, the images of the classes that it lacks are OOD.
+
+    Attributes:
+        kept: the classes of all of them. A batch's labels are positions in this.
+        layers: each head's final linear layer, or None if its logits do not come straight from one.
+    """
+
+    def __init__(self, member: Classifier, kept: Sequence[int], extra_outputs: int) -> None:
+        self._member = member
+        self.kept = tuple(kept)
+        self._widths = [output_count(len(own) + extra_outputs, member.turns) for own in member.head_classes]
+        self._positions = [_positions(self.kept, own) for own in member.head_classes]
+        self.layers = self._final_layers() if member.is_adapted else [_likely_final_layer(member, self._widths[0])]
+
+    def run(self, views: list[Tensor], layout: torch.memory_format | None, with_features: bool) -> PassOutputs:
+        images = torch.cat(views) if len(views) > 1 else views[0]
+        if layout and images.ndim == 4:
+            images = images.contiguous(memory_format=layout)
+        if with_features and not self._member.is_adapted:
+            self._adapt(images[:2])
+        found = [Features() for _ in self._widths]
+        logits = self._member(images, found if with_features else None)
+        self._check_logits(logits, len(images))
+        features = [None if each.penultimate is None else each.penultimate.float() for each in found]
+        outputs = PassOutputs(logits.float(), features)
+        if len(views) == 1:
+            return outputs
+        return outputs.map(lambda rows: rows.unflatten(0, (len(views), -1)).transpose(0, 1))
+
+    def batches(self, outputs: PassOutputs, labels: Tensor) -> list[LossBatch]:
+        """One for each head. The first rows are of the ID images that have these `labels`."""
+        all_logits = outputs.logits.split(self._widths, dim=-1)
+        batches = []
+        for head, logits in enumerate(all_logits):
+            layer = self.layers[head]
+            bias = None if layer is None else layer.bias
+            own_labels, id_rows, ood_rows = self._rows(head, labels, len(logits))
+            batches.append(LossBatch(logits, outputs.features[head], own_labels, id_rows, ood_rows, bias))
+        return batches
+
+    def check(self, example: Tensor) -> None:
+        """Try the network on a few inputs, without changing it."""
+        # Autocast would keep the weights that it casts here, without their gradients, for the training step.
+        with evaluating(self._member), torch.no_grad(), torch.autocast(example.device.type, enabled=False):
+            self._check_logits(self._member(example.clone()), len(example))
+
+    def _rows(self, head: int, labels: Tensor, count: int) -> tuple[Tensor, Tensor | slice, Tensor | slice]:
+        if self._member.head_classes[head] == self.kept:
+            return labels, slice(len(labels)), slice(len(labels), None)
+        # Found on the CPU, because a mask on a GPU would make the CPU wait for it.
+        own = np.full(count, -1)
+        own[: len(labels)] = self._positions[head][on_cpu(labels).numpy()]
+        arrays = (own[own >= 0], np.flatnonzero(own >= 0), np.flatnonzero(own < 0))
+        own_labels, id_rows, ood_rows = (to_device(torch.from_numpy(each), labels.device) for each in arrays)
+        return own_labels, id_rows, ood_rows
+
+    def _adapt(self, example: Tensor) -> None:
+        self.check(example)
+        with torch.autocast(example.device.type, enabled=False):
+            self._member.adapt(example)
+        (expected,) = self.layers
+        (found,) = self.layers = self._final_layers()
+        if expected is not None and found is not None and found.in_features != expected.in_features:
+            raise OodloError(
+                f"The loss was built for {expected.in_features} features, which the network's last torch.nn.Linear "
+                f"takes, but the logits come from one that takes {found.in_features}. Assign that one last in __init__."
+            )
+
+    def _final_layers(self) -> list[nn.Linear | None]:
+        try:
+            return list(self._member.final_layers())
+        except OodloError:
+            return [None for _ in self._widths]
+
+    def _check_logits(self, logits: object, count: int) -> None:
+        wanted = (count, sum(self._widths))
+        if not isinstance(logits, Tensor) or logits.shape != wanted:
+            found = f"the shape {tuple(logits.shape)}" if isinstance(logits, Tensor) else f"a {type(logits).__name__}"
+            raise OodloError(
+                f"For {count} images, {self._member.kind.__name__} gives {found}, and not logits of the shape {wanted}. "
+                f"This member keeps {len(self.kept)} classes, so build its network with {wanted[1]} outputs."
+            )
+
+
+def _positions(kept: Sequence[int], own: Sequence[int]) -> np.ndarray:
+    """For each of the `kept` classes, the number of its logit in a head that has the `own` ones, or else -1."""
+    numbers = {label: number for number, label in enumerate(own)}
+    return np.array([numbers.get(label, -1) for label in kept])
+
+
+def _likely_final_layer(network: nn.Module, outputs: int) -> nn.Linear | None:
+    """A loss needs its parameters before any image is at hand. The first batch shows whether this was right."""
+    layers = [each for each in network.modules() if isinstance(each, nn.Linear) and each.out_features == outputs]
+    return layers[-1] if layers else None

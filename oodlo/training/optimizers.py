@@ -1,0 +1,97 @@
+"""The optimiser with its groups of parameters, and the schedule of its rate."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from oodlo.ensemble.classifier import Classifier
+from oodlo.errors import OodloError
+from oodlo.networks.backbone import Body
+from oodlo.specs.components import offer, refusing
+
+
+@dataclass(frozen=True)
+class Optimization:
+    """`optimizer` and `schedule` are given those of the other values that they have a parameter for."""
+
+    optimizer: Callable[..., Optimizer]
+    schedule: Callable[..., LRScheduler]
+    learning_rate: float
+    final_learning_rate: float
+    momentum: float
+    weight_decay: float
+    backbone_factor: float | None = None
+
+    def __post_init__(self) -> None:
+        if not (callable(self.optimizer) and callable(self.schedule)):
+            raise OodloError(
+                "optimizer and schedule must be classes or functions that make one, such as torch.optim.AdamW. "
+                "Fill in their own arguments with functools.partial."
+            )
+        if not self.learning_rate > 0:
+            raise OodloError(f"learning_rate must be positive, not {self.learning_rate}.")
+
+    def create(
+        self, member: Classifier, losses: nn.ModuleList, parameters: Iterable[Tensor], steps: int, fused: bool = False
+    ) -> tuple[Optimizer, LRScheduler]:
+        """For all the `parameters` that train. Those of the member's heads and of their losses are one group."""
+        own = list(nn.ModuleList([*member.heads, *losses]).parameters())
+        own_ids = set(map(id, own))
+        shared = [weights for weights in parameters if id(weights) not in own_ids]
+        optimizer = self._optimizer([{"params": group} for group in (shared, own) if group], fused)
+        _undo_the_mean_over_heads(optimizer, len(member.heads))
+        if self.backbone_factor is not None:
+            bodies = nn.ModuleList(part for part in member.modules() if isinstance(part, Body))
+            _slow_down(optimizer, set(bodies.parameters()), self.backbone_factor)
+        return optimizer, self._schedule(optimizer, steps)
+
+    def _optimizer(self, groups: list[dict[str, Any]], fused: bool) -> Optimizer:
+        offered = {"lr": self.learning_rate, "momentum": self.momentum, "weight_decay": self.weight_decay}
+        if fused:
+            offered["fused"] = True
+        with refusing("optimizer"):
+            return offer(self.optimizer, offered, supplied=1)(groups)
+
+    def _schedule(self, optimizer: Optimizer, steps: int) -> LRScheduler:
+        offered = {
+            "total_steps": steps,
+            "total_iters": steps,
+            "T_max": steps,
+            "final_factor": self.final_learning_rate / self.learning_rate,
+            "eta_min": self.final_learning_rate,
+            "max_lr": [group["lr"] for group in optimizer.param_groups],
+        }
+        with refusing("schedule"):
+            return offer(self.schedule, offered, supplied=1)(optimizer)
+
+
+def _undo_the_mean_over_heads(optimizer: Optimizer, heads: int) -> None:
+    """The mean divides each head's gradient by K. With these rates it learns as a separate member would."""
+    if isinstance(optimizer, torch.optim.SGD):  # Adaptive optimisers do not feel the gradient's scale.
+        optimizer.param_groups[-1]["lr"] *= heads
+        optimizer.param_groups[-1]["weight_decay"] /= heads
+
+
+def _slow_down(optimizer: Optimizer, slow: set[Tensor], factor: float) -> None:
+    """The `slow` parameters get groups of their own, with a lower rate."""
+    for group in list(optimizer.param_groups):
+        own = [weights for weights in group["params"] if weights in slow]
+        rest = [weights for weights in group["params"] if weights not in slow]
+        if own and rest:
+            group["params"] = rest
+            optimizer.add_param_group(group | {"params": own, "lr": group["lr"] * factor})
+        elif own:
+            group["lr"] *= factor
+
+
+def restore_layouts(optimizer: Optimizer) -> None:
+    """A checkpoint from another kind of device may have another layout, which a fused optimiser cannot take."""
+    for parameter, state in optimizer.state.items():
+        for name, value in state.items():
+            if isinstance(value, Tensor) and value.ndim and value.shape == parameter.shape:
+                state[name] = torch.empty_like(parameter).copy_(value)
