@@ -32,11 +32,13 @@ nav:
   - Research: [method.md, sweeps.md, report.md, study.md, imagenet.md, results.md, from-scratch.md]
   - Your own pictures: [own-data.md, pretrained.md, defects.md, deploy.md]
   - How to:
+      - how-to/library.md
       - how-to/cluster.md
       - how-to/checkpoint.md
       - how-to/recipe.md
       - how-to/detector.md
       - how-to/loss.md
+      - how-to/training-step.md
       - how-to/network.md
       - how-to/data-set.md
       - how-to/onnx.md

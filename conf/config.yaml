@@ -19,6 +19,7 @@ defaults:
   - override hydra/job_logging: oodlo
   - override hydra/hydra_logging: none
 
+# --- oodlo run, train, evaluate and export ---
 seed: 0 # For the initial weights, the batches, the augmentation and dropout.
 member: all # Or one member's number, from 0.
 epoch_factor: 1 # Train this many times trainer.max_epochs, whatever sets that.
@@ -134,18 +135,26 @@ files: # How your own images are read.
   workers: null # The processes that read files on demand, for each device. With null, one for each core, up to 16.
   as_released: null # Read them as oodlo 0.1 did. With null, only where that finds an ensemble that it trained.
 
-# For `oodlo export` and `oodlo predict`.
-out: null
+# --- Every command that sets or uses a threshold ---
+tpr: null # The share of in-distribution images to accept. With null, 0.95, or that of the bundle.
+
+# --- oodlo export ---
+out: null # The bundle's folder. In `predict` it is the file of predictions, and in `calibrate` the new bundle.
 format: bundle # Or onnx, which adds detector.onnx to it.
+
+# --- oodlo predict and oodlo calibrate ---
 bundle: null
 images: null
+allow: [] # The names of your own networks or detectors that a bundle may import.
+
+# --- oodlo predict ---
 page: null # An HTML file of the flagged photos.
 examples: null # The training photos to show beside them.
 maps: null # A folder for a picture of each image's anomaly map.
-tpr: null # The share of in-distribution images to accept. With null, 0.95, or in `predict` the bundle's.
-force: false # Have `oodlo calibrate` go on with pictures that it finds implausible.
-undo: false # Have `oodlo calibrate` bring back the calibration before the last.
-allow: [] # The names of your own networks or detectors that a bundle may import.
+
+# --- oodlo calibrate ---
+force: false # Go on with pictures that it finds implausible.
+undo: false # Bring back the calibration before the last.
 
 hydra:
   job:

@@ -29,12 +29,14 @@ class Cost:
 
 def measure(*arguments: object) -> Cost:
     """The wall time and peak memory of `python ARGUMENTS`. Memory is read from /proc, so this needs Linux."""
-    peaks, started = {"RssAnon": 0, "VmHWM": 0}, time.perf_counter()
+    peaks = {"RssAnon": 0, "VmHWM": 0}
+    started = time.perf_counter()
     with tempfile.TemporaryFile() as output:
         process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=output, stderr=output)
         while process.poll() is None:
             for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():
-                if (name := line.partition(":")[0]) in peaks:
+                name = line.partition(":")[0]
+                if name in peaks:
                     peaks[name] = max(peaks[name], 1024 * int(line.split()[1]))
             time.sleep(_POLL_SECONDS)
         if process.returncode:

@@ -64,9 +64,11 @@ class Entry:
 
     def get(self, make: Callable[[], Chunks]) -> Arrays:
         """The arrays. If they are absent or damaged, one process makes them while the others wait."""
-        if (arrays := self.read()) is None:
+        arrays = self.read()
+        if arrays is None:
             with self.lock():
-                if (arrays := self.read()) is None:
+                arrays = self.read()
+                if arrays is None:
                     remove_partials(self.path)
                     self.write(make())
                     arrays = self.read(check=False)

@@ -1,4 +1,4 @@
-"""Digests of the user's source code, so that a cache never answers for code that has changed. Nothing here imports it."""
+"""Digests of the user's code, so that a cache never answers for code that has changed. Nothing here imports it."""
 
 import ast
 import hashlib
@@ -41,10 +41,12 @@ def source_digests(target: str, with_comments: bool = False) -> list[str]:
         return [hashlib.sha256(repr(list(_main_code())).encode()).hexdigest()]
     while module and not _spec(module):  # The target may be a method of a class.
         module = module.rpartition(".")[0]
-    digests, pending = {}, [module]
+    digests = {}
+    pending = [module]
     while pending:
         name = pending.pop()
-        if name not in digests and (spec := _spec(name)) and (name == module or not _is_library(spec)):
+        spec = None if name in digests else _spec(name)
+        if spec and (name == module or not _is_library(spec)):
             source = _read(name, spec)
             digests[name] = source.file if with_comments else source.code
             if not _is_library(spec):
@@ -87,7 +89,8 @@ def _read(name: str, spec: ModuleSpec) -> _Source:
 
 
 def _parsed(content: bytes, package: str) -> _Source:
-    code, imports = content, []
+    code = content
+    imports = []
     with suppress(SyntaxError, ValueError, ImportError):
         tree = ast.parse(content)
         for node in ast.walk(tree):
@@ -118,7 +121,8 @@ def _main_code() -> Iterator[object]:
     """A notebook has no file, so this reads the functions and classes that it has defined."""
     for name, value in sorted(vars(sys.modules["__main__"]).items()):
         if isinstance(value, type | FunctionType) and value.__module__ == "__main__":
-            for part in vars(value).values() if isinstance(value, type) else [value]:
+            parts = vars(value).values() if isinstance(value, type) else [value]
+            for part in parts:
                 function = getattr(part, "__func__", getattr(part, "fget", part))
                 if isinstance(function, FunctionType):
                     defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]

@@ -60,7 +60,8 @@ def copy(path: Path, destination: Path) -> None:
 @contextmanager
 def staged_folder(path: Path) -> Iterator[Path]:
     """Yield a name for a folder, which takes the place of `path` once the block has ended well."""
-    staging, earlier = partial_sibling(path), partial_sibling(path)
+    staging = partial_sibling(path)
+    earlier = partial_sibling(path)
     try:
         yield staging
         if path.exists():

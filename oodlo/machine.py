@@ -16,7 +16,8 @@ from oodlo.files import write_text
 
 log = logging.getLogger(__name__)
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_MAX = -4
 _TIMES = Path("/proc/stat")
 _SHORTEST_WATCH = 1.0  # Seconds. The system counts in hundredths.
 
@@ -77,11 +78,13 @@ def use_the_free_cores() -> None:
     """
     import torch
 
-    if _watch is None or (now := time.monotonic()) - _watch.since < _SHORTEST_WATCH:
+    now = time.monotonic()
+    if _watch is None or now - _watch.since < _SHORTEST_WATCH:
         return
     others = _seconds_of_others()
     taken = round((others - _watch.others) / (now - _watch.since))
-    _watch.since, _watch.others = now, others
+    _watch.since = now
+    _watch.others = others
     _watch.most_threads = _watch.most_threads or torch.get_num_threads()
     threads = max(1, min(_watch.most_threads, core_count() - taken))
     if threads != torch.get_num_threads():
@@ -95,11 +98,13 @@ def same_threads(folder: Path) -> Iterator[None]:
     """The number of threads decides the rounding. So `folder` keeps the first attempt's, for any later attempt."""
     import torch
 
-    path, before = folder / "threads", torch.get_num_threads()
+    path = folder / "threads"
+    before = torch.get_num_threads()
     try:
         first = int(path.read_text())
     except (FileNotFoundError, ValueError):
-        write_text(path, str(first := before))
+        first = before
+        write_text(path, str(first))
     if first > max(core_count(), before):
         log.warning("This began with %d threads, and there are fewer cores now. Its rounding will differ.", first)
         first = before

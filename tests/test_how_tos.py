@@ -1,8 +1,11 @@
 """Each how-to is run as it is written, on a smaller demo."""
 
+import json
 import re
 import runpy
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import nbformat
@@ -23,7 +26,8 @@ def blocks(page, *languages):
     ("name", "in_report"),
     [
         ("detector", "detector=distance"),
-        ("loss", "loss=energy"),
+        ("loss", "loss=centre"),
+        ("training-step", "module=mixup"),
         ("network", "detector=react"),
         ("data-set", "runs-bars"),
         ("recipe", "augmentation=turns"),
@@ -47,6 +51,25 @@ def test_one_python_file_and_one_yaml_file_add_the_thing(tmp_path, name, in_repo
     rows = [row for row in csv_rows("runs/report/runs.csv") if in_report in f"{row['comparison']} {row['row']}"]
     assert rows
     assert np.isfinite([float(row["auroc"]) for row in rows]).all()
+
+
+@pytest.mark.slow
+def test_the_library_how_to_runs_with_our_loss_and_step_and_loads_nothing_of_the_runner():
+    script, loss, step = (
+        only(blocks((HOW_TOS / f"{name}.md").read_text(), "python")) for name in ("library", "loss", "training-step")
+    )
+    own = script.replace("oodlo.LeaveOutModule(", "Mixup(").replace(
+        "data.kept)\n", "data.kept, loss=CentreLoss(0.1))\n"
+    )
+    report = "\nimport json, sys\nprint(json.dumps([evaluation.results, list(sys.modules)]))"
+    for program in (script, loss + step + own):
+        output = subprocess.run(
+            [sys.executable, "-c", program + report], check=True, capture_output=True, text=True
+        ).stdout
+        results, modules = json.loads(output.splitlines()[-1])
+        assert results["accuracy"] > 95
+        assert results["ood"]["unseen"]["auroc"] > 85
+        assert not [name for name in modules if re.match(r"hydra|oodlo\.(cli|jobs|report|runs|config|compat)", name)]
 
 
 def test_the_cluster_how_to_plans_its_jobs():

@@ -47,6 +47,7 @@ def test_threads_give_way_and_come_back_unless_the_user_chose(monkeypatch, tmp_p
     assert found == expected
 
 
+@pytest.mark.slow
 def test_a_job_looks_at_the_cores_before_it_starts(monkeypatch, tmp_path):
     monkeypatch.setenv("OMP_NUM_THREADS", "")
     machine = Machine(monkeypatch, tmp_path / "stat")
@@ -55,6 +56,7 @@ def test_a_job_looks_at_the_cores_before_it_starts(monkeypatch, tmp_path):
     assert machine.threads == 2
 
 
+@pytest.mark.slow
 def test_a_member_resumes_with_its_own_number_of_threads_and_results_state_it(monkeypatch):
     monkeypatch.setattr(threads, "core_count", lambda: 2)
     monkeypatch.setenv("SABOTAGE", "SIGTERM:7")

@@ -1,4 +1,4 @@
-"""The share of CIFAR-10's test images that a bundle accepts: `python -m experiments.detection.calibration BUNDLE DATA_ROOT`."""
+"""How much of CIFAR-10 a bundle accepts: `python -m experiments.detection.calibration BUNDLE DATA_ROOT`."""
 
 import sys
 from pathlib import Path

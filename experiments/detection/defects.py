@@ -29,8 +29,10 @@ ROWS = {
 
 def painted(picture: Image.Image, kind: str, random: np.random.Generator) -> tuple[Image.Image, Image.Image]:
     """A picture with one made-up defect, and its mask."""
-    side, mask = min(picture.size), Image.new("L", picture.size)
-    centre, draw = random.uniform(0.05, 0.95, 2) * picture.size, ImageDraw.Draw(mask)
+    side = min(picture.size)
+    mask = Image.new("L", picture.size)
+    centre = random.uniform(0.05, 0.95, 2) * picture.size
+    draw = ImageDraw.Draw(mask)
     if kind == "scratch":
         steps = random.normal(0, side / 40, 2) + random.normal(0, side / 60, (8, 2))
         draw.line(list((centre + steps.cumsum(axis=0)).ravel()), 255, max(1, side // 150))
@@ -47,10 +49,12 @@ def painted(picture: Image.Image, kind: str, random: np.random.Generator) -> tup
 
 def paint(folder: Path, out: Path) -> None:
     """The last quarter is tested on, as it is and with each kind of defect in turn. Neighbours may show one part."""
-    paths, random = list(map(Path, find_pictures(folder / "train"))), np.random.default_rng(0)
+    paths = list(map(Path, find_pictures(folder / "train")))
+    random = np.random.default_rng(0)
     for at, path in enumerate(paths):
         is_tested = at >= 0.75 * len(paths)
-        (good := out / ("test/good" if is_tested else "train/good")).mkdir(parents=True, exist_ok=True)
+        good = out / ("test/good" if is_tested else "train/good")
+        good.mkdir(parents=True, exist_ok=True)
         shutil.copy(path, good)
         for kind in KINDS[at % 2 :: 2] if is_tested else ():
             pictures = painted(Image.open(path).convert("RGB"), kind, random)
@@ -62,15 +66,18 @@ def paint(folder: Path, out: Path) -> None:
 def quality(folder: Path, scratch: Path) -> None:
     heading(folder.name, "Image AUROC", "Accepted", "Pixel AUROC", "PRO", "Seconds for a picture", "Bundle, MB")
     for label, overrides in ROWS.items():
-        recipe, runs = ["data=folder", f"data.root={folder}", "ood.test=[]", "report.figures=false", *overrides], []
+        recipe = ["data=folder", f"data.root={folder}", "ood.test=[]", "report.figures=false", *overrides]
+        runs = []
         for seed in range(3):  # With one class, only the choice of held-out pictures is random.
             (evaluation,) = commands.evaluations([*recipe, f"data.validation_seed={seed}"])
-            results, scores = evaluation.results() or {}, read_arrays(evaluation.scores_path)
+            results = evaluation.results() or {}
+            scores = read_arrays(evaluation.scores_path)
             auroc = oodlo.ood_metrics(scores.pop("id"), np.concatenate(list(scores.values())))["auroc"]
             pixels = (results["defects"] or {}).get("pixels", {})
             runs.append([auroc, results["acceptance"]["accepted"], pixels.get("auroc", 0), pixels.get("pro", 0)])
         commands.oodlo("export", *recipe, f"out={scratch}/bundle")
-        predictor, pictures = oodlo.load(scratch / "bundle"), list(find_pictures(folder / "test"))[:32]
+        predictor = oodlo.load(scratch / "bundle")
+        pictures = list(find_pictures(folder / "test"))[:32]
         started = time.perf_counter()
         predictor.predict(pictures)
         seconds = (time.perf_counter() - started) / len(pictures)

@@ -30,12 +30,14 @@ from oodlo.runs.loading import SetLoader
 # The known and unseen classes of a task, and the draws. Draw 5 of eurosat would repeat draw 1.
 SOURCES = {"eurosat": (5, 2, (0, 1, 2, 3, 4, 6, 7)), "grocery": (46, 15, range(6)), "cifar100": (15, 10, range(7))}
 METRICS = {"auroc": "AUROC", "fpr_at_95_tpr": "FPR@95"}
-GUARD, PRESET_PARTS = "typicality", ("heads", "class_cosine", "blocks")
+GUARD = "typicality"
+PRESET_PARTS = ("heads", "class_cosine", "blocks")
 
 
 def measure(overrides: list[str]) -> dict[str, float]:
     ensemble, *_ = run_jobs(Invocation(overrides, config_dir=CONFIGS), train=True, evaluate=False).ensembles.values()
-    settings, cache = ensemble.settings, output_cache(ensemble)
+    settings = ensemble.settings
+    cache = output_cache(ensemble)
     caches = [cache.for_fold(trained_ensemble(fold)) for fold in forecast_folds(ensemble)]
     folds = [fold_scores(each, fitted_to(settings.detector, each), settings.rate) for each in caches]
     detector = fitted_to(settings.detector, cache)
@@ -76,7 +78,8 @@ def measure(overrides: list[str]) -> dict[str, float]:
     for (label, parts, own), (key, name) in product(
         [("`auto`", chosen, forecast), ("`sum`", in_preset, fixed)], METRICS.items()
     ):
-        (low, high), error = own["intervals"][key], own[key] - fmean(real(parts, key))
+        (low, high) = own["intervals"][key]
+        error = own[key] - fmean(real(parts, key))
         holds = 100 * fmean(low <= value <= high for value in real(parts, key))
         figures |= {
             f"{label}, {name}: {what}": value

@@ -24,7 +24,8 @@ CORESET_SHARE = 0.01
 @torch.no_grad()
 def main(folder: str) -> None:
     ensemble = plan_ensemble(settings_for("data=folder", f"data.root={folder}", "preset=defects"), SetLoader())
-    dataset, model = ensemble.dataset, PatchcoreModel(["layer2", "layer3"], "resnet50.a1_in1k")
+    dataset = ensemble.dataset
+    model = PatchcoreModel(["layer2", "layer3"], "resnet50.a1_in1k")
     torch.manual_seed(0)
 
     def batches(images: np.ndarray) -> tuple[torch.Tensor, ...]:

@@ -63,12 +63,14 @@ def cells(runs: list[dict[str, Any]], name: str) -> list[str]:
 
 def with_outliers(folder: Path, common: list[str], scratch: Path) -> dict[str, list[str]]:
     """Every second unseen class gives the known outliers, and the others are tested on."""
-    classes, rows = sorted((folder / "ood/unseen").iterdir()), {}
+    classes = sorted((folder / "ood/unseen").iterdir())
+    rows = {}
     for each in classes[::2]:
         shutil.copytree(each, scratch / "others" / each.name)
     pool = np.random.RandomState(0).permutation([path for each in classes[1::2] for path in find_pictures(each)])
     for count in (0, 10, 100):
-        (known := scratch / str(count)).mkdir()
+        known = scratch / str(count)
+        known.mkdir()
         for at, path in enumerate(pool[:count]):
             shutil.copy(path, known / f"{at}{Path(path).suffix}")
         more = ["ood.from_data=false", f"ood.sets.others={scratch}/others"]

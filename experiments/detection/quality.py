@@ -1,4 +1,4 @@
-"""Quality against cost: `python -m experiments.detection.quality [OVERRIDE ...]` prints the table of docs/from-scratch.md.
+"""Quality against cost: `python -m experiments.detection.quality [OVERRIDE ...]` is for docs/from-scratch.md.
 
 Quality is read from the finished runs of `experiment=main_table_cpu` and experiments/beyond.sh. Cost is timed now,
 so leave the machine alone meanwhile.
@@ -18,7 +18,8 @@ from oodlo.runs.evaluation.plan import plan_evaluation
 from oodlo.runs.loading import SetLoader
 
 SEEDS = (0, 1, 2)
-ROUNDS, SECONDS = 7, 0.7
+ROUNDS = 7
+SECONDS = 0.7
 # How each kind of ensemble is trained, and the share of the training images that are ID in a member's epoch.
 KINDS = {
     "one": (["split=single"], 1.0),
@@ -98,7 +99,8 @@ def scoring_costs() -> dict[str, float]:
 def main(*more: str) -> None:
     loader = SetLoader()
     quality = {label: quality_of([*overrides_of(*row), *more], loader) for label, row in ROWS.items()}
-    training, scoring = training_costs(), scoring_costs()
+    training = training_costs()
+    scoring = scoring_costs()
     rows = {label: Row(training[kind], scoring[label], quality[label]) for label, (kind, _) in ROWS.items()}
     headings = ["Training cost", "Scoring cost", *next(iter(quality.values()))]
     print(f"| Method | {' | '.join(headings)} |\n| --- |{' ---: |' * len(headings)}")

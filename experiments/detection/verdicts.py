@@ -74,7 +74,8 @@ def finished_runs(experiments: str, overrides: Sequence[str]) -> list[Run]:
     plan = run_jobs(Invocation([f"experiment={experiments}", *overrides], multirun=True), train=True, evaluate=True)
     runs = []
     for job in sorted(plan.evaluations, key=lambda job: job.point.settings.split.seed):
-        settings, options = job.point.settings, job.point.settings.detector.options
+        settings = job.point.settings
+        options = job.point.settings.detector.options
         setting = {"k": settings.split.k, "split": settings.split.method, "loss": settings.loss.name}
         setting |= {"T": options["temperature"], "score": options["score"]}
         setting |= {"ε": options["epsilon"]} if experiments == "ablation_epsilon" else {}

@@ -59,7 +59,8 @@ def defects() -> Figure:
 
 def method() -> Figure:
     figure, (axes,) = panels(1, 1, (8.6, 2.5))
-    classes, parts = ["cat", "dog", "fox", "car", "bus", "van"], [(0, 3), (1, 5), (2, 4)]
+    classes = ["cat", "dog", "fox", "car", "bus", "van"]
+    parts = [(0, 3), (1, 5), (2, 4)]
     for member, part in enumerate(parts):
         axes.text(0, -member, f"Member {member}", ha="right", va="center")
         for number, name in enumerate(classes):

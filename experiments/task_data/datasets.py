@@ -20,7 +20,8 @@ def grocery(source: Path) -> Placed:
     """The publisher's splits, with every fourth class unseen."""
     for split in ("train", "test"):
         for name, label, _ in csv.reader((source / f"{split}.txt").read_text().splitlines()):
-            path, is_unseen = source / name, int(label) % 4 == 3
+            path = source / name
+            is_unseen = int(label) % 4 == 3
             if split == "test" or not is_unseen:
                 yield path, f"{'ood/unseen' if is_unseen else split}/{path.parent.name}/{path.name}"
 

@@ -85,7 +85,8 @@ def extractors(model: str, batch: int) -> dict[str, Contender]:
 
 def flops(model: str, training: bool) -> float:
     """The operations of a direct computation for one image: a training step, or Algorithm 2's three passes."""
-    member, images = contenders.member_for(model).requires_grad_(training), torch.rand(2, 3, 32, 32)
+    member = contenders.member_for(model).requires_grad_(training)
+    images = torch.rand(2, 3, 32, 32)
     with FlopCounterMode(display=False) as counter:
         member(images.requires_grad_(not training)).sum().backward()
         if not training:
@@ -96,7 +97,8 @@ def flops(model: str, training: bool) -> float:
 def matrix_peak(dtype: torch.dtype) -> float:
     device = choose_device()
     side = 2048 if device.type == "cpu" else 8192
-    matrix, times = torch.randn(side, side, device=device, dtype=dtype), []
+    matrix = torch.randn(side, side, device=device, dtype=dtype)
+    times = []
     for _ in range(8):
         started = time.perf_counter()
         torch.nn.functional.linear(matrix, matrix)
@@ -114,7 +116,9 @@ def hardware() -> str:
 
 
 def comparison(timings: dict[str, Timing]) -> Sequence[str]:
-    usual, ours, like = timings["usual"], timings["ours"], timings["like"]
+    usual = timings["usual"]
+    ours = timings["ours"]
+    like = timings["like"]
     return (
         cell(usual),
         cell(ours),

@@ -36,7 +36,9 @@ from oodlo.runs.tracker import Tracker
 from oodlo.runs.training.fit import train_member
 from oodlo.specs.network import Architecture
 
-ID_BATCH, OUTPUTS, MEMBERS = 100, 8, 2
+ID_BATCH = 100
+OUTPUTS = 8
+MEMBERS = 2
 
 
 def settings_for(*overrides: str) -> Settings:
@@ -127,7 +129,8 @@ def train_with_oodlo(model: str, overrides: Sequence[str], tick: Tick) -> None:
 def score_with_pytorch_ood(model: str, batch: int, tick: Tick) -> None:
     from pytorch_ood.detector import ODIN
 
-    device, pixels = choose_device(), torch.from_numpy(random_images(batch))
+    device = choose_device()
+    pixels = torch.from_numpy(random_images(batch))
     networks: list[nn.Module] = [member_for(model).eval().to(device) for _ in range(MEMBERS)]
     detectors = [ODIN(network, eps=0.002, temperature=1000) for network in networks]
     while True:
@@ -138,8 +141,10 @@ def score_with_pytorch_ood(model: str, batch: int, tick: Tick) -> None:
 
 def score_with_oodlo(model: str, batch: int, precision: str, tick: Tick) -> None:
     keep_freed_memory()
-    compute, pixels = choose_compute(choose_device(), precision), torch.from_numpy(random_images(batch))
-    extractors, paper = [FeatureExtractor(member_for(model), compute) for _ in range(MEMBERS)], Paper()
+    compute = choose_compute(choose_device(), precision)
+    pixels = torch.from_numpy(random_images(batch))
+    extractors = [FeatureExtractor(member_for(model), compute) for _ in range(MEMBERS)]
+    paper = Paper()
     while True:
         images = to_float(pixels.to(compute.device))
         paper.score(read_outputs(extractors, images, paper.reads))
@@ -164,7 +169,8 @@ class OneBatch:
 def score_ensemble(overrides: Sequence[str], tick: Tick) -> None:
     """All that a config's detector does for an image. Where ε is tuned, it is taken to be more than 0."""
     keep_freed_memory()
-    settings, compute = settings_for(*overrides), choose_compute(choose_device())
+    settings = settings_for(*overrides)
+    compute = choose_compute(choose_device())
     kept = [tuple(range(OUTPUTS))] * settings.split.k
     members = [kept] if settings.trunk.shared else [[classes] for classes in kept]
     architecture = Architecture(model=settings.model, image_shape=(32, 32, 3), branch_depth=settings.trunk.branch_depth)

@@ -41,7 +41,8 @@ def grid(folder: Path, images: int = 500) -> None:
         config = json.dumps({"hydra": {"sweeper": {"params": params}}})
         (folder / "experiment" / f"{name}.yaml").write_text(f"# @package _global_\n{config}")
     sweep = ["evaluate", "-m", "--config-dir", folder, f"experiment={','.join(SWEEPS)}", *arguments]
-    swept, repeat = oodlo(*sweep).seconds, oodlo(*sweep).seconds
+    swept = oodlo(*sweep).seconds
+    repeat = oodlo(*sweep).seconds
     single = oodlo("evaluate", *arguments, "detector.epsilon=0.001", f"paths.cache={folder}/empty").seconds
     plain = 2 * images / race({"plain": partial(score_with_pytorch_ood, "densenet_bc", 100)}, 3, 0)["plain"].rate
     heading(f"{ROWS} rows, {MEMBERS} DenseNets, {2 * images} images", "Seconds", "Share of the first")
@@ -56,7 +57,8 @@ def grid(folder: Path, images: int = 500) -> None:
 
 
 def scoring(folder: Path) -> None:
-    small, wide = ensemble(folder), ensemble(folder, "model=wrn_28_10")
+    small = ensemble(folder)
+    wide = ensemble(folder, "model=wrn_28_10")
     _cost_heading("`oodlo evaluate`, five members")
     for images in (1_000, 10_000):
         _cost_row(f"`small`, {2 * images:,} images", oodlo("evaluate", *small, f"scoring.max_images={images}"))
@@ -110,7 +112,8 @@ def photos(folder: Path) -> None:
     """The photos are stored at 224 pixels. To save time, their files and the backbone's input are smaller."""
     _cost_heading("`oodlo run preset=pretrained`")
     for count in (5_000, 50_000):
-        write_photos(root := folder / str(count), count, (80, 60))
+        root = folder / str(count)
+        write_photos(root, count, (80, 60))
         recipe = [
             "data=folder",
             f"data.root={root}",

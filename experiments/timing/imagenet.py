@@ -1,4 +1,4 @@
-"""ImageNet's scale, on made-up files in OpenOOD's layout and with a tiny network: `python -m experiments.timing.imagenet`."""
+"""ImageNet's scale, on made-up files in OpenOOD's layout: `python -m experiments.timing.imagenet`."""
 
 import argparse
 import multiprocessing
@@ -44,9 +44,11 @@ def write_benchmark(root: Path, name: str, classes: int, training: int, others: 
     random = np.random.default_rng(0)
     colours = random.integers(0, 200, (classes + 1, 3), np.uint8)
     counts = {f"train_{name}": training} | dict.fromkeys([f"val_{name}", f"test_{name}", *OOD_LISTS], others)
-    (lists := root / "benchmark_imglist" / name).mkdir(parents=True)
+    lists = root / "benchmark_imglist" / name
+    lists.mkdir(parents=True)
     for part, count in counts.items():
-        base, lines = root / ("images_classic" if part == "test_textures" else "images_largescale"), []
+        base = root / ("images_classic" if part == "test_textures" else "images_largescale")
+        lines = []
         for at in range(count):
             label = -1 if part in OOD_LISTS else at % classes
             lines.append(f"{part}/{label}/{at}.JPEG {label}\n")
@@ -64,10 +66,12 @@ def evaluation(scratch: Path, entries: int) -> None:
     heading("Training entries", "Detector", "First shard scored, s", "All, s", "Peak resident, GB", "Disk, GB")
     torch.save(SmallCNN(3, 1000, width=4).state_dict(), scratch / "tiny.pt")
     for count in (entries // 10, entries):
-        write_benchmark(root := scratch / str(count), "imagenet", 1000, count, 1000)
+        root = scratch / str(count)
+        write_benchmark(root, "imagenet", 1000, count, 1000)
         network = ["model.width=4", f"checkpoint.path={scratch}/tiny.pt", "checkpoint.mean=0", "checkpoint.deviation=1"]
         for detector in ("msp", "knn"):
-            runs, started = root / detector, time.time()
+            runs = root / detector
+            started = time.time()
             data = ["data=openood_imagenet", f"paths.data={root}", f"paths.runs={runs}", f"paths.cache={runs}/cache"]
             cost = commands.oodlo("evaluate", *data, *network, "scoring.batch_size=32", f"detector={detector}")
             first = min(path.stat().st_mtime for path in runs.glob("cache/logits/*/" + "?" * 32)) - started
@@ -93,7 +97,8 @@ def _compute_features(overrides: list[str], core: int, ready: Any, results: Any)
 def features(scratch: Path) -> None:
     heading("Workers, with a core each", "Features a second", "Equal to one worker's")
     write_benchmark(scratch / "few", "imagenet", 10, 7900, 100)
-    context, stored = multiprocessing.get_context("spawn"), []
+    context = multiprocessing.get_context("spawn")
+    stored = []
     for count in (1, 2):
         data = ["data=openood_imagenet", f"paths.data={scratch}/few", f"paths.runs={scratch}/workers{count}"]
         overrides = [
@@ -102,7 +107,9 @@ def features(scratch: Path) -> None:
             *TINY_BACKBONE,
             "trainer.enable_progress_bar=false",
         ]
-        ready, results, cores = context.Barrier(count), context.Queue(), sorted(os.sched_getaffinity(0))[:count]
+        ready = context.Barrier(count)
+        results = context.Queue()
+        cores = sorted(os.sched_getaffinity(0))[:count]
         workers = [context.Process(target=_compute_features, args=(overrides, core, ready, results)) for core in cores]
         for worker in workers:
             worker.start()
@@ -115,14 +122,16 @@ def features(scratch: Path) -> None:
 
 def reading(scratch: Path, rounds: int = 3) -> None:
     heading("500×375 JPEGs a second, at best", "ImageFolder", "oodlo")
-    write_photos(folder := scratch / "jpegs", 640, (500, 375))
+    folder = scratch / "jpegs"
+    write_photos(folder, 640, (500, 375))
     usual = transforms.Compose([transforms.Resize(256), transforms.CenterCrop(224), transforms.PILToTensor()])
     pictures = datasets.ImageFolder(folder, usual)
     names = [os.path.relpath(path, folder) for path, _ in pictures.samples]
     preparation = Preparation(Shape(224, 224, 3), crop_fraction=0.875, as_openood=True)
     files: Any = unopened_files(folder, names, preparation)[0].images
     for workers in sorted({1, core_count()}):
-        loader, rates = DataLoader(pictures, BATCH, num_workers=workers, persistent_workers=True), np.zeros((rounds, 2))
+        loader = DataLoader(pictures, BATCH, num_workers=workers, persistent_workers=True)
+        rates = np.zeros((rounds, 2))
         for own in rates:
             ours = files.batches(np.arange(len(names)).reshape(-1, BATCH), workers, pinned=False)
             for at, batches in enumerate([(images for images, _ in loader), ours]):

@@ -27,7 +27,8 @@ def main() -> None:
         assert evaluation is not None
         return evaluation
 
-    exact, fast = evaluated("32"), evaluated("auto")
+    exact = evaluated("32")
+    fast = evaluated("auto")
     for each in (exact, fast):
         print(f"Accuracy in {each.results['precision']}: {each.results['accuracy']:.2f}")
     heading("OOD set", "AUROC, float32", "Difference", "Rank correlation")

@@ -1,4 +1,4 @@
-"""From JPEG files to decisions with the presets for photos, beside the usual way: `python -m experiments.timing.prediction`.
+"""From JPEG files to decisions with our presets, beside the usual way: `python -m experiments.timing.prediction`.
 
 The photos are made up, unless --photos names a folder with a folder for each class.
 """
@@ -28,7 +28,8 @@ from oodlo.machine import keep_freed_memory
 from oodlo.networks import EfficientNetLite0
 from oodlo.networks.fusion import CPU_BATCH, fuse_bodies
 
-BATCH, TRAINING_PHOTOS = 32, 2000
+BATCH = 32
+TRAINING_PHOTOS = 2000
 DEFAULT_BATCH = 100  # Of `predict`.
 
 
@@ -49,7 +50,8 @@ def plainly(photos: Path, batch: int, tick: Tick) -> None:
     from pytorch_ood.detector import KNN
     from torchvision.datasets import ImageFolder
 
-    device, network = choose_device(), timm.create_model("tf_efficientnet_lite0", num_classes=0).eval()
+    device = choose_device()
+    network = timm.create_model("tf_efficientnet_lite0", num_classes=0).eval()
     network.load_state_dict(EfficientNetLite0.default_weights(False) or {}, strict=False)  # Less the classifier.
     detector = KNN(network.to(device), k=1)
     detector.fit_features(torch.rand(TRAINING_PHOTOS, 1280), torch.zeros(TRAINING_PHOTOS, dtype=torch.long))
@@ -64,8 +66,11 @@ def with_transformers(photos: Path, tick: Tick) -> None:
     """The library's image processor and DINOv2-small in float32, with no detector."""
     from transformers import AutoImageProcessor, AutoModel
 
-    device, name, paths = choose_device(), "facebook/dinov2-small", list(find_pictures(photos))
-    processor, network = AutoImageProcessor.from_pretrained(name), AutoModel.from_pretrained(name, use_kernels=False)
+    device = choose_device()
+    name = "facebook/dinov2-small"
+    paths = list(find_pictures(photos))
+    processor = AutoImageProcessor.from_pretrained(name)
+    network = AutoModel.from_pretrained(name, use_kernels=False)
     network.to(device)
     with torch.no_grad():
         while True:
@@ -84,10 +89,8 @@ def with_oodlo(bundle: Path, photos: Path, tick: Tick) -> None:
 def on_pixels(bundle: Path | None, tick: Tick) -> None:
     """The whole bundle on decoded images, or with None its backbone alone, rewritten in the same way."""
     keep_freed_memory()
-    compute, pixels = (
-        choose_compute(choose_device()),
-        np.random.default_rng(0).integers(0, 256, (DEFAULT_BATCH, 224, 224, 3), np.uint8),
-    )
+    compute = choose_compute(choose_device())
+    pixels = np.random.default_rng(0).integers(0, 256, (DEFAULT_BATCH, 224, 224, 3), np.uint8)
     if bundle:
         predictor = oodlo.load(bundle)
         while True:
@@ -128,7 +131,8 @@ def measure_photos(bundle: Path, photos: Path, rounds: int) -> None:
 
 def measure(scratch: Path, photos: Path | None, bundle: Path | None, rounds: int) -> None:
     if photos is None:
-        write_photos(photos := scratch / "photos", 600, (298, 224))
+        photos = scratch / "photos"
+        write_photos(photos, 600, (298, 224))
     measure_photos(exported("photos", photos, scratch), linked(photos, BATCH, scratch / "few"), rounds)
     bundle = bundle or exported("pretrained", photos, scratch)
     linked(photos, 256, scratch / "some")

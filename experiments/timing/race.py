@@ -51,7 +51,9 @@ class Finished(BaseException):
 
 
 def race(contenders: Mapping[str, Contender], rounds: int, seconds: float) -> dict[str, Timing]:
-    context, pipes, processes = get_context("spawn"), {}, []
+    context = get_context("spawn")
+    pipes = {}
+    processes = []
     for name, contender in contenders.items():
         pipes[name], theirs = context.Pipe()
         processes.append(context.Process(target=_serve, args=(contender, theirs, seconds)))
@@ -77,12 +79,15 @@ def race(contenders: Mapping[str, Contender], rounds: int, seconds: float) -> di
 
 def _serve(contender: Contender, pipe: Connection, seconds: float) -> None:
     pipe.recv()
-    started, done, cold = time.perf_counter(), 0, False
+    started = time.perf_counter()
+    done = 0
+    cold = False
 
     def tick(images: int) -> None:
         nonlocal started, done, cold
         if cold:
-            started, cold = time.perf_counter(), False
+            started = time.perf_counter()
+            cold = False
             return
         done += images
         if time.perf_counter() - started < seconds:
@@ -94,7 +99,8 @@ def _serve(contender: Contender, pipe: Connection, seconds: float) -> None:
         if not pipe.recv():
             pipe.send(torch.cuda.max_memory_allocated() / 1e9 if torch.cuda.is_initialized() else peak_gigabytes())
             raise Finished
-        started, done = time.perf_counter(), 0
+        started = time.perf_counter()
+        done = 0
 
     with suppress(Finished):
         contender(tick)
@@ -109,7 +115,8 @@ def _make_room() -> bool:
 
 
 def synchronize() -> None:
-    if (device := choose_device()).type != "cpu":
+    device = choose_device()
+    if device.type != "cpu":
         getattr(torch, device.type).synchronize()
 
 

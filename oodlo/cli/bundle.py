@@ -32,7 +32,8 @@ def settings_and_images(invocation: Invocation, command: str) -> tuple[Settings,
         return settings, Path()
     if settings.bundle is None or settings.images is None:
         raise OodloError(f"`oodlo {command}` needs bundle=DIR and images=PATH. Add them.")
-    if not (images := expanded(settings.images)).exists():
+    images = expanded(settings.images)
+    if not images.exists():
         raise OodloError(f"images={images} does not exist. Correct the path.")
     return settings, images
 
@@ -43,14 +44,17 @@ def open_scorer(settings: Settings) -> "Scorer":
     from oodlo.ensemble.devices import choose_device
 
     assert settings.bundle
-    bundle, precision = Bundle(settings.bundle, settings.allow), settings.scoring.precision
+    bundle = Bundle(settings.bundle, settings.allow)
+    precision = settings.scoring.precision
     device = choose_device(settings.trainer.accelerator, settings.trainer.devices)
     return Scorer(bundle, device, None if precision == "auto" else precision)
 
 
 def predict_command(invocation: Invocation) -> None:
     settings, images = settings_and_images(invocation, "predict")
-    out, page, map_folder = settings.out, None, settings.maps and MapFolder(settings.maps, images)
+    out = settings.out
+    page = None
+    map_folder = settings.maps and MapFolder(settings.maps, images)
     header, rows = row_format(out.suffix if out else ".csv")
     if (settings.page or map_folder) and images.suffix.lower() == ".npz":
         raise OodloError("page=FILE and maps=DIR show picture files, and not arrays. Leave them out.")
@@ -85,9 +89,12 @@ def predict_command(invocation: Invocation) -> None:
                 for path, anomalies in zip(batch.paths, batch.maps, strict=True):
                     map_folder.write(path, overlay_on_file(path, anomalies, scorer.preparation, scorer.map_range))
     summary = f"{flagged} of {count} images are out-of-distribution."
-    summary += f" Skipped {skipped} unreadable images." if skipped else ""
-    summary += f" Predictions: {out}" if out else ""
-    summary += f" Maps: {settings.maps}" if map_folder else ""
+    if skipped:
+        summary += f" Skipped {skipped} unreadable images."
+    if out:
+        summary += f" Predictions: {out}"
+    if map_folder:
+        summary += f" Maps: {settings.maps}"
     if page:
         page.write()
         summary += f" Page: {settings.page}"
@@ -100,19 +107,22 @@ def calibrate_command(invocation: Invocation) -> None:
     from oodlo.deploy.calibration import recalibrate, undo_calibration
     from oodlo.deploy.inputs import image_batches, pixels_of
 
-    scorer, root = open_scorer(settings), DataRoot(Path(), Path(), **settings.files.reading)
+    scorer = open_scorer(settings)
+    root = DataRoot(Path(), Path(), **settings.files.reading)
     if settings.undo:
         if not invocation.dry_run:
             undo_calibration(scorer.bundle)
             print(f"{settings.bundle} has its previous calibration again. The same command undoes that.")
         return
-    check_destination(out := settings.out or scorer.bundle.folder)
+    out = settings.out or scorer.bundle.folder
+    check_destination(out)
     batches = (
         pixels_of(batch) for batch, _ in image_batches(images, scorer.preparation, settings.scoring.batch_size, root)
     )
     recalibration = recalibrate(scorer, batches, settings.tpr or scorer.bundle.manifest.tpr)
     print(recalibration.changes())
-    if (doubt := recalibration.doubt()) and not settings.force:
+    doubt = recalibration.doubt()
+    if doubt and not settings.force:
         raise OodloError(f"Nothing was changed. {doubt}, or add force=true if they are right.")
     if not invocation.dry_run:
         recalibration.write(out)

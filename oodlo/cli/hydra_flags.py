@@ -23,7 +23,8 @@ def main(invocation: Invocation) -> None:
     if invocation.shell_completion:
         _complete(invocation)
         return
-    composer, mode = Composer(invocation), RunMode.MULTIRUN if invocation.multirun else RunMode.RUN
+    composer = Composer(invocation)
+    mode = RunMode.MULTIRUN if invocation.multirun else RunMode.RUN
     if invocation.hydra_help:
         composer.hydra.print_help()
     elif invocation.info:
@@ -44,7 +45,8 @@ def _print_config(composer: Composer, invocation: Invocation, mode: RunMode) -> 
                 key: _resolved_where_known(config[key], shown[key]) if key == "hydra" else plain_value(config[key])
                 for key in keys
             }
-    if (package := invocation.package) not in (None, "_global_"):
+    package = invocation.package
+    if package not in (None, "_global_"):
         for step in str(package).split("."):
             if not isinstance(shown, dict) or step not in shown:
                 raise OodloError(f"The config has no '{package}'. Leave --package out to see all of it.")

@@ -52,13 +52,16 @@ def run(arguments: Sequence[str] = ()) -> list[dict[str, Any]]:
     except Interrupted as stop:
         signal.raise_signal(stop.signal_number)  # For the program's own handler.
         raise KeyboardInterrupt from None
-    return [] if invocation.dry_run else [results for job in plan.evaluations if (results := job.folder.results())]
+    if invocation.dry_run:
+        return []
+    return list(filter(None, (job.folder.results() for job in plan.evaluations)))
 
 
 @contextmanager
 def _restored_torch() -> Iterator[None]:
     """Training seeds torch's generator, and Lightning sets its global switches."""
-    benchmark, deterministic = torch.backends.cudnn.benchmark, torch.are_deterministic_algorithms_enabled()
+    benchmark = torch.backends.cudnn.benchmark
+    deterministic = torch.are_deterministic_algorithms_enabled()
     warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     try:

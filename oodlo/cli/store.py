@@ -61,7 +61,8 @@ def report_command(invocation: Invocation) -> None:
     from oodlo.report.page import write_report  # This imports matplotlib.
 
     composer = Composer(invocation)
-    paths, report = composer.section("paths", PathSettings), composer.section("report", ReportSettings)
+    paths = composer.section("paths", PathSettings)
+    report = composer.section("report", ReportSettings)
     print(f"Report: {write_report(paths, report.figures)}")
 
 
@@ -75,12 +76,14 @@ def clean_command(invocation: Invocation) -> None:
 
 
 def check_command(invocation: Invocation) -> None:
-    settings, failures = Composer(invocation).settings(), []
+    settings = Composer(invocation).settings()
+    failures = []
     from oodlo.jobs.checks import findings  # This imports torch.
 
     for finding in findings(settings):
         print(f"{finding.verdict:<5}{finding.subject}: {finding.text}", flush=True)
-        failures += [finding.subject] if finding.verdict == "FAIL" else []
+        if finding.verdict == "FAIL":
+            failures.append(finding.subject)
     if failures:
         raise OodloError(f"This machine is not fit for a sweep. Follow the advice above on: {', '.join(failures)}.")
     print("This machine is fit for a sweep.")

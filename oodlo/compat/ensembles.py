@@ -25,12 +25,14 @@ def _with_released_backbone(settings: Settings, loader: SetLoader) -> Settings:
         return settings
     released = settings.model_copy(update={"model": settings.model.model_copy(update={"as_released": True})})
     with suppress(OodloError):
-        now, then = loader.pretraining(settings), loader.pretraining(released)
+        now = loader.pretraining(settings)
+        then = loader.pretraining(released)
         if now and then and (now.inputs, now.options) == (then.inputs, then.options):
             return settings
     with suppress(OodloError):
         stored = [each for each in ensemble_folders(settings.paths.runs) if "undo" not in each.record()["config"]]
-        if stored and (found := plan_as_read(released, loader).folder) in stored:
+        found = plan_as_read(released, loader).folder if stored else None
+        if found and found in stored:
             loader.warn_once(
                 f"{found.path.name} was trained by an earlier release, so its backbone keeps the size, the crop and "
                 "the normalisation that it had then. To train anew, add model.as_released=false."
@@ -47,7 +49,8 @@ def _with_released_reading(settings: Settings, loader: SetLoader) -> Settings:
     released = settings.model_copy(update={"files": settings.files.model_copy(update={"as_released": True})})
     stored = [folder for folder in ensemble_folders(settings.paths.runs) if _is_first_releases(folder, settings)]
     with suppress(OodloError):
-        if stored and (found := plan_as_read(released, loader).folder) in stored:
+        found = plan_as_read(released, loader).folder if stored else None
+        if found and found in stored:
             if is_folder:
                 loader.warn_once(
                     f"{found.path.name} was trained by oodlo 0.1, so the pictures are read as they were then: "
@@ -61,7 +64,8 @@ def _with_released_reading(settings: Settings, loader: SetLoader) -> Settings:
 def _is_first_releases(folder: EnsembleFolder, settings: Settings) -> bool:
     """And of this recipe."""
     with suppress(OodloError):
-        record, recipe = folder.record(), recipe_identity(settings)
+        record = folder.record()
+        recipe = recipe_identity(settings)
         stored = {key: record["identity"].get(key) for key in recipe}
         return "optimizer" not in record["config"] and json_digest(recipe) == json_digest(stored)
     return False

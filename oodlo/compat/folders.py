@@ -48,8 +48,10 @@ def read_as_released(
     layout = replace(_layout(path, root), validation=None)
     layout = layout if test is None else replace(layout, test=_labelled(test, root))
     classes = in_order(layout.train.labels or ())
-    if layout.test and (unknown := sorted(set(layout.test.labels or ()) - set(classes))):
-        raise OodloError(f"{layout.test.title} has classes that {layout.train.title} lacks: {', '.join(unknown)}.")
+    if layout.test:
+        unknown = sorted(set(layout.test.labels or ()) - set(classes))
+        if unknown:
+            raise OodloError(f"{layout.test.title} has classes that {layout.train.title} lacks: {', '.join(unknown)}.")
     typical = layout.train.array.shape if layout.train.array else Shape(0, 0, 3)
     sides = sides or (typical[:2] if layout.train.array else [min(_usual_side(layout.train), 64)] * 2)
     preparation = Preparation(Shape(sides[0], sides[1], channels or typical.channels))
@@ -72,7 +74,8 @@ def _layout(path: Path, root: DataRoot) -> Layout:
     if not path.is_dir():
         is_array = path.suffix.lower() == ".npz" and path.is_file()
         return array_layout(path, root) if is_array else Layout(_labelled(path, root))
-    train, test = _split(path, "train"), _split(path, "test")
+    train = _split(path, "train")
+    test = _split(path, "test")
     ood = next((folder for folder in subfolders(path) if folder.name.lower() == "ood"), None)
     others = [folder for folder in subfolders(path) if folder not in (train, test, ood)]
     return Layout(
@@ -103,7 +106,8 @@ def _usual_side(source: Source) -> int:
     sides = []
     for path in source.paths[:: max(1, len(source) // 101)]:
         with suppress(*READ_ERRORS):
-            sides += [] if path.lower().endswith(_UNREADABLE_THEN) else [min(picture_size(path))]
+            if not path.lower().endswith(_UNREADABLE_THEN):
+                sides.append(min(picture_size(path)))
     return median_low(sides or [1])
 
 
@@ -116,9 +120,12 @@ def _load(
     def targets(source: Source) -> np.ndarray:
         return np.array([numbers[name] for name in source.labels or ()], dtype=np.int64)
 
-    train, test = layout.train, layout.test
+    train = layout.train
+    test = layout.test
     if test is None:
-        train, test = (train.take(part) for part in stratified_split(targets(train), test_fraction, seed=0))
+        staying, tested = stratified_split(targets(train), test_fraction, seed=0)
+        test = train.take(tested)
+        train = train.take(staying)
     sources = [train, test, *layout.ood.values()]
     if empty := [source.title for source in sources if not source]:
         raise OodloError(f"{empty[0]} has too few readable images.")

@@ -65,11 +65,8 @@ class Composer:
         if isinstance(values.get("split"), dict) and values["split"].get("k") == _DEFAULT_K and "split.k" not in typed:
             values["split"]["k_is_default"] = True
         model = values.get("model")
-        if isinstance(model, dict) and isinstance(weights := model.get("weights"), str) and weights != "default":
-            model["weights"] = str(expanded(weights).absolute())  # They are read again inside the job's folder.
-        if isinstance(model, dict) and model.get("_target_") == "oodlo.networks.Transformers":
-            folder = expanded(str(model.get("architecture")))
-            model["architecture"] = str(folder.absolute()) if folder.is_dir() else model.get("architecture")
+        if isinstance(model, dict):
+            _make_paths_absolute(model)
         note = (values.pop("size", None) or {}).get("note")
         if note and isinstance(values.get("report"), dict) and values["report"].get("title"):
             values["report"]["title"] += f", {note}"
@@ -99,6 +96,16 @@ class Composer:
         return explaining(self.hydra, overrides)
 
 
+def _make_paths_absolute(model: dict[str, Any]) -> None:
+    """They are read again inside the job's folder."""
+    weights = model.get("weights")
+    if isinstance(weights, str) and weights != "default":
+        model["weights"] = str(expanded(weights).absolute())
+    folder = expanded(str(model.get("architecture")))
+    if model.get("_target_") == "oodlo.networks.Transformers" and folder.is_dir():
+        model["architecture"] = str(folder.absolute())
+
+
 def _built_in_folder() -> Path:
     return Path(str(files("oodlo.conf").joinpath("config.yaml"))).parent
 
@@ -115,14 +122,17 @@ def _apply_launcher_defaults() -> None:
 
 
 def _config_folder(flag: str, path: str) -> Path:
-    folder, built_in = expanded(path).absolute(), _built_in_folder()
+    folder = expanded(path).absolute()
+    built_in = _built_in_folder()
     if not folder.is_dir():
         raise OodloError(f"{flag} {folder} is not a folder. Correct the path.")
     if folder.resolve() == built_in.resolve() or flag == "--config-path":  # That one is meant to replace ours.
         return folder
-    if (primary := folder / "config.yaml").exists():
+    primary = folder / "config.yaml"
+    if primary.exists():
         raise OodloError(f"{primary} would replace all of oodlo's defaults. Make it an experiment/NAME.yaml instead.")
     for own in sorted(built_in.rglob("*.yaml")):
-        if (twin := folder / own.relative_to(built_in)).exists():
+        twin = folder / own.relative_to(built_in)
+        if twin.exists():
             log.warning("%s takes the place of the built-in config of that name.", twin)
     return folder

@@ -77,7 +77,8 @@ def _explain_key(key: str, app: HydraApp, overrides: Sequence[str]) -> str:
     *parents, name = key.split(".")
     for depth, parent in enumerate(parents):
         if not isinstance(node.get(parent), dict):
-            parents, name = parents[:depth], parent
+            parents = parents[:depth]
+            name = parent
             break
         node = node[parent]
     known = [*node, *([] if parents else ["experiment", "preset", "hydra/launcher"])]
@@ -94,7 +95,8 @@ def explain_values(error: ValidationError, values: dict[str, Any]) -> str:
             if isinstance(node, dict) and (step in node or (fault["type"] == "missing" and step == fault["loc"][-1])):
                 node = node.get(step)
                 path.append(str(step))
-        key, reason = ".".join(path), fault["msg"].removeprefix("Value error, ")
+        key = ".".join(path)
+        reason = fault["msg"].removeprefix("Value error, ")
         if fault["type"] == "extra_forbidden":
             hint = suggestion(path[-1], _field_names(path[:-1]), key.removesuffix(path[-1]))
             message = f"Unknown config key '{key}'. {hint}"

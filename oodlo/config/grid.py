@@ -49,7 +49,8 @@ def is_for_hydra(override: str) -> bool:
 
 def experiment_of(config: DictConfig) -> str | None:
     """The name under which the report gathers the rows. Each size has its own."""
-    name, size = config.hydra.runtime.choices.get("experiment"), config.hydra.runtime.choices.get("size", "full")
+    name = config.hydra.runtime.choices.get("experiment")
+    size = config.hydra.runtime.choices.get("size", "full")
     return name if name is None or size == "full" or name.endswith(f"_{size}") else f"{name}_{size}"
 
 
@@ -68,7 +69,8 @@ def _sweep_points(composer: Composer) -> list[Point]:
     points = []
     for row, composed in rows:
         config = composer.compose(row) if composed is None else composed
-        settings, choices = composer.settings(config), config.hydra.runtime.choices
+        settings = composer.settings(config)
+        choices = config.hydra.runtime.choices
         swept = {
             key: choices[key] if key in choices else plain_value(OmegaConf.select(config, key)) for key in swept_keys
         }
@@ -86,7 +88,8 @@ def _expand(
             "oodlo runs Hydra's basic sweeper, or one search at a time with hydra/sweeper=optuna. "
             "Choose that, or leave hydra/sweeper out and list the values to try."
         )
-    name, size = config.hydra.runtime.choices.get("experiment"), config.get("size") or {}
+    name = config.hydra.runtime.choices.get("experiment")
+    size = config.get("size") or {}
     changes = size.get("sweeps", {}).get(str(name).removesuffix("_cpu"), {})
     sweep = {
         key: values for key, values in {**(config.hydra.sweeper.params or {}), **changes}.items() if values is not None

@@ -31,7 +31,8 @@ class HydraApp:
             # Ahead of ours, so that a built-in config that a later release adds cannot replace a user's.
             search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="main"))
         version.setbase("1.3")
-        self.config_name, self.loader = config_name, ConfigLoaderImpl(search_path)
+        self.config_name = config_name
+        self.loader = ConfigLoaderImpl(search_path)
         self._hydra = Hydra("oodlo", self.loader)
 
     def compose(self, overrides: Sequence[str], mode: RunMode) -> DictConfig:
@@ -56,14 +57,17 @@ class HydraApp:
 @contextmanager
 def restored_hydra() -> Iterator[None]:
     """Leave Hydra's process-wide state as it was, for a caller that is a Hydra program itself."""
-    config, base, runtime = HydraConfig.instance().cfg, version.VersionBase.instance().version_base, JobRuntime().conf
+    config = HydraConfig.instance().cfg
+    base = version.VersionBase.instance().version_base
+    runtime = JobRuntime().conf
     sweepers = ConfigStore.instance().repo["hydra"].setdefault("sweeper", {})
     registered = dict(sweepers)
     try:
         JobRuntime().conf = runtime.copy()
         yield
     finally:
-        HydraConfig.instance().cfg, version.VersionBase.instance().version_base = config, base
+        HydraConfig.instance().cfg = config
+        version.VersionBase.instance().version_base = base
         JobRuntime().conf = runtime
         sweepers.update(registered)
 
@@ -73,12 +77,14 @@ def message_of(error: Exception) -> str:
 
 
 def unknown_key(error: Exception) -> str | None:
-    return (found := re.match(r"Could not override '([^']+)'", message_of(error))) and found[1]
+    found = re.match(r"Could not override '([^']+)'", message_of(error))
+    return found and found[1]
 
 
 def sweep_in_single_run(error: Exception) -> str | None:
     """The override that has several values."""
-    return (found := re.match(r"Ambiguous value for argument '(.*?)' 1\.", message_of(error))) and found[1]
+    found = re.match(r"Ambiguous value for argument '(.*?)' 1\.", message_of(error))
+    return found and found[1]
 
 
 def is_bad_group_choice(error: ValueError) -> bool:

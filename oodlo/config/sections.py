@@ -168,7 +168,9 @@ class WandbLogger(Section):
 
 
 def _logger_kind(logger: Any) -> str:
-    values = logger if isinstance(logger, dict) else logger.plain() if isinstance(logger, Section) else {}
+    if isinstance(logger, Section):
+        logger = logger.plain()
+    values = logger if isinstance(logger, dict) else {}
     return "lightning" if "_target_" in values else str(values.get("name"))
 
 

@@ -99,7 +99,9 @@ class Settings(Section):
     @model_validator(mode="before")
     @classmethod
     def _checkpoints_are_plain_networks(cls, values: Any) -> Any:
-        if not (isinstance(values.get("checkpoint"), dict) and (path := values["checkpoint"].get("path"))):
+        checkpoint = values.get("checkpoint")
+        path = checkpoint.get("path") if isinstance(checkpoint, dict) else None
+        if not path:
             return values
         return values | {
             "split": {"method": "plain", "k": len(path) if isinstance(path, list) else 1},
@@ -145,8 +147,9 @@ class Settings(Section):
                 f"detector={self.detector.name} is tuned on the validation OOD set, and there is none. Name one "
                 f"under ood.validation, or give the values, as in {fixed}."
             )
-        for key in set(keys) - self.tuning.values.keys():
-            raise ValueError(f"detector.{key}=tuned needs values to try. Add '+tuning.options.{key}=[...]'.")
+        for key in keys:
+            if key not in self.tuning.values:
+                raise ValueError(f"detector.{key}=tuned needs values to try. Add '+tuning.options.{key}=[...]'.")
         return self
 
     @model_validator(mode="after")

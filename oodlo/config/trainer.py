@@ -115,7 +115,8 @@ class TrainerSettings(BaseModel):
         """The arguments that decide the weights."""
         arguments = self.model_dump(mode="json")
         if given := arguments.get("callbacks"):
-            acting = [each for each in (given if isinstance(given, list) else [given]) if not _is_monitor(each)]
+            listed = given if isinstance(given, list) else [given]
+            acting = [each for each in listed if not _is_monitor(each)]
             arguments["callbacks"] = acting if isinstance(given, list) else next(iter(acting), None)
         # Types count, because Lightning reads a limit of 1 as one batch and 1.0 as all of them.
         typed = {name: [(type(value), value) for value in neutral] for name, neutral in DECIDING.items()}

@@ -76,11 +76,14 @@ class Distortions(CropAndFlip):
             self._distort(images, choices[:, 3].cpu())
         if not self.cutout:
             return images
-        rows, columns = (
-            ((torch.arange(side, device=images.device) + 0.5) / side - centre[:, None] / 1000).abs() < self.cutout / 2
-            for side, centre in zip(images.shape[1:3], choices[:, 4:].T, strict=True)
-        )
+        rows = self._in_patch(images.shape[1], choices[:, 4])
+        columns = self._in_patch(images.shape[2], choices[:, 5])
         return images.masked_fill(rows[:, :, None, None] & columns[:, None, :, None], 128)
+
+    def _in_patch(self, side: int, centres: Tensor) -> Tensor:
+        """(N, side): which pixels along one side each image's patch covers."""
+        positions = (torch.arange(side, device=centres.device) + 0.5) / side
+        return (positions - centres[:, None] / 1000).abs() < self.cutout / 2
 
     def _distort(self, images: Tensor, seeds: Tensor) -> None:
         from torchvision.transforms import v2
@@ -111,8 +114,11 @@ class Warp:
 
     def apply(self, images: Tensor, choices: Tensor) -> Tensor:
         angle, zoom, across, down, light, side = choices.T
-        angle, zoom = torch.deg2rad(angle * self.degrees), (zoom * self.zoom).exp()
-        cos, sin, aspect = zoom * angle.cos(), zoom * angle.sin(), images.shape[1] / images.shape[2]
+        angle = torch.deg2rad(angle * self.degrees)
+        zoom = (zoom * self.zoom).exp()
+        cos = zoom * angle.cos()
+        sin = zoom * angle.sin()
+        aspect = images.shape[1] / images.shape[2]
         # The grid runs from -1 to 1 along each side, whatever its length.
         entries = [cos, -sin * aspect, 2 * self.shift * across, sin / aspect, cos, 2 * self.shift * down]
         matrices = torch.stack(entries, dim=1).view(-1, 2, 3)

@@ -259,7 +259,8 @@ def channel_statistics(images: np.ndarray | LazyImages, indices: np.ndarray) -> 
     for chunk in chunks(images, indices):
         for channel, row in enumerate(counts):
             row += np.bincount(chunk[..., channel].ravel(), minlength=256)  # noqa: PLW2901
-    shares, levels = counts / counts.sum(axis=1, keepdims=True), np.arange(256) / 255
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    levels = np.arange(256) / 255
     mean = (shares * levels).sum(axis=1)
-    deviation = np.sqrt((shares * (levels - mean[:, None]) ** 2).sum(axis=1))
-    return mean.tolist(), np.where(deviation > 1e-6, deviation, 1.0).tolist()
+    std = np.sqrt((shares * (levels - mean[:, None]) ** 2).sum(axis=1))
+    return mean.tolist(), np.where(std > 1e-6, std, 1.0).tolist()

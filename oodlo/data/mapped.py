@@ -53,7 +53,8 @@ def _digest(row_digests: np.ndarray) -> str:
 
 def reshaped(images: ImageSet, preparation: Preparation, cache: Path) -> ImageSet:
     """A set that has the shape already is taken as it is."""
-    if images.shape == (shape := preparation.shape):
+    shape = preparation.shape
+    if images.shape == shape:
         return images
     parts = (reshape_array(images.images[at : at + 1], preparation) for at in range(len(images)))
     pixels = gather(parts, len(images), shape, cache, [_digest(images.row_digests), preparation.changes])
@@ -62,7 +63,8 @@ def reshaped(images: ImageSet, preparation: Preparation, cache: Path) -> ImageSe
 
 def reshape_array(images: np.ndarray, preparation: Preparation) -> np.ndarray:
     """uint8 (N, H, W, C) images, prepared exactly as files of them would be."""
-    if images.shape[1:] == (shape := preparation.shape) and preparation.crop_fraction == 1:
+    shape = preparation.shape
+    if images.shape[1:] == shape and preparation.crop_fraction == 1:
         return images
     if images.shape[3] not in (1, 3, 4) or (shape.channels not in (1, 3) and not preparation.fourth_band):
         raise OodloError(

@@ -25,10 +25,13 @@ def grouped_split(
     """
     if groups is None or len(np.unique(groups)) == len(groups):
         return stratified_split(labels, fraction, seed)
-    random, groups = np.random.RandomState(seed), np.unique(groups, return_inverse=True)[1]
+    random = np.random.RandomState(seed)
+    groups = np.unique(groups, return_inverse=True)[1]
     members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
     owners = labels[[rows[0] for rows in members]]
-    staying, held_out, owed = np.bincount(labels), np.zeros(len(labels), dtype=bool), 0.0
+    staying = np.bincount(labels)
+    held_out = np.zeros(len(labels), dtype=bool)
+    owed = 0.0
     classes = random.permutation(np.unique(owners))
     for label in classes:
         own = random.permutation(np.flatnonzero(owners == label))
@@ -40,7 +43,9 @@ def grouped_split(
                 break
             touched, counts = np.unique(labels[rows], return_counts=True)
             if (staying[touched] - counts >= must_stay).all():
-                held_out[rows], owed, needs_one = True, owed - len(rows), False
+                held_out[rows] = True
+                owed = owed - len(rows)
+                needs_one = False
                 staying[touched] -= counts
     return np.flatnonzero(~held_out), np.flatnonzero(held_out)
 

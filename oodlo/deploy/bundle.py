@@ -91,7 +91,8 @@ def writing_bundle(
     folder: Path, manifest: Manifest, files: Iterable[tuple[str, bytes]], version: int = FORMAT
 ) -> Iterator[Path]:
     """Write it beside `folder`. The block may add to it or refuse it, and only then does it take `folder`'s place."""
-    check_destination(folder := folder.resolve())
+    folder = folder.resolve()
+    check_destination(folder)
     with staged_folder(folder) as staging:
         checksums = {}
         for name, content in files:
@@ -108,7 +109,9 @@ class Bundle:
     """A bundle that is whole, of a format we know, and names no code that the caller has not allowed."""
 
     def __init__(self, folder: Path, allow: Collection[str]) -> None:
-        self.folder, self.allow, path = folder, list(allow), folder / MANIFEST
+        self.folder = folder
+        self.allow = list(allow)
+        path = folder / MANIFEST
         if not path.is_file():
             raise OodloError(f"{folder} is not a bundle: it has no {MANIFEST}. Make one with `oodlo export`.")
         content = read_json(path, FORMAT)

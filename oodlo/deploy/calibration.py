@@ -49,7 +49,9 @@ class Recalibration:
         return np.sort(self.scores[self.scorer.compute.precision])
 
     def changes(self) -> str:
-        old, new, old_tpr = self.scorer.calibration, self.new, self.scorer.bundle.manifest.tpr
+        old = self.scorer.calibration
+        new = self.new
+        old_tpr = self.scorer.bundle.manifest.tpr
         spread = 100 * conformal.tpr_standard_deviation(self.tpr, self.independent)
         return (
             f"The threshold moves from {_threshold(old, old_tpr):.6g} to {_threshold(new, self.tpr):.6g}.\n"
@@ -61,7 +63,9 @@ class Recalibration:
 
     def doubt(self) -> str | None:
         """Why the pictures seem unsuitable, if they do. Pictures that have drifted all score a little lower."""
-        old, new, tpr = self.scorer.calibration, self.new, self.scorer.bundle.manifest.tpr
+        old = self.scorer.calibration
+        new = self.new
+        tpr = self.scorer.bundle.manifest.tpr
         p_values = conformal.p_values(new, old)
         flagged = conformal.is_ood(p_values, tpr)
         excess, margin = conformal.excess_flagged(int(flagged.sum()), len(new), tpr, len(old))
@@ -78,7 +82,8 @@ class Recalibration:
         return None
 
     def write(self, out: Path) -> None:
-        bundle, precision = self.scorer.bundle, self.scorer.compute.precision
+        bundle = self.scorer.bundle
+        precision = self.scorer.compute.precision
         manifest = bundle.manifest.model_copy(update={"tpr": self.tpr, "precision": precision})
         files = chain(bundle.uncalibrated_files(), [calibration_file(self.scores, precision, bundle.training_images())])
         with writing_bundle(out, manifest, files, bundle.format) as staging:
@@ -89,13 +94,15 @@ class Recalibration:
 
 def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], tpr: float) -> Recalibration:
     """Score new pictures, less those that the bundle was trained on. Nothing is written."""
-    bundle, scorers = scorer.bundle, {scorer.compute.precision: scorer}
+    bundle = scorer.bundle
+    scorers = {scorer.compute.precision: scorer}
     if "32-true" not in scorers:  # For hardware that lacks 16 bits, and for ONNX.
         scorers["32-true"] = Scorer(bundle, scorer.compute.device, "32-true")
     if (bundle.folder / ONNX_FILE).exists():
         check_exportable(bundle.manifest.detector)
         scorer = scorers["32-true"]
-    found, examples = [], list[np.ndarray]()
+    found = []
+    examples = list[np.ndarray]()
     for pixels in batches:
         scores, votes, _ = zip(*(each.judged(pixels) for each in scorers.values()), strict=True)
         marks = marks_of(ImageSet(pixels).row_digests)

@@ -31,17 +31,21 @@ def image_batches(
         raise OodloError(f"batch_size must be 1 or more, not {batch_size}.")
     batch: list[Decoded] = []
     faults: Faults = []
-    cut_count, cut_example, skip_unreadable = 0, "", root.skip_unreadable
+    cut_count = 0
+    cut_example = ""
+    skip_unreadable = root.skip_unreadable
     for image in _stream(images, preparation, root):
         if image.pixels is None:
             faults.append((image.path, image.fault))
         elif skip_unreadable or not faults:  # After a fault, read on only to name the others.
             if len(batch) == batch_size:
                 yield batch, faults
-                batch, faults = [], []
+                batch = []
+                faults = []
             batch.append(image)
             if image.kept < 0.5:
-                cut_count, cut_example = cut_count + 1, image.path
+                cut_count = cut_count + 1
+                cut_example = image.path
     if faults and not (skip_unreadable and batch):
         remedy = "Pass over them with files.skip_unreadable=true, or skip_unreadable=True in Python."
         raise unreadable_error(faults, "None of the images can be read." if skip_unreadable else remedy)
@@ -113,7 +117,9 @@ def _is_picture_path(item: object) -> bool:
 def _collection(path: Path, preparation: Preparation, root: DataRoot) -> Iterator[Decoded]:
     if path.is_dir():  # It is walked as it is read.
         yield from decode_stream(find_pictures(path), preparation)
-    elif array := (source := open_source(path, root, labelled=False)).array:
+        return
+    source = open_source(path, root, labelled=False)
+    if array := source.array:
         kept = kept_share(array.shape[1::-1], preparation)
         images = (image for chunk in array.chunks() for image in reshape_array(chunk, preparation))
         yield from (Decoded(f"{path}[{row}]", image, kept=kept) for row, image in enumerate(images))

@@ -52,7 +52,9 @@ class _Graph(nn.Module):
     def __init__(self, extractors: list[FeatureExtractor], detector: BaseDetector, calibration: np.ndarray) -> None:
         super().__init__()
         self.classifiers = nn.ModuleList(extractor.classifier for extractor in extractors)
-        self._extractors, self._detector, self._calibration = extractors, detector, torch.tensor(calibration)
+        self._extractors = extractors
+        self._detector = detector
+        self._calibration = torch.tensor(calibration)
 
     def forward(self, images: Tensor) -> list[Tensor]:
         outputs = read_outputs(self._extractors, to_float(images), self._detector.reads)
@@ -78,7 +80,8 @@ def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
     """Write the file into a float32 bundle. `images` are prepared calibration images, to check it on."""
     import onnx
 
-    bundle, cpu = Bundle(folder, allow), torch.device("cpu")
+    bundle = Bundle(folder, allow)
+    cpu = torch.device("cpu")
     scorer = Scorer(bundle, cpu, "32-true")
     extractors = [FeatureExtractor(each, scorer.compute, portable=True) for each in scorer.classifiers]
     names = [*_OUTPUTS, "map"] if scorer.map_range else _OUTPUTS
@@ -92,9 +95,11 @@ def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
         try:
             exported(_Logits(extractors[0]), images[:3], ["logits"])
         except Exception:
-            subject, remedy = f"model={bundle.manifest.model.name}", "Choose another, or leave format=onnx out."
+            subject = f"model={bundle.manifest.model.name}"
+            remedy = "Choose another, or leave format=onnx out."
         else:
-            subject, remedy = f"detector={bundle.manifest.detector.name}", _ALTERNATIVE
+            subject = f"detector={bundle.manifest.detector.name}"
+            remedy = _ALTERNATIVE
         raise OodloError(f"{subject} cannot be written as ONNX: {cause} {remedy}") from error
     _compare(found, scorer, images)
     write_bytes(folder / ONNX_FILE, content)
@@ -131,17 +136,17 @@ def _run(content: bytes, images: np.ndarray) -> list[np.ndarray]:
 
 def _compare(found: list[np.ndarray], scorer: Scorer, images: np.ndarray) -> None:
     scores, labels, p_values, *maps = found
-    calibration, manifest = scorer.calibration, scorer.bundle.manifest
-    expected = [scorer.judged(images[start : start + 32], with_maps=True) for start in range(0, len(images), 32)]
-    expected_scores, votes, *expected_maps = (
-        np.concatenate(each) for each in zip(*expected, strict=True) if each[0] is not None
-    )
+    manifest = scorer.bundle.manifest
+    batches = [scorer.judged(images[start : start + 32], with_maps=True) for start in range(0, len(images), 32)]
+    expected_scores = np.concatenate([each.scores for each in batches])
+    votes = np.concatenate([each.votes for each in batches])
+    expected_maps = [each.maps for each in batches if each.maps is not None]
     if not (
         scores.shape == expected_scores.shape
-        and np.abs(scores - expected_scores).max() <= _TOLERANCE * calibration.std()
+        and np.abs(scores - expected_scores).max() <= _TOLERANCE * scorer.calibration.std()
         and np.allclose(votes[np.arange(len(votes)), labels], votes.max(axis=1), atol=1e-3)
-        and np.allclose(p_values, conformal.p_values(scores, calibration))
-        and np.allclose(maps, expected_maps, atol=1e-3)
+        and np.allclose(p_values, conformal.p_values(scores, scorer.calibration))
+        and (not maps or np.allclose(maps[0], np.concatenate(expected_maps), atol=1e-3))
     ):
         raise OodloError(
             f"As ONNX, model={manifest.model.name} with detector={manifest.detector.name} does not give the bundle's "

@@ -73,8 +73,11 @@ class Predictor:
     """
 
     def __init__(self, scorer: Scorer) -> None:
-        manifest, self._scorer = scorer.bundle.manifest, scorer
-        self.classes, self.image_shape, self.tpr = manifest.classes, Shape(*manifest.image_shape), manifest.tpr
+        manifest = scorer.bundle.manifest
+        self._scorer = scorer
+        self.classes = manifest.classes
+        self.image_shape = Shape(*manifest.image_shape)
+        self.tpr = manifest.tpr
         self.members = [member for classifier in scorer.classifiers for member in classifier.members()]
         self.map_range = scorer.map_range
         self._voters = np.bincount(np.concatenate(manifest.kept))
@@ -128,7 +131,8 @@ class Predictor:
         count = flagged = 0
         for batch, faults in batches:
             predictions = self._judge(batch, rate, faults, maps)
-            count, flagged = count + len(predictions), flagged + int(predictions.is_ood.sum())
+            count = count + len(predictions)
+            flagged = flagged + int(predictions.is_ood.sum())
             yield predictions
         excess, margin = conformal.excess_flagged(flagged, count, rate, len(self._scorer.calibration))
         if excess > max(margin, _NOTABLE_EXCESS) and count >= conformal.images_needed(rate):
@@ -145,7 +149,8 @@ class Predictor:
         if not np.isfinite(scores).all():
             culprit = batch[int(np.isfinite(scores).argmin())].path
             raise OodloError(f"The score of {culprit} is not finite. Try the precision 32-true.")
-        labels, p_values = votes.argmax(axis=1), conformal.p_values(scores, self._scorer.calibration)
+        labels = votes.argmax(axis=1)
+        p_values = conformal.p_values(scores, self._scorer.calibration)
         return Predictions(
             paths=np.array([image.path for image in batch], dtype=object),
             classes=np.array(self.classes)[labels],

@@ -29,10 +29,12 @@ class Scorer:
         if precision is None:
             supported = {"bf16-mixed": has_native_bfloat16(device), "16-mixed": device.type == "cuda"}
             precision = bundle.manifest.precision if supported.get(bundle.manifest.precision) else "32-true"
-        self.bundle, self.preparation = bundle, bundle.manifest.preparation
+        self.bundle = bundle
+        self.preparation = bundle.manifest.preparation
         self.compute = choose_compute(device, precision)
         self.calibration = bundle.calibration(self.compute.precision)
-        self.classifiers, self.detector = bundle.classifiers(), bundle.detector()
+        self.classifiers = bundle.classifiers()
+        self.detector = bundle.detector()
         self.map_range = colour_range(self.calibration) if draws_maps(self.detector) else None
         self._extractors = [FeatureExtractor(classifier, self.compute) for classifier in self.classifiers]
 
@@ -41,7 +43,8 @@ class Scorer:
 
     def judged(self, pixels: np.ndarray, with_maps: bool = False) -> Judged:
         with torch.no_grad():
-            scores, votes = judge(self.detector, outputs := self.outputs(pixels, self.detector.reads))
+            outputs = self.outputs(pixels, self.detector.reads)
+            scores, votes = judge(self.detector, outputs)
             maps = self.detector.anomaly_maps(outputs) if with_maps else None
         full_size = None if maps is None else upsampled(maps, pixels.shape[1:3]).numpy()
         return Judged(scores.numpy(), votes.numpy(), full_size)

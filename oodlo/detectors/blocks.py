@@ -30,11 +30,13 @@ class BlockCosine(BaseDetector):
         except ValidationError as error:
             fault = error.errors()[0]
             raise OodloError(f"The detector's {fault['loc'][0]} is not valid: {fault['msg']}.") from error
-        self._runner_up, self._fit_images = runner_up, fit_images
+        self._runner_up = runner_up
+        self._fit_images = fit_images
         self._networks: list[tuple[WhitenedBlocks, dict[str, Tensor]]] = []
 
     def fit(self, data: FitData) -> None:
-        training, self._networks = data.training(self._fit_images, balanced=True), []
+        training = data.training(self._fit_images, balanced=True)
+        self._networks = []
         assert training.labels is not None
         for features, known in zip(training.features(), training.known, strict=True):
             rows = torch.isin(training.labels, torch.tensor(known))

@@ -39,7 +39,8 @@ class FeatureDetector(BaseDetector):
             raise OodloError(
                 f"A detector's stages are all or last, and fit_images 2 or more, not {stages}, {fit_images}."
             )
-        self._all_stages, self._fit_images = stages == "all", fit_images
+        self._all_stages = stages == "all"
+        self._fit_images = fit_images
         self._states: list[State] = []
 
     def fit_points(self, points: Tensor, labels: Tensor, whiten: Whitening | None) -> State:
@@ -50,15 +51,18 @@ class FeatureDetector(BaseDetector):
         raise NotImplementedError
 
     def fit(self, data: FitData) -> None:
-        training, self._states = data.training(self._fit_images, balanced=True), []
+        training = data.training(self._fit_images, balanced=True)
+        self._states = []
         assert training.labels is not None
         for network, (stages, known) in enumerate(zip(training.features(), training.known, strict=True)):
             rows = torch.isin(training.labels, torch.tensor(known))
-            vectors, state = self._vectors(stages)[rows], {}
+            vectors = self._vectors(stages)[rows]
+            state = {}
             if self._all_stages:
                 state = dict(zip(("centre", "scale"), standard_scale(vectors), strict=True))
             labels = training.labels[rows].unique(return_inverse=True)[1]
-            points, key = _unit(vectors, state), ("whitening", network, self._all_stages)
+            points = _unit(vectors, state)
+            key = ("whitening", network, self._all_stages)
             if self.whitens and key not in training.memo:  # It takes seconds, and the parts of a sum share it.
                 training.memo[key] = within_class_whitening(points, labels)
             self._states.append(state | self.fit_points(points, labels, training.memo.get(key)))
@@ -142,6 +146,7 @@ class UnitMahalanobis(FeatureDetector):
         return whiten._asdict() | {"classes": whiten(class_means(points, labels))}
 
     def score_points(self, points: Tensor, state: State) -> Tensor:
-        own, classes = _whitened(points, state).double(), state["classes"].double()
+        own = _whitened(points, state).double()
+        classes = state["classes"].double()
         squares = own.square().sum(dim=1, keepdim=True) - 2 * own @ classes.T + classes.square().sum(dim=1)
         return -squares.amin(dim=1).clamp_min(0).sqrt()

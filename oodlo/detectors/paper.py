@@ -30,7 +30,8 @@ class Paper(BaseDetector):
         if isinstance(score, str) and score not in SCORES:
             raise OodloError(f"There is no score '{score}'. {suggestion(score, SCORES)}")
         self.perturbation = Perturbation(epsilon, temperature, objective).canonical()
-        self.temperature, self._score = temperature, SCORES[score] if isinstance(score, str) else score
+        self.temperature = temperature
+        self._score = SCORES[score] if isinstance(score, str) else score
         self.reads = [self.perturbation]
 
     def score(self, outputs: Outputs) -> Tensor:

@@ -35,8 +35,11 @@ class NearestPatch(BaseDetector):
                 "detector=patches needs a list of stages, a positive k, bank_size and fit_images, and a "
                 "top_share above 0 and at most 1. Correct them."
             )
-        self._stages, self._k, self._top_share = stages, k, top_share
-        self._bank_size, self._fit_images = bank_size, fit_images
+        self._stages = stages
+        self._k = k
+        self._top_share = top_share
+        self._bank_size = bank_size
+        self._fit_images = fit_images
         self.reads = [Patches(tuple(stages))]
 
     def fit(self, data: FitData) -> None:
@@ -64,7 +67,9 @@ class NearestPatch(BaseDetector):
         return {"bank": self._bank, "counts": self._counts, "k": torch.tensor([self._k])}
 
     def load_state(self, state: Mapping[str, Tensor]) -> None:
-        self._bank, self._counts, self._k = state["bank"], state["counts"], int(state["k"])
+        self._bank = state["bank"]
+        self._counts = state["counts"]
+        self._k = int(state["k"])
 
     def _kth_cosine(self, points: Tensor) -> Tensor:
         cosines, rows = (points @ self._bank.T).topk(self._k)

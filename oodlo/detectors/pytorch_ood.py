@@ -14,14 +14,15 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, listed_states
-from oodlo.ensemble.outputs import FEATURE_MAPS, FEATURES, PENULTIMATE, Outputs, layer_matrix, linear_layer
+from oodlo.ensemble.outputs import FEATURE_MAPS, FEATURES, PENULTIMATE, OutputKind, Outputs, layer_matrix, linear_layer
 from oodlo.errors import OodloError
 from oodlo.method.chunks import in_chunks
 from oodlo.specs.components import bind, locate
 
 _KINDS = {LogitsDetector: "logits", FeaturesDetector: "features", FeatureMapsDetector: "feature_maps"}
 _FIT_IMAGES_FOR_MAPS = 2000  # A map can be a hundred times the size of its mean.
-_CHUNK, _CHUNK_VALUES = 100, 1 << 25  # DICE holds images × classes × features at once.
+_CHUNK = 100
+_CHUNK_VALUES = 1 << 25  # DICE holds images × classes × features at once.
 _PRECISION = "precision"  # A bundle without it was fitted and calibrated in float32, and must go on so.
 _FACTORIES = (torch.zeros, torch.ones, torch.empty, torch.eye)
 _STORABLE = (Tensor, bool, int, float)
@@ -61,12 +62,17 @@ class PytorchOOD(BaseDetector):
                 f"{target} runs the network itself. Choose one of pytorch-ood's detectors that read logits, "
                 "features or feature maps: a LogitsDetector, FeaturesDetector or FeatureMapsDetector."
             )
-        self._target, self._options, self._kind = target, options, kinds[0]
-        self._needs_fit, self._needs_layer = made.requires_fit, {"head", "w"} & set(inspect.signature(made).parameters)
+        self._target = target
+        self._options = options
+        self._kind = kinds[0]
+        self._needs_fit = made.requires_fit
+        self._needs_layer = {"head", "w"} & set(inspect.signature(made).parameters)
         if self._kind == "feature_maps" and not pooled:
-            self.reads, self._fit_images = [FEATURE_MAPS], fit_images or _FIT_IMAGES_FOR_MAPS
+            self.reads = [FEATURE_MAPS]
+            self._fit_images = fit_images or _FIT_IMAGES_FOR_MAPS
         else:
-            self.reads = [] if self._kind == "logits" else [PENULTIMATE] if self._needs_layer else [FEATURES]
+            features: OutputKind = PENULTIMATE if self._needs_layer else FEATURES
+            self.reads = [] if self._kind == "logits" else [features]
             self._fit_images = fit_images  # type: ignore[assignment]
         # Feature maps are large, and their detectors only clip and prune them.
         self._dtype = torch.float32 if self._kind == "feature_maps" else torch.float64
@@ -86,9 +92,11 @@ class PytorchOOD(BaseDetector):
         for detector, state, inputs, classes in zip(
             self._detectors, self._states, self._inputs(training), groups, strict=True
         ):
-            rows, order = torch.isin(training.labels, torch.tensor(classes)), torch.tensor(classes).sort()
+            rows = torch.isin(training.labels, torch.tensor(classes))
+            order = torch.tensor(classes).sort()
             labels = order.indices[torch.searchsorted(order.values, training.labels[rows])]
-            own, before = inputs[rows], dict(vars(detector))
+            own = inputs[rows]
+            before = dict(vars(detector))
             self._fit(detector, own, labels)
             learnt = {
                 name: value.detach() if isinstance(value, Tensor) else value

@@ -29,7 +29,9 @@ class Sum(BaseDetector):
         knees: Mapping[str, float] | None = None,
         choose: int | None = None,
     ) -> None:
-        self.parts, self._weights, self.knees = dict(parts), dict(weights or {}), dict(knees or {})
+        self.parts = dict(parts)
+        self._weights = dict(weights or {})
+        self.knees = dict(knees or {})
         if strays := sorted({*self._weights, *self.knees} - set(parts)):
             raise OodloError(f"The sum has no part '{strays[0]}' to weigh. Its parts are: {', '.join(parts)}.")
         if not set(parts) - set(self.knees) or (choose is not None and choose < 1):

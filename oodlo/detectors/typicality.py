@@ -24,7 +24,8 @@ class Typicality(BaseDetector):
 
     def __init__(self, fit_images: int = 10_000, stages: int | None = None) -> None:
         """With `stages`, it takes that many of the first stages."""
-        self._fit_images, self._stages = fit_images, stages
+        self._fit_images = fit_images
+        self._stages = stages
         self._whitenings: list[Whitening] = []
 
     def fit(self, data: FitData) -> None:
@@ -45,5 +46,6 @@ class Typicality(BaseDetector):
     def _points(self, outputs: Outputs) -> Iterator[Tensor]:
         for stages in outputs.features():
             early = stages[: self._stages or (len(stages) + 1) // 2]
-            for stage in early if self.early_only else stages:
+            chosen = early if self.early_only else stages
+            for stage in chosen:
                 yield signed_root(stage.flatten(1).double())

@@ -50,7 +50,7 @@ def build_classifier(
         networks = [new_network(kept) for kept in heads]
         trunk, branches = _trunk_and_branches(networks, architecture.branch_depth, architecture.image_shape)
         classifier = SharedTrunk(trunk, branches, type(networks[0]), heads, statistics)
-    classifier.turns = architecture.turns
+    classifier.rotations = architecture.turns
     height, width, channels = architecture.image_shape
     return classifier.adapt(example_images(channels, height, width))
 
@@ -79,7 +79,8 @@ def _trunk_and_branches(
     """The first network's early stages, and each network's last `depth` stages with its classifier."""
     layers = [_layers(network, depth, image_shape) for network in networks]
     stage_count = len(layers[0]) - 1
-    if (cut := stage_count - depth) < 1:
+    cut = stage_count - depth
+    if cut < 1:
         raise OodloError(
             f"trunk.branch_depth={depth} leaves no trunk: {type(networks[0]).__name__} has {stage_count} "
             f"stages. Choose {stage_count - 1} or less, or null for separate networks."

@@ -24,7 +24,7 @@ class Classifier(nn.Module):
     mean: Tensor | None
     deviation: Tensor | None
     kind: type[nn.Module]  # Of the network.
-    turns: RotationOutputs | None = None  # How its heads predict a picture's rotation, if they do.
+    rotations: RotationOutputs | None = None  # How its heads predict a picture's rotation, if they do.
 
     def __init__(self, heads: Sequence[Sequence[int]], statistics: Statistics | None) -> None:
         super().__init__()
@@ -105,7 +105,8 @@ class Member(Classifier):
         self, network: nn.Module, kept: Sequence[int], mean: Sequence[float] = (), std: Sequence[float] = ()
     ) -> None:
         super().__init__([kept], (mean, std))
-        self.network, self.kind = network, type(network)
+        self.network = network
+        self.kind = type(network)
         self.kept = tuple(kept)
 
     @property
@@ -131,7 +132,9 @@ class SharedTrunk(Classifier):
         statistics: Statistics | None,
     ) -> None:
         super().__init__(heads, statistics)
-        self.trunk, self.branches, self.kind = trunk, nn.ModuleList(branches), kind
+        self.trunk = trunk
+        self.branches = nn.ModuleList(branches)
+        self.kind = kind
 
     @property
     def heads(self) -> list[nn.Module]:

@@ -26,7 +26,8 @@ class _ExactCuda(AbstractContextManager[None]):
     """torch's switches hold for the whole process. The first thread in sets them, and the last one out resets them."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._before: list[tuple[Any, str, Any]] = []
 
     def __enter__(self) -> None:
@@ -46,7 +47,8 @@ class _ExactCuda(AbstractContextManager[None]):
             if not self._users:
                 self._before = [(owner, name, getattr(owner, name)) for owner, name, _ in wanted]
             self._users += step
-            for change in wanted if self._users else self._before:
+            changes = wanted if self._users else self._before
+            for change in changes:
                 setattr(*change)
 
 

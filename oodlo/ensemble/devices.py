@@ -64,7 +64,8 @@ def why_no_gpu() -> str:
         said = "it finds no device"
     except (RuntimeError, AssertionError) as error:
         said = str(error).partition(". ")[0]
-    if not (driver := driver_version()):
+    driver = driver_version()
+    if not driver:
         remedy = "nvidia-smi finds no driver. Run this on a GPU node, or start the container with --gpus or --nv."
     elif "too old" in said or "insufficient" in said:
         remedy = f"The driver {driver} is too old for CUDA {torch.version.cuda}. {_WHEELS}, or update the driver."

@@ -75,9 +75,10 @@ class FeatureExtractor:
         heads: Sequence[Callable[[Any], Tensor]] = [
             self._recording(partial(_float_logits, classifier, at), features) for at, features in enumerate(own)
         ]
-        if classifier.turns:
-            rotations = RotatedPass(trunk, heads, classifier.turns, TURN_LOGITS in kinds)
-            trunk, heads = rotations.trunk, rotations.heads
+        if classifier.rotations:
+            rotations = RotatedPass(trunk, heads, classifier.rotations, TURN_LOGITS in kinds)
+            trunk = rotations.trunk
+            heads = rotations.heads
         elif TURN_LOGITS in kinds:
             raise OodloError("This detector needs networks that predict a picture's rotation. Add turns=classes.")
         perturbations = [kind for kind in kinds if isinstance(kind, Perturbation)]

@@ -29,21 +29,24 @@ class StageVectors(FeatureModule):
         super().__init__()
         self.body = body
         body.spatial_only = True
+        features = Features(with_stages=True, with_patches=True)
         with evaluating(body), torch.no_grad():
-            body(example_images(3, *body.size)[:1], features := Features(with_stages=True, with_patches=True))
+            body(example_images(3, *body.size)[:1], features)
         self.shapes = [stage.shape[1:] for stage in features.stages]
         self.patch_shapes = [patches.shape[1:] for patches in features.patches]
 
     def forward(self, images: Tensor, features: Features | None = None) -> Tensor:
         found = []
-        for chunk in chunks_of(images, CPU_BATCH) if images.is_cpu else [images]:
+        chunks = chunks_of(images, CPU_BATCH) if images.is_cpu else (images,)
+        for chunk in chunks:
             found.append(
                 Features(with_stages=True, with_patches=bool(features and features.with_patches), differentiable=True)
             )
             self.body(chunk, found[-1])
         if features:
             features.patches = list(map(torch.cat, zip(*(each.patches for each in found), strict=True)))
-        return torch.cat([torch.cat([stage.flatten(1) for stage in each.stages], dim=1) for each in found])
+        vectors = [torch.cat([stage.flatten(1) for stage in each.stages], dim=1) for each in found]
+        return torch.cat(vectors)
 
 
 class InputNorm(FeatureModule):
@@ -54,7 +57,8 @@ class InputNorm(FeatureModule):
 
     def __init__(self, shapes: Sequence[torch.Size], settings: FrozenSettings) -> None:
         super().__init__()
-        self._shapes, self._settings = list(shapes), settings
+        self._shapes = list(shapes)
+        self._settings = settings
         self.widths = [shape.numel() for shape in shapes]
         self.blocks = WhitenedBlocks(shapes, settings.blocks) if settings.blocks else None
         if self.blocks:

@@ -64,7 +64,9 @@ class Outputs:
         self.networks = networks
         self.kept = [tuple(classes) for heads in networks for classes in heads]
         self.known = [tuple(sorted(set().union(*heads))) for heads in networks]
-        self.labels, self.fetch, self.count = labels, fetch, count
+        self.labels = labels
+        self.fetch = fetch
+        self.count = count
         self._parts = parts
         self.memo: dict[Any, Any] = {}
 
@@ -81,7 +83,8 @@ class Outputs:
 
     def patches(self, stages: Sequence[int]) -> Iterator[list[Tensor]]:
         """For a few images at a time, the first network's (n, H, W, channels) in each of these `Patches.stages`."""
-        return (list(part.fetch(0, Patches(tuple(stages)))) for part in (self._parts() if self._parts else [self]))
+        parts = self._parts() if self._parts else [self]
+        return (list(part.fetch(0, Patches(tuple(stages)))) for part in parts)
 
     def penultimate(self) -> Iterator[Tensor]:
         """For each head, (N, D): what its final linear layer is given."""

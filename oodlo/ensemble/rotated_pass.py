@@ -19,14 +19,16 @@ class RotatedPass:
     """
 
     def __init__(self, trunk: Layers, heads: Sequence[Layers], kind: RotationOutputs, wants_rotations: bool) -> None:
-        self._trunk, self._kind = trunk, kind
+        self._trunk = trunk
+        self._kind = kind
         self._all_views = wants_rotations or kind == "classes"
         self.heads = [partial(self._head, index, head) for index, head in enumerate(heads)]
         self.rotation_logits: dict[int, Tensor] = {}
 
     def trunk(self, images: Tensor) -> list[Tensor]:
         # One pass for each view, because the features that detectors read are those of the first pass.
-        return [self._trunk(view) for view in (rotated(images) if self._all_views else [images])]
+        views = rotated(images) if self._all_views else [images]
+        return [self._trunk(view) for view in views]
 
     def _head(self, index: int, head: Layers, views: list[Tensor]) -> Tensor:
         classes, rotations = class_and_rotation_logits(torch.stack([head(view) for view in views], dim=1), self._kind)

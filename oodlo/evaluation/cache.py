@@ -116,8 +116,11 @@ class OutputCache:
             self._source.prepare(images, np.concatenate([shard.rows for shard in shards if shard.images is images]))
 
     def _load(self, member: int, shard: Shard, kind: OutputKind) -> list[np.ndarray]:
-        while (arrays := self._entry(member, shard, kind).read()) is None:  # It was damaged.
+        entry = self._entry(member, shard, kind)
+        arrays = entry.read()
+        while arrays is None:  # It was damaged.
             self._store(member, shard, [kind], tqdm(disable=True))
+            arrays = entry.read()
         return list(arrays.values())
 
     def _missing(self, member: int, shard: Shard, wanted: Collection[OutputKind]) -> list[OutputKind]:
@@ -131,7 +134,8 @@ class OutputCache:
     def _compute(
         self, member: int, shard: Shard, wanted: list[OutputKind], bar: tqdm
     ) -> dict[OutputKind, list[np.ndarray]]:
-        size, count = self.options.batch_size, len(shard.rows)
+        size = self.options.batch_size
+        count = len(shard.rows)
         results: dict[OutputKind, list[np.ndarray]] = {}
         batches = self._source.read(member, shard.images, shard.rows, wanted)
         for start, found in zip(range(0, count, size), batches, strict=True):

@@ -15,8 +15,11 @@ from oodlo.evaluation.fitting import Fitted, fitted_to, scores_on
 from oodlo.method import conformal
 from oodlo.method.results import ImageResults
 
-_STANDARD_ERRORS, _LEAST_GAP = 2.5, 0.01  # A rate is off if sampling error does not explain the gap, and it matters.
-_CLASS_GAP, _CLASS_CHANCE = 0.15, 0.05
+# A rate is off if sampling error does not explain the gap, and it matters.
+_STANDARD_ERRORS = 2.5
+_LEAST_GAP = 0.01
+_CLASS_GAP = 0.15
+_CLASS_CHANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -86,11 +89,13 @@ def acceptance(
 
 def _low_classes(accepted: np.ndarray, labels: np.ndarray) -> dict[int, float]:
     """Those that are accepted far less often than the rest, and by more than chance among so many classes."""
-    present, low = np.unique(labels), {}
+    present = np.unique(labels)
+    low = {}
     if len(present) < 2:
         return {}
     for label in present:
-        own, usual = accepted[labels == label], min(accepted[labels != label].mean(), 0.99)
+        own = accepted[labels == label]
+        usual = min(accepted[labels != label].mean(), 0.99)
         chance = stats.binom.cdf(own.sum(), len(own), usual)
         if own.mean() < usual - _CLASS_GAP and chance < _CLASS_CHANCE / len(present):
             low[int(label)] = 100 * float(own.mean())

@@ -56,7 +56,8 @@ def _pictures(images: ImageSet, rows: np.ndarray, maps: Tensor | None) -> dict[s
 
 def _thumbnails(images: np.ndarray) -> np.ndarray:
     if images.shape[3] not in (1, 3):
-        images = images[..., : 3 if images.shape[3] == 4 else 1]
+        shown = 3 if images.shape[3] == 4 else 1
+        images = images[..., :shown]
     height, width, channels = images.shape[1:]
     scale = min(1, _LARGEST_SIDE / max(height, width))
     return reshape_array(

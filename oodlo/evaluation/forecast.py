@@ -36,7 +36,8 @@ class FoldScores:
 
     def metrics(self, terms: Sequence[str]) -> dict[str, dict[str, float]]:
         """Of the sum of some terms, for each withheld class."""
-        inside, withheld = (np.sum([side[term] for term in terms], axis=0) for side in (self.inside, self.withheld))
+        inside = np.sum([self.inside[term] for term in terms], axis=0)
+        withheld = np.sum([self.withheld[term] for term in terms], axis=0)
         by_class = {str(name): withheld[self.classes == name] for name in np.unique(self.classes)}
         return {
             name: ood_metrics(inside, own) | {"caught": caught_share(inside, own, self.tpr)}
@@ -45,7 +46,7 @@ class FoldScores:
 
 
 def fold_scores(cache: OutputCache, detector: BaseDetector, tpr: float = DEFAULT_TPR) -> FoldScores:
-    """`detector` is fitted to the fold whose cache this is. The fold's unseen rows are those of its withheld classes."""
+    """`detector` is fitted to the fold whose cache this is. Its unseen rows are those of the withheld classes."""
     fold = cache.ensemble
     train = fold.dataset.train
 

@@ -27,7 +27,8 @@ from oodlo.specs.sections import Component
 
 log = logging.getLogger(__name__)
 
-_SHARD_IMAGES, _SHARD_BYTES = 1000, 1 << 28
+_SHARD_IMAGES = 1000
+_SHARD_BYTES = 1 << 28
 
 
 class FeatureStore:
@@ -84,7 +85,8 @@ class FeatureStore:
 
     def _columns(self, images: ImageSet, rows: np.ndarray, start: int, stop: int) -> Tensor:
         self.fill(images, rows)
-        places, entries = np.searchsorted(self._keys, images.row_digests[rows]), list(self._shards)
+        places = np.searchsorted(self._keys, images.row_digests[rows])
+        entries = list(self._shards)
         vectors = np.empty((len(rows), stop - start), np.float32)
         for shard in np.unique(self._shard_of[places]):
             entry = entries[shard]
@@ -109,10 +111,12 @@ class FeatureStore:
 
     def _index(self) -> None:
         for entry in map(Entry, self._folder.path.glob("?" * 32)):
-            if entry not in self._shards and (stored := entry.read(check=False)):
+            stored = None if entry in self._shards else entry.read(check=False)
+            if stored:
                 self._shards[entry] = stored["keys"].copy()
         keys = np.concatenate([np.empty(0, "S16"), *self._shards.values()])
-        sizes, order = list(map(len, self._shards.values())), np.argsort(keys)
+        sizes = list(map(len, self._shards.values()))
+        order = np.argsort(keys)
         self._keys = keys[order]
         self._shard_of = np.repeat(np.arange(len(sizes)), sizes)[order]
         self._row_of = order - np.cumsum([0, *sizes])[self._shard_of]

@@ -33,10 +33,13 @@ from oodlo.runs.loading import dry_loader
 from oodlo.runs.wandb_runs import check_wandb, with_wandb_mode
 from oodlo.versions import versions
 
-_LEAST_GB, _AMPLE_GB = 1, 20
+_LEAST_GB = 1
+_AMPLE_GB = 20
 _TAKE_LOCK = "import sys, filelock; filelock.FileLock(sys.argv[1], timeout=0).acquire()"
-_IMAGES, _SECONDS = 1000, 300
-_LEAST_ACCURACY, _LEAST_CORRELATION = 80, 0.95
+_IMAGES = 1000
+_SECONDS = 300
+_LEAST_ACCURACY = 80
+_LEAST_CORRELATION = 0.95
 _TASK = [
     "data._target_=oodlo.jobs.checks.tinted_noise",
     "~data.unseen",
@@ -87,7 +90,8 @@ def _store(folder: Path, key: str) -> str:
     try:
         with tempfile.TemporaryDirectory(prefix=".oodlo-check-", dir=nearest) as scratch:
             write_text(Path(scratch, "file"), "text")
-            with FileLock(lock := Path(scratch, "lock")):
+            lock = Path(scratch, "lock")
+            with FileLock(lock):
                 rival = subprocess.run([sys.executable, "-c", _TAKE_LOCK, lock], capture_output=True, check=False)
         locks = b"Timeout" in rival.stderr
     except NotImplementedError:
@@ -111,7 +115,8 @@ def _data(settings: Settings) -> str:
 
     try:
         with dry_loader() as loader:
-            images, sets = len(loader.dataset(settings).train), loader.evaluation_sets(settings)
+            images = len(loader.dataset(settings).train)
+            sets = loader.evaluation_sets(settings)
     except MissingDataError as error:
         raise OodloError(f"{error} With downloads on, `oodlo run` tries to fetch it.") from error
     root = f"paths.data is {settings.paths.data}{'' if settings.paths.data.is_dir() else ', which does not exist yet'}"
@@ -128,7 +133,8 @@ def _wandb(settings: Settings) -> Finding:
         import wandb
 
         check_wandb(settings)
-        if (mode := settings.logger.plain()["mode"]) != "online":
+        mode = settings.logger.plain()["mode"]
+        if mode != "online":
             return f"The mode is {mode}, which needs no login."
         if not asked:
             return "There is a key. Add logger=wandb to try it on the server."
@@ -171,7 +177,8 @@ def _devices(settings: Settings) -> Iterator[Finding]:
 
 def tinted_noise(root: DataRoot) -> Dataset:
     """Images of CIFAR's size in six tints, which any working device learns at once."""
-    random, tints = np.random.RandomState(0), np.concatenate([np.eye(3), 1 - np.eye(3)])
+    random = np.random.RandomState(0)
+    tints = np.concatenate([np.eye(3), 1 - np.eye(3)])
 
     def part(count: int) -> ImageSet:
         labels = np.arange(count) % len(tints)

@@ -19,7 +19,8 @@ def choice_lines(rows: Sequence[tuple[EvaluationPlan, Point]]) -> list[str]:
     """For finished rows that differ in `preset`, and else only in their seeds. Of equals, the first is named."""
     if not rows or any(set(point.swept) - set(SEED_KEYS) != {"preset"} for _, point in rows):
         return []
-    runs, first = defaultdict(list), rows[0][0].ensemble
+    runs = defaultdict(list)
+    first = rows[0][0].ensemble
     for plan, point in rows:
         if not np.array_equal(plan.ensemble.split[1], first.split[1]) or len(first.dataset.classes) < 2:
             return []
@@ -32,7 +33,8 @@ def choice_lines(rows: Sequence[tuple[EvaluationPlan, Point]]) -> list[str]:
 
     listing = ", ".join(f"preset={preset} {correct[preset].mean():.1%}" for preset in (best, *others))
     lead = correct[best] - correct[others[0]]
-    wins, losses = int((lead > 0).sum()), int((lead < 0).sum())
+    wins = int((lead > 0).sum())
+    losses = int((lead < 0).sum())
     if not all(plan.ensemble.pretraining for plan, _ in rows):  # See docs/from-scratch.md.
         verdict = (
             "Without a backbone, the more accurate preset can be the worse detector. "

@@ -44,7 +44,8 @@ def run_jobs(invocation: Invocation, train: bool, evaluate: bool) -> Plan:
             plan = plan_jobs(points, loader, train, evaluate, dry_run=True)
         _print_jobs(plan.jobs, f"The search's first {len(points)} trials decide the next. " if search else "")
         return plan
-    loader, report = SetLoader(), points[0].settings if train and evaluate else None
+    loader = SetLoader()
+    report = points[0].settings if train and evaluate else None
     with hidden_agent() as agent, trial_run(agent, points) as reported:
         plan = _prepared(points, loader, train, evaluate, needs_members=not (train or multirun))
         if multirun:
@@ -77,7 +78,8 @@ def _prepared(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
 
 
 def _warn_of_few_held_out_images(ensemble: EnsemblePlan, loader: SetLoader) -> None:
-    count, tpr = calibration_count(ensemble), ensemble.settings.rate
+    count = calibration_count(ensemble)
+    tpr = ensemble.settings.rate
     if count < images_needed(tpr):
         loader.warn_once(
             f"Warning: {count} held-out images are too few for a threshold at tpr={tpr}, which needs "
@@ -104,7 +106,8 @@ def _run_sweep(launch: Launch, plan: Plan, search: Search | None, loader: SetLoa
     sweep.run(plan)
     while search:
         search.tell(plan.results_of)
-        if not (points := search.next_points()):
+        points = search.next_points()
+        if not points:
             break
         plan = _prepared(points, loader, train=True, evaluate=True, needs_members=False)
         _enter(plan, len(sweep.plan.rows))

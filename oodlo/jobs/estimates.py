@@ -16,7 +16,8 @@ from oodlo.runs.store import MEMBER_FORMAT, ensemble_folders
 
 def time_estimate(jobs: Sequence[TrainJob]) -> str:
     rates = {runs: _seconds_an_epoch(runs) for runs in {job.point.settings.paths.runs for job in jobs}}
-    seconds, devices = [], set()
+    seconds = []
+    devices = set()
     for job in jobs:
         settings = job.point.settings
         if timed := rates[settings.paths.runs].get(_workload(settings.plain())):

@@ -25,7 +25,8 @@ class TrainJob:
 
     @property
     def label(self) -> str:
-        return "/".join(self.folder.path.parts[-2 if self.fold is None else -3 :])
+        depth = 2 if self.fold is None else 3
+        return "/".join(self.folder.path.parts[-depth:])
 
     @property
     def activity(self) -> str:

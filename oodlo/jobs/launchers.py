@@ -81,9 +81,11 @@ class Launch:
         self.context = composer.hydra.context(self.config)
         self._config_name = composer.hydra.config_name
         self.numbers: dict[Path, int] = {}
-        self._count, self._loader = 0, loader
+        self._count = 0
+        self._loader = loader
         target = self.config.hydra.launcher._target_
-        self._submitit, self.uses_pool = "submitit" in target, "joblib" in target
+        self._submitit = "submitit" in target
+        self.uses_pool = "joblib" in target
         if self.uses_pool:
             self._placement = self._share_node(plan.jobs, max(len(plan.training), len(plan.evaluations)))
         elif self._submitit:
@@ -114,7 +116,8 @@ class Launch:
     def start(self, jobs: Sequence[Job]) -> dict[Path, str]:
         """Run the jobs to their end. Returns the errors that came back, by the job's folder."""
         numbered = dict(enumerate(jobs, self._count))
-        first, self._count = self._count, self._count + len(jobs)
+        first = self._count
+        self._count = self._count + len(jobs)
         self.numbers |= {job.folder.path: number for number, job in numbered.items()}
         loader = None if self._placement.isolated else self._loader
         runner = Runner(numbered, self._placement, list(sys.path), loader, os.getpid() if self.uses_pool else None)

@@ -9,11 +9,13 @@ from contextlib import contextmanager
 def log_to_console(logger: str | None = None) -> None:
     """Take over the root logger, or in somebody else's program only the one named."""
     chosen = logging.getLogger(logger)
-    chosen.handlers, chosen.propagate = [logging.StreamHandler(sys.stderr)], False
+    chosen.handlers = [logging.StreamHandler(sys.stderr)]
+    chosen.propagate = False
     chosen.setLevel(logging.WARNING)
     logging.getLogger("oodlo").setLevel(logging.INFO)
     tracebacks = logging.getLogger("oodlo.traceback")
-    tracebacks.handlers, tracebacks.propagate = [logging.NullHandler()], False
+    tracebacks.handlers = [logging.NullHandler()]
+    tracebacks.propagate = False
 
 
 @contextmanager
@@ -25,5 +27,6 @@ def restored_logging() -> Iterator[None]:
         yield
     finally:
         for logger, (handlers, level, propagate) in zip(loggers, before, strict=True):
-            logger.handlers, logger.propagate = handlers, propagate
+            logger.handlers = handlers
+            logger.propagate = propagate
             logger.setLevel(level)

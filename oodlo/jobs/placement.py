@@ -74,12 +74,14 @@ def _start(job: Job, placement: Placement, loader: SetLoader, log_file: Path | N
         if placement.gpus and settings.trainer.accelerator != "cpu":
             held = stack.enter_context(lease(list(placement.gpus), devices, settings.jobs_per_gpu, lease_folder()))
             gpus = ",".join(placement.gpus[uuid] for uuid in held)
-            environment, where = dict.fromkeys(("CUDA_VISIBLE_DEVICES", LEASE_VARIABLE), gpus), f" on GPU {gpus}"
+            environment = dict.fromkeys(("CUDA_VISIBLE_DEVICES", LEASE_VARIABLE), gpus)
+            where = f" on GPU {gpus}"
         log.info("%s %s%s", job.activity, job.label, where)
         if not placement.isolated and devices == 1:
             do_work(job, loader)
             return
-        if (processes := placement.neighbours * devices) > 1:
+        processes = placement.neighbours * devices
+        if processes > 1:
             threads = str(max(1, core_count() // processes))
             environment |= {"OMP_NUM_THREADS": threads, "MKL_NUM_THREADS": threads}
         supervise(job, environment, log_file if placement.isolated else None, placement.scheduled)

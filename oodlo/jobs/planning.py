@@ -56,12 +56,14 @@ class Plan:
 
 def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate: bool, dry_run: bool) -> Plan:
     """A dry run downloads nothing, and where data is missing it names the folders provisionally."""
-    plan, missing = Plan(), set()
+    plan = Plan()
+    missing = set()
     slugs: dict[str, str] = {}  # Configs with different names can mean the same ensemble.
     training: dict[object, TrainJob] = {}
     evaluations: dict[object, EvaluateJob] = {}
     for asked in points:
-        point, settings = asked, resolved_settings(with_wandb_mode(asked.settings), loader)
+        point = asked
+        settings = resolved_settings(with_wandb_mode(asked.settings), loader)
         evaluation = None
         folds: list[EnsemblePlan] = []
         try:
@@ -69,12 +71,15 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
                 loader.evaluation_sets(settings)
             ensemble = plan_ensemble(settings, loader)
             ensemble = replace(ensemble, slug=slugs.setdefault(json_digest(ensemble.identity), ensemble.slug))
-            point, settings, folder = replace(asked, settings=ensemble.settings), ensemble.settings, ensemble.folder
+            point = replace(asked, settings=ensemble.settings)
+            settings = ensemble.settings
+            folder = ensemble.folder
             plan.ensembles.setdefault((folder, settings.member_count), ensemble)
             if (train and settings.member == "all") or (evaluate and (train or folder.record_path.exists())):
                 folds = all_folds(ensemble)
             if evaluate:
-                plan.rows.append((row := plan_evaluation(ensemble, loader), point))
+                row = plan_evaluation(ensemble, loader)
+                plan.rows.append((row, point))
                 evaluation = EvaluateJob(point, row.folder, row.masks)
         except MissingDataError as error:
             if not dry_run:
@@ -95,7 +100,8 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
                 log.info("%s gives the same results as %s, and is evaluated once.", point.label, first.label)
     if missing:
         log.warning("Some data sets are not under paths.data yet. A real run downloads them first.")
-    plan.training, plan.evaluations = list(training.values()), _with_siblings(list(evaluations.values()))
+    plan.training = list(training.values())
+    plan.evaluations = _with_siblings(list(evaluations.values()))
     if train:
         _check_complete(plan)
     return plan

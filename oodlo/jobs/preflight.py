@@ -43,22 +43,27 @@ def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
         _check_module(ensemble)
         features: list[OutputKind] = [kind for kind in reads if isinstance(kind, str | Patches)]
         parts = [settings.checkpoint, settings.augmentation, ensemble.architecture, settings.model]
-        if (digest := json_digest([repr(features), *(part.plain() for part in parts)])) not in tried:
+        digest = json_digest([repr(features), *(part.plain() for part in parts)])
+        if digest not in tried:
             tried.add(digest)
             _check_network(ensemble, features)
+
+
+def _is_trained(ensemble: EnsemblePlan) -> bool:
+    return all(ensemble.folder.member(index).is_done() for index in ensemble.settings.members)
 
 
 def _check_module(ensemble: EnsemblePlan) -> None:
     """The module with its loss, optimiser and schedule, on a stand-in for the network."""
     settings = ensemble.settings
     kept = ensemble.kept[0]
-    if len(kept) < 2:  # Nothing trains.
+    if len(kept) < 2 or _is_trained(ensemble):
         return
     module_class(settings.module)
     outputs = output_count(len(kept) + settings.loss.extra_outputs, settings.turns.outputs)
     with torch.random.fork_rng(devices=[]):
         member = Member(nn.Sequential(nn.Flatten(), nn.Linear(4, outputs)), sorted(kept))
-        member.turns = settings.turns.outputs
+        member.rotations = settings.turns.outputs
         images = torch.rand(4, 1, 2, 2)
         module = build_module(settings, member.adapt(images), LeaveOutModule)
         if not isinstance(locate(settings.loss.target, "loss"), type):  # A class may fit the real features alone.
@@ -67,16 +72,17 @@ def _check_module(ensemble: EnsemblePlan) -> None:
 
 
 def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:
-    settings, images = ensemble.settings, ensemble.dataset.train
+    settings = ensemble.settings
+    images = ensemble.dataset.train
     augmentation = build_augmentation(settings, images.shape)
     choices = augmentation.draw(np.random.default_rng(0), 1)
     augmentation.apply(torch.zeros(1, *images.shape, dtype=torch.uint8), torch.from_numpy(choices))
     for index in range(len(settings.checkpoint.path or ())):
         if not ensemble.folder.member(index).is_done():
             checkpoint_member(ensemble, index)
-    state, pretraining = None, ensemble.pretraining
-    is_trained = all(ensemble.folder.member(index).is_done() for index in settings.members)
-    if pretraining and pretraining.sha256 and not (is_trained or settings.checkpoint.path):
+    state = None
+    pretraining = ensemble.pretraining
+    if pretraining and pretraining.sha256 and not (_is_trained(ensemble) or settings.checkpoint.path):
         state = pretrained_state(settings.model, pretraining, settings.download.enabled)
     inputs = 3 if pretraining else images.shape.channels
     statistics = [0.0] * inputs, [1.0] * inputs
@@ -91,7 +97,8 @@ def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:
 
 def _check_logits(ensemble: EnsemblePlan, statistics: Statistics) -> None:
     """A user's network may give a tuple, or ignore how many outputs it was asked for."""
-    architecture, kept = ensemble.architecture, ensemble.kept[0]
+    architecture = ensemble.architecture
+    kept = ensemble.kept[0]
     classifier = build_classifier(architecture, [kept], statistics).eval()
     wanted = 2, output_count(len(kept) + architecture.extra_outputs, architecture.turns)
     with torch.no_grad():

@@ -36,7 +36,9 @@ class Search:
         import optuna
 
         optuna.logging.set_verbosity(optuna.logging.WARNING)
-        self._composer, self._options, self._experiment = composer, master.hydra.sweeper, experiment_of(master)
+        self._composer = composer
+        self._options = master.hydra.sweeper
+        self._experiment = experiment_of(master)
         lines = [f"{key}={values}" for key, values in (self._options.params or {}).items()]
         lines += [override for override in composer.overrides if not is_for_hydra(override)]
         with composer.explaining(lines):
@@ -107,7 +109,8 @@ class Search:
 def _distribution(override: Override) -> Any:
     from optuna import distributions
 
-    if not isinstance(sweep := override.value(), IntervalSweep):
+    sweep = override.value()
+    if not isinstance(sweep, IntervalSweep):
         return distributions.CategoricalDistribution(list(override.sweep_string_iterator()))
     kind: Any = distributions.IntDistribution if isinstance(sweep.start, int) else distributions.FloatDistribution
     try:

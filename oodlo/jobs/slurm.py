@@ -60,7 +60,8 @@ def submit(config: DictConfig, context: HydraContext, runner: TaskFunction, jobs
                 with suppress(FailedJobError, UncompletedJobError):
                     submitit.SlurmJob(folder, job_id).wait()
     except Interrupted:
-        if on_slurm and (arrays := {job_id.partition("_")[0] for job_id in _job_ids(folder) - earlier}):
+        arrays = {job_id.partition("_")[0] for job_id in _job_ids(folder) - earlier}
+        if on_slurm and arrays:
             log.warning("The submitted jobs go on. To stop them too: scancel %s", " ".join(sorted(arrays)))
         raise
 
@@ -70,7 +71,8 @@ def _fit_resources(params: dict[str, Any], jobs: Sequence[Job], on_slurm: bool) 
         raise OodloError("One job runs on one node. Leave hydra.launcher.nodes at 1: the jobs spread by themselves.")
     # One task starts a process for each device, so it gets the cores of all the tasks asked for.
     trainers = [job.point.settings.trainer for job in jobs]
-    tasks, params["tasks_per_node"] = params["tasks_per_node"], 1
+    tasks = params["tasks_per_node"]
+    params["tasks_per_node"] = 1
     for key in ("cpus_per_task", "gpus_per_task"):
         if params.get(key):
             params[key] *= tasks

@@ -23,7 +23,8 @@ class Sweep:
     """`plan` has all that it has been given to run. A search gives it a few trials at a time."""
 
     def __init__(self, launch: Launch) -> None:
-        self._launch, self.plan = launch, Plan()
+        self._launch = launch
+        self.plan = Plan()
         self._failures: dict[Path, str] = {}
 
     def run(self, plan: Plan) -> None:
@@ -72,7 +73,8 @@ class Sweep:
         rows = []
         keys = ("fpr_at_95_tpr", "detection_error", "auroc")
         for job in self.plan.evaluations:
-            if job.folder.path not in self._failures and (results := job.folder.results()):
+            results = None if job.folder.path in self._failures else job.folder.results()
+            if results:
                 real, _ = real_and_noise(results["sets"], results["config"])
                 means = [as_figure(mean_over(results, real, key)) for key in keys]
                 forecast = as_figure((results.get("forecast") or {}).get("auroc"))

@@ -73,15 +73,18 @@ def _parameters(agent: dict[str, str], overrides: dict[str, str]) -> dict[str, A
 
 def log_sweeps(plan: Plan) -> None:
     """Each experiment gets all its rows, also those that it shares with another. A repeat logs nothing."""
-    finished = [(point, results) for row, point in plan.rows if (results := row.folder.results())]
+    stored = [(point, row.folder.results()) for row, point in plan.rows]
+    finished = [(point, results) for point, results in stored if results]
     for rows in grouped(finished, lambda row: row[0].experiment):
-        settings, points = rows[0][0].settings, [point for point, _ in rows]
+        settings = rows[0][0].settings
+        points = [point for point, _ in rows]
         if not settings.wandb or len(rows) < 2:
             continue
         keys = [key for key in points[0].swept if len({str(point.swept.get(key)) for point in points}) > 1]
         table = [{key: point.swept.get(key) for key in keys} | _figures(point, results) for point, results in rows]
         digest = json_digest([points[0].experiment, settings.logger.plain(), table])[:16]
-        if (mark := settings.paths.runs / "wandb" / "sweeps" / f"{digest}.json").exists():
+        mark = settings.paths.runs / "wandb" / "sweeps" / f"{digest}.json"
+        if mark.exists():
             continue
         name = points[0].experiment or f"sweep over {', '.join(keys)}"
         with opened_run(settings, job_type="sweep", name=name, group=name, config={"swept": keys}) as run:
@@ -115,7 +118,8 @@ def _charts(table: Sequence[dict[str, Any]], keys: list[str]) -> dict[str, Any]:
         ]
         for same in grouped(rows, lambda row: [row[key] for key in keys])
     ]
-    x, title = along.replace(".", "_"), f"Test AUROC by {along}"  # To W&B's charts, a dot means a nested field.
+    x = along.replace(".", "_")  # To W&B's charts, a dot means a nested field.
+    title = f"Test AUROC by {along}"
     if isinstance(points[0][0], str):
         bars = wandb.Table([x, "auroc"], [[f"{value} {line}".strip(), auroc] for value, line, auroc in points])
         return charts | {"sweep/curve": wandb.plot.bar(bars, x, "auroc", title=title)}

@@ -77,7 +77,8 @@ def _train(job: TrainJob, loader: SetLoader, rank: int) -> None:
 def _evaluate(job: EvaluateJob, loader: SetLoader, rank: int) -> None:
     from oodlo.runs.evaluation.record import evaluate_plan
 
-    plan, folder = job.load(loader), job.folder
+    plan = job.load(loader)
+    folder = job.folder
     if rank > 0:
         evaluate_plan(plan, Tracker(), job.siblings, rank)
         return

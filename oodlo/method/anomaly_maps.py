@@ -42,10 +42,12 @@ def pixel_counts(maps: Tensor, masks: Iterable[np.ndarray], bounds: tuple[float,
 def pixel_metrics(counts: np.ndarray) -> dict[str, float]:
     """In percent: the pixels' AUROC, and the per-region overlap (PRO) up to an FPR of 30% (Bergmann et al., 2021)."""
     good, defective, by_region = counts
-    fpr, overlap = accepted_shares(good), accepted_shares(by_region)
+    fpr = accepted_shares(good)
+    overlap = accepted_shares(by_region)
     end = np.searchsorted(fpr, _MOST_FPR)
     last = np.interp(_MOST_FPR, fpr[end - 1 : end + 1], overlap[end - 1 : end + 1])
-    fpr, overlap = np.append(fpr[:end], _MOST_FPR), np.append(overlap[:end], last)
+    fpr = np.append(fpr[:end], _MOST_FPR)
+    overlap = np.append(overlap[:end], last)
     area = np.sum(np.diff(fpr) * (overlap[1:] + overlap[:-1])) / 2
     auroc = in_percent(Roc.from_counts(defective, good).area())
     return {"auroc": auroc, "pro": float(100 * area / _MOST_FPR)}

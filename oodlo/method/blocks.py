@@ -18,7 +18,8 @@ class WhitenedBlocks(nn.Module):
     def __init__(self, shapes: Sequence[Sequence[int]], settings: BlockSettings) -> None:
         """`shapes` has (C, 2) for a stage with positions, and (C,) for a vector."""
         super().__init__()
-        self.shapes, self._settings = shapes, settings
+        self.shapes = shapes
+        self._settings = settings
         weights = _weights([len(shape) == 2 for shape in shapes], settings)
         self.weights = {at: float(weight / weights.sum()) for at, weight in enumerate(weights) if weight}
         self.widths = [int(np.prod(shapes[at])) for at in self.weights]
@@ -52,5 +53,6 @@ def _weights(has_positions: Sequence[bool], settings: BlockSettings) -> np.ndarr
     spatial = np.flatnonzero(has_positions)
     weights = np.full(len(has_positions), settings.tokens)
     places = np.linspace(0, len(settings.stages) - 1, len(spatial)).round().astype(int)
-    weights[spatial], weights[-1] = np.array(settings.stages)[places], settings.pooled
+    weights[spatial] = np.array(settings.stages)[places]
+    weights[-1] = settings.pooled
     return weights

@@ -43,11 +43,14 @@ def farthest_points(points: Tensor, count: int) -> Tensor:
     Distances only shrink. So the search stays among the farthest few for as long as one of them beats all the rest,
     and only then are the other distances brought up to date, in one matrix product.
     """
-    chosen, distances = [0], _to_nearest(points, points[:1])
+    chosen = [0]
+    distances = _to_nearest(points, points[:1])
     while len(chosen) < count and distances.max() > 0:
         farthest, rows = distances.topk(min(_CANDIDATES, len(points)))
-        between, own = torch.cdist(points[rows], points[rows]).fill_diagonal_(0).cpu().numpy(), farthest.cpu().numpy()
-        bound, new = own[-1], list[int]()
+        between = torch.cdist(points[rows], points[rows]).fill_diagonal_(0).cpu().numpy()
+        own = farthest.cpu().numpy()
+        bound = own[-1]
+        new = list[int]()
         while len(chosen) + len(new) < count and own.max() >= bound and own.max() > 0:
             new.append(int(own.argmax()))
             own = own.clip(max=between[new[-1]])

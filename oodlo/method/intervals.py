@@ -47,7 +47,8 @@ def _resamples(count: int, seed: int) -> Iterator[np.ndarray]:
 
 def prediction_interval(percentages: np.ndarray) -> tuple[float, float]:
     """Where one more value should fall, nine times in ten: a t-interval, on a scale that evens out the ends."""
-    angles, count = np.arcsin(np.sqrt(percentages / 100)), len(percentages)
+    angles = np.arcsin(np.sqrt(percentages / 100))
+    count = len(percentages)
     reach = stats.t.ppf((1 + COVERAGE) / 2, count - 1) * angles.std(ddof=1) * np.sqrt(1 + 1 / count)
     low, high = 100 * np.sin(np.clip(angles.mean() + np.array([-reach, reach]), 0, np.pi / 2)) ** 2
     return float(min(low, percentages.mean())), float(max(high, percentages.mean()))

@@ -70,7 +70,9 @@ def perturbed_heads(
         for (index, key), sign in zip(gradients, signs, strict=True):
             for perturbation in by_gradient[key]:
                 results[index][perturbation] = heads[index](trunk(images - perturbation.epsilon * sign))
-    return [result | {each: result[each.canonical()] for each in wanted} for result in results]
+    for result in results:
+        result.update({each: result[each.canonical()] for each in wanted})
+    return results
 
 
 def _logit_gradient(logits: Tensor, classes: int | None, temperature: float, objective: str) -> Tensor:

@@ -32,11 +32,11 @@ def contenders(results: Sequence[EpochResult], delta: float) -> list[EpochResult
     as accurate, and so stays within the bound at least as long.
     """
     eligible = _within_bound(results, delta)
-    return [
-        result
-        for result in eligible
-        if not any(rival.accuracy >= result.accuracy and _rank(rival) < _rank(result) for rival in eligible)
-    ]
+
+    def is_hopeless(result: EpochResult) -> bool:
+        return any(rival.accuracy >= result.accuracy and _rank(rival) < _rank(result) for rival in eligible)
+
+    return [result for result in eligible if not is_hopeless(result)]
 
 
 def _within_bound(results: Sequence[EpochResult], delta: float) -> list[EpochResult]:

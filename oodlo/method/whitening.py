@@ -34,7 +34,7 @@ def within_class_whitening(points: Tensor, labels: Tensor, least_shrinkage: floa
 
 
 class LowRankWhitening(nn.Module):
-    """The same for wide features, which it standardises first. Beyond its first `rank` axes, the covariance is a sphere."""
+    """The same for wide features, which it standardises first. Beyond `rank` axes, the covariance is a sphere."""
 
     mean: Tensor
     scale: Tensor
@@ -72,7 +72,8 @@ def within_class_covariance(points: Tensor, labels: Tensor, least_shrinkage: flo
     centred = points - class_means(points, labels)[labels]
     count, width = centred.shape
     covariance = (centred.T @ centred / count).double()
-    variance, squares = covariance.trace() / width, covariance.square().sum()
+    variance = covariance.trace() / width
+    squares = covariance.square().sum()
     noise = (centred.double().square().sum(dim=1).square().mean() - squares) / count
     spread = squares - width * variance.square()
     shrinkage = (noise / spread).nan_to_num(1).clamp(least_shrinkage, 1)  # With two points the estimate is zero.
@@ -98,7 +99,8 @@ def unit_points(vectors: Tensor, mean: Tensor, std: Tensor) -> Tensor:
 
 def class_means(points: Tensor, labels: Tensor) -> Tensor:
     """(classes, D), for labels that count from 0 without a gap."""
-    counts, parts = labels.bincount(), zip(points.split(10_000), labels.split(10_000), strict=True)
+    counts = labels.bincount()
+    parts = zip(points.split(10_000), labels.split(10_000), strict=True)
     return sum(F.one_hot(own, len(counts)).to(points.dtype).T @ part for part, own in parts) / counts[:, None]
 
 

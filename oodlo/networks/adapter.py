@@ -123,13 +123,16 @@ class Adapter:
 
 
 def _tap(module: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
-    if not torch.compiler.is_dynamo_compiling() and (listen := _listener.get()):
+    if torch.compiler.is_dynamo_compiling():
+        return
+    if listen := _listener.get():
         listen(Call(module, next(iter(inputs), None), output))
 
 
 def adapt_classifier(network: nn.Module, example: Tensor) -> Adapter:
     """For a network that ends in logits. Its stages are its direct children, less the last to run."""
-    calls, names = trace(network, example), module_names(network)
+    calls = trace(network, example)
+    names = module_names(network)
     children = set(network.children())
     stages = dict.fromkeys(names[call.module] for call in calls if call.module in children and _is_batch(call.output))
     weighted = [call for call in calls if next(call.module.parameters(recurse=False), None) is not None]
@@ -144,7 +147,8 @@ def adapt_classifier(network: nn.Module, example: Tensor) -> Adapter:
 
 def adapt_body(network: nn.Module, example: Tensor, stages: Sequence[nn.Module]) -> tuple[Adapter, Tensor]:
     """For a network that ends in pooled features. It also returns those of the example."""
-    calls, names = trace(network, example), module_names(network)
+    calls = trace(network, example)
+    names = module_names(network)
     pooled = calls[-1].output.flatten(1)
     return Adapter(tuple(names[stage] for stage in stages), _find_maps(calls, pooled, names)).install(network), pooled
 

@@ -30,7 +30,9 @@ class Body(FeatureModule):
     ) -> None:
         """`channels_last` says that the `stages` give (N, H, W, C)."""
         super().__init__()
-        self.network, self.size, self._channels_last = network, tuple(size), channels_last
+        self.network = network
+        self.size = tuple(size)
+        self._channels_last = channels_last
         self._mode = "bilinear" if interpolation == "bilinear" else "bicubic"
         self.spatial_only = False  # Whether to pass over modules that give vectors.
         example = example_images(3, *size)[:1]

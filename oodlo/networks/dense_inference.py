@@ -50,16 +50,20 @@ class _DensePass(torch.autograd.Function):
             wide = torch.addcmul(layer.shift, buffer[:, :known], layer.scale).relu_()
             narrow = layer.squeeze(wide).relu_()
             buffer[:, known : known + growth] = layer.grow(narrow)
-            activations += [wide, narrow] if for_gradient else []
+            if for_gradient:
+                activations += [wide, narrow]
         ctx.layers = layers
         ctx.save_for_backward(*activations)
         return buffer
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        total, activations = gradients[0].clone(memory_format=torch.channels_last), list(ctx.saved_tensors)
+        total = gradients[0].clone(memory_format=torch.channels_last)
+        activations = list(ctx.saved_tensors)
         for layer in reversed(ctx.layers):
-            known, narrow, wide = len(layer.scale), activations.pop(), activations.pop()
+            known = len(layer.scale)
+            narrow = activations.pop()
+            wide = activations.pop()
             gradient = total[:, known : known + layer.grow.out_channels]
             gradient = _relu_backward(_conv_backward(layer.grow, narrow, gradient), narrow, 0)
             gradient = _relu_backward(_conv_backward(layer.squeeze, wide, gradient), wide, 0)

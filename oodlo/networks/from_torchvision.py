@@ -32,7 +32,8 @@ class Torchvision(Backbone):
     ) -> None:
         from torchvision import models
 
-        name, own_size = architecture.partition(".")[0], self.describe(False, architecture).inputs.size
+        name = architecture.partition(".")[0]
+        own_size = self.describe(False, architecture).inputs.size
         if resized:
             raise OodloError(
                 f"torchvision's {name} takes only {own_size[0]} pixels. Set model.size={own_size[0]}, or use timm's."
@@ -54,7 +55,8 @@ class Torchvision(Backbone):
 
     @classmethod
     def describe(cls, may_download: bool, architecture: str) -> Pretraining:
-        weights, name = _weights(architecture), architecture.partition(".")[0]
+        weights = _weights(architecture)
+        name = architecture.partition(".")[0]
         preset = weights.transforms()
         inputs = Inputs(
             size=(preset.crop_size[0], preset.crop_size[0]),

@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from math import ceil
 from pathlib import Path
 from typing import Any, cast
 
@@ -65,13 +66,15 @@ class Transformers(Backbone):
     def describe(
         cls, may_download: bool, architecture: str, revision: str | None = None, **_: Any
     ) -> Pretraining | None:
-        if not (path := _fetch(architecture, "config.json", revision, may_download)):
+        path = _fetch(architecture, "config.json", revision, may_download)
+        if not path:
             return None
         revision = None if Path(architecture).is_dir() else path.parent.name
         whole = json.loads(path.read_bytes())
         vision = {"model_type": f"{whole.get('model_type')}_vision_model"} | whole.get("vision_config", {})
         config = _checked(vision if "vision_config" in whole else whole, architecture)
-        if not (processor := _fetch(architecture, "preprocessor_config.json", revision, may_download)):
+        processor = _fetch(architecture, "preprocessor_config.json", revision, may_download)
+        if not processor:
             raise OodloError(
                 f"{architecture} has no preprocessor_config.json, so its input is not known. Add that file."
             )
@@ -92,7 +95,8 @@ class Transformers(Backbone):
     ) -> Mapping[str, Tensor] | None:
         fetch = partial(_fetch, architecture, revision=revision, may_download=may_download)
         files = [fetch("model.safetensors")]
-        if not files[0] and (index := fetch("model.safetensors.index.json")):
+        index = None if files[0] else fetch("model.safetensors.index.json")
+        if index:
             files = list(map(fetch, sorted(set(json.loads(index.read_bytes())["weight_map"].values()))))
         elif not files[0]:
             files = [fetch("pytorch_model.bin")]
@@ -122,7 +126,8 @@ class _Pooled(nn.Module):
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
-        library, kind = _library(), config["model_type"]
+        library = _library()
+        kind = config["model_type"]
         self.model = library.AutoModel.from_config(
             library.AutoConfig.for_model(**config), **_without_pooler(kind)
         ).train()
@@ -143,11 +148,13 @@ class _TokenBody(Body):
     def __init__(self, network: _Pooled, size: Sequence[int], interpolation: str, layers: Sequence[int] | None) -> None:
         from transformers.core_model_loading import revert_weight_conversion
 
-        model, (listed, norm) = network.model, _ARCHITECTURES[network.model.config.model_type]
+        model = network.model
+        listed, norm = _ARCHITECTURES[model.config.model_type]
         modules = {name.removeprefix("vision_model."): (name, module) for name, module in model.named_modules()}
         every = next(module for name, (_, module) in modules.items() if re.fullmatch(listed, name))
         # Four layers of a transformer. A convolutional network's last stage is wide, and its mean is the pooled vector.
-        layers = layers or (sorted({-(-len(every) * at // 4) for at in (1, 2, 3, 4)}) if norm else range(1, len(every)))
+        quarters = sorted({ceil(len(every) * quarter / 4) for quarter in (1, 2, 3, 4)})
+        layers = layers or (quarters if norm else range(1, len(every)))
         if not all(type(at) is int and 1 <= at <= len(every) for at in layers):
             raise OodloError(f"model.layers must list numbers from 1 to {len(every)}, not {layers}.")
         self._patch = getattr(model.config, "patch_size", 1)
@@ -197,16 +204,20 @@ def _inputs(processor: Mapping[str, Any]) -> Inputs:
         return (side, side) if side else (size["height"], size["width"])
 
     scaled = size = sides(processor["size"])
-    fraction, squash = 1.0, True
+    fraction = 1.0
+    squash = True
     if processor.get("do_center_crop") and processor.get("crop_size"):
         size = sides(processor["crop_size"])
         squash = isinstance(processor["size"], dict) and "height" in processor["size"]
         fraction = min(size[0] / scaled[0], 1)
     elif processor.get("crop_pct") and size[0] < 384:
-        fraction, squash = processor["crop_pct"], False
-    mean, std = (0, 0, 0), (1, 1, 1)
+        fraction = processor["crop_pct"]
+        squash = False
+    mean = (0, 0, 0)
+    std = (1, 1, 1)
     if processor.get("do_normalize", True):
-        mean, std = processor["image_mean"], processor["image_std"]
+        mean = processor["image_mean"]
+        std = processor["image_std"]
     method: Any = Image.Resampling(processor.get("resample", 2)).name.lower()
     return Inputs(size=size, mean=mean, deviation=std, interpolation=method, crop_fraction=fraction, squash=squash)
 
@@ -214,7 +225,8 @@ def _inputs(processor: Mapping[str, Any]) -> Inputs:
 def _fetch(architecture: str, name: str, revision: str | None, may_download: bool) -> Path | None:
     """None for a file that the model lacks, or that is not here and may not be downloaded."""
     if Path(architecture).is_absolute() or Path(architecture).is_dir():
-        return path if (path := Path(architecture, name)).is_file() else None
+        path = Path(architecture, name)
+        return path if path.is_file() else None
     _library()
     from huggingface_hub import errors, hf_hub_download
 

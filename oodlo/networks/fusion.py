@@ -35,8 +35,10 @@ class FusedConv(nn.Module):
         self.bias = nn.Parameter(conv.bias.to(dtype), requires_grad=False)
         self.activation = activation
         self._pads_as_tensorflow = type(conv).__name__ == "Conv2dSame"
-        self._stride, self._padding = conv.stride, conv.padding
-        self._dilation, self._groups = conv.dilation, conv.groups
+        self._stride = conv.stride
+        self._padding = conv.padding
+        self._dilation = conv.dilation
+        self._groups = conv.groups
         self._packed = None
         if self.weight.is_cpu and type(self.activation) in _ONEDNN_ACTIVATIONS and _has_onednn(dtype):
             shape = self._padded(torch.empty(CPU_BATCH, *input_shape[1:], device="meta")).shape
@@ -69,7 +71,8 @@ class PackedLinear(nn.Module):
 
     def __init__(self, linear: nn.Linear, dtype: torch.dtype) -> None:
         super().__init__()
-        self.weight, self.bias = linear.to(dtype).weight, linear.bias
+        self.weight = linear.to(dtype).weight
+        self.bias = linear.bias
         self._packed = None
         if self.weight.is_cpu and _has_onednn(dtype):
             self._packed = torch.ops.mkldnn._reorder_linear_weight(self.weight.data, None)
@@ -84,7 +87,8 @@ class PackedLinear(nn.Module):
 def fuse_bodies(classifier: nn.Module, dtype: torch.dtype) -> None:
     """Change a classifier in place. It must be in evaluation mode and on its device, and need no gradients."""
     for body in [each for each in classifier.modules() if isinstance(each, Body)]:
-        original, device = body.network, next(body.parameters()).device
+        original = body.network
+        device = next(body.parameters()).device
         example = example_images(3, *body.size)[:1].to(device)
         body.network = copy.deepcopy(original)
         try:
@@ -102,11 +106,13 @@ def fuse_bodies(classifier: nn.Module, dtype: torch.dtype) -> None:
 
 def _fuse(network: nn.Module, tapped: set[str], example: Tensor, dtype: torch.dtype) -> Tensor:
     """Find the pairs by watching the network run. Returns what it gave. The `tapped` modules stay."""
-    everything, names = trace(network, example), module_names(network)
+    everything = trace(network, example)
+    names = module_names(network)
     calls = [call for call in everything if isinstance(call.module, nn.Conv2d | nn.BatchNorm2d)]
     counts = Counter(call.module for call in calls)
     for first, second in pairwise(calls):
-        conv, norm = first.module, second.module
+        conv = first.module
+        norm = second.module
         is_plain_conv = type(conv).__name__ in ("Conv2d", "Conv2dSame") and conv.padding_mode == "zeros"
         is_plain_norm = type(norm).__name__ in ("BatchNorm2d", "BatchNormAct2d") and norm.running_mean is not None
         is_pair = second.input is first.output and names[conv].rpartition(".")[0] == names[norm].rpartition(".")[0]

@@ -32,7 +32,8 @@ class Head(FeatureModule):
         with torch.autocast(maps.device.type, enabled=False):
             pooled = maps.mean(dim=(2, 3), dtype=torch.promote_types(maps.dtype, torch.float32))
             if features:
-                features.maps, features.penultimate = maps, pooled
+                features.maps = maps
+                features.penultimate = pooled
             return self.linear(pooled.to(self.linear.weight.dtype))
 
     def final_layer(self) -> nn.Linear:

@@ -47,15 +47,18 @@ def read_states(path: Path, chosen: str | None) -> tuple[dict[str, Tensor], str,
     name = chosen if chosen in states else usual
     state = {key: value for key, value in states[name].items() if not key.endswith("n_averaged")}
     if chosen is not None and chosen not in states:
-        name, prefixes = chosen, {key.partition(".")[0] for key in state}
-        if not (state := {key: value for key, value in state.items() if key.startswith(f"{chosen}.")}):
+        name = chosen
+        prefixes = {key.partition(".")[0] for key in state}
+        state = {key: value for key, value in state.items() if key.startswith(f"{chosen}.")}
+        if not state:
             raise OodloError(f"{path} has no weights '{chosen}'. {suggestion(chosen, {*states, *prefixes} - {''})}")
     return state, name, [other for other in states if other != name and len(states[other]) > len(state) / 2]
 
 
 def _content(path: Path) -> Any:
     with path.open("rb") as file:  # By name, torch would choose the format from the file's ending.
-        is_safetensors, objects = file.read(9)[8:] == b"{", []
+        is_safetensors = file.read(9)[8:] == b"{"
+        objects = []
         try:
             if is_safetensors:
                 return safetensors.torch.load_file(path)

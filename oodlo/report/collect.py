@@ -87,7 +87,8 @@ def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
     gaps: list[str] = []
     for ensemble in ensembles:
         try:
-            identity, members = ensemble.record()["identity"], _members(ensemble)
+            identity = ensemble.record()["identity"]
+            members = _members(ensemble)
         except OodloError as error:
             gaps.append(str(error))
             continue
@@ -125,7 +126,8 @@ def _members(ensemble: EnsembleFolder) -> list[tuple[str | None, str]]:
 def _results(folder: EvaluationFolder, weights: list[str | None]) -> tuple[dict[str, Any], str]:
     results = folder.results()
     if results is None:
-        return {}, f"failed: {reason}" if (reason := folder.failure()) else "has no results yet."
+        reason = folder.failure()
+        return {}, f"failed: {reason}" if reason else "has no results yet."
     scored = [member["weights_sha256"] for member in results["members"]]
     if scored != weights[: len(scored)]:
         return {}, "has no results for these members."

@@ -78,7 +78,8 @@ class Comparison:
 
 
 def comparisons(runs: Iterable[Run]) -> list[Comparison]:
-    found, names = [], Counter[str]()
+    found = []
+    names = Counter[str]()
     for group in grouped(runs, lambda run: [run.experiment, run.images, _own_tables(run)]):
         first = group[0]
         subject = [first.config["data"]["name"], *_own_tables(first)]
@@ -87,7 +88,8 @@ def comparisons(runs: Iterable[Run]) -> list[Comparison]:
         heading = first.config.get("report", {}).get("title") or first.experiment or "Runs"
         title = f"{heading}: {', '.join(subject)}"
         if names[name] > 1:
-            name, title = f"{name}--{names[name]}", f"{title} ({names[name]})"
+            title = f"{title} ({names[name]})"
+            name = f"{name}--{names[name]}"
         found.append(Comparison(name, title, _rows(group)))
     return found
 
@@ -151,7 +153,8 @@ def _in_order(rows: list[Row]) -> list[Row]:
             return [values.index(value) for value in values]
 
     by_key = [ranks(key) for key in rows[0].values]
-    return [rows[at] for at in sorted(range(len(rows)), key=lambda at: [each[at] for each in by_key])]
+    order = sorted(range(len(rows)), key=lambda at: [each[at] for each in by_key])
+    return [rows[at] for at in order]
 
 
 def _short(key: str) -> str:
@@ -160,4 +163,6 @@ def _short(key: str) -> str:
 
 
 def _text(value: object) -> str:
-    return "" if value is None else str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return "" if value is None else str(value)

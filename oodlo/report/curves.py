@@ -66,7 +66,8 @@ def ablation_curves(comparison: Comparison) -> Figure | None:
     ticks = list(dict.fromkeys(row.values[key] for row in rows))
     joined = False  # A line between two names would suggest that something lies between them.
     with suppress(ValueError):
-        ticks, joined = sorted(ticks, key=float), True
+        ticks = sorted(ticks, key=float)
+        joined = True
     lines = grouped(rows, lambda row: _without(row, key).values)
     headline = (*comparison.tested, *comparison.noise)
     subjects = {comparison.set_label(name): [name] for name in comparison.sets if name not in headline}
@@ -100,14 +101,17 @@ def _mean_and_std(row: Row, sets: list[str], metric: str) -> tuple[float, float]
 def training_curves(comparison: Comparison) -> Figure | None:
     """One line for each member, with a dot on its chosen epoch. Rows that differ only in scoring are drawn once."""
     trained_here = [row for row in comparison.finished if row.runs[0].results["members"][0]["epochs"]]
-    if not (families := grouped(trained_here, lambda row: row.runs[0].results["ensemble"])):
+    families = grouped(trained_here, lambda row: row.runs[0].results["ensemble"])
+    if not families:
         return None
     rows = [max(family, key=lambda each: len(each.runs[0].results["members"])) for family in families]
     # A single point is no curve.
-    drawn = [
-        {name: curves for name in _TRAINING_CURVES if (curves := _member_curves(row.runs[0], name))} for row in rows
-    ]
-    if not (width := max(map(len, drawn))):
+    drawn = []
+    for row in rows:
+        found = {name: _member_curves(row.runs[0], name) for name in _TRAINING_CURVES}
+        drawn.append({name: curves for name, curves in found.items() if curves})
+    width = max(map(len, drawn))
+    if not width:
         return None
     figure, grid = panels(len(rows) * width, width, (3.6, 2.3))
     for index, (row, columns) in enumerate(zip(rows, drawn, strict=True)):
@@ -132,7 +136,8 @@ def _member_curves(run: Run, column: str) -> list[tuple[dict[int, float], int]]:
     for index, member in enumerate(run.results["members"]):
         with suppress(FileNotFoundError, KeyError, ValueError, csv.Error):  # The figures do not depend on this file.
             points = run.folder.ensemble.member(index).curve(column)
-            curves += [(points, member["chosen_epoch"])] if len(points) > 1 else []
+            if len(points) > 1:
+                curves.append((points, member["chosen_epoch"]))
     return curves
 
 

@@ -28,7 +28,8 @@ def rendered(draw: Callable[[], Figure | None], formats: Sequence[str]) -> list[
     """The figure in each format, or nothing if there is nothing to draw."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        if (figure := draw()) is None:
+        figure = draw()
+        if figure is None:
             return []
         files = []
         for name in formats:

@@ -20,16 +20,16 @@ from oodlo.report.messages import mean_over
 
 @dataclass(frozen=True)
 class Estimate:
-    """`deviation` is the standard deviation over seeds, and `interval` the 95% bootstrap interval of the mean."""
+    """`std` is the standard deviation over seeds, and `interval` the 95% bootstrap interval of the mean."""
 
     mean: float
-    deviation: float | None = None
+    std: float | None = None
     interval: tuple[float, float] | None = None
 
     def complement(self) -> "Estimate":
         """Of 100 less the figure."""
         bounds = (100 - self.interval[1], 100 - self.interval[0]) if self.interval else None
-        return Estimate(100 - self.mean, self.deviation, bounds)
+        return Estimate(100 - self.mean, self.std, bounds)
 
 
 class Estimator:

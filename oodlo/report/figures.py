@@ -28,14 +28,17 @@ _FORMATS = ("png", "pdf")
 def gallery(comparison: Comparison) -> Figure | None:
     """For the row that does best on the test sets: what it catches, and what even that one gets wrong."""
     row = max(comparison.finished, key=lambda each: _mean_auroc(each, comparison.tested))
-    stored, titles = _pictures(row), {}
+    stored = _pictures(row)
+    titles = {}
     for name in comparison.tested:
         titles["caught_", name] = f"{name}: the easiest to catch"
         titles["", name] = f"{name}: the hardest to catch"
     titles["", ID] = "In-distribution images with the lowest scores"
-    if not (titles := {key: title for key, title in titles.items() if "{}images:{}".format(*key) in stored}):
+    titles = {key: title for key, title in titles.items() if "{}images:{}".format(*key) in stored}
+    if not titles:
         return None
-    has_masks, classes = any(key.startswith("masks:") for key in stored), row.runs[0].results["classes"]
+    has_masks = any(key.startswith("masks:") for key in stored)
+    classes = row.runs[0].results["classes"]
     figure, grid = panels(len(titles), 1, (10, 2.2 if has_masks else 1.4))
     for axes, ((prefix, name), title) in zip(grid, titles.items(), strict=True):
         own = {

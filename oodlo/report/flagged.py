@@ -26,7 +26,10 @@ from oodlo.method.whitening import signed_root, standard_scale, unit_points
 from oodlo.progress import progress
 from oodlo.report.heatmaps import overlay_on_file
 
-_MOST_FLAGGED, _MOST_EXAMPLES, _NEIGHBOURS, _SIDE = 200, 5000, 4, 224
+_MOST_FLAGGED = 200
+_MOST_EXAMPLES = 5000
+_NEIGHBOURS = 4
+_SIDE = 224
 
 
 @dataclass(frozen=True, order=True)
@@ -49,7 +52,9 @@ class FlaggedPage:
         if examples:
             training = [each for each in subfolders(examples) if each.name.lower() in ("train", "training")]
             examples = training[0] if training and subfolders(training[0]) else examples
-        self._path, self._folder, self._scorer = path, examples, scorer
+        self._path = path
+        self._folder = examples
+        self._scorer = scorer
         self._examples = list(find_pictures(examples)) if examples else []
         if examples and not self._examples:
             raise OodloError(f"examples={examples} holds no pictures. Name the folder that the bundle was trained on.")
@@ -63,7 +68,8 @@ class FlaggedPage:
                 Flagged(batch.scores[at], batch.paths[at], batch.classes[at], batch.p_values[at], anomalies)
             )
         self._worst = heapq.nsmallest(_MOST_FLAGGED, self._worst)
-        self._count, self._flagged = self._count + len(batch), self._flagged + int(batch.is_ood.sum())
+        self._count = self._count + len(batch)
+        self._flagged = self._flagged + int(batch.is_ood.sum())
 
     def write(self) -> None:
         scorer = self._scorer
@@ -92,12 +98,14 @@ class FlaggedPage:
         mean, std = standard_scale(known)
         flagged = _features(scorer, [each.path for each in self._worst], "Reading the flagged photos")[1]
         cosines = unit_points(flagged, mean, std) @ unit_points(known, mean, std).T
-        return [[paths[at] for at in row] for row in cosines.topk(min(_NEIGHBOURS, len(paths))).indices.tolist()]
+        nearest = cosines.topk(min(_NEIGHBOURS, len(paths))).indices.numpy()
+        return np.array(paths, object)[nearest].tolist()
 
 
 def _features(scorer: Scorer, paths: list[str], title: str) -> tuple[list[str], torch.Tensor]:
     """The readable pictures, and their features in the first network."""
-    readable, vectors = [], []
+    readable = []
+    vectors = []
     images = (image for image in decode_stream(paths, scorer.preparation) if image.pixels is not None)
     with progress(title, len(paths)) as bar:
         while batch := list(islice(images, 32)):

@@ -56,7 +56,9 @@ def latex(table: Table, caption: str) -> str:
     for start in table.rows[::step]:
         body = []
         for row in table.rows[start : start + step]:
-            body += [r"\midrule"] if row == start or (row % table.block == 0 and table.block > 1) else []
+            starts_block = row % table.block == 0 and table.block > 1
+            if row == start or starts_block:
+                body.append(r"\midrule")
             body.append(" & ".join(rows[row]) + r" \\")
         lines = [
             r"\begin{table}[tp]\centering",
@@ -87,7 +89,7 @@ def table_csv(table: Table) -> str:
             columns.append([heading, *column.cells])
             continue
         parts = [
-            (cell.mean, cell.deviation, *(cell.interval or (None, None))) if isinstance(cell, Estimate) else (None,) * 4
+            (cell.mean, cell.std, *(cell.interval or (None, None))) if isinstance(cell, Estimate) else (None,) * 4
             for cell in column.cells
         ]
         for suffix, values in zip(("", " deviation", " low", " high"), zip(*parts, strict=True), strict=True):
@@ -119,7 +121,8 @@ def _latex_character(character: str) -> str:
     if character.isascii():
         return character
     parts = unicodedata.normalize("NFD", character)
-    letter, accent = parts[0], parts[1:]
+    letter = parts[0]
+    accent = parts[1:]
     if letter.isascii() and letter.isalpha() and accent in _LATEX_ACCENTS:
         return f"\\{_LATEX_ACCENTS[accent]}{{{letter}}}"
     # pdfLaTeX stops at a character that it has no font for. It prints the code point, and other engines the character.
@@ -136,10 +139,11 @@ def _texts(table: Table, escape: Callable[[str], str], bold: str, deviation: str
         return "".join(
             [
                 (bold if (row, at) in table.best else "{}").format(f"{cell.mean:.2f}"),
-                "" if cell.deviation is None else deviation.format(f"{cell.deviation:.2f}"),
+                "" if cell.std is None else deviation.format(f"{cell.std:.2f}"),
                 "" if cell.interval is None else interval.format(*(f"{end:.1f}" for end in cell.interval)),
             ]
         )
 
     headings = [escape(column.heading) for column in table.columns]
-    return [headings, *([text(row, at) for at in range(len(headings))] for row in table.rows)]
+    rows = [[text(row, at) for at in range(len(headings))] for row in table.rows]
+    return [headings, *rows]

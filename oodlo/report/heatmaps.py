@@ -12,15 +12,18 @@ from oodlo.data.images import Preparation, Shape
 from oodlo.errors import OodloError
 from oodlo.files import atomic_write
 
-_YELLOW, _RED = np.array([255, 220, 0]), np.array([230, 0, 0])
-_OPACITY, _LARGEST_SIDE = 0.7, 1024
+_YELLOW = np.array([255, 220, 0])
+_RED = np.array([230, 0, 0])
+_OPACITY = 0.7
+_LARGEST_SIDE = 1024
 
 
 def overlay(pixels: np.ndarray, anomalies: np.ndarray, map_range: tuple[float, float]) -> np.ndarray:
     """uint8 (H, W, 3). A place below the range stays as it is, and one at its top is red."""
     fitted = np.asarray(Image.fromarray(anomalies).resize(pixels.shape[1::-1], Image.Resampling.BILINEAR))
     heat = ((fitted - map_range[0]) / (map_range[1] - map_range[0])).clip(0, 1)[..., None]
-    colours, share = _YELLOW + heat * (_RED - _YELLOW), _OPACITY * np.minimum(2 * heat, 1)
+    colours = _YELLOW + heat * (_RED - _YELLOW)
+    share = _OPACITY * np.minimum(2 * heat, 1)
     return ((1 - share) * pixels[..., :3] + share * colours).round().astype(np.uint8)
 
 
@@ -44,7 +47,8 @@ class MapFolder:
             raise OodloError(
                 f"maps={folder} lies among the images, where its maps would be judged too. Choose another."
             )
-        self._folder, self._home = folder, (images if images.is_dir() else images.parent).absolute()
+        self._folder = folder
+        self._home = (images if images.is_dir() else images.parent).absolute()
 
     def write(self, path: str, picture: np.ndarray) -> None:
         source = Path(path).absolute()

@@ -31,10 +31,13 @@ def histogram_png(results: Mapping[str, Any], scores: Mapping[str, np.ndarray]) 
 
 def histograms(comparison: Comparison) -> Figure | None:
     """A few rows get a panel for each OOD set, as in the paper. Otherwise a row's sets share one."""
-    rows, names = comparison.finished, list(comparison.sets)
+    rows = comparison.finished
+    names = list(comparison.sets)
     apart = len(rows) > 1 and 0 < len(rows) * len(names) <= _MOST_PANELS
     shown = [[name] for name in names] if apart else [names]
-    size = (2.4, 2.2) if apart else (3.8, 2.6) if len(rows) > 1 else (7, 3.5)
+    size = (3.8, 2.6) if len(rows) > 1 else (7, 3.5)
+    if apart:
+        size = (2.4, 2.2)
     figure, grid = panels(len(rows) * len(shown), len(shown) if apart else 3, size)
     handles: dict[str | None, Any] = {}
     for index, row in enumerate(rows):
@@ -51,10 +54,13 @@ def histograms(comparison: Comparison) -> Figure | None:
 
 def _draw(axes: Axes, scores: Mapping[str, np.ndarray], names: list[str]) -> dict[str | None, Any]:
     """Returns the handle of each set, and under None that of the threshold."""
-    inside, everything = scores[ID], np.concatenate([own for name, own in scores.items() if name not in NOISES])
+    inside = scores[ID]
+    everything = np.concatenate([own for name, own in scores.items() if name not in NOISES])
     # Noise or one far set must not squeeze the ID scores into a single bin, so the outer bins take what lies beyond.
     low, high = np.quantile(inside, [0.005, 0.995])
-    low, high = max(everything.min(), low - (high - low)), min(everything.max(), high + (high - low))
+    spread = high - low
+    low = max(everything.min(), low - spread)
+    high = min(everything.max(), high + spread)
     edges = np.linspace(low, high, 51) if high - low > 100 * np.spacing(abs(high)) else np.linspace(-1, 1, 51) + low
     handles: dict[str | None, Any] = {}
     for name, values in scores.items():

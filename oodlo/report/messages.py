@@ -62,7 +62,8 @@ def acceptance_warnings(found: Mapping[str, Any]) -> list[str]:
 
 
 def forecast_lines(results: Mapping[str, Any]) -> list[str]:
-    if not (found := results.get("forecast")):
+    found = results.get("forecast")
+    if not found:
         if "forecast" not in results or results["config"]["checkpoint"]["path"] or len(results["classes"]) == 1:
             return []
         if len(results["classes"]) < 3:
@@ -87,7 +88,8 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
             "In brackets are 90% prediction intervals."
         )
     lines = [expected]
-    if (count := len(found["classes"])) < _FEWEST_TRIED:
+    count = len(found["classes"])
+    if count < _FEWEST_TRIED:
         lines.append(
             f"Warning: the forecast rests on only {count} classes. A new one that resembles one of them may be "
             "caught far less often. Put examples in an OOD set to find out."
@@ -116,7 +118,8 @@ def threshold_lines(results: Mapping[str, Any]) -> list[str]:
             f"Over all defects with masks, the AUROC is {found['image_auroc']:.1f} on images and "
             f"{found['pixels']['auroc']:.1f} on pixels. The per-region overlap (PRO) is {found['pixels']['pro']:.1f}."
         )
-    if (cap := results["config"]["scoring"].get("max_fit_images")) and cap < results["training_images"]:
+    cap = results["config"]["scoring"].get("max_fit_images")
+    if cap and cap < results["training_images"]:
         lines.append(
             f"A detector that is fitted sees {cap:,} training images. scoring.max_fit_images=null gives it all."
         )

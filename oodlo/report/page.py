@@ -48,7 +48,10 @@ def write_report(paths: PathSettings, figures: bool = True) -> Path:
 
 def _files(found: Sequence[Comparison], gaps: list[str], cache: Path, figures: bool) -> dict[str, str | bytes]:
     files: dict[str, str | bytes] = {}
-    estimator, sections, as_markdown, as_latex = Estimator(cache), [], [], []
+    estimator = Estimator(cache)
+    sections = []
+    as_markdown = []
+    as_latex = []
     for comparison in found:
         summary, *by_set = tables_of(comparison, estimator)
         offered = (

@@ -34,7 +34,8 @@ _FREE += ("tpr", "calibration.", "forecast.")  # No figure of the paper depends 
 
 def published_for(run: Run) -> dict[str, dict[str, float]]:
     """The paper's figures for each set, and under `id` its accuracy, if a finished run is one of its settings."""
-    ood, data = run.config["ood"], _DATA.get(run.config["data"]["_target_"])
+    ood = run.config["ood"]
+    data = _DATA.get(run.config["data"]["_target_"])
     whole = run.results["training_images"] + run.results["validation_images"] == _TRAINING_IMAGES
     as_published = [
         name
@@ -74,6 +75,7 @@ def paper_row(setting: Mapping[str, Any]) -> tuple[str, str] | None:
 def _figures() -> dict[tuple[str, ...], dict[str, dict[str, float]]]:
     figures: dict[tuple[str, ...], dict[str, dict[str, float]]] = {}
     for row in csv.DictReader(files("oodlo.report").joinpath("published.csv").read_text().splitlines()):
-        setting, name = tuple(row.pop(key) for key in ("data", "model", "variant")), row.pop("set")
+        setting = tuple(row.pop(key) for key in ("data", "model", "variant"))
+        name = row.pop("set")
         figures.setdefault(setting, {})[name] = {key: float(value) for key, value in row.items() if value}
     return figures

@@ -50,7 +50,8 @@ class Table:
         return range(len(self.columns[0].cells))
 
     def _best_rows(self, at: int) -> list[int]:
-        column, best = self.columns[at], []
+        column = self.columns[at]
+        best = []
         if column.published or not column.heading.endswith(("↑", "↓")):
             return []
         for start in self.rows[:: self.block]:
@@ -171,7 +172,8 @@ def openood_table(comparison: Comparison) -> Table | None:
 
 def leaderboard_table(comparison: Comparison) -> Table | None:
     boards = [leaderboard_for(row.asked[0].config) for row in comparison.rows]
-    if not (board := max(boards, key=len)):
+    board = max(boards, key=len)
+    if not board:
         return None
     columns = [
         Column(f"{group} AUROC", [Estimate(figures[at], None) for figures in board.values()], published=True)

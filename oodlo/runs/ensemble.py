@@ -67,19 +67,23 @@ class EnsemblePlan:
     @cached_property
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         """The indices in `dataset.train` of the images to train on, and of those to validate on."""
-        data, labels, own = self.settings.data, self.dataset.train.targets, self.dataset.validation_rows
+        data = self.settings.data
+        labels = self.dataset.train.targets
+        own = self.dataset.validation_rows
         if own is None:
             training, validation = grouped_split(
                 labels, self.dataset.scenes, data.validation_fraction, data.validation_seed
             )
         else:
-            training, validation = np.setdiff1d(np.arange(len(labels)), own), np.unique(own)
+            training = np.setdiff1d(np.arange(len(labels)), own)
+            validation = np.unique(own)
         return training[~np.isin(training, self.unseen_rows)], validation[~np.isin(validation, self.unseen_rows)]
 
     @cached_property
     def kept(self) -> Parts:
         """The classes of each head's logits."""
-        if (order := self.settings.checkpoint.classes) is not None:
+        order = self.settings.checkpoint.classes
+        if order is not None:
             order = [*sorted(self.dataset.classes)] if order == "alphabetical" else order
             (numbers,) = listed_classes([order], self.dataset, "checkpoint.classes")
             if sorted(numbers) != list(range(len(self.dataset.classes))):
@@ -173,7 +177,8 @@ class EnsemblePlan:
         """A forgotten override is the usual reason for an ensemble that does not exist."""
         if self.fold or self.folder.record_path.exists():
             return ""
-        ours, differences = dict(flattened(self.identity)), []
+        ours = dict(flattened(self.identity))
+        differences = []
         for folder in ensemble_folders(self.settings.paths.runs):
             with suppress(OodloError):
                 theirs = dict(flattened(folder.record()["identity"]))
@@ -188,17 +193,22 @@ class EnsemblePlan:
 
 def plan_as_read(settings: Settings, loader: SetLoader) -> EnsemblePlan:
     dataset = loader.dataset(settings)
-    settings, pretraining = fitted_to_classes(settings, len(dataset.classes)), loader.pretraining(settings)
+    pretraining = loader.pretraining(settings)
+    settings = fitted_to_classes(settings, len(dataset.classes))
     settings.check_trunk(len(dataset.classes), has_backbone=pretraining is not None)
-    if pretraining and (channels := dataset.train.shape.channels) not in (1, 3):
-        raise OodloError(f"A backbone takes grey or RGB images, and these have {channels} channels. Use model=small.")
-    if settings.turns.outputs and (shape := dataset.train.shape).height != shape.width:
+    shape = dataset.train.shape
+    if pretraining and shape.channels not in (1, 3):
+        raise OodloError(
+            f"A backbone takes grey or RGB images, and these have {shape.channels} channels. Use model=small."
+        )
+    if settings.turns.outputs and shape.height != shape.width:
         raise OodloError(
             f"turns={settings.turns.outputs} needs square pictures, and these are {shape.height}×{shape.width}. "
             "Give data.image_size one number, or choose turns=none."
         )
     parts = partition_of(settings.split, dataset)
-    name, validation_ood = settings.ood.validation, None
+    name = settings.ood.validation
+    validation_ood = None
     if name is not None:
         validation_ood = loader.ood_sets(settings, [name])[name].at_most(settings.selection.max_ood_images)
     return EnsemblePlan(

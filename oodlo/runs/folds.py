@@ -9,7 +9,8 @@ from oodlo.method.partition import random_partition
 from oodlo.runs.ensemble import EnsemblePlan, Fold
 from oodlo.runs.few_classes import fitted_to_classes
 
-_SHARES, _AMPLE_IMAGES = 5, 500
+_SHARES = 5
+_AMPLE_IMAGES = 500
 FEWEST_CLASSES = 3  # With one class left there would be no classifier, and so another kind of detector.
 
 
@@ -22,9 +23,11 @@ def calibration_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
 
     They keep the ensemble's own held-out images, so that a detector that is scaled on those has one scale in all.
     """
-    settings, dataset = ensemble.settings, ensemble.dataset
+    settings = ensemble.settings
+    dataset = ensemble.dataset
     rest, held_out = ensemble.split
-    count, folds = settings.calibration.folds, []
+    count = settings.calibration.folds
+    folds = []
     if count is None:
         independent = len(held_out) if dataset.scenes is None else effective_count(dataset.scenes[held_out])
         # A validation set of the user's own may be more like the images to come than the training set is.
@@ -46,7 +49,8 @@ def calibration_count(ensemble: EnsemblePlan) -> int:
 
 def forecast_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
     """Every class is withheld from exactly one. There are none if no forecast is asked for, or can be made."""
-    settings, count = ensemble.settings, len(ensemble.dataset.classes)
+    settings = ensemble.settings
+    count = len(ensemble.dataset.classes)
     if not settings.makes_forecast or count < FEWEST_CLASSES:
         return []
     order = np.random.RandomState([settings.split.seed, 1]).permutation(count)

@@ -42,7 +42,8 @@ class SetLoader:
         self._loaded: dict[str, Any] = {}
 
     def dataset(self, settings: Settings) -> Dataset:
-        data, root = settings.data, self._root(settings)
+        data = settings.data
+        root = self._root(settings)
         return self._once([repr(root), data.target, data.options], lambda: _call(data, "data", Dataset, root))
 
     def warn_once(self, message: str) -> None:
@@ -55,7 +56,8 @@ class SetLoader:
 
     def outliers(self, settings: Settings) -> ImageSet | None:
         """The known outliers to train on."""
-        if (path := settings.outliers.path) is None:
+        path = settings.outliers.path
+        if path is None:
             return None
         dataset = self.dataset(settings)
         images = self._unlabelled(path, dataset.prepared_as, self._root(settings))
@@ -84,7 +86,8 @@ class SetLoader:
                     f"There is no OOD set '{name}'. {suggestion(name, known)} "
                     f"To add your own, use +ood.sets.{name}=PATH."
                 )
-        sets, missing = {}, []
+        sets = {}
+        missing = []
         for name in names:
             try:
                 sets[name] = self._ood_set(settings, dataset, name)
@@ -103,9 +106,12 @@ class SetLoader:
         return self.ood_sets(settings, dict.fromkeys([*validation, *own, *ood.test, *ood.sets]))
 
     def _ood_set(self, settings: Settings, dataset: Dataset, name: str) -> ImageSet:
-        root, preparation, ood = self._root(settings), dataset.prepared_as, settings.ood
+        root = self._root(settings)
+        preparation = dataset.prepared_as
+        ood = settings.ood
         key: list[object] = [repr(root), name, repr(preparation)]
-        if isinstance(own := ood.sets.get(name), Component):
+        own = ood.sets.get(name)
+        if isinstance(own, Component):
             key.append(own.plain())
             images = self._once(
                 key, lambda: reshaped(_call(own, f"ood.sets.{name}", ImageSet, root), preparation, root.cache)
@@ -125,7 +131,8 @@ class SetLoader:
         return images if outliers is None else _without_outliers(images, name, outliers, root.cache)
 
     def _root(self, settings: Settings) -> DataRoot:
-        paths, download = settings.paths, settings.download
+        paths = settings.paths
+        download = settings.download
         root = DataRoot(
             paths.data,
             paths.cache,
@@ -162,7 +169,8 @@ def dry_loader() -> Iterator[SetLoader]:
 
 def _report_copies(images: ImageSet, name: str, dataset: Dataset) -> None:
     for part, known in (("training", dataset.train), ("test", dataset.test)):
-        if (copies := np.isin(images.row_digests, known.row_digests)).any():
+        copies = np.isin(images.row_digests, known.row_digests)
+        if copies.any():
             message = "%d images of the OOD set '%s', such as number %d, are identical to in-distribution %s images."
             log.warning(message, copies.sum(), name, copies.argmax(), part)
 

@@ -34,4 +34,4 @@ def listed_classes(lists: ClassLists, dataset: Dataset, key: str) -> list[list[i
             return entry
         raise OodloError(f"{key} names the class '{entry}', which the data lacks. {suggestion(str(entry), numbers)}")
 
-    return [[number(entry) for entry in entries] for entries in lists]
+    return [list(map(number, entries)) for entries in lists]

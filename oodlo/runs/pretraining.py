@@ -21,11 +21,14 @@ _OURS = ("weights", "size", "small_size", "large_size", "crop_fraction", "squash
 
 def find_pretraining(settings: Settings, may_download: bool, may_write: bool) -> Pretraining | None:
     """None for a network that is no `Backbone`. The model's `size` and `crop_fraction` replace the weights' own."""
-    model, checkpoints, published = settings.model, settings.checkpoint.files, settings.checkpoint.is_published
+    model = settings.model
+    checkpoints = settings.checkpoint.files
+    published = settings.checkpoint.is_published
     if checkpoints and "weights" in model.options:  # They bring all their weights themselves.
         model = model.model_copy(update={"weights": None})
     records = settings.paths.runs / "weights"
-    if "weights" not in model.options or not (found := _recorded(model, records, may_download, may_write)):
+    found = _recorded(model, records, may_download, may_write) if "weights" in model.options else None
+    if not found:
         return None
     if model.options.get("as_released"):
         found = _as_released(found)
@@ -37,7 +40,8 @@ def find_pretraining(settings: Settings, may_download: bool, may_write: bool) ->
     own_size = found.inputs.size
     size = _sides(model.options.get("size") or model.options.get("large_size") or own_size)
     changes = {"size": size, "crop_fraction": float(crop or found.inputs.crop_fraction), "exact": published}
-    if (squash := model.options.get("squash")) is not None:
+    squash = model.options.get("squash")
+    if squash is not None:
         changes["squash"] = bool(squash)
     inputs = found.inputs.model_copy(update=changes)
     resized = found.fixed_size and _network_size(model, settings, size) != own_size
@@ -49,7 +53,8 @@ def find_pretraining(settings: Settings, may_download: bool, may_write: bool) ->
 def _of_file(found: Pretraining, file: Path, settings: Settings) -> Pretraining:
     """A file does not say which input its weights expect. A wrong guess would give plausible figures that are false."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        config = json.loads((beside := file.with_name("config.json")).read_bytes())["pretrained_cfg"]
+        beside = file.with_name("config.json")
+        config = json.loads(beside.read_bytes())["pretrained_cfg"]
         changes = {
             "inputs": timm_inputs(config),
             "name": str(beside),
@@ -80,7 +85,8 @@ def _recorded(model: Component, records: Path, may_download: bool, may_write: bo
     """The answer is kept under `records`. So a finished ensemble is found again without its weights' source, and
     `default` keeps its meaning in a run store when a library changes it.
     """
-    source, folder = _file(model), Path(str(model.options.get("architecture")))
+    source = _file(model)
+    folder = Path(str(model.options.get("architecture")))
     key = [model.target, _class_options(model), file_digest(source) if source else model.options["weights"]]
     if folder.is_absolute():  # A model in a folder counts by its content too.
         key.append([file_digest(path) for path in sorted(folder.glob("[!.]*.*"))])
@@ -119,7 +125,8 @@ def pretrained_state(model: Component, pretraining: Pretraining, may_download: b
 
 def built_as(settings: Settings, pretraining: Pretraining, image_side: int) -> Component:
     """The model with all that it takes to build it, and no word of where its weights came from."""
-    model, inputs = settings.model, pretraining.inputs
+    model = settings.model
+    inputs = pretraining.inputs
     small = None if pretraining.fixed_size else model.options.get("small_size")
     usual = min(_sides(small), inputs.size) if small and image_side <= min(_sides(small)) else inputs.size
     shape = {"size": list(_network_size(model, settings, usual)), "interpolation": inputs.interpolation}

@@ -144,9 +144,11 @@ class MemberFolder(WorkFolder):
     def state(self) -> tuple[str, str]:
         """One of done, running, failed and missing, and a detail."""
         try:
-            record, damage = self.record(), None
+            record = self.record()
+            damage = None
         except DamagedFileError as error:
-            record, damage = None, str(error)
+            record = None
+            damage = str(error)
         if record and not record["epochs"]:
             return "done", "from a checkpoint" if record.get("imported") else "with one class, nothing trains"
         if record:

@@ -27,7 +27,8 @@ def track(
         with wandb_run(wandb, ensemble, folder, member, swept) as tracker:
             yield tracker
     elif isinstance(chosen, Component):
-        logger, status = build_logger(ensemble.settings, ensemble.folder.path.name, folder.path.name), "failed"
+        logger = build_logger(ensemble.settings, ensemble.folder.path.name, folder.path.name)
+        status = "failed"
         try:
             logger.log_hyperparams(dict(flattened(job_config(ensemble, member, swept))))
             yield LightningTracker(logger)

@@ -40,7 +40,8 @@ def with_wandb_mode(settings: Settings) -> Settings:
 
 def check_wandb(settings: Settings) -> None:
     """Fail now, and not in every job of a sweep, for a name that W&B refuses or a key that is missing."""
-    if not (logger := with_wandb_mode(settings).wandb):
+    logger = with_wandb_mode(settings).wandb
+    if not logger:
         return
     import wandb
 
@@ -167,7 +168,8 @@ class WandbTracker(Tracker):
 def wandb_run(
     logger: WandbLogger, ensemble: EnsemblePlan, folder: WorkFolder, member: int | None, swept: Mapping[str, Any]
 ) -> Iterator[Tracker]:
-    settings, group = ensemble.settings, ensemble.folder.path.name
+    settings = ensemble.settings
+    group = ensemble.folder.path.name
     run_id = None if member is None else stored_id(folder, logger)
     facts: dict[str, Any] = {
         "group": group,

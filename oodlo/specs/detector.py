@@ -117,7 +117,9 @@ class SoftmaxSettings(_Tunable):
 
     @property
     def target(self) -> str:
-        return _HYBRID if self.features else _PAPER if self.given_target == _HYBRID else self.given_target
+        if self.features:
+            return _HYBRID
+        return _PAPER if self.given_target == _HYBRID else self.given_target
 
     @property
     def options(self) -> dict[str, Any]:
@@ -156,7 +158,8 @@ def describe_detector(detector: dict[str, Any]) -> list[str]:
     if "_target_" in detector:
         return [detector["name"]]
     score = detector["score"] if isinstance(detector["score"], str) else detector["score"]["name"]
-    epsilon, temperature = (
-        value if isinstance(value, str) else f"{value:g}" for value in (detector["epsilon"], detector["temperature"])
-    )
-    return [detector["name"], score, f"ε={epsilon}", f"T={temperature}"]
+    return [detector["name"], score, f"ε={_short(detector['epsilon'])}", f"T={_short(detector['temperature'])}"]
+
+
+def _short(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:g}"

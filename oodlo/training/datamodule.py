@@ -131,7 +131,9 @@ class LeaveOutDataModule(LightningDataModule):
         random = self._seeds.generator(Stream.EPOCH, epoch)
         outlier_random = self._seeds.generator(Stream.OUTLIERS, epoch)
         share = slice(rank, None, world_size)
-        requests, outlier_requests, labels = [], [], []
+        requests = []
+        outlier_requests = []
+        labels = []
         for step in self.pairing.steps(self._seeds, epoch, random):
             rows = np.concatenate(step)
             own_count = len(rows[share])
@@ -202,7 +204,8 @@ class _Rows(NamedTuple):
 
 def _in_order(images: _Rows, rank: int, world_size: int) -> Batches:
     # Sharing out each batch needs no padding, and gives every device the same number of steps.
-    requests, labels = [], []
+    requests = []
+    labels = []
     for start in range(0, len(images.rows), _VALIDATION_BATCH):
         own = slice(start + rank, start + _VALIDATION_BATCH, world_size)
         requests.append(Request(images.rows[own]))

@@ -44,7 +44,7 @@ class HeadLayout:
     def __init__(self, member: Classifier, kept: Sequence[int], extra_outputs: int) -> None:
         self._member = member
         self.kept = tuple(kept)
-        self._widths = [output_count(len(own) + extra_outputs, member.turns) for own in member.head_classes]
+        self._widths = [output_count(len(own) + extra_outputs, member.rotations) for own in member.head_classes]
         self._positions = [_positions(self.kept, own) for own in member.head_classes]
         self.layers = self._final_layers() if member.is_adapted else [_likely_final_layer(member, self._widths[0])]
 
@@ -113,8 +113,8 @@ class HeadLayout:
         if not isinstance(logits, Tensor) or logits.shape != wanted:
             found = f"the shape {tuple(logits.shape)}" if isinstance(logits, Tensor) else f"a {type(logits).__name__}"
             raise OodloError(
-                f"For {count} images, {self._member.kind.__name__} gives {found}, and not logits of the shape {wanted}. "
-                f"This member keeps {len(self.kept)} classes, so build its network with {wanted[1]} outputs."
+                f"For {count} images, {self._member.kind.__name__} gives {found}, and not logits of the shape "
+                f"{wanted}. This member keeps {len(self.kept)} classes, so build its network with {wanted[1]} outputs."
             )
 
 

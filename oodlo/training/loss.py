@@ -129,7 +129,7 @@ def as_loss(loss: Loss | LossFunction) -> Loss:
         inspect.signature(function).bind(None, None, None)
     except TypeError:
         raise OodloError(
-            f"The loss must be an oodlo.Loss, or a function of id_logits, labels and ood_logits, and {loss!r} is neither."
+            f"The loss must be an oodlo.Loss, or a function of id_logits, labels and ood_logits. {loss!r} is neither."
         ) from None
     return FunctionLoss(loss)
 

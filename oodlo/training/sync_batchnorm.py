@@ -21,11 +21,13 @@ class CheckedSyncBatchNorm(TorchSyncBatchNorm):
     """It converts only the layers that it knows, and keeps the result only if `member(inputs)` stays the same."""
 
     def __init__(self, member: nn.Module, inputs: Tensor) -> None:
-        self._member, self._inputs = member, inputs
+        self._member = member
+        self._inputs = inputs
         self._replaced: list[tuple[nn.Module, str, nn.Module]] = []
 
     def apply(self, model: nn.Module) -> nn.Module:
-        expected, unknown = self._outputs(), set()
+        expected = self._outputs()
+        unknown = set()
         converted: dict[nn.Module, nn.Module | None] = {}  # A layer that is used twice is converted once.
         for parent in list(model.modules()):
             for name, layer in list(parent._modules.items()):

@@ -20,6 +20,7 @@ def test_the_demo_meets_its_targets(tmp_path):
     assert f"{results['ood']['unseen_digits']['auroc']:.2f}" in out
 
 
+@pytest.mark.slow
 def test_the_wheel_carries_every_module_config_and_template(tmp_path):
     for name in ("oodlo", "conf"):
         shutil.copytree(CHECKOUT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))

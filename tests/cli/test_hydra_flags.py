@@ -22,6 +22,7 @@ from support import TINY, only, refused, succeed, write_files
         ("evaluate -r --cfg job --resolve -p scoring.precision", "auto\n"),
     ],
 )
+@pytest.mark.slow
 def test_a_question_is_answered_and_nothing_runs(tmp_path, arguments, expected):
     assert expected in succeed(*arguments.split()).out
     assert list(tmp_path.iterdir()) == []
@@ -41,6 +42,7 @@ def test_a_primary_config_of_the_users_own(tmp_path, flag):
     assert "no config named stdy" in refused("run", flag, "mine", "-cn", "stdy")
 
 
+@pytest.mark.slow
 def test_a_logged_config_runs_again(runs):
     logged = only(runs.glob("logs/*/.hydra"))
     assert "Already done: 3" in succeed("run", "-cp", logged, "paths.runs=runs", "--dry-run").out

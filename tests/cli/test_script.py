@@ -12,6 +12,7 @@ from support import SABOTEUR, TINY, results_in
 import oodlo
 
 
+@pytest.mark.slow
 def test_it_runs_any_number_of_times_and_returns_the_results(trained):
     (first,) = oodlo.run(TINY)
     assert first == results_in("runs")
@@ -47,6 +48,7 @@ def test_it_leaves_the_program_as_it_found_it(tmp_path, flags):
     assert Path("mine.log").read_text().endswith("still heard\n")
 
 
+@pytest.mark.slow
 def test_ctrl_c_is_a_keyboard_interrupt_and_the_next_call_resumes(monkeypatch, capsys):
     monkeypatch.setenv("SABOTAGE", "SIGINT:7")
     with pytest.raises(KeyboardInterrupt):

@@ -60,6 +60,7 @@ from oodlo.specs.detector import SCORE_NAMES
         ("seed=${nothing}", "nothing"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_config_gives_one_message_and_writes_nothing(tmp_path, overrides, message):
     error = refused("run", *overrides.split())
     assert message in error
@@ -67,6 +68,7 @@ def test_a_bad_config_gives_one_message_and_writes_nothing(tmp_path, overrides, 
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_missing_sets_stop_the_run_before_training_and_are_all_named(tmp_path):
     write_files(tmp_path / "data", cifar10_files()[0])
     message = refused("run", "data=cifar10")
@@ -119,10 +121,12 @@ def test_paths_default_to_the_environment(monkeypatch, tmp_path):
     "name",
     ["my runs", "a,b", "[x](y)", "a=b", "x~1", "~no such user", "données 猫", "it's", "2024", "true", "a\\b", "{a:b}"],
 )
+@pytest.mark.slow
 def test_any_path_needs_only_shell_quoting(tmp_path, name):
     assert settings_for(f"paths.runs={name}").paths.runs == tmp_path / name
 
 
+@pytest.mark.slow
 def test_a_users_own_components_come_in_through_config_dir(tmp_path):
     own = {
         "data/stripes.yaml": "_target_: plugins.stripes\nclasses: 5",
@@ -174,6 +178,7 @@ def test_cfg_prints_the_config():
         ["run", "-m", "-n", *TINY],
     ],
 )
+@pytest.mark.slow
 def test_quick_answers_do_not_import_torch(runs, arguments):
     script = "import atexit, sys\natexit.register(lambda: print('torch' in sys.modules))\n"
     script += "from oodlo.cli.main import main\nmain()"
@@ -182,6 +187,7 @@ def test_quick_answers_do_not_import_torch(runs, arguments):
     assert "Traceback" not in process.stderr
 
 
+@pytest.mark.slow
 def test_the_preset_multiplies_whatever_sets_the_epochs_and_yields_to_overrides():
     settings = settings_for("preset=recommended", "experiment=cifar10_cpu")
     assert (settings.trainer.max_epochs, settings.member_count, settings.detector.name) == (30, 1, "hybrid")

@@ -46,6 +46,7 @@ def counts(*overrides):
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow
 def test_a_dry_run_lists_the_jobs_without_any_data(name):
     assert counts(f"experiment={name}") == JOBS[name]
 
@@ -61,10 +62,12 @@ def test_the_cpu_names_mean_size_cpu():
     assert [line.split()[:2] for line in old.splitlines()] == [line.split()[:2] for line in new.splitlines()]
 
 
+@pytest.mark.slow
 def test_the_pretrained_size_adds_the_plain_control_and_three_seeds():
     assert counts("experiment=ablation_split_type", "size=pretrained") == (9, 9)
 
 
+@pytest.mark.slow
 def test_the_converged_size_trains_three_ensembles():
     assert counts("experiment=paper", "size=converged") == (15, 10)
 
@@ -82,6 +85,7 @@ def test_the_imagenet_table_runs_in_miniature():
     assert "fitted on a sample of at most 210" in Path("runs/report/index.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_imagenet_table_is_listed_without_data_or_weights():
     assert counts("experiment=imagenet") == (7, 13)
 
@@ -104,6 +108,7 @@ def test_a_users_experiment_can_build_on_the_older_names(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_dry_run_changes_nothing_and_still_knows_what_is_done(tmp_path):
     write_files(tmp_path, {"data/cifar-10-python.tar.gz": tar(cifar10_files()[0])})
     write_pictures(tmp_path / "photos", class_pictures())

@@ -92,11 +92,13 @@ def run_for(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("base", "change"), cases(ENSEMBLE))
+@pytest.mark.slow
 def test_a_key_that_decides_the_weights_names_another_ensemble(run_for, base, change):
     assert run_for((*base, change)).folder.ensemble.path.name[-12:] != run_for(base).folder.ensemble.path.name[-12:]
 
 
 @pytest.mark.parametrize(("base", "change"), cases(EVALUATION))
+@pytest.mark.slow
 def test_a_key_that_decides_a_figure_names_another_evaluation_of_the_same_ensemble(run_for, base, change):
     before, after = run_for(base).folder, run_for((*base, change)).folder
     assert before.ensemble.path == after.ensemble.path
@@ -104,6 +106,7 @@ def test_a_key_that_decides_a_figure_names_another_evaluation_of_the_same_ensemb
 
 
 @pytest.mark.parametrize(("base", "change"), cases(ENSEMBLE) + cases(EVALUATION))
+@pytest.mark.slow
 def test_the_report_averages_runs_only_if_they_differ_in_a_seed(run_for, base, change):
     before, after = run_for(base), run_for((*base, change))
     is_averaged = before.images == after.images and before.setting == after.setting
@@ -123,6 +126,7 @@ def test_every_key_is_listed():
     assert keys - listed == {"augmentation.crop_padding", "augmentation.flip"}  # Options of a `_target_` always count.
 
 
+@pytest.mark.slow
 def test_a_sweep_over_the_target_tpr_has_a_row_for_each(runs):
     succeed("run", "-m", *TINY, "tpr=0.8,0.95")
     rows = csv_rows(only(runs.glob("report/tables/*-promises.csv")))

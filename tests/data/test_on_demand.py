@@ -80,6 +80,7 @@ def test_one_missing_or_changed_file_is_noticed(benchmark):
     assert "lists no images" in refused("evaluate", *CHECKPOINT)
 
 
+@pytest.mark.slow
 def test_a_capped_detector_opens_only_its_sample_and_says_so(benchmark):
     knn = [*CHECKPOINT, "detector=knn", "detector.k=1"]
     assert "sees 8 training images" in succeed("evaluate", *knn, "scoring.max_fit_images=8").out
@@ -91,6 +92,7 @@ def test_a_capped_detector_opens_only_its_sample_and_says_so(benchmark):
     assert results["training_images"] == 24
 
 
+@pytest.mark.slow
 def test_training_from_files_resumes_to_the_weights_of_a_decoded_copy(monkeypatch):
     write_pictures(Path("photos"), class_pictures(20))
     run = ["run", "data=folder", "data.root=photos", "model=wrn_28_10", "model.depth=10", "model.width=1", SABOTEUR]

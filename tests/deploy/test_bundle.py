@@ -185,6 +185,7 @@ def test_bad_arguments_are_explained(bundle, arguments, message):
     assert message in refused("predict", *arguments.split())
 
 
+@pytest.mark.slow
 def test_export_replaces_a_bundle_and_nothing_else(home, bundle):
     succeed("export", *overrides(home), "out=bundle", "tpr=0.9", "detector=msp")
     assert oodlo.load(bundle).tpr == 0.9
@@ -240,6 +241,7 @@ def test_code_that_a_bundle_names_is_not_imported(bundle, tmp_path, monkeypatch,
     assert "uninvited" not in sys.modules
 
 
+@pytest.mark.slow
 def test_a_users_own_network_loads_once_it_is_allowed(tmp_path):
     own = [*TINY[1:], "model._target_=plugins.linear", "~model.width", "loss=extra_class"]
     succeed("run", *own)

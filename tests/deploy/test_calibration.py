@@ -41,6 +41,7 @@ def test_a_broken_promise_is_named_and_new_pictures_mend_it(runs):
     assert oodlo.load("bundle").predict(images[1::2]).is_ood.mean() == pytest.approx(0.05, abs=0.05)
 
 
+@pytest.mark.slow
 def test_training_pictures_and_too_few_pictures_do_not_calibrate(runs):
     succeed("export", *COSINE, "out=bundle")
     before, ensemble = Path("bundle/bundle.json").read_text(), ensemble_for(*TINY)
@@ -78,6 +79,7 @@ def test_chance_seldom_raises_a_warning_and_a_neglected_class_does():
     assert list(accepted(-2 * (labels == 4))["low_classes"]) == ["4"]
 
 
+@pytest.mark.slow
 def test_calibration_folds_score_only_images_that_they_never_trained_on():
     overrides = [*TINY, "split=single", "detector=sum", "calibration.folds=2"]
     ensemble = ensemble_for(*overrides)
@@ -132,6 +134,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
+@pytest.mark.slow
 def test_calibrating_shows_its_changes_keeps_other_files_and_both_precisions_and_can_be_undone(bundle):
     write_files(bundle, {"README.md": "notes", ".git/HEAD": "main"})
     before = contents(bundle)
@@ -152,6 +155,7 @@ def test_calibrating_shows_its_changes_keeps_other_files_and_both_precisions_and
 
 
 @pytest.mark.parametrize(("known", "unknown"), [(120, 30), (0, 60)])
+@pytest.mark.slow
 def test_unknown_classes_stop_a_calibration_and_predict_says_how_many_are_flagged(bundle, known, unknown):
     before = contents(bundle)
     assert "may be of unknown classes" in refused(*week(known, unknown))
@@ -194,6 +198,7 @@ def test_a_list_may_be_in_a_named_encoding(bundle, command):
     )
 
 
+@pytest.mark.slow
 def test_too_few_held_out_images_are_named_before_training():
     said = succeed("train", *TINY, "data.validation_fraction=0.01", "member=0").err
     assert 0 < said.index("held-out images are too few for a threshold") < said.index("Training")

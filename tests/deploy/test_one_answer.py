@@ -81,6 +81,7 @@ def test_what_could_be_misread_is_refused_by_its_cause(trained_on):
     assert "RGB" in oodlo.Predictor.stream.__doc__
 
 
+@pytest.mark.slow
 def test_eight_threads_get_the_answers_of_one_and_leave_pillows_limit_alone(trained_on, monkeypatch):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 40)  # So that half of the pictures count as huge.
     names = [f"{seed}.tif" for seed in range(64)]

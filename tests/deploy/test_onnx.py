@@ -46,6 +46,7 @@ def digits():
 @pytest.mark.parametrize(
     "name", ["sum", *(pytest.param(name, marks=pytest.mark.slow) for name in [*OURS[:-1], *TRACEABLE])]
 )
+@pytest.mark.slow
 def test_the_file_gives_the_bundles_results(runs, name):
     more = ["detector.epsilon=0"] if name == "paper" else []
     assert "detector.onnx" in succeed("export", *TINY, f"detector={name}", *more, "format=onnx", "out=bundle").out

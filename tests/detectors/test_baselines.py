@@ -41,6 +41,7 @@ def plain(plain_store, tmp_path):
     return classifiers_of(ensemble)[0], ensemble
 
 
+@pytest.mark.slow
 def test_a_plain_network_knows_every_class_and_is_trained_once_for_all_sizes(plain, tmp_path):
     network, _ = plain
     assert network.kept == tuple(range(7))
@@ -56,11 +57,13 @@ def test_single_is_one_network_whatever_else_sets_k():
     assert "3 to train and 2 to evaluate" in succeed("run", "-m", "--dry-run", "split=single,random", "split.k=2").out
 
 
+@pytest.mark.slow
 def test_another_split_seed_means_other_plain_networks(plain, tmp_path):
     succeed("train", *PLAIN, "split.seed=1")
     assert len(set(weights_in(tmp_path / "runs"))) == 4
 
 
+@pytest.mark.slow
 def test_without_ood_images_a_plain_network_keeps_its_most_accurate_epoch(tmp_path):
     succeed("run", *SINGLE, "ood.validation=null", "selection.delta=100")
     (member,) = results_in(tmp_path)["members"]
@@ -89,6 +92,7 @@ def test_odin_is_pytorch_oods(plain, epsilon, temperature):
     assert errors.max() < 1e-2  # A gradient of nearly zero may take the other sign.
 
 
+@pytest.mark.slow
 def test_tuning_chooses_what_is_best_on_the_validation_images_whatever_is_tested(plain, tmp_path):
     network, ensemble = plain
     inside = as_input(ensemble.dataset.train.images[ensemble.split[1]])
@@ -118,6 +122,7 @@ def test_tuning_chooses_what_is_best_on_the_validation_images_whatever_is_tested
     np.testing.assert_allclose(predicted.scores, scores["id"], rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_images_openmax_score_does_not_depend_on_its_set(plain):
     images = plain[1].dataset.test.images
     np.savez("few.npz", images=images[:2])
@@ -126,6 +131,7 @@ def test_an_images_openmax_score_does_not_depend_on_its_set(plain):
 
 
 @pytest.mark.parametrize("name", ["energy", "knn"])
+@pytest.mark.slow
 def test_on_a_leave_out_ensemble_each_member_has_its_own(runs, name):
     ensemble, each = ensemble_for(*TINY), []
     train, test = ensemble.dataset.train.subset(ensemble.split[0]), as_input(ensemble.dataset.test.images)
@@ -155,6 +161,7 @@ def test_on_a_leave_out_ensemble_each_member_has_its_own(runs, name):
         (["+ood.groups.near=[validation_patches]"], "the test OOD sets are unseen_digits, photo_patches"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_work_is_refused_before_training(tmp_path, overrides, message):
     assert message in refused("run", *TINY, *overrides)
     assert not weights_in(tmp_path / "runs")

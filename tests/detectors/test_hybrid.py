@@ -22,6 +22,7 @@ from oodlo.ensemble.classifier import Member
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.method.perturbation import Perturbation
+from oodlo.networks.adapter import example_images
 
 HYBRID = [*TINY, "detector=hybrid"]
 CPU = Compute(torch.device("cpu"), "32-true")
@@ -70,6 +71,7 @@ def test_the_command_computes_the_documented_formula(runs):
     np.testing.assert_allclose(scores["id"], s + 3 * np.minimum(f + 1.64, 0), atol=0.01)
 
 
+@pytest.mark.slow
 def test_it_rejects_the_noise_that_the_papers_score_accepts_without_a_backward_pass(runs, monkeypatch):
     noise = ["ood.test=[uniform,gaussian]", "scoring.max_images=300"]
     assert evaluated(*TINY, *noise)[0]["mean"]["fpr_at_95_tpr"] > 50
@@ -77,11 +79,13 @@ def test_it_rejects_the_noise_that_the_papers_score_accepts_without_a_backward_p
     assert evaluated(*HYBRID, *noise)[0]["mean"]["fpr_at_95_tpr"] < 10
 
 
+@pytest.mark.slow
 def test_a_score_does_not_depend_on_what_else_is_tested(runs):
     np.testing.assert_array_equal(evaluated(*HYBRID)[1]["id"], evaluated(*HYBRID, "ood.test=[]")[1]["id"])
 
 
 @pytest.mark.parametrize("more", [[], ["detector.epsilon=tuned", "tuning.epsilon=[0.01,0.02]"]])
+@pytest.mark.slow
 def test_a_bundle_scores_as_the_evaluation_does(runs, tmp_path, more):
     _, scores = evaluated(*HYBRID, *more)
     for _ in range(2):  # The second replaces the first.
@@ -99,9 +103,9 @@ def test_a_bundle_scores_as_the_evaluation_does(runs, tmp_path, more):
 def test_a_users_network_gives_features_from_its_submodules():
     network = nn.Sequential(nn.Flatten(), nn.Linear(4, 3), nn.ReLU(inplace=True), nn.Linear(3, 2))
     images = torch.rand(5, 1, 2, 2)
-    features = FeatureExtractor(Member(network, (0, 1), [0], [1]).adapt((2, 2, 1)), CPU).read(images, ["features"])[
-        "features"
-    ]
+    features = FeatureExtractor(Member(network, (0, 1), [0], [1]).adapt(example_images(1, 2, 2)), CPU).read(
+        images, ["features"]
+    )["features"]
     expected = [images.flatten(1), network[:2](images), network[:3](images)]
     torch.testing.assert_close([stage[:, :, 0] for stage in features], expected)
 

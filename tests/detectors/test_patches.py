@@ -128,6 +128,7 @@ def test_maps_lie_on_a_turned_wide_picture_and_a_good_one_stays_calm(home):
     assert "lies among the images" in refused("predict", f"bundle={bundle}", "images=new", "maps=new/maps")
 
 
+@pytest.mark.slow
 def test_five_pictures_work_but_set_no_threshold():
     write_model()
     write_parts("parts", 5)
@@ -139,6 +140,7 @@ def test_five_pictures_work_but_set_no_threshold():
     assert "a positive k" in refused("run", *DEFECTS, "detector.k=0")
 
 
+@pytest.mark.slow
 def test_several_classes_of_good_parts_are_named_too():
     write_model()
     write_parts("parts/grey", 12)
@@ -169,6 +171,7 @@ def test_onnx_gives_the_bundles_maps(home, monkeypatch, tmp_path):
     assert json.loads(session.get_modelmeta().custom_metadata_map["map_range"]) == list(predictor.map_range)
 
 
+@pytest.mark.slow
 def test_edited_masks_replace_the_results(home):
     shutil.copytree(home[0] / "parts", "parts")
     write_model()

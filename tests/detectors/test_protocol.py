@@ -51,6 +51,7 @@ def test_a_users_detector_scores_alike_in_an_evaluation_and_a_bundle():
     np.testing.assert_allclose(oodlo.load("bundle", allow="own_detector.Own").predict(test).scores, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_broken_detector_is_named(tmp_path):
     assert "one score for each image" in refused("evaluate", *CHOICE, "detector.fault=shape")
     assert "after `load_state`" in refused("export", *CHOICE, "detector.fault=state", "out=bundle")
@@ -60,6 +61,7 @@ def test_a_broken_detector_is_named(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_config_from_before_detectors_had_targets_means_the_same(tmp_path):
     old = "epsilon: 0.002\ntemperature: 1000\nobjective: entropy\nscore: softmax_entropy"
     write_files(tmp_path, {"mine/detector/old.yaml": old})

@@ -71,6 +71,7 @@ DIRECT = {
 @pytest.mark.parametrize(
     "choice", [each if each in ("gen", "vim", "ash") else pytest.param(each, marks=pytest.mark.slow) for each in DIRECT]
 )
+@pytest.mark.slow
 def test_an_evaluation_and_a_bundle_give_the_librarys_scores_with_our_sign(store, tmp_path, choice):
     shutil.copytree(store, tmp_path / "runs")
     ensemble, overrides = ensemble_for(*SINGLE), [*SINGLE, *f"detector={choice}".split()]
@@ -88,6 +89,7 @@ def test_an_evaluation_and_a_bundle_give_the_librarys_scores_with_our_sign(store
 
 
 @pytest.mark.parametrize("more", [["trunk.branch_depth=0"], ["trunk.branch_depth=1"], ["loss=extra_class"]])
+@pytest.mark.slow
 def test_each_head_is_split_at_its_own_final_layer(more):
     overrides = [*NETWORK, "trainer.max_epochs=1", "scoring.precision=32", *more]
     succeed("train", *overrides)
@@ -99,6 +101,7 @@ def test_each_head_is_split_at_its_own_final_layer(more):
     np.testing.assert_allclose(evaluated(*overrides, "detector=ash")[1]["id"], torch.stack(each).mean(0), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_any_option_can_be_tuned(store, tmp_path):
     shutil.copytree(store, tmp_path / "runs")
     tuned = [*SINGLE, "detector=knn", "detector.k=tuned", "tuning.metric=auroc"]
@@ -107,6 +110,7 @@ def test_any_option_can_be_tuned(store, tmp_path):
     assert "must be less than the network's 64" in refused("evaluate", *SINGLE, "detector=vim", "detector.d=64")
 
 
+@pytest.mark.slow
 def test_another_version_of_the_library_voids_its_results(runs, monkeypatch):
     results, _ = evaluated(*TINY, "detector=energy")
     assert results["versions"]["pytorch-ood"]

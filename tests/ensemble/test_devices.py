@@ -25,6 +25,7 @@ def test_a_card_needs_a_kernel_of_its_generation(monkeypatch, card, remedy):
         assert devices.choose_device() == torch.device("cuda", 0)
 
 
+@pytest.mark.slow
 def test_a_job_that_slurm_gave_a_gpu_does_not_fall_back(monkeypatch, tmp_path):
     monkeypatch.setenv("SLURM_JOB_GPUS", "3")
     assert "This job was given GPU 3, but torch can use no GPU" in refused("train", *TINY)
@@ -72,6 +73,7 @@ def test_marks_leave_their_device_before_they_become_float64():
 
 
 @pytest.mark.parametrize("error", ["oom", "other", "none"])
+@pytest.mark.slow
 def test_a_job_does_not_keep_its_tensors_for_the_rest_of_the_sweep(monkeypatch, error):
     from plugins import Hoarder
 

@@ -14,6 +14,7 @@ from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.live import read_outputs
 from oodlo.ensemble.outputs import Patches
 from oodlo.method.perturbation import CLEAN, Perturbation
+from oodlo.networks.adapter import example_images
 from oodlo.specs.sections import Component
 
 CPU, PAPER = torch.device("cpu"), Perturbation(0.002, 1000)
@@ -88,7 +89,7 @@ def test_devices_follow_lightnings_arguments(monkeypatch):
 def test_a_users_network_never_gives_16_bit_logits(functional):
     torch.manual_seed(0)
     member, images = Member(Tangled(3, 4, functional), range(4), [0.5] * 3, [0.2] * 3), torch.rand(50, 3, 8, 8)
-    member.adapt((8, 8, 3))
+    member.adapt(example_images(3, 8, 8))
     logits = logits_of(FeatureExtractor(member, Compute(CPU, "bf16-mixed")), images, [PAPER])
     for each in logits.values():
         assert (each == each.bfloat16()).float().mean() < 0.1

@@ -82,6 +82,7 @@ def test_each_photo_meets_the_backbone_once(photos, passes):
     assert sum(passes) == 3
 
 
+@pytest.mark.slow
 def test_stored_features_give_what_the_whole_network_does(photos):
     succeed("run", *PRESET)
     ensemble = ensemble_for(*PRESET)
@@ -101,6 +102,7 @@ def test_stored_features_give_what_the_whole_network_does(photos):
     assert [member(as_input(images)).shape for member in detector.members] == [(20, 3)] * 4
 
 
+@pytest.mark.slow
 def test_the_heads_resume_exactly_and_their_checkpoint_has_no_backbone(photos, monkeypatch):
     succeed("train", *PRESET, SABOTEUR, "paths.runs=whole")
     monkeypatch.setenv("SABOTAGE", "SIGTERM:6")
@@ -111,6 +113,7 @@ def test_the_heads_resume_exactly_and_their_checkpoint_has_no_backbone(photos, m
     assert weights_in("runs") == weights_in("whole")
 
 
+@pytest.mark.slow
 def test_damaged_features_are_computed_again(photos):
     succeed("train", *PRESET)
     before = evaluated(*PRESET)[1]["id"]
@@ -127,6 +130,7 @@ def test_damaged_features_are_computed_again(photos):
     "classes",
     [("ant",), *(pytest.param(each, marks=pytest.mark.slow) for each in [("ant", "bee"), ("ant", "bee", "cat")])],
 )
+@pytest.mark.slow
 def test_the_preset_fits_any_number_of_classes_and_rejects_noise_and_blanks(tmp_path, classes):
     write_pictures(tmp_path / "photos", class_pictures(80, classes))
     said = succeed("run", *REAL)
@@ -180,6 +184,7 @@ def test_known_outliers_are_shared_out_among_devices_as_ood_rows(photos, tmp_pat
 FOLDS = [*PRESET, "forecast.enabled=true", "forecast.folds=2", "calibration.folds=1"]
 
 
+@pytest.mark.slow
 def test_folds_are_ensembles_that_status_shows_and_the_backbone_is_stored_once(photos):
     succeed("train", *FOLDS, "member=0")
     assert "The fold" in refused("export", *FOLDS, "out=bundle", "tpr=0.5")

@@ -40,6 +40,7 @@ def test_the_files_hold_what_a_reader_needs(trained):
     assert results["mean"]["auroc"] == pytest.approx(np.mean(tested))
 
 
+@pytest.mark.slow
 def test_the_histogram_is_drawn_only_if_figures_are_asked_for(runs):
     assert not list(runs.rglob("*.png"))
     forget_evaluations(runs)
@@ -68,6 +69,7 @@ def test_the_command_computes_algorithm_2(runs):
     )
 
 
+@pytest.mark.slow
 def test_scores_do_not_depend_on_the_batch_size(runs, passes):
     before = scores_in(runs)
     forget_evaluations(runs)
@@ -88,6 +90,7 @@ def test_a_repeat_or_another_score_makes_no_forward_pass(runs, passes):
     assert len(list(runs.rglob("results.json"))) == 4
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_the_clean_pass_and_the_gradient(runs, passes):
     succeed(
         "evaluate",
@@ -110,6 +113,7 @@ def test_a_sweep_shares_the_clean_pass_and_the_gradient(runs, passes):
         "scoring.max_images=300",
     ],
 )
+@pytest.mark.slow
 def test_the_cache_never_answers_for_other_settings(runs, change):
     forget_evaluations(runs)
     succeed("evaluate", *TINY, change)
@@ -119,6 +123,7 @@ def test_the_cache_never_answers_for_other_settings(runs, change):
     np.testing.assert_array_equal(with_cache["id"], scores_in(runs)["id"])
 
 
+@pytest.mark.slow
 def test_each_precision_has_its_own_cache_and_folder(runs):
     forget_evaluations(runs)
     succeed("evaluate", "-m", *TINY, "scoring.max_images=20", "scoring.precision=32,bf16")
@@ -141,6 +146,7 @@ def test_new_weights_make_old_results_and_logits_void(runs):
     assert not np.array_equal(scores_in(runs)["id"], before["id"])
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_entry_is_computed_again(runs):
     before = scores_in(runs)
     forget_evaluations(runs)

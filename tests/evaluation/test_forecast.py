@@ -83,6 +83,7 @@ def test_a_forecast_from_few_classes_comes_with_a_warning(classes, warnings):
     assert "".join(forecast_lines({"forecast": forecast})).count("Warning: the forecast rests on only") == warnings
 
 
+@pytest.mark.slow
 def test_auto_shows_its_ranking_exports_its_choice_and_never_sees_a_test_image():
     assert "add forecast.enabled=true" in refused("run", *TINY, "detector=auto")
     out = succeed("run", *FORECAST, "detector=auto").out

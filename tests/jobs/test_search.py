@@ -12,6 +12,7 @@ import oodlo
 SEARCH = ["run", "experiment=search_margin", *TINY, "hydra.sweeper.sampler.n_startup_trials=2"]
 
 
+@pytest.mark.slow
 def test_the_objective_owes_nothing_to_the_test_images(runs):
     whole, _ = evaluated(*TINY, "detector=msp")
     other, _ = evaluated(*TINY, "detector=msp", "data._target_=plugins.digits_with_other_test_images")
@@ -20,6 +21,7 @@ def test_the_objective_owes_nothing_to_the_test_images(runs):
     assert other["ood"]["validation_patches"] != whole["ood"]["validation_patches"]
 
 
+@pytest.mark.slow
 def test_a_search_finds_the_best_of_its_trials_and_a_repeat_does_nothing(runs):
     command = ["-m", "hydra/sweeper=optuna", *TINY, "hydra.sweeper.n_trials=4", "objective=detection_error"]
     command += ["detector.temperature=tag(log,interval(1,1000))", "detector.score=softmax,entropy"]
@@ -59,10 +61,12 @@ def test_a_killed_search_goes_on_and_trains_nothing_twice(tmp_path):
         ([*SEARCH, "loss.beta=tag(log,interval(0,1))"], "cannot be searched"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_search_is_refused(arguments, message):
     assert message in refused(*arguments)
 
 
+@pytest.mark.slow
 def test_a_dry_run_estimates_from_members_of_the_same_workload(runs):
     for path in runs.rglob("member.json"):
         path.write_text(json.dumps(json.loads(path.read_text()) | {"seconds": 600}))

@@ -51,6 +51,7 @@ def test_slurm_sees_a_failed_job_and_the_sweep_waits_for_the_rest(tmp_path, clus
         ("(null)", [], None),
     ],
 )
+@pytest.mark.slow
 def test_jobs_ask_for_the_gpus_they_need(tmp_path, monkeypatch, resources, overrides, request_line):
     commands = {
         "sinfo": f"echo '{resources}'",

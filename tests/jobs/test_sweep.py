@@ -29,6 +29,7 @@ def planned(*arguments):
     return [line.split()[0] for line in succeed(*arguments, "--dry-run").out.splitlines()[:-1]]
 
 
+@pytest.mark.slow
 def test_member_all_becomes_one_job_for_each_member_even_before_the_data_is_here(tmp_path):
     assert planned("train", "-m", "data=cifar100", "split.k=3,5,10") == ["train"] * 18
     assert planned("train", "-m", "member=range(5)") == ["train"] * 5
@@ -36,6 +37,7 @@ def test_member_all_becomes_one_job_for_each_member_even_before_the_data_is_here
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_experiments_bring_their_sweeps_and_share_their_training(tmp_path):
     def ensemble(params):
         return f"# @package _global_\nhydra:\n  mode: MULTIRUN\n  sweeper:\n    params:\n      {params}"
@@ -68,6 +70,7 @@ def test_sweeping_a_detector_trains_nothing(runs):
         pytest.param("joblib", "SIGKILL", "ended by SIGKILL", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_failed_job_spares_the_others_and_only_it_is_done_again(tmp_path, monkeypatch, launcher, sabotage, reason):
     command = ["run", "-m", *TINY, SABOTEUR, "seed=1,2", f"hydra/launcher={launcher}"]
     monkeypatch.setenv("SABOTAGE", f"{sabotage}:9:1")

@@ -63,6 +63,7 @@ def _photos(tmp_path, monkeypatch):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_photo_gives_the_librarys_own_logits_and_features(tmp_path, monkeypatch, library, name, last_stage, channels):
     torch.manual_seed(0)
     if name.endswith(".squashed"):
@@ -101,6 +102,7 @@ def test_a_photo_gives_the_librarys_own_logits_and_features(tmp_path, monkeypatc
     assert len(found["features"]) > 4
 
 
+@pytest.mark.slow
 def test_a_librarys_checkpoint_is_evaluated_with_its_classifier():
     theirs = timm.create_model("test_resnet", num_classes=4).eval()
     torch.save(theirs.state_dict(), "a.pt")
@@ -163,6 +165,7 @@ def test_weights_count_by_their_content():
 
 
 @pytest.mark.parametrize("more", [["split.k=2", "member=0"], ["trunk.branch_depth=0", "split.k=2"]])
+@pytest.mark.slow
 def test_fine_tuning_moves_the_backbone_at_a_tenth_of_the_rate(more):
     state = timm.create_model("test_resnet", zero_init_last=False).state_dict()
     torch.save(state, "a.pt")
@@ -199,6 +202,7 @@ def test_fine_tuning_moves_the_backbone_at_a_tenth_of_the_rate(more):
         (["model.weights=null", "trunk=frozen", "augmentation=photo"], "never meet the images"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_work_is_refused_before_training(tmp_path, overrides, message):
     torch.save({"weight": torch.zeros(2)}, "other.pt")
     assert message in refused("run", *TEST_NET, *overrides)
@@ -224,6 +228,7 @@ def test_a_network_of_a_fixed_size_is_built_at_the_size_that_is_asked_for_or_ref
     assert "takes only 224 pixels" in refused("run", *TEST_NET, *fixed)
 
 
+@pytest.mark.slow
 def test_dinov2s_own_file_is_read_through_timms_filter():
     options = {"architecture": "vit_small_patch14_dinov2", "size": (28, 28), "interpolation": "bicubic"}
     backbone = Timm(3, 2, **options, resized=True)

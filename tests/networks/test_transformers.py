@@ -129,6 +129,7 @@ def test_a_transformer_takes_any_size_and_chosen_layers(name):
     assert "from 1 to 4" in refused("train", *PHOTOS, "model.layers=[5]")
 
 
+@pytest.mark.slow
 def test_the_preset_needs_its_folder_once_and_keeps_published_names_and_the_licence():
     publish("dinov2")
     write_pictures(Path("photos"), class_pictures(25))

@@ -141,6 +141,7 @@ def test_chromium_shows_the_flagged_photos(flagged, load):
     assert (seen["refused"], seen["scripts"], seen["widths"]) == ([], 1, [8] * 5)
 
 
+@pytest.mark.slow
 def test_every_link_leads_to_a_file_and_every_figure_is_png_and_pdf(report):
     page = Page((report / "index.html").read_text())
     links = {attributes["href"] for tag, attributes in page.tags if tag == "a"}
@@ -187,6 +188,7 @@ def test_the_gallery_has_the_lowest_id_and_the_highest_ood_scores(trained):
     np.testing.assert_array_equal(mistakes["classes:id"], test.labels[mistakes["rows:id"]])
 
 
+@pytest.mark.slow
 def test_figures_are_drawn_again_only_when_their_runs_change(runs, monkeypatch):
     from oodlo.report import figures
 

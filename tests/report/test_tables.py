@@ -85,6 +85,7 @@ def test_another_budget_or_setting_is_a_row_of_its_own(runs, change, key):
 
 
 @pytest.mark.parametrize("change", ["data.unseen=[0,1,2]", "scoring.max_images=50", "ood.test=[unseen_digits]"])
+@pytest.mark.slow
 def test_other_images_are_a_table_of_their_own(runs, change):
     succeed("run", *TINY, "seed=1", change)
     assert [row["Seeds"] for name in ("runs-digits", "runs-digits--2") for row in table(comparison=name)] == ["1", "1"]
@@ -100,6 +101,7 @@ def test_seeds_of_a_network_that_was_edited_between_them_are_not_averaged(swept)
     assert [row["Seeds"] for row in table()] == ["1"] * 4
 
 
+@pytest.mark.slow
 def test_an_unfinished_sweep_shows_what_is_missing(runs, monkeypatch):
     monkeypatch.setenv("SABOTAGE", "raise:1:1")
     assert call("run", "-m", *TINY, SABOTEUR, "seed=0,1", "trainer.max_epochs=1").status == 1
@@ -112,6 +114,7 @@ def test_an_unfinished_sweep_shows_what_is_missing(runs, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["results.json", "scores.npz", "predictions.npz", "requests/*.json"])
+@pytest.mark.slow
 def test_a_damaged_file_is_named_and_evaluating_again_mends_it(runs, name):
     only(runs.glob(f"ensembles/*/evaluations/*/{name}")).write_text("{")
     succeed("report", "report.figures=false")
@@ -128,6 +131,7 @@ def test_results_that_no_command_asked_for_are_reported_too(runs):
     assert table() == before
 
 
+@pytest.mark.slow
 def test_tables_of_deleted_runs_go_and_the_users_files_stay(runs):
     succeed("run", *TINY, "ood.test=[]")
     (runs / "report/tables/mine.md").write_text("notes")
@@ -138,6 +142,7 @@ def test_tables_of_deleted_runs_go_and_the_users_files_stay(runs):
     assert (runs / "report/tables/mine.md").read_text() == "notes"
 
 
+@pytest.mark.slow
 def test_rows_from_several_commands_are_in_order(runs):
     succeed("run", "-m", *TINY, "detector.score=entropy,softmax_entropy", "detector.temperature=1000,20")
     succeed("run", *TINY, "detector.score=entropy", "detector.temperature=3")

@@ -125,6 +125,7 @@ def test_each_job_has_one_run_with_its_group_config_and_metrics(tmp_path, launch
     assert len(offline_runs(tmp_path / "runs")) == 9
 
 
+@pytest.mark.slow
 def test_a_resumed_member_continues_its_run(tmp_path, monkeypatch):
     monkeypatch.setenv("SABOTAGE", "SIGTERM:6")
     assert call("train", *WANDB, SABOTEUR, "member=0").status == 143
@@ -137,6 +138,7 @@ def test_a_resumed_member_continues_its_run(tmp_path, monkeypatch):
     assert [[row["epoch"] for row in run.history] for run in (first, second)] == [[1], [2, 3]]
 
 
+@pytest.mark.slow
 def test_results_from_before_reach_a_logger_that_is_added_later(runs):
     succeed("run", *WANDB)
     assert [run.header.job_type for run in offline_runs(runs)] == ["evaluate"]
@@ -214,6 +216,7 @@ def test_each_ablation_gets_a_table_and_a_curve_with_the_row_that_they_share(run
     ]
 
 
+@pytest.mark.slow
 def test_an_agents_trial_reports_the_objective_and_its_jobs_have_runs_of_their_own(tmp_path, monkeypatch):
     sweep = yaml.safe_load((Path(__file__).parents[2] / "experiments/wandb_sweep.yaml").read_text())
     agents = [f"--{key}={values['min']}" for key, values in sweep["parameters"].items()]

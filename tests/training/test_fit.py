@@ -87,6 +87,7 @@ def test_the_stored_weights_are_those_of_the_epoch_that_algorithm_1_chooses(tmp_
         ("trainer.fast_dev_run=true", 1, 1),
     ],
 )
+@pytest.mark.slow
 def test_lightnings_arguments_work(tmp_path, override, steps, epochs):
     succeed("train", *TINY, "member=0", override)
     _, record, history = member_files(tmp_path)

@@ -71,6 +71,7 @@ def test_a_checkpoint_gives_its_own_logits_without_training(save):
     assert not list(Path().rglob("history.csv"))
 
 
+@pytest.mark.slow
 def test_the_logits_may_be_in_another_order_and_the_bundle_knows_it():
     network, order = UsualResNet(), [3, 0, 6, 1, 2, 5, 4]
     torch.save(network.saved(), "a.pt")
@@ -151,6 +152,7 @@ def assert_equals_a_plain_loop(network, test, *overrides):
     assert results["accuracy"] == pytest.approx(100 * (logits.argmax(dim=1) == test[1]).double().mean().item())
 
 
+@pytest.mark.slow
 def test_checkpoints_as_timm_torchvision_and_lightning_save_them_give_a_plain_loops_figures():
     network, optimizer, test = trained_as_usual("abc")
     average = copy.deepcopy(network)
@@ -191,6 +193,7 @@ def test_checkpoints_as_timm_torchvision_and_lightning_save_them_give_a_plain_lo
     assert_equals_a_plain_loop(network, test, *TIMM, "checkpoint.path=tv.pth")
 
 
+@pytest.mark.slow
 def test_numbered_classes_in_torchvisions_order_are_noticed_in_a_transformer_of_its_own_size():
     network, _, test = trained_as_usual(list(map(str, range(11))), "test_vit", img_size=32)
     torch.save(network.state_dict(), "a.pt")
@@ -211,6 +214,7 @@ def test_numbered_classes_in_torchvisions_order_are_noticed_in_a_transformer_of_
         ("tuple", "msp", "gives a tuple"),
     ],
 )
+@pytest.mark.slow
 def test_outputs_that_are_no_logits_are_refused_where_the_detector_needs_them(ending, detector, message):
     torch.manual_seed(0)
     state = plugins.ending_in(1, 7, ending).state_dict()

@@ -32,6 +32,7 @@ def write_photos(classes, size):
 
 @pytest.mark.parametrize("size", [(20, 24), (300, 90)], ids=["small", "long"])
 @pytest.mark.parametrize("name", ["vit", "resnet"])
+@pytest.mark.slow
 def test_a_classifier_of_transformers_keeps_its_final_layer_and_preprocessing(name, size):
     torch.manual_seed(0)
     if name == "vit":

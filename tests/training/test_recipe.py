@@ -22,6 +22,7 @@ def test_each_choice_names_another_ensemble_and_watching_does_not():
     assert ensemble_for(MONITOR, "watchers=[{_target_:plugins.Witness}]", "logger=tensorboard").folder == names[0]
 
 
+@pytest.mark.slow
 def test_another_recipe_resumes_exactly(tmp_path, monkeypatch):
     command = ["train", *TINY, *OTHER, SABOTEUR, "member=0"]
     succeed(*command, "paths.runs=whole")
@@ -58,6 +59,7 @@ def test_a_transform_treats_each_image_on_its_own_whatever_the_batch():
     assert torch.equal(torch.get_rng_state(), state)
 
 
+@pytest.mark.slow
 def test_tensorboard_gets_the_curves_the_rate_and_the_test_metrics(tmp_path, trained):
     succeed("run", *TINY, "logger=tensorboard", MONITOR, "trainer.log_every_n_steps=1")
     assert weights_in("runs") == weights_in(trained)
@@ -74,6 +76,7 @@ def test_tensorboard_gets_the_curves_the_rate_and_the_test_metrics(tmp_path, tra
     assert scalars("paper-*", "test/unseen_digits/auroc") == pytest.approx([auroc])
 
 
+@pytest.mark.slow
 def test_a_monitor_needs_no_logger():
     succeed("train", *TINY, "member=0", MONITOR, "trainer.log_every_n_steps=1")
     assert float(csv_rows(only(Path().rglob("metrics.csv")))[0]["lr-SGD"]) == 0.1
@@ -95,6 +98,7 @@ def test_an_evaluation_is_a_lightning_test_loop_with_the_public_callback(runs):
         (["augmentation._target_=torchvision.transforms.v2.CenterCrop", "+augmentation.size=4"], "Keep both"),
     ],
 )
+@pytest.mark.slow
 def test_a_recipe_that_cannot_work_stores_no_member(overrides, message):
     assert message in refused("train", *TINY, *overrides)
     assert not weights_in("runs")

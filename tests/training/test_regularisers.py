@@ -59,10 +59,12 @@ def loss_of(member, images, labels, loss):
     return module.loss_of(module.outputs(images), labels)
 
 
+@pytest.mark.slow
 def test_each_aid_names_another_ensemble():
     assert len({ensemble_for(*each).folder for each in ([], *([aid] for aid in AIDS))}) == 1 + len(AIDS)
 
 
+@pytest.mark.slow
 def test_all_aids_together_resume_exactly(monkeypatch):
     command = ["train", *TINY, *ALL, SABOTEUR]
     succeed(*command, "paths.runs=whole")
@@ -119,6 +121,7 @@ def test_the_average_is_torchs_once_it_has_warmed_up():
         torch.testing.assert_close(getattr(ours, name), getattr(theirs.module, name))
 
 
+@pytest.mark.slow
 def test_the_average_is_what_is_kept():
     def kept(name, *more):
         succeed("train", *TINY, "member=0", f"paths.runs={name}", *more)
@@ -191,6 +194,7 @@ def test_turns_are_learnt_and_a_bundle_scores_them_as_the_evaluation_does(more):
     assert (guesses == torch.arange(4)).float().mean() > 0.4
 
 
+@pytest.mark.slow
 def test_turns_that_cannot_work_are_refused_before_training(tmp_path):
     assert "Add turns=classes" in refused("run", *TINY, "detector=turns")
     assert "`turns`" in refused("run", "preset=pretrained", "turns=head")

@@ -94,6 +94,7 @@ def test_a_run_killed_at_six_moments_ends_bit_identical(tmp_path):
     assert_identical(runs, tmp_path / "reference")
 
 
+@pytest.mark.slow
 def test_sigterm_ends_even_a_sweep_with_a_bad_status(tmp_path, uninterrupted, monkeypatch):
     monkeypatch.setenv("SABOTAGE", "SIGTERM:8")
     outcome = call(*RUN, "-m")
@@ -126,6 +127,7 @@ def test_a_full_disk_loses_nothing(tmp_path, uninterrupted, monkeypatch, victim)
 
 
 @pytest.mark.parametrize("pattern", ["last.ckpt", "epoch-*.safetensors"])
+@pytest.mark.slow
 def test_a_damaged_checkpoint_is_named_and_not_used(tmp_path, uninterrupted, monkeypatch, pattern):
     stop_at(6, monkeypatch)
     path = only(tmp_path.glob(f"runs/ensembles/*/member-0/resume/{pattern}"))

@@ -55,7 +55,7 @@ def test_each_head_scores_as_a_whole_network_of_its_own_would(name, depth):
         assert alone[CLEAN].shape[1] == len(HEADS[index]) + 1
         for key in (CLEAN, step):
             torch.testing.assert_close(
-                logits[key].split(list(map(len, HEADS)), dim=1)[index], alone[key], atol=2e-3, rtol=0
+                logits[key].split([len(head) + 1 for head in HEADS], dim=1)[index], alone[key], atol=2e-3, rtol=0
             )
 
 
@@ -103,6 +103,7 @@ def test_one_step_gives_each_branch_its_own_gradient_and_the_trunk_their_mean(tm
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_it_is_one_job_whose_bundle_scores_as_its_evaluation(more):
     overrides = [*SHARED, *more]
     assert "1 trained, 1 evaluated" in succeed("run", "-m", *overrides).out
@@ -156,6 +157,7 @@ def test_two_processes_train_the_trunk_that_one_does(tmp_path):
         (["model._target_=plugins.Flat", "~model.width"], "torch.nn.Sequential"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_work_is_refused(tmp_path, overrides, message):
     assert message in refused("train", *SHARED[1:], *overrides)
     assert not list(tmp_path.glob("runs/ensembles/*"))

@@ -73,7 +73,8 @@ def _checked(title: str, dataset: Dataset) -> Dataset:
 
 
 def _images(batches: Sequence[Path], label_key: str) -> ImageSet:
-    images, labels = [], []
+    images = []
+    labels = []
     for path in batches:
         rows, targets = _fields(path, "data", label_key)
         if not isinstance(rows, np.ndarray) or rows.dtype != np.uint8 or rows.shape != (len(targets), 3072):

@@ -39,11 +39,13 @@ def digits(root: DataRoot, unseen: Sequence[int] = (7, 8, 9)) -> Dataset:
 
 
 def _patches(name: str) -> ImageSet:
-    path, random = _scikit_learn_file("images", name), np.random.RandomState(0)
+    path = _scikit_learn_file("images", name)
+    random = np.random.RandomState(0)
     patches = []
     with Image.open(path) as photo:
         for side in random.randint(16, 129, _PATCHES):
-            left, top = random.randint(photo.width - side), random.randint(photo.height - side)
+            left = random.randint(photo.width - side)
+            top = random.randint(photo.height - side)
             patches.append(to_pixels(photo.crop((left, top, left + side, top + side)), Preparation(_SHAPE)))
     return ImageSet(np.stack(patches), origin=json_digest(["patches", file_digest(path)]))
 

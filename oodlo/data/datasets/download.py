@@ -67,7 +67,10 @@ def fetch(source: Published, root: DataRoot) -> Path:
 
 def _find_ready(source: Published, *bases: Path) -> Path | None:
     needed = source.contents or (source.file,)
-    return next((base for base in bases if all(_has_content(base / name) for name in needed)), None)
+    for base in bases:
+        if all(_has_content(base / name) for name in needed):
+            return base
+    return None
 
 
 def _has_content(path: Path) -> bool:

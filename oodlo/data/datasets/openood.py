@@ -26,7 +26,8 @@ def openood(root: DataRoot, benchmark: str) -> Dataset:
 
 def openood_list(root: DataRoot, file: str, images: str = "images_largescale") -> ImageSet:
     """One list of the ImageNet benchmarks, read on demand. Training pictures may be absent until one is needed."""
-    path, base = _list_file(root, file), root.list_root or root.path / images
+    path = _list_file(root, file)
+    base = root.list_root or root.path / images
     names, labels = list_entries(path, root.encoding)
     try:
         numbers = np.array([int(label or "") for label in labels])
@@ -64,9 +65,9 @@ def _decoded(source: Source, classes: list[str], root: DataRoot) -> ImageSet:
 
 def _imagenet(root: DataRoot, benchmark: str) -> Dataset:
     """OpenOOD's validation images are the held-out ones. A class's name is its number, as in published classifiers."""
-    train, held_out, test = (
-        openood_list(root, f"{benchmark}/{part}_{benchmark}.txt") for part in ("train", "val", "test")
-    )
+    train = openood_list(root, f"{benchmark}/train_{benchmark}.txt")
+    held_out = openood_list(root, f"{benchmark}/val_{benchmark}.txt")
+    test = openood_list(root, f"{benchmark}/test_{benchmark}.txt")
     return Dataset(
         concatenated([train, held_out], root.cache),
         test,
@@ -78,14 +79,16 @@ def _imagenet(root: DataRoot, benchmark: str) -> Dataset:
 
 def _preparation(root: DataRoot) -> Preparation:
     """What a backbone's weights expect, or else OpenOOD's own: scaled to 256 pixels, and cut to 224."""
-    if not (inputs := root.inputs):
+    inputs = root.inputs
+    if not inputs:
         return Preparation(Shape(224, 224, 3), crop_fraction=224 / 256, as_openood=True)
     shape = Shape(*inputs.size, 3)
     return Preparation(shape, inputs.interpolation, inputs.crop_fraction, as_openood=True, squash=inputs.squash)
 
 
 def _list_file(root: DataRoot, name: str) -> Path:
-    if not (path := root.path / "benchmark_imglist" / name).is_file():
+    path = root.path / "benchmark_imglist" / name
+    if not path.is_file():
         raise MissingDataError(
             f"OpenOOD's image lists are missing: {path}. oodlo cannot download them. Run the download script of "
             "github.com/Jingkang50/OpenOOD, and put its benchmark_imglist/, images_classic/ and images_largescale/ "

@@ -29,7 +29,8 @@ def download(url: str, md5: str, destination: Path) -> None:
     part.parent.mkdir(parents=True, exist_ok=True)
     for _ in range(2):
         was_joined = _complete(url, part)
-        if (found := file_digest(part, "md5")) == md5:
+        found = file_digest(part, "md5")
+        if found == md5:
             part.replace(destination)
             return
         fault = f"the {_size(part)} bytes that came have the wrong checksum, {found}"
@@ -41,7 +42,8 @@ def download(url: str, md5: str, destination: Path) -> None:
 
 def _complete(url: str, part: Path) -> bool:
     """Returns whether the file was put together from several answers."""
-    failures, furthest = 0, _size(part)
+    failures = 0
+    furthest = _size(part)
     while True:
         try:
             return _receive(url, part)
@@ -73,8 +75,10 @@ def _receive(url: str, part: Path) -> bool:
         ranged = (
             re.match(r"bytes (\d+)-", response.headers.get("Content-Range", "")) if response.status == 206 else None
         )
-        start, length = int(ranged[1]) if ranged else 0, response.headers.get("Content-Length")
-        block, total = response.read1(_BLOCK), start + int(length) if length else None
+        start = int(ranged[1]) if ranged else 0
+        length = response.headers.get("Content-Length")
+        block = response.read1(_BLOCK)
+        total = start + int(length) if length else None
         if not start and re.match(rb"\s*<(!doctype|html|head)", block, re.IGNORECASE):
             raise TransferError("the server answers with a web page, perhaps one to sign in or of a proxy")
         if start > have:

@@ -115,7 +115,8 @@ class ImageArray:
     @cached_property
     def _channels_first(self) -> bool:
         stored = self._header[0]
-        first, last = stored[1] in _CHANNEL_COUNTS, stored[3] in _CHANNEL_COUNTS
+        first = stored[1] in _CHANNEL_COUNTS
+        last = stored[3] in _CHANNEL_COUNTS
         if self.layout == "auto" and first == last:
             raise OodloError(
                 f"{self.title} has the shape {stored}, whose channels could be its second axis or its last. "
@@ -126,9 +127,11 @@ class ImageArray:
     def chunks(self, rows: Sequence[int] | np.ndarray | None = None) -> Iterator[np.ndarray]:
         """uint8 (n, H, W, C) pieces of all images, or of those in the ascending `rows`."""
         wanted = np.ones(len(self), bool) if rows is None else np.isin(np.arange(len(self)), rows)
-        white, start = self._white, 0
+        white = self._white
+        start = 0
         for stored in self._stored_chunks():
-            chunk, start = stored[wanted[start : start + len(stored)]], start + len(stored)
+            chunk = stored[wanted[start : start + len(stored)]]
+            start = start + len(stored)
             if chunk.ndim == 3:
                 chunk = chunk[..., None]
             elif self._channels_first:
@@ -141,8 +144,13 @@ class ImageArray:
     def _white(self) -> int:
         dtype = self._header[2]
         ranges = np.array([(chunk.min(), chunk.max()) for chunk in self._stored_chunks()], dtype=np.float64)
-        low, high = ranges[:, 0].min(), ranges[:, 1].max()
-        white = 1 if dtype.kind in "bf" else 65535 if (dtype.kind, dtype.itemsize) == ("u", 2) else 255
+        low = ranges[:, 0].min()
+        high = ranges[:, 1].max()
+        white = 255
+        if dtype.kind in "bf":
+            white = 1
+        elif (dtype.kind, dtype.itemsize) == ("u", 2):
+            white = 65535
         # Resizing can push a float a rounding error past the range.
         if not (low >= -1e-4 and high <= white + 1e-4):
             reason = "they may run to 255, or be normalised" if dtype.kind == "f" else "their white level is unknown"

@@ -14,7 +14,8 @@ LAST = "last"
 def nested_source(parent: Path, folders: Sequence[Path], level: int | str | None, may_be_empty: bool = False) -> Source:
     """`level` counts the folders below `parent` from 1, or is `last`. With None it must be plain to see."""
     found = {folder: list(find_pictures(folder)) for folder in folders}
-    if not may_be_empty and (empty := [str(each) for each in folders if not any(each.iterdir())]):
+    empty = [] if may_be_empty else [str(each) for each in folders if not any(each.iterdir())]
+    if empty:
         raise OodloError(f"These class folders hold no images: {', '.join(empty)}. Fill them or remove them.")
     paths = [path for own in found.values() for path in own]
     if not paths:

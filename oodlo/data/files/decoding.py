@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from math import ceil
 from pathlib import Path
 from typing import TypeVar
 
@@ -43,10 +44,11 @@ def decode_stream(paths: Iterable[str], preparation: Preparation) -> Iterator[De
 
 def in_parallel(read: Callable[[str], T], paths: Iterable[str]) -> Iterator[T]:
     """Read files in order, on several threads, with only a bounded number in memory."""
-    remaining, workers = iter(paths), reader_count()
+    remaining = iter(paths)
+    workers = reader_count()
     with ThreadPoolExecutor(workers) as pool:
         while window := list(islice(remaining, _WINDOW)):
-            step = -(-len(window) // (4 * workers))
+            step = ceil(len(window) / (4 * workers))
             tasks = [window[start : start + step] for start in range(0, len(window), step)]
             for task_results in list(pool.map(lambda task: list(map(read, task)), tasks)):
                 yield from task_results
@@ -85,7 +87,9 @@ def unreadable_error(faults: Sequence[tuple[str, str]], remedy: str) -> OodloErr
 
 
 def _decoded_chunks(paths: Sequence[str], preparation: Preparation, title: str, on_demand: bool) -> Chunks:
-    origin, faults, digests = hashlib.sha256(), {}, bytearray()
+    origin = hashlib.sha256()
+    faults = {}
+    digests = bytearray()
     with progress(f"Reading {title}", len(paths)) as bar:
         for position, decoded in enumerate(decode_stream(paths, preparation)):
             raise_if_interrupted()

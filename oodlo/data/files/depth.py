@@ -8,8 +8,10 @@ from PIL import ExifTags, Image, ImageOps
 
 from oodlo.errors import OodloError
 
-_BITS, _BANDS = ExifTags.Base.BitsPerSample, ExifTags.Base.SamplesPerPixel
-_PLANES, _PHOTOMETRIC = ExifTags.Base.PlanarConfiguration, ExifTags.Base.PhotometricInterpretation
+_BITS = ExifTags.Base.BitsPerSample
+_BANDS = ExifTags.Base.SamplesPerPixel
+_PLANES = ExifTags.Base.PlanarConfiguration
+_PHOTOMETRIC = ExifTags.Base.PhotometricInterpretation
 _MIRRORED_AXES = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}  # By EXIF orientation, once transposed.
 
 
@@ -77,7 +79,8 @@ def upright_bytes(picture: Image.Image) -> Image.Image:
     """For a set that has no levels of its own. Pillow would clip a deep grey picture at 255."""
     if not picture.mode.startswith(("I", "F")):
         return ImageOps.exif_transpose(picture) or picture
-    values, white = _grey_values(picture), 1 if picture.mode == "F" else 65535
+    values = _grey_values(picture)
+    white = 1 if picture.mode == "F" else 65535
     if not (values.min() >= 0 and values.max() <= white):
         raise OodloError(
             f"its values run from {values.min()} to {values.max()}, outside 0 to {white}, so its white "

@@ -44,7 +44,8 @@ def folder(
     """See conf/data/folder.yaml for the arguments, and docs/own-data.md for the layouts."""
     if not 0 < test_fraction < 1:
         raise OodloError(f"data.test_fraction must be between 0 and 1, not {test_fraction}.")
-    path, sides = _absolute(root), checked_sides(image_size, channels)
+    path = _absolute(root)
+    sides = checked_sides(image_size, channels)
     if data_root.folder_reader:
         test_path = None if test is None else _absolute(test)
         return data_root.folder_reader(data_root, path, test_path, sides, channels, test_fraction)
@@ -74,7 +75,9 @@ def folder(
         role: read(sources[source].take(rows.tolist())).labelled(labels[source][rows])
         for role, (source, rows) in parts.items()
     }
-    train, scenes, held_out = sets["train"], groups[parts["train"][1]], None
+    train = sets["train"]
+    scenes = groups[parts["train"][1]]
+    held_out = None
     if "validation" in sets:
         held_out = len(train) + np.arange(len(sets["validation"]))
         copies = duplicates.copies_among("validation")["validation"][parts["validation"][1]]
@@ -116,7 +119,8 @@ def _labels(layout: Layout, similar_names: str) -> tuple[list[str], dict[str, np
             )
     labels = {role: np.array([numbers[name] for name in source.labels or ()]) for role, source in labelled.items()}
     uses = ["train", *(["validate"] if layout.validation is None else []), *(["test"] if layout.test is None else [])]
-    least, counts = max(2, len(uses)), np.bincount(labels["train"])
+    least = max(2, len(uses))
+    counts = np.bincount(labels["train"])
     if rare := [f"{name} ({count})" for name, count in zip(classes, counts, strict=True) if count < least]:
         raise OodloError(
             f"These classes have too few pictures: {', '.join(rare)}. Each needs at least {least}, to "

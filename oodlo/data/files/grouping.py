@@ -24,7 +24,9 @@ class DuplicateGroups:
     def __init__(
         self, sources: Mapping[str, Source], records: Mapping[str, np.ndarray], labels: Mapping[str, np.ndarray]
     ) -> None:
-        self._sources, self._records, self._labels = sources, records, labels
+        self._sources = sources
+        self._records = records
+        self._labels = labels
         self.copies = self.copies_among(*records)
 
     def copies_among(self, *roles: str) -> dict[str, np.ndarray]:
@@ -34,7 +36,8 @@ class DuplicateGroups:
         classes = np.concatenate(
             [self._labels.get(role, np.full(len(self._records[role]), beyond + at)) for at, role in enumerate(roles)]
         )
-        patterns, digests = (np.concatenate([each[field] for each in records]) for field in ("pattern", "digest"))
+        patterns = np.concatenate([each["pattern"] for each in records])
+        digests = np.concatenate([each["digest"] for each in records])
         groups = duplicate_groups(patterns, digests, np.unique(classes, return_inverse=True)[1])
         names = [_source_name(item) for role in roles for item in self._sources[role].items]
         if any(names):
@@ -44,7 +47,8 @@ class DuplicateGroups:
 
     def training_groups(self, group_by: str | None, find_scenes: bool) -> np.ndarray:
         """For the training source: near-duplicates, the user's groups, and photos of one scene."""
-        labels, groups = self._labels["train"], self.copies_among("train")["train"]
+        labels = self._labels["train"]
+        groups = self.copies_among("train")["train"]
         if group_by:  # The user knows better than a guess from colours.
             return joined(groups, named_groups(self._sources["train"], group_by))
         if not find_scenes:
@@ -56,7 +60,10 @@ class DuplicateGroups:
     def report(self, group_by: str | None, classes: Sequence[str]) -> None:
         """Name the copies between any two of the sources, and whatever else would flatter the figures."""
         for first, second in combinations(self.copies, 2):
-            if first.startswith("ood/") or not (shared := np.isin(self.copies[second], self.copies[first])).any():
+            if first.startswith("ood/"):
+                continue
+            shared = np.isin(self.copies[second], self.copies[first])
+            if not shared.any():
                 continue
             identical = self.identical(second, first)
             at = int((identical if identical.any() else shared).argmax())
@@ -86,7 +93,8 @@ class DuplicateGroups:
         digests = np.concatenate([self._records[role]["digest"] for role in self._labels])
         labels = np.concatenate(list(self._labels.values()))
         _, first, inverse = np.unique(digests, return_index=True, return_inverse=True)
-        if len(rows := np.flatnonzero(labels != labels[first[inverse]])):
+        rows = np.flatnonzero(labels != labels[first[inverse]])
+        if len(rows):
             pair = (places[row] for row in (first[inverse[rows[0]]], rows[0]))
             log.warning(
                 "Warning: %d images are identical to one with another label, such as %s. Keep one label for each.",
@@ -119,7 +127,8 @@ def named_groups(source: Source, group_by: str) -> np.ndarray:
     base = source.title if os.path.isdir(source.title) else os.path.dirname(source.title)  # noqa: PTH112, PTH120
     names: list[str] = []
     for path in source.paths:
-        if not (found := pattern.search(path.removeprefix(f"{base}/"))):
+        found = pattern.search(path.removeprefix(f"{base}/"))
+        if not found:
             raise OodloError(
                 f"data.group_by={group_by} is no column, and matches nothing in {source.name(len(names))}. "
                 "Give a regular expression that finds every path's group, as in \"data.group_by='patient[0-9]+'\"."

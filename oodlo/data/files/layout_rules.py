@@ -25,12 +25,12 @@ MASKS = re.compile(r"(ground_?truths?|masks?|annotations?|segmentations?)", re.I
 
 def split_entries(path: Path, folders: Sequence[Path]) -> dict[str, list[Path]]:
     """The folders and files that are named as splits. `train` may also be a class, as may `blood test`."""
-    files = [each for name in visible_names(path) if (each := path / name).suffix.lower() in FILE_SUFFIXES]
-    named = {
-        each: found
-        for each in [*folders, *files]
-        if (found := SPLIT.fullmatch((each.name if each.is_dir() else each.stem).lower().strip()))
-    }
+    files = [path / name for name in visible_names(path) if Path(name).suffix.lower() in FILE_SUFFIXES]
+    named = {}
+    for each in [*folders, *files]:
+        stem = each.name if each.is_dir() else each.stem
+        if found := SPLIT.fullmatch(stem.lower().strip()):
+            named[each] = found
     prefixes = {found["prefix"] for found in named.values() if found["train"]} & {
         found["prefix"] for found in named.values() if not found["train"]
     }
@@ -53,14 +53,16 @@ def split_entries(path: Path, folders: Sequence[Path]) -> dict[str, list[Path]]:
 
 
 def role_of(cell: str, file: Path) -> str:
-    if not (found := SPLIT.fullmatch(cell.lower())):
+    found = SPLIT.fullmatch(cell.lower())
+    if not found:
         raise OodloError(f"{file} has the split '{cell}'. Write train, val or test, or rename that column.")
     return next(role for role in _ROLES if found[role])
 
 
 def tables_in(folder: Path) -> list[Path]:
     names = (name for name in visible_names(folder) if name.lower().endswith(TABLE_SUFFIXES))
-    return [file for name in names if (file := folder / name).is_file() and not _holds_guesses(file)]
+    files = [folder / name for name in names]
+    return [file for file in files if file.is_file() and not _holds_guesses(file)]
 
 
 def _holds_guesses(table: Path) -> bool:
@@ -112,9 +114,8 @@ def masks_of(defect: Path, category: Path) -> dict[str, str]:
 
 def refuse_masks(parent: Path, folders: Sequence[Path]) -> None:
     names = {each.name.lower(): each for each in folders if any(find_pictures(each))}
-    if names.keys() & {"images", "image", "imgs", "img"} and (
-        masks := [name for name in names if MASKS.fullmatch(name) or name == "labels"]
-    ):
+    masks = [name for name in names if MASKS.fullmatch(name) or name == "labels"]
+    if masks and names.keys() & {"images", "image", "imgs", "img"}:
         raise OodloError(
             f"{parent} holds images beside {masks[0]}/, as for segmentation, and these are no classes. "
             "Sort the images into a folder for each class, or add a CSV file of labels."

@@ -114,7 +114,9 @@ def _classes(place: Place) -> Layout:
 
 
 def _splits(place: Place) -> Layout:
-    path, splits, train = place.path, place.splits, place.splits["train"]
+    path = place.path
+    splits = place.splits
+    train = splits["train"]
     others = [each.name for each in place.folders if each not in train and not rules.MASKS.fullmatch(each.name)]
     is_alone = len(splits) == 1 and all(each.is_dir() for each in train)
     if is_alone and others and not place.layout and not _only_table(place, train):
@@ -123,7 +125,8 @@ def _splits(place: Place) -> Layout:
             f"data.root={train[0]}. If it is a class, rename it, or add data.layout=classes."
         )
     if len(train) == 1 and train[0].is_dir() and not subfolders(train[0]) and not rules.tables_in(train[0]):
-        if not (table := _only_table(place, train)):
+        table = _only_table(place, train)
+        if not table:
             raise OodloError(
                 f"{train[0]} has no class folders and no CSV file of labels. Sort its pictures into a folder for "
                 "each class, even if there is only one, or add a table of files and labels."
@@ -139,7 +142,9 @@ def _spans_splits(place: Place, table: Path) -> bool:
     """Whether one table labels the pictures of several split folders."""
     with suppress(OodloError):
         paths = _table(place, table, [place.path]).paths
-        return sum(any(path.startswith(f"{entry}/") for path in paths) for entry, *_ in place.splits.values()) > 1
+        homes = [f"{entry}/" for entry, *_ in place.splits.values()]
+        labelled = {home for home in homes for path in paths if path.startswith(home)}
+        return len(labelled) > 1
     return False
 
 
@@ -194,7 +199,8 @@ def _agrees(place: Place, file: Path, source: Source, same_classes: bool = False
 
 def _only_table(place: Place, folders: Sequence[Path]) -> Path | None:
     """The table or list in a folder that labels its pictures. With class folders, one that agrees is not needed."""
-    path, found = place.path, []
+    path = place.path
+    found = []
     flat = len(folders) < 2
     # Without the table there would be one class, named `images` or the like.
     needed = flat and not any(map(subfolders, folders))
@@ -258,7 +264,8 @@ def _file_source(place: Place, file: Path, folders: Sequence[Path], needs_labels
             return None
         return open_source(file, place.root, labelled=True)
     table = _table(place, file, folders)
-    if (labels := table.labels(place.label_column, place.group_by)) is None:
+    labels = table.labels(place.label_column, place.group_by)
+    if labels is None:
         if needs_labels:
             raise OodloError(f"{file} has no column of labels. Add one.")
         return None
@@ -278,7 +285,8 @@ def _categories(folders: Sequence[Path]) -> Layout:
     found: dict[str, list[tuple[str, str]]] = {}
     masks: dict[str, dict[str, str]] = {}
     for folder in folders:
-        splits, name = rules.split_entries(folder, subfolders(folder)), composed(folder.name)
+        splits = rules.split_entries(folder, subfolders(folder))
+        name = composed(folder.name)
         anomalies = rules.is_anomaly_set(splits)
         for role, (entry, *_) in splits.items():
             if entry.is_file() or (subfolders(entry) and not anomalies):

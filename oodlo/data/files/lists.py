@@ -37,7 +37,8 @@ def list_entries(file: Path, encoding: str | None) -> tuple[list[str], list[str 
     entries = []
     for number, raw in enumerate(read_lines(file, encoding), start=1):
         line = raw.strip()
-        if line and (entry := _entry(line)):
+        entry = _entry(line) if line else None
+        if entry:
             entries.append(entry)
         elif line and not line.startswith("#"):
             raise OodloError(
@@ -50,7 +51,8 @@ def list_entries(file: Path, encoding: str | None) -> tuple[list[str], list[str 
 
 
 def _entry(line: str) -> tuple[str, str | None] | None:
-    if line.startswith("# ") or not (found := _LINE.fullmatch(line)):
+    found = _LINE.fullmatch(line)
+    if not found or line.startswith("# "):
         return None
     label = re.sub(r"(^|\s+)#\s.*", "", found["label"] or "").strip(" \t,;\"'")
     return found["path"].replace("\\", "/"), label or None

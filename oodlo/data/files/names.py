@@ -36,7 +36,8 @@ def class_numbers(
     spellings: dict[str, list[str]] = {}
     for name in in_order(training):
         spellings.setdefault(name if similar == "keep" else _plain(name), []).append(name)
-    if similar == "refuse" and (twins := [" and ".join(map(repr, each)) for each in spellings.values() if each[1:]]):
+    twins = [" and ".join(map(repr, each)) for each in spellings.values() if len(each) > 1]
+    if twins and similar == "refuse":
         raise OodloError(
             f"These class names in {where} differ only in case, spaces or Unicode form: {'; '.join(twins)}. Set "
             "data.similar_names=merge if each pair is one class, or data.similar_names=keep if they are different ones."

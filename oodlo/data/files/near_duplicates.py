@@ -7,19 +7,27 @@ also survives a change of viewpoint. Two pictures are alike if they are far clos
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
+from math import ceil
 
 import numpy as np
 from PIL import Image
 
 THUMBNAIL_SIDE = 32
-_FREQUENCIES, _LEVELS = 12, 8
-PATTERN_SIZE, PALETTE_SIZE = _FREQUENCIES * (_FREQUENCIES + 1) // 2 - 1, _LEVELS**3
+_FREQUENCIES = 12
+_LEVELS = 8
+PATTERN_SIZE = _FREQUENCIES * (_FREQUENCIES + 1) // 2 - 1
+PALETTE_SIZE = _LEVELS**3
 
-_COPY_RATIO, _CHAIN_RATIO, _SCENE_RATIO = 0.25, 0.5, 0.75  # Of the median distance within a class.
+# Of the median distance within a class.
+_COPY_RATIO = 0.25
+_CHAIN_RATIO = 0.5
+_SCENE_RATIO = 0.75
 _STILL_DISTANCE = 12  # Sensor noise alone moves a pattern, whose length is 255, by about this much.
 _LEAST_COLOURS = 10  # A palette of fewer, as of a meadow or a grey picture, is too easily shared by chance.
 _LARGEST_SCENE = 30  # A longer chain of like pictures is a common look, and no scene.
-_LEAF, _TREES, _SAMPLE = 512, 4, 100
+_LEAF = 512
+_TREES = 4
+_SAMPLE = 100
 
 
 def signatures(thumbnails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +52,8 @@ def thumbnail(image: np.ndarray) -> np.ndarray:
 
 def signatures_of(images: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The `signatures` of uint8 (H, W, C) images of any size."""
-    remaining, found = map(thumbnail, images), []
+    remaining = map(thumbnail, images)
+    found = []
     while chunk := list(islice(remaining, 256)):
         found.append(signatures(np.stack(chunk)))
     patterns, palettes = map(np.concatenate, zip(*found, strict=True))
@@ -70,7 +79,7 @@ def chained_classes(patterns: np.ndarray, classes: np.ndarray) -> list[int]:
     chained = []
     for label, rows in enumerate(_rows_by(classes)):
         if len(rows) >= _LARGEST_SCENE:
-            own = patterns[rows[:: -(-len(rows) // _LEAF)]]
+            own = patterns[rows[:: ceil(len(rows) / _LEAF)]]
             distances = _squared_distances(own)
             step = max(_CHAIN_RATIO**2 * np.median(distances), _STILL_DISTANCE**2)
             if np.bincount(_components(len(own), np.array(np.nonzero(distances <= step)))).max() >= 0.95 * len(own):
@@ -132,7 +141,8 @@ def _squared_distances(points: np.ndarray, others: np.ndarray | None = None) -> 
 
 def _linked(points: np.ndarray, blocks: list[np.ndarray], radii: np.ndarray) -> np.ndarray:
     """Groups of the points that a chain of close pairs joins. Only points of one block are compared."""
-    random, links = np.random.RandomState(0), [np.empty((2, 0), np.int64)]
+    random = np.random.RandomState(0)
+    links = [np.empty((2, 0), np.int64)]
     for block in blocks:
         trees = _TREES if len(block) > _LEAF else 1
         for leaf in chain.from_iterable(_leaves(points, block, random) for _ in range(trees)):
@@ -158,8 +168,10 @@ def _leaves(points: np.ndarray, rows: np.ndarray, random: np.random.RandomState)
 def _components(count: int, links: np.ndarray) -> np.ndarray:
     """For each point, the lowest point that links lead to."""
     roots = np.arange(count)
-    while not np.array_equal(*(ends := roots[links])):
+    ends = roots[links]
+    while not np.array_equal(*ends):
         np.minimum.at(roots, ends.max(axis=0), ends.min(axis=0))
         while not np.array_equal(roots, roots[roots]):
             roots = roots[roots]
+        ends = roots[links]
     return roots

@@ -54,7 +54,8 @@ class PictureFiles:
     def batches(self, batches: Iterable[np.ndarray], workers: int | None, pinned: bool) -> Iterator["Tensor"]:
         """The pictures at each array of rows, which a DataLoader's workers read ahead."""
         workers = workers or reader_count()
-        if not (idle := _idle_loaders.setdefault((workers, pinned), [])):
+        idle = _idle_loaders.setdefault((workers, pinned), [])
+        if not idle:
             idle.append(_new_loader(workers, pinned))
         loader = idle.pop()
         loader.sampler[:] = map(self.subset, batches)
@@ -89,7 +90,8 @@ class _Reader:
 
 def unopened_files(base: Path, names: Sequence[str], preparation: Preparation) -> tuple[ImageSet, list[str]]:
     """A set of files below `base`, and those that are missing. A file counts by its name, size and time of change."""
-    paths, states = np.array([f"{base}/{name}" for name in names], object), np.full((len(names), 2), -1)
+    paths = np.array([f"{base}/{name}" for name in names], object)
+    states = np.full((len(names), 2), -1)
     for at, path in enumerate(paths):
         try:
             status = os.stat(path)  # noqa: PTH116

@@ -68,7 +68,8 @@ def allowing_large_pictures(read: Callable[P, T]) -> Callable[P, T]:
         with suppress(Image.DecompressionBombError, Image.DecompressionBombWarning):
             return read(*arguments, **options)
         with _LIMIT_LOCK:
-            before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # `_check_size` has our own.
+            before = Image.MAX_IMAGE_PIXELS
+            Image.MAX_IMAGE_PIXELS = None  # `_check_size` has our own.
             try:
                 return read(*arguments, **options)
             finally:
@@ -89,10 +90,14 @@ def read_picture(file: IO[bytes], preparation: Preparation) -> tuple[np.ndarray,
 @allowing_large_pictures
 def read_stats(path: str, side: int) -> ImageStats:
     with open(path, "rb") as file, _opened(file) as picture:  # noqa: PTH123
-        width, height = picture.size
+        stored_size = picture.size
+        width, height = stored_size
         picture.draft(None, (4 * side, 4 * side))
-        small, low, high = picture.size, np.nan, np.nan
-        if (values := deep_values(picture, file)) is not None:
+        small = picture.size
+        low = np.nan
+        high = np.nan
+        values = deep_values(picture, file)
+        if values is not None:
             low, high = extent(values)
         upright = ImageOps.exif_transpose(picture) or picture
         if values is not None:
@@ -100,8 +105,8 @@ def read_stats(path: str, side: int) -> ImageStats:
         alpha_share = partial_alpha_share(four_bands(upright, file))
         has_band = alpha_share > 0.5
         colours = (upright if has_band else _opaque(upright)).convert("RGB")
-        if colours.size != small:
-            width, height = height, width
+        if colours.size != small:  # EXIF has turned it on its side.
+            height, width = stored_size
         thumbnail = np.asarray(colours.resize((side, side), Image.Resampling.BOX))
         digest = image_digest(np.asarray(upright.convert("RGBA" if has_band else "RGB")) if values is None else values)
         return ImageStats(thumbnail, digest, height, width, low, high, alpha_share)
@@ -150,12 +155,14 @@ def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | N
     _check_size(picture)
     if shape.channels not in ((3, 4) if preparation.fourth_band else (1, 3)):
         raise OodloError(f"pictures have 1 or 3 channels, but the training images have {shape.channels}")
-    if preparation.levels and (values := deep_values(picture, file)) is not None:
+    values = deep_values(picture, file) if preparation.levels else None
+    if preparation.levels and values is not None:
         picture = scaled_to_bytes(values, preparation.levels)
     else:
         picture = upright_bytes(picture)
     if shape.channels == 4:
-        if (bands := four_bands(picture, file)) is None:
+        bands = four_bands(picture, file)
+        if bands is None:
             raise OodloError("it lacks the fourth band that the training pictures have")
         layers = list(bands.split())  # One by one, or Pillow would weigh the colours by the fourth.
     else:
@@ -168,7 +175,8 @@ def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | N
 
 def prepared_from_pillow(picture: Image.Image, preparation: Preparation) -> tuple[np.ndarray, float]:
     """A picture that the caller has opened gives what its file would. Pillow reads less than some files hold."""
-    if not os.path.isfile(path := getattr(picture, "filename", "")):  # noqa: PTH113
+    path = getattr(picture, "filename", "")
+    if not os.path.isfile(path):  # noqa: PTH113
         return prepared(picture, preparation)
     with open(path, "rb") as file:  # noqa: PTH123
         if getattr(picture, "tile", None) and not picture.tell():  # It is not loaded, and so not changed either.

@@ -29,7 +29,8 @@ def choose_preparation(
     records: np.ndarray, array: Shape | None, sides: Sequence[int] | None, channels: int | None, inputs: Inputs | None
 ) -> Preparation:
     """`array` is the shape of training images that come as an array, and `inputs` what a backbone expects."""
-    squash, exact = bool(inputs and inputs.squash), bool(inputs and inputs.exact)
+    squash = bool(inputs and inputs.squash)
+    exact = bool(inputs and inputs.exact)
     kept_sides = (np.maximum if squash else np.minimum)(records["height"], records["width"])
     usual = int(np.quantile(kept_sides, 0.5, method="lower"))
     # Pictures that are too small for a backbone stay as they are, and it scales them up.
@@ -40,7 +41,8 @@ def choose_preparation(
         side = usual if inputs else min(usual, _LARGEST_DEFAULT_SIDE)
         sides = array[:2] if array else _usual_sides(records, side)
     has_band = bool(np.mean(records["partial_alpha_share"] > 0.5) > 0.5)
-    usual_channels = array.channels if array else 4 if has_band and not inputs else 3
+    picture_channels = 4 if has_band and not inputs else 3
+    usual_channels = array.channels if array else picture_channels
     return Preparation(
         Shape(sides[0], sides[1], channels or usual_channels),
         as_backbone.interpolation if as_backbone else "bilinear",
@@ -66,7 +68,8 @@ def _levels(deep: np.ndarray) -> tuple[float, float] | None:
     """One scale for all deep pictures, with some room for new ones that are brighter or darker."""
     if not len(deep):
         return None
-    low, high = deep["low"].min(), deep["high"].max()
+    low = deep["low"].min()
+    high = deep["high"].max()
     for white in (1, 255, 1023, 4095, 65535):  # Pictures that use their range keep its ends.
         if low >= 0 and high <= white and high - low > 0.8 * white:
             return 0.0, float(white)

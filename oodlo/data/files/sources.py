@@ -98,7 +98,8 @@ def open_source(path: Path, root: DataRoot, labelled: bool) -> Source:
         return Source(str(path), read_table(path, [root.list_root or path.parent], root.encoding).paths)
     if path.suffix.lower() == ".npz":
         archive = Archive(path)
-        if not (names := archive.find()):
+        names = archive.find()
+        if not names:
             raise OodloError(f"{path} holds {', '.join(archive.names)}. Name the arrays 'images' and 'labels'.")
         return array_source(archive, *names, root, labelled)
     if path.suffix.lower() in LIST_SUFFIXES:
@@ -146,7 +147,8 @@ def check_faults(faults: Faults, skip: bool) -> None:
 
 
 def _unlabelled_folder(folder: Path) -> Source:
-    if not (paths := list(find_pictures(folder))):
+    paths = list(find_pictures(folder))
+    if not paths:
         raise OodloError(f"{folder} holds no images. Fill it, or leave it out.")
     return Source(str(folder), paths)
 
@@ -186,7 +188,8 @@ class Layout:
         yield from ((f"ood/{name}", source) for name, source in self.ood.items())
 
     def without(self, faults: Faults) -> "Layout":
-        test, validation = (None if each is None else each.without(faults) for each in (self.test, self.validation))
+        test = None if self.test is None else self.test.without(faults)
+        validation = None if self.validation is None else self.validation.without(faults)
         ood = {name: source.without(faults) for name, source in self.ood.items()}
         return replace(self, train=self.train.without(faults), test=test, validation=validation, ood=ood)
 

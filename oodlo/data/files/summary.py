@@ -12,12 +12,14 @@ from oodlo.data.files.sources import Layout
 from oodlo.data.files.walk import visible_names
 from oodlo.data.images import Dataset
 
-_MOST_CLASSES, _MOST_IN_A_FOLDER = 120, 5
+_MOST_CLASSES = 120
+_MOST_IN_A_FOLDER = 5
 _RARE = 10
 
 
 def summary(path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, str]) -> str:
-    preparation, counts = dataset.prepared_as, np.bincount(dataset.train.targets)
+    preparation = dataset.prepared_as
+    counts = np.bincount(dataset.train.targets)
     own = 0 if dataset.validation_rows is None else len(dataset.validation_rows)
     classes = [f"{name} {count}" for name, count in zip(dataset.classes, counts, strict=True)]
     size = "×".join(map(str, preparation.shape))
@@ -30,7 +32,8 @@ def summary(path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, 
     ]
     if dataset.ood:
         lines.append(f"OOD sets: {', '.join(f'{name} {len(images)}' for name, images in dataset.ood.items())}")
-    if dataset.scenes is not None and (groups := len(np.unique(dataset.scenes))) < len(dataset.scenes):
+    groups = None if dataset.scenes is None else len(np.unique(dataset.scenes))
+    if groups and groups < len(dataset.train):
         lines.append(f"Found {groups} groups of near-duplicates and related photos. Each stays within one split.")
     few = min(_RARE, np.median(counts) / 3)
     if rare := [name for name, count in zip(dataset.classes, counts, strict=True) if count < few]:
@@ -40,7 +43,8 @@ def summary(path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, 
     if preparation.fourth_band:
         use = "a fourth channel" if preparation.shape.channels == 4 else "left out, as the network takes no fourth"
         lines.append(f"The pictures' fourth band is not transparency. It is {use}.")
-    if layout.folder and (unused := _passed_over(layout)):
+    unused = _passed_over(layout) if layout.folder else []
+    if unused:
         lines.append(f"Passed over: {', '.join(unused)}")
     return "\n  ".join(lines)
 
@@ -59,7 +63,8 @@ def _passed_over(layout: Layout) -> list[str]:
     def unused(folder: str) -> Iterator[str]:
         files = []
         for name in visible_names(Path(folder)):
-            if (path := os.path.join(folder, name)) in holders:  # noqa: PTH118
+            path = os.path.join(folder, name)  # noqa: PTH118
+            if path in holders:
                 yield from unused(path)
             elif path not in used and os.path.isdir(path):  # noqa: PTH112
                 yield f"{path}/"

@@ -136,14 +136,18 @@ def read_table(file: Path, folders: Sequence[Path], encoding: str | None = None)
 
 def _looks_like_data(row: list[str], below: list[list[str]], at: int) -> bool:
     others = [column for column in range(len(row)) if column != at and row[column]]
-    return bool(row[at] and others) and all(row[column] in {each[column] for each in below} for column in others)
+    if not (row[at] and others):
+        return False
+    columns = {column: {each[column] for each in below} for column in others}
+    return all(row[column] in cells for column, cells in columns.items())
 
 
 def _rows(file: Path, encoding: str | None) -> list[list[str]]:
     lines = [line for line in read_lines(file, encoding) if line.strip() and not re.match(r"\W?sep=|# ", line)]
 
     def parsed(separator: str, some: list[str]) -> list[list[str]]:
-        return [[cell.strip() for cell in row] for row in csv.reader(some, delimiter=separator, skipinitialspace=True)]
+        rows = csv.reader(some, delimiter=separator, skipinitialspace=True)
+        return [list(map(str.strip, row)) for row in rows]
 
     def fit(separator: str) -> tuple[bool, int]:
         width, count = Counter(map(len, parsed(separator, lines[:200]))).most_common(1)[0]

@@ -22,7 +22,8 @@ log = logging.getLogger(__name__)
 
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
 _ERRORS = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, OSError, RuntimeError)
-_LEAST_LIMIT, _LARGEST_RATIO = 1 << 28, 100  # Pictures hardly compress.
+_LEAST_LIMIT = 1 << 28
+_LARGEST_RATIO = 100  # Pictures hardly compress.
 _ENTRY_BYTES = 4096  # What even an empty file costs.
 _LARGEST_READ = 1 << 22
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
@@ -60,14 +61,17 @@ def extract(archive: Path, folder: Path, limit_gb: float | None = None) -> None:
 def _extract(archive: Path, folder: Path, limit: float) -> None:
     total = 0
     folder.mkdir(parents=True)
-    for entry, size, read in _zip_entries(archive) if zipfile.is_zipfile(archive) else _tar_entries(archive):
+    entries = _zip_entries(archive) if zipfile.is_zipfile(archive) else _tar_entries(archive)
+    for entry, size, read in entries:
         raise_if_interrupted()
         name = PurePosixPath(entry.replace("\\", "/"))
         if name.is_absolute() or ".." in name.parts or (name.parts and name.parts[0].endswith(":")):
             raise tarfile.TarError(f"its entry {entry!r} is not a plain file inside the archive's folder")
-        if (total := total + max(size, _ENTRY_BYTES)) > limit:
+        total = total + max(size, _ENTRY_BYTES)
+        if total > limit:
             raise tarfile.TarError(f"it holds more than the limit of {limit / 1e9:.2f} GB (files.max_unpacked_gb)")
-        if read and (content := read()):
+        content = read() if read else None
+        if content:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             with content, (folder / name).open("wb") as file:
                 shutil.copyfileobj(content, file)
@@ -107,7 +111,10 @@ class _SmallReads:
     """tarfile reads a header whole, whatever size it claims."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        self._stream, self.seek, self.tell, self.seekable = stream, stream.seek, stream.tell, stream.seekable
+        self._stream = stream
+        self.seek = stream.seek
+        self.tell = stream.tell
+        self.seekable = stream.seekable
 
     def read(self, size: int) -> bytes:
         if size > _LARGEST_READ:

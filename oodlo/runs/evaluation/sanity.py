@@ -1,6 +1,7 @@
 """Say what is assumed of a network that oodlo did not train or build, and notice where that cannot be right."""
 
 import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,8 @@ def check_networks(
 
 
 def state_assumptions(ensemble: EnsemblePlan, members: list[dict[str, Any]]) -> None:
-    checkpoint, pretraining = ensemble.settings.checkpoint, ensemble.pretraining
+    checkpoint = ensemble.settings.checkpoint
+    pretraining = ensemble.pretraining
     if pretraining and pretraining.sha256:
         log.info("%s The normalisation is that of %s.", pretraining.sentence, pretraining.name)
     if not checkpoint.path:
@@ -45,11 +47,16 @@ def state_assumptions(ensemble: EnsemblePlan, members: list[dict[str, Any]]) -> 
             lines.append(
                 f"Warning: it also holds {', '.join(others)}. To take that, add checkpoint.weights={others[0]}."
             )
-    mean, std, origin = checkpoint.mean, checkpoint.deviation, "as given"
+    mean = checkpoint.mean
+    std = checkpoint.deviation
+    origin = "as given"
     if pretraining and not mean:
-        mean, std, origin = [*pretraining.inputs.mean], [*pretraining.inputs.deviation], f"from {pretraining.name}"
+        mean = [*pretraining.inputs.mean]
+        std = [*pretraining.inputs.deviation]
+        origin = f"from {pretraining.name}"
     lines.append(f"Normalisation: mean {mean} and standard deviation {std}, {origin}")
-    preparation, sides = ensemble.dataset.prepared_as, ensemble.architecture.model.options.get("size")
+    preparation = ensemble.dataset.prepared_as
+    sides = ensemble.architecture.model.options.get("size")
     lines.append(
         f"Size: {preparation.shape.height}×{preparation.shape.width}, {preparation.interpolation}, with a crop "
         f"fraction of {preparation.crop_fraction:g}"
@@ -63,7 +70,8 @@ def state_assumptions(ensemble: EnsemblePlan, members: list[dict[str, Any]]) -> 
 
 
 def _check_classes(ensemble: EnsemblePlan, outputs: Outputs) -> None:
-    classes, labels = np.array(ensemble.dataset.classes), np.asarray(outputs.labels)
+    classes = np.array(ensemble.dataset.classes)
+    labels = np.asarray(outputs.labels)
     logits = class_vote(outputs.logits(), [range(len(classes))] * len(outputs.kept), len(classes)).argmax(dim=1).numpy()
 
     def accuracy(order: Any) -> float:
@@ -93,9 +101,11 @@ def _check_logits(detector: BaseDetector, outputs: Outputs, target: str) -> None
     """Log-probabilities are logits but for a shift of each row, which a softmax does not feel."""
     logits = outputs.logits()[0]
     if logits.logsumexp(dim=1).abs().max() < 0.01:
-        kind, change = "log-probabilities", lambda values: values + 1
+        kind = "log-probabilities"
+        change = partial(torch.add, other=1)
     elif 0 <= logits.min() <= logits.max() <= 1 and (logits.max() > 0.9 or (logits.sum(dim=1) - 1).abs().max() < 0.01):
-        kind, change = "probabilities", lambda values: 2 * values
+        kind = "probabilities"
+        change = partial(torch.mul, other=2)
     else:
         return
 
@@ -103,7 +113,8 @@ def _check_logits(detector: BaseDetector, outputs: Outputs, target: str) -> None
         found = outputs.fetch(network, wanted)
         return list(map(change, found) if isinstance(wanted, Perturbation) else found)
 
-    scores, changed = (scores_of(detector, each) for each in (outputs, Outputs(outputs.networks, fetch, len(outputs))))
+    scores = scores_of(detector, outputs)
+    changed = scores_of(detector, Outputs(outputs.networks, fetch, len(outputs)))
     if (scores - changed).abs().max() > scores.std() / 100:
         raise OodloError(
             f"{target} gives {kind}, and this detector needs logits. "

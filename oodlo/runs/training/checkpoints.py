@@ -55,7 +55,8 @@ class EpochCheckpoint(Callback):
     """Put this last, so that it saves the other callbacks' state after their turn."""
 
     def __init__(self, folder: MemberFolder, selection: EpochSelection) -> None:
-        self._path, self._selection = folder.checkpoint_path, selection
+        self._path = folder.checkpoint_path
+        self._selection = selection
         self._on_sigterm = signal.getsignal(signal.SIGTERM)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -22,10 +22,13 @@ _SECONDS_BETWEEN_LINES = 30
 
 class History(Callback):
     def __init__(self, folder: MemberFolder, tracker: Tracker, show_bar: bool) -> None:
-        self._folder, self._tracker, self._show_bar = folder, tracker, show_bar
+        self._folder = folder
+        self._tracker = tracker
+        self._show_bar = show_bar
         self.rows: list[dict[str, float]] = []
         self._bar = tqdm(disable=True)
-        self._started, self._announced = 0.0, time.monotonic()
+        self._started = 0.0
+        self._announced = time.monotonic()
         self._validated = False
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -59,7 +62,8 @@ class History(Callback):
         figures["learning_rate"] = float(trainer.optimizers[0].param_groups[0]["lr"])
         figures["seconds"] = time.monotonic() - self._started
         self.rows.append(row | figures)
-        self._started, self._validated = time.monotonic(), False
+        self._started = time.monotonic()
+        self._validated = False
         if trainer.is_global_zero:
             write_text(self._folder.history_path, self._as_csv())
             self._tracker.epoch(self.rows[-1])

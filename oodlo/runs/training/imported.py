@@ -22,28 +22,34 @@ def import_member(ensemble: EnsemblePlan, index: int) -> None:
 
 def checkpoint_member(ensemble: EnsemblePlan, index: int) -> tuple[Classifier, Mapping[str, object]]:
     """The member, and which of the file's weights it has."""
-    settings, pretraining = ensemble.settings, ensemble.pretraining
+    settings = ensemble.settings
+    pretraining = ensemble.pretraining
     with torch.random.fork_rng(devices=[]):
         member = build_classifier(ensemble.architecture, ensemble.heads(index), _statistics(ensemble))
-    (network,), taken = member.heads, {}
+    (network,) = member.heads
+    taken = {}
     if settings.checkpoint.is_published and pretraining:
         state = pretrained_state(settings.model, pretraining, settings.download.enabled)
         title = f"{pretraining.name} has no published classifier for these {len(ensemble.dataset.classes)} classes"
     else:
         path = settings.checkpoint.files[index]
         state, name, others = read_states(path, settings.checkpoint.weights)
-        title, taken = f"{path} does not fit model={settings.model.name}", {"entry": name, "other_entries": others}
+        title = f"{path} does not fit model={settings.model.name}"
+        taken = {"entry": name, "other_entries": others}
     states = network.readings(state) if isinstance(network, Backbone) else [state]
     load_fitting(network, states, title, getattr(network, "own_name", None))
     return member, taken
 
 
 def _statistics(ensemble: EnsemblePlan) -> Statistics:
-    checkpoint, pretraining = ensemble.settings.checkpoint, ensemble.pretraining
+    checkpoint = ensemble.settings.checkpoint
+    pretraining = ensemble.pretraining
     channels = 3 if pretraining else ensemble.dataset.train.shape.channels
-    mean, std = checkpoint.mean or [], checkpoint.deviation or []
+    mean = checkpoint.mean or []
+    std = checkpoint.deviation or []
     if pretraining and (pretraining.is_named or checkpoint.is_published) and not (mean or std):
-        mean, std = list(pretraining.inputs.mean), list(pretraining.inputs.deviation)
+        mean = list(pretraining.inputs.mean)
+        std = list(pretraining.inputs.deviation)
     # Any guess could be wrong, and would then give plausible figures that are false.
     if not {len(mean), len(std)} <= {1, channels}:
         by_tag = (

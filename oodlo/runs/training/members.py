@@ -24,12 +24,15 @@ from oodlo.versions import versions
 
 
 def new_member(ensemble: EnsemblePlan, index: int) -> Classifier:
-    settings, pretraining, state = ensemble.settings, ensemble.pretraining, None
+    settings = ensemble.settings
+    pretraining = ensemble.pretraining
+    state = None
     if pretraining:
         statistics = list(pretraining.inputs.mean), list(pretraining.inputs.deviation)
         state = pretrained_state(settings.model, pretraining, settings.download.enabled) if pretraining.sha256 else None
     else:
-        train, rows = ensemble.dataset.train, ensemble.split[0]
+        train = ensemble.dataset.train
+        rows = ensemble.split[0]
         statistics = channel_statistics(train.images, rows[sample(len(rows), 2000)] if train.is_on_demand else rows)
     member_seeds(settings, index).seed_torch(Stream.WEIGHTS)
     return build_classifier(ensemble.architecture, ensemble.heads(index), statistics, state)
@@ -39,7 +42,8 @@ def store_member(
     ensemble: EnsemblePlan, index: int, weights: dict[str, Tensor], backbone: dict[str, Tensor], facts: dict[str, Any]
 ) -> dict[str, Any]:
     """The `backbone` is stored once for an ensemble and its folds. `facts` say how the weights came about."""
-    settings, folder = ensemble.settings, ensemble.folder.member(index)
+    settings = ensemble.settings
+    folder = ensemble.folder.member(index)
     content = safetensors.torch.save(weights)
     targets = targets_in([getattr(settings, name).plain() for name in TRAINING_SECTIONS])
     own_code = [name for name in targets if not name.startswith(("torch.", "torchvision."))]

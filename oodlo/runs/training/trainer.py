@@ -33,8 +33,11 @@ def users_callbacks(settings: Settings) -> list[Callback]:
         if isinstance(watcher, _ACTING):
             raise OodloError(f"{type(watcher).__name__} changes training, so it is no watcher. Use trainer.callbacks.")
     everything = [*(own if isinstance(own, list) else [own]), *watchers]
-    for stray in (each for each in everything if not isinstance(each, Callback)):
-        raise OodloError(f"{stray!r} is not a pytorch_lightning.Callback. Name one, as in [{{_target_:mine.Watch}}].")
+    for each in everything:
+        if not isinstance(each, Callback):
+            raise OodloError(
+                f"{each!r} is not a pytorch_lightning.Callback. Name one, as in [{{_target_:mine.Watch}}]."
+            )
     return everything
 
 
@@ -43,7 +46,8 @@ def build_trainer(
 ) -> Trainer:
     arguments = settings.trainer.model_dump(exclude={"callbacks"})
     given = {name: build(value, f"trainer.{name}") for name, value in arguments.items()}
-    several, on_gpu = settings.trainer.device_count > 1, compute.device.type == "cuda"
+    several = settings.trainer.device_count > 1
+    on_gpu = compute.device.type == "cuda"
     own = users_callbacks(settings)
     # The processes are already running, so ddp_spawn comes to the same as ddp.
     ddp = given["strategy"] if "unused" in given.get("strategy", "") else "ddp"

@@ -43,6 +43,7 @@ def test_a_set_is_downloaded_and_unpacked_once(server, root):
     assert len(server.requests) == 1
 
 
+@pytest.mark.slow
 def test_jobs_that_want_the_same_set_download_it_once(server, root):
     source, server.delay = offer(server), 1
     with ProcessPoolExecutor(3, get_context("spawn")) as pool:

@@ -50,6 +50,7 @@ def test_the_sets_are_openoods_own_images():
     assert not difference.any()
 
 
+@pytest.mark.slow
 def test_aupr_is_also_given_from_raw_counts(tmp_path):
     assert "AUPR-In as in OpenOOD" in succeed("run", *OPENOOD).out
     scores, found = scores_in(tmp_path), results_in(tmp_path)["by_count"]["svhn"]
@@ -61,6 +62,7 @@ def test_aupr_is_also_given_from_raw_counts(tmp_path):
     assert float(row["svhn: AUPR-In as in OpenOOD"]) == found["aupr_in"]
 
 
+@pytest.mark.slow
 def test_only_openoods_own_network_stands_beside_the_leaderboard(tmp_path):
     one = ["data=openood_cifar10", "split.seed=0", "trainer.max_steps=1", "report.figures=false", "ood.groups.far=[]"]
     succeed("run", "experiment=openood_scratch", *one, "model=small", "model.width=4")
