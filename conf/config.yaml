@@ -22,6 +22,7 @@ defaults:
 # --- oodlo run, train, evaluate and export ---
 seed: 0 # For the initial weights, the batches, the augmentation and dropout.
 member: all # Or one member's number, from 0.
+changed_code: stop # If your own training code has changed since an ensemble was trained: stop, retrain or reuse.
 epoch_factor: 1 # Train this many times trainer.max_epochs, whatever sets that.
 
 ood:
@@ -96,6 +97,7 @@ scoring:
   batch_size: 100
   precision: ${trainer.precision}
   max_images: null # Evaluate on a fixed sample of at most this many images of each set.
+  feature_layer: null # Of your own network: the module whose output detectors take as its features, such as blocks.3.
   max_fit_images: null # Fit any detector on at most this many training images, spread evenly over the classes.
 
 # Lightning's other arguments work too, such as trainer.max_steps=10.
@@ -133,6 +135,8 @@ files: # How your own images are read.
   max_unpacked_gb: null # For an archive. With null, 100 times its size, and at least 0.27.
   max_decoded_gb: 20 # A set with more pixels than this gets no decoded copy, and is read from its files on demand.
   workers: null # The processes that read files on demand, for each device. With null, one for each core, up to 16.
+  defects: false # Whether the neighbours of a class named good, ok or normal are defects, and not further classes.
+  as_in_0_3: null # Read them as oodlo 0.3 did. With null, only where that finds an ensemble that it or 0.2 trained.
   as_released: null # Read them as oodlo 0.1 did. With null, only where that finds an ensemble that it trained.
 
 # --- Every command that sets or uses a threshold ---

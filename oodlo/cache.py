@@ -16,13 +16,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib.metadata import PackageNotFoundError, version
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 from filelock import FileLock, Timeout
 
-from oodlo.files import PARTIAL, atomic_write, json_digest, remove, remove_partials, staged_folder
+from oodlo.files import PARTIAL, atomic_write, json_digest, partial_sibling, remove, remove_partials
 
 log = logging.getLogger(__name__)
 
@@ -51,9 +52,12 @@ KINDS = {
     "report": Kind(1, ("matplotlib",)),
 }
 _MAPPED_BYTES = 1 << 20  # A larger entry is a memory map.
-_CHECKED_BYTES = 1 << 26  # Of a larger entry, only the size is checked.
+_PIECE_BYTES = 1 << 20
+_FOLDER = ".files"
+_SOURCES = "_sources"
 _ALIGNMENT = 64
 _TRAILER = struct.Struct("<QII")  # Where the arrays end, their checksum, and that of their description.
+_checked: dict[Path, object] = {}  # A process checks a large entry once, unless its file changes.
 
 
 @dataclass(frozen=True)
@@ -62,29 +66,49 @@ class Entry:
 
     path: Path
 
-    def get(self, make: Callable[[], Chunks]) -> Arrays:
-        """The arrays. If they are absent or damaged, one process makes them while the others wait."""
+    def get(
+        self,
+        make: Callable[[], Chunks],
+        sources: Sequence[str] = (),
+        is_valid: Callable[[Arrays], bool] = lambda _: True,
+    ) -> Arrays:
+        """The arrays. If they are absent, damaged or not valid, one process makes them while the others wait.
+
+        `sources` are the files that the key has the `file_states` of. Once they change, `clean` frees the entry.
+        """
         arrays = self.read()
-        if arrays is None:
-            with self.lock():
-                arrays = self.read()
-                if arrays is None:
-                    remove_partials(self.path)
-                    self.write(make())
-                    arrays = self.read(check=False)
+        if arrays is not None and is_valid(arrays):
+            return arrays
+        with self.lock():
+            arrays = self.read()
+            if arrays is None or not is_valid(arrays):
+                remove_partials(self.path)
+                self.write(chain(_noted(sources), make()))
+                arrays = self.read(check=False)
         assert arrays is not None
         return arrays
 
-    def get_folder(self, fill: Callable[[Path], None]) -> Path:
-        """`get` for an entry that is a folder of files."""
-        if self.path.is_dir():
-            return self.path
-        with self.lock():
-            if not self.path.is_dir():
-                remove_partials(self.path)
-                with staged_folder(self.path) as staging:
-                    fill(staging)
-        return self.path
+    def get_folder(self, fill: Callable[[Path], None], sources: Sequence[str] = ()) -> Path:
+        """`get` for a folder of files, which lies beside the entry. The entry has their states."""
+        folder = self.path.with_suffix(_FOLDER)
+
+        def states() -> str:
+            files = sorted(path for path in folder.rglob("*") if not path.is_dir())
+            return file_states(files, folder)
+
+        def make() -> Chunks:
+            remove_partials(folder)
+            staging = partial_sibling(folder)
+            try:
+                fill(staging)
+                remove(folder)
+                staging.replace(folder)
+            finally:
+                remove(staging)
+            yield "states", np.array(states())
+
+        self.get(make, sources, lambda stored: folder.is_dir() and stored["states"].item() == states())
+        return folder
 
     def lock(self, timeout: float = -1) -> FileLock:
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -106,25 +130,65 @@ class Entry:
                 file.write(content)
                 checksum = zlib.crc32(content, checksum)
             description = json.dumps(described).encode()
-            file.write(description + _TRAILER.pack(file.tell(), checksum, zlib.crc32(description)))
+            file.write(description + _TRAILER.pack(file.tell(), checksum, self._checksum_of(description)))
 
     def read(self, check: bool = True) -> Arrays | None:
-        """Read-only arrays, or None. A damaged entry is removed."""
+        """Read-only arrays, or None. A damaged entry is removed. Without `check`, the arrays may still be damaged.
+
+        A large entry is a memory map, and holds a file open for as long as one of its arrays lives.
+        """
         try:
-            mapped = self.path.stat().st_size > _MAPPED_BYTES
-            content = np.memmap(self.path, mode="r") if mapped else np.frombuffer(self.path.read_bytes(), np.uint8)
-            end, checksum, description_checksum = _TRAILER.unpack(content[-_TRAILER.size :].tobytes())
-            description = content[end : -_TRAILER.size].tobytes()
-            is_whole = not check or end > _CHECKED_BYTES or zlib.crc32(content[:end].data) == checksum
-            if not is_whole or zlib.crc32(description) != description_checksum:
-                raise ValueError("its checksum is not the recorded one")
+            with self.path.open("rb") as file:
+                status = os.fstat(file.fileno())
+                is_large = status.st_size > _MAPPED_BYTES
+                content = np.memmap(file, mode="r") if is_large else np.frombuffer(file.read(), np.uint8)
+                end, checksum, description_checksum = _TRAILER.unpack(content[-_TRAILER.size :].tobytes())
+                description = content[end : -_TRAILER.size].tobytes()
+                if self._checksum_of(description) != description_checksum:
+                    raise ValueError("its description is not the recorded one")
+                state = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns, checksum)
+                if check and not (is_large and _checked.get(self.path) == state):
+                    if _checksum_of_start(file, end) != checksum:
+                        raise ValueError("its checksum is not the recorded one")
+                    _checked[self.path] = state
             return {name: _view(content, **place) for name, place in json.loads(description).items()}
         except FileNotFoundError:
             return None
         except (ValueError, struct.error) as error:
-            log.warning("%s is damaged: %s. Computing it again.", self.path, error)
-            self.path.unlink(missing_ok=True)
+            self.discard(str(error))
             return None
+
+    def discard(self, cause: str) -> None:
+        log.warning("%s is damaged: %s. Computing it again.", self.path, cause)
+        self.path.unlink(missing_ok=True)
+
+    def _checksum_of(self, description: bytes) -> int:
+        """With the entry's own name, so that another entry's file never passes for it."""
+        return zlib.crc32(f"{self.path.parent.name}/{self.path.name}".encode() + description)
+
+
+def _checksum_of_start(file: IO[bytes], length: int) -> int:
+    """Read in pieces, as pages of a memory map would count as the job's memory."""
+    file.seek(0)
+    checksum = 0
+    for start in range(0, length, _PIECE_BYTES):
+        checksum = zlib.crc32(file.read(min(_PIECE_BYTES, length - start)), checksum)
+    return checksum
+
+
+def _noted(sources: Sequence[str]) -> Chunks:
+    if sources:
+        paths = [os.path.abspath(path) for path in sources]  # noqa: PTH100
+        note = json.dumps([file_states(paths), paths]).encode()
+        yield _SOURCES, np.frombuffer(zlib.compress(note, 1), np.uint8)
+
+
+def _has_lost_its_sources(path: Path) -> bool:
+    arrays = Entry(path).read(check=False) or {}
+    with suppress(KeyError, zlib.error):
+        states, paths = json.loads(zlib.decompress(arrays[_SOURCES].tobytes()))
+        return bool(states != file_states(paths))
+    return False
 
 
 def claimed(work: Sequence[T], entry_of: Callable[[T], Entry]) -> Iterator[T]:
@@ -156,8 +220,8 @@ def cache_entry(root: Path, kind: str, key: object) -> Entry:
     return Entry(folder / json_digest(key)[:32])
 
 
-def file_states(paths: Iterable[str | Path]) -> str:
-    """A key for some files, which changes when any of them does."""
+def file_states(paths: Iterable[str | Path], base: Path | None = None) -> str:
+    """A key for some files, which changes when any of them does. It has their paths from `base` on."""
     digest = hashlib.sha256()
     for path in paths:
         try:
@@ -166,7 +230,7 @@ def file_states(paths: Iterable[str | Path]) -> str:
             state: object = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
         except OSError as error:
             state = error.errno
-        digest.update(repr((str(path), state)).encode())
+        digest.update(repr((str(path).removeprefix(str(base or "")), state)).encode())
     return digest.hexdigest()
 
 
@@ -191,9 +255,10 @@ def _claim(folder: Path, exclusive: bool = False) -> IO[bytes]:
 
 
 def clean(root: Path, dry_run: bool, obsolete: Iterable[Path] = ()) -> Iterator[tuple[Path, int]]:
-    """Delete other versions' entries, what killed jobs have left, and the `obsolete` paths. Yields each with its bytes.
+    """Delete other versions' entries, those of files that have changed, what killed jobs have left, and the `obsolete`.
 
-    Only names that oodlo gives are touched, since `paths.cache` may be a folder that holds other things too.
+    Yields each path with its size in bytes. Only names that oodlo gives are touched, since `paths.cache` may be a
+    folder that holds other things too.
     """
     _claim.cache_clear()
     yield from (_remove(path, dry_run) for path in obsolete)
@@ -202,8 +267,15 @@ def clean(root: Path, dry_run: bool, obsolete: Iterable[Path] = ()) -> Iterator[
             if not (re.fullmatch("[0-9a-f]{16}", folder.name) and folder.with_suffix(".lock").exists()):
                 continue
             with suppress(BlockingIOError), _claim.__wrapped__(folder, exclusive=True):
-                unusable = list(folder.rglob(f".*{PARTIAL}")) if folder.name == _version(kind) else [folder]
+                unusable = list(_unusable_in(folder)) if folder.name == _version(kind) else [folder]
                 yield from (_remove(path, dry_run) for path in unusable)
+
+
+def _unusable_in(folder: Path) -> Iterator[Path]:
+    yield from folder.rglob(f".*{PARTIAL}")
+    for path in folder.glob("?" * 32):
+        if path.is_file() and _has_lost_its_sources(path):
+            yield from filter(Path.exists, (path, path.with_suffix(_FOLDER)))
 
 
 def _remove(path: Path, dry_run: bool) -> tuple[Path, int]:

@@ -3,55 +3,93 @@
 import ast
 import hashlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.metadata import packages_distributions, version
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
-from types import CodeType, FunctionType
-from typing import NamedTuple
 
 from oodlo.files import json_digest
+from oodlo.notebook_code import main_digest
 
 
-class _Source(NamedTuple):
-    """Digests of a module's `file` and of its `code` alone, and the names that it may import as modules."""
+@dataclass(frozen=True)
+class ModuleSource:
+    """`package` is where its relative imports start."""
 
-    file: str
-    code: str
-    imports: list[str]
+    path: Path
+    content: bytes
+    package: str
+
+    def tree(self) -> ast.Module:
+        """Without comments, docstrings or formatting. A file that is no Python counts by its bytes."""
+        try:
+            tree = ast.parse(self.content)
+        except (SyntaxError, ValueError):
+            return ast.parse(f"unparsed({self.file_digest!r})")
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node, clean=False):
+                del node.body[0]
+        return tree
+
+    @property
+    def file_digest(self) -> str:
+        return hashlib.sha256(self.content).hexdigest()
+
+    @cached_property
+    def code_digest(self) -> str:
+        return hashlib.sha256(ast.unparse(self.tree()).encode()).hexdigest()
+
+    @cached_property
+    def imports(self) -> list[str]:
+        """The names that it may import as modules."""
+        names = []
+        for node in ast.walk(self.tree()):
+            if isinstance(node, ast.Import):
+                names += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                with suppress(ImportError):
+                    base = resolve_name("." * node.level + (node.module or ""), self.package)
+                    names += [base, *(f"{base}.{alias.name}" for alias in node.names)]
+        return names
 
 
 # A module that is loaded keeps its code until it is reloaded, whatever becomes of its file.
-_loaded: dict[str, tuple[ModuleSpec, _Source]] = {}
+_loaded: dict[str, tuple[ModuleSpec, ModuleSource]] = {}
 
 
-def source_digests(target: str, with_comments: bool = False) -> list[str]:
-    """What stands for the code behind a `_target_`. For one of ours, that is nothing.
+def sources_of(target: str, roots: Sequence[str] | None = None) -> dict[str, ModuleSource]:
+    """The module that defines a `_target_`, and then the user's other modules that it imports.
 
-    The first digest is of the file that defines it. A user's file is followed by the user's other files that it
-    imports, and an installed package's by the package's version.
+    With `roots`, these folders are searched in place of Python's path, and only the files count.
     """
     module = target.rpartition(".")[0]
-    if not module or target.startswith("oodlo."):
-        return []
-    if module == "__main__":
-        return [hashlib.sha256(repr(list(_main_code())).encode()).hexdigest()]
-    while module and not _spec(module):  # The target may be a method of a class.
+    while module and not _spec(module, roots):  # The target may be a method of a class.
         module = module.rpartition(".")[0]
-    digests = {}
+    sources = {}
     pending = [module]
     while pending:
         name = pending.pop()
-        spec = None if name in digests else _spec(name)
+        spec = None if name in sources else _spec(name, roots)
         if spec and (name == module or not _is_library(spec)):
-            source = _read(name, spec)
-            digests[name] = source.file if with_comments else source.code
+            sources[name] = _read(name, spec) if roots is None else _from_disk(name, spec)
             if not _is_library(spec):
-                pending += [name.rpartition(".")[0], *source.imports]
-    return [*digests.values(), *_versions(module.partition(".")[0])]
+                pending += [name.rpartition(".")[0], *sources[name].imports]
+    return sources
+
+
+def source_digests(target: str, with_comments: bool = False) -> list[str]:
+    """One for each of a target's `sources_of`, and then its package's version if it has one. Ours have none."""
+    module, _, name = target.rpartition(".")
+    if not module or target.startswith("oodlo."):
+        return []
+    if module == "__main__":
+        return [main_digest(name)]
+    digests = [each.file_digest if with_comments else each.code_digest for each in sources_of(target).values()]
+    return [*digests, *_versions(module.partition(".")[0])]
 
 
 def source_digest(target: str, with_comments: bool = False) -> str:
@@ -59,11 +97,11 @@ def source_digest(target: str, with_comments: bool = False) -> str:
     return json_digest(digests) if len(digests) > 1 else "".join(digests)
 
 
-def _spec(module: str) -> ModuleSpec | None:
+def _spec(module: str, roots: Sequence[str] | None = None) -> ModuleSpec | None:
     """`find_spec` would import the module's parents, and with them perhaps torch."""
     top, *rest = module.split(".")
     with suppress(ImportError, ValueError):
-        spec = find_spec(top)
+        spec = find_spec(top) if roots is None else PathFinder.find_spec(top, list(roots))
         for part in rest:
             places = spec and spec.submodule_search_locations
             spec = PathFinder.find_spec(part, list(places)) if places else None
@@ -71,38 +109,26 @@ def _spec(module: str) -> ModuleSpec | None:
     return None
 
 
-def _is_library(spec: ModuleSpec) -> bool:
-    path = Path(spec.origin or "")
-    homes = (Path(ast.__file__).parent, Path(__file__).parent)
-    return bool({"site-packages", "dist-packages"} & set(path.parts)) or any(map(path.is_relative_to, homes))
-
-
-def _read(name: str, spec: ModuleSpec) -> _Source:
+def _read(name: str, spec: ModuleSpec) -> ModuleSource:
     running = getattr(sys.modules.get(name), "__spec__", None)
     if name in _loaded and _loaded[name][0] is running:
         return _loaded[name][1]
-    package = name if spec.submodule_search_locations else name.rpartition(".")[0]
-    source = _parsed(Path(spec.origin or "").read_bytes(), package)
+    source = _from_disk(name, spec)
     if running:
         _loaded[name] = running, source
     return source
 
 
-def _parsed(content: bytes, package: str) -> _Source:
-    code = content
-    imports = []
-    with suppress(SyntaxError, ValueError, ImportError):
-        tree = ast.parse(content)
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Import):
-                imports += [alias.name for alias in node.names]
-            elif isinstance(node, ast.ImportFrom):
-                base = resolve_name("." * node.level + (node.module or ""), package)
-                imports += [base, *(f"{base}.{alias.name}" for alias in node.names)]
-            elif isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node, clean=False):
-                del node.body[0]
-        code = ast.dump(tree, annotate_fields=False).encode()
-    return _Source(hashlib.sha256(content).hexdigest(), hashlib.sha256(code).hexdigest(), imports)
+def _from_disk(name: str, spec: ModuleSpec) -> ModuleSource:
+    package = name if spec.submodule_search_locations else name.rpartition(".")[0]
+    path = Path(spec.origin or "")
+    return ModuleSource(path, path.read_bytes(), package)
+
+
+def _is_library(spec: ModuleSpec) -> bool:
+    path = Path(spec.origin or "")
+    homes = (Path(ast.__file__).parent, Path(__file__).parent)
+    return bool({"site-packages", "dist-packages"} & set(path.parts)) or any(map(path.is_relative_to, homes))
 
 
 def _versions(package: str) -> list[str]:
@@ -115,28 +141,3 @@ def installed_versions(package: str) -> list[str]:
     with suppress(ImportError):  # Most packages are installed under their own name, and the search is slow.
         return [version(package)]
     return [version(name) for name in packages_distributions().get(package, [])]
-
-
-def _main_code() -> Iterator[object]:
-    """A notebook has no file, so this reads the functions and classes that it has defined."""
-    for name, value in sorted(vars(sys.modules["__main__"]).items()):
-        if isinstance(value, type | FunctionType) and value.__module__ == "__main__":
-            parts = vars(value).values() if isinstance(value, type) else [value]
-            for part in parts:
-                function = getattr(part, "__func__", getattr(part, "fget", part))
-                if isinstance(function, FunctionType):
-                    defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-                    yield name, _instructions(function.__code__), [each for each in defaults if _is_plain(each)]
-                elif _is_plain(part):
-                    yield name, part
-        elif _is_plain(value) and name.isupper():
-            yield name, value
-
-
-def _is_plain(value: object) -> bool:
-    return isinstance(value, int | float | str)
-
-
-def _instructions(code: CodeType) -> list[object]:
-    constants = [_instructions(each) if isinstance(each, CodeType) else each for each in code.co_consts]
-    return [code.co_code, code.co_names, constants]

@@ -50,28 +50,6 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def copy(path: Path, destination: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.copytree(path, destination, symlinks=True)
-    else:
-        shutil.copy2(path, destination, follow_symlinks=False)
-
-
-@contextmanager
-def staged_folder(path: Path) -> Iterator[Path]:
-    """Yield a name for a folder, which takes the place of `path` once the block has ended well."""
-    staging = partial_sibling(path)
-    earlier = partial_sibling(path)
-    try:
-        yield staging
-        if path.exists():
-            path.replace(earlier)
-        staging.replace(path)
-        remove(earlier)
-    finally:
-        remove(staging)
-
-
 @contextmanager
 def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     """Yield a file that replaces `path` once the block has ended well and the bytes are on disk."""

@@ -7,6 +7,9 @@ defaults:
   - override /loss: cross_entropy
   - override /detector: patches
 
+files:
+  defects: true
+
 model:
   crop_fraction: 1.0
   squash: true

@@ -103,9 +103,9 @@ def predict_command(invocation: Invocation) -> None:
 
 def calibrate_command(invocation: Invocation) -> None:
     settings, images = settings_and_images(invocation, "calibrate")
-    from oodlo.deploy.bundle import check_destination
     from oodlo.deploy.calibration import recalibrate, undo_calibration
     from oodlo.deploy.inputs import image_batches, pixels_of
+    from oodlo.deploy.writing import check_destination, undo_command
 
     scorer = open_scorer(settings)
     root = DataRoot(Path(), Path(), **settings.files.reading)
@@ -126,4 +126,4 @@ def calibrate_command(invocation: Invocation) -> None:
         raise OodloError(f"Nothing was changed. {doubt}, or add force=true if they are right.")
     if not invocation.dry_run:
         recalibration.write(out)
-        print(f"Bundle: {out}\nTo bring the last calibration back: oodlo calibrate bundle={out} undo=true")
+        print(f"Bundle: {out}\nTo bring the last calibration back: {undo_command(out)}")

@@ -9,6 +9,7 @@ from importlib import import_module
 
 from oodlo.cli.arguments import parse
 from oodlo.cli.help import COMMANDS
+from oodlo.cli.unused_keys import warn_of_unused_keys
 from oodlo.config.overrides import Invocation
 from oodlo.errors import OodloError
 from oodlo.files import DISK_FULL
@@ -31,6 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             _dispatch(command, invocation)
     except OodloError as error:
         _exit(f"Error: {error}", 1)
+    except MemoryError:
+        _exit("Error: Memory ran out. Lower model.size, data.image_size or files.max_decoded_gb, or ask for more.", 1)
     except BrokenPipeError:  # As in `oodlo status | head`.
         sys.stdout = None
         sys.exit(128 + signal.SIGPIPE)
@@ -51,7 +54,9 @@ def _dispatch(command: str, invocation: Invocation) -> None:
     """Modules are imported here, so that `--help` is quick."""
     if invocation.asks_hydra:
         import_module("oodlo.cli.hydra_flags").main(invocation)
-    elif COMMANDS[command].sweeps:
+        return
+    warn_of_unused_keys(command, invocation.overrides)
+    if COMMANDS[command].sweeps:
         import_module("oodlo.jobs.command").run_jobs(
             invocation, train=command != "evaluate", evaluate=command != "train"
         )

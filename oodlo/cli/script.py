@@ -11,6 +11,7 @@ import torch
 
 from oodlo.cli import hydra_flags
 from oodlo.cli.arguments import parse_command
+from oodlo.cli.unused_keys import warn_of_unused_keys
 from oodlo.config.hydra_internals import restored_hydra
 from oodlo.errors import OodloError
 from oodlo.interruption import Interrupted, interruptible
@@ -48,6 +49,7 @@ def run(arguments: Sequence[str] = ()) -> list[dict[str, Any]]:
             if invocation.asks_hydra:
                 hydra_flags.main(invocation)
                 return []
+            warn_of_unused_keys("run", invocation.overrides)
             plan = run_jobs(replace(invocation, overrides=[*_KEEP_LOGGING, *invocation.overrides]), True, True)
     except Interrupted as stop:
         signal.raise_signal(stop.signal_number)  # For the program's own handler.

@@ -10,6 +10,7 @@ from oodlo.config.overrides import Invocation
 from oodlo.config.sections import PathSettings, ReportSettings
 from oodlo.config.settings import TRAINING_SECTIONS, completed
 from oodlo.errors import OodloError
+from oodlo.runs.own_code import change_notice
 from oodlo.runs.store import EnsembleFolder, ensemble_folders
 
 
@@ -24,6 +25,8 @@ def status_command(invocation: Invocation) -> None:
     totals: Counter[str] = Counter()
     for folder in records:
         print(f"{folder.path.name}  {_what_sets_it_apart(folder, records)}".rstrip())
+        if notice := change_notice(folder):
+            print(f"  {notice}")
         for index in range(folder.member_count()):
             state, detail = folder.member(index).state()
             totals[state] += 1
@@ -49,6 +52,8 @@ def _what_sets_it_apart(folder: EnsembleFolder, records: dict[EnsembleFolder, di
         config = completed(records[each]["config"])
         deciding = {key: config.get(key) for key in ("data", *TRAINING_SECTIONS, "seed")}
         deciding["trainer"] = records[each]["identity"]["trainer"]
+        if code := records[each]["identity"].get("code"):
+            deciding["code"] = code[:6]
         return dict(flattened(deciding)) | {"ood.validation": config["ood"]["validation"]}
 
     slug = folder.path.name.rpartition("-")[0]

@@ -12,10 +12,35 @@ from oodlo.runs.identity import recipe_identity
 from oodlo.runs.loading import SetLoader
 from oodlo.runs.store import EnsembleFolder, ensemble_folders
 
+_NEVER_ADAPTED = ("data", "seed", "trainer", "checkpoint")  # To the data, once that is known.
 _BY_POSITION = re.compile(r"calibration-\d|forecast-\d+of\d+-seed\d+")
 
 
 def as_released(settings: Settings, loader: SetLoader) -> Settings:
+    """The settings, with every key that it takes to find an ensemble that an earlier release trained for them."""
+    stored = [folder for folder in ensemble_folders(settings.paths.runs) if _may_be_meant(folder, settings)]
+    if stored and settings.files.as_in_0_3 is None:
+        files = settings.files.model_copy(update={"as_in_0_3": True})
+        released = _as_before_0_3(settings.model_copy(update={"files": files}), loader)
+        with suppress(OodloError):
+            if plan_as_read(released, loader).folder in stored:
+                return released
+    return _as_before_0_3(settings, loader)
+
+
+def _may_be_meant(folder: EnsembleFolder, settings: Settings) -> bool:
+    """Whether it is from 0.3 or earlier and has this recipe, and what it reads could be read otherwise today."""
+    if settings.data.target != "oodlo.data.folder" and "weights" not in settings.model.options:
+        return False
+    with suppress(OodloError):
+        record = folder.record()
+        recipe = {key: value for key, value in recipe_identity(settings).items() if key in _NEVER_ADAPTED}
+        stored = {key: record["identity"].get(key) for key in recipe}
+        return "module" not in record["config"] and json_digest(recipe) == json_digest(stored)
+    return False
+
+
+def _as_before_0_3(settings: Settings, loader: SetLoader) -> Settings:
     return _with_released_reading(_with_released_backbone(settings, loader), loader)
 
 

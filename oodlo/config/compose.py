@@ -10,13 +10,15 @@ from typing import Any, TypeVar
 
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from pydantic import ValidationError
 
 from oodlo.compat.experiments import register_cpu_names
 from oodlo.config.explain import explain_values, explaining
-from oodlo.config.hydra_internals import HydraApp
+from oodlo.config.hydra_internals import HydraApp, unknown_key
 from oodlo.config.overrides import Invocation, normalised, override_key
 from oodlo.config.settings import Settings
 from oodlo.errors import OodloError
@@ -46,7 +48,22 @@ class Composer:
 
     def compose(self, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
         with self.explaining(overrides):
-            return self.hydra.compose(overrides, mode)
+            try:
+                return self.hydra.compose(overrides, mode)
+            except ConfigCompositionException as error:
+                if mode is not RunMode.MULTIRUN or not unknown_key(error):
+                    raise
+                # Hydra leaves a swept group out here, and so lacks the keys that its choices bring.
+                return self.hydra.compose(self._first_point(overrides), mode)
+
+    def _first_point(self, overrides: Sequence[str]) -> list[str]:
+        point = []
+        for each in OverridesParser.create(self.hydra.loader).parse_overrides(list(overrides)):
+            if each.is_sweep_override() and each.is_discrete_sweep():
+                point.append(f"{each.get_key_element()}={next(each.sweep_string_iterator())}")
+            else:
+                point.append(str(each.input_line))
+        return point
 
     def settings(self, config: DictConfig | None = None) -> Settings:
         """The typed form of a config, by default of the command line's."""
@@ -64,6 +81,8 @@ class Composer:
         typed = set(map(override_key, config.hydra.overrides.task))
         if isinstance(values.get("split"), dict) and values["split"].get("k") == _DEFAULT_K and "split.k" not in typed:
             values["split"]["k_is_default"] = True
+        if typed & {"trainer.max_steps", "trainer.min_steps", "trainer.min_epochs"}:
+            values["has_default_epochs"] = not typed & {"trainer.max_epochs", "epoch_factor"}
         model = values.get("model")
         if isinstance(model, dict):
             _make_paths_absolute(model)
@@ -73,7 +92,7 @@ class Composer:
         factor = values.pop("epoch_factor", 1)
         if type(factor) is not int or factor < 1:
             raise OodloError(f"epoch_factor={factor} is not valid. Give a whole number, 1 or more.")
-        if isinstance(values.get("trainer"), dict) and type(values["trainer"].get("max_epochs")) is int:
+        if isinstance(values.get("trainer"), dict) and _is_positive(values["trainer"].get("max_epochs")):
             values["trainer"]["max_epochs"] *= factor  # Here, so that every record has the epochs that were trained.
         try:
             return Settings.model_validate(values)
@@ -94,6 +113,10 @@ class Composer:
 
     def explaining(self, overrides: Sequence[str] = ()) -> AbstractContextManager[None]:
         return explaining(self.hydra, overrides)
+
+
+def _is_positive(value: object) -> bool:
+    return type(value) is int and value > 0
 
 
 def _make_paths_absolute(model: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ from oodlo.files import expanded
 
 _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[^=~][^=]*)=(?P<value>.*)", re.DOTALL)
 _PATH_KEY = re.compile(
-    r"paths\.\w+|ood\.sets\.[^.]+|data\.(root|test|validation)|files\.list_root|(checkpoint|outliers)\.path|model\.(weights|architecture)|out|bundle|images|page|examples"
+    r"paths\.\w+|ood\.sets\.[^.]+|data\.(root|test|validation)|files\.list_root|(checkpoint|outliers)\.path|model\.(weights|architecture)|out|bundle|images|page|examples|maps"
 )
 # New keys are normal under these, and the typed settings catch a misspelt one.
 _OPEN_KEY = re.compile(r"trainer\.\w+|ood\.(sets|groups)\.[^.]+")

@@ -135,6 +135,7 @@ class ScoringSettings(Section):
     precision: Precision
     max_images: PositiveInt | None
     max_fit_images: PositiveInt | None = None
+    feature_layer: Name | None = None
 
 
 class ForecastSettings(Section):
@@ -201,9 +202,11 @@ class FileSettings(Section):
     max_unpacked_gb: PositiveFloat | None = None
     max_decoded_gb: NonNegativeFloat = 20.0
     workers: PositiveInt | None = None
+    defects: bool = False
+    as_in_0_3: bool | None = None
     as_released: bool | None = None
 
     @property
     def reading(self) -> dict[str, Any]:
         """The keys that are fields of a `DataRoot`."""
-        return self.model_dump(exclude={"as_released"})
+        return self.model_dump(exclude={"as_released"}) | {"as_in_0_3": bool(self.as_in_0_3)}

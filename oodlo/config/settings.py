@@ -80,6 +80,8 @@ class Settings(Section):
     download: DownloadSettings
     files: FileSettings
     seed: Seed
+    changed_code: Literal["stop", "retrain", "reuse"] = "stop"
+    has_default_epochs: bool = Field(False, exclude=True)  # Then the user has given another limit, and not that one.
     member: int | Literal["all"]
     jobs_per_gpu: PositiveInt
     compile: bool

@@ -66,7 +66,9 @@ FIXED: dict[str, tuple[object, str]] = {
 }
 
 # Lightning's callbacks that only watch. Among `trainer.callbacks` they make no new ensemble.
-_MONITOR = re.compile(r"pytorch_lightning\.callbacks(\.\w+)?\.(LearningRateMonitor|DeviceStatsMonitor)")
+_MONITOR = re.compile(
+    r"pytorch_lightning\.callbacks(\.\w+)*\.(LearningRateMonitor|DeviceStatsMonitor|ModelCheckpoint|(TQDM|Rich)ProgressBar)"
+)
 
 ARGUMENTS = frozenset({*DECIDING, *FREE, *FIXED})
 
@@ -74,7 +76,7 @@ ARGUMENTS = frozenset({*DECIDING, *FREE, *FIXED})
 class TrainerSettings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="allow")
 
-    max_epochs: PositiveInt
+    max_epochs: PositiveInt | Literal[-1]
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
     devices: int | list[int]
     precision: Precision
@@ -103,6 +105,10 @@ class TrainerSettings(BaseModel):
                 raise ValueError(f"trainer.{name}={value} is not supported. {FIXED[name][1]}")
             if name in ("max_steps", "limit_train_batches") and value == 0:
                 raise ValueError(f"trainer.{name}=0 would train nothing. Choose a positive value.")
+        if self.max_epochs == -1 and extra.get("max_steps", -1) == -1:
+            raise ValueError(
+                "trainer.max_epochs=-1 needs trainer.max_steps, as the schedule must know its end. Add it."
+            )
         if extra.get("strategy", "auto") not in ("auto", "ddp", "ddp_spawn", "ddp_find_unused_parameters_true"):
             raise ValueError("trainer.strategy must be auto, ddp or ddp_find_unused_parameters_true.")
         return self

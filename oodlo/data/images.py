@@ -35,6 +35,7 @@ class Preparation:
         fourth_band: whether that band is a measurement, and not transparency.
         as_openood: give exactly the pixels of torchvision's Resize and CenterCrop.
         squash: scale each side on its own, whatever that does to the picture's proportions.
+        to_srgb: convert pictures that have another colour profile.
     """
 
     shape: Shape
@@ -45,6 +46,7 @@ class Preparation:
     fourth_band: bool = False
     as_openood: bool = False
     squash: bool = False
+    to_srgb: bool = False
 
     @property
     def changes(self) -> dict[str, Any]:
@@ -55,7 +57,8 @@ class Preparation:
     def origin(self, source: str) -> str:
         """What identifies the pixels that this makes of some files."""
         # The first release's OpenOOD ensembles are named after square images, which `as_openood` leaves as they were.
-        changes = replace(self, as_openood=False).changes
+        # A picture that `to_srgb` converts shows that in its own digest.
+        changes = replace(self, as_openood=False, to_srgb=False).changes
         return json_digest([source, changes]) if changes else source
 
     @property
@@ -65,7 +68,9 @@ class Preparation:
     @property
     def draft_side(self) -> int | None:
         """A JPEG decodes far faster at a fraction of its size. Twice what is needed loses next to nothing."""
-        return ceil(2 * max(self.shape[:2]) / self.crop_fraction) if self.changes and not self.as_openood else None
+        if self.as_openood or not replace(self, to_srgb=False).changes:
+            return None
+        return ceil(2 * max(self.shape[:2]) / self.crop_fraction)
 
 
 class LazyImages(Protocol):

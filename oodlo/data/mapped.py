@@ -17,11 +17,14 @@ from oodlo.files import json_digest
 MEMORY_LIMIT_BYTES = 1 << 26
 
 
-def gather(parts: Iterable[np.ndarray], count: int, shape: Shape, cache: Path, key: object) -> np.ndarray:
+def gather(
+    parts: Iterable[np.ndarray], count: int, shape: Shape, cache: Path, key: object, sources: Sequence[str] = ()
+) -> np.ndarray:
     """Some images as one uint8 array. `parts` is lazy, and `key` tells apart any two results that can differ."""
     if count * int(np.prod(shape)) <= MEMORY_LIMIT_BYTES:
         return np.concatenate(list(parts), out=np.empty((count, *shape), np.uint8))
-    return cache_entry(cache, "arrays", [key, count, shape]).get(lambda: (("images", part) for part in parts))["images"]
+    entry = cache_entry(cache, "arrays", [key, count, shape])
+    return entry.get(lambda: (("images", part) for part in parts), sources)["images"]
 
 
 def select(images: ImageSet, indices: np.ndarray, cache: Path) -> ImageSet:
@@ -39,7 +42,7 @@ def concatenated(sets: Sequence[ImageSet], cache: Path) -> ImageSet:
     files = [each.images for each in sets if isinstance(each.images, PictureFiles)]
     pixels: np.ndarray | PictureFiles
     if len(files) == len(sets):
-        pixels = PictureFiles(np.concatenate([each.paths for each in files]), files[0].preparation)
+        pixels = PictureFiles.joined(files)
     else:
         parts = (chunk for each in sets for chunk in chunks(each.images))
         pixels = gather(parts, len(digests), sets[0].shape, cache, _digest(digests))

@@ -28,6 +28,8 @@ class DataRoot:
     max_unpacked_gb: float | None = None
     max_decoded_gb: float = 20.0
     workers: int | None = None
+    defects: bool = False
+    as_in_0_3: bool = False
     folder_reader: Callable[..., Dataset] | None = None  # It takes the place of that of `data=folder`.
     outputs: tuple[Path, ...] = ()  # The folders that oodlo writes to.
 

@@ -1,9 +1,9 @@
 """The bundle: a folder with all that a detector needs, as JSON and safetensors. See docs/files.md."""
 
 import hashlib
+import logging
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,25 +15,26 @@ from torch import Tensor
 
 from oodlo import detectors, networks
 from oodlo.data.images import Preparation, Shape
+from oodlo.deploy.replacing import current
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import BaseDetector
 from oodlo.ensemble.building import restore_classifier
 from oodlo.ensemble.classifier import Classifier
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import copy, json_digest, read_json, staged_folder, write_bytes, write_json
+from oodlo.files import json_digest, read_json
 from oodlo.specs.components import targets_in
 from oodlo.specs.detector import DetectorSettings
 from oodlo.specs.network import Architecture, Provenance
+from oodlo.used_code import used_code
 
-FORMAT = 3
-PREVIOUS = "previous"  # A folder with the files that the last `oodlo calibrate` has replaced.
+log = logging.getLogger(__name__)
+
+FORMAT = 4
+PREVIOUS = "previous"  # A folder with the calibration before the present one.
 ONNX_FILE = "detector.onnx"
 MANIFEST = "bundle.json"
 CALIBRATION = "calibration.safetensors"
 DETECTOR = "detector.safetensors"
-_OUR_FILES = re.compile(
-    r"previous|bundle\.json|detector\.onnx|(calibration|detector|features|member-\d+)\.safetensors|\.DS_Store"
-)
 _BUILT_IN = frozenset(f"{package.__name__}.{name}" for package in (networks, detectors) for name in package.__all__)
 _PYTORCH_OOD = re.compile(r"pytorch_ood\.detector\.[A-Za-z]+")
 
@@ -51,6 +52,12 @@ class Manifest(Architecture):
     ensemble: str
     backbone: Provenance | None = None
     versions: dict[str, str]
+    recalibrated: bool = False  # Whether `oodlo calibrate` has set the threshold.
+    own_code: dict[str, str] = Field(default_factory=dict)  # A digest of what is used of each of the user's modules.
+
+    def as_format(self, version: int) -> dict[str, Any]:
+        """A bundle that is calibrated again keeps its format, and so still opens in the release that wrote it."""
+        return self.plain(exclude={"feature_layer", "recalibrated", "own_code"} if version < 4 else set())
 
     @property
     def preparation(self) -> Preparation:
@@ -60,16 +67,6 @@ class Manifest(Architecture):
     def members(self) -> list[list[list[int]]]:
         """The entries of `kept` that belong to each file of weights."""
         return [self.kept] if self.shared else [[classes] for classes in self.kept]
-
-
-def check_destination(folder: Path) -> None:
-    if folder.exists() and not (folder / MANIFEST).is_file() and (folder.is_file() or _other_files(folder)):
-        raise OodloError(f"{folder} exists and is not a bundle, so it will not be replaced. Choose another `out`.")
-
-
-def _other_files(folder: Path) -> list[Path]:
-    """Such as a README. They stay when a bundle is written again."""
-    return [path for path in folder.glob("*") if not _OUR_FILES.fullmatch(path.name)]
 
 
 def marks_of(digests: np.ndarray) -> np.ndarray:
@@ -86,32 +83,13 @@ def calibration_file(
     return CALIBRATION, safetensors.numpy.save(named | {name: each.copy(order="C") for name, each in training.items()})
 
 
-@contextmanager
-def writing_bundle(
-    folder: Path, manifest: Manifest, files: Iterable[tuple[str, bytes]], version: int = FORMAT
-) -> Iterator[Path]:
-    """Write it beside `folder`. The block may add to it or refuse it, and only then does it take `folder`'s place."""
-    folder = folder.resolve()
-    check_destination(folder)
-    with staged_folder(folder) as staging:
-        checksums = {}
-        for name, content in files:
-            write_bytes(staging / name, content)
-            checksums[name] = hashlib.sha256(content).hexdigest()
-        record = {"format": version, **manifest.plain(), "files": checksums}
-        write_json(staging / MANIFEST, record | {"sha256": json_digest(record)})
-        yield staging
-        for path in _other_files(folder):
-            copy(path, staging / path.name)
-
-
 class Bundle:
     """A bundle that is whole, of a format we know, and names no code that the caller has not allowed."""
 
     def __init__(self, folder: Path, allow: Collection[str]) -> None:
         self.folder = folder
         self.allow = list(allow)
-        path = folder / MANIFEST
+        path = current(folder, MANIFEST)
         if not path.is_file():
             raise OodloError(f"{folder} is not a bundle: it has no {MANIFEST}. Make one with `oodlo export`.")
         content = read_json(path, FORMAT)
@@ -119,7 +97,7 @@ class Bundle:
             # An edited detector would no longer fit its calibration.
             raise _damaged(path, "its content is not what was exported")
         try:
-            self._checksums: Mapping[str, str] = content.pop("files", {})
+            self.checksums: Mapping[str, str] = content.pop("files", {})
             self.manifest = Manifest.model_validate({key: value for key, value in content.items() if key != "format"})
         except ValidationError as error:
             raise _damaged(path, f"{error.errors()[0]['loc']} is not valid") from error
@@ -129,6 +107,17 @@ class Bundle:
             raise OodloError(
                 f"{path} needs code that is not oodlo's: {', '.join(foreign)}. Importing it runs it. If you trust "
                 f"it, pass allow={foreign} to oodlo.load, or 'allow=[{','.join(foreign)}]' to `oodlo predict`."
+            )
+
+    def warn_of_changed_code(self) -> None:
+        then = self.manifest.own_code
+        now = used_code(targets_in(self.manifest.plain()))
+        files = [file for name, file in now.files.items() if name in then and then[name] != now.digests[name]]
+        if files:
+            log.warning(
+                "Warning: the code in %s has changed since this bundle was exported. If it computes anything else "
+                "now, the threshold no longer fits. Restore the code, or export again.",
+                " and ".join(files),
             )
 
     def classifiers(self) -> list[Classifier]:
@@ -153,18 +142,18 @@ class Bundle:
         return {name: stored[name] for name in ("trained_on", "patterns", "radii") if name in stored}
 
     def uncalibrated_files(self) -> Iterator[tuple[str, bytes]]:
-        return ((name, self._checked(name)) for name in self._checksums if name != CALIBRATION)
+        return ((name, self._checked(name)) for name in self.checksums if name != CALIBRATION)
 
     def _detector_state(self) -> dict[str, Tensor]:
         name = "features.safetensors" if self.format == 1 else DETECTOR  # In format 1 only `hybrid` had a state.
-        return safetensors.torch.load(self._checked(name)) if name in self._checksums else {}
+        return safetensors.torch.load(self._checked(name)) if name in self.checksums else {}
 
     def _checked(self, name: str) -> bytes:
-        path = self.folder / name
+        path = current(self.folder, name)
         if not path.is_file():
             raise _damaged(path, "it is missing")
         content = path.read_bytes()
-        if hashlib.sha256(content).hexdigest() != self._checksums.get(name):
+        if hashlib.sha256(content).hexdigest() != self.checksums.get(name):
             raise _damaged(path, "its checksum is not the recorded one")
         return content
 

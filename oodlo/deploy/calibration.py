@@ -11,25 +11,16 @@ import numpy as np
 from oodlo.data.files import near_duplicates
 from oodlo.data.images import ImageSet
 from oodlo.data.splits import effective_count
-from oodlo.deploy.bundle import (
-    CALIBRATION,
-    MANIFEST,
-    ONNX_FILE,
-    PREVIOUS,
-    Bundle,
-    calibration_file,
-    marks_of,
-    writing_bundle,
-)
+from oodlo.deploy.bundle import PREVIOUS, Bundle, calibration_file, marks_of
 from oodlo.deploy.onnx_file import CHECKED_IMAGES, add_onnx, check_exportable
 from oodlo.deploy.scorer import Scorer
+from oodlo.deploy.writing import copy_calibration, has_onnx, has_previous, replacing_bundle, writing_bundle
 from oodlo.errors import OodloError
-from oodlo.files import copy, remove, staged_folder
+from oodlo.files import write_bytes
 from oodlo.method import conformal
 
 log = logging.getLogger(__name__)
 
-_CALIBRATED_FILES = (MANIFEST, CALIBRATION, ONNX_FILE)
 _LEAST_EXCESS = 0.05  # Of flagged pictures, to suspect OOD ones among them.
 _MOST_LOSS = 0.25  # Of the earlier calibration images, which the new threshold may reject beyond 1 − tpr.
 
@@ -84,11 +75,11 @@ class Recalibration:
     def write(self, out: Path) -> None:
         bundle = self.scorer.bundle
         precision = self.scorer.compute.precision
-        manifest = bundle.manifest.model_copy(update={"tpr": self.tpr, "precision": precision})
+        manifest = bundle.manifest.model_copy(update={"tpr": self.tpr, "precision": precision, "recalibrated": True})
         files = chain(bundle.uncalibrated_files(), [calibration_file(self.scores, precision, bundle.training_images())])
         with writing_bundle(out, manifest, files, bundle.format) as staging:
-            _copy_calibration(bundle.folder, staging / PREVIOUS)
-            if (bundle.folder / ONNX_FILE).exists():  # It holds the threshold too.
+            copy_calibration(bundle.folder, "", staging, PREVIOUS)
+            if has_onnx(bundle.folder):  # It holds the threshold too.
                 add_onnx(staging, self.examples, bundle.allow)
 
 
@@ -98,7 +89,7 @@ def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], tpr: float) -> Re
     scorers = {scorer.compute.precision: scorer}
     if "32-true" not in scorers:  # For hardware that lacks 16 bits, and for ONNX.
         scorers["32-true"] = Scorer(bundle, scorer.compute.device, "32-true")
-    if (bundle.folder / ONNX_FILE).exists():
+    if has_onnx(bundle.folder):
         check_exportable(bundle.manifest.detector)
         scorer = scorers["32-true"]
     found = []
@@ -111,24 +102,24 @@ def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], tpr: float) -> Re
     all_scores, classes, marks, patterns, palettes = map(np.concatenate, zip(*found, strict=True))
     rows = _new_rows(bundle, marks, patterns)
     conformal.check_rate(tpr, len(rows), remedy="give more pictures")
-    classes = np.unique(classes[rows], return_inverse=True)[1]
-    groups = near_duplicates.joined(
-        near_duplicates.duplicate_groups(patterns[rows], marks[rows], classes),
-        near_duplicates.scene_groups(palettes[rows], classes),
-    )
+    rows = rows[_one_of_each(bundle, patterns[rows], marks[rows], classes[rows], tpr)]
+    groups = near_duplicates.scene_groups(palettes[rows], _counted(classes[rows]))
     by_precision = dict(zip(scorers, all_scores[rows].T, strict=True))
     return Recalibration(scorer, by_precision, effective_count(groups), np.stack(examples), tpr)
 
 
 def undo_calibration(bundle: Bundle) -> None:
     """The last two calibrations change places."""
-    if not (bundle.folder / PREVIOUS / MANIFEST).is_file():
+    if not has_previous(bundle.folder):
         raise OodloError(f"{bundle.folder} has not been calibrated since its export, so there is nothing to undo.")
-    with staged_folder(bundle.folder.resolve()) as staging:
-        copy(bundle.folder.resolve(), staging)
-        _copy_calibration(bundle.folder / PREVIOUS, staging)
-        _copy_calibration(bundle.folder, staging / PREVIOUS)
-        Bundle(staging, bundle.allow).calibration("32-true")  # This refuses damaged files.
+    with replacing_bundle(bundle.folder) as staging:
+        for name, content in bundle.uncalibrated_files():
+            write_bytes(staging / name, content)
+        copy_calibration(bundle.folder, PREVIOUS, staging, "")
+        copy_calibration(bundle.folder, "", staging, PREVIOUS)
+        restored = Bundle(staging, bundle.allow)
+        restored.calibration("32-true")  # These refuse files that are damaged, or of another bundle.
+        list(restored.uncalibrated_files())
 
 
 def _new_rows(bundle: Bundle, marks: np.ndarray, patterns: np.ndarray) -> np.ndarray:
@@ -144,12 +135,30 @@ def _new_rows(bundle: Bundle, marks: np.ndarray, patterns: np.ndarray) -> np.nda
     return np.flatnonzero(~trained)[np.unique(marks[~trained], return_index=True)[1]]  # A copy says nothing new.
 
 
-def _copy_calibration(folder: Path, destination: Path) -> None:
-    destination.mkdir(exist_ok=True)
-    for name in _CALIBRATED_FILES:
-        remove(destination / name)
-        if (folder / name).exists():
-            copy(folder / name, destination / name)
+def _one_of_each(
+    bundle: Bundle, patterns: np.ndarray, marks: np.ndarray, classes: np.ndarray, tpr: float
+) -> np.ndarray:
+    """The positions of the pictures that are no near-duplicate of an earlier one."""
+    # If the new pictures are all frames of a few clips, only the training pictures tell what a usual distance is.
+    radii = bundle.training_images().get("radii")
+    radius = near_duplicates.STILL_DISTANCE if radii is None else float(np.median(radii))
+    distinct = near_duplicates.spread_out(patterns, radius)
+    groups = near_duplicates.duplicate_groups(patterns[distinct], marks[distinct], _counted(classes[distinct]))
+    rows = distinct[np.sort(np.unique(groups, return_index=True)[1])]
+    repeats = len(patterns) - len(rows)
+    if len(rows) < conformal.images_needed(tpr):
+        raise OodloError(
+            f"{repeats} of the {len(patterns)} pictures are near-duplicates of others, like the frames of one scene. "
+            f"That leaves {len(rows)}, and tpr={tpr} needs {conformal.images_needed(tpr)}. Give more scenes."
+        )
+    if repeats:
+        log.warning("%d of the pictures are near-duplicates of others among them. Each group counts once.", repeats)
+    return rows
+
+
+def _counted(classes: np.ndarray) -> np.ndarray:
+    """From 0, without a gap."""
+    return np.unique(classes, return_inverse=True)[1]
 
 
 def _accepted(scores: np.ndarray, calibration: np.ndarray, tpr: float) -> float:

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from oodlo.data.files.near_duplicates import duplicate_radii, signatures_of
 from oodlo.data.images import balanced_sample, sample
-from oodlo.deploy.bundle import DETECTOR, Manifest, calibration_file, marks_of, member_file, writing_bundle
+from oodlo.deploy.bundle import DETECTOR, Manifest, calibration_file, marks_of, member_file
 from oodlo.deploy.onnx_file import CHECKED_IMAGES, add_onnx, check_exportable
+from oodlo.deploy.writing import keep_field_calibration, writing_bundle
 from oodlo.detectors.building import build_detector
 from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.errors import OodloError
@@ -22,6 +23,7 @@ from oodlo.evaluation.fitting import Fitted, held_out_shards, scores_on
 from oodlo.method.conformal import DEFAULT_TPR, check_rate
 from oodlo.specs.components import targets_in
 from oodlo.specs.detector import DetectorSettings
+from oodlo.used_code import used_code
 from oodlo.versions import versions
 
 
@@ -44,6 +46,7 @@ class Export:
                 checked = ensemble.held_out_rows[sample(len(ensemble.held_out_rows), CHECKED_IMAGES)]
                 images = np.array(ensemble.dataset.train.images[checked])
                 add_onnx(staging, images, list(targets_in(self.manifest.plain())))
+            keep_field_calibration(folder, staging)
 
 
 def prepare_export(
@@ -86,6 +89,7 @@ def _manifest(ensemble: TrainedEnsemble, detector: DetectorSettings, precision: 
         ensemble=ensemble.name,
         backbone=ensemble.backbone,
         versions=versions(),
+        own_code=used_code(targets_in([ensemble.architecture.plain(), detector.plain()])).digests,
     )
 
 

@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 
 from oodlo.data.files.decoding import Decoded, decode_stream, unreadable_error
-from oodlo.data.files.pictures import READ_ERRORS, kept_share, prepared_from_pillow
+from oodlo.data.files.pictures import READ_ERRORS, kept_share, prepared_from_pillow, reason_of
 from oodlo.data.files.sources import FILE_SUFFIXES, Faults, open_source
 from oodlo.data.files.walk import find_pictures
 from oodlo.data.images import Preparation
@@ -33,6 +33,7 @@ def image_batches(
     faults: Faults = []
     cut_count = 0
     cut_example = ""
+    unconverted = ""
     skip_unreadable = root.skip_unreadable
     for image in _stream(images, preparation, root):
         if image.pixels is None:
@@ -46,6 +47,8 @@ def image_batches(
             if image.kept < 0.5:
                 cut_count = cut_count + 1
                 cut_example = image.path
+            if image.has_profile and not preparation.to_srgb:
+                unconverted = image.path
     if faults and not (skip_unreadable and batch):
         remedy = "Pass over them with files.skip_unreadable=true, or skip_unreadable=True in Python."
         raise unreadable_error(faults, "None of the images can be read." if skip_unreadable else remedy)
@@ -57,6 +60,11 @@ def image_batches(
             f"The crop to {preparation.shape.height}×{preparation.shape.width} pixels has cut away more than half of "
             f"{cut_count} pictures, such as {cut_example}. What lies outside their centre was not judged. "
             "Cut them into pieces, or train again."
+        )
+    if unconverted:
+        log.warning(
+            f"Some pictures, such as {unconverted}, have a colour profile other than sRGB, which this detector "
+            "ignores, as its training did. Save them in the training pictures' colour space."
         )
     yield batch, faults
 
@@ -131,10 +139,10 @@ def _in_memory(image: Any, name: str, preparation: Preparation) -> Decoded:
     if isinstance(image, Image.Image):
         name = str(getattr(image, "filename", "") or name)
         try:
-            pixels, kept = prepared_from_pillow(image, preparation)
-            return Decoded(name, pixels, kept=kept)
+            found = prepared_from_pillow(image, preparation)
+            return Decoded(name, found.pixels, kept=found.kept, has_profile=found.has_profile)
         except READ_ERRORS as error:
-            return Decoded(name, fault=str(error))
+            return Decoded(name, fault=reason_of(error))
     pixels = np.asarray(image.detach().cpu() if isinstance(image, torch.Tensor) else image)
     if pixels.dtype != np.uint8 or pixels.ndim not in (2, 3):
         raise OodloError(

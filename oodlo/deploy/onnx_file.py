@@ -31,6 +31,7 @@ _OPSET = 18
 _OUTPUTS = ["score", "label", "p_value"]
 _RESIZING = (
     "interpolation", "crop_fraction", "least_kept", "in_whole_pixels", "draft_side", "levels", "fourth_band", "squash",
+    "to_srgb",
 )  # fmt: skip
 _TOLERANCE = 0.01  # Of the calibration scores' standard deviation.
 _ALTERNATIVE = "Export detector=hybrid, neighbours or unit_mahalanobis, or leave format=onnx out."

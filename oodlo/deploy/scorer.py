@@ -35,6 +35,7 @@ class Scorer:
         self.calibration = bundle.calibration(self.compute.precision)
         self.classifiers = bundle.classifiers()
         self.detector = bundle.detector()
+        bundle.warn_of_changed_code()
         self.map_range = colour_range(self.calibration) if draws_maps(self.detector) else None
         self._extractors = [FeatureExtractor(classifier, self.compute) for classifier in self.classifiers]
 

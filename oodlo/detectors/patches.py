@@ -1,6 +1,7 @@
 """Small defects: each patch of a picture against the patches of the training pictures."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from math import ceil
 
 import torch
@@ -40,6 +41,7 @@ class NearestPatch(BaseDetector):
         self._top_share = top_share
         self._bank_size = bank_size
         self._fit_images = fit_images
+        self._copies: dict[torch.device, tuple[Tensor, Tensor]] = {}
         self.reads = [Patches(tuple(stages))]
 
     def fit(self, data: FitData) -> None:
@@ -47,15 +49,17 @@ class NearestPatch(BaseDetector):
         points = (_points(stages).flatten(0, 2).to(data.device) for stages in training.patches(self._stages))
         bank, self._counts = streamed_coreset(points, self._bank_size)
         self._bank = bank.cpu()
+        self._copies = {}
         # With few pictures, a good patch may have only one like it.
         self._k = min(self._k, ceil(len(training) / _PICTURES_PER_NEIGHBOUR), len(bank))
 
     def anomaly_maps(self, outputs: Outputs) -> Tensor:
         if self not in outputs.memo:  # The score needs them too.
-            grids = map(_points, outputs.patches(self._stages))
-            cosines = [
-                in_chunks(self._kth_cosine, grid.flatten(0, 2), 256).view(-1, *grid.shape[1:3]) for grid in grids
-            ]
+            search = partial(self._kth_cosine, *self._bank_on(outputs.device))
+            cosines = []
+            for stages in outputs.patches(self._stages):
+                grid = _points([stage.to(outputs.device) for stage in stages])
+                cosines.append(in_chunks(search, grid.flatten(0, 2), 256).view(-1, *grid.shape[1:3]).cpu())
             outputs.memo[self] = 1 - torch.cat(cosines)
         return outputs.memo[self]
 
@@ -67,13 +71,20 @@ class NearestPatch(BaseDetector):
         return {"bank": self._bank, "counts": self._counts, "k": torch.tensor([self._k])}
 
     def load_state(self, state: Mapping[str, Tensor]) -> None:
+        self._copies = {}
         self._bank = state["bank"]
         self._counts = state["counts"]
         self._k = int(state["k"])
 
-    def _kth_cosine(self, points: Tensor) -> Tensor:
-        cosines, rows = (points @ self._bank.T).topk(self._k)
-        too_few = self._counts[rows].cumsum(dim=1) < self._k
+    def _bank_on(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The bank and its counts. They move there once."""
+        if device.type != "cpu" and device not in self._copies:
+            self._copies[device] = (self._bank.to(device), self._counts.float().to(device))
+        return self._copies.get(device, (self._bank, self._counts))
+
+    def _kth_cosine(self, bank: Tensor, counts: Tensor, points: Tensor) -> Tensor:
+        cosines, rows = (points @ bank.T).topk(self._k)
+        too_few = counts[rows].cumsum(dim=1) < self._k
         return cosines.gather(1, too_few.sum(dim=1, keepdim=True))[:, 0]
 
 

@@ -14,7 +14,7 @@ from oodlo.networks.adapter import adapt_classifier, example_images
 from oodlo.networks.backbone import Backbone
 from oodlo.networks.features import Stages, declares_features
 from oodlo.specs.components import bind
-from oodlo.specs.network import Architecture
+from oodlo.specs.network import AUTO, Architecture
 from oodlo.specs.sections import Component
 
 
@@ -36,6 +36,8 @@ def build_classifier(
     def new_network(kept: Sequence[int]) -> nn.Module:
         outputs = output_count(len(kept) + architecture.extra_outputs, architecture.turns)
         network = build_network(architecture.model, architecture.image_shape[2], outputs)
+        if isinstance(network, Backbone) and architecture.feature_layer:
+            network.body.prefix_tokens = getattr(network.body.network, "num_prefix_tokens", None)
         if pretrained:
             cast(Backbone, network).load_body(pretrained, f"model.weights does not fit model={architecture.model.name}")
         return network
@@ -52,7 +54,14 @@ def build_classifier(
         classifier = SharedTrunk(trunk, branches, type(networks[0]), heads, statistics)
     classifier.rotations = architecture.turns
     height, width, channels = architecture.image_shape
-    return classifier.adapt(example_images(channels, height, width))
+    is_whole_and_foreign = isinstance(classifier, Member) and not declares_features(classifier.network)
+    if architecture.feature_layer not in (None, AUTO) and not is_whole_and_foreign:
+        raise OodloError(
+            "scoring.feature_layer is for a network of your own, without a shared trunk. "
+            "This one declares its features itself, so leave the key out."
+        )
+    feature_layer = architecture.feature_layer if is_whole_and_foreign else None
+    return classifier.adapt(example_images(channels, height, width), feature_layer)
 
 
 def restore_classifier(

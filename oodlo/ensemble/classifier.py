@@ -69,14 +69,14 @@ class Classifier(nn.Module):
             for at, head in enumerate(self.heads)
         ]
 
-    def adapt(self, example: Tensor) -> Self:
+    def adapt(self, example: Tensor, feature_layer: str | None = None) -> Self:
         """Give an `Adapter` to each head that needs one. `example` is a small batch of inputs."""
         self._example = example.detach().clone()
         foreign = {at: head for at, head in enumerate(self.heads) if not declares_features(head)}
         if foreign:
             with evaluating(self), torch.no_grad():
                 shared = self.run_trunk(self.example())
-            self.adapters = {at: adapt_classifier(head, shared.clone()) for at, head in foreign.items()}
+            self.adapters = {at: adapt_classifier(head, shared.clone(), feature_layer) for at, head in foreign.items()}
         return self
 
     @property

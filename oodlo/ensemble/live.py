@@ -41,4 +41,4 @@ def read_outputs(networks: Sequence[OutputReader], images: Tensor, expected: Col
             found[network] |= networks[network].read(images, [kind])
         return found[network][kind]
 
-    return Outputs([network.head_classes for network in networks], fetch, images.shape[0])
+    return Outputs([network.head_classes for network in networks], fetch, images.shape[0], device=images.device)

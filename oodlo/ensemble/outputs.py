@@ -49,6 +49,7 @@ class Outputs:
         kept: for each head, the class of each of its logits. Any further logit is the `extra_class` loss's.
         known: for each network, the classes that it was trained to tell apart.
         labels: the images' classes in `fit`. In `score` they are None.
+        device: the networks', for a detector's heavy products.
         memo: where detectors that are given the same outputs may share what they compute from them.
     """
 
@@ -59,6 +60,7 @@ class Outputs:
         count: int,
         labels: Tensor | None = None,
         parts: Callable[[], Iterator["Outputs"]] | None = None,
+        device: torch.device | None = None,
     ) -> None:
         """`parts` gives the same images a few at a time, if they are many."""
         self.networks = networks
@@ -68,6 +70,7 @@ class Outputs:
         self.fetch = fetch
         self.count = count
         self._parts = parts
+        self.device = device or torch.device("cpu")
         self.memo: dict[Any, Any] = {}
 
     def __len__(self) -> int:

@@ -55,7 +55,7 @@ class OutputCache:
         self._source = output_source(ensemble, options)
         model = ensemble.architecture.model.plain(exclude={"name"})
         own_code = [source_digest(target) for target in targets_in(model)]
-        self._conditions = json_digest([model, own_code, self.compute.conditions])
+        self._conditions = json_digest([model, own_code, ensemble.architecture.feature_layer, self.compute.conditions])
 
     def for_fold(self, fold: TrainedEnsemble) -> "OutputCache":
         return OutputCache(fold, self.options)
@@ -75,7 +75,14 @@ class OutputCache:
             labels = torch.from_numpy(np.concatenate([shard.images.targets[shard.rows] for shard in shards]))
         free: list[OutputKind] = [kind for kind in expected if not isinstance(kind, Perturbation)]
         count = sum(len(shard.rows) for shard in shards)
-        return Outputs(networks, partial(self._fetch, shards, free), count, labels, partial(self._batches, shards))
+        return Outputs(
+            networks,
+            partial(self._fetch, shards, free),
+            count,
+            labels,
+            partial(self._batches, shards),
+            self.compute.device,
+        )
 
     def fill(
         self, shards: Collection[Shard], needed: Collection[OutputKind], also: Collection[OutputKind] = ()
@@ -121,7 +128,7 @@ class OutputCache:
         while arrays is None:  # It was damaged.
             self._store(member, shard, [kind], tqdm(disable=True))
             arrays = entry.read()
-        return list(arrays.values())
+        return [np.array(array) for array in arrays.values()]  # A memory map would hold its file open.
 
     def _missing(self, member: int, shard: Shard, wanted: Collection[OutputKind]) -> list[OutputKind]:
         cached = filter(self._source.is_worth_caching, dict.fromkeys(wanted))

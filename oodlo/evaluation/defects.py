@@ -1,11 +1,11 @@
 """How well the anomaly maps match the masks of defects."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from oodlo.data.images import ImageSet
+from oodlo.data.files.masks import full_masks
 from oodlo.data.roles import ID, EvaluationSet
 from oodlo.evaluation.loop import Tested
 from oodlo.method.anomaly_maps import pixel_counts, pixel_metrics
@@ -21,13 +21,14 @@ def defect_metrics(sets: Mapping[str, EvaluationSet], tested: Tested) -> dict[st
     highest = max(float(each.max()) for each in maps.values())
     counts = {}
     for name, each in sets.items():
-        if each.images.masks:
-            own = pixel_counts(maps[name], _masks(each.images.masks), (lowest, highest))
+        if each.images.masks and name != ID:
+            own = pixel_counts(maps[name], full_masks(each.images.masks), (lowest, highest))
             if own[1].any():  # Its masks are not all blank.
                 counts[name] = own
     if not counts:
         return None
-    blank = [np.zeros(sets[ID].images.shape[:2])] * len(sets[ID].images)
+    test = sets[ID].images
+    blank = full_masks(test.masks) if test.masks else [np.zeros(test.shape[:2], bool)] * len(test)
     good = pixel_counts(maps[ID], blank, (lowest, highest))
     defective = np.concatenate([tested.images[name].scores for name in counts])
     return {
@@ -35,7 +36,3 @@ def defect_metrics(sets: Mapping[str, EvaluationSet], tested: Tested) -> dict[st
         "pixels": pixel_metrics(sum(counts.values(), good)),
         "sets": {name: pixel_metrics(good + own) for name, own in counts.items()},
     }
-
-
-def _masks(masks: ImageSet) -> Iterator[np.ndarray]:
-    return (masks.images[at][..., 0] for at in range(len(masks)))

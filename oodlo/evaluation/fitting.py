@@ -36,6 +36,9 @@ class CachedFitData:
         return self.cache.compute.device
 
     def training(self, at_most: int | None = None, balanced: bool = False) -> Outputs:
+        return self._outputs(self.training_rows(at_most, balanced))
+
+    def training_rows(self, at_most: int | None, balanced: bool) -> np.ndarray:
         rows = self.cache.ensemble.training_rows
         count = min(at_most or len(rows), len(rows))
         if self.max_images and self.max_images < count:
@@ -43,7 +46,7 @@ class CachedFitData:
             balanced = True
         labels = self.cache.ensemble.dataset.train.targets[rows]
         chosen = balanced_sample(labels, count) if balanced else sample(len(rows), count)
-        return self._outputs(rows[chosen])
+        return rows[chosen]
 
     def held_out(self) -> Outputs:
         return self._outputs(self.cache.ensemble.held_out_rows)
@@ -95,6 +98,24 @@ def fitted_to(settings: DetectorSettings, cache: OutputCache, max_images: int | 
     detector = build_detector(settings)
     detector.fit(CachedFitData(cache, detector.reads, max_images))
     return detector
+
+
+def fitting_shards(detector: BaseDetector, cache: OutputCache, max_images: int | None = None) -> list[Shard]:
+    """The training images that its `fit` first asks for. The fit is broken off there."""
+    try:
+        detector.fit(_AskOnly(cache, detector.reads, max_images))
+    except _Asked as asked:
+        return shards_of(cache.ensemble.dataset.train, asked.args[0])
+    return []
+
+
+class _Asked(BaseException):
+    """It has the rows that were asked for."""
+
+
+class _AskOnly(CachedFitData):
+    def _outputs(self, rows: np.ndarray) -> Outputs:
+        raise _Asked(rows)
 
 
 def tune_detector(

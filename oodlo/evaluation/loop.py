@@ -16,7 +16,7 @@ from oodlo.data.roles import EvaluationSet
 from oodlo.detectors.protocol import BaseDetector
 from oodlo.evaluation.cache import OutputCache, Shard, shards_of
 from oodlo.evaluation.callback import OODEvaluation
-from oodlo.evaluation.lightning_logging import quiet_lightning
+from oodlo.evaluation.lightning_logging import quiet_lightning, switches_for
 from oodlo.interruption import raise_if_interrupted
 from oodlo.method.results import ImageResults
 from oodlo.training.ensemble import LeaveOutEnsemble
@@ -74,9 +74,7 @@ def run_test_loop(
             plugins=[LightningEnvironment()],
             default_root_dir=observers.folder,
             inference_mode=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
+            **switches_for(observers.callbacks),
         )
         loaders = [_batches(each.images) for each in sets.values()]
         trainer.test(LeaveOutEnsemble(cache, detector=detector), loaders, verbose=False)

@@ -46,10 +46,16 @@ class FeatureStore:
         self._patch_shapes = self._patches.among(trunk.backbone.patch_shapes)
         self._whole_width = self._width + sum(shape.numel() for shape in self._patch_shapes)
         weights = state_digest(dict(trunk.named_buffers(recurse=False)) | trunk.backbone.state_dict())
-        key = [weights, model.options, source_digest(model.target), self._compute.conditions, *self._patches.stages]
+        key = [
+            weights,
+            model.options,
+            source_digest(model.target),
+            self._compute.conditions,
+            self._whole_width,
+            *self._patches.stages,
+        ]
         self._folder = cache_entry(options.cache, "features", key)
         self._shards: dict[Entry, np.ndarray] = {}
-        self._vectors: dict[Entry, np.ndarray] = {}
         self._retry = OOMRetry()
         self._index()
 
@@ -65,7 +71,7 @@ class FeatureStore:
         size = np.clip(_SHARD_BYTES // (4 * self._whole_width), 1, _SHARD_IMAGES)
         numbers = np.searchsorted(np.unique(rows), missing) // size
         shards = {
-            Entry(self._folder.path / hashlib.sha256(images.row_digests[shard].tobytes()).hexdigest()[:32]): shard
+            Entry(self._folder.path / _shard_name(images.row_digests[shard])): shard
             for shard in np.split(missing, np.flatnonzero(np.diff(numbers)) + 1)
         }
         with progress("Features", len(missing), self._options.show_progress) as bar:
@@ -73,6 +79,7 @@ class FeatureStore:
                 if not entry.path.exists():
                     entry.write(self._chunks(images, shards[entry], bar))
         self._index()
+        self.fill(images, rows)  # A shard of another process's may have turned out to be damaged.
 
     def read(self, images: ImageSet, rows: np.ndarray) -> Tensor:
         """float32 (N, D)."""
@@ -89,19 +96,14 @@ class FeatureStore:
         entries = list(self._shards)
         vectors = np.empty((len(rows), stop - start), np.float32)
         for shard in np.unique(self._shard_of[places]):
-            entry = entries[shard]
-            if entry not in self._vectors:
-                stored = entry.read()
-                if not stored:  # It was damaged.
-                    del self._shards[entry]
-                    self._index()
-                    return self._columns(images, rows, start, stop)
-                self._vectors[entry] = stored["vectors"]
+            # No shard stays mapped. It would hold a file open, and count as the job's memory.
+            stored = entries[shard].read()
+            if not stored:  # It was damaged or deleted.
+                del self._shards[entries[shard]]
+                self._index()
+                return self._columns(images, rows, start, stop)
             own = self._shard_of[places] == shard
-            vectors[own] = self._vectors[entry][self._row_of[places[own]], start:stop]
-            # Patches are large, and would count as the job's memory for as long as they are mapped.
-            if self._patches.stages:
-                del self._vectors[entry]
+            vectors[own] = stored["vectors"][self._row_of[places[own]], start:stop]
         return torch.from_numpy(vectors)
 
     def _missing(self, images: ImageSet, rows: np.ndarray) -> np.ndarray:
@@ -112,8 +114,10 @@ class FeatureStore:
     def _index(self) -> None:
         for entry in map(Entry, self._folder.path.glob("?" * 32)):
             stored = None if entry in self._shards else entry.read(check=False)
-            if stored:
-                self._shards[entry] = stored["keys"].copy()
+            if stored and _shard_name(stored["keys"]) != entry.path.name:
+                entry.discard("its keys are not those that it is named after")
+            elif stored:
+                self._shards[entry] = np.array(stored["keys"])
         keys = np.concatenate([np.empty(0, "S16"), *self._shards.values()])
         sizes = list(map(len, self._shards.values()))
         order = np.argsort(keys)
@@ -142,3 +146,7 @@ class FeatureStore:
             vectors = self._backbone.run_trunk(images.contiguous(memory_format=self._compute.memory_format), features)
         patches = [stage.flatten(1) for stage in self._patches.among(features.patches)]
         return torch.cat([vectors, *patches], dim=1).cpu().numpy()
+
+
+def _shard_name(keys: np.ndarray) -> str:
+    return hashlib.sha256(keys.tobytes()).hexdigest()[:32]

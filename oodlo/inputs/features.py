@@ -1,5 +1,6 @@
 """The inputs behind a frozen backbone: heads on its (N, D) cached features."""
 
+import copy
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
 from typing import cast
@@ -40,6 +41,9 @@ class FeatureTraining(PixelTraining):
         vectors = self._store.read(train, self._fitted_rows)
         labels = torch.from_numpy(train.targets[self._fitted_rows]).unique(return_inverse=True)[1]
         self._whitening = member.input_norm.fit(vectors, labels, options.compute.device)
+        # The products run on the device, and their results wait on the CPU.
+        self._input_norm = copy.deepcopy(member.input_norm).to(options.compute.device)
+        self._matrix = None if self._whitening is None else self._whitening.to(options.compute.device)
         self._fitted = self._whitened(vectors)
 
     def reader(self, images: ImageSet, augmentation: Augmentation | None = None) -> Reader:
@@ -63,8 +67,9 @@ class FeatureTraining(PixelTraining):
         return self._whitened(self._store.read(images, rows))
 
     def _whitened(self, vectors: Tensor) -> Tensor:
-        points = self._member.input_norm(vectors)
-        return points if self._whitening is None else points @ self._whitening
+        with self.options.compute.exactly():
+            points = self._input_norm(vectors.to(self.options.compute.device))
+            return (points if self._matrix is None else points @ self._matrix).cpu()
 
 
 class _FeatureReader(Reader):

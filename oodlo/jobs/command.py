@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Sequence
+from pathlib import Path
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
@@ -14,7 +16,7 @@ from oodlo.errors import OodloError
 from oodlo.jobs.estimates import time_estimate
 from oodlo.jobs.job import Job, TrainJob
 from oodlo.jobs.launchers import Launch, log_folder_override
-from oodlo.jobs.logs import restored_logging
+from oodlo.jobs.logs import append_to_log, remembered_log, restored_logging
 from oodlo.jobs.placement import Placement, start_job
 from oodlo.jobs.planning import Plan, plan_jobs
 from oodlo.jobs.resolving import plan_ensemble
@@ -47,12 +49,13 @@ def run_jobs(invocation: Invocation, train: bool, evaluate: bool) -> Plan:
     loader = SetLoader()
     report = points[0].settings if train and evaluate else None
     with hidden_agent() as agent, trial_run(agent, points) as reported:
-        plan = _prepared(points, loader, train, evaluate, needs_members=not (train or multirun))
+        with remembered_log() as said:
+            plan = _prepared(points, loader, train, evaluate, needs_members=not (train or multirun))
         if multirun:
-            plan = _run_sweep(Launch(composer, master, plan, loader), plan, search, loader, report)
+            plan = _run_sweep(Launch(composer, master, plan, loader), said.getvalue(), plan, search, loader, report)
         else:
             _enter(plan)
-            _run_here(composer, master, plan, loader)
+            _run_here(composer, master, plan, loader, said.getvalue())
             _write_report(report)
         reported.extend(filter(None, (job.folder.results() for job in plan.evaluations if agent)))
     return plan
@@ -67,6 +70,9 @@ def _prepared(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     for ensemble in plan.ensembles.values():
         if train and not ensemble.fold:
             _warn_of_few_held_out_images(ensemble, loader)
+    for ensemble in plan.ensembles.values():
+        if train:
+            _check_validation_images(ensemble)
     pending = [job.point for job in plan.jobs if not job.is_done()]
     for point in pending:
         check_wandb(point.settings)
@@ -75,6 +81,19 @@ def _prepared(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
 
         check_components(plan_ensemble(point.settings, loader) for point in pending)
     return plan
+
+
+def _check_validation_images(ensemble: EnsemblePlan) -> None:
+    classes = ensemble.dataset.classes
+    held_out = set(ensemble.dataset.train.targets[ensemble.split[1]].tolist())
+    for member in range(ensemble.settings.member_count):
+        kept = ensemble.known(member)
+        if held_out.isdisjoint(kept) and not ensemble.folder.member(member).is_done():
+            raise OodloError(
+                f"No validation image is of {', '.join(classes[label] for label in kept)}, which one member keeps. "
+                "Their pictures form so few groups of near-duplicates that none can be held out. Add others, or give "
+                "data.validation, or add data.find_scenes=false."
+            )
 
 
 def _warn_of_few_held_out_images(ensemble: EnsemblePlan, loader: SetLoader) -> None:
@@ -99,10 +118,13 @@ def _enter(plan: Plan, first_position: int = 0) -> None:
             evaluation.request(point.experiment, position)
 
 
-def _run_sweep(launch: Launch, plan: Plan, search: Search | None, loader: SetLoader, report: Settings | None) -> Plan:
+def _run_sweep(
+    launch: Launch, said: str, plan: Plan, search: Search | None, loader: SetLoader, report: Settings | None
+) -> Plan:
     sweep = Sweep(launch)
     _enter(plan)
     launch.begin()
+    append_to_log(launch.folder, said)
     sweep.run(plan)
     while search:
         search.tell(plan.results_of)
@@ -130,8 +152,9 @@ def _write_report(settings: Settings | None) -> None:
         print(f"Report: {write_report(settings.paths, settings.report.figures)}")
 
 
-def _run_here(composer: Composer, master: DictConfig, plan: Plan, loader: SetLoader) -> None:
+def _run_here(composer: Composer, master: DictConfig, plan: Plan, loader: SetLoader, said: str) -> None:
     def work(_config: object) -> None:
+        append_to_log(Path(HydraConfig.get().runtime.output_dir), said)
         # Members that another job is training come last, so that two such commands share the work.
         queue: list[Job] = list(plan.training)
         while queue:

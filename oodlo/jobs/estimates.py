@@ -20,7 +20,8 @@ def time_estimate(jobs: Sequence[TrainJob]) -> str:
     devices = set()
     for job in jobs:
         settings = job.point.settings
-        if timed := rates[settings.paths.runs].get(_workload(settings.plain())):
+        timed = rates[settings.paths.runs].get(_workload(settings.plain()))
+        if timed and settings.trainer.max_epochs > 0:
             epochs = settings.trainer.max_epochs - job.folder.epochs_done()
             seconds.append(epochs * median(rate for rate, _ in timed))
             devices |= {device for _, device in timed}

@@ -54,7 +54,7 @@ class EvaluateJob:
 
     point: Point
     folder: EvaluationFolder
-    masks: tuple[str, ...] = ()
+    annotations: tuple[str, ...] = ()
     siblings: tuple[DetectorSettings, ...] = ()
     activity = "Evaluating"
 
@@ -68,7 +68,7 @@ class EvaluateJob:
 
     def is_done(self) -> bool:
         settings = self.point.settings
-        return is_evaluated(settings, self.folder, self.masks) and is_tracked(settings, self.folder)
+        return is_evaluated(settings, self.folder, self.annotations) and is_tracked(settings, self.folder)
 
     def load(self, loader: SetLoader) -> EvaluationPlan:
         with chdir(self.point.home):
@@ -82,4 +82,4 @@ Job = TrainJob | EvaluateJob
 
 def _check_same(job: Job, folder: MemberFolder | EvaluationFolder) -> None:
     if folder != job.folder:
-        raise OodloError(f"The images have changed since {job.label} was planned. Run the command again.")
+        raise OodloError(f"The images or your code have changed since {job.label} was planned. Run the command again.")

@@ -1,9 +1,11 @@
 """Logging outside a job. Inside one, `conf/hydra/job_logging` adds the job's file."""
 
+import io
 import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 
 def log_to_console(logger: str | None = None) -> None:
@@ -30,3 +32,24 @@ def restored_logging() -> Iterator[None]:
             logger.handlers = handlers
             logger.propagate = propagate
             logger.setLevel(level)
+
+
+@contextmanager
+def remembered_log() -> Iterator[io.StringIO]:
+    """What is said in planning, before there is a log folder to write it to."""
+    text = io.StringIO()
+    handler = logging.StreamHandler(text)
+    handler.setFormatter(logging.Formatter("[%(asctime)s] %(message)s"))
+    loggers = [logging.getLogger(name) for name in ("oodlo", "oodlo.traceback")]
+    for logger in loggers:
+        logger.addHandler(handler)
+    try:
+        yield text
+    finally:
+        for logger in loggers:
+            logger.removeHandler(handler)
+
+
+def append_to_log(folder: Path, text: str) -> None:
+    with (folder / "oodlo.log").open("a", encoding="utf-8", errors="backslashreplace") as file:
+        file.write(text)

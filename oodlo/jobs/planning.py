@@ -80,7 +80,7 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
             if evaluate:
                 row = plan_evaluation(ensemble, loader)
                 plan.rows.append((row, point))
-                evaluation = EvaluateJob(point, row.folder, row.masks)
+                evaluation = EvaluateJob(point, row.folder, row.annotations)
         except MissingDataError as error:
             if not dry_run:
                 raise

@@ -1,5 +1,6 @@
 """Try each distinct component once, so that a fault shows before training and not after it."""
 
+import logging
 from collections.abc import Iterable
 
 import numpy as np
@@ -24,6 +25,8 @@ from oodlo.runs.training.trainer import users_callbacks
 from oodlo.specs.components import locate
 from oodlo.specs.sections import Component
 from oodlo.training.module import LeaveOutModule
+
+log = logging.getLogger(__name__)
 
 
 def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
@@ -89,6 +92,9 @@ def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:
     classifier = build_classifier(ensemble.architecture, [(0, 1)], statistics, state)
     if classifier.adapters:
         _check_logits(ensemble, statistics)
+    if FEATURES in features and isinstance(classifier, Member) and classifier.adapters:
+        source = classifier.adapters[0].features_in_words
+        log.info("The detector's features are %s. To choose a module, set scoring.feature_layer.", source)
     if features:
         FeatureExtractor(classifier, Compute(torch.device("cpu"), "32-true"), portable=True).read(
             classifier.example(), features

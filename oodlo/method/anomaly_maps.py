@@ -27,15 +27,18 @@ def colour_range(calibration_scores: np.ndarray) -> tuple[float, float]:
 def pixel_counts(maps: Tensor, masks: Iterable[np.ndarray], bounds: tuple[float, float]) -> np.ndarray:
     """Three histograms of the pixels' anomalies, from the highest down: good, defective, and defective again.
 
-    In the last, each connected defect weighs 1 in all. `masks` are (H, W), and no anomaly lies outside the `bounds`.
+    In the last, each connected defect weighs 1 in all. `masks` are boolean, and no anomaly is outside the `bounds`.
     """
     counts = np.zeros((3, _BINS))
     for own, mask in zip(maps, masks, strict=True):
         anomalies = upsampled(own[None], mask.shape)[0].numpy()
         bins = ((bounds[1] - anomalies) / max(bounds[1] - bounds[0], 1e-12) * (_BINS - 1)).round().astype(int)
-        regions = ndimage.label(mask > mask.max() / 2, np.ones((3, 3)))[0]
-        weights = regions == 0, regions > 0, (regions > 0) / np.bincount(regions.ravel())[regions]
-        counts += [np.bincount(bins.clip(0, _BINS - 1).ravel(), each.ravel(), _BINS) for each in weights]
+        bins = bins.clip(0, _BINS - 1)
+        counts[0] += np.bincount(bins[~mask], minlength=_BINS)
+        if mask.any():
+            regions = ndimage.label(mask, np.ones((3, 3)))[0][mask]
+            counts[1] += np.bincount(bins[mask], minlength=_BINS)
+            counts[2] += np.bincount(bins[mask], 1 / np.bincount(regions)[regions], _BINS)
     return counts
 
 

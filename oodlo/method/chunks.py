@@ -12,4 +12,14 @@ def chunks_of(rows: Tensor, size: int) -> tuple[Tensor, ...]:
 
 
 def in_chunks(work: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tensor:
-    return torch.cat([work(chunk) for chunk in chunks_of(rows, size)])
+    """`work` gives a row for each row."""
+    first, *rest = chunks_of(rows, size)
+    found = work(first)
+    if not rest:
+        return found
+    # Many small results that stay would fragment the heap between the large temporaries that go.
+    results = found.new_empty(len(rows), *found.shape[1:])
+    results[:size] = found
+    for number, chunk in enumerate(rest, 1):
+        results[number * size : (number + 1) * size] = work(chunk)
+    return results

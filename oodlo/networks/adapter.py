@@ -8,14 +8,15 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from oodlo.errors import OodloError
+from oodlo.errors import OodloError, suggestion
 from oodlo.networks.features import Features
+from oodlo.specs.network import AUTO
 
 _listener: ContextVar[Callable[["Call"], None] | None] = ContextVar("listener", default=None)
 
@@ -65,12 +66,20 @@ class Adapter:
         maps: a module, and whether the feature maps are its `input` or its `output`.
         last: the last layer with weights.
         gives_logits: whether that is a linear layer whose output is the network's.
+        adds_penultimate: whether that layer's input is one more stage.
     """
 
     stages: tuple[str, ...]
     maps: tuple[str, str] | None
     last: str | None = None
     gives_logits: bool = False
+    adds_penultimate: bool = False
+
+    @property
+    def features_in_words(self) -> str:
+        if self.adds_penultimate:
+            return f"the input of '{self.last}'"
+        return f"the output of '{self.stages[-1]}', averaged over any positions" if self.stages else "nothing"
 
     @property
     def tapped(self) -> set[str]:
@@ -114,6 +123,8 @@ class Adapter:
                 features.maps = getattr(call, self.maps[1])
             if self.gives_logits and name == self.last:
                 features.penultimate = call.input
+                if self.adds_penultimate:
+                    add_stage(features, call.input)
 
         token = _listener.set(listen)
         try:
@@ -129,20 +140,64 @@ def _tap(module: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
         listen(Call(module, next(iter(inputs), None), output))
 
 
-def adapt_classifier(network: nn.Module, example: Tensor) -> Adapter:
-    """For a network that ends in logits. Its stages are its direct children, less the last to run."""
+def adapt_classifier(network: nn.Module, example: Tensor, feature_layer: str | None = None) -> Adapter:
+    """For a network that ends in logits. Its stages are its parts, less the last to run.
+
+    Args:
+        feature_layer: a module to end the stages with, or `AUTO` to end them with the input of the final linear layer.
+            With None, the parts are the direct children alone, and nothing is added.
+    """
     calls = trace(network, example)
     names = module_names(network)
-    children = set(network.children())
-    stages = dict.fromkeys(names[call.module] for call in calls if call.module in children and _is_batch(call.output))
+    parts = set(_parts(network, {call.module for call in calls}) if feature_layer else network.children())
+    outputs: dict[str, Tensor] = {}
+    for call in calls:
+        if call.module in parts and _is_batch(call.output):
+            outputs.setdefault(names[call.module], call.output)
+    adapter = Adapter(tuple(outputs)[:-1], None)
     weighted = [call for call in calls if next(call.module.parameters(recurse=False), None) is not None]
-    if not weighted or isinstance(network, torch.jit.ScriptModule):
-        return Adapter(tuple(stages)[:-1], None).install(network)
-    last = weighted[-1]
-    runs_once = sum(call.module is last.module for call in calls) == 1
-    gives_logits = runs_once and _is_close(last.output, calls[-1].output, 0)
-    maps = _find_maps(calls, last.input, names)
-    return Adapter(tuple(stages)[:-1], maps, names[last.module], gives_logits).install(network)
+    if weighted and not isinstance(network, torch.jit.ScriptModule):
+        last = weighted[-1]
+        runs_once = sum(call.module is last.module for call in calls) == 1
+        gives_logits = runs_once and _is_close(last.output, calls[-1].output, 0)
+        adapter = Adapter(adapter.stages, _find_maps(calls, last.input, names), names[last.module], gives_logits)
+        has_features = gives_logits and isinstance(last.module, nn.Linear) and last.module is not network
+        if feature_layer == AUTO and has_features:
+            ends_in_them = adapter.stages and _is_close(last.input, _pooled(outputs[adapter.stages[-1]]), 1e-4)
+            adapter = replace(adapter, adds_penultimate=not ends_in_them)
+    if feature_layer not in (None, AUTO):
+        adapter = replace(adapter, stages=_stages_up_to(str(feature_layer), adapter.stages, calls[:-1], names))
+    return adapter.install(network)
+
+
+def _parts(parent: nn.Module, called: set[nn.Module]) -> Iterator[nn.Module]:
+    """The children that run. One that only holds others, as a ModuleList does, gives way to those."""
+    for child in parent.children():
+        if child in called:
+            yield child
+        else:
+            yield from _parts(child, called)
+
+
+def _pooled(output: Tensor) -> Tensor:
+    """As a `Features` pools a stage."""
+    if output.ndim == 2:
+        return output
+    return output.float().mean(dim=1) if output.ndim == 3 else output.float().flatten(2).mean(dim=2)
+
+
+def _stages_up_to(
+    layer: str, stages: Sequence[str], calls: Sequence[Call], names: Mapping[nn.Module, str]
+) -> tuple[str, ...]:
+    order = [names[call.module] for call in calls if _is_batch(call.output)]
+    if layer not in order:
+        raise OodloError(
+            f"scoring.feature_layer={layer} is no module that gives a tensor. {suggestion(layer, set(order))}"
+        )
+    if order.count(layer) > 1:
+        raise OodloError(f"scoring.feature_layer={layer} runs {order.count(layer)} times in a pass. Name another.")
+    earlier = order[: order.index(layer)]
+    return (*(name for name in stages if name in earlier), layer)
 
 
 def adapt_body(network: nn.Module, example: Tensor, stages: Sequence[nn.Module]) -> tuple[Adapter, Tensor]:

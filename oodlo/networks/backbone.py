@@ -34,6 +34,7 @@ class Body(FeatureModule):
         self.size = tuple(size)
         self._channels_last = channels_last
         self._mode = "bilinear" if interpolation == "bilinear" else "bicubic"
+        self.prefix_tokens: int | None = None  # How many class and register tokens there are, where that is known.
         self.spatial_only = False  # Whether to pass over modules that give vectors.
         example = example_images(3, *size)[:1]
         try:
@@ -53,7 +54,7 @@ class Body(FeatureModule):
 
     def add_stage(self, features: Features, output: Tensor) -> None:
         if not (self.spatial_only and getattr(output, "ndim", 0) == 2):
-            features.add_stage(output, self._channels_last, self.size[0] / self.size[1])
+            features.add_stage(output, self._channels_last, self.size[0] / self.size[1], self.prefix_tokens)
 
 
 def _chosen_stages(network: nn.Module) -> list[nn.Module]:
@@ -109,6 +110,10 @@ class Backbone(Stages):
 
         kept = ({key: each for key, each in whole.items() if not is_dropped(key)} for whole in self.readings(state))
         load_fitting(self.body.network, kept, title, self.library_name)
+
+    def load_whole(self, state: Mapping[str, Tensor], title: str) -> None:
+        """The weights of one of the library's networks, classifier and all."""
+        load_fitting(self, self.readings(state), title, self.own_name)
 
     def readings(self, state: Mapping[str, Tensor]) -> Iterator[Mapping[str, Tensor]]:
         """Some weights as they are, and then as the library would convert them."""

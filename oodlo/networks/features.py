@@ -35,7 +35,9 @@ class Features:
     maps: Tensor | None = None
     penultimate: Tensor | None = None
 
-    def add_stage(self, output: object, channels_last: bool = False, aspect: float = 1.0) -> None:
+    def add_stage(
+        self, output: object, channels_last: bool = False, aspect: float = 1.0, prefix_tokens: int | None = None
+    ) -> None:
         """`output` is (N, C), (N, C, H, W), or the (N, T, C) tokens of an image with that ratio of height to width."""
         if not (self.with_stages and isinstance(output, Tensor) and output.ndim >= 2):
             return
@@ -47,7 +49,7 @@ class Features:
         if not (channels_last or output.ndim == 3):
             output = output.movedim(1, -1)
         if self.with_patches:
-            self.patches.append(_as_grid(output, aspect).to(torch.float32, copy=True))
+            self.patches.append(_as_grid(output, aspect, prefix_tokens).to(torch.float32, copy=True))
         self.stages.append(_statistics(output.flatten(1, -2)))
 
 
@@ -60,12 +62,16 @@ def _statistics(positions: Tensor) -> Tensor:
     return torch.stack([mean, variance.sqrt()], dim=2)
 
 
-def _as_grid(output: Tensor, aspect: float) -> Tensor:
-    """Class and register tokens come before the patches, and are fewer than a row of them."""
+def _as_grid(output: Tensor, aspect: float, prefix_tokens: int | None) -> Tensor:
+    """Class and register tokens come before the patches. If their number is not known, they are fewer than a row."""
     if output.ndim != 3:
         return output
-    rows = isqrt(round(output.shape[1] * aspect))
-    columns = output.shape[1] // rows
+    count = output.shape[1] - (prefix_tokens or 0)
+    rows = isqrt(round(count * aspect))
+    if prefix_tokens is not None:  # The patches fill a grid, whose sides were rounded.
+        sides = [side for side in range(1, count + 1) if count % side == 0]
+        rows = min(sides, key=lambda side: abs(side * side - count * aspect))
+    columns = count // rows
     return output[:, -rows * columns :].reshape(-1, rows, columns, output.shape[2])
 
 

@@ -1,5 +1,6 @@
 """Any network of timm."""
 
+import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -16,7 +17,7 @@ from torch import Tensor
 from oodlo.errors import OodloError, suggestion
 from oodlo.files import file_digest
 from oodlo.networks.backbone import Backbone, Body
-from oodlo.networks.state_files import read_state
+from oodlo.networks.state_files import load_fitting, read_state
 from oodlo.specs.network import Pretraining, timm_inputs
 
 INSTALL = 'pip install ".[pretrained]", in the clone of oodlo'
@@ -38,8 +39,12 @@ class Timm(Backbone):
         interpolation: str,
         resized: bool = False,
         drop_stages: int = 0,
+        both_tokens: bool = False,
     ) -> None:
-        """A network of a fixed size is built for `size` if it is `resized`, and otherwise for its own."""
+        """A network of a fixed size is built for `size` if it is `resized`, and otherwise for its own.
+
+        With `both_tokens`, a distilled DeiT gives its two tokens side by side, as its classifier needs, not their mean.
+        """
         config = _config(architecture)
         create = partial(_timm().create_model, architecture, **({"img_size": tuple(size)} if resized else {}))
         try:
@@ -50,12 +55,54 @@ class Timm(Backbone):
         if drop_stages:
             _drop_last_stages(network, drop_stages, architecture)
         network.reset_classifier(0)
+        if both_tokens:
+            network.forward_head = _both_tokens
         dropped = sorted(before - network.state_dict().keys(), key=before.index)
         size = config.input_size[1:] if config.fixed_input_size and not resized else size
         super().__init__(
             Body(network, size, interpolation, getattr(network, "output_fmt", "") == "NHWC"), outputs, dropped
         )
         self._create = create
+        self._both_tokens = both_tokens
+
+    def load_whole(self, state: Mapping[str, Tensor], title: str) -> None:
+        if len(self._dropped) <= 2:
+            super().load_whole(state, title)
+            return
+        # A classifier of several layers, such as a BatchNorm or a second head for distillation, is often still linear.
+        layer = self.get_submodule("1")
+        whole = self._create(num_classes=layer.out_features).eval()
+        load_fitting(whole, self.readings(state), title)
+        self.load_body(whole.state_dict(), title)
+        was_training = self.training
+        images = torch.randn(2, 3, *self.body.size, generator=torch.Generator().manual_seed(0))
+        with torch.no_grad():
+            layer.load_state_dict(self._as_linear(whole, images))
+            theirs = whole(images)
+            is_same = (self.eval()(images) - theirs).abs().max() <= 0.01 * theirs.abs().max()
+        self.train(was_training)
+        if not is_same:
+            raise OodloError(
+                f"oodlo cannot take the classifier of timm's {type(whole).__name__}, which is not linear in the pooled "
+                "features. To use the network as a backbone, leave out checkpoint.path, and add trunk=frozen."
+            )
+
+    def _as_linear(self, whole: Any, images: Tensor) -> dict[str, Tensor]:
+        """The weight and bias that the classifier's answers to zero and to each unit vector imply."""
+        width = self.body.width
+        probes = torch.cat([torch.zeros(1, width), torch.eye(width)])
+        found = whole.forward_features(images)
+        if self._both_tokens:
+            maps = probes.unflatten(1, (2, -1))
+        elif found.ndim == 4 and found.shape[1] == width:
+            maps = probes[:, :, None, None]
+        else:
+            maps = probes.reshape(len(probes), *[1] * (found.ndim - 2), width)
+        try:
+            logits = whole.forward_head(maps)
+        except RuntimeError:  # Its input is not the pooled vector, which the comparison will show.
+            logits = torch.zeros(len(probes), whole.num_classes)
+        return {"weight": (logits[1:] - logits[0]).T, "bias": logits[0]}
 
     def readings(self, state: Mapping[str, Tensor]) -> Iterator[Mapping[str, Tensor]]:
         """timm's own filter knows the authors' names for the weights, and resamples a position embedding."""
@@ -75,6 +122,8 @@ class Timm(Backbone):
             inputs=timm_inputs(config.to_dict()),
             fixed_size=config.fixed_input_size,
             is_named="." in architecture,
+            labels=(),
+            classifier_options={"both_tokens": True} if re.match("deit.*distilled", name) else {},
             tags_agree=all(np.allclose([each.mean, each.std], [config.mean, config.std]) for each in others),
         )
 
@@ -90,6 +139,10 @@ class Timm(Backbone):
                 return None
             source = {"file": file, "custom_load": file.endswith(".npz")}
         return _timm().create_model(architecture, pretrained=True, pretrained_cfg_overlay=source).state_dict()
+
+
+def _both_tokens(tokens: Tensor) -> Tensor:
+    return tokens[:, :2].flatten(1)
 
 
 def _drop_last_stages(network: Any, count: int, architecture: str) -> None:

@@ -14,14 +14,14 @@ from math import ceil
 from pathlib import Path
 from typing import Any, cast
 
-from PIL import Image
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError
 from oodlo.networks.backbone import Backbone, Body
 from oodlo.networks.features import Features
+from oodlo.networks.processors import processor_inputs
 from oodlo.networks.state_files import read_state
-from oodlo.specs.network import Inputs, Pretraining
+from oodlo.specs.network import Pretraining, labels_in
 
 # For each type of model: its list of layers or stages, and the LayerNorm that follows the last layer.
 _ARCHITECTURES = {
@@ -73,7 +73,7 @@ class Transformers(Backbone):
         whole = json.loads(path.read_bytes())
         vision = {"model_type": f"{whole.get('model_type')}_vision_model"} | whole.get("vision_config", {})
         config = _checked(vision if "vision_config" in whole else whole, architecture)
-        processor = _fetch(architecture, "preprocessor_config.json", revision, may_download)
+        processor = _processor_file(architecture, revision, may_download)
         if not processor:
             raise OodloError(
                 f"{architecture} has no preprocessor_config.json, so its input is not known. Add that file."
@@ -84,7 +84,8 @@ class Transformers(Backbone):
             name=architecture,
             revision=revision,
             licence=licence[1] if licence else None,
-            inputs=_inputs(json.loads(processor.read_bytes())),
+            inputs=processor_inputs(processor, _library()),
+            labels=labels_in(whole),
             options={"architecture": config["model_type"], "config": config, "revision": None},
             is_named=True,
         )
@@ -115,6 +116,16 @@ class Transformers(Backbone):
         made_up = {*report["missing_keys"], *(name for name, *_ in report["mismatched_keys"])}
         body = {f"model.{name}": tensor for name, tensor in loaded.state_dict().items() if name not in made_up}
         yield body | {name: state[name] for name in self._dropped if name in state}
+
+    def load_whole(self, state: Mapping[str, Tensor], title: str) -> None:
+        if not self._dropped:
+            model: Any = self.body.network.model
+            raise OodloError(
+                f"oodlo cannot take the classifier of a {model.config.model_type} model, which reads more than the "
+                "pooled vector. It takes those of ViT, ResNet and ConvNeXt. To use this one as a backbone, leave out "
+                "checkpoint.path, and add preset=photos."
+            )
+        super().load_whole(state, title)
 
     def own_name(self, key: str) -> str:
         published = cast(_TokenBody, self.body).published_names.get(key.removeprefix("model."))
@@ -196,30 +207,12 @@ def _checked(config: Mapping[str, Any], name: str) -> dict[str, Any]:
     return {key: value for key, value in plain.items() if not _NOT_BUILT_FROM.search(key)}
 
 
-def _inputs(processor: Mapping[str, Any]) -> Inputs:
-    """What transformers' image processor does with these settings."""
-
-    def sides(size: Any) -> tuple[int, int]:
-        side = size.get("shortest_edge") if isinstance(size, dict) else size
-        return (side, side) if side else (size["height"], size["width"])
-
-    scaled = size = sides(processor["size"])
-    fraction = 1.0
-    squash = True
-    if processor.get("do_center_crop") and processor.get("crop_size"):
-        size = sides(processor["crop_size"])
-        squash = isinstance(processor["size"], dict) and "height" in processor["size"]
-        fraction = min(size[0] / scaled[0], 1)
-    elif processor.get("crop_pct") and size[0] < 384:
-        fraction = processor["crop_pct"]
-        squash = False
-    mean = (0, 0, 0)
-    std = (1, 1, 1)
-    if processor.get("do_normalize", True):
-        mean = processor["image_mean"]
-        std = processor["image_std"]
-    method: Any = Image.Resampling(processor.get("resample", 2)).name.lower()
-    return Inputs(size=size, mean=mean, deviation=std, interpolation=method, crop_fraction=fraction, squash=squash)
+def _processor_file(architecture: str, revision: str | None, may_download: bool) -> Path | None:
+    """transformers 5 saves an image processor within its model's whole processor, and reads that first."""
+    whole = _fetch(architecture, "processor_config.json", revision, may_download)
+    if whole and "image_processor" in json.loads(whole.read_bytes()):
+        return whole
+    return _fetch(architecture, "preprocessor_config.json", revision, may_download)
 
 
 def _fetch(architecture: str, name: str, revision: str | None, may_download: bool) -> Path | None:
@@ -233,7 +226,7 @@ def _fetch(architecture: str, name: str, revision: str | None, may_download: boo
     try:
         return Path(hf_hub_download(architecture, name, revision=revision, local_files_only=not may_download))
     except errors.LocalEntryNotFoundError:
-        if may_download and name != "README.md":
+        if may_download and name not in ("README.md", "processor_config.json"):
             raise
     except errors.EntryNotFoundError:
         pass

@@ -10,8 +10,10 @@ from oodlo.config.settings import TRAINING_SECTIONS, completed
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest
 from oodlo.method.conformal import DEFAULT_TPR
+from oodlo.runs.own_code import recorded_code
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
 
+_SCORING_KEYS = ("precision", "max_images", "max_fit_images", "feature_layer")
 _DATA_KEYS = ("crop_padding", "flip", "validation_fraction", "validation_seed")
 
 
@@ -27,6 +29,7 @@ class Run:
     sets: dict[str, dict[str, Any]]
     results: dict[str, Any]
     gap: str
+    changed_code: str | None = None  # As `EvaluationPlan.changed_code`.
 
     @property
     def name(self) -> str:
@@ -67,18 +70,26 @@ class Run:
             | ({} if config["data"].get("find_scenes", True) else {"find_scenes": False})
             | {"split": self.identity.get("validation_images", "")[:6] or None},
             "trainer": self.identity["trainer"],
+            "code": self.identity.get("code", "")[:6] or None,
+            "changed_code": self.changed_code and f"reuse ({self.changed_code[:6]})",
             "tpr": config.get("tpr") or DEFAULT_TPR,
             "calibration": config.get("calibration", {}),
             "forecast": config.get("forecast", {}),
-            "scoring": {key: config["scoring"].get(key) for key in ("precision", "max_images", "max_fit_images")},
+            "scoring": {key: config["scoring"].get(key) for key in _SCORING_KEYS},
             "tuning": config["tuning"] if "tuned" in config["detector"].values() else {},
         }
         return {key: value for key, value in flattened(sections) if value is not None and key != "split.seed"}
 
-    @property
+    @cached_property
     def own_code(self) -> list[str]:
-        """Digests of the user's own network and loss, as they were when each member was trained."""
-        return sorted({code for member in self.results["members"] for code in member["own_code"].values() if code})
+        """Digests of the user's own training code, as it was when each member was trained."""
+        digests = set()
+        for index, member in enumerate(self.results["members"]):
+            if code := recorded_code(self.folder.ensemble.member(index)):
+                digests.add(json_digest(code.digests))
+            else:
+                digests.update(filter(None, member["own_code"].values()))
+        return sorted(digests)
 
 
 def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
@@ -107,7 +118,7 @@ def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
                 gaps.append(f"{ensemble.path.name}: {folder.path.name} {gap}")
             for request in filter(None, requests):
                 asked = request.get("experiment"), request.get("position", 0), completed(request["config"])
-                runs.append(Run(folder, *asked, identity, request["sets"], results, gap))
+                runs.append(Run(folder, *asked, identity, request["sets"], results, gap, request.get("changed_code")))
     return sorted(runs, key=lambda run: run.position), gaps
 
 

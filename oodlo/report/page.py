@@ -15,7 +15,7 @@ from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import read_json, write_bytes, write_json
 from oodlo.method.intervals import DRAWS
 from oodlo.method.metrics import ID_METRICS, OOD_METRICS
-from oodlo.report.collect import collect
+from oodlo.report.collect import Run, collect
 from oodlo.report.compare import Comparison, comparisons
 from oodlo.report.estimates import Estimator
 from oodlo.report.figures import figures_of
@@ -23,6 +23,7 @@ from oodlo.report.formats import ABSENT, csv_text, latex, latex_document, markdo
 from oodlo.report.messages import acceptance_warnings, threshold_lines
 from oodlo.report.tables import leaderboard_table, openood_table, pixel_table, tables_of, threshold_table
 from oodlo.report.terminal import FOOTNOTE, accuracy_line
+from oodlo.runs.own_code import change_notice
 from oodlo.runs.store import FORMAT, ensemble_folders
 from oodlo.specs.detector import describe_detector
 
@@ -136,8 +137,17 @@ def _facts(comparison: Comparison) -> str:
             *(template.format(*values) for template, values in shared.items() if len(values) == 1),
             f"Images scored: {', '.join(sizes)}.",
             *(f"{group} is the mean of {', '.join(sets)}." for group, sets in comparison.groups.items()),
+            *_code_warnings(runs),
         ]
     )
+
+
+def _code_warnings(runs: Sequence[Run]) -> Iterator[str]:
+    for ensemble in dict.fromkeys(run.folder.ensemble for run in runs):
+        if notice := change_notice(ensemble):
+            yield f"Warning: {notice[0].lower()}{notice[1:]}"
+    for name in dict.fromkeys(run.folder.ensemble.path.name for run in runs if run.changed_code):
+        yield f"Warning: {name} was evaluated with changed_code=reuse, after a change to the code that trained it."
 
 
 def _every_figure(found: Sequence[Comparison]) -> Iterator[list[Any]]:

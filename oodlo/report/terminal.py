@@ -67,6 +67,8 @@ def print_results(results: Mapping[str, Any]) -> None:
             [name, f"{each['aupr_in']:.2f}", f"{each['aupr_out']:.2f}"] for name, each in results["by_count"].items()
         ]
         print_table(["OOD set", *COUNTED_HEADINGS.values()], rows, text_columns=1)
+    if results.get("changed_code"):
+        print("Warning: these are from changed_code=reuse. The code has changed since the ensemble was trained.")
     print(FOOTNOTE, accuracy_line(results), *threshold_lines(results), sep="\n")
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 
 from oodlo.compat.checkpoints import accept_old_checkpoints
 from oodlo.config.settings import Settings
@@ -37,6 +38,8 @@ _OUTLIER_BATCH = 10
 def read_options(settings: Settings, precision: str, rank: int = 0) -> ReadOptions:
     """For the process of this rank."""
     device = choose_device(settings.trainer.accelerator, settings.trainer.devices, rank)
+    if device.type == "cuda":  # Or every process would pin its memory through GPU 0.
+        torch.cuda.set_device(device)
     reads = build_detector(settings.detector.candidates(settings.tuning)[0]).reads
     return ReadOptions(
         compute=choose_compute(device, precision),

@@ -19,10 +19,11 @@ from oodlo.method.partition import Parts, kept_classes
 from oodlo.runs.few_classes import fitted_to_classes
 from oodlo.runs.identity import ensemble_slug, recipe_identity
 from oodlo.runs.loading import SetLoader
-from oodlo.runs.partitions import listed_classes, partition_of
+from oodlo.runs.partitions import listed_classes, named_order, partition_of
 from oodlo.runs.pretraining import built_as
 from oodlo.runs.store import DIGEST_LENGTH, FORMAT, EnsembleFolder, ensemble_folder, ensemble_folders
-from oodlo.specs.network import Architecture, Pretraining
+from oodlo.specs.network import AUTO, Architecture, Pretraining
+from oodlo.used_code import UsedCode
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class EnsemblePlan:
 
     Attributes:
         released_folds: where an earlier release has trained its folds, by their names.
+        code: a digest of the user's code, if the ensemble was trained again after a change to that.
+        reused_with: the user's code as it is now, if the ensemble is reused in spite of a change.
     """
 
     settings: Settings
@@ -52,6 +55,8 @@ class EnsemblePlan:
     outliers: ImageSet | None = None
     fold: Fold | None = None
     released_folds: Mapping[str, Path] = field(default_factory=dict)
+    code: str | None = None
+    reused_with: UsedCode | None = None
 
     @property
     def withheld(self) -> tuple[int, ...]:
@@ -83,6 +88,8 @@ class EnsemblePlan:
     def kept(self) -> Parts:
         """The classes of each head's logits."""
         order = self.settings.checkpoint.classes
+        if order is None and self.settings.checkpoint.path and self.pretraining:
+            order = named_order(self.pretraining.labels or (), self.dataset.classes)
         if order is not None:
             order = [*sorted(self.dataset.classes)] if order == "alphabetical" else order
             (numbers,) = listed_classes([order], self.dataset, "checkpoint.classes")
@@ -101,6 +108,7 @@ class EnsemblePlan:
             image_shape=self.dataset.train.shape,
             extra_outputs=self.settings.loss.extra_outputs,
             turns=self.settings.turns.outputs,
+            feature_layer=self.settings.scoring.feature_layer or AUTO,
             **dict(self.settings.trunk),
         )
 
@@ -130,6 +138,8 @@ class EnsemblePlan:
             identity["validation_images"] = json_digest(self.split[1].tolist())
         if self.fold:
             identity["training_rows"] = json_digest(self.split[0].tolist())
+        if self.code:
+            identity["code"] = self.code
         if self.outliers:
             identity["outliers"] |= {"path": self.outliers.fingerprint}
         return identity if self.settings.plain_pool else identity | {"parts": [list(part) for part in self.parts]}
@@ -165,10 +175,10 @@ class EnsemblePlan:
             records = [self.folder.member(index).record() for index in range(self.settings.member_count)]
         except DamagedFileError as error:
             raise DamagedFileError(f"{error} Run `oodlo train` with the same overrides to replace it.") from error
-        if unfinished := [str(index) for index, record in enumerate(records) if record is None]:
+        if unfinished := [f"member-{index}" for index, record in enumerate(records) if record is None]:
             raise OodloError(
                 f"The {'fold' if self.fold else 'ensemble'} {self.folder.path} is unfinished. "
-                f"Members not trained yet: {', '.join(unfinished)}. Run `oodlo train` or `oodlo run` with the same "
+                f"Not trained yet: {', '.join(unfinished)}. Run `oodlo train` or `oodlo run` with the same "
                 f"overrides first.{self._nearest_hint()}"
             )
         return [record for record in records if record]
@@ -206,6 +216,8 @@ def plan_as_read(settings: Settings, loader: SetLoader) -> EnsemblePlan:
             f"turns={settings.turns.outputs} needs square pictures, and these are {shape.height}×{shape.width}. "
             "Give data.image_size one number, or choose turns=none."
         )
+    if pretraining:
+        built_as(settings, pretraining, max(shape[:2]), say=loader.warn_once)
     parts = partition_of(settings.split, dataset)
     name = settings.ood.validation
     validation_ood = None

@@ -41,6 +41,10 @@ class SetLoader:
         self._scratch = scratch
         self._loaded: dict[str, Any] = {}
 
+    @property
+    def is_dry(self) -> bool:
+        return self._scratch is not None
+
     def dataset(self, settings: Settings) -> Dataset:
         data = settings.data
         root = self._root(settings)

@@ -1,5 +1,8 @@
 """The classes that the settings name, as numbers."""
 
+import re
+from collections.abc import Sequence
+
 from oodlo.config.sections import ClassLists, SplitSettings
 from oodlo.data.images import Dataset
 from oodlo.errors import OodloError, suggestion
@@ -35,3 +38,24 @@ def listed_classes(lists: ClassLists, dataset: Dataset, key: str) -> list[list[i
         raise OodloError(f"{key} names the class '{entry}', which the data lacks. {suggestion(str(entry), numbers)}")
 
     return [list(map(number, entries)) for entries in lists]
+
+
+def named_order(labels: Sequence[str], classes: Sequence[str]) -> list[int | str] | None:
+    """The data's classes in the order of a model's own labels. None if those are other names, such as LABEL_0."""
+
+    def plain(name: str) -> str:
+        return re.sub(r"[\s_-]+", " ", name.casefold())
+
+    by_name = {plain(name): name for name in classes} | {name: name for name in classes}
+    found = [by_name.get(label, by_name.get(plain(label))) for label in labels]
+    if len(labels) != len(classes) or 2 * found.count(None) > len(found):
+        return None
+    if set(found) == set(classes):
+        return list(map(str, found))
+    if any(name not in (None, own) for name, own in zip(found, classes, strict=True)):
+        others = ", ".join(label for label, name in zip(labels, found, strict=True) if name is None)
+        raise OodloError(
+            f"The model's id2label has another order than the data's classes, and names that the data lacks: {others}. "
+            "List the data's classes in the logits' order as checkpoint.classes."
+        )
+    return None

@@ -1,8 +1,10 @@
 """The weights that a network starts from: what they are, and what input they expect."""
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,11 @@ from oodlo.data.datasets.download import MissingDataError
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import expanded, file_digest, json_digest, read_json, write_json
 from oodlo.specs.components import bind, locate
-from oodlo.specs.network import Pretraining, timm_inputs
+from oodlo.specs.network import Pretraining, labels_in, timm_inputs
 from oodlo.specs.sections import Component
 
 _FORMAT = 1
+_LARGEST_SIDE = 4096
 # Keys of a backbone's YAML file that are not its class's.
 _OURS = ("weights", "size", "small_size", "large_size", "crop_fraction", "squash", "as_released")
 
@@ -30,6 +33,8 @@ def find_pretraining(settings: Settings, may_download: bool, may_write: bool) ->
     found = _recorded(model, records, may_download, may_write) if "weights" in model.options else None
     if not found:
         return None
+    if settings.checkpoint.path:
+        found = _with_classifier(found, model, checkpoints)
     if model.options.get("as_released"):
         found = _as_released(found)
     elif file := checkpoints[0] if checkpoints else _file(model):
@@ -48,6 +53,19 @@ def find_pretraining(settings: Settings, may_download: bool, may_write: bool) ->
     return found.model_copy(
         update={"inputs": inputs, "options": found.options | ({"resized": True} if resized else {})}
     )
+
+
+def _with_classifier(found: Pretraining, model: Component, checkpoints: Sequence[Path]) -> Pretraining:
+    """With what the library and a checkpoint's folder say of the classifier."""
+    if found.labels is None:  # Release 0.3 recorded nothing of it.
+        with suppress(OodloError):
+            today = _from_library(_at_revision(model, found.revision), "describe", may_download=False)
+            found = found.model_copy(update={"labels": today.labels, "classifier_options": today.classifier_options})
+    labels = found.labels
+    for file in checkpoints[:1]:
+        with suppress(OSError, ValueError, KeyError, AttributeError):
+            labels = labels_in(json.loads(file.with_name("config.json").read_bytes())) or labels
+    return found.model_copy(update={"labels": labels, "options": found.options | found.classifier_options})
 
 
 def _of_file(found: Pretraining, file: Path, settings: Settings) -> Pretraining:
@@ -76,8 +94,8 @@ def _network_size(model: Component, settings: Settings, default: tuple[int, ...]
 
 def _sides(size: Any) -> tuple[int, ...]:
     sides = tuple(size) if isinstance(size, list | tuple) else (size, size)
-    if len(sides) != 2 or not all(type(side) is int and side > 0 for side in sides):
-        raise OodloError(f"model.size must be a side or [height,width], not {size}.")
+    if len(sides) != 2 or not all(type(side) is int and 0 < side <= _LARGEST_SIDE for side in sides):
+        raise OodloError(f"model.size must be a side or [height,width], from 1 to {_LARGEST_SIDE}, not {size}.")
     return sides
 
 
@@ -123,14 +141,37 @@ def pretrained_state(model: Component, pretraining: Pretraining, may_download: b
     return state
 
 
-def built_as(settings: Settings, pretraining: Pretraining, image_side: int) -> Component:
+def built_as(
+    settings: Settings, pretraining: Pretraining, image_side: int, say: Callable[[str], None] = lambda _: None
+) -> Component:
     """The model with all that it takes to build it, and no word of where its weights came from."""
     model = settings.model
     inputs = pretraining.inputs
     small = None if pretraining.fixed_size else model.options.get("small_size")
     usual = min(_sides(small), inputs.size) if small and image_side <= min(_sides(small)) else inputs.size
-    shape = {"size": list(_network_size(model, settings, usual)), "interpolation": inputs.interpolation}
+    size = _network_size(model, settings, usual)
+    patch = _patch_side(pretraining)
+    whole = tuple(patch * ceil(side / patch) for side in size)
+    if whole != size and not settings.checkpoint.path:  # A checkpoint is to see what it saw in training.
+        found = f"The size {size[0]}×{size[1]} is no multiple of the backbone's patch size, {patch}"
+        if settings.files.as_in_0_3:
+            say(
+                f"Warning: {found}, so the right and bottom edges are not seen. To train anew, add files.as_in_0_3=false."
+            )
+        else:
+            say(f"{found}. The network gets {whole[0]}×{whole[1]}, so that no edge is lost.")
+            size = whole
+    shape = {"size": list(size), "interpolation": inputs.interpolation}
     return Component(name=model.name, _target_=model.target, **_class_options(model) | shape | pretraining.options)
+
+
+def _patch_side(pretraining: Pretraining) -> int:
+    """From transformers' config, or from timm's name."""
+    if "config" in pretraining.options:
+        side = pretraining.options["config"].get("patch_size")
+        return side if isinstance(side, int) else 1
+    named = re.search(r"_patch(\d+)", pretraining.name)
+    return int(named[1]) if named else 1
 
 
 def _at_revision(model: Component, revision: str | None) -> Component:

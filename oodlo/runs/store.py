@@ -84,6 +84,11 @@ class MemberFolder(WorkFolder):
         return self.path / "weights.safetensors"
 
     @property
+    def code_path(self) -> Path:
+        """What the user's own code was when its training began."""
+        return self.path / "code.json"
+
+    @property
     def history_path(self) -> Path:
         return self.path / "history.csv"
 

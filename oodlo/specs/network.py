@@ -9,6 +9,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from oodlo.specs.sections import Component, Section
 
+AUTO = "auto"
 Interpolation = Literal["bilinear", "bicubic", "lanczos", "nearest", "box", "hamming"]
 
 
@@ -58,12 +59,18 @@ class TrunkSettings(Section):
 
 
 class Architecture(TrunkSettings):
-    """All that it takes to build an ensemble's classifiers, but their classes."""
+    """All that it takes to build an ensemble's classifiers, but their classes.
+
+    Attributes:
+        feature_layer: the module of a user's network whose output is its last stage, or `AUTO`. Bundles before format 4
+            have None, and keep the features that they were fitted on.
+    """
 
     model: Component
     image_shape: tuple[int, int, int]
     extra_outputs: int = 0
     turns: Literal["head", "classes"] | None = None
+    feature_layer: str | None = None
 
 
 class Inputs(Section):
@@ -108,6 +115,8 @@ class Pretraining(Provenance):
         fixed_size: whether the network takes one size only, and so must be built for another.
         is_named: whether `inputs` are those of weights that the user has named, and not only the library's default.
         tags_agree: whether all published weights of the architecture have one normalisation.
+        labels: the names of its published classifier's logits. None if that was not recorded.
+        classifier_options: further `options`, for a network that keeps that classifier.
     """
 
     inputs: Inputs
@@ -115,6 +124,8 @@ class Pretraining(Provenance):
     fixed_size: bool = False
     is_named: bool = False
     tags_agree: bool = True
+    labels: tuple[str, ...] | None = None
+    classifier_options: dict[str, Any] = Field(default_factory=dict)
 
     @property
     def provenance(self) -> Provenance:
@@ -137,3 +148,10 @@ def timm_inputs(config: Mapping[str, Any]) -> Inputs:
         crop_fraction=min(config["crop_pct"], 1),
         squash=config.get("crop_mode") == "squash",
     )
+
+
+def labels_in(config: Mapping[str, Any]) -> tuple[str, ...]:
+    """The names of the logits, from the config.json of transformers or of timm."""
+    numbered = config.get("id2label") or {}
+    names = [numbered[number] for number in sorted(numbered, key=int)]
+    return tuple(map(str, names or config.get("label_names") or ()))

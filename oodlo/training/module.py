@@ -28,7 +28,7 @@ from oodlo.training.curves import Curves
 from oodlo.training.global_batch import GlobalBatch, share_buffers
 from oodlo.training.heads import HeadLayout, PassOutputs
 from oodlo.training.loss import Loss, LossFunction, as_loss, terms_of
-from oodlo.training.optimizers import Optimization, restore_layouts
+from oodlo.training.optimizers import Optimization, restore_layouts, when_to_step
 from oodlo.training.schedules import linear
 
 _STEPS_BETWEEN_CHECKS = 50
@@ -151,7 +151,8 @@ class LeaveOutModule(LightningModule):
         fused = self.device.type in ("cpu", "cuda") and not unfit
         trained = [weights for name, weights in self.named_parameters() if not name.startswith("average.")]
         optimizer, schedule = self.optimization.create(self.member, self.losses, trained, int(steps), fused)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        stepping = when_to_step(schedule, self.trainer.check_val_every_n_epoch or 1)
+        return {"optimizer": optimizer, "lr_scheduler": stepping}
 
     def setup(self, stage: str) -> None:
         data_kept = getattr(getattr(self.trainer, "datamodule", None), "kept", self.kept)
@@ -233,6 +234,7 @@ class LeaveOutModule(LightningModule):
     def on_validation_epoch_end(self) -> None:
         assert self._collector
         self.validation_results = logged_metrics(self._collector.images(), self, "val")
+        self.log_dict(self.training_curves(), logger=False, sync_dist=True)  # For callbacks that monitor them now.
         self._collector = None
         self._extractor = None
 

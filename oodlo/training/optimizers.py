@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from oodlo.ensemble.classifier import Classifier
 from oodlo.errors import OodloError
@@ -95,3 +95,17 @@ def restore_layouts(optimizer: Optimizer) -> None:
         for name, value in state.items():
             if isinstance(value, Tensor) and value.ndim and value.shape == parameter.shape:
                 state[name] = torch.empty_like(parameter).copy_(value)
+
+
+def when_to_step(schedule: LRScheduler, epochs_between_validations: int) -> Any:
+    """After every batch, but for a schedule that follows a figure: the training loss, or with `max` the accuracy."""
+    if not isinstance(schedule, ReduceLROnPlateau):
+        return {"scheduler": schedule, "interval": "step"}
+    if schedule.mode == "min":
+        return {"scheduler": schedule, "interval": "epoch", "monitor": "train/loss"}
+    return {
+        "scheduler": schedule,
+        "interval": "epoch",
+        "monitor": "val/accuracy",
+        "frequency": epochs_between_validations,
+    }

@@ -1,6 +1,8 @@
 """Pictures that are labelled by the folders they lie in, which may be nested."""
 
+import logging
 import os
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,7 +10,10 @@ from oodlo.data.files.sources import Source
 from oodlo.data.files.walk import composed, find_pictures
 from oodlo.errors import OodloError
 
+log = logging.getLogger(__name__)
+
 LAST = "last"
+AS_IN_0_3 = "as_in_0_3"  # That release took the top level wherever two inner folders had one name.
 
 
 def nested_source(parent: Path, folders: Sequence[Path], level: int | str | None, may_be_empty: bool = False) -> Source:
@@ -21,7 +26,9 @@ def nested_source(parent: Path, folders: Sequence[Path], level: int | str | None
     if not paths:
         raise OodloError(f"{parent} has no class folders with pictures. Put each class's in a folder named after it.")
     chains = {folder: _chain(folder, parent) for folder in map(os.path.dirname, paths)}
-    names = _names(set(chains.values()), _plain_level(parent, paths, chains) if level is None else level)
+    if level is None or level == AS_IN_0_3:
+        level = _plain_level(parent, paths, chains, is_lenient=level == AS_IN_0_3)
+    names = _names(set(chains.values()), level)
     return Source(str(parent), paths, [names[chains[os.path.dirname(path)]] for path in paths])  # noqa: PTH120
 
 
@@ -38,14 +45,23 @@ def _names(chains: set[tuple[str, ...]], level: int | str) -> dict[tuple[str, ..
     return {chain: each[-1] if unique else "/".join(each) for chain, each in cut.items()}
 
 
-def _plain_level(parent: Path, paths: Sequence[str], chains: dict[str, tuple[str, ...]]) -> int:
+def _plain_level(parent: Path, paths: Sequence[str], chains: dict[str, tuple[str, ...]], is_lenient: bool) -> int:
     """1, where deeper folders are evidently batches and no classes: few, single, or named alike in several classes."""
     distinct = set(chains.values())
     deeper = {chain[:2] for chain in distinct if len(chain) > 1}
     nested = sum(len(chains[os.path.dirname(path)]) > 1 for path in paths)  # noqa: PTH120
     are_single = len(deeper) == len({top for top, _ in deeper})
-    are_alike = len({name for _, name in deeper}) < len(deeper)
-    if 2 * nested < len(paths) or are_single or are_alike:
+    if 2 * nested < len(paths) or are_single:
+        return 1
+    uses = Counter(name for _, name in deeper)
+    shared = sum(count for count in uses.values() if count > 1)
+    if 2 * shared >= len(deeper) or (shared and is_lenient):
+        log.warning(
+            "The folders within each class of %s, such as %s, are taken for batches. If they are the classes, add "
+            "data.class_level=2.",
+            parent,
+            "/".join(min(deeper)),
+        )
         return 1
     readings = []
     levels: list[int | str] = [*range(1, max(map(len, distinct))), LAST]

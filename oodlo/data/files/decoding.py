@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from oodlo.cache import Chunks, cache_entry, file_states
+from oodlo.cache import Arrays, Chunks, cache_entry, file_states
 from oodlo.data.files.on_demand import PictureFiles
 from oodlo.data.files.pictures import READ_ERRORS, read_picture, reason_of
 from oodlo.data.images import ImageSet, Preparation, image_digest
@@ -22,6 +22,7 @@ from oodlo.interruption import raise_if_interrupted
 from oodlo.machine import reader_count
 from oodlo.progress import progress
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 _WINDOW = 128  # About a batch, so that `predict` can decode the next while it judges one.
@@ -36,13 +37,14 @@ class Decoded:
     digest: bytes = b""
     fault: str = ""
     kept: float = 1.0  # The share of the picture that the pixels show.
+    has_profile: bool = False  # Whether it has a colour profile other than sRGB.
 
 
 def decode_stream(paths: Iterable[str], preparation: Preparation) -> Iterator[Decoded]:
     return in_parallel(partial(_decode, preparation=preparation), paths)
 
 
-def in_parallel(read: Callable[[str], T], paths: Iterable[str]) -> Iterator[T]:
+def in_parallel(read: Callable[[S], T], paths: Iterable[S]) -> Iterator[T]:
     """Read files in order, on several threads, with only a bounded number in memory."""
     remaining = iter(paths)
     workers = reader_count()
@@ -57,9 +59,12 @@ def in_parallel(read: Callable[[str], T], paths: Iterable[str]) -> Iterator[T]:
 def _decode(path: str, preparation: Preparation) -> Decoded:
     try:
         with open(path, "rb") as file:  # noqa: PTH123
-            pixels, kept = read_picture(file, preparation)  # First, so that an oversized file is refused unread.
+            found = read_picture(file, preparation)  # First, so that an oversized file is refused unread.
             file.seek(0)
-            return Decoded(path, pixels, hashlib.sha256(file.read()).digest(), kept=kept)
+            digest = hashlib.sha256(file.read())
+            if found.has_profile and preparation.to_srgb:
+                digest.update(b"converted")
+            return Decoded(path, found.pixels, digest.digest(), kept=found.kept, has_profile=found.has_profile)
     except READ_ERRORS as error:
         return Decoded(path, fault=reason_of(error))
 
@@ -72,13 +77,22 @@ def decode_files(
     A set that is read `on_demand` is decoded once too, for its identity, but its pixels are not kept.
     """
     entry = cache_entry(cache, "images", [repr(preparation), file_states(paths), on_demand])
-    stored = entry.get(partial(_decoded_chunks, paths, preparation, title, on_demand))
-    faults = {int(position): fault for position, fault in json.loads(stored["faults"].item()).items()}
+
+    def still_fail(stored: Arrays) -> bool:
+        """A failure may have been a passing one, of the network or of memory."""
+        return all(each.fault for each in decode_stream([paths[at] for at in _faults(stored)], preparation))
+
+    stored = entry.get(partial(_decoded_chunks, paths, preparation, title, on_demand), paths, still_fail)
+    faults = _faults(stored)
     if len(faults) == len(paths):
         return None, faults
-    files = PictureFiles(np.delete(np.array(paths, object), list(faults)), preparation)
+    files = PictureFiles(np.delete(np.array(paths, object), list(faults)), preparation, stored["digests"])
     images = ImageSet(stored.get("pixels", files), origin=preparation.origin(stored["origin"].item()))
     return images.knowing(stored["digests"]), faults
+
+
+def _faults(stored: Arrays) -> dict[int, str]:
+    return {int(position): fault for position, fault in json.loads(stored["faults"].item()).items()}
 
 
 def unreadable_error(faults: Sequence[tuple[str, str]], remedy: str) -> OodloError:

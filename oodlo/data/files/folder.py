@@ -10,7 +10,8 @@ import numpy as np
 
 from oodlo.data.files.grouping import DuplicateGroups
 from oodlo.data.files.image_stats import survey
-from oodlo.data.files.layouts import Place, read_layout, read_split
+from oodlo.data.files.layouts import Place, read_layout, with_split
+from oodlo.data.files.masks import Mask, with_masks
 from oodlo.data.files.names import class_numbers
 from oodlo.data.files.on_demand import is_too_large
 from oodlo.data.files.preparation import checked_sides, choose_preparation
@@ -24,6 +25,7 @@ from oodlo.errors import OodloError
 from oodlo.files import expanded
 
 log = logging.getLogger(__name__)
+_file_log = logging.getLogger("oodlo.traceback")  # It reaches the log file, and not the terminal.
 
 
 def folder(
@@ -53,9 +55,9 @@ def folder(
     place = Place(path, data_root, class_level, label_column, group_by)
     found = read_layout(replace(place, layout=layout))
     if test is not None:
-        found = replace(found, test=read_split(replace(place, path=_absolute(test))))
+        found = with_split(found, "test", replace(place, path=_absolute(test)))
     if validation is not None:
-        found = replace(found, validation=read_split(replace(place, path=_absolute(validation))))
+        found = with_split(found, "validation", replace(place, path=_absolute(validation)))
     readable, records = _surveyed(found, data_root)
     sources = dict(readable.sources())
     classes, labels = _labels(readable, similar_names)
@@ -66,9 +68,7 @@ def folder(
     parts, origins = _parts(sources, labels, duplicates, groups, test_fraction)
 
     array = readable.train.array
-    preparation = choose_preparation(
-        records["train"], array.shape if array else None, sides, channels, data_root.inputs
-    )
+    preparation = choose_preparation(records["train"], array.shape if array else None, sides, channels, data_root)
     on_demand = is_too_large(len(readable.train), preparation, data_root.max_decoded_gb)
     read = partial(_read, preparation=preparation, cache=data_root.cache, on_demand=on_demand)
     sets = {
@@ -84,10 +84,15 @@ def folder(
         scenes = np.concatenate([scenes, scenes.max() + 1 + copies])
         train = concatenated([train, sets["validation"]], data_root.cache)
     ood = {name: read(source) for name, source in readable.ood.items()}
+    tested = sources[parts["test"][0]].take(parts["test"][1].tolist())
+    if any(images.masks for images in ood.values()) and not tested.array:
+        sets["test"] = with_masks(sets["test"], list(map(Mask, tested.paths)), preparation)
     dataset = Dataset(
         train, sets["test"], classes, ood=ood, preparation=preparation, scenes=scenes, validation_rows=held_out
     )
-    log.info("%s", summary(path, found, dataset, origins))
+    usual = int(np.median(records["train"]["width"])), int(np.median(records["train"]["height"]))
+    size_key = "model.size" if data_root.inputs and not sides else "data.image_size"
+    log.info("%s", summary(path, found, dataset, origins, usual, size_key))
     return dataset
 
 
@@ -113,8 +118,9 @@ def _labels(layout: Layout, similar_names: str) -> tuple[list[str], dict[str, np
     classes, numbers = class_numbers(layout.train.labels or (), spellings, similar_names, layout.train.title)
     for source in labelled.values():
         if unknown := sorted(set(source.labels or ()) - numbers.keys()):
+            training = "its training part" if source.title == layout.train.title else layout.train.title
             raise OodloError(
-                f"{source.title} has classes that {layout.train.title} lacks: {', '.join(unknown)}. If a name is "
+                f"{source.title} has classes that {training} lacks: {', '.join(unknown)}. If a name is "
                 "misspelt, correct it. If they are new classes, add training images, or move them to ood/NAME."
             )
     labels = {role: np.array([numbers[name] for name in source.labels or ()]) for role, source in labelled.items()}
@@ -158,6 +164,8 @@ def _parts(
             raise OodloError(
                 f"Every {role} image is identical to a training image, or nearly. Give other {role} images."
             )
+        for at in np.flatnonzero(leaked):
+            _file_log.info("Left out of the %s images as a copy: %s", role, sources[role].name(int(at)))
         parts[role] = role, np.flatnonzero(~leaked)
         origins[role] = f"{(~leaked).sum()} images from {sources[role].title}"
     return parts, origins
@@ -169,6 +177,4 @@ def _read(source: Source, preparation: Preparation, cache: Path, on_demand: bool
     assert images is not None
     if not source.masks:
         return images
-    grey = replace(preparation, shape=preparation.shape._replace(channels=1), interpolation="box", levels=None)
-    masks = Source(f"the masks of {source.title}", [source.masks[path] for path in source.paths])
-    return replace(images, masks=_read(masks, grey, cache, on_demand)).knowing(images.row_digests)
+    return with_masks(images, [Mask(path, source.masks[path]) for path in source.paths], preparation)

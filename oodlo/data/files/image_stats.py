@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from oodlo.cache import Chunks, cache_entry
+from oodlo.cache import Arrays, Chunks, cache_entry
 from oodlo.data.files.decoding import in_parallel
 from oodlo.data.files.near_duplicates import PALETTE_SIZE, PATTERN_SIZE, THUMBNAIL_SIDE, signatures, thumbnail
 from oodlo.data.files.pictures import READ_ERRORS, ImageStats, read_stats, reason_of
@@ -46,7 +46,11 @@ def survey(source: Source, cache: Path) -> tuple[np.ndarray, Faults]:
                 bar.update(len(chunk))
         yield "faults", np.array(json.dumps(faults))
 
-    stored = cache_entry(cache, "image_stats", source.cache_key()).get(make)
+    def still_fail(stored: Arrays) -> bool:
+        """A failure may have been a passing one, of the network or of memory."""
+        return all(isinstance(_of_file(path), str) for path, _ in json.loads(stored["faults"].item()))
+
+    stored = cache_entry(cache, "image_stats", source.cache_key()).get(make, source.files, still_fail)
     return stored["records"], [(name, fault) for name, fault in json.loads(stored["faults"].item())]
 
 

@@ -1,6 +1,5 @@
 """What the names and the content of a folder say about it."""
 
-import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,15 +11,13 @@ from oodlo.data.files.walk import find_files, find_pictures, visible_names
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 
-log = logging.getLogger(__name__)
-
 _ROLES = {"train": "train(?:ing)?", "validation": "val(?:id(?:ation)?)?|dev", "test": "test(?:ing)?"}
 SPLIT = re.compile(
     rf"(?P<prefix>\w+[_ -])??(?:{'|'.join(f'(?P<{role}>{words})' for role, words in _ROLES.items())})"
     r"([_ -]?(set|data|images?|imgs|labels?|list|files?))?"
 )
 NORMAL = ("good", "ok", "normal")
-MASKS = re.compile(r"(ground_?truths?|masks?|annotations?|segmentations?)", re.IGNORECASE)
+MASKS = re.compile(r"(ground[_ -]?truths?|masks?|annotations?|segmentations?)", re.IGNORECASE)
 
 
 def split_entries(path: Path, folders: Sequence[Path]) -> dict[str, list[Path]]:
@@ -96,20 +93,6 @@ def is_wrapper(folder: Path) -> bool:
 def is_anomaly_set(splits: dict[str, list[Path]]) -> bool:
     train = splits["train"][0]
     return train.is_dir() and [each.name.lower() in NORMAL for each in subfolders(train)] == [True]
-
-
-def masks_of(defect: Path, category: Path) -> dict[str, str]:
-    """Each picture's mask, as in ground_truth/crack/000_mask.png for test/crack/000.png. It is all of them or none."""
-    homes = [each / defect.name for each in subfolders(category) if MASKS.fullmatch(each.name)]
-    by_stem = {
-        Path(path).stem.removesuffix("_mask"): path for home in homes if home.is_dir() for path in find_pictures(home)
-    }
-    pictures = list(find_pictures(defect))
-    if lacking := [path for path in pictures if Path(path).stem not in by_stem]:
-        if by_stem:
-            log.warning("%s has no mask, so no masks of %s are used. Name it as the others.", lacking[0], defect.name)
-        return {}
-    return {path: by_stem[Path(path).stem] for path in pictures}
 
 
 def refuse_masks(parent: Path, folders: Sequence[Path]) -> None:

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from oodlo.data.files import layout_rules as rules
-from oodlo.data.files.class_folders import LAST, nested_source
+from oodlo.data.files.class_folders import AS_IN_0_3, LAST, nested_source
+from oodlo.data.files.defect_layouts import good_beside_defects, has_good_beside_defects, with_defects_apart
+from oodlo.data.files.mask_finding import is_mask_folder
 from oodlo.data.files.names import class_name
 from oodlo.data.files.sources import (
     LIST_SUFFIXES,
@@ -58,6 +60,10 @@ class Place:
         return self.path if self.path.is_file() else _only_table(self, self.folders)
 
     @property
+    def level(self) -> int | str | None:
+        return self.class_level or (AS_IN_0_3 if self.root.as_in_0_3 else None)
+
+    @property
     def home(self) -> Path:
         return self.path if self.path.is_dir() else self.path.parent
 
@@ -80,16 +86,20 @@ def read_layout(place: Place) -> Layout:
         if (place.layout in (None, name) or name == _WRAPPER) and rule.fits(place):
             layout = rule.read(place)
             ood = layout.ood | (ood_sources(place.ood, place.root) if place.ood else {})
-            return replace(layout, ood=ood, folder=layout.folder or (place.path if place.path.is_dir() else None))
+            folder = layout.folder or (place.path if place.path.is_dir() else None)
+            layout = replace(layout, ood=ood, folder=folder)
+            is_final = name == _WRAPPER or place.layout == "classes"
+            return layout if is_final else with_defects_apart(layout, place.home, place.root)
     raise OodloError(f"{place.path} does not have data.layout={place.layout}. Leave that out to have it recognised.")
 
 
-def read_split(place: Place) -> Source:
-    """All of one split."""
-    layout = read_layout(place)
-    if layout.test or layout.validation:
+def with_split(layout: Layout, role: str, place: Place) -> Layout:
+    """The layout, with all that is in a place as its `test` or `validation` images. Defects there are OOD sets."""
+    own = read_layout(place)
+    if own.test or own.validation:
         raise OodloError(f"{place.path} has splits of its own. Name the one that is meant.")
-    return layout.train
+    layout = replace(layout, ood=own.ood | layout.ood if place.root.defects else layout.ood)
+    return replace(layout, test=own.train) if role == "test" else replace(layout, validation=own.train)
 
 
 def _has_wrapper(place: Place) -> bool:
@@ -106,9 +116,7 @@ def _classes(place: Place) -> Layout:
     others = [place.ood, *(entry for entries in place.splits.values() for entry in entries)]
     if not place.layout:
         rules.refuse_masks(place.path, place.folders)
-    train = nested_source(
-        place.path, [each for each in subfolders(place.path) if each not in others], place.class_level
-    )
+    train = nested_source(place.path, [each for each in subfolders(place.path) if each not in others], place.level)
     sources = {role: _split(place, entries, role) for role, entries in place.splits.items()}
     return Layout.of(sources | {"train": train}, "a folder for each class")
 
@@ -159,7 +167,7 @@ def _split(place: Place, entries: Sequence[Path], role: str) -> Source | None:
             return _split(place, [inner[0], *files], role)
         if not (files and len(inner) == 1):  # One folder, such as images/, is no class.
             rules.refuse_masks(folders[0], inner)
-            source = nested_source(folders[0], inner, place.class_level, may_be_empty=role != "train")
+            source = nested_source(folders[0], inner, place.level, may_be_empty=role != "train")
             if files and not _agrees(place, files[0], source):
                 raise _two_readings(entries, role)
             return source
@@ -277,43 +285,40 @@ def _file_source(place: Place, file: Path, folders: Sequence[Path], needs_labels
     source = Source(
         str(file), table.paths, [names[label] for label in labels], groups=table.columns.get(place.group_by or "")
     )
+    if table.masks and place.root.defects:
+        source = replace(source, masks=table.masks)
     return source.take(rows.values())
 
 
-def _categories(folders: Sequence[Path]) -> Layout:
+def _categories(folders: Sequence[Path], root: DataRoot) -> Layout:
     """Each folder is a class with splits of its own. In MVTec's layout, the test defects are OOD."""
     found: dict[str, list[tuple[str, str]]] = {}
-    masks: dict[str, dict[str, str]] = {}
     for folder in folders:
         splits = rules.split_entries(folder, subfolders(folder))
         name = composed(folder.name)
         anomalies = rules.is_anomaly_set(splits)
+        if anomalies and (folder / "test_public").is_dir() and not root.as_in_0_3:  # MVTec AD 2.
+            splits.setdefault("test", [folder / "test_public"])
         for role, (entry, *_) in splits.items():
             if entry.is_file() or (subfolders(entry) and not anomalies):
                 raise OodloError(f"Each folder in {folder.parent} is a data set. Choose one: data.root={folder}")
-            for part in subfolders(entry) or [entry]:
+            for part in [each for each in subfolders(entry) if not is_mask_folder(each.name)] or [entry]:
                 is_defect = anomalies and part.name.lower() not in rules.NORMAL
                 defect = f"{name}_{part.name}" if len(folders) > 1 else part.name
                 found.setdefault(f"ood/{defect}" if is_defect else role, []).extend(
                     (path, name) for path in find_pictures(part)
                 )
-                if is_defect:
-                    masks[defect] = rules.masks_of(part, folder)
     title = str(folders[0].parent if len(folders) > 1 else folders[0])
     sources = {
         role: Source(title, [path for path, _ in rows], [name for _, name in rows])
         for role, rows in found.items()
         if rows
     }
-    ood = {
-        name: replace(sources.pop(f"ood/{name}"), labels=None, masks=own)
-        for name, own in masks.items()
-        if f"ood/{name}" in sources
-    }
+    ood = {role[4:]: replace(source, labels=None) for role, source in sources.items() if role.startswith("ood/")}
     kind = (
         "MVTec's layout, whose test defects are the OOD sets" if ood else "a folder for each class, with splits in each"
     )
-    return replace(Layout.of(sources, kind), ood=ood)
+    return replace(Layout.of(sources, kind), ood=ood, has_defects=bool(ood))
 
 
 def _two_readings(entries: Sequence[Path], role: str) -> OodloError:
@@ -335,12 +340,13 @@ class Rule(NamedTuple):
 _WRAPPER = "wrapper"  # One folder around any of the others, as archives often have.
 LAYOUTS = {
     "arrays": Rule(lambda at: at.path.suffix.lower() == ".npz", lambda at: array_layout(at.path, at.root)),
+    "defects": Rule(lambda at: has_good_beside_defects(at.path, at.root), lambda at: good_beside_defects(at.path)),
     "mvtec": Rule(
-        lambda at: "train" in at.splits and rules.is_anomaly_set(at.splits), lambda at: _categories([at.path])
+        lambda at: "train" in at.splits and rules.is_anomaly_set(at.splits), lambda at: _categories([at.path], at.root)
     ),
     "splits": Rule(lambda at: "train" in at.splits, _splits),
     "table": Rule(lambda at: at.table, lambda at: _from_file(at, at.table or at.path, [at.home])),
     _WRAPPER: Rule(_has_wrapper, lambda at: read_layout(replace(at, path=at.folders[0]))),
-    "class_splits": Rule(_has_splits_in_each_class, lambda at: _categories(at.folders)),
+    "class_splits": Rule(_has_splits_in_each_class, lambda at: _categories(at.folders, at.root)),
     "classes": Rule(lambda at: at.path.is_dir(), _classes),
 }

@@ -22,7 +22,7 @@ PALETTE_SIZE = _LEVELS**3
 _COPY_RATIO = 0.25
 _CHAIN_RATIO = 0.5
 _SCENE_RATIO = 0.75
-_STILL_DISTANCE = 12  # Sensor noise alone moves a pattern, whose length is 255, by about this much.
+STILL_DISTANCE = 12  # Sensor noise alone moves a pattern, whose length is 255, by about this much.
 _LEAST_COLOURS = 10  # A palette of fewer, as of a meadow or a grey picture, is too easily shared by chance.
 _LARGEST_SCENE = 30  # A longer chain of like pictures is a common look, and no scene.
 _LEAF = 512
@@ -74,6 +74,18 @@ def are_near_duplicates(patterns: np.ndarray, known: np.ndarray, radii: np.ndarr
     return found
 
 
+def spread_out(patterns: np.ndarray, radius: float) -> np.ndarray:
+    """The positions of those patterns that lie within `radius` of no earlier one that is kept. Blank ones all stay."""
+    points = patterns.astype(np.float32)
+    kept = np.empty_like(points)
+    rows: list[int] = []
+    for row, point in enumerate(points):
+        if not point.any() or not (np.square(kept[: len(rows)] - point).sum(axis=1) < radius**2).any():
+            kept[len(rows)] = point
+            rows.append(row)
+    return np.array(rows)
+
+
 def chained_classes(patterns: np.ndarray, classes: np.ndarray) -> list[int]:
     """The classes that small steps lead through from end to end, as through the frames of one video."""
     chained = []
@@ -81,7 +93,7 @@ def chained_classes(patterns: np.ndarray, classes: np.ndarray) -> list[int]:
         if len(rows) >= _LARGEST_SCENE:
             own = patterns[rows[:: ceil(len(rows) / _LEAF)]]
             distances = _squared_distances(own)
-            step = max(_CHAIN_RATIO**2 * np.median(distances), _STILL_DISTANCE**2)
+            step = max(_CHAIN_RATIO**2 * np.median(distances), STILL_DISTANCE**2)
             if np.bincount(_components(len(own), np.array(np.nonzero(distances <= step)))).max() >= 0.95 * len(own):
                 chained.append(label)
     return chained

@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import prod
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from oodlo.data.files.pictures import READ_ERRORS, read_picture, reason_of
-from oodlo.data.images import ImageSet, Preparation
+from oodlo.data.images import ImageSet, Preparation, image_digest
 from oodlo.errors import OodloError
 from oodlo.machine import reader_count
 
@@ -24,11 +24,23 @@ _idle_loaders: dict[tuple[int, bool], list[Any]] = {}
 
 @dataclass(frozen=True, eq=False)
 class PictureFiles:
-    """Stands in for a uint8 (N, H, W, C) array. `paths` is an array of strings."""
+    """Stands in for a uint8 (N, H, W, C) array. `paths` is an array of strings.
+
+    Attributes:
+        expected: for each file, the digest of its pixels, or its size and time of change. What is computed from a
+            picture is cached under its digest, so one that has changed since must not be read.
+    """
 
     paths: np.ndarray
     preparation: Preparation
+    expected: np.ndarray | None = None
     dtype = np.dtype(np.uint8)
+
+    @classmethod
+    def joined(cls, parts: Sequence["PictureFiles"]) -> "PictureFiles":
+        known = [part.expected for part in parts if part.expected is not None]
+        expected = np.concatenate(known) if len(known) == len(parts) else None
+        return cls(np.concatenate([part.paths for part in parts]), parts[0].preparation, expected)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,18 +50,33 @@ class PictureFiles:
         return len(self.paths)
 
     def __getitem__(self, rows: Any) -> np.ndarray:
-        paths = np.asarray(self.paths[rows], object)
-        pixels = np.empty((paths.size, *self.preparation.shape), np.uint8)
-        for at, path in enumerate(paths.flat):
-            try:
-                with open(path, "rb") as file:  # noqa: PTH123
-                    pixels[at] = read_picture(file, self.preparation)[0]
-            except READ_ERRORS as error:
-                raise OodloError(f"{path} cannot be read: {reason_of(error)}. Replace it, and run again.") from error
-        return pixels.reshape(*paths.shape, *self.preparation.shape)
+        if isinstance(rows, slice):
+            rows = range(len(self))[rows]
+        rows = np.asarray(rows, np.int64)
+        pixels = np.empty((rows.size, *self.preparation.shape), np.uint8)
+        for at, row in enumerate(rows.flat):
+            pixels[at] = self._read(int(row))
+        return pixels.reshape(*rows.shape, *self.preparation.shape)
+
+    def _read(self, row: int) -> np.ndarray:
+        path = self.paths[row]
+        try:
+            with open(path, "rb") as file:  # noqa: PTH123
+                pixels = read_picture(file, self.preparation)[0]
+                status = os.fstat(file.fileno())
+        except READ_ERRORS as error:
+            raise OodloError(f"{path} cannot be read: {reason_of(error)}. Replace it, and run again.") from error
+        if self.expected is not None:
+            by_pixels = self.expected.dtype.kind == "S"
+            found = np.array(image_digest(pixels), "S16") if by_pixels else [status.st_size, status.st_mtime_ns]
+            if not np.array_equal(found, self.expected[row]):
+                raise OodloError(
+                    f"{path} has changed since this command began. Run it again once the files are at rest."
+                )
+        return pixels
 
     def subset(self, rows: np.ndarray) -> "PictureFiles":
-        return replace(self, paths=self.paths[rows])
+        return PictureFiles(self.paths[rows], self.preparation, None if self.expected is None else self.expected[rows])
 
     def batches(self, batches: Iterable[np.ndarray], workers: int | None, pinned: bool) -> Iterator["Tensor"]:
         """The pictures at each array of rows, which a DataLoader's workers read ahead."""
@@ -103,7 +130,7 @@ def unopened_files(base: Path, names: Sequence[str], preparation: Preparation) -
     digests = np.fromiter((hashlib.sha256(key).digest()[:16] for key in keys), "S16", len(names))
     # Archives keep whole seconds only, and a set that is unpacked on another node is to keep its identity.
     origin = hashlib.sha256("\n".join(names).encode() + (states // [1, 10**9]).astype("<i8").tobytes()).hexdigest()
-    images = ImageSet(PictureFiles(paths, preparation), origin=preparation.origin(origin))
+    images = ImageSet(PictureFiles(paths, preparation, states), origin=preparation.origin(origin))
     return images.knowing(digests), list(paths[states[:, 0] < 0])
 
 

@@ -6,11 +6,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, wraps
-from typing import IO, ParamSpec, TypeVar
+from typing import IO, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from PIL import Image, ImageOps
 
+from oodlo.data.files.colour import conversion_to_srgb, converted
 from oodlo.data.files.depth import (
     deep_values,
     extent,
@@ -36,7 +37,15 @@ SUFFIXES = frozenset(f".{name}" for name in f"{_READABLE} {_UNREADABLE}".split()
 _FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF")
 
 # Pillow reports a broken file with whatever its decoder ran into.
-READ_ERRORS = (OSError, ValueError, SyntaxError, EOFError, TypeError, RuntimeError, Image.DecompressionBombError)
+READ_ERRORS = (
+    OSError, ValueError, SyntaxError, EOFError, TypeError, RuntimeError, MemoryError, Image.DecompressionBombError,
+)  # fmt: skip
+
+
+class Prepared(NamedTuple):
+    pixels: np.ndarray
+    kept: float  # The share of the picture that the pixels show.
+    has_profile: bool  # Whether the picture has a colour profile other than sRGB.
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,8 @@ def is_picture_name(name: str) -> bool:
 
 
 def reason_of(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "it is too large for the memory that is free; save it smaller, or allow more memory"
     return getattr(error, "strerror", None) or str(error)
 
 
@@ -79,9 +90,8 @@ def allowing_large_pictures(read: Callable[P, T]) -> Callable[P, T]:
 
 
 @allowing_large_pictures
-def read_picture(file: IO[bytes], preparation: Preparation) -> tuple[np.ndarray, float]:
-    """The pixels, and the share of the picture that cutting it to their shape has kept."""
-    with _opened(file) as picture:
+def read_picture(file: IO[bytes], preparation: Preparation) -> Prepared:
+    with opened(file) as picture:
         if side := preparation.draft_side:
             picture.draft(None, (side, side))
         return prepared(picture, preparation, file)
@@ -89,7 +99,7 @@ def read_picture(file: IO[bytes], preparation: Preparation) -> tuple[np.ndarray,
 
 @allowing_large_pictures
 def read_stats(path: str, side: int) -> ImageStats:
-    with open(path, "rb") as file, _opened(file) as picture:  # noqa: PTH123
+    with open(path, "rb") as file, opened(file) as picture:  # noqa: PTH123
         stored_size = picture.size
         width, height = stored_size
         picture.draft(None, (4 * side, 4 * side))
@@ -115,7 +125,7 @@ def read_stats(path: str, side: int) -> ImageStats:
 @allowing_large_pictures
 def picture_size(path: str) -> tuple[int, int]:
     """The width and height, from the header alone."""
-    with _opened(path) as picture:
+    with opened(path) as picture:
         return picture.size
 
 
@@ -126,7 +136,7 @@ def _register_heif() -> None:
     pillow_heif.register_heif_opener()
 
 
-def _opened(file: str | IO[bytes]) -> Image.Image:
+def opened(file: str | IO[bytes]) -> Image.Image:
     _register_heif()
     try:
         picture = Image.open(file, formats=_FORMATS)
@@ -149,12 +159,13 @@ def to_pixels(picture: Image.Image, preparation: Preparation) -> np.ndarray:
 
 
 @allowing_large_pictures
-def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | None = None) -> tuple[np.ndarray, float]:
-    """The pixels, and the share of the picture that they show. Its `file` may hold more than Pillow reads."""
+def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | None = None) -> Prepared:
+    """The picture's `file` may hold more than Pillow reads."""
     shape = preparation.shape
     _check_size(picture)
     if shape.channels not in ((3, 4) if preparation.fourth_band else (1, 3)):
         raise OodloError(f"pictures have 1 or 3 channels, but the training images have {shape.channels}")
+    conversion = None if preparation.fourth_band else conversion_to_srgb(picture)
     values = deep_values(picture, file) if preparation.levels else None
     if preparation.levels and values is not None:
         picture = scaled_to_bytes(values, preparation.levels)
@@ -167,13 +178,14 @@ def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | N
         layers = list(bands.split())  # One by one, or Pillow would weigh the colours by the fourth.
     else:
         opaque = picture if preparation.fourth_band else _opaque(picture)
+        if conversion and preparation.to_srgb:
+            opaque = converted(opaque, conversion)
         layers = [opaque.convert("RGB" if shape.channels == 3 else "L")]
-    whole = not preparation.squash and _share_in_crop(picture.size, shape) < preparation.least_kept
-    pixels = np.dstack([np.asarray(_resized(layer, preparation, whole)) for layer in layers])
-    return pixels, kept_share(picture.size, preparation)
+    pixels = np.dstack([np.asarray(_resized(layer, preparation)) for layer in layers])
+    return Prepared(pixels, kept_share(picture.size, preparation), conversion is not None)
 
 
-def prepared_from_pillow(picture: Image.Image, preparation: Preparation) -> tuple[np.ndarray, float]:
+def prepared_from_pillow(picture: Image.Image, preparation: Preparation) -> Prepared:
     """A picture that the caller has opened gives what its file would. Pillow reads less than some files hold."""
     path = getattr(picture, "filename", "")
     if not os.path.isfile(path):  # noqa: PTH113
@@ -197,22 +209,40 @@ def _share_in_crop(size: tuple[int, ...], shape: Shape) -> float:
     return min(ratio, 1 / ratio)
 
 
-def _resized(picture: Image.Image, preparation: Preparation, whole: bool) -> Image.Image:
+def kept_box(size: tuple[int, ...], preparation: Preparation) -> tuple[float, float, float, float]:
+    """The left, top, right and bottom of what is kept of a picture of that width and height."""
+    if _is_squeezed_in(size, preparation):
+        return 0, 0, size[0], size[1]
+    scaled, corners = _scaled_and_cut(size, preparation)
+    left, top, right, bottom = (np.minimum(corners / scaled, 1) * size).ravel().tolist()
+    return left, top, right, bottom
+
+
+def _is_squeezed_in(size: tuple[int, ...], preparation: Preparation) -> bool:
+    return not preparation.squash and _share_in_crop(size, preparation.shape) < preparation.least_kept
+
+
+def _scaled_and_cut(size: tuple[int, ...], preparation: Preparation) -> tuple[np.ndarray, np.ndarray]:
+    """The scaled size, and two corners of the cut in it. In whole pixels, as timm and torchvision do it."""
+    wanted = preparation.shape.width, preparation.shape.height
+    covered = [int(side / preparation.crop_fraction + 1e-6) for side in wanted]
+    scale = max(goal / side for goal, side in zip(covered, size, strict=True))
+    scaled = np.array(covered if preparation.squash else [int(side * scale + 1e-6) for side in size])
+    start = np.round((scaled - wanted) / 2)
+    return scaled, np.array([start, start + wanted])
+
+
+def _resized(picture: Image.Image, preparation: Preparation) -> Image.Image:
     wanted = preparation.shape.width, preparation.shape.height
     method = Image.Resampling[preparation.interpolation.upper()]
-    if whole:
+    if _is_squeezed_in(picture.size, preparation):
         return picture.resize(wanted, method)
     if not (preparation.in_whole_pixels or preparation.squash):
         return picture if picture.size == wanted else ImageOps.fit(picture, wanted, method)
-    # In whole pixels, as timm and torchvision do it.
-    covered = [int(side / preparation.crop_fraction + 1e-6) for side in wanted]
-    scale = max(goal / side for goal, side in zip(covered, picture.size, strict=True))
-    scaled = np.array(covered if preparation.squash else [int(side * scale + 1e-6) for side in picture.size])
-    start = np.round((scaled - wanted) / 2)
+    scaled, corners = _scaled_and_cut(picture.size, preparation)
     if preparation.as_openood and scaled.prod() <= MAX_PIXELS:  # One step is faster, and may differ by a grey level.
-        return picture.resize(scaled.tolist(), method).crop((*start, *(start + wanted)))
-    box = np.minimum([start, start + wanted] / scaled, 1) * picture.size
-    return picture.resize(wanted, method, tuple(box.ravel()))
+        return picture.resize(scaled.tolist(), method).crop(tuple(corners.ravel()))
+    return picture.resize(wanted, method, kept_box(picture.size, preparation))
 
 
 def _opaque(picture: Image.Image) -> Image.Image:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from oodlo.data.images import Preparation, Shape
+from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
-from oodlo.specs.network import Inputs
 
 _LARGEST_DEFAULT_SIDE = 64
 _LARGEST_SIDE = 4096
@@ -26,9 +26,10 @@ def checked_sides(image_size: int | Sequence[int] | None, channels: int | None) 
 
 
 def choose_preparation(
-    records: np.ndarray, array: Shape | None, sides: Sequence[int] | None, channels: int | None, inputs: Inputs | None
+    records: np.ndarray, array: Shape | None, sides: Sequence[int] | None, channels: int | None, root: DataRoot
 ) -> Preparation:
-    """`array` is the shape of training images that come as an array, and `inputs` what a backbone expects."""
+    """`array` is the shape of training images that come as an array."""
+    inputs = root.inputs
     squash = bool(inputs and inputs.squash)
     exact = bool(inputs and inputs.exact)
     kept_sides = (np.maximum if squash else np.minimum)(records["height"], records["width"])
@@ -52,6 +53,7 @@ def choose_preparation(
         has_band,
         as_openood=exact,
         squash=squash,
+        to_srgb=not (exact or root.as_in_0_3),  # The libraries' own processors ignore profiles.
     )
 
 

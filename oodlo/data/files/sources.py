@@ -42,11 +42,15 @@ class Source:
     labels: Sequence[str] | None = None
     array: ImageArray | None = None
     groups: Sequence[str] | None = None  # From a table.
-    masks: Mapping[str, str] | None = None  # The file of each picture's mask.
+    masks: Mapping[str, tuple[str, ...]] | None = None  # The files of each picture's mask.
 
     @property
     def paths(self) -> list[str]:
         return list(map(str, self.items))
+
+    @property
+    def files(self) -> list[str]:
+        return [str(self.array.archive.path.resolve())] if self.array else self.paths
 
     def __len__(self) -> int:
         return len(self.items)
@@ -78,9 +82,8 @@ class Source:
         """The images that can be read, and what is wrong with each of the others."""
         if array := self.array:
             chunks = (reshape_array(chunk, preparation) for chunk in array.chunks(np.array(self.items)))
-            return ImageSet(
-                gather(chunks, len(self), preparation.shape, cache, [self.cache_key(), repr(preparation)])
-            ), []
+            key = [self.cache_key(), repr(preparation)]
+            return ImageSet(gather(chunks, len(self), preparation.shape, cache, key, self.files)), []
         paths = self.paths
         images, faults = decode_files(paths, preparation, cache, self.title, on_demand)
         return images, [(paths[at], fault) for at, fault in faults.items()]
@@ -174,6 +177,7 @@ class Layout:
     ood: dict[str, Source] = field(default_factory=dict)
     kind: str = ""
     folder: Path | None = None
+    has_defects: bool = False  # Whether the OOD sets are defects, whose masks may lie nearby.
 
     @classmethod
     def of(cls, sources: Mapping[str, Source | None], kind: str) -> "Layout":

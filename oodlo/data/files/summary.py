@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from oodlo.data.files.pictures import is_picture_name
+from oodlo.data.files.pictures import is_picture_name, kept_box
 from oodlo.data.files.sources import Layout
 from oodlo.data.files.walk import visible_names
 from oodlo.data.images import Dataset
@@ -17,7 +17,10 @@ _MOST_IN_A_FOLDER = 5
 _RARE = 10
 
 
-def summary(path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, str]) -> str:
+def summary(
+    path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, str], usual: tuple[int, int], size_key: str
+) -> str:
+    """`usual` is the width and height of a usual picture, and `size_key` sets the size that it is read at."""
     preparation = dataset.prepared_as
     counts = np.bincount(dataset.train.targets)
     own = 0 if dataset.validation_rows is None else len(dataset.validation_rows)
@@ -38,6 +41,13 @@ def summary(path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, 
     few = min(_RARE, np.median(counts) / 3)
     if rare := [name for name, count in zip(dataset.classes, counts, strict=True) if count < few]:
         lines.append(f"Rare classes, whose pictures will often be rejected: {', '.join(rare)}")
+    left, top, right, bottom = kept_box(usual, preparation)
+    shrinking = max((right - left) / preparation.shape.width, (bottom - top) / preparation.shape.height)
+    if shrinking >= 2:
+        lines.append(
+            f"Pictures of {usual[0]}×{usual[1]} are shrunk {shrinking:.2g} times, and details of a few pixels are "
+            f"lost. To keep more, raise {size_key}."
+        )
     if preparation.levels:
         lines.append("Pictures of more than 8 bits: {:g} is black and {:g} is white.".format(*preparation.levels))
     if preparation.fourth_band:
@@ -55,7 +65,7 @@ def _passed_over(layout: Layout) -> list[str]:
     used = set()
     for _, source in layout.sources():
         used |= {source.title, str(source.array.archive.path)} if source.array else {source.title, *source.paths}
-        used |= set((source.masks or {}).values())
+        used = used.union(*(source.masks or {}).values())
     holders = {
         str(above) for folder in set(map(os.path.dirname, used)) for above in (Path(folder), *Path(folder).parents)
     }

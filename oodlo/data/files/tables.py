@@ -15,6 +15,7 @@ from oodlo.errors import OodloError, suggestion
 
 TABLE_SUFFIXES = (".csv", ".tsv")
 _LABEL_NAMES = re.compile(r"(label|class|category|target|species|breed|diagnosis|dx)(e?s|[ _]?name)?")
+_MASK_NAMES = re.compile(r"mask([ _]?(path|file|name))?", re.IGNORECASE)
 _SPLIT_NAMES = ("split", "set", "subset", "partition", "data set", "dataset")
 
 
@@ -29,6 +30,7 @@ class Table:
     file: Path
     paths: list[str]
     columns: dict[str, list[str]]
+    masks: dict[str, tuple[str, ...]]  # By picture, if a column names them.
 
     def column(self, name: object, key: str) -> list[str]:
         found = [cells for heading, cells in self.columns.items() if heading.casefold() == str(name).casefold()]
@@ -107,7 +109,7 @@ def _counts_rows(cells: Sequence[str]) -> bool:
 def read_table(file: Path, folders: Sequence[Path], encoding: str | None = None) -> Table:
     """A picture may be named by its path or its name, with or without its ending. It is looked for under `folders`."""
     rows = _rows(file, encoding)
-    for folder in folders:
+    for folder in [*folders, *_folder_above(file, rows)]:
         index = _Index(folder)
         found = [{index.find(cell) for cell in column} - {None} for column in zip(*rows, strict=True)]
         if any(found):
@@ -116,7 +118,8 @@ def read_table(file: Path, folders: Sequence[Path], encoding: str | None = None)
         raise NoPicturesError(
             f"No column of {file} names pictures under {folders[0]}. If they lie elsewhere, set files.list_root."
         )
-    at = max(range(len(found)), key=lambda column: len(found[column]))
+    of_masks = [column for column, cell in enumerate(rows[0]) if _MASK_NAMES.fullmatch(cell) and found[column]]
+    at = max(range(len(found)), key=lambda column: (bool(found[column]) and column not in of_masks, len(found[column])))
     # What comes before the first picture is a title or a heading, unless it names a picture that is missing.
     first = next(number for number, row in enumerate(rows) if index.find(row[at]) or is_picture_name(row[at]))
     while first and _looks_like_data(rows[first - 1], rows[first:], at):
@@ -131,7 +134,21 @@ def read_table(file: Path, folders: Sequence[Path], encoding: str | None = None)
     columns = {
         headings[column] or str(number): [row[column] for row in body] for number, column in enumerate(others, 1)
     }
-    return Table(file, paths, {name: cells for name, cells in columns.items() if any(cells)})
+    masks: dict[str, tuple[str, ...]] = {
+        path: (index.find(row[column], must_be_clear=file) or str(folder / row[column]),)
+        for column in of_masks
+        for path, row in zip(paths, body, strict=True)
+        if column != at and row[column].casefold() not in _NO_VALUE
+    }
+    return Table(file, paths, {name: cells for name, cells in columns.items() if any(cells)}, masks)
+
+
+def _folder_above(file: Path, rows: list[list[str]]) -> list[Path]:
+    """VisA keeps its tables in a folder of their own, with paths from the one above."""
+    above = file.parent.parent
+    return (
+        [above] if any("/" in cell and is_picture_name(cell) and (above / cell).is_file() for cell in rows[-1]) else []
+    )
 
 
 def _looks_like_data(row: list[str], below: list[list[str]], at: int) -> bool:
@@ -169,6 +186,7 @@ class _Index:
     """The pictures under a folder, by each way in which a table might name them."""
 
     def __init__(self, folder: Path) -> None:
+        self._folder = folder
         self._paths: dict[str, list[str]] = {}
         for path in find_files(folder, lambda name: is_picture_name(name) or "." not in name):
             parts = self._key(os.path.relpath(path, folder.parent)).split("/")
@@ -184,6 +202,10 @@ class _Index:
         if os.path.isabs(cell) and os.path.isfile(cell):  # noqa: PTH113, PTH117
             return cell
         paths = self._paths.get(self._key(cell), [])
+        if len(paths) > 1:
+            whole = self._key(f"{self._folder}/{self._key(cell)}")
+            from_folder = [path for path in paths if whole in (self._key(path), self._key(path).rpartition(".")[0])]
+            paths = from_folder or paths
         exact = [path for path in paths if cell in path] if len(paths) > 1 else paths
         if must_be_clear and len(exact or paths) > 1:
             raise OodloError(

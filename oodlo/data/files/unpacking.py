@@ -45,7 +45,7 @@ def unpacked(archive: Path, cache: Path, limit_gb: float | None) -> Path:
         except DamagedFileError as error:
             raise OodloError(f"{error} If you trust it, unpack it yourself.") from error
 
-    return cache_entry(cache, "archives", file_states([archive.resolve()])).get_folder(fill)
+    return cache_entry(cache, "archives", file_states([archive.resolve()])).get_folder(fill, [str(archive.resolve())])
 
 
 def extract(archive: Path, folder: Path, limit_gb: float | None = None) -> None:

@@ -1,6 +1,7 @@
 """Find the pictures in a folder, and pass over what operating systems and notebooks leave there."""
 
 import os
+import re
 import unicodedata
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -9,6 +10,7 @@ from oodlo.data.files.pictures import is_picture_name
 from oodlo.data.root import OUTPUT_MARK
 
 _CLUTTER = frozenset({"__macosx", "@eadir", "$recycle.bin", "__pycache__"})
+_DRAWN = re.compile(r"\.(map|mask)\.png$")
 _OUR_MARKS = (OUTPUT_MARK, "bundle.json", "report/files.json", "ensembles/../logs")
 
 
@@ -29,7 +31,13 @@ def is_our_output(folder: str | Path) -> bool:
 
 
 def find_pictures(folder: Path) -> Iterator[str]:
-    return find_files(folder, is_picture_name)
+    return find_files(folder, lambda name: is_picture_name(name) and not _is_our_map(name))
+
+
+def _is_our_map(name: str) -> bool:
+    """`oodlo predict` names what it draws after the picture, as in 17.jpg.map.png."""
+    stem, count = _DRAWN.subn("", name)
+    return bool(count) and (is_picture_name(stem) or stem.isdecimal())
 
 
 def find_files(folder: Path, wanted: Callable[[str], bool], _above: frozenset[Path] = frozenset()) -> Iterator[str]:

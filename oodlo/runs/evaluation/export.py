@@ -4,9 +4,9 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from oodlo.deploy.bundle import check_destination
 from oodlo.deploy.export import prepare_export
 from oodlo.deploy.onnx_file import check_exportable
+from oodlo.deploy.writing import check_destination
 from oodlo.evaluation.cache import shards_of
 from oodlo.evaluation.calibration import acceptance
 from oodlo.evaluation.fitting import scores_on

@@ -1,7 +1,12 @@
 """Fit the detector that the settings name to a finished ensemble of the store."""
 
-from oodlo.evaluation.cache import OutputCache
-from oodlo.evaluation.fitting import Fitted, fit_detector, held_out_shards, tune_detector
+from collections.abc import Collection, Sequence
+
+from oodlo.detectors.building import build_detector
+from oodlo.ensemble.outputs import OutputKind
+from oodlo.evaluation.cache import OutputCache, Shard, shards_of
+from oodlo.evaluation.fitting import Fitted, fit_detector, fitting_shards, held_out_shards, tune_detector
+from oodlo.method.perturbation import CLEAN
 from oodlo.runs.building import trained_ensemble
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.evaluation.sanity import check_networks, state_assumptions
@@ -22,5 +27,21 @@ def fit_as_configured(ensemble: EnsemblePlan, cache: OutputCache, with_forecast:
         folds = [trained_ensemble(fold) for fold in forecast_folds(ensemble)]
     fitted = fit_detector(cache, detector, folds, settings.rate, max_images)
     held_out = cache.outputs(held_out_shards(cache, 1000), fitted.detector.reads, labelled=True)
-    check_networks(ensemble, members, fitted.detector, held_out)
+    check_networks(ensemble, fitted.detector, held_out)
     return fitted
+
+
+def help_to_fill(
+    ensemble: EnsemblePlan, cache: OutputCache, shards: Sequence[Shard], also: Collection[OutputKind]
+) -> None:
+    """Share the passes that the first process needs. It alone fits the detector, which can take much memory."""
+    settings = ensemble.settings
+    candidates = settings.detector.candidates(settings.tuning)
+    detectors = [build_detector(candidate) for candidate in candidates]
+    reads = list(dict.fromkeys(kind for detector in detectors for kind in detector.reads))
+    if ensemble.validation_ood and settings.detector.tuned_keys:
+        cache.fill([*held_out_shards(cache), *shards_of(ensemble.validation_ood)], reads)
+    cache.fill(fitting_shards(detectors[0], cache, settings.scoring.max_fit_images), reads)
+    # Which perturbation tuning will choose is not known here.
+    common = [kind for kind in reads if all(kind in detector.reads for detector in detectors)]
+    cache.fill(shards, [CLEAN, *common], also)

@@ -39,6 +39,8 @@ class EvaluationPlan:
             "precision": settings.scoring.precision,
             "sets": {name: each.images.fingerprint for name, each in self.sets.items()},
         }
+        if self.ensemble.reused_with:  # The results of the code that trained it stay.
+            identity["changed_code"] = self.ensemble.reused_with.digests
         folder = self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest(identity))
         further = further_identity(settings)
         if further == _stored_further_identity(folder):
@@ -46,9 +48,16 @@ class EvaluationPlan:
         return self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest([identity, further]))
 
     @property
-    def masks(self) -> tuple[str, ...]:
-        """Their fingerprints. Edited masks replace an evaluation's results, as the images are the same."""
-        return tuple(each.images.masks.fingerprint for each in self.sets.values() if each.images.masks)
+    def annotations(self) -> tuple[str, ...]:
+        """The classes' names, and the masks' fingerprints. A change replaces the results of the same images."""
+        masks = [each.images.masks.fingerprint for each in self.sets.values() if each.images.masks]
+        return (json_digest(list(self.ensemble.dataset.classes)), *masks)
+
+    @property
+    def changed_code(self) -> str | None:
+        """A digest of the user's code, where that is not the code that trained the ensemble."""
+        code = self.ensemble.reused_with
+        return json_digest(code.digests) if code else None
 
     def request(self, experiment: str | None, position: int) -> None:
         """Enter the evaluation in the store as a row of an experiment, so that the report misses it if it fails."""
@@ -57,6 +66,7 @@ class EvaluationPlan:
             "experiment": experiment,
             "position": position,
             "sets": self.facts,
+            "changed_code": self.changed_code,
             "config": self.ensemble.settings.plain(),
         }
         with suppress(PermissionError):  # Somebody else's store, whose finished results may still be read.
@@ -90,6 +100,7 @@ def further_identity(settings: Settings) -> dict[str, Any]:
         "data.group_by": (settings.data.options.get("group_by"), None),
         "data.find_scenes": (settings.data.options.get("find_scenes", True), True),
         "scoring.max_images": (settings.scoring.max_images, None),
+        "scoring.feature_layer": (settings.scoring.feature_layer, None),
         "scoring.max_fit_images": (settings.scoring.max_fit_images, None),
     }
     if settings.checkpoint.path:  # Otherwise these are in the ensemble's identity.
@@ -108,8 +119,8 @@ def _stored_further_identity(folder: EvaluationFolder) -> dict[str, Any]:
     return {}
 
 
-def stamp(settings: Settings, members: list[dict[str, Any]], masks: tuple[str, ...]) -> str:
-    """A digest of the weights, the masks and the code behind some results, which their folder's name leaves out."""
+def stamp(settings: Settings, members: list[dict[str, Any]], annotations: tuple[str, ...]) -> str:
+    """A digest of the weights, the annotations and the code behind results. Their folder's name leaves these out."""
     weights = [member["weights_sha256"] for member in members]
     ours = [
         RESULTS_VERSION,
@@ -118,16 +129,16 @@ def stamp(settings: Settings, members: list[dict[str, Any]], masks: tuple[str, .
         *OOD_METRICS,
     ]
     others = map(source_digest, targets_in([settings.model.plain(), settings.detector.plain()]))
-    return json_digest([weights, ours, *others, *masks])
+    return json_digest([weights, ours, *others, *annotations])
 
 
-def is_evaluated(settings: Settings, folder: EvaluationFolder, masks: tuple[str, ...]) -> bool:
-    """Whether the folder has whole results, from today's weights, masks and code."""
+def is_evaluated(settings: Settings, folder: EvaluationFolder, annotations: tuple[str, ...]) -> bool:
+    """Whether the folder has whole results, from today's weights, annotations and code."""
     with suppress(DamagedFileError, FileNotFoundError):
         results = folder.results()
         members = [folder.ensemble.member(index).record() for index in range(settings.member_count)]
         if results and all(members) and folder.has_arrays():
-            return results.get("stamp") == stamp(settings, list(filter(None, members)), masks)
+            return results.get("stamp") == stamp(settings, list(filter(None, members)), annotations)
     return False
 
 

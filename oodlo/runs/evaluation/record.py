@@ -13,7 +13,7 @@ from oodlo.evaluation.fitting import held_out_shards
 from oodlo.evaluation.loop import Observers
 from oodlo.method.perturbation import CLEAN
 from oodlo.runs.building import output_cache, trained_ensemble
-from oodlo.runs.evaluation.fit import fit_as_configured
+from oodlo.runs.evaluation.fit import fit_as_configured, help_to_fill
 from oodlo.runs.evaluation.plan import EvaluationPlan, stamp
 from oodlo.runs.folds import calibration_folds
 from oodlo.runs.store import FORMAT
@@ -37,13 +37,14 @@ def evaluate_plan(
     settings = ensemble.settings
     members = ensemble.finished_members()
     cache = output_cache(ensemble, rank)
-    fitted = fit_as_configured(ensemble, cache, with_forecast=True)
     shards = [shard for each in plan.sets.values() for shard in shards_of(each.images)]
     shards += held_out_shards(cache, settings.scoring.max_images)
     later = [kind for each in siblings if not each.tuned_keys for kind in build_detector(each).reads]
-    cache.fill(shards, [CLEAN, *fitted.detector.reads], later)
     if rank > 0:
+        help_to_fill(ensemble, cache, shards, later)
         return None
+    fitted = fit_as_configured(ensemble, cache, with_forecast=True)
+    cache.fill(shards, [CLEAN, *fitted.detector.reads], later)
 
     folds = [trained_ensemble(fold) for fold in calibration_folds(ensemble)]
     calibration = Calibrator(cache, fitted, folds, settings.scoring.max_images).calibration(cache)
@@ -57,9 +58,10 @@ def evaluate_plan(
         "ensemble": ensemble.folder.path.name,
         "identity": ensemble.identity,
         "members": members,
+        "changed_code": plan.changed_code,
         "threads": torch.get_num_threads(),
         "versions": versions(),
-        "stamp": stamp(settings, members, plan.masks),
+        "stamp": stamp(settings, members, plan.annotations),
         "config": settings.plain(),
     }
     return replace(evaluation, results=record)

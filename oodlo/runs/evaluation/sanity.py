@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from oodlo.compat.members import lost_activations, recorded_digests
 from oodlo.data.files.names import in_order
 from oodlo.detectors.protocol import BaseDetector, scores_of
 from oodlo.ensemble.outputs import OutputKind, Outputs
@@ -21,12 +20,9 @@ log = logging.getLogger(__name__)
 _SHOWN_CLASSES = 12
 
 
-def check_networks(
-    ensemble: EnsemblePlan, members: list[dict[str, Any]], detector: BaseDetector, held_out: Outputs
-) -> None:
+def check_networks(ensemble: EnsemblePlan, detector: BaseDetector, held_out: Outputs) -> None:
     """`detector` is fitted, and `held_out` has labels."""
     settings = ensemble.settings
-    _warn_of_old_faults(members)
     if not settings.model.target.startswith("oodlo.") and len(held_out.kept[0]) > 1:
         _check_logits(detector, held_out, settings.model.target)
     if settings.checkpoint.path:
@@ -119,19 +115,4 @@ def _check_logits(detector: BaseDetector, outputs: Outputs, target: str) -> None
         raise OodloError(
             f"{target} gives {kind}, and this detector needs logits. "
             "Remove the network's last softmax or sigmoid, which has no weights, or choose a detector on features."
-        )
-
-
-def _warn_of_old_faults(members: list[dict[str, Any]]) -> None:
-    recorded = {pair for member in members for pair in member["own_code"].items()}
-    for target in sorted({name for name, digest in recorded if digest not in recorded_digests(name)}):
-        log.warning(
-            "The code of %s has changed since these members were trained. If its behaviour has "
-            "changed too, give it a new name or a new setting, so that a new ensemble is trained.",
-            target,
-        )
-    if any(map(lost_activations, members)):
-        log.warning(
-            "An earlier release fine-tuned this network on several GPUs, where timm's BatchNormAct2d lost its "
-            "activation. If the network has that layer, delete the ensemble and train it again."
         )

@@ -16,13 +16,13 @@ from oodlo.inputs.reader import Request
 from oodlo.machine import same_threads
 from oodlo.runs.building import build_data, build_module, module_class, read_options
 from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.own_code import record_code, training_code
 from oodlo.runs.tracker import Tracker
 from oodlo.runs.training.checkpoints import EpochCheckpoint
 from oodlo.runs.training.history import History
 from oodlo.runs.training.members import new_member, store_member
-from oodlo.runs.training.trainer import build_trainer
+from oodlo.runs.training.trainer import build_trainer, check_limits, explaining_monitors
 from oodlo.training.selection import EpochSelection
-from oodlo.training.sync_batchnorm import CheckedSyncBatchNorm
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +32,8 @@ def train_member(ensemble: EnsemblePlan, index: int, tracker: Tracker, rank: int
     settings = ensemble.settings
     folder = ensemble.folder.member(index)
     options = read_options(settings, settings.trainer.precision, rank)
+    if rank == 0 and not folder.checkpoint_path.exists():
+        record_code(folder, training_code(settings))
     with same_threads(folder.resume_path):
         member = new_member(ensemble, index)
         model = ensemble.architecture.model
@@ -69,11 +71,14 @@ def _fit(
     selection = EpochSelection(settings.selection.delta, folder.resume_path)
     history = History(folder, tracker, settings.trainer.enable_progress_bar)
     ours = [selection, history, EpochCheckpoint(folder, selection)]
-    sync = CheckedSyncBatchNorm(module.member, _example(ensemble, inputs))
     checkpoint = folder.checkpoint_path if folder.checkpoint_path.exists() else None
 
-    with quiet_lightning():
-        trainer = build_trainer(settings, inputs.options.compute, ours, tracker, sync)
+    with quiet_lightning(), explaining_monitors():
+        trainer = build_trainer(
+            settings, inputs.options.compute, ours, tracker, module.member, _example(ensemble, inputs)
+        )
+        if checkpoint is None:
+            check_limits(settings, len(data.pairing))
         trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
         if trainer.should_stop and not {"callbacks", "fast_dev_run"} & settings.trainer.deciding().keys():
             raise OodloError("One of the watchers stopped training. Give it under trainer.callbacks instead.")

@@ -70,7 +70,7 @@ class History(Callback):
             self._announce(self.rows[-1], trainer.max_epochs)
 
     def _announce(self, row: dict[str, float], epochs: int | None) -> None:
-        text = f"epoch {row['epoch']}/{epochs}"
+        text = f"epoch {row['epoch']}" if epochs == -1 else f"epoch {row['epoch']}/{epochs}"
         if "train/loss" in row:
             text += f", loss {row['train/loss']:.3f}"
         if "val/accuracy" in row:

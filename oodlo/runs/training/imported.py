@@ -36,8 +36,10 @@ def checkpoint_member(ensemble: EnsemblePlan, index: int) -> tuple[Classifier, M
         state, name, others = read_states(path, settings.checkpoint.weights)
         title = f"{path} does not fit model={settings.model.name}"
         taken = {"entry": name, "other_entries": others}
-    states = network.readings(state) if isinstance(network, Backbone) else [state]
-    load_fitting(network, states, title, getattr(network, "own_name", None))
+    if isinstance(network, Backbone):
+        network.load_whole(state, title)
+    else:
+        load_fitting(network, [state], title, getattr(network, "own_name", None))
     return member, taken
 
 

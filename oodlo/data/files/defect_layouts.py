@@ -1,0 +1,167 @@
+"""Good parts, defective parts and masks. Only the good ones are learnt, and each kind of defect is an OOD set."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from oodlo.data.files import layout_rules as rules
+from oodlo.data.files.mask_finding import is_mask_folder, paired_with_masks, without_masks
+from oodlo.data.files.masks import looks_like_mask
+from oodlo.data.files.sources import Layout, Source, subfolders
+from oodlo.data.files.walk import composed, find_pictures
+from oodlo.data.root import DataRoot
+from oodlo.errors import OodloError
+
+log = logging.getLogger(__name__)
+
+_HOLDERS = ("data", "images", "image", "imgs", "img")  # As in VisA's candle/Data/Images/Normal.
+_DEFECT = re.compile(r"bad|ng|nok|ko|abnormal|broken|(anomal|defect|crack|scratch|damage|fault|reject)\w*")
+_AS_CLASSES = "If they are all classes to learn, add data.layout=classes."
+
+
+def is_good(name: str) -> bool:
+    words = _words(name)
+    return bool(words & set(rules.NORMAL)) and not words & {"not", "no", "non"}
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W\d_]+", name.lower()))
+
+
+def has_good_beside_defects(path: Path, root: DataRoot) -> bool:
+    """As anomalib's Folder and VisA have them. Without `files.defects`, it takes masks to tell this from classes."""
+    objects = _objects(path)
+    if not any(not is_good(each.name) for folder in objects for each in _parts(folder)):
+        return False
+    homes = (each for folder in objects for holder in _holders(folder) for each in subfolders(holder))
+    masks = (next(find_pictures(home), "") for home in homes if is_mask_folder(home.name))
+    if not (root.defects or any(map(looks_like_mask, masks))):
+        return False
+    if root.as_in_0_3:
+        _warn_of_learnt_defects(path)
+    return not root.as_in_0_3
+
+
+def good_beside_defects(path: Path) -> Layout:
+    objects = _objects(path)
+    rows: dict[str, list[tuple[str, str]]] = {"train": [], "test": []}
+    defects = {}
+    for folder in objects:
+        parts = _parts(folder)
+        learnt = [each for each in parts if is_good(each.name) and "test" not in _words(each.name)]
+        for part in parts:
+            pictures = list(find_pictures(part))
+            if not is_good(part.name):
+                name = f"{folder.name}_{part.name}" if len(objects) > 1 else part.name
+                defects[composed(name)] = Source(str(part), pictures)
+                continue
+            named = learnt[0] if len(learnt) == 1 else part
+            label = composed(folder.name if len(objects) > 1 else named.name)
+            rows["train" if part in learnt or not learnt else "test"] += [(picture, label) for picture in pictures]
+    sources = {
+        role: Source(str(path), [picture for picture, _ in own], [label for _, label in own])
+        for role, own in rows.items()
+        if own
+    }
+    layout = Layout.of(sources, "good parts beside defects, which are the OOD sets")
+    return replace(layout, ood=defects, has_defects=True)
+
+
+def _objects(path: Path) -> list[Path]:
+    """The folder itself if it has good parts, or its subfolders if they all have."""
+    if not path.is_dir():
+        return []
+    if _parts(path):
+        return [path]
+    folders = [each for each in subfolders(path) if each.name.lower() != "ood" and any(find_pictures(each))]
+    return folders if all(_parts(each) and not _is_split(each) for each in folders) else []
+
+
+def _holders(folder: Path) -> list[Path]:
+    inner = next((each for each in subfolders(folder) if each.name.lower() in _HOLDERS), None)
+    return [folder, *(_holders(inner) if inner else [])]
+
+
+def _parts(folder: Path) -> list[Path]:
+    """The folders of good parts and of defects, or none if there are no good ones."""
+    for holder in _holders(folder):
+        inner = [each for each in subfolders(holder) if each.name.lower() != "ood" and not is_mask_folder(each.name)]
+        parts = [each for each in inner if any(find_pictures(each))]
+        if any(is_good(each.name) for each in parts) and not any(map(_is_split, parts)):
+            return parts
+    return []
+
+
+def _is_split(folder: Path) -> bool:
+    found = rules.SPLIT.fullmatch(folder.name.lower())
+    return bool(found and not found["prefix"])
+
+
+def with_defects_apart(layout: Layout, home: Path, root: DataRoot) -> Layout:
+    """Any layout, with the classes that are defects as OOD sets, and with masks as masks."""
+    classes = set(layout.train.labels or ())
+    is_all_good = all(map(is_good, classes))
+    tested = set(layout.test.labels or ()) if layout.test else set()
+    if not (root.defects or layout.has_defects or (is_all_good and tested - classes)):
+        return layout
+    if not root.as_in_0_3:
+        layout = _each_labelled(layout, [without_masks(source, home) for source in _labelled(layout)])
+        layout = _moved_to_ood(layout)
+    return replace(layout, ood=paired_with_masks(layout.ood, home))
+
+
+def _moved_to_ood(layout: Layout) -> Layout:
+    labelled = _labelled(layout)
+    classes = sorted(set(layout.train.labels or ()))
+    if layout.has_defects:
+        return layout
+    if not any(map(is_good, classes)):
+        suspects = [name for name in classes if any(map(_DEFECT.fullmatch, _words(name)))]
+        if suspects or not classes:
+            raise OodloError(
+                f"{layout.train.title} has no class named good, and {', '.join(suspects) or 'its masks'} would be "
+                f"learnt as good parts. Put the good parts in a class named good. {_AS_CLASSES}"
+            )
+        return layout
+    defects: dict[str, Source] = {}
+    kept = []
+    for source in labelled:
+        labels = source.labels or ()
+        kept.append(replace(source.take(at for at, name in enumerate(labels) if is_good(name)), masks=None))
+        for defect in sorted(name for name in set(labels) if not is_good(name)):
+            own = replace(source.take(at for at, name in enumerate(labels) if name == defect), labels=None, groups=None)
+            if earlier := defects.get(defect):
+                own = _joined(earlier, own, defect)
+            defects[defect] = own
+    kind = f"{layout.kind}, whose defects are the OOD sets" if defects else layout.kind
+    return replace(_each_labelled(layout, kept), ood=defects | layout.ood, kind=kind)
+
+
+def _joined(first: Source, second: Source, name: str) -> Source:
+    if first.array or second.array:  # Rows of two arrays cannot be one set.
+        log.warning("Of the class %s, only the images in %s are tested on.", name, second.title)
+        return second
+    masks = {**(first.masks or {}), **(second.masks or {})}
+    return replace(first, items=[*first.paths, *second.paths], masks=masks)
+
+
+def _labelled(layout: Layout) -> list[Source]:
+    return [source for source in (layout.train, layout.validation, layout.test) if source is not None]
+
+
+def _each_labelled(layout: Layout, sources: Sequence[Source]) -> Layout:
+    """The layout with these in the places of `_labelled`. A split that is left empty is held out instead."""
+    others = iter(sources[1:])
+    validation = None if layout.validation is None else next(others)
+    test = None if layout.test is None else next(others)
+    return replace(layout, train=sources[0], validation=validation or None, test=test or None)
+
+
+def _warn_of_learnt_defects(path: Path) -> None:
+    log.warning(
+        "Warning: oodlo 0.3 read every folder in %s as a class of good parts, defects and masks too, and this "
+        "ensemble keeps that reading. To learn the good parts alone, add files.as_in_0_3=false.",
+        path,
+    )
