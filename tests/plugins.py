@@ -227,3 +227,28 @@ class ClassWitness(Callback):
 
     def on_test_start(self, trainer, module):
         Path("tested_with.txt").write_text(type(module).__name__)
+
+
+class Listed(nn.Module):
+    def __init__(self, channels, outputs):
+        super().__init__()
+        self.stem = nn.Conv2d(channels, 4, 3, padding=1)
+        self.blocks = nn.ModuleList(nn.Sequential(nn.Conv2d(a, b, 1), nn.ReLU()) for a, b in ((4, 6), (6, 10)))
+        self.fc = nn.Linear(10, outputs)
+
+    def forward(self, images):
+        maps = self.stem(images)
+        for block in self.blocks:
+            maps = block(maps)
+        return self.fc(maps.mean((2, 3)))
+
+
+class FitWitness(oodlo.BaseDetector):
+    """It notes each process that fits it."""
+
+    def fit(self, data):
+        with Path("fitted_by.txt").open("a") as file:
+            file.write(f"{os.getpid()}\n")
+
+    def score(self, outputs):
+        return outputs.logits()[0].amax(dim=1)

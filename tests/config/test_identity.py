@@ -49,6 +49,7 @@ EVALUATION = {
     PLAIN: """tpr=0.9 forecast.enabled=true calibration.folds=1 scoring.precision=32 scoring.max_images=1000
         detector.epsilon=0 detector.temperature=1 detector.objective=cross_entropy detector.score=entropy
         ood.test=[uniform] ood.noise_images=9 ood.sets.odd=odd ood.from_data=false scoring.max_fit_images=9""",
+    (*PLAIN, "model._target_=plugins.two_layers", "~model.width"): "scoring.feature_layer=1",
     (*PLAIN, "data.validation=others", "data.test=others"): "data.find_scenes=false data.group_by='[0-9]{2}.png'",
     FROZEN: "forecast.folds=2 forecast.enabled=false",
     IMPORTED: "ood.validation=uniform",
@@ -58,13 +59,13 @@ EVALUATION = {
 # These act only by changing the images, the labels or the partition, whose digests are in an identity.
 THROUGH_THE_DATA = """data._target_ data.layout data.class_level data.label_column data.similar_names
     files.skip_unreadable files.list_root files.array_layout files.encoding ood.cut_frame
-    split.method model.as_released model.revision"""
+    files.defects files.as_in_0_3 split.method model.as_released model.revision"""
 # Devices, batches and compiling change only the rounding. The softmax detectors' class is decided by their other keys.
 NO_RESULT = """member trainer.accelerator trainer.devices trainer.enable_progress_bar scoring.batch_size compile
     jobs_per_gpu watchers objective ood.groups report.title report.table_per report.figures paths.data paths.runs
     paths.cache download.enabled download.mirror files.max_unpacked_gb data.name checkpoint.name model.name
     loss.name detector.name logger.name detector._target_
-    out format bundle images page examples maps allow force undo files.workers files.max_decoded_gb"""
+    out format bundle images page examples maps allow force undo changed_code files.workers files.max_decoded_gb"""
 
 
 def cases(table):

@@ -160,7 +160,7 @@ def test_a_damaged_cache_entry_is_computed_again(runs):
 
 def test_an_unfinished_ensemble_is_not_evaluated(runs):
     only(runs.glob("ensembles/*/member-1/member.json")).unlink()
-    assert "Members not trained yet: 1." in refused("evaluate", *TINY)
+    assert "Not trained yet: member-1." in refused("evaluate", *TINY)
 
 
 def test_a_forgotten_override_is_pointed_out(runs):

@@ -20,6 +20,7 @@ from support import (
     refused,
     settings_for,
     succeed,
+    write_files,
     write_pictures,
 )
 
@@ -205,3 +206,36 @@ def test_scoring_has_no_tf32_and_no_timed_kernels(monkeypatch):
     succeed("run", *FEW, "trainer.precision=32")
     assert seen == {(False, "ieee")}
     assert (torch.backends.cudnn.benchmark, torch.backends.cudnn.conv.fp32_precision) == (True, "tf32")
+
+
+@pytest.mark.parametrize("preset", ["photos", "defects"])
+def test_the_presets_of_transformers(preset):
+    config = {"model_type": "dinov2", "hidden_size": 32, "num_hidden_layers": 4, "num_attention_heads": 2}
+    processor = {"size": 32, "do_normalize": False}
+    write_files(Path("net"), {"config.json": json.dumps(config | {"patch_size": 4})})
+    write_files(Path("net"), {"preprocessor_config.json": json.dumps(processor)})
+    write_pictures(Path("photos"), class_pictures(22))
+    own = [*PHOTOS, f"preset={preset}", "model.architecture=net", "model.weights=null", "forecast.enabled=false"]
+    succeed("run", *own)
+    succeed("export", *own, "out=bundle")
+    on_gpu, on_cpu = (oodlo.load("bundle", device=each, precision="32-true") for each in ("cuda", "cpu"))
+    CARD.largest_host_product = 0
+    scores = on_gpu.predict("photos/ant").scores
+    if preset == "defects":  # The search compares 64 patches of a picture with thousands.
+        assert CARD.largest_host_product < 64 * 1000 * 32
+    np.testing.assert_allclose(scores, on_cpu.predict("photos/ant").scores, atol=0.05 * scores.std())
+
+
+def test_the_heads_input_is_whitened_on_the_device(monkeypatch):
+    write_pictures(Path("photos"), class_pictures(22))
+    found, step = [], oodlo.LeaveOutModule.on_train_batch_start
+
+    def watching(self, *arguments):
+        found.append(CARD.largest_host_product)
+        CARD.largest_host_product = 0
+        return step(self, *arguments)
+
+    monkeypatch.setattr(oodlo.LeaveOutModule, "on_train_batch_start", watching)
+    frozen = ["preset=pretrained", "forecast.enabled=false", "trainer.max_steps=4"]
+    succeed("train", *PHOTOS, *frozen)
+    assert found[1:] == [0, 0, 0]

@@ -18,7 +18,7 @@ def test_pixel_metrics_equal_scikit_learns(seed, levels):
     for image, box in [(0, np.s_[1:3, 1:3]), (0, np.s_[6:12, 5:15]), (1, np.s_[4:5, 2:9])]:
         masks[image][box], weights[image][box] = 255, 1 / masks[image][box].size
     maps = (random.integers(levels, size=masks.shape) + (masks > 0) * random.integers(levels, size=(3, 1, 1))) / 7
-    found = pixel_metrics(pixel_counts(torch.tensor(maps), masks, (maps.min(), maps.max())))
+    found = pixel_metrics(pixel_counts(torch.tensor(maps), masks > 0, (maps.min(), maps.max())))
     assert found["auroc"] == pytest.approx(100 * roc_auc_score(masks.ravel(), maps.ravel()))
     standardised = roc_auc_score(masks.ravel(), maps.ravel(), sample_weight=weights.ravel(), max_fpr=0.3)
     least = 0.3**2 / 2  # scikit-learn maps the partial area from [least, 0.3] to [0.5, 1].
@@ -30,7 +30,7 @@ def test_a_small_defect_weighs_as_much_as_a_large_one():
     mask[:3, :3] = mask[9, 9] = 1
     maps = torch.zeros(1, 10, 10)
     maps[0, :3, :3], maps[0, 9, 9] = 1, -1
-    assert pixel_metrics(pixel_counts(maps, [mask], (-1, 1))) == pytest.approx({"auroc": 90, "pro": 50})
+    assert pixel_metrics(pixel_counts(maps, [mask > 0], (-1, 1))) == pytest.approx({"auroc": 90, "pro": 50})
 
 
 @given(st.integers(0, 1000), st.integers(1, 60))

@@ -251,3 +251,13 @@ def test_the_readmes_commands_for_photos_run_as_they_are_shipped():
     *known, noise = csv_rows("predictions.csv")
     assert [row["class"] for row in known] == [Path(row["path"]).parent.name for row in known]
     assert noise["is_ood"] == "true"
+
+
+@pytest.mark.slow
+def test_dinov2_fine_tunes_on_two_processes():
+    publish("dinov2")
+    write_pictures(Path("photos"), class_pictures(20))
+    own = ["model=transformers", "model.architecture=model", "split=single", "recipe.batch_size=8"]
+    outcome = finish(start("train", *FOLDER, *own, "trainer.max_epochs=2", "trainer.devices=2"))
+    assert outcome.status == 0, outcome.err
+    assert json.loads(only(Path().rglob("member.json")).read_text())["devices"] == 2

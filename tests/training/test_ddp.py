@@ -74,3 +74,12 @@ def test_a_killed_ddp_job_fails_and_resumes_bit_identical(tmp_path):
     assert killed.status == 1
     assert "resumes after epoch 1" in finish(start(*command)).err
     assert weights_in(tmp_path / "runs") == weights_in(tmp_path / "reference")
+
+
+@pytest.mark.slow
+def test_one_process_fits_the_detector(runs, tmp_path):
+    (tmp_path / "mine/detector").mkdir(parents=True)
+    (tmp_path / "mine/detector/witness.yaml").write_text("_target_: plugins.FitWitness\n")
+    outcome = finish(start("evaluate", "--config-dir", "mine", *TINY, "detector=witness", "trainer.devices=2"))
+    assert outcome.status == 0, outcome.err
+    assert len((tmp_path / "fitted_by.txt").read_text().split()) == 1

@@ -80,7 +80,8 @@ def decode_files(
 
     def still_fail(stored: Arrays) -> bool:
         """A failure may have been a passing one, of the network or of memory."""
-        return all(each.fault for each in decode_stream([paths[at] for at in _faults(stored)], preparation))
+        failed = [paths[at] for at in _faults(stored)]
+        return all(each.fault for each in decode_stream(failed, preparation))
 
     stored = entry.get(partial(_decoded_chunks, paths, preparation, title, on_demand), paths, still_fail)
     faults = _faults(stored)

@@ -26,6 +26,7 @@ class Card:
     largest_batch: int | None = None  # A convolution of more images runs out of memory.
     uuid: str = "GPU-simulated"
     operations: int = 0
+    largest_host_product: int = 0  # In multiplications.
     differentiating: bool = False
 
 
@@ -100,6 +101,9 @@ def execute(operation, args, kwargs):
     asked = kwargs.get("device")
     writes_device = torch.device(asked).type in (DEVICE.type, STAND_IN.type) if asked else reads_device
     if not reads_device and not writes_device:
+        if operation.overloadpacket in (aten.mm, aten.addmm, aten._cdist_forward, aten._euclidean_dist):
+            left, right = tensors_in(args)[-2:]
+            CARD.largest_host_product = max(CARD.largest_host_product, len(left) * right.numel())
         return operation(*args, **kwargs)
     if reads_device:
         refuse_mixing(operation, args, kwargs)
