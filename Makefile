@@ -40,4 +40,5 @@ bench: install
 	$(BIN)/python -m experiments.timing.bench
 	$(BIN)/python -m experiments.timing.prediction
 	$(BIN)/python -m experiments.timing.costs
+	$(BIN)/python -m experiments.timing.fitting
 	$(BIN)/python -m experiments.timing.imagenet

@@ -30,7 +30,7 @@ validation:
 nav:
   - index.md
   - Research: [method.md, sweeps.md, report.md, study.md, imagenet.md, results.md, from-scratch.md]
-  - Your own pictures: [own-data.md, pretrained.md, defects.md, deploy.md]
+  - Your own pictures: [fit.md, own-data.md, pretrained.md, defects.md, deploy.md]
   - How to:
       - how-to/library.md
       - how-to/cluster.md
@@ -42,4 +42,5 @@ nav:
       - how-to/network.md
       - how-to/data-set.md
       - how-to/onnx.md
+      - how-to/serve.md
   - Reference: [configuration.md, detectors.md, data.md, python.md, api.md, files.md, speed.md, limits.md, upgrading.md, development.md]

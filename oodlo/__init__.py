@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from oodlo.detectors.protocol import BaseDetector
     from oodlo.errors import OodloError
     from oodlo.evaluation.callback import OODEvaluation
+    from oodlo.fitting.call import fit
     from oodlo.method.losses import margin_entropy_loss
     from oodlo.method.metrics import ood_metrics
     from oodlo.method.partition import partition
@@ -38,6 +39,7 @@ __all__ = [
     "OodloError",
     "Predictions",
     "Predictor",
+    "fit",
     "load",
     "margin_entropy_loss",
     "ood_metrics",
@@ -59,6 +61,7 @@ _HOMES = {
     "OodloError": "errors",
     "Predictions": "deploy.predictor",
     "Predictor": "deploy.predictor",
+    "fit": "fitting.call",
     "load": "deploy.predictor",
     "margin_entropy_loss": "method.losses",
     "ood_metrics": "method.metrics",

@@ -220,6 +220,17 @@ def cache_entry(root: Path, kind: str, key: object) -> Entry:
     return Entry(folder / json_digest(key)[:32])
 
 
+def user_cache() -> Path:
+    """The cache of `oodlo.fit`, which has no run store."""
+    if shared := os.environ.get("OODLO_CACHE"):
+        return Path(shared).expanduser().absolute()
+    return _caches_home() / "oodlo"
+
+
+def _caches_home() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+
+
 def file_states(paths: Iterable[str | Path], base: Path | None = None) -> str:
     """A key for some files, which changes when any of them does. It has their paths from `base` on."""
     digest = hashlib.sha256()
@@ -254,11 +265,13 @@ def _claim(folder: Path, exclusive: bool = False) -> IO[bytes]:
     return file
 
 
-def clean(root: Path, dry_run: bool, obsolete: Iterable[Path] = ()) -> Iterator[tuple[Path, int]]:
+def clean(
+    root: Path, dry_run: bool, obsolete: Iterable[Path] = (), everything: bool = False
+) -> Iterator[tuple[Path, int]]:
     """Delete other versions' entries, those of files that have changed, what killed jobs have left, and the `obsolete`.
 
     Yields each path with its size in bytes. Only names that oodlo gives are touched, since `paths.cache` may be a
-    folder that holds other things too.
+    folder that holds other things too. With `everything`, the entries that are still good go too, unless they are in use.
     """
     _claim.cache_clear()
     yield from (_remove(path, dry_run) for path in obsolete)
@@ -267,7 +280,8 @@ def clean(root: Path, dry_run: bool, obsolete: Iterable[Path] = ()) -> Iterator[
             if not (re.fullmatch("[0-9a-f]{16}", folder.name) and folder.with_suffix(".lock").exists()):
                 continue
             with suppress(BlockingIOError), _claim.__wrapped__(folder, exclusive=True):
-                unusable = list(_unusable_in(folder)) if folder.name == _version(kind) else [folder]
+                is_kept = folder.name == _version(kind) and not everything
+                unusable = list(_unusable_in(folder)) if is_kept else [folder]
                 yield from (_remove(path, dry_run) for path in unusable)
 
 

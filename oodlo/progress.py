@@ -1,4 +1,4 @@
-"""A bar in a terminal, and a line now and then in a log."""
+"""A bar in a terminal or a notebook, and a line now and then in a log."""
 
 import logging
 import sys
@@ -18,7 +18,8 @@ class _Log:
 
 
 def progress(title: str, total: int | None, show: bool = True, unit: str = " images", **options: Any) -> tqdm:
-    if not sys.stderr.isatty():
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    if not (sys.stderr.isatty() or in_notebook):
         line = "{desc}: {n_fmt} of {total_fmt}{unit}, {remaining} to go" if total else "{desc}: {n_fmt}{unit}"
         seconds = dict.fromkeys(("delay", "mininterval", "maxinterval"), _SECONDS_BETWEEN_LINES)
         options |= {"file": _Log(), "bar_format": line, **seconds}

@@ -80,6 +80,7 @@ def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
         monkeypatch.setenv(name, str(tmp_path / ".wandb"))
+    monkeypatch.setattr("oodlo.cache._caches_home", lambda: tmp_path.with_name(f"{tmp_path.name}-caches"))
     with restored_logging():  # The command line takes over the root logger.
         yield
     while STARTED:  # A test that failed half-way must not leave its processes running.

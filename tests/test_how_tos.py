@@ -93,7 +93,8 @@ def test_every_link_in_the_manual_leads_somewhere():
 
 
 @pytest.mark.slow
-def test_the_notebook_is_stored_without_outputs_and_runs(tmp_path):
+def test_the_notebook_is_stored_without_outputs_and_runs(tmp_path, monkeypatch):
+    monkeypatch.setenv("OODLO_CACHE", str(tmp_path / "cache"))
     notebook = nbformat.read(HOW_TOS.parents[1] / "examples/tour.ipynb", as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()

@@ -12,7 +12,7 @@ import pytest
 import oodlo
 
 ROOT = Path(oodlo.__file__).parent
-RUNNER = ["cli", "jobs", "report", "runs", "config"]
+RUNNER = ["fitting", "cli", "jobs", "report", "runs", "config"]
 LIBRARY = ["deploy", "evaluation", "training", "inputs", "detectors", "ensemble", "data", "networks", "method", "specs"]
 PATHS = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

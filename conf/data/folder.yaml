@@ -3,7 +3,7 @@ data:
   name: folder
   _target_: oodlo.data.folder
   root: ??? # A folder, a zip or tar file, a CSV table, an image list or an .npz file.
-  layout: null # arrays, mvtec, splits, table, class_splits or classes. With null, the first of these that fits.
+  layout: null # arrays, defects, mvtec, splits, table, class_splits or classes. With null, the first of these that fits.
   test: null # The test images, if they are not under the root. Without any, some are held out of training.
   validation: null # The validation images, in the same way.
   class_level: null # Which of nested folders are the classes: 1, 2, ... or last.

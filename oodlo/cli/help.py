@@ -114,6 +114,7 @@ example:
     ),
     "clean": Command(
         "Delete the cached files that the installed code cannot use, and say how much that frees.",
+        "It also empties the cache of oodlo.fit.\n"
         "It never touches weights or results, and is safe beside a running sweep.\nexample:\n  oodlo clean --dry-run\n",
     ),
     "status": Command(

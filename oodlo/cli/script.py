@@ -14,12 +14,13 @@ from oodlo.cli.arguments import parse_command
 from oodlo.cli.unused_keys import warn_of_unused_keys
 from oodlo.config.hydra_internals import restored_hydra
 from oodlo.errors import OodloError
+from oodlo.inputs.torch_dataset import restored_generators
 from oodlo.interruption import Interrupted, interruptible
 from oodlo.jobs.command import run_jobs
 from oodlo.jobs.logs import log_to_console, restored_logging
 
 # Hydra's usual logging configs would close the program's own handlers.
-_KEEP_LOGGING = ["hydra/job_logging=unchanged", "hydra/hydra_logging=unchanged"]
+KEEP_LOGGING = ["hydra/job_logging=unchanged", "hydra/hydra_logging=unchanged"]
 
 
 def run(arguments: Sequence[str] = ()) -> list[dict[str, Any]]:
@@ -42,21 +43,28 @@ def run(arguments: Sequence[str] = ()) -> list[dict[str, Any]]:
         if stop.code:
             raise OodloError(f"oodlo.run cannot take {list(arguments)}. See the usage above.") from None
         return []
-    importlib.invalidate_caches()  # The program may just have written a module that a config names.
-    try:
-        with restored_hydra(), restored_logging(), _restored_torch(), interruptible():
-            log_to_console("oodlo")
-            if invocation.asks_hydra:
-                hydra_flags.main(invocation)
-                return []
-            warn_of_unused_keys("run", invocation.overrides)
-            plan = run_jobs(replace(invocation, overrides=[*_KEEP_LOGGING, *invocation.overrides]), True, True)
-    except Interrupted as stop:
-        signal.raise_signal(stop.signal_number)  # For the program's own handler.
-        raise KeyboardInterrupt from None
+    with as_a_guest():
+        log_to_console("oodlo")
+        if invocation.asks_hydra:
+            hydra_flags.main(invocation)
+            return []
+        warn_of_unused_keys("run", invocation.overrides)
+        plan = run_jobs(replace(invocation, overrides=[*KEEP_LOGGING, *invocation.overrides]), True, True)
     if invocation.dry_run:
         return []
     return list(filter(None, (job.folder.results() for job in plan.evaluations)))
+
+
+@contextmanager
+def as_a_guest() -> Iterator[None]:
+    """Inside somebody else's program, whose global state is left as it was."""
+    importlib.invalidate_caches()  # The program may just have written a module that a config names.
+    try:
+        with restored_hydra(), restored_logging(), restored_generators(), _restored_torch(), interruptible():
+            yield
+    except Interrupted as stop:
+        signal.raise_signal(stop.signal_number)  # For the program's own handler.
+        raise KeyboardInterrupt from None
 
 
 @contextmanager

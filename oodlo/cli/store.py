@@ -6,7 +6,7 @@ from typing import Any
 from oodlo.compat.cache import released_cache_entries
 from oodlo.config.compose import Composer
 from oodlo.config.flatten import flattened
-from oodlo.config.overrides import Invocation
+from oodlo.config.overrides import Invocation, override_key
 from oodlo.config.sections import PathSettings, ReportSettings
 from oodlo.config.settings import TRAINING_SECTIONS, completed
 from oodlo.errors import OodloError
@@ -72,12 +72,16 @@ def report_command(invocation: Invocation) -> None:
 
 
 def clean_command(invocation: Invocation) -> None:
-    from oodlo.cache import clean
+    from oodlo.cache import clean, user_cache
 
     cache = Composer(invocation).section("paths", PathSettings).cache
-    removed = clean(cache, invocation.dry_run, released_cache_entries(cache))
-    megabytes = sum(size for _, size in removed) / 1e6
-    print(f"{'Would free' if invocation.dry_run else 'Freed'} {megabytes:.1f} MB under {cache}.")
+    removals = {cache: clean(cache, invocation.dry_run, released_cache_entries(cache))}
+    is_named = "paths.cache" in map(override_key, invocation.overrides)
+    if user_cache().is_dir() and user_cache() != cache.absolute() and not is_named:
+        removals[user_cache()] = clean(user_cache(), invocation.dry_run, everything=True)
+    for folder, removed in removals.items():
+        megabytes = sum(size for _, size in removed) / 1e6
+        print(f"{'Would free' if invocation.dry_run else 'Freed'} {megabytes:.1f} MB under {folder}.")
 
 
 def check_command(invocation: Invocation) -> None:

@@ -167,5 +167,10 @@ def photo(size: Sequence[int], flip: bool, least_area: float = 0.35) -> EachImag
 
 
 def to_float(images: Tensor) -> Tensor:
-    """uint8 (N, H, W, C) as float (N, C, H, W) in [0, 1]. In memory it stays channels-last."""
+    """uint8 (N, H, W, C) as float (N, C, H, W) in [0, 1]. In memory it stays channels-last.
+
+    Floats are the inputs of a live model, and keep their values.
+    """
+    if images.is_floating_point():
+        return images.permute(0, 3, 1, 2).contiguous()
     return images.permute(0, 3, 1, 2).float().div_(255)

@@ -112,7 +112,13 @@ class ImageSet:
     def __post_init__(self) -> None:
         images = self.images
         is_array = isinstance(images, np.ndarray) or hasattr(images, "batches")
-        if not is_array or images.dtype != np.uint8 or len(images.shape) != 4 or not all(images.shape):
+        is_tensors = getattr(images, "is_model_input", False)
+        if (
+            not is_array
+            or not (is_tensors or images.dtype == np.uint8)
+            or len(images.shape) != 4
+            or not all(images.shape)
+        ):
             found = f"{getattr(images, 'dtype', type(images).__name__)} {getattr(images, 'shape', '')}"
             raise OodloError(f"An image set must be a uint8 array (N, H, W, C) with N ≥ 1, not {found}.")
         if self.labels is not None:
@@ -198,6 +204,7 @@ class Dataset:
         preparation: how other pictures are made like these. By default they are scaled and cut to their shape.
         scenes: a number for each training image. Images that share one, such as a patient's, stay in one split.
         validation_rows: the training images to validate on, in place of a random choice.
+        test_is_held_out: whether the test images were drawn from the training images' own source.
     """
 
     train: ImageSet
@@ -208,6 +215,7 @@ class Dataset:
     preparation: Preparation | None = None
     scenes: np.ndarray | None = None
     validation_rows: np.ndarray | None = None
+    test_is_held_out: bool = False
 
     @property
     def prepared_as(self) -> Preparation:
@@ -224,6 +232,9 @@ class Dataset:
                 )
         if self.scenes is not None and np.shape(self.scenes) != (len(self.train),):
             raise OodloError(f"`scenes` needs a number for each of the {len(self.train)} training images.")
+        self.check_counts()
+
+    def check_counts(self) -> None:
         counts = np.bincount(self.train.targets, minlength=len(self.classes))
         if scarce := [name for name, count in zip(self.classes, counts, strict=True) if count < 2]:
             raise OodloError(

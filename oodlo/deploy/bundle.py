@@ -5,13 +5,13 @@ import logging
 import re
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import safetensors.numpy
 import safetensors.torch
 from pydantic import Field, ValidationError
-from torch import Tensor
+from torch import Tensor, nn
 
 from oodlo import detectors, networks
 from oodlo.data.images import Preparation, Shape
@@ -24,7 +24,7 @@ from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest, read_json
 from oodlo.specs.components import targets_in
 from oodlo.specs.detector import DetectorSettings
-from oodlo.specs.network import Architecture, Provenance
+from oodlo.specs.network import LIVE, Architecture, Provenance
 from oodlo.used_code import used_code
 
 log = logging.getLogger(__name__)
@@ -52,12 +52,13 @@ class Manifest(Architecture):
     ensemble: str
     backbone: Provenance | None = None
     versions: dict[str, str]
+    floats: Literal["scaled", "as_given"] | None = None  # How `predict` takes floats, if `fit` was given them.
     recalibrated: bool = False  # Whether `oodlo calibrate` has set the threshold.
     own_code: dict[str, str] = Field(default_factory=dict)  # A digest of what is used of each of the user's modules.
 
     def as_format(self, version: int) -> dict[str, Any]:
         """A bundle that is calibrated again keeps its format, and so still opens in the release that wrote it."""
-        return self.plain(exclude={"feature_layer", "recalibrated", "own_code"} if version < 4 else set())
+        return self.plain(exclude={"feature_layer", "floats", "recalibrated", "own_code"} if version < 4 else set())
 
     @property
     def preparation(self) -> Preparation:
@@ -86,10 +87,16 @@ def calibration_file(
 class Bundle:
     """A bundle that is whole, of a format we know, and names no code that the caller has not allowed."""
 
-    def __init__(self, folder: Path, allow: Collection[str]) -> None:
+    def __init__(self, folder: Path, allow: Collection[str], live: nn.Module | None = None) -> None:
+        self.live = live
         self.folder = folder
         self.allow = list(allow)
         path = current(folder, MANIFEST)
+        if (folder / "ensemble.json").is_file():
+            raise OodloError(
+                f"{folder} is an ensemble, and not a bundle. Run `oodlo export ensemble={folder.name} out=bundle`. "
+                "`oodlo.load('bundle').members` then has its networks as nn.Modules."
+            )
         if not path.is_file():
             raise OodloError(f"{folder} is not a bundle: it has no {MANIFEST}. Make one with `oodlo export`.")
         content = read_json(path, FORMAT)
@@ -102,7 +109,14 @@ class Bundle:
         except ValidationError as error:
             raise _damaged(path, f"{error.errors()[0]['loc']} is not valid") from error
         self.format = content["format"]
-        named = set(targets_in(self.manifest.plain())) - _BUILT_IN - set(allow)
+        if self.manifest.is_live and live is None:
+            raise OodloError(
+                f"{folder} has the weights of a {self.manifest.model.name}, and not its code. Open it in Python, "
+                f"with oodlo.load(FOLDER, model={self.manifest.model.name}(...))."
+            )
+        if live is not None and not self.manifest.is_live:
+            raise OodloError(f"{folder} builds its own networks. Leave `model` out.")
+        named = set(targets_in(self.manifest.plain())) - _BUILT_IN - {LIVE, *allow}
         if foreign := sorted(name for name in named if not _PYTORCH_OOD.fullmatch(name)):
             raise OodloError(
                 f"{path} needs code that is not oodlo's: {', '.join(foreign)}. Importing it runs it. If you trust "
@@ -122,7 +136,9 @@ class Bundle:
 
     def classifiers(self) -> list[Classifier]:
         return [
-            restore_classifier(self.manifest, heads, safetensors.torch.load(self._checked(member_file(index))))
+            restore_classifier(
+                self.manifest, heads, safetensors.torch.load(self._checked(member_file(index))), self.live
+            )
             for index, heads in enumerate(self.manifest.members)
         ]
 
@@ -140,6 +156,9 @@ class Bundle:
         """Their `marks_of` as `trained_on` since format 2, and their `patterns` and `radii` since format 3."""
         stored = safetensors.numpy.load(self._checked(CALIBRATION))
         return {name: stored[name] for name in ("trained_on", "patterns", "radii") if name in stored}
+
+    def files(self) -> Iterator[tuple[str, bytes]]:
+        return ((name, self._checked(name)) for name in self.checksums)
 
     def uncalibrated_files(self) -> Iterator[tuple[str, bytes]]:
         return ((name, self._checked(name)) for name in self.checksums if name != CALIBRATION)

@@ -45,18 +45,18 @@ class Recalibration:
         old_tpr = self.scorer.bundle.manifest.tpr
         spread = 100 * conformal.tpr_standard_deviation(self.tpr, self.independent)
         return (
-            f"The threshold moves from {_threshold(old, old_tpr):.6g} to {_threshold(new, self.tpr):.6g}.\n"
+            f"The threshold moves from {conformal.least_accepted(old, old_tpr):.6g} to {conformal.least_accepted(new, self.tpr):.6g}.\n"
             f"Of these {len(new)} pictures, the bundle accepted {_accepted(new, old, old_tpr):.1%}. Calibrated on "
             f"them, it should accept {100 * self.tpr:g} ± {spread:.1f}% of pictures like them (one standard "
             "deviation).\n"
             f"Of the {len(old)} pictures of its last calibration, it would accept {_accepted(old, new, self.tpr):.1%}."
         )
 
-    def doubt(self) -> str | None:
+    def doubt(self, tpr: float | None = None) -> str | None:
         """Why the pictures seem unsuitable, if they do. Pictures that have drifted all score a little lower."""
         old = self.scorer.calibration
         new = self.new
-        tpr = self.scorer.bundle.manifest.tpr
+        tpr = tpr or self.scorer.bundle.manifest.tpr
         p_values = conformal.p_values(new, old)
         flagged = conformal.is_ood(p_values, tpr)
         excess, margin = conformal.excess_flagged(int(flagged.sum()), len(new), tpr, len(old))
@@ -163,8 +163,3 @@ def _counted(classes: np.ndarray) -> np.ndarray:
 
 def _accepted(scores: np.ndarray, calibration: np.ndarray, tpr: float) -> float:
     return 1 - float(conformal.is_ood(conformal.p_values(scores, calibration), tpr).mean())
-
-
-def _threshold(calibration: np.ndarray, tpr: float) -> float:
-    """The lowest score that is accepted."""
-    return float(calibration[max(int(conformal.threshold(tpr) * (len(calibration) + 1)) - 1, 0)])

@@ -55,13 +55,15 @@ def prepare_export(
     calibration_folds: Sequence[TrainedEnsemble] = (),
     tpr: float = DEFAULT_TPR,
     as_onnx: bool = False,
+    portable: bool = True,
 ) -> Export:
-    """Calibrate on images that are held out of training."""
+    """Calibrate on images that are held out of training. Unless it is `portable`, only in the cache's precision."""
     ensemble = cache.ensemble
     if as_onnx:
         check_exportable(fitted.settings)
     # Wherever the hardware lacks 16 bits, the bundle runs in float32. ONNX always does.
-    caches = {each.compute.precision: each for each in (cache.in_float32(), cache)}
+    in_float32 = cache.in_float32() if portable else cache
+    caches = {each.compute.precision: each for each in (in_float32, cache)}
     calibrator = Calibrator(cache, fitted, calibration_folds)
     calibrations = {name: calibrator.calibration(each) for name, each in caches.items()}
     scores = {name: each.scores for name, each in calibrations.items()}
@@ -72,7 +74,8 @@ def prepare_export(
     state = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in fitted.detector.state().items()}
     _check_state(fitted.settings, state, caches[precision], scores[precision])
     manifest = _manifest(ensemble, fitted.settings, precision, tpr)
-    stored = calibration_file(scores, precision, _training_images(ensemble, fitted.max_images))
+    recognising = _training_images(ensemble, fitted.max_images) if portable and ensemble.live is None else {}
+    stored = calibration_file(scores, precision, recognising)
     return Export(manifest, caches[precision], calibrations[precision], state, stored, as_onnx)
 
 

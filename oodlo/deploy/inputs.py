@@ -1,5 +1,6 @@
 """Whatever a caller passes to `predict`, as a stream of images of one shape."""
 
+import io
 import logging
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,21 +13,22 @@ import torch
 from PIL import Image
 
 from oodlo.data.files.decoding import Decoded, decode_stream, unreadable_error
-from oodlo.data.files.pictures import READ_ERRORS, kept_share, prepared_from_pillow, reason_of
+from oodlo.data.files.pictures import READ_ERRORS, kept_share, prepared_from_pillow, read_picture, reason_of
 from oodlo.data.files.sources import FILE_SUFFIXES, Faults, open_source
 from oodlo.data.files.walk import find_pictures
 from oodlo.data.images import Preparation
 from oodlo.data.mapped import reshape_array
 from oodlo.data.root import DataRoot
+from oodlo.deploy.tensors import as_bytes, images_in, is_dataset, model_inputs
 from oodlo.errors import OodloError
 
 log = logging.getLogger(__name__)
 
 
 def image_batches(
-    images: Any, preparation: Preparation, batch_size: int, root: DataRoot
+    images: Any, preparation: Preparation, batch_size: int, root: DataRoot, floats: str | None = None
 ) -> Iterator[tuple[list[Decoded], Faults]]:
-    """Prepared images, each batch with the faults that were passed over on the way."""
+    """Prepared images, each batch with the faults that were passed over on the way. `floats` is the manifest's."""
     if batch_size < 1:
         raise OodloError(f"batch_size must be 1 or more, not {batch_size}.")
     batch: list[Decoded] = []
@@ -35,7 +37,10 @@ def image_batches(
     cut_example = ""
     unconverted = ""
     skip_unreadable = root.skip_unreadable
-    for image in _stream(images, preparation, root):
+    stream = (
+        model_inputs(images, preparation.shape) if floats == "as_given" else _stream(images, preparation, root, floats)
+    )
+    for image in stream:
         if image.pixels is None:
             faults.append((image.path, image.fault))
         elif skip_unreadable or not faults:  # After a fault, read on only to name the others.
@@ -73,10 +78,14 @@ def pixels_of(batch: Sequence[Decoded]) -> np.ndarray:
     return np.stack([image.pixels for image in batch if image.pixels is not None])
 
 
-def _stream(images: Any, preparation: Preparation, root: DataRoot) -> Iterator[Decoded]:
+def _stream(images: Any, preparation: Preparation, root: DataRoot, floats: str | None) -> Iterator[Decoded]:
     """An image that has no file is named by its position."""
-    if isinstance(images, str | os.PathLike | Image.Image):
+    if isinstance(images, str | os.PathLike | Image.Image) or _is_encoded(images):
         images = [images]
+    elif is_dataset(images):
+        images = map(as_bytes, images_in(images))
+    elif floats and isinstance(images, np.ndarray | torch.Tensor) and not _holds_paths(images):
+        images = map(as_bytes, _each_image(images))
     elif isinstance(images, np.ndarray | torch.Tensor) and not _holds_paths(images):
         images = _as_batch(images, preparation)
     elif not isinstance(images, Iterable):
@@ -88,8 +97,32 @@ def _stream(images: Any, preparation: Preparation, root: DataRoot) -> Iterator[D
         for position, item in items:
             if isinstance(item, str | os.PathLike):
                 yield from _collection(Path(item), preparation, root)
+            elif _is_encoded(item):
+                yield _from_bytes(item, str(position), preparation)
             else:
-                yield _in_memory(item, str(position), preparation)
+                yield _in_memory(as_bytes(item) if floats else item, str(position), preparation)
+
+
+def _each_image(images: np.ndarray | torch.Tensor) -> Any:
+    is_one = images.ndim == 2 or (images.ndim == 3 and {images.shape[0], images.shape[2]} & {1, 3})
+    return [images] if is_one else images
+
+
+def _is_encoded(item: object) -> bool:
+    return isinstance(item, bytes | bytearray | memoryview) or (hasattr(item, "read") and not hasattr(item, "getpixel"))
+
+
+def _from_bytes(item: Any, position: str, preparation: Preparation) -> Decoded:
+    """An open file is read from where it stands, and stays open."""
+    name = getattr(item, "name", None)
+    name = name if isinstance(name, str) else position
+    if isinstance(item, io.TextIOBase):
+        raise OodloError(f"{name} is open as text. Open it with 'rb'.")
+    try:
+        found = read_picture(io.BytesIO(item.read() if hasattr(item, "read") else item), preparation)
+    except READ_ERRORS as error:
+        return Decoded(name, fault=reason_of(error))
+    return Decoded(name, found.pixels, kept=found.kept, has_profile=found.has_profile)
 
 
 def _holds_paths(images: np.ndarray | torch.Tensor) -> bool:

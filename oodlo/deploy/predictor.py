@@ -2,30 +2,36 @@
 
 import logging
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
 
 from oodlo.data.files.decoding import Decoded
+from oodlo.data.files.sources import Faults
 from oodlo.data.images import Shape
 from oodlo.data.root import DataRoot
 from oodlo.deploy.bundle import Bundle
 from oodlo.deploy.inputs import image_batches, pixels_of
 from oodlo.deploy.scorer import Scorer
+from oodlo.deploy.writing import check_destination, copy_calibration, keep_field_calibration, writing_bundle
 from oodlo.ensemble.devices import choose_device
 from oodlo.errors import OodloError
 from oodlo.files import expanded
 from oodlo.method import conformal
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 _NOTABLE_EXCESS = 0.1
+_SHOWN_CLASSES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +65,26 @@ class Predictions:
         return len(self.scores)
 
 
+@dataclass(frozen=True)
+class Origin:
+    """What `oodlo.fit` knows beyond the bundle.
+
+    Attributes:
+        notes: for the summary.
+        write: writes the whole bundle, where the one in use is calibrated for this machine alone.
+        scratch: the temporary folder that holds the bundle, and lasts as long as this does.
+    """
+
+    forecast: dict[str, Any] | None = None
+    notes: Sequence[str] = ()
+    write: Callable[[Path], None] | None = None
+    scratch: object = None
+
+
 class Predictor:
-    """What `oodlo.load` returns: networks, a detector and its calibration. `oodlo.Detector` is the same class.
+    """What `oodlo.fit` and `oodlo.load` return: networks, a detector and its calibration.
+
+    `oodlo.Detector` is the same class. Printing one gives a summary.
 
     Attributes:
         classes: the class names.
@@ -69,10 +93,14 @@ class Predictor:
             trunk they have layers in common.
         image_shape: the (height, width, channels) that every image is brought to.
         tpr: the share of in-distribution images that `predict` accepts by default.
+        threshold: the lowest score that it accepts at that rate.
+        forecast: what to expect on a new class, as in results.json, if `oodlo.fit` was asked for it.
         map_range: the anomalies at which a map's colour should begin and be full, or None for a bundle without maps.
     """
 
-    def __init__(self, scorer: Scorer) -> None:
+    def __init__(self, scorer: Scorer, origin: Origin | None = None) -> None:
+        self._origin = origin or Origin()
+        self.forecast = self._origin.forecast
         manifest = scorer.bundle.manifest
         self._scorer = scorer
         self.classes = manifest.classes
@@ -80,7 +108,74 @@ class Predictor:
         self.tpr = manifest.tpr
         self.members = [member for classifier in scorer.classifiers for member in classifier.members()]
         self.map_range = scorer.map_range
+        self.threshold = conformal.least_accepted(scorer.calibration, self.tpr)
         self._voters = np.bincount(np.concatenate(manifest.kept))
+
+    def __repr__(self) -> str:
+        manifest = self._scorer.bundle.manifest
+        names = ", ".join([*self.classes[:_SHOWN_CLASSES], *(["..."] if self.classes[_SHOWN_CLASSES:] else [])])
+        network = manifest.backbone.name if manifest.backbone else manifest.model.name
+        counted = "1 class" if len(self.classes) == 1 else f"{len(self.classes)} classes"
+        lines = [
+            f"Predictor of {counted}: {names}",
+            f"Detector: {manifest.detector.name} on {network}, for images of {'×'.join(map(str, self.image_shape))}",
+            f"Threshold: {self.threshold:.4g}, to accept {100 * self.tpr:g}% of known images",
+            f"Calibration images: {len(self._scorer.calibration)}",
+            *self._origin.notes,
+        ]
+        return "\n  ".join(lines)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the bundle that `oodlo export` would. It holds no pickle, and `oodlo.load` opens it."""
+        folder = expanded(path)
+        check_destination(folder)
+        if self._origin.write:
+            self._origin.write(folder)
+            return
+        bundle = self._scorer.bundle
+        with writing_bundle(folder, bundle.manifest, bundle.files(), bundle.format) as staging:
+            copy_calibration(bundle.folder, "", staging, "")
+            keep_field_calibration(folder, staging)
+
+    def thresholds(
+        self, known: Any, rejects: Any, tpr: Sequence[float] | None = None, **options: Any
+    ) -> "pd.DataFrame":
+        """What each target rate would do, to choose the `tpr` of `predict`.
+
+        Args:
+            known: images that should be accepted, and that it was not fitted on.
+            rejects: images that should be flagged.
+            tpr: the rates to try. By default 0.8, 0.9, 0.95 and 0.99, as far as the calibration images allow.
+            options: as for `stream`.
+
+        Returns:
+            The columns `tpr`, `accepted` (of the known images) and `caught` (of the rejects), as shares from 0 to 1.
+        """
+        import pandas as pd
+
+        calibration = self._scorer.calibration
+        usual = sorted({0.8, *conformal.USUAL_RATES, self.tpr})
+        rates = tpr or [rate for rate in usual if conformal.images_needed(rate) <= len(calibration)]
+        for rate in rates:
+            conformal.check_rate(rate, len(calibration))
+        known_scores = self._scores(known, **options)
+        reject_scores = self._scores(rejects, **options)
+        accepted = [1 - conformal.share_flagged(known_scores, calibration, rate) for rate in rates]
+        caught = [conformal.share_flagged(reject_scores, calibration, rate) for rate in rates]
+        return pd.DataFrame({"tpr": rates, "accepted": accepted, "caught": caught})
+
+    def _scores(self, images: Any, **options: Any) -> np.ndarray:
+        batches = self._batches(images, **options)
+        return np.concatenate([self._judge(batch, self.tpr, (), False).scores for batch, _ in batches])
+
+    def _batches(
+        self, images: Any, batch_size: int = 100, list_root: str | os.PathLike[str] | None = None, **reading: Any
+    ) -> Iterator[tuple[list[Decoded], Faults]]:
+        root = DataRoot(Path(), Path(), list_root=Path(list_root) if list_root else None, **reading)
+        scorer = self._scorer
+        batches = image_batches(images, scorer.preparation, batch_size, root, scorer.bundle.manifest.floats)
+        # The caller's own iterator stays on the caller's thread.
+        return _read_ahead(batches) if isinstance(images, str | os.PathLike) else batches
 
     def predict(self, images: Any, **options: Any) -> Predictions:
         """All that `stream` yields for the same arguments, joined. Arrays are RGB. Any thread may call this."""
@@ -107,9 +202,10 @@ class Predictor:
         """Predictions a batch at a time, so that any number of images fits in memory.
 
         Args:
-            images: a picture file, a folder, an image list, an .npz file, a PIL image, a uint8
-                (N, H, W, C) array or tensor, or any iterable of such paths and single images. A single
-                image may also be (C, H, W). Colours are in the order RGB, so reverse OpenCV's BGR.
+            images: a picture file, a folder, an image list, an .npz file, a PIL image, a picture's encoded bytes
+                or open file, a uint8 (N, H, W, C) array or tensor, a torch Dataset, or any iterable of such paths and
+                single images. A single image may also be (C, H, W). Colours are in the order RGB, so reverse OpenCV's
+                BGR. The detector of a live model takes that model's float tensors, and nothing else.
             tpr: the share of in-distribution images to accept. By default, the bundle's.
             skip_unreadable: list unreadable images under `skipped`. Otherwise one error names them all.
             list_root: where the paths of an image list start, if not at its own folder.
@@ -123,11 +219,9 @@ class Predictor:
             )
         rate = self.tpr if tpr is None else tpr
         conformal.check_rate(rate, len(self._scorer.calibration))
-        root = DataRoot(Path(), Path(), skip_unreadable=skip_unreadable, array_layout=array_layout, encoding=encoding)
-        root = replace(root, list_root=Path(list_root) if list_root else None)
-        batches = image_batches(images, self._scorer.preparation, batch_size, root)
-        if isinstance(images, str | os.PathLike):  # The caller's own iterator stays on the caller's thread.
-            batches = _read_ahead(batches)
+        batches = self._batches(
+            images, batch_size, list_root, skip_unreadable=skip_unreadable, array_layout=array_layout, encoding=encoding
+        )
         count = flagged = 0
         for batch, faults in batches:
             predictions = self._judge(batch, rate, faults, maps)
@@ -183,14 +277,16 @@ def load(
     device: str | torch.device | None = None,
     precision: str | None = None,
     allow: Collection[str] = (),
+    model: torch.nn.Module | None = None,
 ) -> Predictor:
-    """Open a bundle that `oodlo export` wrote.
+    """Open a bundle that `oodlo export` or `Predictor.save` wrote.
 
     Args:
         device: by default a GPU if there is one.
         precision: `32-true`, `bf16-mixed` or `16-mixed`. By default the one that the bundle was calibrated
             in, or float32 on a device that would only emulate it.
         allow: the dotted names of your own networks or detectors that the bundle may import.
+        model: for the bundle of a live model, a network like it. A copy of it gets the stored weights.
     """
-    bundle = Bundle(expanded(path), [allow] if isinstance(allow, str) else allow)
+    bundle = Bundle(expanded(path), [allow] if isinstance(allow, str) else allow, model)
     return Predictor(Scorer(bundle, choose_device() if device is None else torch.device(device), precision))

@@ -1,12 +1,13 @@
 """From an architecture to a classifier, new or trained."""
 
+import pickle
 from collections.abc import Mapping, Sequence
 from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from oodlo.ensemble.classifier import Classifier, Member, SharedTrunk, Statistics
+from oodlo.ensemble.classifier import Classifier, Member, SharedTrunk, Statistics, copy_of
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
 from oodlo.errors import OodloError
 from oodlo.method.rotations import output_count
@@ -65,21 +66,47 @@ def build_classifier(
 
 
 def restore_classifier(
-    architecture: Architecture, heads: Sequence[Sequence[int]], weights: Mapping[str, Tensor]
+    architecture: Architecture,
+    heads: Sequence[Sequence[int]],
+    weights: Mapping[str, Tensor],
+    live: nn.Module | None = None,
 ) -> Classifier:
-    """A trained classifier, in evaluation mode."""
-    channels = len(weights["mean"])
+    """A trained classifier, in evaluation mode. If the architecture `is_live`, it has a copy of that network."""
     # Building a network draws random numbers, which is no business of the caller's generator.
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
-        classifier = build_classifier(architecture, heads, ([0.0] * channels, [1.0] * channels))
+        if live is None:
+            channels = len(weights["mean"])
+            classifier = build_classifier(architecture, heads, ([0.0] * channels, [1.0] * channels))
+        else:
+            classifier = live_member(live, heads[0])
         try:
             classifier.load_state_dict(weights)
         except RuntimeError as error:
+            if live is not None:
+                raise OodloError(f"The stored weights do not fit that model. Give the same network. {error}") from error
             raise OodloError(
                 f"The stored weights do not fit {architecture.model.target}. If its code has changed, restore it or "
                 f"train again under another _target_. {error}"
             ) from error
+        if live is not None:
+            height, width, channels = architecture.image_shape
+            classifier.adapt(example_images(channels, height, width), architecture.feature_layer)
     return classifier.eval()
+
+
+def live_member(network: nn.Module, kept: Sequence[int]) -> Member:
+    """A float32 copy on the CPU, which takes its inputs as they are."""
+    if not isinstance(network, nn.Module):
+        raise OodloError(f"model must be a torch.nn.Module, not a {type(network).__name__}.")
+    if isinstance(network, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        network = network.module
+    network = getattr(network, "_orig_mod", network)  # From torch.compile.
+    try:
+        member = Member(copy_of(network), kept)
+    except (TypeError, RuntimeError, pickle.PicklingError) as error:
+        raise OodloError(f"The model cannot be copied: {error}. Give the network alone, as a plain module.") from error
+    member.keeps_layout = True
+    return member.cpu().float().eval()
 
 
 def _trunk_and_branches(

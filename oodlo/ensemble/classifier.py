@@ -1,7 +1,8 @@
 """One classifier of the ensemble, or all of them on a shared trunk."""
 
+import copy
 from collections.abc import Sequence
-from typing import Self, cast
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from oodlo.networks.adapter import Adapter, adapt_classifier, evaluating
 from oodlo.networks.backbone import Backbone
 from oodlo.networks.features import FeatureModule, Features, Stages, declares_features
 
+M = TypeVar("M", bound=nn.Module)
 Statistics = tuple[Sequence[float], Sequence[float]]  # Each channel's mean and standard deviation.
 
 
@@ -25,6 +27,7 @@ class Classifier(nn.Module):
     deviation: Tensor | None
     kind: type[nn.Module]  # Of the network.
     rotations: RotationOutputs | None = None  # How its heads predict a picture's rotation, if they do.
+    keeps_layout = False  # Whether its code may rely on the usual layout in memory, as `view` does.
 
     def __init__(self, heads: Sequence[Sequence[int]], statistics: Statistics | None) -> None:
         super().__init__()
@@ -162,3 +165,15 @@ def is_built_in(kind: type) -> bool:
 def portable_weights(member: nn.Module) -> dict[str, Tensor]:
     """The state as safetensors wants it: on the CPU, contiguous, and with no memory shared."""
     return {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in member.state_dict().items()}
+
+
+def copy_of(network: M) -> M:
+    """torch refuses to copy a tensor that a pass has left on a module, such as features that it keeps."""
+    memo: dict[int, Any] = {}
+    for module in network.modules():
+        for value in vars(module).values():
+            if isinstance(value, Tensor) and not value.is_leaf:
+                memo[id(value)] = value.detach()
+        if trainer := vars(module).get("_trainer"):  # A LightningModule would bring all its data along.
+            memo[id(trainer)] = None
+    return copy.deepcopy(network, memo)

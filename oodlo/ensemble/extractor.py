@@ -1,6 +1,5 @@
 """Run classifiers over images, and extract their logits and features: Algorithm 2's passes, made fast."""
 
-import copy
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from oodlo.ensemble.classifier import Classifier, is_built_in
+from oodlo.ensemble.classifier import Classifier, copy_of, is_built_in
 from oodlo.ensemble.compute import Compute, OOMRetry
 from oodlo.ensemble.outputs import (
     FEATURE_MAPS,
@@ -39,13 +38,14 @@ class FeatureExtractor:
         self, classifier: Classifier, compute: Compute, portable: bool = False, example: Tensor | None = None
     ) -> None:
         """`example` is a batch of its inputs, for a classifier that has not been adapted to any."""
+        portable = portable or classifier.keeps_layout
         self.head_classes = classifier.head_classes
         self.compute = compute
         self._layout = torch.preserve_format if portable else compute.memory_format
         self._retry = OOMRetry()
         # Tensors that are made in inference mode cannot take part in a backward pass.
         with torch.inference_mode(False), torch.no_grad(), torch.autocast(compute.device.type, enabled=False):
-            self.classifier = _copy_of(classifier).eval().requires_grad_(False).to(compute.device)
+            self.classifier = copy_of(classifier).eval().requires_grad_(False).to(compute.device)
             self.classifier.zero_grad()
             if example is not None:
                 self.classifier.adapt(example.to(compute.device))
@@ -122,16 +122,6 @@ class FeatureExtractor:
             logits = self.classifier(self.classifier.example().to(self.compute.device))
         if logits.dtype != torch.float32:  # They do not come from a layer, so there is none to exempt.
             self.compute = Compute(self.compute.device, "32-true")
-
-
-def _copy_of(classifier: Classifier) -> Classifier:
-    """torch refuses to copy a tensor that a pass has left on a module, such as features that it keeps."""
-    memo: dict[int, Any] = {}
-    for module in classifier.modules():
-        for value in vars(module).values():
-            if isinstance(value, Tensor) and not value.is_leaf:
-                memo[id(value)] = value.detach()
-    return copy.deepcopy(classifier, memo)
 
 
 def _joined(parts: Sequence[Extracted]) -> Extracted:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from oodlo.data.images import Dataset
 from oodlo.ensemble.building import restore_classifier
@@ -35,6 +35,7 @@ class TrainedEnsemble:
         held_out_rows: those that it was validated on.
         unseen_rows: those that a fold was trained without.
         left_out: the classes that each head took for OOD.
+        live: the network, where the architecture cannot build it.
     """
 
     architecture: Architecture
@@ -46,6 +47,7 @@ class TrainedEnsemble:
     unseen_rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     name: str = ""
     backbone: Provenance | None = None
+    live: nn.Module | None = None
 
     @property
     def kept(self) -> Parts:
@@ -54,4 +56,4 @@ class TrainedEnsemble:
 
     def classifier(self, index: int) -> Classifier:
         member = self.members[index]
-        return restore_classifier(self.architecture, member.heads, member.weights())
+        return restore_classifier(self.architecture, member.heads, member.weights(), self.live)

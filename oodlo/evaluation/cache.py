@@ -95,7 +95,7 @@ class OutputCache:
         work = [(member, shard) for member in members for shard in shards if self._missing(member, shard, needed)]
         if not work:
             return
-        self._prepare([shard for _, shard in work])
+        self.prepare([shard for _, shard in work])
         total = sum(len(shard.rows) for _, shard in work)
         with progress("Scoring", total, self.options.show_progress) as bar:
             for member, shard in claimed(work, lambda piece: self._entry(*piece, CLEAN)):
@@ -110,7 +110,7 @@ class OutputCache:
         if kind == FINAL_LAYERS:
             return next(self._source.read(member, shards[0].images, shards[0].rows[:1], [kind]))[kind]
         if not self._source.is_worth_caching(kind):
-            self._prepare(shards)
+            self.prepare(shards)
             found = [self._compute(member, shard, [kind], tqdm(disable=True))[kind] for shard in shards]
         else:
             if any(self._missing(member, shard, [kind]) for shard in shards):
@@ -118,7 +118,8 @@ class OutputCache:
             found = [self._load(member, shard, kind) for shard in shards]
         return [torch.from_numpy(np.concatenate(arrays)) for arrays in zip(*found, strict=True)]
 
-    def _prepare(self, shards: Sequence[Shard]) -> None:
+    def prepare(self, shards: Sequence[Shard]) -> None:
+        """Store what all members share, such as a frozen backbone's features."""
         for images in dict.fromkeys(shard.images for shard in shards):
             self._source.prepare(images, np.concatenate([shard.rows for shard in shards if shard.images is images]))
 

@@ -84,6 +84,19 @@ def acceptance(
         "holds": bool(abs(gap) <= max(_STANDARD_ERRORS * chance, _LEAST_GAP)),
         "low_classes": {classes[label]: own for label, own in _low_classes(~rejected, test.labels).items()},
         "caught": {name: 100 * float(flagged(scores).mean()) for name, scores in ood.items()},
+        "thresholds": [
+            _at_rate(rate, calibration, test.scores, ood)
+            for rate in conformal.USUAL_RATES
+            if len(calibration) >= conformal.images_needed(rate)
+        ],
+    }
+
+
+def _at_rate(tpr: float, calibration: np.ndarray, known: np.ndarray, ood: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    return {
+        "promised": 100 * tpr,
+        "accepted": 100 - 100 * conformal.share_flagged(known, calibration, tpr),
+        "caught": {name: 100 * conformal.share_flagged(scores, calibration, tpr) for name, scores in ood.items()},
     }
 
 

@@ -77,7 +77,7 @@ class _Items:
     def load(self, request: Request) -> Tensor:
         seeds = request.rows if request.choices is None else request.choices
         images = []
-        with _restored_generators():
+        with restored_generators():
             for row, seed in zip(request.rows.tolist(), seeds.tolist(), strict=True):
                 _seed_generators(seed)
                 images.append(self._image(row))
@@ -88,7 +88,7 @@ class _Items:
 
     def find_labels(self) -> np.ndarray:
         """Reading every item would decode every image, so listed labels are used if one item of each agrees."""
-        with _restored_generators():
+        with restored_generators():
             listed = _listed_labels(self.dataset)
             if listed is not None:
                 values, rows = np.unique(listed, return_index=True)
@@ -152,7 +152,7 @@ def _as_labels(values: Any, count: int, name: str) -> np.ndarray:
 
 
 @contextmanager
-def _restored_generators() -> Iterator[None]:
+def restored_generators() -> Iterator[None]:
     python_state = random.getstate()
     numpy_state = np.random.get_state()  # noqa: NPY002
     try:

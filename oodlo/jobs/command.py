@@ -23,7 +23,7 @@ from oodlo.jobs.resolving import plan_ensemble
 from oodlo.jobs.search import Search, is_search
 from oodlo.jobs.sweep import Sweep
 from oodlo.jobs.wandb_sweeps import hidden_agent, log_sweeps, trial_run
-from oodlo.method.conformal import images_needed
+from oodlo.method.conformal import check_rate, images_needed
 from oodlo.report.terminal import print_results
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.folds import calibration_count
@@ -32,8 +32,11 @@ from oodlo.runs.wandb_runs import check_wandb
 
 log = logging.getLogger(__name__)
 
+_MORE_IMAGES = "give more images, or more of them as calibration images with data.validation_fraction"
 
-def run_jobs(invocation: Invocation, train: bool, evaluate: bool) -> Plan:
+
+def run_jobs(invocation: Invocation, train: bool, evaluate: bool, for_bundle: bool = False) -> Plan:
+    """If it is `for_bundle`, an ensemble that could not be calibrated is refused before it is trained."""
     composer = Composer(invocation)
     master = composer.compose(composer.overrides, RunMode.MULTIRUN)
     multirun = invocation.multirun or master.hydra.mode == RunMode.MULTIRUN
@@ -51,6 +54,9 @@ def run_jobs(invocation: Invocation, train: bool, evaluate: bool) -> Plan:
     with hidden_agent() as agent, trial_run(agent, points) as reported:
         with remembered_log() as said:
             plan = _prepared(points, loader, train, evaluate, needs_members=not (train or multirun))
+        if for_bundle:
+            ensemble = next(iter(plan.ensembles.values()))
+            check_rate(ensemble.settings.rate, calibration_count(ensemble), _MORE_IMAGES)
         if multirun:
             plan = _run_sweep(Launch(composer, master, plan, loader), said.getvalue(), plan, search, loader, report)
         else:

@@ -11,6 +11,7 @@ import numpy as np
 from oodlo.errors import OodloError
 
 DEFAULT_TPR = 0.95
+USUAL_RATES = (0.9, 0.95, 0.99)
 _ROUNDING = 1e-9  # 1 − 0.9 is a little less than 0.1.
 
 
@@ -56,3 +57,13 @@ def excess_flagged(flagged: int, count: int, tpr: float, calibration_count: int)
     """By how much the share flagged exceeds `1 − tpr`, and how much sampling error would explain."""
     error = np.hypot(tpr_standard_deviation(tpr, calibration_count), tpr_standard_deviation(tpr, count))
     return flagged / count - (1 - tpr), 3 * float(error)
+
+
+def least_accepted(sorted_calibration: np.ndarray, tpr: float) -> float:
+    """The threshold as a score: any lower one is flagged."""
+    accepted = ~is_ood(p_values(sorted_calibration, sorted_calibration), tpr)
+    return float(sorted_calibration[accepted.argmax()])
+
+
+def share_flagged(scores: np.ndarray, sorted_calibration: np.ndarray, tpr: float) -> float:
+    return float(is_ood(p_values(scores, sorted_calibration), tpr).mean())

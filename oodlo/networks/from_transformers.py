@@ -242,12 +242,15 @@ def _quiet() -> Iterator[None]:
     """transformers would list every weight of the classifier that we pass over."""
     logging = _library().logging
     level = logging.get_verbosity()
+    had_bars = logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
     logging.disable_progress_bar()
     try:
         yield
     finally:
         logging.set_verbosity(level)
+        if had_bars:
+            logging.enable_progress_bar()
 
 
 def _library() -> Any:

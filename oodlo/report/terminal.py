@@ -70,6 +70,18 @@ def print_results(results: Mapping[str, Any]) -> None:
     if results.get("changed_code"):
         print("Warning: these are from changed_code=reuse. The code has changed since the ensemble was trained.")
     print(FOOTNOTE, accuracy_line(results), *threshold_lines(results), sep="\n")
+    _print_thresholds(results)
+
+
+def _print_thresholds(results: Mapping[str, Any]) -> None:
+    rates = (results.get("acceptance") or {}).get("thresholds", [])
+    sets = [name for name, facts in results["sets"].items() if stored_role(name, facts) is Role.OOD]
+    rows = []
+    for rate in rates:
+        shares = [rate["accepted"], *(rate["caught"][name] for name in sets)]
+        rows.append([f"{rate['promised']:g}%", *(f"{share:.1f}%" for share in shares)])
+    if rows and sets:
+        print_table(["Target TPR", "Accepted", *(f"Caught of {name}" for name in sets)], rows, text_columns=1)
 
 
 def print_table(headings: list[str], rows: list[list[str]], text_columns: int) -> None:

@@ -10,6 +10,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from oodlo.specs.sections import Component, Section
 
 AUTO = "auto"
+LIVE = "oodlo.live"  # In the place of a `_target_`, for a network that the caller hands over.
 Interpolation = Literal["bilinear", "bicubic", "lanczos", "nearest", "box", "hamming"]
 
 
@@ -71,6 +72,10 @@ class Architecture(TrunkSettings):
     extra_outputs: int = 0
     turns: Literal["head", "classes"] | None = None
     feature_layer: str | None = None
+
+    @property
+    def is_live(self) -> bool:
+        return self.model.target == LIVE
 
 
 class Inputs(Section):

@@ -78,6 +78,8 @@ def test_a_member_without_validation_images_is_refused_before_training():
         {name.replace("/", "/one_") if "bee" not in name else name: each for name, each in pictures.items()},
     )
     write_pictures(Path("photos/test"), class_pictures(2, ("ant", "bee", "cat"), seed=1))
-    message = refused("train", "data=folder", "data.root=photos", "split.k=3", "data.group_by='ant/one|cat/one|[a-z]+/[0-9]+[.]png'")
+    message = refused(
+        "train", "data=folder", "data.root=photos", "split.k=3", "data.group_by='ant/one|cat/one|[a-z]+/[0-9]+[.]png'"
+    )
     assert "validation image" in message
     assert not list(Path().rglob("*.ckpt"))

@@ -88,7 +88,14 @@ def folder(
     if any(images.masks for images in ood.values()) and not tested.array:
         sets["test"] = with_masks(sets["test"], list(map(Mask, tested.paths)), preparation)
     dataset = Dataset(
-        train, sets["test"], classes, ood=ood, preparation=preparation, scenes=scenes, validation_rows=held_out
+        train,
+        sets["test"],
+        classes,
+        ood=ood,
+        preparation=preparation,
+        scenes=scenes,
+        validation_rows=held_out,
+        test_is_held_out="test" not in sources,
     )
     usual = int(np.median(records["train"]["width"])), int(np.median(records["train"]["height"]))
     size_key = "model.size" if data_root.inputs and not sides else "data.image_size"

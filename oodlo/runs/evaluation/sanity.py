@@ -24,7 +24,7 @@ def check_networks(ensemble: EnsemblePlan, detector: BaseDetector, held_out: Out
     """`detector` is fitted, and `held_out` has labels."""
     settings = ensemble.settings
     if not settings.model.target.startswith("oodlo.") and len(held_out.kept[0]) > 1:
-        _check_logits(detector, held_out, settings.model.target)
+        check_logits(detector, held_out, settings.model.target)
     if settings.checkpoint.path:
         _check_classes(ensemble, held_out)
 
@@ -93,7 +93,7 @@ def _check_classes(ensemble: EnsemblePlan, outputs: Outputs) -> None:
         )
 
 
-def _check_logits(detector: BaseDetector, outputs: Outputs, target: str) -> None:
+def check_logits(detector: BaseDetector, outputs: Outputs, target: str) -> None:
     """Log-probabilities are logits but for a shift of each row, which a softmax does not feel."""
     logits = outputs.logits()[0]
     if logits.logsumexp(dim=1).abs().max() < 0.01:
