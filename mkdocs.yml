@@ -32,6 +32,7 @@ nav:
   - Research: [method.md, sweeps.md, report.md, study.md, imagenet.md, results.md, from-scratch.md]
   - Your own pictures: [fit.md, own-data.md, pretrained.md, defects.md, deploy.md]
   - How to:
+      - how-to/paper.md
       - how-to/library.md
       - how-to/cluster.md
       - how-to/checkpoint.md

@@ -11,6 +11,7 @@ defaults:
   - trunk: trained
   - turns: none
   - detector: paper
+  - shifted: none
   - logger: local
   - experiment: null
   - size: full
@@ -20,6 +21,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 # --- oodlo run, train, evaluate and export ---
+name: null # The run's label in tables, legends, `status` and W&B. Changing it computes nothing.
 seed: 0 # For the initial weights, the batches, the augmentation and dropout.
 member: all # Or one member's number, from 0.
 changed_code: stop # If your own training code has changed since an ensemble was trained: stop, retrain or reuse.
@@ -33,6 +35,12 @@ ood:
   cut_frame: false # Cut the black frame off tin_crop and lsun_crop.
   noise_images: null # The size of uniform, gaussian and blank. With null, 10,000.
   groups: {} # Means to report besides the overall one: ood.groups.near=[cifar100].
+
+shifted: # Labelled images of the known classes under covariate shift.
+  sets: {} # +shifted.sets.NAME=PATH
+  corruptions: [] # Of the test images: blur, noise, jpeg, brightness.
+
+metrics: {} # Your own: +metrics.NAME._target_=mine.metric
 
 trunk:
   # With a number, the K networks are heads on one trunk, and each has that many last stages to itself.
@@ -114,6 +122,11 @@ report:
   title: null # The heading of this command's runs. With null, the experiment's name.
   table_per: [] # Config keys whose values get tables of their own, such as [model].
   figures: true
+  # What tables/paper.* shows.
+  rows: null # The names of its rows, in order. With null, all of the latest command's section.
+  metrics: [fpr_at_95_tpr, auroc]
+  digits: 2
+  baseline: null # A row's name. It adds tables/differences.*, with each row's paired difference from that one.
 
 compile: false # Train through torch.compile.
 jobs_per_gpu: 1 # Under hydra/launcher=joblib.
@@ -143,6 +156,7 @@ files: # How your own images are read.
 tpr: null # The share of in-distribution images to accept. With null, 0.95, or that of the bundle.
 
 # --- oodlo export ---
+ensemble: null # A run's name or an ensemble's folder, in place of the overrides that trained it.
 out: null # The bundle's folder. In `predict` it is the file of predictions, and in `calibrate` the new bundle.
 format: bundle # Or onnx, which adds detector.onnx to it.
 

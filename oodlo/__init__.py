@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from oodlo.method.losses import margin_entropy_loss
     from oodlo.method.metrics import ood_metrics
     from oodlo.method.partition import partition
+    from oodlo.report.frame import results
     from oodlo.training.datamodule import LeaveOutDataModule
     from oodlo.training.ensemble import LeaveOutEnsemble
     from oodlo.training.loss import Loss, LossBatch
@@ -44,6 +45,7 @@ __all__ = [
     "margin_entropy_loss",
     "ood_metrics",
     "partition",
+    "results",
     "run",
 ]
 
@@ -66,6 +68,7 @@ _HOMES = {
     "margin_entropy_loss": "method.losses",
     "ood_metrics": "method.metrics",
     "partition": "method.partition",
+    "results": "report.frame",
     "run": "cli.script",
 }
 __getattr__ = lazy_names(__name__, _HOMES)

@@ -271,7 +271,7 @@ def clean(
     """Delete other versions' entries, those of files that have changed, what killed jobs have left, and the `obsolete`.
 
     Yields each path with its size in bytes. Only names that oodlo gives are touched, since `paths.cache` may be a
-    folder that holds other things too. With `everything`, the entries that are still good go too, unless they are in use.
+    folder that holds other things too. With `everything`, all entries go that are not in use.
     """
     _claim.cache_clear()
     yield from (_remove(path, dry_run) for path in obsolete)

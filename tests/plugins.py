@@ -252,3 +252,11 @@ class FitWitness(oodlo.BaseDetector):
 
     def score(self, outputs):
         return outputs.logits()[0].amax(dim=1)
+
+
+def worst_score(inside, shift=0.0):
+    return inside.scores.min() + shift
+
+
+def score_gap(inside, outside):
+    return inside.scores.mean() - outside.scores.mean()

@@ -4,6 +4,7 @@ import json
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -109,3 +110,25 @@ def test_the_help_and_the_reference_name_every_preset():
     for name in {path.stem for path in root.glob("conf/preset/*.yaml")} - {"none"}:
         assert f" {name}: " in helped
         assert f"`{name}`" in reference
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="it needs pdflatex")
+def test_from_a_sweep_to_a_compiled_table(tmp_path):
+    page = (HOW_TOS / "paper.md").read_text()
+    write_files(tmp_path, {text.split()[1]: text for text in blocks(page, "python", "yaml", "latex")})
+    write_pictures(tmp_path / "outliers", {f"{at}.png": pixels(8, 8, seed=at) for at in range(20)})
+    for line in only(blocks(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line)
+        if program == "pdflatex":
+            subprocess.run([program, *arguments], check=True, capture_output=True)
+        else:
+            succeed(*arguments, *(["split.k=2"] if "name=Ours" in line else []), *SMALLER[1:])
+    assert Path("paper.pdf").stat().st_size > 10_000
+    assert [row["Method"] for row in csv_rows("runs/report/tables/paper.csv")] == [
+        "MSP",
+        "ODIN",
+        "Outlier Exposure",
+        "Ours",
+    ]
+    assert [row["Seeds"] for row in csv_rows("runs/report/tables/differences.csv")] == ["3"] * 3

@@ -21,7 +21,7 @@ from experiments.commands import evaluations, heading, row
 from experiments.task_data.tasks import task
 from oodlo.files import read_arrays
 from oodlo.machine import keep_freed_memory
-from oodlo.report.messages import mean_over, real_and_noise
+from oodlo.runs.evaluation.metrics import mean_over, real_and_noise
 from oodlo.runs.store import EvaluationFolder
 
 SEEDS = "seed=0,1,2"

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from experiments.commands import heading, row
 from oodlo.config.overrides import Invocation
@@ -17,6 +16,7 @@ from oodlo.files import read_arrays
 from oodlo.jobs.command import run_jobs
 from oodlo.jobs.logs import log_to_console
 from oodlo.machine import keep_freed_memory
+from oodlo.method.differences import paired_interval
 from oodlo.method.intervals import ood_draws
 from oodlo.method.results import ImageResults, SetPair
 
@@ -47,15 +47,6 @@ class Run:
     def auroc_draws(self, name: str) -> np.ndarray:
         pair = SetPair(ImageResults(self.scores["id"]), ImageResults(self.scores[name]))
         return ood_draws(pair, 0, 1)["auroc"]
-
-
-def paired_interval(differences: np.ndarray, draws: np.ndarray) -> tuple[float, float]:
-    """The mean of the seeds' differences, and half the width of its 95% interval.
-
-    That joins Student's interval over the seeds with the spread of `draws`, the mean under resampled test images.
-    """
-    seeds = stats.t.ppf(0.975, len(differences) - 1) * stats.sem(differences)
-    return float(differences.mean()), float(np.hypot(seeds, stats.norm.ppf(0.975) * draws.std()))
 
 
 def verdict(leads: Sequence[tuple[float, float]]) -> str:

@@ -1,8 +1,9 @@
 """`oodlo export`."""
 
 from oodlo.config.compose import Composer
-from oodlo.config.overrides import Invocation
+from oodlo.config.overrides import Invocation, override_key
 from oodlo.errors import OodloError
+from oodlo.jobs.by_name import plan_by_name
 from oodlo.jobs.resolving import plan_ensemble
 from oodlo.report.messages import acceptance_line, acceptance_warnings
 from oodlo.runs.loading import SetLoader
@@ -10,10 +11,12 @@ from oodlo.runs.wandb_runs import check_wandb, log_bundle
 
 
 def export_command(invocation: Invocation) -> None:
-    settings = Composer(invocation).settings()
+    is_named = any(override_key(each) == "ensemble" and each != "ensemble=null" for each in invocation.overrides)
+    named = plan_by_name(invocation, SetLoader()) if is_named else None
+    settings = named.settings if named else Composer(invocation).settings()
     if settings.out is None:
         raise OodloError("`oodlo export` needs a folder to write. Add out=DIR.")
-    ensemble = plan_ensemble(settings, SetLoader())
+    ensemble = named or plan_ensemble(settings, SetLoader())
     ensemble.finished_members()
 
     uploads = settings.wandb and settings.wandb.log_bundle

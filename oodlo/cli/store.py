@@ -1,6 +1,9 @@
 """The commands that look after a run store and its machine: `status`, `report`, `clean` and `check`."""
 
+import time
 from collections import Counter
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from oodlo.compat.cache import released_cache_entries
@@ -10,8 +13,11 @@ from oodlo.config.overrides import Invocation, override_key
 from oodlo.config.sections import PathSettings, ReportSettings
 from oodlo.config.settings import TRAINING_SECTIONS, completed
 from oodlo.errors import OodloError
+from oodlo.runs.evaluation.metrics import real_means
+from oodlo.runs.names import configs_of
 from oodlo.runs.own_code import change_notice
-from oodlo.runs.store import EnsembleFolder, ensemble_folders
+from oodlo.runs.store import EnsembleFolder, EvaluationFolder, ensemble_folders
+from oodlo.specs.detector import describe_detector
 
 
 def status_command(invocation: Invocation) -> None:
@@ -25,6 +31,8 @@ def status_command(invocation: Invocation) -> None:
     totals: Counter[str] = Counter()
     for folder in records:
         print(f"{folder.path.name}  {_what_sets_it_apart(folder, records)}".rstrip())
+        names = ", ".join(dict.fromkeys(config["name"] for config in configs_of(folder) if config.get("name")))
+        print(f"  {f'{names}, ' if names else ''}begun {_date(folder.record_path)}")
         if notice := change_notice(folder):
             print(f"  {notice}")
         for index in range(folder.member_count()):
@@ -37,12 +45,31 @@ def status_command(invocation: Invocation) -> None:
             print(f"  fold {fold.path.name}  {state:<8} {detail}".rstrip())
         print(f"  evaluations: {sum(each.results_path.exists() for each in folder.evaluations())}")
         for evaluation in folder.evaluations():
+            if line := _headline(evaluation):
+                print(f"    {line}")
             if reason := evaluation.failure():
                 print(f"    {evaluation.path.name} failed: {reason}")
     counts = ", ".join(
         f"{totals[state]} {state}" for state in ("done", "running", "failed", "missing") if totals[state]
     )
     print(f"{len(records)} ensembles under {runs}." + (f" Members: {counts}." if counts else ""))
+
+
+def _date(path: Path) -> str:
+    return time.strftime("%Y-%m-%d %H:%M", time.localtime(path.stat().st_mtime))
+
+
+def _headline(evaluation: EvaluationFolder) -> str | None:
+    with suppress(OodloError):
+        results = evaluation.results()
+        if not results:
+            return None
+        names = dict.fromkeys(request["config"].get("name") for request in evaluation.requests())
+        label = ", ".join(filter(None, names)) or ", ".join(describe_detector(results["config"]["detector"]))
+        auroc = real_means(results).get("auroc")
+        figure = "no real OOD set" if auroc is None else f"AUROC {auroc:.2f} on the real OOD sets"
+        return f"{label}  {_date(evaluation.results_path)}  {figure}"
+    return None
 
 
 def _what_sets_it_apart(folder: EnsembleFolder, records: dict[EnsembleFolder, dict[str, Any]]) -> str:
@@ -68,7 +95,7 @@ def report_command(invocation: Invocation) -> None:
     composer = Composer(invocation)
     paths = composer.section("paths", PathSettings)
     report = composer.section("report", ReportSettings)
-    print(f"Report: {write_report(paths, report.figures)}")
+    print(f"Report: {write_report(paths, report)}")
 
 
 def clean_command(invocation: Invocation) -> None:

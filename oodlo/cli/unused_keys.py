@@ -8,7 +8,7 @@ from oodlo.config.overrides import override_key
 
 log = logging.getLogger(__name__)
 
-_DEPLOYING = r"out|format|bundle|images|allow|page|examples|maps|force|undo"
+_DEPLOYING = r"ensemble|out|format|bundle|images|allow|page|examples|maps|force|undo"
 _READING = (
     r"bundle|images|out|tpr|allow|scoring\.(batch_size|precision)|trainer\.(accelerator|devices|precision)"
     r"|files\.(skip_unreadable|list_root|array_layout|encoding)"
@@ -16,10 +16,10 @@ _READING = (
 # What each command uses. `check` is meant to be given a sweep's overrides.
 _USED = {
     **dict.fromkeys(("run", "train", "evaluate"), rf"(?!({_DEPLOYING})$).*"),
-    "export": rf"out|format|(?!({_DEPLOYING})$).*",
+    "export": rf"ensemble|out|format|(?!({_DEPLOYING})$).*",
     "predict": rf"{_READING}|page|examples|maps",
     "calibrate": rf"{_READING}|force|undo",
-    "report": r"paths\.\w+|report\.figures",
+    "report": r"paths\.\w+|report\.(figures|rows|metrics|digits|baseline)|experiment",
     "status": r"paths\.\w+",
     "clean": r"paths\.\w+",
     "check": r".*",

@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from pydantic import ValidationError
 
 from oodlo.compat.experiments import register_cpu_names
@@ -23,6 +24,7 @@ from oodlo.config.overrides import Invocation, normalised, override_key
 from oodlo.config.settings import Settings
 from oodlo.errors import OodloError
 from oodlo.files import expanded
+from oodlo.git_state import git_state
 from oodlo.specs.sections import Section
 
 log = logging.getLogger(__name__)
@@ -43,6 +45,7 @@ class Composer:
         # At the end, so that a stray file in the working folder cannot stand in for a library.
         sys.path.extend(str(folder) for folder in [*folders, Path.cwd()] if str(folder) not in sys.path)
         self.hydra = HydraApp(folders, invocation.config_name or "config")
+        self._git_state = cache(partial(git_state, Path.cwd()))
         _apply_launcher_defaults()
         register_cpu_names(_built_in_folder())
 
@@ -69,15 +72,13 @@ class Composer:
         """The typed form of a config, by default of the command line's."""
         config = self.compose(self.overrides) if config is None else config
         HydraConfig.instance().set_config(config)  # For `${hydra:...}`.
+        _name_the_choices(config)
         with self.explaining():
             values: Any = OmegaConf.to_container(
                 OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"]),
                 resolve=True,
                 throw_on_missing=True,
             )
-        for group, choice in config.hydra.runtime.choices.items():
-            if isinstance(values.get(group), dict) and ("_target_" in values[group] or group == "detector"):
-                values[group].setdefault("name", choice)
         typed = set(map(override_key, config.hydra.overrides.task))
         if isinstance(values.get("split"), dict) and values["split"].get("k") == _DEFAULT_K and "split.k" not in typed:
             values["split"]["k_is_default"] = True
@@ -95,9 +96,10 @@ class Composer:
         if isinstance(values.get("trainer"), dict) and _is_positive(values["trainer"].get("max_epochs")):
             values["trainer"]["max_epochs"] *= factor  # Here, so that every record has the epochs that were trained.
         try:
-            return Settings.model_validate(values)
+            settings = Settings.model_validate(values)
         except ValidationError as error:
             raise OodloError(explain_values(error, values)) from error
+        return settings.model_copy(update={"git": self._git_state(settings.paths.runs)})
 
     def section(self, key: str, kind: type[S]) -> S:
         """One section alone, for commands that are about the whole store. Swept keys may stay on the line."""
@@ -113,6 +115,15 @@ class Composer:
 
     def explaining(self, overrides: Sequence[str] = ()) -> AbstractContextManager[None]:
         return explaining(self.hydra, overrides)
+
+
+def _name_the_choices(config: DictConfig) -> None:
+    """In the config itself, so that a run's name can be `${loss.name}`."""
+    for group, choice in config.hydra.runtime.choices.items():
+        section = config.get(group) if group in config else None
+        if isinstance(section, DictConfig) and ("_target_" in section or group == "detector") and "name" not in section:
+            with open_dict(section):
+                section.name = choice
 
 
 def _is_positive(value: object) -> bool:

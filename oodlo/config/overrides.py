@@ -12,10 +12,11 @@ from oodlo.files import expanded
 
 _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[^=~][^=]*)=(?P<value>.*)", re.DOTALL)
 _PATH_KEY = re.compile(
-    r"paths\.\w+|ood\.sets\.[^.]+|data\.(root|test|validation)|files\.list_root|(checkpoint|outliers)\.path|model\.(weights|architecture)|out|bundle|images|page|examples|maps"
+    r"paths\.\w+|(ood|shifted)\.sets\.[^.]+|data\.(root|test|validation)|files\.list_root|(checkpoint|outliers)\.path|model\.(weights|architecture)|out|bundle|images|page|examples|maps"
 )
 # New keys are normal under these, and the typed settings catch a misspelt one.
-_OPEN_KEY = re.compile(r"trainer\.\w+|ood\.(sets|groups)\.[^.]+")
+_OPEN_KEY = re.compile(r"trainer\.\w+|ood\.(sets|groups)\.[^.]+|shifted\.sets\.[^.]+|metrics\..+")
+_TEXT_KEYS = ("name", "ensemble", "report.baseline")
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,10 @@ def normalised(override: str, multirun: bool) -> str:
         raise OodloError(f"{key} is empty. Give it a path, or leave it out.")
     if _PATH_KEY.fullmatch(key) and _is_one_path(key, value, multirun):
         value = quoted(value)
+    elif key in _TEXT_KEYS and _is_one_text(value, multirun and key == "name"):
+        value = QuotedString(value, Quote.single).with_quotes()  # It may still refer to other keys.
+    elif key == "report.rows" and re.fullmatch(r"\[[^'\"]+\]", value):
+        value = f"[{','.join(quoted(name.strip()) for name in value[1:-1].split(','))}]"
     return f"{prefix}{key}={value}"
 
 
@@ -71,6 +76,11 @@ def _is_one_path(key: str, value: str, multirun: bool) -> bool:
     own_loader = value.startswith("{") and "_target_" in value
     several = key == "checkpoint.path" and value.startswith("[")
     return not (already_quoted or sweep or own_loader or several or "${" in value or value == "null")
+
+
+def _is_one_text(value: str, may_sweep: bool) -> bool:
+    already_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    return not (already_quoted or value == "null" or (may_sweep and "," in re.sub(r"\$\{.*?\}", "", value)))
 
 
 def override_key(override: str) -> str:

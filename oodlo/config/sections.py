@@ -23,6 +23,7 @@ Seed = Annotated[int, Field(ge=0, lt=2**32)]
 ClassLists = list[list[int | str]]
 _WeightsFile = Annotated[Literal["default"] | Folder, Field(union_mode="left_to_right")]
 _AS_LIST = BeforeValidator(lambda value: value if value is None or isinstance(value, list) else [value])
+Label = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)]
 
 
 class DataSettings(Component):
@@ -45,6 +46,15 @@ class OODSettings(Section):
     cut_frame: bool = False
     noise_images: PositiveInt | None = None
     groups: dict[Name, list[Name]] = Field(default_factory=dict)
+
+
+class ShiftSettings(Section):
+    sets: dict[Name, Folder | Component] = Field(default_factory=dict)
+    corruptions: list[Literal["blur", "noise", "jpeg", "brightness"]] = Field(default_factory=list)
+
+
+class MetricSettings(Component):
+    higher_is_better: bool = True
 
 
 class SplitSettings(Section):
@@ -151,6 +161,10 @@ class ReportSettings(Section):
     title: Name | None
     table_per: list[str]
     figures: bool
+    rows: Annotated[list[Label] | None, _AS_LIST] = None
+    metrics: Annotated[Annotated[list[Name], Field(min_length=1)], _AS_LIST] = Field(["fpr_at_95_tpr", "auroc"])
+    digits: Annotated[int, Field(ge=0, le=6)] = 2
+    baseline: Label | None = None
 
 
 class LocalLogger(Section):

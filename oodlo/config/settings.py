@@ -21,8 +21,10 @@ from oodlo.config.sections import (
     DownloadSettings,
     FileSettings,
     ForecastSettings,
+    Label,
     Logger,
     LossSettings,
+    MetricSettings,
     OODSettings,
     OutlierSettings,
     PathSettings,
@@ -32,6 +34,7 @@ from oodlo.config.sections import (
     ScoringSettings,
     Seed,
     SelectionSettings,
+    ShiftSettings,
     SplitSettings,
     WandbLogger,
 )
@@ -52,8 +55,11 @@ TRAINING_SECTIONS = (
 
 
 class Settings(Section):
+    name: Label | None = None
     data: DataSettings
     ood: OODSettings
+    shifted: ShiftSettings = ShiftSettings()
+    metrics: dict[Name, MetricSettings] = Field(default_factory=dict)
     model: Component
     split: SplitSettings
     trunk: TrunkSettings = TrunkSettings()
@@ -82,6 +88,8 @@ class Settings(Section):
     seed: Seed
     changed_code: Literal["stop", "retrain", "reuse"] = "stop"
     has_default_epochs: bool = Field(False, exclude=True)  # Then the user has given another limit, and not that one.
+    git: dict[str, Any] | None = Field(None, exclude=True)  # The `git_state` of the command's working directory.
+    ensemble: Label | None = None
     member: int | Literal["all"]
     jobs_per_gpu: PositiveInt
     compile: bool

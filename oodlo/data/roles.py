@@ -12,8 +12,12 @@ ID = "id"  # The name of the in-distribution test set, wherever sets are stored 
 
 class Role(Enum):
     IN_DISTRIBUTION = auto()  # Labelled images of the known classes, which every OOD set is held against.
+    SHIFTED = auto()  # Labelled images of the known classes under covariate shift.
     OOD = auto()
     VALIDATION_OOD = auto()  # It has helped to choose epochs or settings, and so is in no mean.
+
+
+_STORED = {Role.VALIDATION_OOD: "validation", Role.SHIFTED: "shifted"}
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class EvaluationSet:
     def facts(self) -> dict[str, Any]:
         """What results.json says of it."""
         return {
-            "role": "validation" if self.role is Role.VALIDATION_OOD else "test",
+            "role": _STORED.get(self.role, "test"),
             "images": len(self.images),
             "shape": list(self.images.shape),
             "fingerprint": self.images.fingerprint,
@@ -36,7 +40,7 @@ def stored_role(name: str, facts: Mapping[str, Any]) -> Role:
     """The role of a set of which `facts` were stored."""
     if name == ID:
         return Role.IN_DISTRIBUTION
-    return Role.VALIDATION_OOD if facts["role"] == "validation" else Role.OOD
+    return next((role for role, word in _STORED.items() if word == facts["role"]), Role.OOD)
 
 
 def named(sets: Mapping[str, EvaluationSet], role: Role) -> list[str]:

@@ -43,9 +43,11 @@ class Recalibration:
         old = self.scorer.calibration
         new = self.new
         old_tpr = self.scorer.bundle.manifest.tpr
+        before = conformal.least_accepted(old, old_tpr)
+        after = conformal.least_accepted(new, self.tpr)
         spread = 100 * conformal.tpr_standard_deviation(self.tpr, self.independent)
         return (
-            f"The threshold moves from {conformal.least_accepted(old, old_tpr):.6g} to {conformal.least_accepted(new, self.tpr):.6g}.\n"
+            f"The threshold moves from {before:.6g} to {after:.6g}.\n"
             f"Of these {len(new)} pictures, the bundle accepted {_accepted(new, old, old_tpr):.1%}. Calibrated on "
             f"them, it should accept {100 * self.tpr:g} ± {spread:.1f}% of pictures like them (one standard "
             "deviation).\n"

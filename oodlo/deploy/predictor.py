@@ -23,6 +23,7 @@ from oodlo.ensemble.devices import choose_device
 from oodlo.errors import OodloError
 from oodlo.files import expanded
 from oodlo.method import conformal
+from oodlo.method.scores import class_confidence
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -109,7 +110,6 @@ class Predictor:
         self.members = [member for classifier in scorer.classifiers for member in classifier.members()]
         self.map_range = scorer.map_range
         self.threshold = conformal.least_accepted(scorer.calibration, self.tpr)
-        self._voters = np.bincount(np.concatenate(manifest.kept))
 
     def __repr__(self) -> str:
         manifest = self._scorer.bundle.manifest
@@ -249,7 +249,7 @@ class Predictor:
             paths=np.array([image.path for image in batch], dtype=object),
             classes=np.array(self.classes)[labels],
             labels=labels,
-            confidences=np.minimum(votes.max(axis=1) * len(self.members) / self._voters[labels], 1),
+            confidences=class_confidence(torch.from_numpy(votes), self._scorer.bundle.manifest.kept).numpy(),
             scores=scores,
             p_values=p_values,
             is_ood=conformal.is_ood(p_values, tpr),

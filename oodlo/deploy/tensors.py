@@ -26,7 +26,8 @@ def items_in(dataset: Any) -> Iterator[Any]:
 
 def images_in(images: Any) -> Iterator[Any]:
     """One at a time, and without their labels."""
-    for item in items_in(images) if is_dataset(images) else images:
+    items = items_in(images) if is_dataset(images) else images
+    for item in items:
         image = item[0] if isinstance(item, tuple | list) else item
         yield from image if getattr(image, "ndim", None) == 4 else [image]
 

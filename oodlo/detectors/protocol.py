@@ -8,7 +8,7 @@ from torch import Tensor
 
 from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.errors import OodloError
-from oodlo.method.scores import class_vote
+from oodlo.method.scores import class_confidence, class_vote
 
 
 class FitData(Protocol):
@@ -101,3 +101,9 @@ def votes_of(outputs: Outputs) -> Tensor:
 def judge(detector: BaseDetector, outputs: Outputs) -> tuple[Tensor, Tensor]:
     """Algorithm 2, for epoch selection, evaluation and bundles alike: the scores, and the vote for each class."""
     return scores_of(detector, outputs), votes_of(outputs)
+
+
+def verdicts(detector: BaseDetector, outputs: Outputs) -> dict[str, Tensor]:
+    """Each image's `scores`, predicted `classes` and their `confidences`."""
+    scores, votes = judge(detector, outputs)
+    return {"scores": scores, "classes": votes.argmax(dim=1), "confidences": class_confidence(votes, outputs.kept)}

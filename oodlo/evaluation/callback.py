@@ -1,6 +1,6 @@
 """The evaluation callback: for `oodlo evaluate`, and for a user's own Trainer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,19 +8,22 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from oodlo.detectors.paper import Paper
-from oodlo.detectors.protocol import judge
+from oodlo.detectors.protocol import verdicts
 from oodlo.ensemble.live import LogitReader, read_outputs
 from oodlo.ensemble.outputs import Outputs
+from oodlo.method.metrics import Metrics
+from oodlo.method.own_metrics import own_metric
 from oodlo.method.results import ImageResults
 from oodlo.training.collector import Collector, images_of, listed_loaders, logged_metrics, wrong_loaders_error
 
 
 class OODEvaluation(Callback):
-    """Logs accuracy and the metrics of `ood_metrics` in `validate`, `test` and `fit`.
+    """Logs accuracy, ECE, AURC, AUGRC, OSCR and the metrics of `ood_metrics` in `validate`, `test` and `fit`.
 
     The first loader holds the in-distribution images, and each further one an OOD set. Batches are
     `(images, labels)` or images alone. If the step returns a mapping with `scores` (higher means more
-    in-distribution) and perhaps `classes`, these are used. A `LeaveOutEnsemble` is scored by Algorithm 2.
+    in-distribution) and perhaps `classes` and `confidences`, these are used.
+    A `LeaveOutEnsemble` is scored by Algorithm 2.
     Any other module's `forward` must give logits, and is scored as one member. Under DDP every image counts once.
 
     Args:
@@ -29,9 +32,10 @@ class OODEvaluation(Callback):
         epsilon: ε, in the units of the module's input. Pixels in [0, 1] are assumed by the default.
         temperature: T.
         score: `softmax`, `entropy` or `softmax_entropy`.
+        metrics: your own, by name. Each is a function of the ID set's results, or of those and an OOD set's.
 
     Attributes:
-        results: `{"accuracy": ..., "ood": {name: metrics}}` of the last loop, in percent.
+        results: `{"accuracy": ..., "classification": ..., "ood": {name: metrics}}` of the last loop, in percent.
         scores: the float64 scores of the last loop, under `id` and the name of each OOD set.
     """
 
@@ -42,7 +46,11 @@ class OODEvaluation(Callback):
         epsilon: float = 0.002,
         temperature: float = 1000.0,
         score: str = "softmax_entropy",
+        metrics: Mapping[str, Callable[..., float | None]] | None = None,
     ) -> None:
+        self.metrics = Metrics()
+        for name, function in (metrics or {}).items():
+            self.metrics |= own_metric(name, function)
         if isinstance(ood_sets, str):
             ood_sets = [ood_sets]
         self._given_names = None if ood_sets is None else list(ood_sets)
@@ -54,12 +62,15 @@ class OODEvaluation(Callback):
 
     def judge(self, module: LightningModule, outputs: Any, batch: Any) -> tuple[Tensor, Tensor | None]:
         """A batch's scores, and its predicted classes if they are known."""
+        found = self._verdicts(module, outputs, batch)
+        return found["scores"], found.get("classes")
+
+    def _verdicts(self, module: LightningModule, outputs: Any, batch: Any) -> Mapping[str, Any]:
         if isinstance(outputs, Mapping) and "scores" in outputs:
-            return outputs["scores"], outputs.get("classes")
+            return outputs
         if not isinstance(outputs, Outputs):
             outputs = read_outputs([LogitReader(module)], images_of(batch), self._detector.reads)
-        scores, votes = judge(self._detector, outputs)
-        return scores, votes.argmax(dim=1)
+        return verdicts(self._detector, outputs)
 
     def _start(self, loaders: Any, module: LightningModule, required: bool) -> None:
         self._collector = None
@@ -71,9 +82,13 @@ class OODEvaluation(Callback):
             raise wrong_loaders_error(count, self._given_names or [])
 
     def _collect(self, module: LightningModule, outputs: Any, batch: Any, loader: int) -> None:
-        if self._collector:
-            scores, classes = self.judge(module, outputs, batch)
-            self._collector.add(loader, batch, scores, classes)
+        if not self._collector:
+            return
+        if type(self).judge is not OODEvaluation.judge:  # A subclass's scores come without confidences.
+            self._collector.add(loader, batch, *self.judge(module, outputs, batch))
+            return
+        found = self._verdicts(module, outputs, batch)
+        self._collector.add(loader, batch, found["scores"], found.get("classes"), found.get("confidences"))
 
     def _finish(self, module: LightningModule, prefix: str) -> None:
         if not self._collector:
@@ -81,7 +96,7 @@ class OODEvaluation(Callback):
         self.images = self._collector.images()
         self._collector = None
         self.scores = {name: own.scores for name, own in self.images.items()}
-        self.results = logged_metrics(self.images, module, prefix)
+        self.results = logged_metrics(self.images, module, prefix, self.metrics)
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._start(trainer.val_dataloaders, pl_module, required=trainer.state.fn != "fit")

@@ -15,9 +15,10 @@ from oodlo.evaluation.defects import defect_metrics
 from oodlo.evaluation.examples import examples, training_sheet
 from oodlo.evaluation.fitting import Fitted
 from oodlo.evaluation.loop import Observers, run_test_loop
+from oodlo.evaluation.shift import judged_set, shift_metrics
 from oodlo.method.anomaly_maps import colour_range
 from oodlo.method.conformal import DEFAULT_TPR
-from oodlo.method.metrics import OOD_METRICS, ood_metrics
+from oodlo.method.metrics import Metrics, ood_metrics
 from oodlo.method.roc import aupr_by_count
 
 
@@ -38,10 +39,15 @@ def evaluate(
     sets: Mapping[str, EvaluationSet],
     tpr: float = DEFAULT_TPR,
     observers: Observers | None = None,
+    metrics: Metrics | None = None,
 ) -> Evaluation:
     """The first of the `sets` is the in-distribution one, under the name `ID`."""
     ensemble = cache.ensemble
-    tested = run_test_loop(cache, fitted.detector, sets, observers or Observers())
+    metrics = metrics or Metrics()
+    facts = {name: each.facts for name, each in sets.items()}
+    shifted = {name: judged_set(cache, fitted.detector, sets[name].images) for name in named(sets, Role.SHIFTED)}
+    sets = {name: each for name, each in sets.items() if name not in shifted}
+    tested = run_test_loop(cache, fitted.detector, sets, observers or Observers(), metrics)
     test = tested.images[ID]
     scores = {name: each.scores for name, each in tested.images.items()}
     ood_scores = {name: scores[name] for name in tested.metrics["ood"]}
@@ -55,15 +61,20 @@ def evaluate(
         "acceptance": acceptance(calibration, tpr, test, ensemble.dataset.classes, ood_scores),
         "forecast": fitted.forecast,
         "defects": defect_metrics(sets, tested),
-        "sets": {name: each.facts for name, each in sets.items()},
+        "sets": facts,
         "classes": list(ensemble.dataset.classes),
         "training_images": len(ensemble.training_rows),
         "validation_images": len(ensemble.held_out_rows),
         "device": cache.compute.device.type,
         "precision": cache.compute.precision,
     }
+    ood = {name: tested.images[name] for name in ood_scores}
+    results |= shift_metrics(test, shifted, ood, calibration.scores, tpr, metrics)
     predictions = {name: array for name, array in test.arrays().items() if name != "scores"}
     predictions["held_out_correct"] = _are_correct(cache, calibration.held_out_rows)
+    for name, own in shifted.items():
+        scores[name] = own.scores
+        predictions |= {f"{kind}:{name}": array for kind, array in own.arrays().items() if kind != "scores"}
     pictures = examples(sets, tested) | training_sheet(ensemble)
     if tested.maps:
         pictures["map_range"] = np.array(colour_range(calibration.scores))
@@ -72,8 +83,8 @@ def evaluate(
 
 def _mean(sets: Sequence[Mapping[str, float]]) -> dict[str, float]:
     means = {}
-    for key in OOD_METRICS:
-        if sets and all(key in metrics for metrics in sets):
+    for key in next(iter(sets), {}):
+        if all(key in metrics for metrics in sets):
             means[key] = fmean(metrics[key] for metrics in sets)
     return means
 

@@ -18,6 +18,7 @@ from oodlo.evaluation.cache import OutputCache, Shard, shards_of
 from oodlo.evaluation.callback import OODEvaluation
 from oodlo.evaluation.lightning_logging import quiet_lightning, switches_for
 from oodlo.interruption import raise_if_interrupted
+from oodlo.method.metrics import Metrics
 from oodlo.method.results import ImageResults
 from oodlo.training.ensemble import LeaveOutEnsemble
 
@@ -58,11 +59,16 @@ class _Maps(Callback):
 
 
 def run_test_loop(
-    cache: OutputCache, detector: BaseDetector, sets: Mapping[str, EvaluationSet], observers: Observers
+    cache: OutputCache,
+    detector: BaseDetector,
+    sets: Mapping[str, EvaluationSet],
+    observers: Observers,
+    metrics: Metrics,
 ) -> Tested:
     """The first set is the in-distribution one."""
     names = list(sets)
     evaluation = OODEvaluation(names[1:])
+    evaluation.metrics = metrics
     maps = _Maps()
     with quiet_lightning():
         # The networks run on the cache's device. What is left for this loop is in float64, which suits a CPU.

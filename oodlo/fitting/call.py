@@ -175,7 +175,7 @@ def _detector_overrides(detector: str | type | None) -> list[str]:
         detector = f"{module}.{detector.__qualname__}"
     if not isinstance(detector, str):
         raise OodloError(
-            f"detector must be a name or a class, and this is an instance of {type(detector).__name__}. Give the class, "
+            f"detector must be a name or a class, not an instance of {type(detector).__name__}. Give the class, "
             "and its options as in overrides=['+detector.k=5']."
         )
     if "." not in detector:

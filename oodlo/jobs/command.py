@@ -24,10 +24,15 @@ from oodlo.jobs.search import Search, is_search
 from oodlo.jobs.sweep import Sweep
 from oodlo.jobs.wandb_sweeps import hidden_agent, log_sweeps, trial_run
 from oodlo.method.conformal import check_rate, images_needed
+from oodlo.report.collect import collect
+from oodlo.report.compare import comparisons
+from oodlo.report.paper import select
 from oodlo.report.terminal import print_results
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.folds import calibration_count
 from oodlo.runs.loading import SetLoader, dry_loader
+from oodlo.runs.names import record_name
+from oodlo.runs.store import EnsembleFolder, ensemble_folders
 from oodlo.runs.wandb_runs import check_wandb
 
 log = logging.getLogger(__name__)
@@ -61,6 +66,7 @@ def run_jobs(invocation: Invocation, train: bool, evaluate: bool, for_bundle: bo
             plan = _run_sweep(Launch(composer, master, plan, loader), said.getvalue(), plan, search, loader, report)
         else:
             _enter(plan)
+            _check_table(plan, report)
             _run_here(composer, master, plan, loader, said.getvalue())
             _write_report(report)
         reported.extend(filter(None, (job.folder.results() for job in plan.evaluations if agent)))
@@ -122,6 +128,17 @@ def _enter(plan: Plan, first_position: int = 0) -> None:
     for position, (evaluation, point) in enumerate(plan.rows, first_position):
         if evaluation.folder.ensemble.record_path.exists():
             evaluation.request(point.experiment, position)
+    for job in plan.training:
+        folder = EnsembleFolder(job.folder.path.parent)
+        if job.fold is None and folder.record_path.exists():
+            record_name(folder, job.point.settings, is_evaluated=bool(plan.rows))
+
+
+def _check_table(plan: Plan, settings: Settings | None) -> None:
+    """Before any training. The plan is in the store by now, so its rows are known."""
+    if settings and settings.report.plain(exclude_defaults=True).keys() & {"rows", "metrics", "baseline"}:
+        own_metrics = [name for _, point in plan.rows for name in point.settings.metrics]
+        select(comparisons(collect(ensemble_folders(settings.paths.runs))[0]), settings.report, own_metrics)
 
 
 def _run_sweep(
@@ -129,6 +146,7 @@ def _run_sweep(
 ) -> Plan:
     sweep = Sweep(launch)
     _enter(plan)
+    _check_table(plan, report)
     launch.begin()
     append_to_log(launch.folder, said)
     sweep.run(plan)
@@ -155,7 +173,7 @@ def _write_report(settings: Settings | None) -> None:
     if settings:
         from oodlo.report.page import write_report  # This imports matplotlib.
 
-        print(f"Report: {write_report(settings.paths, settings.report.figures)}")
+        print(f"Report: {write_report(settings.paths, settings.report)}")
 
 
 def _run_here(composer: Composer, master: DictConfig, plan: Plan, loader: SetLoader, said: str) -> None:

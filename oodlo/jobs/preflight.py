@@ -18,6 +18,7 @@ from oodlo.files import json_digest
 from oodlo.method.rotations import output_count
 from oodlo.runs.building import build_augmentation, build_module, module_class
 from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.evaluation.metrics import build_metrics
 from oodlo.runs.pretraining import pretrained_state
 from oodlo.runs.tracking import build_logger
 from oodlo.runs.training.imported import checkpoint_member
@@ -41,6 +42,7 @@ def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
                 f"With one class, detector={settings.detector.name} would accept everything. Use detector=cosine."
             )
         users_callbacks(settings)
+        build_metrics(settings)
         if isinstance(settings.logger, Component):
             build_logger(settings, "", "")
         _check_module(ensemble)

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
+from oodlo.config.settings import SEED_KEYS
 from oodlo.errors import OodloError
 from oodlo.jobs.choice import choice_lines
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.jobs.launchers import Launch
 from oodlo.jobs.planning import Plan
 from oodlo.method.metrics import OOD_METRICS
-from oodlo.report.messages import as_figure, mean_over, real_and_noise
+from oodlo.report.messages import as_figure
 from oodlo.report.terminal import print_table
+from oodlo.runs.evaluation.metrics import mean_over, real_and_noise
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +81,7 @@ class Sweep:
                 means = [as_figure(mean_over(results, real, key)) for key in keys]
                 forecast = as_figure((results.get("forecast") or {}).get("auroc"))
                 accuracy = as_figure(results.get("accuracy")) if len(results["classes"]) > 1 else ""
-                rows.append([job.point.label or job.label, accuracy, *means, forecast])
+                rows.append([_label(job), accuracy, *means, forecast])
         if rows:
             print("\nMeans over the real test OOD sets, without noise:")
             headings = ["Run", "Accuracy ↑", *(OOD_METRICS[key].heading for key in keys), "Forecast AUROC ↑"]
@@ -107,3 +109,10 @@ class Sweep:
                 number = self._launch.numbers.get(job.folder.path)
                 lines.append(f"  {job.label} ({'not started' if number is None else f'job {number}'}): {reason}")
         raise OodloError("\n".join(lines))
+
+
+def _label(job: EvaluateJob) -> str:
+    name = job.point.settings.name
+    if not name:
+        return job.point.label or job.label
+    return " ".join([name, *(f"{key}={job.point.swept[key]}" for key in SEED_KEYS if key in job.point.swept)])

@@ -12,15 +12,18 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from oodlo.config.grid import Point
 from oodlo.config.overrides import override_key
-from oodlo.config.settings import SEED_KEYS
+from oodlo.config.settings import SEED_KEYS, Settings
 from oodlo.errors import OodloError
 from oodlo.files import json_digest, write_json
 from oodlo.jobs.planning import Plan
-from oodlo.method.metrics import ID_METRICS, OOD_METRICS
-from oodlo.report.compare import grouped
-from oodlo.report.messages import mean_over, real_and_noise
+from oodlo.method.metrics import id_figures
+from oodlo.report.collect import collect
+from oodlo.report.compare import comparisons, grouped
+from oodlo.report.formats import plain_cells
+from oodlo.report.paper import paper_table, select
+from oodlo.runs.evaluation.metrics import mean_over, real_and_noise, stored_metrics
 from oodlo.runs.evaluation.objective import check_objective, objective_of
-from oodlo.runs.store import FORMAT
+from oodlo.runs.store import FORMAT, ensemble_folders
 from oodlo.runs.wandb_runs import check_wandb, headline, opened_run
 
 _VARIABLES = ("WANDB_SWEEP_ID", "WANDB_RUN_ID", "WANDB_SWEEP_PARAM_PATH")
@@ -82,31 +85,46 @@ def log_sweeps(plan: Plan) -> None:
             continue
         keys = [key for key in points[0].swept if len({str(point.swept.get(key)) for point in points}) > 1]
         table = [{key: point.swept.get(key) for key in keys} | _figures(point, results) for point, results in rows]
-        digest = json_digest([points[0].experiment, settings.logger.plain(), table])[:16]
+        paper = _paper_cells(settings, points[0].experiment)
+        digest = json_digest([points[0].experiment, settings.logger.plain(), table, paper])[:16]
         mark = settings.paths.runs / "wandb" / "sweeps" / f"{digest}.json"
         if mark.exists():
             continue
         name = points[0].experiment or f"sweep over {', '.join(keys)}"
         with opened_run(settings, job_type="sweep", name=name, group=name, config={"swept": keys}) as run:
-            run.log(_charts(table, keys))
+            run.log(_charts(table, keys, paper))
             write_json(mark, {"format": FORMAT, "id": run.id})
+
+
+def _paper_cells(settings: Settings, experiment: str | None) -> list[list[str]]:
+    """The report's own table."""
+    runs = [run for run in collect(ensemble_folders(settings.paths.runs))[0] if run.experiment == experiment]
+    with suppress(OodloError):  # The chosen rows may be those of another experiment.
+        selection = select(comparisons(runs), settings.report)
+        return plain_cells(paper_table(selection)) if selection else []
+    return []
 
 
 def _figures(point: Point, results: dict[str, Any]) -> dict[str, Any]:
     real, noise = real_and_noise(results["sets"], results["config"])
-    means = {key: mean_over(results, real or noise, key) for key in OOD_METRICS}
+    metrics = stored_metrics([results])
+    means = {key: mean_over(results, real or noise, key) for key in metrics.ood}
     objective = objective_of(results, point.settings.objective)
-    inside = {key: results.get(key) for key in ID_METRICS}
-    return {**inside, **means, "objective": objective, "ensemble": results["ensemble"]}
+    inside = {key: id_figures(results).get(key) for key in metrics.inside}
+    name = {"name": point.settings.name} if point.settings.name else {}
+    return {**name, **inside, **means, "objective": objective, "ensemble": results["ensemble"]}
 
 
-def _charts(table: Sequence[dict[str, Any]], keys: list[str]) -> dict[str, Any]:
+def _charts(table: Sequence[dict[str, Any]], keys: list[str], paper: list[list[str]]) -> dict[str, Any]:
     """The curve is the AUROC along the key with the most values. Seeds are averaged, and other keys are lines."""
     import wandb
 
     rows = [row | {key: _cell(row[key], [each[key] for each in table]) for key in keys} for row in table]
-    charts: dict[str, Any] = {"sweep/table": wandb.Table(list(rows[0]), [list(row.values()) for row in rows])}
-    keys = [key for key in keys if key not in SEED_KEYS] or keys
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    charts: dict[str, Any] = {"sweep/table": wandb.Table([*columns], [list(map(row.get, columns)) for row in rows])}
+    if paper:
+        charts["sweep/paper"] = wandb.Table([*paper[0]], paper[1:])
+    keys = [key for key in keys if key not in (*SEED_KEYS, "name")] or keys
     if not keys or any(row["auroc"] is None for row in rows):
         return charts
     along = max(keys, key=lambda key: len({row[key] for row in rows}))

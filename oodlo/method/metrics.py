@@ -4,23 +4,28 @@ To add one, write its function and give it a line in a table. Results, logs, W&B
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from oodlo.method.results import ImageResults, SetPair, as_scores
+from oodlo.method.selective import errors_accepted, reliability, risks
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Metric(Generic[T]):
-    """`compute` gives a share from 0 to 1, or None if the results lack something that it needs."""
+    """`compute` gives a share from 0 to 1, or None if the results lack something that it needs.
+
+    A user's metric need be no share, and is reported as it is.
+    """
 
     compute: Callable[[T], float | None]
     name: str
     higher_is_better: bool
+    is_share: bool = True
 
     @property
     def arrow(self) -> str:
@@ -56,9 +61,34 @@ def fpr_at_95_tpr_ood_positive(pair: SetPair) -> float:
 
 
 def accuracy(images: ImageResults) -> float | None:
-    if images.classes is None or images.labels is None:
+    return None if images.correct is None else float(images.correct.mean())
+
+
+def oscr(pair: SetPair) -> float | None:
+    """The area under the curve of correct and accepted ID images against accepted OOD ones (Dhamija et al., 2018)."""
+    correct = pair.inside.correct
+    return None if correct is None else float(np.mean(correct * pair.share_of_ood_below()))
+
+
+def ece(images: ImageResults) -> float | None:
+    """The expected calibration error (Guo et al., 2017)."""
+    if images.correct is None or images.confidences is None:
         return None
-    return float(np.mean(images.classes == images.labels))
+    shares, confidences, accuracies = reliability(images.confidences, images.correct)
+    return float(shares @ np.abs(confidences - accuracies))
+
+
+def aurc(images: ImageResults) -> float | None:
+    """The area under the risk-coverage curve (Geifman et al., 2019): the mean risk over all N coverages."""
+    return None if images.correct is None else float(risks(images.scores, images.correct).mean())
+
+
+def augrc(images: ImageResults) -> float | None:
+    """The area under the generalised risk-coverage curve (Traub et al., 2024), by trapezoids from the origin."""
+    if images.correct is None:
+        return None
+    shares = errors_accepted(images.scores, images.correct) / len(images)
+    return float((shares.sum() - shares[-1] / 2) / len(images))
 
 
 # Of the in-distribution test set against each OOD set.
@@ -69,17 +99,44 @@ OOD_METRICS: dict[str, Metric[SetPair]] = {
     "aupr_in": Metric(aupr_in, "AUPR-In", higher_is_better=True),
     "aupr_out": Metric(aupr_out, "AUPR-Out", higher_is_better=True),
     "fpr_at_95_tpr_ood_positive": Metric(fpr_at_95_tpr_ood_positive, "FPR@95†", higher_is_better=False),
+    "oscr": Metric(oscr, "OSCR", higher_is_better=True),
 }
 # Of the in-distribution test set alone.
 ID_METRICS: dict[str, Metric[ImageResults]] = {
     "accuracy": Metric(accuracy, "Accuracy", higher_is_better=True),
+    "ece": Metric(ece, "ECE", higher_is_better=False),
+    "aurc": Metric(aurc, "AURC", higher_is_better=False),
+    "augrc": Metric(augrc, "AUGRC", higher_is_better=False),
 }
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """Some of both kinds."""
+
+    inside: Mapping[str, Metric[ImageResults]] = field(default_factory=lambda: ID_METRICS)
+    ood: Mapping[str, Metric[SetPair]] = field(default_factory=lambda: OOD_METRICS)
+
+    def __or__(self, other: "Metrics") -> "Metrics":
+        return Metrics({**self.inside, **other.inside}, {**self.ood, **other.ood})
+
+    @property
+    def by_key(self) -> dict[str, Metric[Any]]:
+        return {**self.inside, **self.ood}
+
+
+def id_figures(results: Mapping[str, Any]) -> dict[str, float]:
+    """Those of the ID set alone. Results have the accuracy at the top, and the others under `classification`."""
+    accuracy = {"accuracy": results["accuracy"]} if "accuracy" in results else {}
+    return accuracy | results.get("classification", {})
 
 
 def measure(table: Mapping[str, Metric[T]], results: T) -> dict[str, float]:
     """Those of a table's metrics that the results allow, in percent."""
     shares = {key: metric.compute(results) for key, metric in table.items()}
-    return {key: in_percent(share) for key, share in shares.items() if share is not None}
+    return {
+        key: in_percent(share) if table[key].is_share else share for key, share in shares.items() if share is not None
+    }
 
 
 def in_percent(share: float) -> float:

@@ -1,5 +1,6 @@
 """What an evaluation knows of each image. Every metric is a function of this."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,14 +19,28 @@ class ImageResults:
         scores: float64. Higher means more in-distribution.
         classes: the predicted classes.
         labels: the true classes.
+        confidences: the probability of each predicted class.
     """
 
     scores: np.ndarray
     classes: np.ndarray | None = None
     labels: np.ndarray | None = None
+    confidences: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.scores)
+
+    @property
+    def correct(self) -> np.ndarray | None:
+        return None if self.classes is None or self.labels is None else self.classes == self.labels
+
+    @classmethod
+    def joined(cls, parts: Sequence["ImageResults"]) -> "ImageResults":
+        """With what all the parts know."""
+        arrays = [part.arrays() for part in parts]
+        known = [name for name in arrays[0] if all(name in each for each in arrays)]
+        joined = {name: np.concatenate([each[name] for each in arrays]) for name in known}
+        return cls(**joined)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Those that are known, by name."""
@@ -58,6 +73,11 @@ class SetPair:
     def ood_roc(self) -> Roc:
         """With OOD as the positive class."""
         return Roc.from_counts(self._ood_counts[::-1], self._id_counts[::-1])
+
+    def share_of_ood_below(self) -> np.ndarray:
+        """For each ID image, the share of the OOD images that it outscores. Ties count half."""
+        below = len(self.outside) - np.cumsum(self._ood_counts) + self._ood_counts / 2
+        return below[self._ranks[0]] / len(self.outside)
 
     def take(self, id_rows: np.ndarray, ood_rows: np.ndarray) -> "SetPair":
         """Some images of each set, without sorting the scores again."""

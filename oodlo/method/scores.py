@@ -65,3 +65,10 @@ def class_vote(clean_logits: Sequence[Tensor], kept: Sequence[Sequence[int]], cl
     for logits, classes in zip(clean_logits, kept, strict=True):
         total[:, list(classes)] += scaled(logits, 1.0).softmax(dim=1)[:, : len(classes)]
     return total / len(kept)
+
+
+def class_confidence(votes: Tensor, kept: Sequence[Sequence[int]]) -> Tensor:
+    """(N,): the predicted class's mean probability among the members that know it."""
+    voters = torch.bincount(torch.tensor([label for classes in kept for label in classes]), minlength=votes.shape[1])
+    highest, classes = votes.max(dim=1)
+    return (highest * len(kept) / voters.to(votes.device)[classes]).clamp(max=1)

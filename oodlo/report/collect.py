@@ -36,6 +36,24 @@ class Run:
         return f"{self.folder.ensemble.path.name}/{self.folder.path.name}"
 
     @property
+    def label(self) -> str | None:
+        """What the user has named it."""
+        return self.config.get("name")
+
+    @cached_property
+    def asked_at(self) -> float:
+        """When a command last asked for it."""
+        for path in (self.folder.request_path(self.experiment), self.folder.results_path):
+            with suppress(FileNotFoundError):
+                return path.stat().st_mtime
+        return 0
+
+    @cached_property
+    def test_images(self) -> str:
+        """A digest of all that was scored."""
+        return json_digest({name: [facts["role"], facts["fingerprint"]] for name, facts in self.sets.items()})
+
+    @property
     def seeds(self) -> dict[str, int]:
         return {"seed": self.config["seed"], "split.seed": self.config["split"]["seed"]}
 

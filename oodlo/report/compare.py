@@ -1,16 +1,18 @@
 """Sort runs into comparisons, whose rows differ in a few keys and average over seeds."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from oodlo.config.flatten import flattened
-from oodlo.data.roles import Role, stored_role
+from oodlo.data.roles import ID, Role, stored_role
 from oodlo.files import json_digest, slug
+from oodlo.method.metrics import Metrics
 from oodlo.report.collect import Run
-from oodlo.report.messages import real_and_noise
+from oodlo.report.labels import readable_columns, shortened, versions
 from oodlo.report.terminal import set_label
+from oodlo.runs.evaluation.metrics import real_and_noise, stored_metrics
 
 T = TypeVar("T")
 
@@ -21,6 +23,7 @@ class Row:
 
     values: dict[str, str]
     asked: list[Run]
+    name: str | None = None
 
     @property
     def runs(self) -> list[Run]:
@@ -29,7 +32,8 @@ class Row:
 
     @property
     def label(self) -> str:
-        return " ".join(f"{key}={value}" for key, value in self.values.items() if value) or "this run"
+        """Its name, with what sets it apart from other rows of that name. Without a name, what sets it apart."""
+        return self.name or " ".join(f"{key}={value}" for key, value in self.values.items() if value) or "this run"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,7 @@ class Comparison:
         return {
             name: facts
             for name, facts in self.rows[0].asked[0].sets.items()
-            if stored_role(name, facts) is not Role.IN_DISTRIBUTION
+            if stored_role(name, facts) in (Role.OOD, Role.VALIDATION_OOD)
         }
 
     @property
@@ -73,6 +77,10 @@ class Comparison:
         runs = (run for row in self.rows for run in row.asked)
         return {name: sets for run in runs for name, sets in run.config["ood"].get("groups", {}).items() if sets}
 
+    @property
+    def metrics(self) -> Metrics:
+        return stored_metrics([run.results for row in self.rows for run in row.runs])
+
     def set_label(self, name: str) -> str:
         return set_label(name, self.sets[name])
 
@@ -88,10 +96,44 @@ def comparisons(runs: Iterable[Run]) -> list[Comparison]:
         heading = first.config.get("report", {}).get("title") or first.experiment or "Runs"
         title = f"{heading}: {', '.join(subject)}"
         if names[name] > 1:
-            title = f"{title} ({names[name]})"
             name = f"{name}--{names[name]}"
-        found.append(Comparison(name, title, _rows(group)))
-    return found
+        found.append(Comparison(name, title, _named(_rows(group))))
+    titles = {each: title for same in grouped(found, lambda each: each.title) for each, title in _told_apart(same)}
+    return [replace(each, title=titles[each]) for each in found]
+
+
+def _told_apart(same: list[Comparison]) -> Iterator[tuple[Comparison, str]]:
+    """Sections of one title differ in their images. Their runs' names, folders, sets or dates say how."""
+    if len(same) == 1:
+        yield same[0], same[0].title
+        return
+    firsts = [each.rows[0].asked[0] for each in same]
+    descriptions = [
+        [", ".join(dict.fromkeys(row.name for row in each.rows if row.name)) for each in same],
+        shortened([str(run.config["data"].get("root", "")) for run in firsts]),
+        [", ".join(name for name in run.sets if name != ID) for run in firsts],
+        [f"{run.results['training_images']:,} training images" if run.results else "" for run in firsts],
+        [f"{run.sets[ID]['images']:,} test images" for run in firsts],
+    ]
+    telling = [texts for texts in descriptions if len(set(texts)) == len(same)]
+    texts = telling[0] if telling else [f"version {number} of the images" for number in range(1, len(same) + 1)]
+    for each, text in zip(same, texts, strict=True):
+        yield each, f"{each.title} ({text})" if text else each.title
+
+
+def _named(rows: list[Row]) -> list[Row]:
+    """Rows of one name are told apart by the keys in which they differ."""
+    named = []
+    for row in rows:
+        name = row.asked[0].label
+        namesakes = [each for each in rows if each.asked[0].label == name]
+        differing = [
+            f"{key}={value}"
+            for key, value in row.values.items()
+            if any(each.values[key] != value for each in namesakes)
+        ]
+        named.append(replace(row, name=f"{name} ({' '.join(differing)})" if name and differing else name))
+    return named
 
 
 def grouped(items: Iterable[T], key: Callable[[T], object]) -> list[list[T]]:
@@ -109,17 +151,18 @@ def _own_tables(run: Run) -> list[str]:
 
 
 def _rows(runs: list[Run]) -> list[Row]:
-    groups = grouped(runs, lambda run: run.setting)
+    groups = grouped(runs, lambda run: [run.setting, run.label])
     keys = _varying_keys([group[0].setting for group in groups])
-    rows = [Row({_short(key): _text(group[0].setting.get(key)) for key in keys}, group) for group in groups]
+    columns = readable_columns({key: [_text(group[0].setting.get(key)) for group in groups] for key in keys})
+    rows = [Row({_short(key): cells[at] for key, cells in columns.items()}, group) for at, group in enumerate(groups)]
     if all(len({tuple(run.own_code) for run in row.runs}) < 2 for row in rows):
         return _in_order(rows)
     # A user's network or loss was edited between two seeds, which are then not known to be the same thing.
-    return [
-        Row(row.values | {"code": json_digest(part[0].own_code)[:6] if part[0].results else ""}, part)
-        for row in _in_order(rows)
-        for part in grouped(row.asked, lambda run: run.results and run.own_code)
+    parts = [
+        (row, part) for row in _in_order(rows) for part in grouped(row.asked, lambda run: run.results and run.own_code)
     ]
+    codes = versions([json_digest(part[0].own_code) if part[0].results else "" for _, part in parts])
+    return [Row(row.values | {"code": code}, part) for (row, part), code in zip(parts, codes, strict=True)]
 
 
 def _varying_keys(settings: list[dict[str, Any]]) -> list[str]:
@@ -152,6 +195,8 @@ def _in_order(rows: list[Row]) -> list[Row]:
         except ValueError:
             return [values.index(value) for value in values]
 
+    if all(row.asked[0].label for row in rows):  # As the user has asked for them.
+        return sorted(rows, key=lambda row: min(run.asked_at for run in row.asked))
     by_key = [ranks(key) for key in rows[0].values]
     order = sorted(range(len(rows)), key=lambda at: [each[at] for each in by_key])
     return [rows[at] for at in order]

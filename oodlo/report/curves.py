@@ -13,11 +13,14 @@ from matplotlib.lines import Line2D
 from oodlo.data.roles import ID
 from oodlo.files import read_arrays
 from oodlo.method.metrics import OOD_METRICS
+from oodlo.method.results import ImageResults
 from oodlo.method.roc import Roc, roc_of
+from oodlo.method.selective import reliability, risks
 from oodlo.report.collect import Run
 from oodlo.report.compare import Comparison, Row, grouped
 from oodlo.report.drawing import add_legend, line_style, panels, readable
-from oodlo.report.messages import mean_over
+from oodlo.report.estimates import id_results
+from oodlo.runs.evaluation.metrics import mean_over
 
 _CURVE_POINTS = 500
 _TRAINING_CURVES = {
@@ -52,7 +55,7 @@ def _threshold_curves(
             kept = np.unique(np.linspace(0, points.shape[1] - 1, _CURVE_POINTS).round().astype(int))
             axes.plot(*points[:, kept], **line_style(index))
             axes.set(title=readable(comparison.set_label(name)), xlabel=x, ylabel=y, xlim=(-2, 102))
-    if comparison.keys:
+    if len(comparison.rows) > 1:
         add_legend(figure, grid[0].lines, (row.label for row in comparison.finished))
     return figure
 
@@ -62,7 +65,11 @@ def ablation_curves(comparison: Comparison) -> Figure | None:
     rows = comparison.finished
     if len(rows) < 2 or not comparison.sets:
         return None
-    key = max(comparison.keys, key=lambda each: len({row.values[each] for row in rows}))
+    if all(row.name for row in rows):
+        rows = [Row({"name": row.label}, row.asked) for row in rows]
+    if not rows[0].values:
+        return None
+    key = max(rows[0].values, key=lambda each: len({row.values[each] for row in rows}))
     ticks = list(dict.fromkeys(row.values[key] for row in rows))
     joined = False  # A line between two names would suggest that something lies between them.
     with suppress(ValueError):
@@ -125,7 +132,10 @@ def training_curves(comparison: Comparison) -> Figure | None:
                 axes.plot(chosen, points.get(chosen, np.nan), "o", color=line_style(member)["color"])
             axes.set(xlabel="Epoch", ylabel=_TRAINING_CURVES[column])
             axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-        own[0].set_title(readable(Row(trained, row.asked).label, 45) if any(trained.values()) else "", loc="left")
+        own[0].set_title(
+            readable(Row(trained, row.asked, row.name).label, 45) if row.name or any(trained.values()) else "",
+            loc="left",
+        )
     add_legend(figure, [Line2D([], [], color="0.3", marker="o", markevery=[0])], ["a member, and its chosen epoch"])
     return figure
 
@@ -143,3 +153,46 @@ def _member_curves(run: Run, column: str) -> list[tuple[dict[int, float], int]]:
 
 def _without(row: Row, key: str) -> Row:
     return Row({other: value for other, value in row.values.items() if other != key}, row.asked)
+
+
+def risk_coverage_curves(comparison: Comparison) -> Figure | None:
+    def curve(images: ImageResults) -> tuple[np.ndarray, np.ndarray] | None:
+        if images.correct is None:
+            return None
+        kept = np.unique(np.linspace(0, len(images) - 1, _CURVE_POINTS).round().astype(int))
+        return (kept + 1) / len(images), risks(images.scores, images.correct)[kept]
+
+    return _id_curves(comparison, curve, "ID images accepted (coverage), %", "Errors among them (risk), %")
+
+
+def reliability_diagram(comparison: Comparison) -> Figure | None:
+    def curve(images: ImageResults) -> tuple[np.ndarray, np.ndarray] | None:
+        if images.correct is None or images.confidences is None:
+            return None
+        return reliability(images.confidences, images.correct)[1:]
+
+    figure = _id_curves(comparison, curve, "Confidence, %", "Accuracy, %", marker="o")
+    if figure:
+        figure.axes[0].plot([0, 100], [0, 100], color="0.6", linestyle=":", zorder=0)
+    return figure
+
+
+def _id_curves(
+    comparison: Comparison,
+    curve: Callable[[ImageResults], tuple[np.ndarray, np.ndarray] | None],
+    x: str,
+    y: str,
+    marker: str = "",
+) -> Figure | None:
+    if len(comparison.finished[0].runs[0].results["classes"]) == 1:
+        return None
+    figure, (axes,) = panels(1, 1, (5, 3.2))
+    labels = []
+    for index, row in enumerate(comparison.finished):
+        if points := curve(id_results(row.runs[0])):
+            axes.plot(*100 * np.array(points), marker=marker, markersize=3, **line_style(index))
+            labels.append(row.label)
+    axes.set(xlabel=x, ylabel=y, xlim=(-2, 102))
+    if labels and len(comparison.rows) > 1:
+        add_legend(figure, list(axes.lines), labels)
+    return figure if labels else None

@@ -12,10 +12,10 @@ from oodlo.cache import Chunks, cache_entry
 from oodlo.data.roles import ID
 from oodlo.files import file_digest, read_arrays
 from oodlo.method.intervals import id_draws, interval, ood_draws
-from oodlo.method.metrics import ID_METRICS, OOD_METRICS
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS, id_figures
 from oodlo.method.results import ImageResults, SetPair
 from oodlo.report.collect import Run
-from oodlo.report.messages import mean_over
+from oodlo.runs.evaluation.metrics import mean_over
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,8 @@ class Estimate:
 class Estimator:
     """A figure is None if one of the runs lacks its metric, as results from before that metric do."""
 
-    def __init__(self, cache: Path) -> None:
+    def __init__(self, cache: Path | None) -> None:
+        """Without a `cache` it gives no intervals."""
         self._cache = cache
         self._draws: dict[Path, dict[str, np.ndarray]] = {}
 
@@ -44,7 +45,7 @@ class Estimator:
         return self._estimate([mean_over(run.results, sets, key) for run in runs], runs, sets, key)
 
     def id_metric(self, runs: Sequence[Run], key: str) -> Estimate | None:
-        return self._estimate([run.results.get(key) for run in runs], runs, [ID], key)
+        return self._estimate([id_figures(run.results).get(key) for run in runs], runs, [ID], key)
 
     def _estimate(
         self, values: Sequence[float | None], runs: Sequence[Run], sets: Sequence[str], key: str
@@ -52,30 +53,42 @@ class Estimator:
         known = [value for value in values if value is not None]
         if not known or len(known) < len(values):
             return None
-        draws = [self._of(run).get(f"{name}/{key}") for run in runs for name in sets]
-        drawn = [each for each in draws if each is not None]
-        bounds = interval(np.mean(drawn, axis=0)) if len(drawn) == len(draws) else None
-        return Estimate(fmean(known), stdev(known) if len(known) > 1 else None, bounds)
+        draws = self.draws(runs, sets, key)
+        return Estimate(
+            fmean(known), stdev(known) if len(known) > 1 else None, None if draws is None else interval(draws)
+        )
 
-    def _of(self, run: Run) -> dict[str, np.ndarray]:
+    def draws(self, runs: Sequence[Run], sets: Sequence[str], key: str) -> np.ndarray | None:
+        """The mean over the runs and the sets, on each resample of the test images. A user's metric has none."""
+        if self._cache is None:
+            return None
+        draws = [self._of(run, self._cache).get(f"{name}/{key}") for run in runs for name in sets]
+        drawn = [each for each in draws if each is not None]
+        return np.mean(drawn, axis=0) if len(drawn) == len(draws) else None
+
+    def _of(self, run: Run, cache: Path) -> dict[str, np.ndarray]:
         if run.folder.path not in self._draws:
             files = [file_digest(run.folder.scores_path), file_digest(run.folder.predictions_path)]
-            entry = cache_entry(self._cache, "report", [files, run.sets, *ID_METRICS, *OOD_METRICS])
+            entry = cache_entry(cache, "report", [files, run.sets, *ID_METRICS, *OOD_METRICS])
             self._draws[run.folder.path] = entry.get(partial(_drawn, run))
         return self._draws[run.folder.path]
+
+
+def id_results(run: Run) -> ImageResults:
+    """Those of the test images."""
+    predictions = read_arrays(run.folder.predictions_path)
+    known = {each.name: predictions.get(each.name) for each in fields(ImageResults)[1:]}
+    return ImageResults(read_arrays(run.folder.scores_path)[ID], **known)
 
 
 def _drawn(run: Run) -> Chunks:
     """Each metric's bootstrap draws, under SET/METRIC."""
     scores = read_arrays(run.folder.scores_path)
-    predictions = read_arrays(run.folder.predictions_path)
-    inside = ImageResults(
-        scores.pop(ID), **{each.name: predictions.get(each.name) for each in fields(ImageResults)[1:]}
-    )
+    inside = id_results(run)
     seeds = {name: int(facts["fingerprint"][:16], 16) for name, facts in run.sets.items()}
     draws = {ID: id_draws(inside, seeds[ID])}
-    for name, own in scores.items():
-        draws[name] = ood_draws(SetPair(inside, ImageResults(own)), seeds[ID], seeds[name])
+    for name in run.results["ood"]:
+        draws[name] = ood_draws(SetPair(inside, ImageResults(scores[name])), seeds[ID], seeds[name])
     for name, by_metric in draws.items():
         for key, values in by_metric.items():
             yield f"{name}/{key}", values

@@ -15,11 +15,18 @@ from oodlo.data.roles import ID
 from oodlo.errors import DamagedFileError
 from oodlo.files import json_digest, read_arrays
 from oodlo.report.compare import Comparison, Row
-from oodlo.report.curves import ablation_curves, pr_curves, roc_curves, training_curves
+from oodlo.report.curves import (
+    ablation_curves,
+    pr_curves,
+    reliability_diagram,
+    risk_coverage_curves,
+    roc_curves,
+    training_curves,
+)
 from oodlo.report.drawing import panels, readable, rendered
 from oodlo.report.heatmaps import overlay
 from oodlo.report.histograms import histograms
-from oodlo.report.messages import mean_over
+from oodlo.runs.evaluation.metrics import mean_over
 
 _GAP = 0.12  # Between two pictures, in widths of one.
 _FORMATS = ("png", "pdf")
@@ -96,6 +103,8 @@ _KINDS: dict[str, tuple[Callable[[Comparison], Figure | None], str]] = {
     ),
     "roc": (roc_curves, "ROC curves, for each row's first seed."),
     "pr": (pr_curves, "Precision and recall, for each row's first seed. ID and OOD weigh the same."),
+    "risk": (risk_coverage_curves, "Risk and coverage, by the detector's score, for each row's first seed."),
+    "reliability": (reliability_diagram, "Accuracy in each of 15 bins of confidence, for each row's first seed."),
     "training": (training_curves, "Training, for each row's first seed."),
     "sheet": (sheet, "Some training images, as the network is given them."),
 }
@@ -111,7 +120,7 @@ class Picture:
 def figures_of(comparison: Comparison, cache: Path) -> Iterator[Picture]:
     if not comparison.finished:
         return
-    inputs = [[row.values, [[run.name, run.results] for run in row.runs]] for row in comparison.rows]
+    inputs = [[row.values, row.name, [[run.name, run.results] for run in row.runs]] for row in comparison.rows]
     digest = json_digest(inputs)
     for name, (draw, caption) in _KINDS.items():
         if files := cache_entry(cache, "report", [digest, name]).get(partial(_drawn, partial(draw, comparison))):

@@ -5,6 +5,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate
 
 from oodlo.deploy.rows import as_text
 from oodlo.report.estimates import Estimate
@@ -17,6 +18,7 @@ _LATEX_HEADER = r"""% Needs \usepackage{booktabs,graphicx}. To hide the interval
 \providecommand{\oodlointerval}[2]{ {\scriptsize[#1,\,#2]}}
 \providecommand{\oodlochar}[2]{\ifdefined\Umathchar#2\else[U+#1]\fi}
 """
+_GREEK = {"α": "alpha", "β": "beta", "γ": "gamma", "δ": "delta", "λ": "lambda", "μ": "mu", "σ": "sigma", "τ": "tau"}
 _LATEX_SIGNS = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -36,6 +38,8 @@ _LATEX_SIGNS = {
     "±": r"$\pm$",
     "ε": r"$\varepsilon$",
     "–": "--",
+    "Δ": r"$\Delta$",
+    **{letter: f"$\\{name}$" for letter, name in _GREEK.items()},
     "ß": r"\ss{}",
 }
 _LATEX_ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"', "\u0327": "c"}
@@ -45,11 +49,17 @@ def markdown(table: Table, caption: str) -> str:
     rule = ["---" if column.is_text else "---:" for column in table.columns]
     headings, *rows = _texts(table, markdown_text, "**{}**", " ± {}", " [{}, {}]")
     lines = [f"| {' | '.join(cells)} |" for cells in (headings, rule, *rows)]
-    return "\n".join([markdown_text(caption), "", *lines, ""])
+    notes = [line for note in table.notes for line in (markdown_text(note), "")]
+    return "\n".join([markdown_text(caption), "", *lines, "", *notes])
+
+
+def plain_cells(table: Table) -> list[list[str]]:
+    """The headings and then each row."""
+    return _texts(table, str, "{}", " ± {}", " [{}, {}]")
 
 
 def latex(table: Table, caption: str) -> str:
-    headings, *rows = _texts(table, latex_text, r"\textbf{{{}}}", r"\,$\pm$\,{}", r"\oodlointerval{{{}}}{{{}}}")
+    _, *rows = _texts(table, latex_text, r"\textbf{{{}}}", r"\,$\pm$\,{}", r"\oodlointerval{{{}}}{{{}}}")
     alignment = "".join("l" if column.is_text else "r" for column in table.columns)
     step = _LATEX_ROWS // table.block * table.block or _LATEX_ROWS
     floats = []
@@ -65,13 +75,28 @@ def latex(table: Table, caption: str) -> str:
             rf"\caption{{{latex_text(caption)}{' (continued)' if start else ''}}}",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{alignment}}}\toprule",
-            " & ".join(headings) + r" \\",
+            *_latex_headings(table),
             *body,
             r"\bottomrule\end{tabular}}",
+            *(rf"\par\smallskip{{\footnotesize\raggedright {latex_text(note)}\par}}" for note in table.notes),
             r"\end{table}",
         ]
         floats.append("\n".join(lines) + "\n")
     return _LATEX_HEADER + "\n".join(floats)
+
+
+def _latex_headings(table: Table) -> list[str]:
+    lower = " & ".join(latex_text(column.heading) for column in table.columns) + r" \\"
+    if not table.groups:
+        return [lower]
+    upper = [rf"\multicolumn{{{span}}}{{c}}{{{latex_text(name)}}}" for name, span in table.groups]
+    ends = accumulate(span for _, span in table.groups)
+    rules = [
+        rf"\cmidrule(lr){{{end - span + 1}-{end}}}"
+        for (name, span), end in zip(table.groups, ends, strict=True)
+        if name
+    ]
+    return [" & ".join(upper) + r" \\", "".join(rules), lower]
 
 
 def latex_document(legend: str, tables: Iterable[str]) -> str:
@@ -84,7 +109,7 @@ def table_csv(table: Table) -> str:
     """Each figure becomes up to four columns, with all its digits."""
     columns: list[list[object]] = []
     for column in table.columns:
-        heading = column.heading.removesuffix(" ↑").removesuffix(" ↓").replace("†", " OOD-positive")
+        heading = column.title.removesuffix(" ↑").removesuffix(" ↓").replace("†", " OOD-positive")
         if column.is_text:
             columns.append([heading, *column.cells])
             continue
@@ -93,7 +118,7 @@ def table_csv(table: Table) -> str:
             for cell in column.cells
         ]
         for suffix, values in zip(("", " deviation", " low", " high"), zip(*parts, strict=True), strict=True):
-            if not column.published or any(value is not None for value in values):
+            if not (column.published or table.groups) or not suffix or any(value is not None for value in values):
                 columns.append([heading + suffix, *values])
     return csv_text(zip(*columns, strict=True))
 
@@ -138,12 +163,18 @@ def _texts(table: Table, escape: Callable[[str], str], bold: str, deviation: str
             return escape(ABSENT if cell is None else cell)
         return "".join(
             [
-                (bold if (row, at) in table.best else "{}").format(f"{cell.mean:.2f}"),
-                "" if cell.std is None else deviation.format(f"{cell.std:.2f}"),
-                "" if cell.interval is None else interval.format(*(f"{end:.1f}" for end in cell.interval)),
+                (bold if (row, at) in table.best else "{}").format(_signed(table.figure(cell.mean), escape)),
+                "" if cell.std is None else deviation.format(table.figure(cell.std)),
+                ""
+                if cell.interval is None
+                else interval.format(*(_signed(end, escape) for end in table.bounds(cell.interval))),
             ]
         )
 
-    headings = [escape(column.heading) for column in table.columns]
+    headings = [escape(column.title) for column in table.columns]
     rows = [[text(row, at) for at in range(len(headings))] for row in table.rows]
     return [headings, *rows]
+
+
+def _signed(figure: str, escape: Callable[[str], str]) -> str:
+    return figure.replace("-", "$-$") if escape is latex_text else figure

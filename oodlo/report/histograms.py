@@ -11,14 +11,16 @@ from oodlo.data.roles import ID
 from oodlo.files import read_arrays
 from oodlo.report.compare import Comparison
 from oodlo.report.drawing import add_legend, line_style, panels, readable, rendered
-from oodlo.report.messages import NOISES
 from oodlo.report.terminal import set_label
+from oodlo.runs.evaluation.metrics import NOISES
 
 _MOST_PANELS = 28
 
 
 def histogram_png(results: Mapping[str, Any], scores: Mapping[str, np.ndarray]) -> bytes:
     """One evaluation's."""
+
+    scores = {name: scores[name] for name in (ID, *results["ood"])}
 
     def draw() -> Figure:
         figure, (axes,) = panels(1, 1, (7, 3.5))

@@ -1,29 +1,13 @@
 """What a user acts on, in words: how much is accepted, how much is caught, and what to expect on a new class."""
 
-from collections.abc import Mapping, Sequence
-from statistics import fmean
+from collections.abc import Mapping
 from typing import Any
 
 from oodlo.data.roles import Role, stored_role
 
-NOISES = ("uniform", "gaussian", "blank")
 _RANKS_SHOWN = 6
 _WIDEST_INTERVAL = 40  # In points of AUROC. Only 50 lie between guessing and perfect.
 _FEWEST_TRIED = 5  # The forecast's error was measured on this many classes or more.
-
-
-def real_and_noise(sets: Mapping[str, Any], config: Mapping[str, Any]) -> tuple[list[str], list[str]]:
-    """The test OOD sets. Noise is far easier or harder than real pictures, so no headline averages the two."""
-    tested = [name for name, facts in sets.items() if stored_role(name, facts) is Role.OOD]
-    noise = [name for name in tested if name in NOISES and name not in config["ood"]["sets"]]
-    return [name for name in tested if name not in noise], noise
-
-
-def mean_over(results: Mapping[str, Any], sets: Sequence[str], key: str) -> float | None:
-    """None without sets, or if the results lack the metric."""
-    if not sets or any(key not in results["ood"][name] for name in sets):
-        return None
-    return fmean(results["ood"][name][key] for name in sets)
 
 
 def as_figure(value: float | None) -> str:

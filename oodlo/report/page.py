@@ -9,20 +9,31 @@ from typing import Any
 from filelock import FileLock
 from jinja2 import Environment, PackageLoader
 
-from oodlo.config.sections import PathSettings
+from oodlo.config.sections import PathSettings, ReportSettings
 from oodlo.data.roles import ID
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import read_json, write_bytes, write_json
 from oodlo.method.intervals import DRAWS
-from oodlo.method.metrics import ID_METRICS, OOD_METRICS
+from oodlo.method.metrics import id_figures
 from oodlo.report.collect import Run, collect
 from oodlo.report.compare import Comparison, comparisons
+from oodlo.report.differences import differences_table
 from oodlo.report.estimates import Estimator
 from oodlo.report.figures import figures_of
 from oodlo.report.formats import ABSENT, csv_text, latex, latex_document, markdown, markdown_text, table_csv
 from oodlo.report.messages import acceptance_warnings, threshold_lines
-from oodlo.report.tables import leaderboard_table, openood_table, pixel_table, tables_of, threshold_table
+from oodlo.report.paper import Selection, paper_table, select, select_in
+from oodlo.report.tables import (
+    Table,
+    leaderboard_table,
+    openood_table,
+    pixel_table,
+    shift_table,
+    tables_of,
+    threshold_table,
+)
 from oodlo.report.terminal import FOOTNOTE, accuracy_line
+from oodlo.runs.evaluation.metrics import stored_metrics
 from oodlo.runs.own_code import change_notice
 from oodlo.runs.store import FORMAT, ensemble_folders
 from oodlo.specs.detector import describe_detector
@@ -35,7 +46,7 @@ LEGEND = (
 )
 
 
-def write_report(paths: PathSettings, figures: bool = True) -> Path:
+def write_report(paths: PathSettings, settings: ReportSettings) -> Path:
     ensembles = ensemble_folders(paths.runs)
     if not ensembles:
         raise OodloError(f"There is nothing to report under {paths.runs}. Use `oodlo run` first, or set paths.runs.")
@@ -43,36 +54,47 @@ def write_report(paths: PathSettings, figures: bool = True) -> Path:
     folder.mkdir(exist_ok=True)
     with FileLock(folder / ".lock"):  # Otherwise a command that read the store earlier might write later.
         runs, gaps = collect(ensembles)
-        _replace_files(folder, _files(comparisons(runs), gaps, paths.cache, figures))
+        _replace_files(folder, _files(comparisons(runs), gaps, paths.cache, settings))
     return folder / "index.html"
 
 
-def _files(found: Sequence[Comparison], gaps: list[str], cache: Path, figures: bool) -> dict[str, str | bytes]:
+def _files(
+    found: Sequence[Comparison], gaps: list[str], cache: Path, settings: ReportSettings
+) -> dict[str, str | bytes]:
     files: dict[str, str | bytes] = {}
     estimator = Estimator(cache)
     sections = []
+    chosen = select(found, settings)
+    for table in _chosen_tables(chosen, estimator):
+        files |= _table_files(table, f"tables/{table.name}", table.title)
     as_markdown = []
     as_latex = []
     for comparison in found:
         summary, *by_set = tables_of(comparison, estimator)
+        is_sweep = sum(len(row.asked) for row in comparison.rows) > 1 or (chosen and len(chosen.comparison.rows) > 1)
+        unchosen = settings.model_copy(update={"rows": None, "baseline": None})
+        selection = select_in(comparison, found, settings) or select_in(comparison, found, unchosen)
         offered = (
+            *_chosen_tables(selection if is_sweep else None, estimator),
             threshold_table(comparison),
             summary,
             leaderboard_table(comparison),
             *by_set,
+            shift_table(comparison),
             pixel_table(comparison),
             openood_table(comparison),
         )
         tables = list(filter(None, offered))
-        pictures = list(figures_of(comparison, cache)) if figures else []
+        pictures = list(figures_of(comparison, cache)) if settings.figures else []
         texts = {"facts": _facts(comparison), "lead": _lead(comparison), "repeats": _repeats(comparison)}
         sections.append({"comparison": comparison, "tables": tables, "figures": pictures, **texts})
         as_markdown += [f"## {markdown_text(comparison.title)}\n", f"{markdown_text(_facts(comparison))}\n"]
         for table in tables:
             stem = f"tables/{comparison.name}-{table.name}"
-            as_markdown.append(markdown(table, f"{table.title}."))
-            as_latex.append(latex(table, f"{comparison.title}. {table.title}."))
-            files |= {f"{stem}.md": as_markdown[-1], f"{stem}.tex": as_latex[-1], f"{stem}.csv": table_csv(table)}
+            own = _table_files(table, stem, f"{comparison.title}. {table.title}")
+            as_markdown.append(own[f"{stem}.md"])
+            as_latex.append(own[f"{stem}.tex"])
+            files |= own
         for picture in pictures:
             stem = f"figures/{comparison.name}-{picture.name}"
             files |= {f"{stem}.{suffix}": content for suffix, content in picture.files.items()}
@@ -87,6 +109,20 @@ def _files(found: Sequence[Comparison], gaps: list[str], cache: Path, figures: b
         "tables.tex": latex_document(LEGEND, as_latex),
         "runs.csv": csv_text(_every_figure(found)),
         "index.html": page.render(sections=sections, gaps=gaps, legend=LEGEND, absent=ABSENT),
+    }
+
+
+def _chosen_tables(selection: Selection | None, estimator: Estimator) -> list[Table]:
+    if selection is None:
+        return []
+    return [paper_table(selection), *filter(None, [differences_table(selection, estimator)])]
+
+
+def _table_files(table: Table, stem: str, caption: str) -> dict[str, str]:
+    return {
+        f"{stem}.md": markdown(table, f"{table.title}."),
+        f"{stem}.tex": latex(table, f"{caption}."),
+        f"{stem}.csv": table_csv(table),
     }
 
 
@@ -151,12 +187,15 @@ def _code_warnings(runs: Sequence[Run]) -> Iterator[str]:
 
 
 def _every_figure(found: Sequence[Comparison]) -> Iterator[list[Any]]:
-    yield ["comparison", "row", "seed", "split.seed", "evaluation", *ID_METRICS, "set", "role", *OOD_METRICS]
+    metrics = stored_metrics([run.results for each in found for row in each.rows for run in row.runs])
+    others = [key for key in metrics.inside if key != "accuracy"]  # The columns of earlier releases keep their places.
+    yield ["comparison", "row", "seed", "split.seed", "evaluation", "accuracy", "set", "role", *metrics.ood, *others]
     for comparison, row in ((each, row) for each in found for row in each.rows):
         for run in row.runs:
-            start = [comparison.name, row.label, *run.seeds.values(), run.name, *map(run.results.get, ID_METRICS)]
-            for name, metrics in run.results["ood"].items():
-                yield [*start, name, run.sets[name]["role"], *map(metrics.get, OOD_METRICS)]
+            start = [comparison.name, row.label, *run.seeds.values(), run.name, run.results.get("accuracy")]
+            end = list(map(id_figures(run.results).get, others))
+            for name, figures in run.results["ood"].items():
+                yield [*start, name, run.sets[name]["role"], *map(figures.get, metrics.ood), *end]
 
 
 def _replace_files(folder: Path, files: Mapping[str, str | bytes]) -> None:

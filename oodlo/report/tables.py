@@ -1,13 +1,14 @@
 """The tables of a comparison, in no format yet."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import groupby
 from statistics import fmean, stdev
 from typing import Any
 
-from oodlo.data.roles import ID
-from oodlo.method.metrics import ID_METRICS, OOD_METRICS
+from oodlo.data.roles import ID, Role, stored_role
+from oodlo.method.metrics import OOD_METRICS
 from oodlo.report.compare import Comparison, Row
 from oodlo.report.estimates import Estimate, Estimator
 from oodlo.report.published import leaderboard_for, published_for
@@ -26,6 +27,11 @@ class Column:
     heading: str
     cells: Sequence[Cell]
     published: bool = False
+    group: str = ""  # A heading above those of several columns.
+
+    @property
+    def title(self) -> str:
+        return f"{self.group} {self.heading}".strip()
 
     @property
     def is_text(self) -> bool:
@@ -40,10 +46,27 @@ class Table:
     title: str
     columns: list[Column]
     block: int
+    digits: int = 2
+    interval_digits: int = 1
+    notes: Sequence[str] = ()
+    marked: Collection[tuple[int, int]] = ()  # Further cells to set in bold, by row and column.
     best: set[tuple[int, int]] = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "best", {(row, at) for at in range(len(self.columns)) for row in self._best_rows(at)})
+        best = {(row, at) for at in range(len(self.columns)) for row in self._best_rows(at)}
+        object.__setattr__(self, "best", best.union(self.marked))
+
+    @property
+    def groups(self) -> list[tuple[str, int]]:
+        """Each upper heading, and the number of columns under it. There are none if no column has one."""
+        spans = [(name, len(list(same))) for name, same in groupby(column.group for column in self.columns)]
+        return spans if any(name for name, _ in spans) else []
+
+    def figure(self, value: float) -> str:
+        return f"{value:z.{self.digits}f}"
+
+    def bounds(self, interval: tuple[float, float]) -> list[str]:
+        return [f"{end:.{self.interval_digits}f}" for end in interval]
 
     @property
     def rows(self) -> range:
@@ -57,7 +80,7 @@ class Table:
         for start in self.rows[:: self.block]:
             # As printed, so that figures which read the same are marked the same.
             cells = enumerate(column.cells[start : start + self.block], start)
-            means = {row: round(cell.mean, 2) for row, cell in cells if isinstance(cell, Estimate)}
+            means = {row: float(self.figure(cell.mean)) for row, cell in cells if isinstance(cell, Estimate)}
             if len(set(means.values())) > 1:
                 winner = (max if column.heading.endswith("↑") else min)(means.values())
                 best += [row for row, mean in means.items() if mean == winner]
@@ -92,7 +115,7 @@ def _id_columns(comparison: Comparison, estimator: Estimator) -> list[Column]:
     if any(len(run.results.get("classes", ())) == 1 for row in rows for run in row.runs):
         return []
     columns = []
-    for key, metric in ID_METRICS.items():
+    for key, metric in comparison.metrics.inside.items():
         cells = [estimator.id_metric(row.runs, key) for row in rows]
         columns.append(Column(metric.heading, cells))
         if key == "accuracy":
@@ -101,9 +124,10 @@ def _id_columns(comparison: Comparison, estimator: Estimator) -> list[Column]:
 
 
 def _mean_columns(comparison: Comparison, estimator: Estimator) -> list[Column]:
+    metrics = comparison.metrics.ood
     means: list[tuple[str, Sequence[str], Iterable[str]]] = []
     if comparison.tested != comparison.noise:
-        means.append(("", comparison.tested, OOD_METRICS))
+        means.append(("", comparison.tested, metrics))
     if comparison.noise:
         means.append(("Noise ", comparison.noise, _HEADLINE_METRICS))
     for group, names in comparison.groups.items():
@@ -111,7 +135,7 @@ def _mean_columns(comparison: Comparison, estimator: Estimator) -> list[Column]:
     columns = []
     for prefix, sets, keys in means:
         for key in keys:
-            columns.append(Column(prefix + OOD_METRICS[key].heading, _cells(comparison, estimator, sets, key)))
+            columns.append(Column(prefix + metrics[key].heading, _cells(comparison, estimator, sets, key)))
     return columns
 
 
@@ -121,7 +145,7 @@ def _every_metric(comparison: Comparison, estimator: Estimator) -> Table:
     columns = [Column("OOD set", [comparison.set_label(name) for name in names for _ in rows])]
     for label in _labels(comparison):
         columns.append(Column(label.heading, [*label.cells] * len(names)))
-    for key, metric in OOD_METRICS.items():
+    for key, metric in comparison.metrics.ood.items():
         cells = [cell for name in names for cell in _cells(comparison, estimator, [name], key)]
         columns.append(Column(metric.heading, cells))
     for key in _PAPER_METRICS:
@@ -155,6 +179,20 @@ def pixel_table(comparison: Comparison) -> Table | None:
     ]
     title = "The anomaly maps against the masks: the pixels' AUROC, and the per-region overlap"
     return Table("pixels", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
+
+
+def shift_table(comparison: Comparison) -> Table | None:
+    sets = comparison.rows[0].asked[0].sets
+    columns = []
+    for name in (name for name, facts in sets.items() if stored_role(name, facts) is Role.SHIFTED):
+        for key, heading in (("accuracy", "Accuracy ↑"), ("accepted", "Accepted ↑")):
+            columns += _stored_column(comparison, f"{name}: {heading}", "shifted", name, key)
+    for name in comparison.tested:
+        for key in _HEADLINE_METRICS:
+            heading = f"Full spectrum, {name}: {OOD_METRICS[key].heading}"
+            columns += _stored_column(comparison, heading, "full_spectrum", name, key)
+    title = "Covariate shift, and the full-spectrum metrics, which count the shifted images as in-distribution"
+    return Table("shift", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
 
 
 def openood_table(comparison: Comparison) -> Table | None:
@@ -200,7 +238,8 @@ def _labels(comparison: Comparison) -> list[Column]:
         return str(len(row.runs)) if len(row.runs) == len(row.asked) else f"{len(row.runs)} of {len(row.asked)}"
 
     keys = [Column(key, [row.values[key] for row in comparison.rows]) for key in comparison.keys]
-    return [*keys, Column("Seeds", [seeds(row) for row in comparison.rows])]
+    names = [Column("Name", [row.name or "" for row in comparison.rows])]
+    return [*(names if any(names[0].cells) else []), *keys, Column("Seeds", [seeds(row) for row in comparison.rows])]
 
 
 def _published(rows: Sequence[Row], sets: Sequence[str], heading: str, key: str, spread: str = "") -> list[Column]:

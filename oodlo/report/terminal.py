@@ -9,8 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from oodlo.data.roles import ID, Role, stored_role
-from oodlo.method.metrics import ID_METRICS, OOD_METRICS
-from oodlo.report.messages import as_figure, mean_over, real_and_noise, threshold_lines
+from oodlo.report.messages import as_figure, threshold_lines
+from oodlo.runs.evaluation.metrics import mean_over, real_and_noise, stored_metrics
 from oodlo.specs.detector import describe_detector
 
 COUNTED_HEADINGS = {"aupr_in": "AUPR-In as in OpenOOD ↑", "aupr_out": "AUPR-Out as in OpenOOD ↑"}
@@ -28,16 +28,15 @@ def set_label(name: str, facts: Mapping[str, Any]) -> str:
 
 def metric_rows(results: Mapping[str, Any]) -> list[list[str]]:
     """Each OOD set's name, size and metrics, then the means over the test sets."""
+    keys = stored_metrics([results]).ood
     rows = []
     for name, metrics in results["ood"].items():
         facts = results["sets"][name]
-        rows.append(
-            [set_label(name, facts), str(facts["images"]), *(as_figure(metrics.get(key)) for key in OOD_METRICS)]
-        )
+        rows.append([set_label(name, facts), str(facts["images"]), *(as_figure(metrics.get(key)) for key in keys)])
     real, noise = real_and_noise(results["sets"], results["config"])
     for label, sets in (("mean of real sets", real), ("mean of noise", noise)):
         if len(sets) > 1:
-            rows.append([label, "", *(as_figure(mean_over(results, sets, key)) for key in OOD_METRICS)])
+            rows.append([label, "", *(as_figure(mean_over(results, sets, key)) for key in keys)])
     return rows
 
 
@@ -54,13 +53,15 @@ def accuracy_line(results: Mapping[str, Any]) -> str:
     if len(results["classes"]) == 1:
         return f"With one class there is no accuracy. {count} test images were scored on {results['device']}."
     origin = "Trained elsewhere." if results["members"][0].get("imported") else f"Chosen epochs: {epochs}."
-    figures = ", ".join(f"{metric.name} {results[key]:.2f}" for key, metric in ID_METRICS.items() if key in results)
-    return f"{figures or 'No accuracy is stored'} on {count} test images, scored on {results['device']}. {origin}"
+    accuracy = f"Accuracy {results['accuracy']:.2f}" if "accuracy" in results else "No accuracy is stored"
+    names = stored_metrics([results]).inside
+    others = ", ".join(f"{names[key].name} {value:.2f}" for key, value in results.get("classification", {}).items())
+    return f"{accuracy} on {count} test images, scored on {results['device']}. {others and f'{others}. '}{origin}"
 
 
 def print_results(results: Mapping[str, Any]) -> None:
     print(f"\n{describe(results)}")
-    headings = [metric.heading for metric in OOD_METRICS.values()]
+    headings = [metric.heading for metric in stored_metrics([results]).ood.values()]
     print_table(["OOD set", "Images", *headings], metric_rows(results), text_columns=1)
     if follows_openood(results["config"]):
         rows = [
@@ -71,6 +72,17 @@ def print_results(results: Mapping[str, Any]) -> None:
         print("Warning: these are from changed_code=reuse. The code has changed since the ensemble was trained.")
     print(FOOTNOTE, accuracy_line(results), *threshold_lines(results), sep="\n")
     _print_thresholds(results)
+    _print_shift(results)
+
+
+def _print_shift(results: Mapping[str, Any]) -> None:
+    if not results.get("shifted"):
+        return
+    rows = [[name, *map(as_figure, map(own.get, ("accuracy", "accepted")))] for name, own in results["shifted"].items()]
+    print_table(["Shifted set", "Accuracy ↑", "Accepted ↑"], rows, text_columns=1)
+    headings = [metric.heading for metric in stored_metrics([results]).ood.values()]
+    pooled = metric_rows({**results, "ood": results["full_spectrum"]})
+    print_table(["Full spectrum", "Images", *headings], pooled, text_columns=1)
 
 
 def _print_thresholds(results: Mapping[str, Any]) -> None:

@@ -165,6 +165,7 @@ class EnsemblePlan:
             "members": self.settings.member_count,
             "classes": list(self.dataset.classes),
             "image_shape": self.dataset.train.shape,
+            "git": self.settings.git,
             "config": config,
         }
         write_json(self.folder.record_path, record)

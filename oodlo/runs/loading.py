@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,8 +15,10 @@ import numpy as np
 
 from oodlo.compat.folders import read_as_released
 from oodlo.config.settings import Settings
+from oodlo.data.corruptions import corrupted
 from oodlo.data.datasets import catalogue
 from oodlo.data.datasets.download import MissingDataError
+from oodlo.data.files.labelled import load_labelled
 from oodlo.data.files.sources import load_unlabelled, open_source
 from oodlo.data.images import Dataset, ImageSet, Preparation
 from oodlo.data.mapped import reshaped, select
@@ -109,6 +112,21 @@ class SetLoader:
         own = self.dataset(settings).ood if ood.from_data else ()
         return self.ood_sets(settings, dict.fromkeys([*validation, *own, *ood.test, *ood.sets]))
 
+    def shifted_sets(self, settings: Settings) -> dict[str, ImageSet]:
+        """Each with at most `scoring.max_images` images."""
+        dataset = self.dataset(settings)
+        root = self._root(settings)
+        count = settings.scoring.max_images
+        key = [repr(root), repr(settings.data), count]
+        sets: dict[str, ImageSet] = {}
+        for kind in settings.shifted.corruptions:
+            sets[kind] = self._once([*key, kind], partial(corrupted, dataset.test.at_most(count), kind, root.cache))
+        for name, source in settings.shifted.sets.items():
+            if name in sets:
+                raise OodloError(f"shifted.sets.{name} has the name of one of shifted.corruptions. Rename it.")
+            sets[name] = self._once([*key, repr(source)], partial(_shifted, name, source, dataset, root)).at_most(count)
+        return sets
+
     def _ood_set(self, settings: Settings, dataset: Dataset, name: str) -> ImageSet:
         root = self._root(settings)
         preparation = dataset.prepared_as
@@ -169,6 +187,18 @@ class SetLoader:
 def dry_loader() -> Iterator[SetLoader]:
     with tempfile.TemporaryDirectory(prefix="oodlo-dry-run-") as scratch:
         yield SetLoader(Path(scratch))
+
+
+def _shifted(name: str, source: Path | Component, dataset: Dataset, root: DataRoot) -> ImageSet:
+    if isinstance(source, Path):
+        images = load_labelled(source, dataset.classes, dataset.prepared_as, root)
+    else:
+        images = reshaped(_call(source, f"shifted.sets.{name}", ImageSet, root), dataset.prepared_as, root.cache)
+    if images.labels is None or images.labels.min() < 0 or images.labels.max() >= len(dataset.classes):
+        raise OodloError(f"The shifted set '{name}' needs a label from 0 to {len(dataset.classes) - 1} for each image.")
+    if count := np.isin(images.row_digests, dataset.train.row_digests).sum():
+        log.warning("Warning: %d images of the shifted set '%s' are training images.", count, name)
+    return images
 
 
 def _report_copies(images: ImageSet, name: str, dataset: Dataset) -> None:

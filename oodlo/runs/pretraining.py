@@ -155,9 +155,7 @@ def built_as(
     if whole != size and not settings.checkpoint.path:  # A checkpoint is to see what it saw in training.
         found = f"The size {size[0]}×{size[1]} is no multiple of the backbone's patch size, {patch}"
         if settings.files.as_in_0_3:
-            say(
-                f"Warning: {found}, so the right and bottom edges are not seen. To train anew, add files.as_in_0_3=false."
-            )
+            say(f"Warning: {found}, so the right and bottom edges are lost. To train anew, add files.as_in_0_3=false.")
         else:
             say(f"{found}. The network gets {whole[0]}×{whole[1]}, so that no edge is lost.")
             size = whole

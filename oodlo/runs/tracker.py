@@ -50,7 +50,8 @@ class LightningTracker(Tracker):
     def evaluation(
         self, folder: EvaluationFolder, results: Mapping[str, Any], scores: Mapping[str, np.ndarray]
     ) -> None:
-        self._logger.log_metrics({f"mean/{name}": value for name, value in results["mean"].items()}, 0)
+        for part in ("mean", "mean_real"):
+            self._logger.log_metrics({f"{part}/{name}": value for name, value in results[part].items()}, 0)
 
 
 def job_config(ensemble: EnsemblePlan, member: int | None, swept: Mapping[str, Any]) -> dict[str, Any]:

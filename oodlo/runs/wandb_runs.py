@@ -17,8 +17,9 @@ from oodlo.config.sections import WandbLogger
 from oodlo.config.settings import Settings
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import read_json, write_json
-from oodlo.method.metrics import ID_METRICS, OOD_METRICS
+from oodlo.method.metrics import id_figures
 from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.evaluation.metrics import real_means, stored_metrics
 from oodlo.runs.store import FORMAT, EvaluationFolder, MemberFolder, WorkFolder
 from oodlo.runs.tracker import Tracker, job_config
 
@@ -151,10 +152,14 @@ class WandbTracker(Tracker):
 
         logged: dict[str, Any] = headline(results)
         logged |= {f"tuned/{name}": value for name, value in results["tuned"].items()}
-        table = wandb.Table(columns=["ood_set", "role", *OOD_METRICS])
+        for part in ("shifted", "full_spectrum"):
+            for name, metrics in results.get(part, {}).items():
+                logged |= {f"{part}/{name}/{key}": value for key, value in metrics.items()}
+        keys = stored_metrics([results]).ood
+        table = wandb.Table(columns=["ood_set", "role", *keys])
         for name, metrics in results["ood"].items():
             role = results["sets"][name]["role"]
-            table.add_data(name, role, *(metrics.get(key) for key in OOD_METRICS))
+            table.add_data(name, role, *(metrics.get(key) for key in keys))
             logged |= {f"{role}/{name}/{key}": value for key, value in metrics.items()}
         edges = np.histogram_bin_edges(np.concatenate(list(scores.values())), 64)
         for name, values in scores.items():
@@ -174,8 +179,10 @@ def wandb_run(
     facts: dict[str, Any] = {
         "group": group,
         "job_type": "evaluate" if member is None else "train",
-        "name": f"{group}/{folder.path.name}",
+        "name": f"{settings.name or group}/{folder.path.name}",
     }
+    if settings.name and member is None:
+        facts["name"] = settings.name
     with opened_run(settings, run_id, config=job_config(ensemble, member, swept), **facts) as run:
         if member is not None:
             _store_id(folder, logger, run.id)
@@ -185,11 +192,11 @@ def wandb_run(
 
 
 def headline(results: Mapping[str, Any]) -> dict[str, float]:
-    """The figures of results.json that are not those of one OOD set."""
-    logged = {key: results[key] for key in ID_METRICS if key in results}
+    """The figures of results.json that are not those of one OOD set. `mean` counts noise, and `mean_real` does not."""
+    logged = {f"mean_real/{key}": mean for key, mean in real_means(results).items()} | id_figures(results)
     for part in ("mean", "held_out", "forecast"):
         found = results.get(part) or {}
-        logged |= {f"{part}/{key}": found[key] for key in OOD_METRICS if key in found}
+        logged |= {f"{part}/{key}": found[key] for key in stored_metrics([results]).ood if key in found}
     return logged | ({"accepted": results["acceptance"]["accepted"]} if results.get("acceptance") else {})
 
 

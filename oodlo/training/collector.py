@@ -13,12 +13,19 @@ from torchmetrics.utilities import dim_zero_cat
 
 from oodlo.data.roles import ID
 from oodlo.errors import OodloError
-from oodlo.method.metrics import ID_METRICS, OOD_METRICS, measure
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS, Metrics, measure
 from oodlo.method.results import ImageResults, SetPair
+
+# The columns of history.csv, which stay the same when a metric is added. A member may be resumed across releases.
+_PAPERS = ("fpr_at_95_tpr", "detection_error", "auroc", "aupr_in", "aupr_out", "fpr_at_95_tpr_ood_positive")
+OF_TRAINING = Metrics({"accuracy": ID_METRICS["accuracy"]}, {key: OOD_METRICS[key] for key in _PAPERS})
 
 
 class SetScores(Metric):
-    """A row for each image of one set: its exact score, its predicted class and its label. NaN means unknown."""
+    """A row for each image of one set: its exact score, its predicted class, its label and its confidence.
+
+    NaN means unknown.
+    """
 
     rows: list[Tensor]
     full_state_update = False
@@ -28,17 +35,22 @@ class SetScores(Metric):
         self.add_state("rows", default=[], dist_reduce_fx="cat")
 
     def update(
-        self, scores: Tensor, classes: Tensor | None = None, labels: Tensor | None = None, most: int | None = None
+        self,
+        scores: Tensor,
+        classes: Tensor | None = None,
+        labels: Tensor | None = None,
+        confidences: Tensor | None = None,
+        most: int | None = None,
     ) -> None:
         """Any rows beyond the `most` are passed over."""
-        rows = torch.full((len(scores), 3), torch.nan, dtype=torch.float64, device=self.device)
-        for column, values in enumerate((scores, classes, labels)):
+        rows = torch.full((len(scores), 4), torch.nan, dtype=torch.float64, device=self.device)
+        for column, values in enumerate((scores, classes, labels, confidences)):
             if values is not None:
                 rows[:, column] = values.detach().to(self.device).double().flatten()
         self.rows.append(rows[:most])
 
     def compute(self) -> Tensor:
-        return dim_zero_cat(self.rows).reshape(-1, 3)
+        return dim_zero_cat(self.rows).reshape(-1, 4)
 
 
 class Collector:
@@ -63,11 +75,13 @@ class Collector:
         for each in self._sets:
             each.update(torch.empty(0))  # A device without images must still gather the same type.
 
-    def add(self, loader: int, batch: Any, scores: Tensor, classes: Tensor | None) -> None:
+    def add(
+        self, loader: int, batch: Any, scores: Tensor, classes: Tensor | None, confidences: Tensor | None = None
+    ) -> None:
         if scores.ndim != 1:
             raise OodloError(f"A step's scores must have the shape (N,), not {tuple(scores.shape)}.")
         room = self._room[loader]
-        self._sets[loader].update(scores, classes, _labels_of(batch, len(scores)), room)
+        self._sets[loader].update(scores, classes, _labels_of(batch, len(scores)), confidences, room)
         if room is not None:
             self._room[loader] = max(0, room - len(scores))
 
@@ -100,16 +114,19 @@ def images_of(batch: Any) -> Tensor:
     return images
 
 
-def logged_metrics(images: Mapping[str, ImageResults], module: LightningModule, prefix: str) -> dict[str, Any]:
-    """`{"accuracy": ..., "ood": {name: metrics}}`. They are logged as PREFIX/accuracy and PREFIX/NAME/METRIC."""
-    inside = measure(ID_METRICS, images[ID])
-    ood = {name: measure(OOD_METRICS, SetPair(images[ID], own)) for name, own in images.items() if name != ID}
+def logged_metrics(
+    images: Mapping[str, ImageResults], module: LightningModule, prefix: str, metrics: Metrics
+) -> dict[str, Any]:
+    """`accuracy`, `classification` and `ood`, as in results.json. They are logged as PREFIX/KEY and PREFIX/SET/KEY."""
+    inside = measure(metrics.inside, images[ID])
+    ood = {name: measure(metrics.ood, SetPair(images[ID], own)) for name, own in images.items() if name != ID}
     logged: dict[str, float] = {}
-    for name, metrics in ood.items():
-        logged |= {f"{prefix}/{name}/{key}": value for key, value in metrics.items()}
+    for name, figures in ood.items():
+        logged |= {f"{prefix}/{name}/{key}": value for key, value in figures.items()}
     logged |= {f"{prefix}/{key}": value for key, value in inside.items()}
     module.log_dict(logged, sync_dist=True)
-    return {"ood": ood, **inside}
+    accuracy = {"accuracy": inside.pop("accuracy")} if "accuracy" in inside else {}
+    return {"ood": ood, **accuracy, **({"classification": inside} if inside else {})}
 
 
 def _labels_of(batch: Any, count: int) -> Tensor | None:
@@ -118,8 +135,9 @@ def _labels_of(batch: Any, count: int) -> Tensor | None:
 
 
 def _image_results(metric: SetScores) -> ImageResults:
-    scores, classes, labels = metric.compute().cpu().numpy().reshape(-1, 3).T
-    return ImageResults(scores.copy(), _whole_numbers(classes), _whole_numbers(labels))
+    scores, classes, labels, confidences = metric.compute().cpu().numpy().reshape(-1, 4).T
+    known = None if np.isnan(confidences).any() else confidences.copy()
+    return ImageResults(scores.copy(), _whole_numbers(classes), _whole_numbers(labels), known)
 
 
 def _whole_numbers(column: np.ndarray) -> np.ndarray | None:

@@ -8,7 +8,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from oodlo.detectors.paper import Paper
-from oodlo.detectors.protocol import BaseDetector, judge, votes_of
+from oodlo.detectors.protocol import BaseDetector, verdicts, votes_of
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.live import read_outputs
@@ -54,11 +54,10 @@ class LeaveOutEnsemble(LightningModule):
         return votes_of(self._outputs(images, ())).to(images.device, torch.float32)
 
     def judge(self, images: Tensor) -> dict[str, Tensor]:
-        """The predicted `classes`, and the float64 `scores`, of which higher ones mean more in-distribution."""
+        """The predicted `classes`, their `confidences`, and the float64 `scores`. Higher means more in-distribution."""
         detector = self.detector or Paper()
         outputs = self._outputs(images, detector.reads)
-        scores, votes = judge(detector, outputs)
-        judged = {"scores": scores, "classes": votes.argmax(dim=1)}
+        judged = verdicts(detector, outputs)
         maps = detector.anomaly_maps(outputs)
         if maps is not None:
             judged["maps"] = maps

@@ -23,7 +23,7 @@ from oodlo.method.losses import margin_entropy_loss
 from oodlo.method.partition import as_classes
 from oodlo.training.average import update_average
 from oodlo.training.batches import PairedBatch
-from oodlo.training.collector import Collector, images_of, logged_metrics
+from oodlo.training.collector import OF_TRAINING, Collector, images_of, logged_metrics
 from oodlo.training.curves import Curves
 from oodlo.training.global_batch import GlobalBatch, share_buffers
 from oodlo.training.heads import HeadLayout, PassOutputs
@@ -233,7 +233,7 @@ class LeaveOutModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         assert self._collector
-        self.validation_results = logged_metrics(self._collector.images(), self, "val")
+        self.validation_results = logged_metrics(self._collector.images(), self, "val", OF_TRAINING)
         self.log_dict(self.training_curves(), logger=False, sync_dist=True)  # For callbacks that monitor them now.
         self._collector = None
         self._extractor = None

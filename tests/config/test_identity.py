@@ -48,7 +48,8 @@ ENSEMBLE = {
 EVALUATION = {
     PLAIN: """tpr=0.9 forecast.enabled=true calibration.folds=1 scoring.precision=32 scoring.max_images=1000
         detector.epsilon=0 detector.temperature=1 detector.objective=cross_entropy detector.score=entropy
-        ood.test=[uniform] ood.noise_images=9 ood.sets.odd=odd ood.from_data=false scoring.max_fit_images=9""",
+        ood.test=[uniform] ood.noise_images=9 ood.sets.odd=odd ood.from_data=false scoring.max_fit_images=9
+        shifted.sets.other=others shifted.corruptions=[blur]""",
     (*PLAIN, "model._target_=plugins.two_layers", "~model.width"): "scoring.feature_layer=1",
     (*PLAIN, "data.validation=others", "data.test=others"): "data.find_scenes=false data.group_by='[0-9]{2}.png'",
     FROZEN: "forecast.folds=2 forecast.enabled=false",
@@ -65,7 +66,7 @@ NO_RESULT = """member trainer.accelerator trainer.devices trainer.enable_progres
     jobs_per_gpu watchers objective ood.groups report.title report.table_per report.figures paths.data paths.runs
     paths.cache download.enabled download.mirror files.max_unpacked_gb data.name checkpoint.name model.name
     loss.name detector.name logger.name detector._target_
-    out format bundle images page examples maps allow force undo changed_code files.workers files.max_decoded_gb"""
+    name ensemble metrics report.rows report.metrics report.digits report.baseline out format bundle images page examples maps allow force undo changed_code files.workers files.max_decoded_gb"""
 
 
 def cases(table):
@@ -118,7 +119,9 @@ def test_every_key_is_listed():
     changes = " ".join([*ENSEMBLE.values(), *EVALUATION.values(), THROUGH_THE_DATA, NO_RESULT]).split()
     listed = {change.lstrip("+").partition("=")[0] for change in changes}
     listed |= {
-        key.rpartition(".")[0] for key in listed if key.startswith(("ood.sets.", "tuning.options.", "trunk.frozen."))
+        key.rpartition(".")[0]
+        for key in listed
+        if key.startswith(("ood.sets.", "shifted.sets.", "tuning.options.", "trunk.frozen."))
     }
     keys = set()
     for base in (PLAIN, FROZEN):

@@ -198,7 +198,7 @@ def test_scoring_has_no_tf32_and_no_timed_kernels(monkeypatch):
     seen, run_trunk = set(), Classifier.run_trunk
 
     def watching(self, *arguments):
-        if not self.training:
+        if not self.training and arguments[0].is_cuda:  # Finding a network's layers on the CPU is no scoring.
             seen.add((torch.backends.cudnn.benchmark, torch.backends.cudnn.conv.fp32_precision))
         return run_trunk(self, *arguments)
 

@@ -113,7 +113,8 @@ def _has_splits_in_each_class(place: Place) -> bool:
 
 
 def _classes(place: Place) -> Layout:
-    if place.root.defects and not place.folders and (loose := loose_pictures(place.path)):
+    loose = loose_pictures(place.path)
+    if place.root.defects and loose and not place.folders:
         return Layout(Source(str(place.path), loose, ["good"] * len(loose)), kind="a folder of good parts")
     others = [place.ood, *(entry for entries in place.splits.values() for entry in entries)]
     if not place.layout:

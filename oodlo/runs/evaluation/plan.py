@@ -12,10 +12,11 @@ from oodlo.code_digests import source_digest
 from oodlo.config.settings import Settings
 from oodlo.data.roles import ID, EvaluationSet, Role, named
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import json_digest, slug, write_json
+from oodlo.files import json_digest, read_json, slug, write_json
 from oodlo.method.conformal import DEFAULT_TPR
 from oodlo.method.metrics import ID_METRICS, OOD_METRICS
 from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.evaluation.metrics import own_metric_digests
 from oodlo.runs.loading import SetLoader
 from oodlo.runs.store import FORMAT, EvaluationFolder
 from oodlo.specs.components import targets_in
@@ -27,7 +28,7 @@ RESULTS_VERSION = 1
 
 @dataclass(frozen=True, eq=False)
 class EvaluationPlan:
-    """`sets` has the test images, then the validation OOD set if any, then the test OOD sets."""
+    """`sets` has the test images, the validation OOD set if any, the test OOD sets, and the shifted ones."""
 
     ensemble: EnsemblePlan
     sets: dict[str, EvaluationSet]
@@ -39,6 +40,8 @@ class EvaluationPlan:
             "precision": settings.scoring.precision,
             "sets": {name: each.images.fingerprint for name, each in self.sets.items()},
         }
+        if shifted := named(self.sets, Role.SHIFTED):
+            identity["shifted"] = shifted
         if self.ensemble.reused_with:  # The results of the code that trained it stay.
             identity["changed_code"] = self.ensemble.reused_with.digests
         folder = self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest(identity))
@@ -61,13 +64,17 @@ class EvaluationPlan:
 
     def request(self, experiment: str | None, position: int) -> None:
         """Enter the evaluation in the store as a row of an experiment, so that the report misses it if it fails."""
+        config = self.ensemble.settings.plain()
+        with suppress(FileNotFoundError, DamagedFileError):  # A command without a name leaves the run its name.
+            earlier = read_json(self.folder.request_path(experiment), FORMAT)
+            config["name"] = config["name"] or earlier["config"].get("name")
         record = {
             "format": FORMAT,
             "experiment": experiment,
             "position": position,
             "sets": self.facts,
             "changed_code": self.changed_code,
-            "config": self.ensemble.settings.plain(),
+            "config": config,
         }
         with suppress(PermissionError):  # Somebody else's store, whose finished results may still be read.
             write_json(self.folder.request_path(experiment), record)
@@ -138,7 +145,8 @@ def is_evaluated(settings: Settings, folder: EvaluationFolder, annotations: tupl
         results = folder.results()
         members = [folder.ensemble.member(index).record() for index in range(settings.member_count)]
         if results and all(members) and folder.has_arrays():
-            return results.get("stamp") == stamp(settings, list(filter(None, members)), annotations)
+            has_metrics = own_metric_digests(settings).items() <= results.get("own_metrics", {}).items()
+            return has_metrics and results.get("stamp") == stamp(settings, list(filter(None, members)), annotations)
     return False
 
 
@@ -149,6 +157,10 @@ def plan_evaluation(ensemble: EnsemblePlan, loader: SetLoader) -> EvaluationPlan
     for name, images in loader.evaluation_sets(settings).items():
         role = Role.VALIDATION_OOD if name == settings.ood.validation else Role.OOD
         sets[name] = EvaluationSet(images.at_most(count), role)
+    for name, images in loader.shifted_sets(settings).items():
+        if name in sets:
+            raise OodloError(f"A shifted set and another set are both named '{name}'. Rename one.")
+        sets[name] = EvaluationSet(images, Role.SHIFTED)
     tested = named(sets, Role.OOD)
     for group, names in settings.ood.groups.items():
         strays = [name for name in names if name not in tested]

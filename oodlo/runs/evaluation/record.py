@@ -14,6 +14,7 @@ from oodlo.evaluation.loop import Observers
 from oodlo.method.perturbation import CLEAN
 from oodlo.runs.building import output_cache, trained_ensemble
 from oodlo.runs.evaluation.fit import fit_as_configured, help_to_fill
+from oodlo.runs.evaluation.metrics import build_metrics, own_metric_digests, real_means
 from oodlo.runs.evaluation.plan import EvaluationPlan, stamp
 from oodlo.runs.folds import calibration_folds
 from oodlo.runs.store import FORMAT
@@ -50,7 +51,7 @@ def evaluate_plan(
     calibration = Calibrator(cache, fitted, folds, settings.scoring.max_images).calibration(cache)
     watchers = build(settings.watchers, "watchers")
     observers = Observers(watchers, tracker.lightning_loggers(bool(watchers)), settings.paths.runs)
-    evaluation = evaluate(cache, fitted, calibration, plan.sets, settings.rate, observers)
+    evaluation = evaluate(cache, fitted, calibration, plan.sets, settings.rate, observers, build_metrics(settings))
     record = {
         "format": FORMAT,
         **evaluation.results,
@@ -61,7 +62,9 @@ def evaluate_plan(
         "changed_code": plan.changed_code,
         "threads": torch.get_num_threads(),
         "versions": versions(),
+        "git": settings.git,
+        "own_metrics": own_metric_digests(settings),
         "stamp": stamp(settings, members, plan.annotations),
         "config": settings.plain(),
     }
-    return replace(evaluation, results=record)
+    return replace(evaluation, results=record | {"mean_real": real_means(record)})

@@ -54,6 +54,7 @@ def store_member(
         **facts,
         "weights_sha256": hashlib.sha256(content).hexdigest(),
         "versions": versions(),
+        "git": settings.git,
         "own_code": {name: source_digest(name, with_comments=True) for name in own_code},
     }
     write_bytes(folder.weights_path, content)

@@ -1,0 +1,65 @@
+"""`oodlo.results`: a run store as a DataFrame. This imports neither torch nor Lightning."""
+
+import logging
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from oodlo.config.flatten import flattened
+from oodlo.data.roles import ID
+from oodlo.errors import OodloError
+from oodlo.files import expanded
+from oodlo.method.metrics import Metrics, id_figures
+from oodlo.report.collect import Run, collect
+from oodlo.report.compare import comparisons
+from oodlo.runs.evaluation.metrics import real_and_noise, stored_metrics
+from oodlo.runs.store import ensemble_folders
+
+log = logging.getLogger(__name__)
+
+
+def results(runs: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+    """Every finished run of a store, of any release, with nothing averaged.
+
+    Args:
+        runs: the store's folder. By default `OODLO_RUNS`, or else `runs`.
+
+    Returns:
+        A row for each run and each of its OOD and shifted sets. The columns are `name`, `set`, `role` (`test`, `noise`,
+        `validation` or `shifted`), each metric's key, `ensemble`, `evaluation`, `experiment`, `git.commit`,
+        `git.dirty`, and every config key with dots. A tuned key has its chosen value. A metric that a run lacks is NaN.
+    """
+    folder = expanded(runs or os.environ.get("OODLO_RUNS", "runs"))
+    ensembles = ensemble_folders(folder)
+    if not ensembles:
+        raise OodloError(f"There is no run store in {folder}. Give the folder that `paths.runs` named.")
+    asked, gaps = collect(ensembles)
+    for gap in gaps:
+        log.warning("Warning: %s", gap)
+    labelled: dict[str, tuple[str, Run]] = {}  # Several experiments may have asked for one evaluation.
+    for row in (row for comparison in comparisons(asked) for row in comparison.rows):
+        for run in row.runs:
+            if run.label or run.name not in labelled:
+                labelled[run.name] = run.label or row.label, run
+    metrics = stored_metrics([run.results for _, run in labelled.values()])
+    records = [record for name, run in labelled.values() for record in _records(name, run, metrics)]
+    frame = pd.DataFrame(records, columns=None if records else ["name", "set", "role", *metrics.by_key])
+    return frame.astype(dict.fromkeys(metrics.by_key, float))
+
+
+def _records(name: str, run: Run, metrics: Metrics) -> Iterator[dict[str, Any]]:
+    found = run.results
+    noise = real_and_noise(run.sets, run.config)[1]
+    by_set = {each: id_figures(found) | figures for each, figures in found["ood"].items()}
+    by_set = (by_set or {ID: id_figures(found)}) | found.get("shifted", {})
+    config = dict(flattened(run.config))
+    config |= {f"detector.{key}": value for key, value in found.get("tuned", {}).items()}
+    origin = {"ensemble": found["ensemble"], "evaluation": run.folder.path.name, "experiment": run.experiment}
+    origin |= {f"git.{key}": (found.get("git") or {}).get(key) for key in ("commit", "dirty")}
+    for each, figures in by_set.items():
+        role = "noise" if each in noise else run.sets[each]["role"]
+        record = {"name": name, "set": each, "role": role, **dict.fromkeys(metrics.by_key), **figures, **origin}
+        record |= {f"full_spectrum.{key}": value for key, value in found.get("full_spectrum", {}).get(each, {}).items()}
+        yield record | {key: value for key, value in config.items() if key not in record}
