@@ -102,7 +102,8 @@ def test_the_summary_and_the_table_of_thresholds(fitted):
         assert row.caught == pytest.approx(fitted.predict(rejects, tpr=row.tpr).is_ood.mean())
     found = fitted.predict(np.concatenate([NEW, rejects]))
     np.testing.assert_array_equal(found.is_ood, found.scores < fitted.threshold)
-    assert all(words in str(fitted) for words in ("4 classes: ant, bee", "95%", "Calibration images: 24"))
+    for words in ("4 classes: ant, bee", "95%", f"Calibration images: {round(1 / found.p_values.min()) - 1}"):
+        assert words in str(fitted)
 
 
 def test_bytes_and_open_files(fitted):

@@ -179,6 +179,8 @@ def results():
         found[f"{name} scores"] = sketch(*evaluation.scores.values())
         if name == "NearestPatch":
             figures = {key: evaluation.results[key] for key in ("accuracy", "ood", "by_count", "acceptance", "defects")}
+            figures["acceptance"].pop("thresholds")
+            figures["classification"] = evaluation.results["classification"]
             found |= {key: [value] for key, value in flattened(figures)}
     return found
 
@@ -190,11 +192,11 @@ def report():
     comparison = max(comparisons(runs), key=lambda each: len(each.rows))
     found = {name: sketch(draws) for name, draws in _drawn(comparison.rows[0].runs[0])}
     for name, (draw, _) in FIGURES.items():
-        panels = draw(comparison).axes
+        panels = getattr(draw(comparison), "axes", [])  # These results have no confidences.
         words = " ".join(f"{axes.get_title()} {axes.get_xlabel()} {axes.get_ylabel()}" for axes in panels)
         drawn = [line.get_xydata() for axes in panels for line in axes.lines]
         drawn += [image.get_array() for axes in panels for image in axes.images]
-        found[name] = sketch(list(words.encode()), *drawn)
+        found[name] = sketch(list(words.encode()) or [0], *drawn)
     return found
 
 

@@ -87,6 +87,7 @@ def test_the_frames_of_a_scene_count_once(runs):
 @pytest.mark.parametrize("name", ["20261224", "Wärmebilder", "maps (new)", "a,b", "1e3"])
 @pytest.mark.parametrize("key", ["maps", "out", "page"])
 def test_every_name_is_a_path(key, name):
+    Path("new").mkdir()
     assert "is not a bundle" in refused(
         "predict", "bundle=none", "images=new", f"{key}={name}{'.html' * (key == 'page')}{'.csv' * (key == 'out')}"
     )

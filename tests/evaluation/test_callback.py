@@ -58,6 +58,7 @@ def test_it_perturbs_in_a_trainer_with_lightnings_defaults(loop, prefix):
     logged = getattr(Trainer(callbacks=[callback]), loop)(module, data, verbose=False)[0]
     inside, noise = by_hand(module, data["digits"]), by_hand(module, data["noise"])
     np.testing.assert_allclose(callback.scores["id"], inside, rtol=0, atol=1e-9)
+    assert callback.results["ood"]["noise"].pop("oscr") == pytest.approx(logged[f"{prefix}/noise/oscr"])
     assert callback.results["ood"]["noise"] == pytest.approx(ood_metrics(inside, noise))
     images, labels = data["digits"].dataset.tensors
     assert logged[f"{prefix}/accuracy"] == pytest.approx(

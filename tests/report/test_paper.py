@@ -102,7 +102,7 @@ def test_export_by_name_says_which_photos_it_lacks():
 
 
 def test_the_new_metrics_follow_from_the_stored_arrays_and_old_results_still_report(store):
-    path = next(store.rglob("msp*/results.json"))
+    path = next(store.rglob("*-msp-*/results.json"))
     results, arrays = json.loads(path.read_text()), np.load(path.with_name("predictions.npz"))
     bins, gaps = np.ceil(15 * arrays["confidences"]), arrays["confidences"] - (arrays["classes"] == arrays["labels"])
     assert results["classification"]["ece"] == pytest.approx(
@@ -166,7 +166,10 @@ def test_the_git_state(tmp_path):
 
 @pytest.mark.slow
 def test_results_reads_every_release_without_torch(named):
-    stores = [named, *(path.parent for path in (Path(__file__).parents[1] / "release").rglob("ensembles"))]
+    releases = Path(__file__).parents[1] / "release"
+    for archive in releases.glob("*/stored.tar.xz"):
+        shutil.unpack_archive(archive, archive.parent.name, filter="data")
+    stores = [named, releases / "format1/finished", *(path.parent for path in Path().rglob("ensembles"))]
     code = "import sys, oodlo; print([len(oodlo.results(each).auroc) > 0 for each in sys.argv[1:]], 'torch' in sys.modules)"
     copies = [shutil.copytree(each, f"store{at}") for at, each in enumerate(stores) if list(each.rglob("results.json"))]
     assert len(copies) >= 4

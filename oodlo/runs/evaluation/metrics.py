@@ -33,7 +33,7 @@ def stored_metrics(results: Sequence[Mapping[str, Any]]) -> Metrics:
     inside: dict[str, Metric[Any]] = {}
     ood: dict[str, Metric[Any]] = {}
     for each in filter(None, results):
-        for name, chosen in each["config"].get("metrics", {}).items():
+        for name, chosen in each.get("config", {}).get("metrics", {}).items():
             table = inside if name in each.get("classification", {}) else ood
             table[name] = Metric(lambda _: None, name, chosen["higher_is_better"], is_share=False)
     return Metrics() | Metrics(inside, ood)
