@@ -145,3 +145,13 @@ def test_slurms_jobs_share_a_pass(alone, cluster):
     outcome = finish(start("train", *sweep, *HEADS))
     assert "2 trained" in outcome.out, outcome.err
     assert shards("runs") == alone
+
+
+@pytest.mark.slow
+def test_openoods_full_spectrum_lists(benchmark):
+    lists = Path("data/benchmark_imglist/imagenet200")
+    for name in ("v2", "c", "r"):
+        (lists / f"test_imagenet_{name}.txt").write_text((lists / "test_imagenet200.txt").read_text())
+    results, _ = evaluated(*CHECKPOINT, "detector=msp", "shifted=openood")
+    assert [each["accuracy"] for each in results["shifted"].values()] == [results["accuracy"]] * 3
+    assert results["full_spectrum"]["ninco"]["auroc"] == pytest.approx(results["ood"]["ninco"]["auroc"])
