@@ -66,7 +66,8 @@ NO_RESULT = """member trainer.accelerator trainer.devices trainer.enable_progres
     jobs_per_gpu watchers objective ood.groups report.title report.table_per report.figures paths.data paths.runs
     paths.cache download.enabled download.mirror files.max_unpacked_gb data.name checkpoint.name model.name
     loss.name detector.name logger.name detector._target_
-    name ensemble metrics report.rows report.metrics report.digits report.baseline out format bundle images page examples maps allow force undo changed_code files.workers files.max_decoded_gb"""
+    name ensemble metrics report.rows report.metrics report.digits report.baseline
+    out format bundle images page examples maps allow force undo changed_code files.workers files.max_decoded_gb"""
 
 
 def cases(table):

@@ -9,12 +9,13 @@ import timm
 import torch
 import transformers as hf
 from PIL import Image
-from support import class_pictures, ensemble_for, pixels, refused, write_pictures
+from support import class_pictures, ensemble_for, pixels, refused, untrained, write_pictures
 
 from oodlo import OodloError
 from oodlo.data.files.pictures import to_pixels
 from oodlo.data.images import Preparation, Shape
 from oodlo.networks import Timm, Transformers
+from oodlo.networks.features import Features
 
 TOWER = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 32, "patch_size": 8}
 FOLDER = ["data=folder", "data.root=photos", "ood.test=[]", "model=transformers", "model.architecture=model"]
@@ -110,3 +111,12 @@ def test_timms_classifiers_of_several_layers(name):
             theirs(images)  # For its BatchNorm's statistics.
         ours.load_whole(theirs.eval().state_dict(), "x")
         torch.testing.assert_close(ours.eval()(images), theirs(images), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_register_tokens_are_no_patches():
+    model = {"_target_": "oodlo.networks.Timm", "architecture": "vit_small_patch16_dinov3", "interpolation": "bicubic"}
+    member = untrained(model | {"size": [64, 64]}, [(0, 1)], (64, 64, 3), feature_layer="auto")
+    features = Features(with_patches=True)
+    member(torch.rand(1, 3, 64, 64), [features])
+    assert {patches[0].numel() for patches in features.patches} == {4 * 4 * 384}

@@ -170,7 +170,8 @@ def test_results_reads_every_release_without_torch(named):
     for archive in releases.glob("*/stored.tar.xz"):
         shutil.unpack_archive(archive, archive.parent.name, filter="data")
     stores = [named, releases / "format1/finished", *(path.parent for path in Path().rglob("ensembles"))]
-    code = "import sys, oodlo; print([len(oodlo.results(each).auroc) > 0 for each in sys.argv[1:]], 'torch' in sys.modules)"
+    code = "import sys, oodlo; found = [len(oodlo.results(each).auroc) > 0 for each in sys.argv[1:]]"
+    code += "; print(found, 'torch' in sys.modules)"
     copies = [shutil.copytree(each, f"store{at}") for at, each in enumerate(stores) if list(each.rglob("results.json"))]
     assert len(copies) >= 4
     assert (
