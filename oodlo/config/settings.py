@@ -108,13 +108,20 @@ class Settings(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _checkpoints_are_plain_networks(cls, values: Any) -> Any:
+    def _checkpoints_have_no_recipe(cls, values: Any) -> Any:
         checkpoint = values.get("checkpoint")
         path = checkpoint.get("path") if isinstance(checkpoint, dict) else None
         if not path:
             return values
+        count = len(path) if isinstance(path, list) else 1
+        split = values.get("split")
+        has_parts = isinstance(split, dict) and split.get("method") == "explicit" and count > 1
+        if has_parts and len(split.get("parts") or ()) != count:
+            raise ValueError(
+                f"split.parts must list the left-out classes of each of the {count} checkpoints, in order."
+            )
         return values | {
-            "split": {"method": "plain", "k": len(path) if isinstance(path, list) else 1},
+            "split": split if has_parts else {"method": "plain", "k": count},
             "trunk": {},
             "turns": {},
             "loss": {"name": "unknown", "_target_": "oodlo.method.losses.cross_entropy_loss", "uses_left_out": False},

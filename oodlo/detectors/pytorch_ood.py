@@ -52,9 +52,17 @@ class PytorchOOD(BaseDetector):
         options: the detector's arguments. `head`, `w` and `b` are filled in from each head's final layer.
         fit_images: fit on a sample of this many images.
         pooled: give a detector of feature maps their mean over space, as a 1×1 map.
+        unit_length: normalise the features first, for a detector that reads nothing else.
     """
 
-    def __init__(self, target: str, fit_images: int | None = None, pooled: bool = False, **options: Any) -> None:
+    def __init__(
+        self,
+        target: str,
+        fit_images: int | None = None,
+        pooled: bool = False,
+        unit_length: bool = False,
+        **options: Any,
+    ) -> None:
         made: Any = locate(target, "detector")
         kinds = [name for kind, name in _KINDS.items() if issubclass(made, kind)]
         if not kinds:
@@ -74,6 +82,9 @@ class PytorchOOD(BaseDetector):
             features: OutputKind = PENULTIMATE if self._needs_layer else FEATURES
             self.reads = [] if self._kind == "logits" else [features]
             self._fit_images = fit_images  # type: ignore[assignment]
+        if unit_length and FEATURES not in self.reads:
+            raise OodloError(f"{target} reads more than the features, so leave detector.unit_length out.")
+        self._unit_length = unit_length
         # Feature maps are large, and their detectors only clip and prune them.
         self._dtype = torch.float32 if self._kind == "feature_maps" else torch.float64
         self._new({"layer": torch.eye(2, 3)})  # So that a bad option shows before any training.
@@ -184,7 +195,8 @@ class PytorchOOD(BaseDetector):
         if self._kind == "logits":
             return (logits[:, : len(kept)] for logits, kept in zip(outputs.logits(), outputs.kept, strict=True))
         if FEATURES in self.reads:
-            return (stages[-1][:, :, 0] for stages in outputs.features())
+            pooled = (stages[-1][:, :, 0] for stages in outputs.features())
+            return map(nn.functional.normalize, pooled) if self._unit_length else pooled
         if FEATURE_MAPS in self.reads:
             return outputs.feature_maps()
         return (each if self._kind == "features" else each[..., None, None] for each in outputs.penultimate())

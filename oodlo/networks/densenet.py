@@ -6,6 +6,18 @@ from torch import Tensor, nn
 from oodlo.errors import OodloError
 from oodlo.networks.features import Stages
 from oodlo.networks.layers import Head, conv, norm_relu
+from oodlo.networks.usual_names import renamed
+
+_USUAL_MODULES = {
+    "conv1": "0", "trans1.bn1": "1.1", "trans1.conv1": "1.3", "trans2.bn1": "2.1", "trans2.conv1": "2.3",
+    "bn1": "3.1", "fc": "4.linear",
+}  # fmt: skip
+_USUAL_IN_BLOCK = {
+    "bn1": "{block}.0.layers.{layer}.0",
+    "conv1": "{block}.0.layers.{layer}.2",
+    "bn2": "{block}.0.layers.{layer}.3",
+    "conv2": "{block}.0.layers.{layer}.5",
+}
 
 
 class DenseNetBC(Stages):
@@ -29,6 +41,10 @@ class DenseNetBC(Stages):
                 width //= 2
             stages.append(stage)
         super().__init__(*stages, Head(width, outputs))
+
+    @staticmethod
+    def own_name(key: str) -> str:
+        return renamed(key, _USUAL_MODULES, _USUAL_IN_BLOCK)
 
 
 class DenseBlock(nn.Module):

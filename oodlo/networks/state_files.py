@@ -144,10 +144,38 @@ def _load_whole(
     if any(faults.values()):
         listing = "".join(f"\n  {fault}: {_some(names)}" for fault, names in faults.items() if names)
         remedy = "Choose the network, its options and the data that it was made with."
-        if not faults["It lacks"] and faults["The network has no place for"]:
+        if _pairs_by_order(own, state):
+            remedy = (
+                "Its tensors have the network's shapes, in the same order. If it is the same architecture under other "
+                "names, add checkpoint.by_order=true, and check the accuracy."
+            )
+        elif not faults["It lacks"] and faults["The network has no place for"]:
             remedy += " If a checkpoint holds several networks, name one's prefix as checkpoint.weights."
         raise OodloError(f"{title}.{listing}\n{remedy}")
     network.load_state_dict(own | {name: state[key] for name, key in keys.items()})
+
+
+def renamed_by_order(network: nn.Module, state: Mapping[str, Tensor], title: str) -> dict[str, Tensor]:
+    """A state's tensors under the names of the network's, one by one."""
+    pairs = _pairs_by_order(network.state_dict(), state)
+    if not pairs:
+        raise OodloError(
+            f"{title}: its tensors do not have the network's shapes in the network's order. A safetensors file has "
+            "lost its order. Leave checkpoint.by_order out to see how they differ."
+        )
+    return {name: state[key] for name, key in pairs}
+
+
+def _pairs_by_order(own: Mapping[str, Tensor], state: Mapping[str, Tensor]) -> list[tuple[str, str]]:
+    """None are found unless all agree in their shape, and in their kind, such as `bias`."""
+
+    def described(tensors: Mapping[str, Tensor]) -> dict[str, object]:
+        kept = {name: each for name, each in tensors.items() if not name.endswith("num_batches_tracked")}
+        return {name: (name.rpartition(".")[2], each.shape) for name, each in kept.items()}
+
+    ours = described(own)
+    theirs = described(state)
+    return list(zip(ours, theirs, strict=True)) if list(ours.values()) == list(theirs.values()) else []
 
 
 def _some(names: Collection[str]) -> str:

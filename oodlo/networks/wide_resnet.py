@@ -5,6 +5,15 @@ from torch import Tensor, nn
 from oodlo.errors import OodloError
 from oodlo.networks.features import Stages
 from oodlo.networks.layers import Head, conv, norm_relu
+from oodlo.networks.usual_names import renamed
+
+_USUAL_IN_BLOCK = {
+    "bn1": "{block}.{layer}.activate.0",
+    "conv1": "{block}.{layer}.residual.0",
+    "bn2": "{block}.{layer}.residual.1",
+    "conv2": "{block}.{layer}.residual.4",
+    "convShortcut": "{block}.{layer}.shortcut",
+}
 
 
 class WideResNet(Stages):
@@ -28,6 +37,10 @@ class WideResNet(Stages):
             group(32 * width, 64 * width, stride=2).extend(norm_relu(64 * width)),
             Head(64 * width, outputs),
         )
+        self._usual_modules = {"conv1": "0", "bn1": f"3.{(depth - 4) // 6}", "fc": "4.linear"}
+
+    def own_name(self, key: str) -> str:
+        return renamed(key, self._usual_modules, _USUAL_IN_BLOCK)
 
 
 class WideBlock(nn.Module):

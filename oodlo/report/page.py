@@ -36,7 +36,7 @@ from oodlo.report.terminal import FOOTNOTE, accuracy_line
 from oodlo.runs.evaluation.metrics import stored_metrics
 from oodlo.runs.own_code import change_notice
 from oodlo.runs.store import FORMAT, ensemble_folders
-from oodlo.specs.detector import describe_detector
+from oodlo.specs.detector import departure, describe_detector
 
 LEGEND = (
     "All figures are in percent. Each is the mean over its row's seeds, ± their standard deviation. In brackets is the "
@@ -173,6 +173,7 @@ def _facts(comparison: Comparison) -> str:
             *(template.format(*values) for template, values in shared.items() if len(values) == 1),
             f"Images scored: {', '.join(sizes)}.",
             *(f"{group} is the mean of {', '.join(sets)}." for group, sets in comparison.groups.items()),
+            *dict.fromkeys(filter(None, (departure(run.config["detector"]) for run in runs))),
             *_code_warnings(runs),
         ]
     )

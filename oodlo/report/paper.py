@@ -12,6 +12,7 @@ from oodlo.report.compare import Comparison, Row
 from oodlo.report.estimates import Estimator
 from oodlo.report.tables import Column, Table
 from oodlo.report.terminal import FOOTNOTE
+from oodlo.specs.detector import departure
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,9 @@ def _notes(selection: Selection) -> Iterator[str]:
     tuned = [f"{row.label}: {_tuned(row.runs)}" for row in rows if _tuned(row.runs)]
     if tuned:
         yield f"Tuned on the validation OOD set, seed by seed. {'. '.join(tuned)}."
+    for row in rows:
+        if note := departure(row.asked[0].config["detector"]):
+            yield f"{row.label}: {note}"
     if unfinished := [row.label for row in rows if len(row.runs) < len(row.asked)]:
         yield f"Some runs are missing from: {', '.join(unfinished)}."
     if reused := [row.label for row in rows if any(run.changed_code for run in row.runs)]:

@@ -163,3 +163,14 @@ def describe_detector(detector: dict[str, Any]) -> list[str]:
 
 def _short(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:g}"
+
+
+def departure(detector: dict[str, Any]) -> str | None:
+    """How a detector's plain form differs from the paper that it is named after."""
+    name = {"pytorch_ood.detector.ReAct": "ReAct", "pytorch_ood.detector.ASH": "ASH"}.get(detector.get("_target_", ""))
+    if not name or detector.get("pooled"):
+        return None
+    return (
+        f"detector={detector['name']} acts on the feature maps before pooling, and the paper of {name} on the pooled "
+        "features. For the paper's form, add detector.pooled=true."
+    )

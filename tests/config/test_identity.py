@@ -40,7 +40,7 @@ ENSEMBLE = {
     FROZEN: """trunk.frozen.hidden=1 trunk.frozen.dropout=0 trunk.frozen.stages=last trunk.frozen.standardise=false
         trunk.frozen.shrinkage=1 trunk.frozen.blocks={} trainer.check_val_every_n_epoch=2""",
     IMPORTED: """checkpoint.path=b.pt checkpoint.mean=1 checkpoint.deviation=2 checkpoint.classes=[bee,ant,cat,dog]
-        checkpoint.weights=ema""",
+        checkpoint.weights=ema checkpoint.by_order=true""",
     (*PLAIN, "turns=head"): "turns.weight=2",
     OUTLIERS: "outliers.batch_size=3",
     (*PLAIN, "split=groups", "split.groups=[[0,1],[2,3]]"): "split.groups=[[0,3,2],[1]]",

@@ -9,7 +9,7 @@ from oodlo.evaluation.fitting import Fitted, fit_detector, fitting_shards, held_
 from oodlo.method.perturbation import CLEAN
 from oodlo.runs.building import trained_ensemble
 from oodlo.runs.ensemble import EnsemblePlan
-from oodlo.runs.evaluation.sanity import check_networks, state_assumptions
+from oodlo.runs.evaluation.sanity import check_networks, state_assumptions, warn_of_unusual_detector
 from oodlo.runs.folds import forecast_folds
 
 
@@ -25,6 +25,7 @@ def fit_as_configured(ensemble: EnsemblePlan, cache: OutputCache, with_forecast:
     folds = []
     if with_forecast or detector.part_choice:
         folds = [trained_ensemble(fold) for fold in forecast_folds(ensemble)]
+    warn_of_unusual_detector(ensemble, detector)
     fitted = fit_detector(cache, detector, folds, settings.rate, max_images)
     held_out = cache.outputs(held_out_shards(cache, 1000), fitted.detector.reads, labelled=True)
     check_networks(ensemble, fitted.detector, held_out)

@@ -14,6 +14,7 @@ from oodlo.errors import OodloError
 from oodlo.method.perturbation import Perturbation
 from oodlo.method.scores import class_vote
 from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.specs.detector import DetectorSettings, departure
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +28,21 @@ def check_networks(ensemble: EnsemblePlan, detector: BaseDetector, held_out: Out
         check_logits(detector, held_out, settings.model.target)
     if settings.checkpoint.path:
         _check_classes(ensemble, held_out)
+
+
+def warn_of_unusual_detector(ensemble: EnsemblePlan, detector: DetectorSettings) -> None:
+    if note := departure(detector.plain()):
+        log.warning("Note: %s", note)
+    if detector.target != "pytorch_ood.detector.KNN":
+        return
+    caps = [ensemble.settings.scoring.max_fit_images, detector.options.get("fit_images"), len(ensemble.split[0])]
+    usual = min(filter(None, caps)) / len(ensemble.dataset.classes)
+    k = detector.options.get("k") or 0
+    if 2 * k > usual:
+        log.warning(
+            f"Warning: detector.k={k} nears the size of a class, which has about {usual:.0f} images here. The k-th "
+            "neighbour is then often of another class. Lower detector.k."
+        )
 
 
 def state_assumptions(ensemble: EnsemblePlan, members: list[dict[str, Any]]) -> None:
@@ -59,8 +75,9 @@ def state_assumptions(ensemble: EnsemblePlan, members: list[dict[str, Any]]) -> 
         + (", and {}×{} in the network".format(*sides) if pretraining and sides else "")
     )
     names = [ensemble.dataset.classes[label] for label in ensemble.kept[0]]
+    whose = "first network" if any(ensemble.parts) else "logits"
     lines.append(
-        f"Classes of the logits: {', '.join(names[:_SHOWN_CLASSES])}{', ...' if names[_SHOWN_CLASSES:] else ''}"
+        f"Classes of the {whose}: {', '.join(names[:_SHOWN_CLASSES])}{', ...' if names[_SHOWN_CLASSES:] else ''}"
     )
     log.info("%s", "\n  ".join(lines))
 
@@ -68,21 +85,24 @@ def state_assumptions(ensemble: EnsemblePlan, members: list[dict[str, Any]]) -> 
 def _check_classes(ensemble: EnsemblePlan, outputs: Outputs) -> None:
     classes = np.array(ensemble.dataset.classes)
     labels = np.asarray(outputs.labels)
-    logits = class_vote(outputs.logits(), [range(len(classes))] * len(outputs.kept), len(classes)).argmax(dim=1).numpy()
+    # The classes in the order of the logits, which a member that leaves some out has in the data's order.
+    order = ensemble.kept[0] if len(ensemble.kept[0]) == len(classes) else range(len(classes))
+    places = [[order.index(label) for label in kept] for kept in outputs.kept]
+    logits = class_vote(outputs.logits(), places, len(classes)).argmax(dim=1).numpy()
 
-    def accuracy(order: Any) -> float:
-        return float(100 * np.mean(np.array(order)[logits] == classes[labels]))
+    def accuracy(named: Any) -> float:
+        return float(100 * np.mean(np.array(named)[logits] == classes[labels]))
 
-    ours = accuracy(classes[list(ensemble.kept[0])])
+    ours = accuracy(classes[list(order)])
     names = classes.tolist()
     usual = [sorted(names), sorted(names, key=str.casefold), in_order(names)]
     best = max(usual, key=accuracy)
     if ensemble.settings.checkpoint.classes is None and accuracy(best) > ours + max(5, 200 / len(labels) ** 0.5):
-        order = "alphabetical" if best == usual[0] else f"[{','.join(best)}]"
+        advice = "alphabetical" if best == usual[0] else f"[{','.join(best)}]"
         raise OodloError(
             f"On held-out images the checkpoint is {ours:.0f}% accurate, and {accuracy(best):.0f}% with the classes in "
             f"another usual order. torchvision sorts folders as text, so that 10 comes before 2. "
-            f"Add 'checkpoint.classes={order}'."
+            f"Add 'checkpoint.classes={advice}'."
         )
     if ours < min(200 / len(classes), 50 + 50 / len(classes)):
         log.warning(

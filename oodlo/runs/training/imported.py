@@ -8,7 +8,7 @@ from oodlo.ensemble.building import build_classifier
 from oodlo.ensemble.classifier import Classifier, Statistics, portable_weights
 from oodlo.errors import OodloError
 from oodlo.networks.backbone import Backbone
-from oodlo.networks.state_files import load_fitting, read_states
+from oodlo.networks.state_files import load_fitting, read_states, renamed_by_order
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.pretraining import pretrained_state
 from oodlo.runs.training.members import store_member
@@ -36,7 +36,9 @@ def checkpoint_member(ensemble: EnsemblePlan, index: int) -> tuple[Classifier, M
         state, name, others = read_states(path, settings.checkpoint.weights)
         title = f"{path} does not fit model={settings.model.name}"
         taken = {"entry": name, "other_entries": others}
-    if isinstance(network, Backbone):
+    if settings.checkpoint.by_order:
+        load_fitting(network, [renamed_by_order(network, state, title)], title)
+    elif isinstance(network, Backbone):
         network.load_whole(state, title)
     else:
         load_fitting(network, [state], title, getattr(network, "own_name", None))
