@@ -16,7 +16,7 @@ from oodlo.data import folder
 from oodlo.data.root import DataRoot
 
 FROZEN = ["data=folder", "data.root=photos", "model=timm", "model.architecture=test_resnet", "model.weights=null"]
-FROZEN += ["model.size=8", "trunk=frozen", "split.k=2", "detector=knn", "trainer.max_epochs=1", "trainer.precision=32"]
+FROZEN += ["model.size=8", "trunk=frozen", "split.k=2", "detector=cosine", "trainer.max_epochs=1", "trainer.precision=32"]
 FROZEN += ["recipe.min_epoch_images=100", "forecast.enabled=false", "calibration.folds=0", "report.figures=false"]
 FROZEN += ["ood.test=[uniform]", "ood.noise_images=10"]
 

@@ -116,7 +116,7 @@ def test_timms_classifiers_of_several_layers(name):
 @pytest.mark.slow
 def test_register_tokens_are_no_patches():
     model = {"_target_": "oodlo.networks.Timm", "architecture": "vit_small_patch16_dinov3", "interpolation": "bicubic"}
-    member = untrained(model | {"size": [64, 64]}, [(0, 1)], (64, 64, 3), feature_layer="auto")
-    features = Features(with_patches=True)
+    member = untrained(model | {"size": [64, 64], "resized": True}, [(0, 1)], (64, 64, 3), feature_layer="auto")
+    features = Features(with_stages=True, with_patches=True)
     member(torch.rand(1, 3, 64, 64), [features])
     assert {patches[0].numel() for patches in features.patches} == {4 * 4 * 384}
