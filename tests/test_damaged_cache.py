@@ -16,9 +16,9 @@ from oodlo.data import folder
 from oodlo.data.root import DataRoot
 
 FROZEN = ["data=folder", "data.root=photos", "model=timm", "model.architecture=test_resnet", "model.weights=null"]
-FROZEN += ["model.size=8", "trunk=frozen", "split.k=2", "detector=cosine", "trainer.max_epochs=1", "trainer.precision=32"]
+FROZEN += ["model.size=8", "trunk=frozen", "split.k=2", "detector=cosine", "trainer.max_epochs=1"]
 FROZEN += ["recipe.min_epoch_images=100", "forecast.enabled=false", "calibration.folds=0", "report.figures=false"]
-FROZEN += ["ood.test=[uniform]", "ood.noise_images=10"]
+FROZEN += ["trainer.precision=32", "ood.test=[uniform]", "ood.noise_images=10"]
 
 
 def befall(random, files, swapped_from):
