@@ -69,6 +69,7 @@ def _files(
         files |= _table_files(table, f"tables/{table.name}", table.title)
     as_markdown = []
     as_latex = []
+    chosen_files = list(files)
     for comparison in found:
         summary, *by_set = tables_of(comparison, estimator)
         is_sweep = sum(len(row.asked) for row in comparison.rows) > 1 or (chosen and len(chosen.comparison.rows) > 1)
@@ -108,7 +109,7 @@ def _files(
         "tables.md": "\n".join(["# oodlo report\n", f"{markdown_text(LEGEND)}\n", *missing, *as_markdown]),
         "tables.tex": latex_document(LEGEND, as_latex),
         "runs.csv": csv_text(_every_figure(found)),
-        "index.html": page.render(sections=sections, gaps=gaps, legend=LEGEND, absent=ABSENT),
+        "index.html": page.render(sections=sections, chosen=chosen_files, gaps=gaps, legend=LEGEND, absent=ABSENT),
     }
 
 

@@ -31,7 +31,7 @@ from oodlo.report.formats import markdown_text
 
 SET = "=1+[a]<img src=x>$x^$ & 50%_{b}#~\\ é猫|*"
 CLASSES = ("<script>alert(1)", "$\\frac$", "_under", "猫 & co")
-FIGURES = ("ablation", "histograms", "roc", "pr", "training", "mistakes", "sheet")
+FIGURES = ("ablation", "histograms", "roc", "pr", "training", "mistakes", "risk", "reliability", "sheet")
 
 
 @pytest.fixture(scope="module")
