@@ -72,7 +72,7 @@ checkpoint:
   deviation: null
   classes: null # The class of each logit, if they are not in the data's order. Or alphabetical, as torchvision sorts.
   weights: null # Which of several in the file, such as state_dict_ema.
-  by_order: false # Match its tensors to the network's by their order, and not by their names.
+  by_order: null # With true, match its tensors to the network's by their order, and not by their names.
   name: null # The report averages checkpoints of one name, as seeds.
 
 # How an epoch is chosen. These are apart from `detector`, so that a new detector needs no new training.

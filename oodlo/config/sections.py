@@ -101,7 +101,7 @@ class CheckpointSettings(Section):
     deviation: Annotated[list[PositiveFloat] | None, _AS_LIST] = None
     classes: list[int | str] | Literal["alphabetical"] | None = None
     weights: str | None = None
-    by_order: bool = False
+    by_order: bool | None = None
     name: Name | None = None
 
     @model_validator(mode="after")
