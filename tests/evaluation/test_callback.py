@@ -11,6 +11,7 @@ from pytorch_lightning import LightningModule, Trainer
 from torch.utils.data import DataLoader, TensorDataset
 
 from oodlo import OODEvaluation, OodloError, ood_metrics
+from oodlo.config.flatten import flattened
 
 
 class Classifier(LightningModule):
@@ -100,7 +101,7 @@ def test_under_ddp_every_image_counts_once():
     Trainer(callbacks=[callback], logger=False).test(Classifier(), loaders(), verbose=False)
     results, counts = json.loads(Path("ddp.json").read_text())
     assert counts == {"id": 37, "noise": 23, "one": 1}
-    assert results == callback.results
+    assert dict(flattened(results)) == pytest.approx(dict(flattened(callback.results)))  # Sums differ in their order.
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from oodlo.runs.building import trained_ensemble
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.evaluation.sanity import check_networks, state_assumptions, warn_of_unusual_detector
 from oodlo.runs.folds import forecast_folds
+from oodlo.specs.components import targets_in
 
 
 def fit_as_configured(ensemble: EnsemblePlan, cache: OutputCache, with_forecast: bool = False) -> Fitted:
@@ -42,7 +43,9 @@ def help_to_fill(
     reads = list(dict.fromkeys(kind for detector in detectors for kind in detector.reads))
     if ensemble.validation_ood and settings.detector.tuned_keys:
         cache.fill([*held_out_shards(cache), *shards_of(ensemble.validation_ood)], reads)
-    cache.fill(fitting_shards(detectors[0], cache, settings.scoring.max_fit_images), reads)
+    # To learn which images a detector asks for, its `fit` is begun. That of a user's might do anything first.
+    if all(target.startswith(("oodlo.", "pytorch_ood.")) for target in targets_in(settings.detector.plain())):
+        cache.fill(fitting_shards(detectors[0], cache, settings.scoring.max_fit_images), reads)
     # Which perturbation tuning will choose is not known here.
     common = [kind for kind in reads if all(kind in detector.reads for detector in detectors)]
     cache.fill(shards, [CLEAN, *common], also)
