@@ -95,7 +95,8 @@ class EnsemblePlan:
             (numbers,) = listed_classes([order], self.dataset, "checkpoint.classes")
             if sorted(numbers) != list(range(len(self.dataset.classes))):
                 raise OodloError("checkpoint.classes must list each of the data's classes once, in the logits' order.")
-            return tuple(tuple(number for number in numbers if number not in part) for part in self.parts)
+            by_member = [[number for number in numbers if number not in part] for part in self.parts]
+            return tuple(map(tuple, by_member))
         return tuple(kept_classes((*part, *self.withheld), len(self.dataset.classes)) for part in self.parts)
 
     @cached_property
