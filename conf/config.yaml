@@ -16,6 +16,8 @@ defaults:
   - experiment: null
   - size: full
   - optional budget: ${size}/${data}
+  - optional per_data: ${experiment}/${data}
+  - optional per_detector: ${experiment}/${detector}
   - preset: none
   - override hydra/job_logging: oodlo
   - override hydra/hydra_logging: none
@@ -29,7 +31,7 @@ epoch_factor: 1 # Train this many times trainer.max_epochs, whatever sets that.
 
 ood:
   validation: null # The set on which epochs are chosen. With null, each member uses its left-out classes.
-  test: [uniform, gaussian]
+  test: [uniform, gaussian] # With validation=isun, isun_rest is what selection.max_ood_images leaves of it.
   sets: {} # Your own, all of which are tested: +ood.sets.NAME=PATH.
   from_data: true # Also test on the OOD sets that come with the data.
   cut_frame: false # Cut the black frame off tin_crop and lsun_crop.
@@ -67,7 +69,7 @@ outliers:
 
 # A network that was trained elsewhere, to evaluate in place of members. `model` names its architecture.
 checkpoint:
-  path: null # A state dict or a safetensors file, or a list of them. Or default, for the library's published classifier.
+  path: null # A state dict or a safetensors file, or a list of them. Or default, for the published classifier of `model`.
   mean: null # The normalisation that it was trained with, for pixels in [0, 1].
   deviation: null
   classes: null # The class of each logit, if they are not in the data's order. Or alphabetical, as torchvision sorts.
@@ -88,7 +90,7 @@ selection:
 tuning:
   epsilon: [0.0, 0.0005, 0.001, 0.002, 0.004, 0.008, 0.016]
   temperature: [1.0, 10.0, 100.0, 1000.0]
-  options: {} # For any other key of a detector: detector.k=tuned +tuning.options.k=[1,10,50].
+  options: {} # For any other key of a detector, in place of its tune_over: detector.k=tuned +tuning.options.k=[1,10,50].
   metric: fpr_at_95_tpr # Or detection_error, or auroc.
 
 objective: auroc # What a search optimises, on validation data alone. Or fpr_at_95_tpr, or detection_error.

@@ -1,7 +1,13 @@
-# As OpenOOD runs it: ASH-B on the pooled features, and tuned. Give tuning.options.percentile.
-defaults:
-  - ash
+# @package _global_
+# As OpenOOD runs it: ASH-B on the pooled features, tuned for AUROC on the validation sets.
+detector:
+  name: ash
+  _target_: pytorch_ood.detector.ASH
+  variant: ash-b
+  percentile: tuned
+  pooled: true
+  tune_over:
+    percentile: [0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95]
 
-variant: ash-b
-pooled: true
-percentile: tuned
+tuning:
+  metric: auroc

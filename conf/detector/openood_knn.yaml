@@ -1,5 +1,11 @@
-# As OpenOOD runs it: tuned on the validation sets. Give tuning.options.k.
-defaults:
-  - knn
+# @package _global_
+# As OpenOOD runs it: tuned for AUROC on the validation sets.
+detector:
+  name: knn
+  _target_: pytorch_ood.detector.KNN
+  k: tuned
+  tune_over:
+    k: [50, 100, 200, 500, 1000]
 
-k: tuned
+tuning:
+  metric: auroc

@@ -1,6 +1,14 @@
-# As OpenOOD runs it: on the pooled features, and tuned. Give tuning.options.percentile.
-defaults:
-  - react
+# @package _global_
+# As OpenOOD runs it: on the pooled features, clipped at a percentile of the ID validation images', tuned for AUROC.
+detector:
+  name: react
+  _target_: pytorch_ood.detector.ReAct
+  percentile: tuned
+  pooled: true
+  fit_on: held_out # Or training, which fit_images can limit.
+  fit_images: null
+  tune_over:
+    percentile: [0.85, 0.9, 0.95, 0.99]
 
-pooled: true
-percentile: tuned
+tuning:
+  metric: auroc

@@ -10,11 +10,13 @@ model:
 checkpoint:
   path: default
 
+scoring:
+  precision: 32-true # As OpenOOD scores.
+
 tuning:
   metric: auroc
   options:
     k: [5, 10, 50, 200] # A sample of the training images calls for a smaller k than all of them do.
-    percentile: [0.65, 0.75, 0.85, 0.9, 0.95, 0.99]
 
 report:
   title: "ImageNet, post-hoc detectors"
@@ -23,4 +25,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      detector: msp,energy,openood_knn,rmds,openood_react,openood_ash,blocks
+      detector: msp,energy,openood_knn,rmds,openood_react,openood_ash,nci,scale,adascale,blocks

@@ -15,7 +15,7 @@ _PATH_KEY = re.compile(
     r"paths\.\w+|(ood|shifted)\.sets\.[^.]+|data\.(root|test|validation)|files\.list_root|(checkpoint|outliers)\.path|model\.(weights|architecture)|out|bundle|images|page|examples|maps"
 )
 # New keys are normal under these, and the typed settings catch a misspelt one.
-_OPEN_KEY = re.compile(r"trainer\.\w+|ood\.(sets|groups)\.[^.]+|shifted\.sets\.[^.]+|metrics\..+")
+_OPEN_KEY = re.compile(r"(trainer|tuning\.options)\.\w+|ood\.(sets|groups)\.[^.]+|shifted\.sets\.[^.]+|metrics\..+")
 _TEXT_KEYS = ("name", "ensemble", "report.baseline")
 
 

@@ -47,6 +47,11 @@ class OODSettings(Section):
     noise_images: PositiveInt | None = None
     groups: dict[Name, list[Name]] = Field(default_factory=dict)
 
+    @property
+    def rest(self) -> str | None:
+        """The name of the test set that is left of the validation set."""
+        return self.validation and f"{self.validation}_rest"
+
 
 class ShiftSettings(Section):
     sets: dict[Name, Folder | Component] = Field(default_factory=dict)
@@ -114,7 +119,7 @@ class CheckpointSettings(Section):
 
     @property
     def is_published(self) -> bool:
-        """Whether it is the classifier that `model`'s library publishes."""
+        """Whether it is the published classifier of `model`."""
         return "default" in (self.path or ())
 
     @property

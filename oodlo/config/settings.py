@@ -165,7 +165,7 @@ class Settings(Section):
                 f"under ood.validation, or give the values, as in {fixed}."
             )
         for key in keys:
-            if key not in self.tuning.values:
+            if key not in self.detector.values_to_try(self.tuning):
                 raise ValueError(f"detector.{key}=tuned needs values to try. Add '+tuning.options.{key}=[...]'.")
         return self
 
@@ -174,10 +174,6 @@ class Settings(Section):
         if self.checkpoint.path and (self.forecast.enabled or self.detector.part_choice or self.calibration.folds):
             raise ValueError(
                 "A forecast, detector=auto and calibration.folds need training, which a checkpoint lacks. Drop them."
-            )
-        if self.checkpoint.is_published and not self.model.options.get("weights"):
-            raise ValueError(
-                "checkpoint.path=default needs published weights. Choose model=timm, torchvision or transformers."
             )
         if self.detector.part_choice and not self.makes_forecast:
             raise ValueError(

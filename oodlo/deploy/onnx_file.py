@@ -18,12 +18,13 @@ from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import BaseDetector, judge
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.live import read_outputs
+from oodlo.ensemble.outputs import perturbation_of
 from oodlo.errors import OodloError
 from oodlo.files import write_bytes
 from oodlo.method import conformal
 from oodlo.method.anomaly_maps import upsampled
-from oodlo.method.perturbation import Perturbation
-from oodlo.specs.detector import DetectorSettings
+from oodlo.method.perturbation import CLEAN
+from oodlo.specs.detector import DetectorSettings, SoftmaxSettings
 
 FORMAT = 1
 CHECKED_IMAGES = 500
@@ -40,10 +41,13 @@ _ALTERNATIVE = "Export detector=hybrid, neighbours or unit_mahalanobis, or leave
 def check_exportable(detector: DetectorSettings) -> None:
     if not (all(map(find_spec, ("onnx", "onnxruntime", "onnxscript")))):
         raise OodloError('format=onnx needs three packages. Install them in the clone of oodlo: pip install ".[onnx]"')
-    if any(isinstance(each, Perturbation) and each.epsilon for each in build_detector(detector).reads):
+    if any(perturbation_of(kind) != CLEAN for kind in build_detector(detector).reads):
+        remedy = _ALTERNATIVE
+        if isinstance(detector, SoftmaxSettings):
+            remedy = "Add detector.epsilon=0, or export detector=hybrid."
         raise OodloError(
             f"detector={detector.name} perturbs each image along a gradient, which an ONNX file cannot compute. "
-            "Add detector.epsilon=0, or export detector=hybrid."
+            + remedy
         )
 
 

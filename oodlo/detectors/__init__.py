@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from oodlo.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from oodlo.detectors.adascale import AdaSCALE
     from oodlo.detectors.blocks import BlockCosine
     from oodlo.detectors.hybrid import Hybrid
     from oodlo.detectors.on_features import Neighbours, UnitMahalanobis, WhitenedCosine
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = [
     "MSP",
     "ODIN",
+    "AdaSCALE",
     "BlockCosine",
     "Hybrid",
     "NearestPatch",
@@ -30,6 +32,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "AdaSCALE": "adascale",
     "BlockCosine": "blocks",
     "Hybrid": "hybrid",
     "MSP": "paper",

@@ -40,7 +40,7 @@ def _option(name: str, value: Any, key: str) -> Any:
 
 
 def _options(config: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in config.items() if name not in ("name", "_target_")}
+    return {name: value for name, value in config.items() if name not in ("name", "_target_", "tune_over")}
 
 
 def _is_pytorch_oods(target: str, key: str) -> bool:

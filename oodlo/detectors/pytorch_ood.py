@@ -53,6 +53,7 @@ class PytorchOOD(BaseDetector):
         fit_images: fit on a sample of this many images.
         pooled: give a detector of feature maps their mean over space, as a 1×1 map.
         unit_length: normalise the features first, for a detector that reads nothing else.
+        fit_on: the `training` images, or all the `held_out` ones.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class PytorchOOD(BaseDetector):
         fit_images: int | None = None,
         pooled: bool = False,
         unit_length: bool = False,
+        fit_on: str = "training",
         **options: Any,
     ) -> None:
         made: Any = locate(target, "detector")
@@ -70,6 +72,9 @@ class PytorchOOD(BaseDetector):
                 f"{target} runs the network itself. Choose one of pytorch-ood's detectors that read logits, "
                 "features or feature maps: a LogitsDetector, FeaturesDetector or FeatureMapsDetector."
             )
+        if fit_on not in ("training", "held_out"):
+            raise OodloError(f"detector.fit_on is training or held_out, not {fit_on}.")
+        self._fits_on_held_out = fit_on == "held_out"
         self._target = target
         self._options = options
         self._kind = kinds[0]
@@ -92,7 +97,7 @@ class PytorchOOD(BaseDetector):
         self._states: list[dict[str, Tensor]] = []
 
     def fit(self, data: FitData) -> None:
-        training = data.training(self._fit_images)
+        training = data.held_out() if self._fits_on_held_out else data.training(self._fit_images)
         groups = training.known if FEATURES in self.reads else training.kept
         layers = training.final_layers() if self._needs_layer else []
         self._states = [{"layer": layer_matrix(layer)} for layer in layers] or [{} for _ in groups]

@@ -18,7 +18,9 @@ from oodlo.ensemble.outputs import (
     Extracted,
     OutputKind,
     Patches,
+    Penultimate,
     layer_matrix,
+    perturbation_of,
 )
 from oodlo.ensemble.rotated_pass import RotatedPass
 from oodlo.errors import OodloError
@@ -60,8 +62,11 @@ class FeatureExtractor:
             parts = self._retry.run(partial(self._read, kinds=kinds), inputs)
         found = parts[0] if len(parts) == 1 else _joined(parts)
         if FINAL_LAYERS in kinds:
-            found[FINAL_LAYERS] = [layer_matrix(layer).float().cpu() for layer in self.classifier.final_layers()]
+            found[FINAL_LAYERS] = self.final_layers()
         return found
+
+    def final_layers(self) -> list[Tensor]:
+        return [layer_matrix(layer).float().cpu() for layer in self.classifier.final_layers()]
 
     def _read(self, inputs: Tensor, kinds: Collection[OutputKind]) -> Extracted:
         classifier = self.classifier
@@ -71,9 +76,10 @@ class FeatureExtractor:
         new_features = partial(Features, with_stages=FEATURES in kinds or bool(patches), with_patches=bool(patches))
         shared = new_features()
         own = [new_features() for _ in classifier.heads]
-        trunk: Callable[[Tensor], Any] = self._recording(classifier.run_trunk, shared)
+        to_fill = [[features] for features in own]
+        trunk: Callable[[Tensor], Any] = self._recording(classifier.run_trunk, [shared])
         heads: Sequence[Callable[[Any], Tensor]] = [
-            self._recording(partial(_float_logits, classifier, at), features) for at, features in enumerate(own)
+            self._recording(partial(_float_logits, classifier, at), waiting) for at, waiting in enumerate(to_fill)
         ]
         if classifier.rotations:
             rotations = RotatedPass(trunk, heads, classifier.rotations, TURN_LOGITS in kinds)
@@ -81,8 +87,16 @@ class FeatureExtractor:
             heads = rotations.heads
         elif TURN_LOGITS in kinds:
             raise OodloError("This detector needs networks that predict a picture's rotation. Add turns=classes.")
-        perturbations = [kind for kind in kinds if isinstance(kind, Perturbation)]
-        logits = perturbed_heads(trunk, heads, inputs, list(map(len, self.head_classes)), perturbations)
+        perturbed = {kind: [Features() for _ in heads] for kind in kinds if isinstance(kind, Penultimate)}
+
+        def before_pass(head: int, perturbation: Perturbation) -> None:
+            if Penultimate(perturbation) in perturbed:
+                to_fill[head].append(perturbed[Penultimate(perturbation)][head])
+
+        perturbations = [kind if isinstance(kind, Perturbation) else perturbation_of(kind) for kind in kinds]
+        class_counts = list(map(len, self.head_classes))
+        std = 1.0 if classifier.deviation is None else classifier.deviation
+        logits = perturbed_heads(trunk, heads, inputs, class_counts, perturbations, std, before_pass)
 
         found: Extracted = {perturbation: [each[perturbation] for each in logits] for perturbation in logits[0]}
         if TURN_LOGITS in kinds:
@@ -91,24 +105,25 @@ class FeatureExtractor:
             found[FEATURES] = _stages(shared, own)
         for kind in patches:
             found[kind] = kind.among(shared.patches + own[0].patches)
+        for kind, by_head in perturbed.items():
+            found[kind] = _penultimate(classifier, by_head)
         if PENULTIMATE in kinds or FEATURE_MAPS in kinds:
-            classifier.final_layers()  # This refuses a network that has none.
-            vectors = [features.penultimate for features in own if features.penultimate is not None]
-            found[PENULTIMATE] = vectors
+            found[PENULTIMATE] = _penultimate(classifier, own)
         if FEATURE_MAPS in kinds:
             found[FEATURE_MAPS] = [
                 vector[..., None, None] if features.maps is None else features.maps.contiguous()
-                for features, vector in zip(own, vectors, strict=True)
+                for features, vector in zip(own, found[PENULTIMATE], strict=True)
             ]
         return {kind: _on_cpu(tensors) for kind, tensors in found.items()}
 
-    def _recording(self, run: Callable[[Tensor, Features | None], Tensor], features: Features) -> Callable[..., Tensor]:
-        """`run` in our precision. Only its first call, which has the clean upright images, fills in the features."""
-        unused = [features]
+    def _recording(
+        self, run: Callable[[Tensor, Features | None], Tensor], waiting: list[Features]
+    ) -> Callable[..., Tensor]:
+        """`run` in our precision. A call fills in the features that are waiting, so that rotated views fill none."""
 
         def recording(inputs: Tensor) -> Tensor:
             with self.compute.autocast():
-                return run(inputs, unused.pop() if unused else None)
+                return run(inputs, waiting.pop() if waiting else None)
 
         return recording
 
@@ -148,6 +163,11 @@ def _rewrite(classifier: Classifier, compute: Compute) -> None:
 
 def _float_logits(classifier: Classifier, head: int, shared: Tensor, features: Features | None) -> Tensor:
     return classifier.run_head(head, shared, features).float()
+
+
+def _penultimate(classifier: Classifier, heads: Sequence[Features]) -> list[Tensor]:
+    classifier.final_layers()  # This refuses a network that has none.
+    return [features.penultimate for features in heads if features.penultimate is not None]
 
 
 def _stages(shared: Features, heads: Sequence[Features]) -> list[Tensor]:

@@ -34,10 +34,26 @@ class Patches:
         return [every[at] for at in self.stages]
 
 
-# What can be read from a network: the logits under a perturbation, patches, or the method of `Outputs` of that name.
-OutputKind = Perturbation | Patches | Literal["features", "penultimate", "feature_maps", "final_layers", "turn_logits"]
+@dataclass(frozen=True)
+class Penultimate:
+    """The penultimate vectors of the perturbed images."""
+
+    perturbation: Perturbation
+
+
+# What can be read from a network. A `Perturbation` stands for the logits under it, and a name for that method of
+# `Outputs`.
+_Named = Literal["features", "penultimate", "feature_maps", "final_layers", "turn_logits"]
+OutputKind = Perturbation | Penultimate | Patches | _Named
 Heads = Sequence[Sequence[int]]  # The class of each logit of each head.
 Extracted = dict[OutputKind, list[Tensor]]  # For each kind, a tensor for each head or stage of one network.
+
+
+def perturbation_of(kind: OutputKind) -> Perturbation:
+    """That of the images from which it is read. Any but `CLEAN` takes a gradient."""
+    if isinstance(kind, Penultimate):
+        return kind.perturbation.canonical()
+    return kind.canonical() if isinstance(kind, Perturbation) else CLEAN
 
 
 class Outputs:
@@ -89,9 +105,9 @@ class Outputs:
         parts = self._parts() if self._parts else [self]
         return (list(part.fetch(0, Patches(tuple(stages)))) for part in parts)
 
-    def penultimate(self) -> Iterator[Tensor]:
+    def penultimate(self, perturbation: Perturbation = CLEAN) -> Iterator[Tensor]:
         """For each head, (N, D): what its final linear layer is given."""
-        return self._each_head(PENULTIMATE)
+        return self._each_head(Penultimate(perturbation) if perturbation.epsilon else PENULTIMATE)
 
     def feature_maps(self) -> Iterator[Tensor]:
         """For each head, (N, D, H, W): `penultimate` before the pooling. H = W = 1 if there is no mean over space."""

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from oodlo.cache import Entry, cache_entry, claimed
 from oodlo.code_digests import source_digest
 from oodlo.data.images import ImageSet
 from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.outputs import FINAL_LAYERS, OutputKind, Outputs
+from oodlo.ensemble.outputs import FINAL_LAYERS, OutputKind, Outputs, perturbation_of
 from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.files import json_digest
 from oodlo.inputs.choice import output_source
@@ -46,12 +46,13 @@ def shards_of(images: ImageSet, rows: np.ndarray | None = None) -> list[Shard]:
 
 
 class OutputCache:
-    """For a trained ensemble."""
+    """For a trained ensemble. Any pass also stores what of `later` needs no gradient, for the detectors to come."""
 
-    def __init__(self, ensemble: TrainedEnsemble, options: ReadOptions) -> None:
+    def __init__(self, ensemble: TrainedEnsemble, options: ReadOptions, later: Collection[OutputKind] = ()) -> None:
         self.ensemble = ensemble
         self.options = options
         self.compute = options.compute
+        self._free = _without_gradient(later)
         self._source = output_source(ensemble, options)
         model = ensemble.architecture.model.plain(exclude={"name"})
         own_code = [source_digest(target) for target in targets_in(model)]
@@ -73,11 +74,10 @@ class OutputCache:
         labels = None
         if labelled:
             labels = torch.from_numpy(np.concatenate([shard.images.targets[shard.rows] for shard in shards]))
-        free: list[OutputKind] = [kind for kind in expected if not isinstance(kind, Perturbation)]
         count = sum(len(shard.rows) for shard in shards)
         return Outputs(
             networks,
-            partial(self._fetch, shards, free),
+            partial(self._fetch, shards, _without_gradient(expected)),
             count,
             labels,
             partial(self._batches, shards),
@@ -100,7 +100,7 @@ class OutputCache:
         with progress("Scoring", total, self.options.show_progress) as bar:
             for member, shard in claimed(work, lambda piece: self._entry(*piece, CLEAN)):
                 if self._missing(member, shard, needed):
-                    self._store(member, shard, self._missing(member, shard, [*needed, *also]), bar)
+                    self._store(member, shard, self._missing(member, shard, [*needed, *also, *self._free]), bar)
 
     def _batches(self, shards: Sequence[Shard]) -> Iterator[Outputs]:
         for shard in shards:
@@ -108,7 +108,7 @@ class OutputCache:
 
     def _fetch(self, shards: Sequence[Shard], also: list[OutputKind], member: int, kind: OutputKind) -> list[Tensor]:
         if kind == FINAL_LAYERS:
-            return next(self._source.read(member, shards[0].images, shards[0].rows[:1], [kind]))[kind]
+            return self._source.final_layers(member)
         if not self._source.is_worth_caching(kind):
             self.prepare(shards)
             found = [self._compute(member, shard, [kind], tqdm(disable=True))[kind] for shard in shards]
@@ -157,7 +157,11 @@ class OutputCache:
         return results
 
     def _entry(self, member: int, shard: Shard, kind: OutputKind) -> Entry:
-        what = astuple(kind.canonical()) if isinstance(kind, Perturbation) else kind
+        what = repr(kind.canonical() if isinstance(kind, Perturbation) else kind)
         trained = self.ensemble.members[member]
         key = [self._conditions, trained.digest, trained.heads, shard.digest, what]
         return cache_entry(self.options.cache, "logits", key)
+
+
+def _without_gradient(kinds: Collection[OutputKind]) -> list[OutputKind]:
+    return [kind for kind in kinds if perturbation_of(kind) == CLEAN]

@@ -14,12 +14,12 @@ from oodlo.data.images import ImageSet, balanced_sample
 from oodlo.ensemble.classifier import portable_weights
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
-from oodlo.ensemble.outputs import FEATURES, Extracted, OutputKind, Patches
+from oodlo.ensemble.outputs import FEATURES, Extracted, OutputKind, Patches, perturbation_of
 from oodlo.inputs.feature_store import FeatureStore
 from oodlo.inputs.options import ReadOptions
 from oodlo.inputs.pixels import PixelSource, PixelTraining, State
 from oodlo.inputs.reader import Reader, Request
-from oodlo.method.perturbation import Perturbation
+from oodlo.method.perturbation import CLEAN
 from oodlo.specs.sections import Component
 
 _MOST_IMAGES = 10_000  # To fit the whitening on, and to keep in memory.
@@ -108,6 +108,9 @@ class FeatureSource(PixelSource):
             return super().read(member, images, rows, kinds)
         return (self._heads.read(self._store.read(images, batch), kinds) for batch in batches)
 
+    def final_layers(self, member: int) -> list[Tensor]:
+        return self._heads.final_layers()
+
     @cached_property
     def _member(self) -> FrozenTrunk:
         return cast(FrozenTrunk, self.ensemble.classifier(0))
@@ -122,6 +125,4 @@ class FeatureSource(PixelSource):
 
 
 def _needs_backbone(kind: OutputKind) -> bool:
-    if isinstance(kind, Perturbation):
-        return kind.epsilon > 0
-    return isinstance(kind, Patches)
+    return isinstance(kind, Patches) or perturbation_of(kind) != CLEAN

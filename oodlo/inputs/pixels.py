@@ -81,11 +81,17 @@ class PixelSource:
         self, member: int, images: ImageSet, rows: np.ndarray, kinds: Collection[OutputKind]
     ) -> Iterator[Extracted]:
         """A member's outputs, a batch at a time."""
+        extractor = self._extractor(member)
+        return (extractor.read(inputs, kinds) for inputs in device_batches(images, rows, self.options))
+
+    def final_layers(self, member: int) -> list[Tensor]:
+        return self._extractor(member).final_layers()
+
+    def _extractor(self, member: int) -> FeatureExtractor:
         if member not in self._extractors:
             self._extractors.clear()
             self._extractors[member] = FeatureExtractor(self.ensemble.classifier(member), self.options.compute)
-        extractor = self._extractors[member]
-        return (extractor.read(inputs, kinds) for inputs in device_batches(images, rows, self.options))
+        return self._extractors[member]
 
 
 def device_batches(images: ImageSet, rows: np.ndarray, options: ReadOptions) -> Iterator[Tensor]:

@@ -8,6 +8,7 @@ from oodlo.errors import OodloError
 from oodlo.jobs.stored_members import for_current_code, warn_of_old_faults
 from oodlo.runs.ensemble import EnsemblePlan, plan_as_read
 from oodlo.runs.loading import SetLoader
+from oodlo.runs.published_networks import with_published_network
 
 
 def resolved_settings(settings: Settings, loader: SetLoader) -> Settings:
@@ -15,7 +16,8 @@ def resolved_settings(settings: Settings, loader: SetLoader) -> Settings:
 
 
 def plan_ensemble(settings: Settings, loader: SetLoader) -> EnsemblePlan:
-    plan = plan_as_read(resolved_settings(settings, loader), loader)
+    settings = resolved_settings(settings, loader)
+    plan = plan_as_read(with_published_network(settings, loader.root(settings)), loader)
     if not len(plan.split[1]):
         raise OodloError(
             "No validation images can be held out: each class's pictures are all copies, or all of one group. "

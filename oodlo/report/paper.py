@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from oodlo.config.sections import ReportSettings
+from oodlo.data.roles import ID
 from oodlo.errors import OodloError, suggestion
 from oodlo.method.metrics import Metrics
 from oodlo.report.collect import Run
 from oodlo.report.compare import Comparison, Row
-from oodlo.report.estimates import Estimator
+from oodlo.report.estimates import Estimate, Estimator
+from oodlo.report.published import is_whole, published_odin
 from oodlo.report.tables import Column, Table
 from oodlo.report.terminal import FOOTNOTE
 from oodlo.specs.detector import departure
@@ -86,15 +88,38 @@ def paper_table(selection: Selection) -> Table:
     comparison = selection.comparison
     rows = comparison.rows
     estimator = Estimator(None)
+    first = rows[0].asked[0]
+    odin = published_odin(first)
     columns = [Column("Method", [row.label for row in rows])]
     for heading, sets in [*((name, [name]) for name in comparison.tested), *selection.means]:
         for key, metric in selection.metrics.ood.items():
             cells = [estimator.ood_metric(row.runs, sets, key) for row in rows]
             columns.append(Column(metric.heading, cells, group=heading))
+        if heading in odin:
+            columns += _odin_columns(rows, odin[heading], selection.metrics, heading)
     for key, id_metric in selection.metrics.inside.items():
         columns.append(Column(id_metric.heading, [estimator.id_metric(row.runs, key) for row in rows], group="ID"))
     title = "OOD detection, in percent"
-    return Table("paper", title, columns, len(rows), selection.settings.digits, notes=list(_notes(selection)))
+    notes = list(_notes(selection))
+    if any(column.published for column in columns):
+        notes.append(_odin_note(first, [name for name in comparison.tested if name in odin]))
+    return Table("paper", title, columns, len(rows), selection.settings.digits, notes=notes)
+
+
+def _odin_columns(rows: Sequence[Row], figures: dict[str, float], metrics: Metrics, group: str) -> Iterator[Column]:
+    """The paper's figures, in the rows of our ODIN."""
+    is_odin = [row.asked[0].config["detector"]["name"] == "odin" for row in rows]
+    for key, metric in metrics.ood.items():
+        if key in figures and any(is_odin):
+            cells = [Estimate(figures[key], None) if wanted else None for wanted in is_odin]
+            yield Column(f"Paper: {metric.name}", cells, published=True, group=group)
+
+
+def _odin_note(run: Run, sets: Sequence[str]) -> str:
+    note = "The paper's columns are ODIN's figures in Vyas et al. (2018), from other weights, and not measured here."
+    if smaller := [name for name in (ID, *sets) if not is_whole(run, name)]:
+        note += f" Ours are from another number of images of: {', '.join(smaller)}."
+    return note
 
 
 def _notes(selection: Selection) -> Iterator[str]:

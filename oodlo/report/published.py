@@ -13,6 +13,7 @@ import yaml
 
 from oodlo.data.roles import ID
 from oodlo.report.collect import Run
+from oodlo.runs.published_networks import is_papers_densenet
 
 _DATA = {"oodlo.data.cifar10": "cifar10", "oodlo.data.cifar100": "cifar100"}
 _PUBLISHED = yaml.safe_load(files("oodlo.report").joinpath("published.yaml").read_bytes())
@@ -37,13 +38,7 @@ def published_for(run: Run) -> dict[str, dict[str, float]]:
     ood = run.config["ood"]
     data = _DATA.get(run.config["data"]["_target_"])
     whole = run.results["training_images"] + run.results["validation_images"] == _TRAINING_IMAGES
-    as_published = [
-        name
-        for name, facts in run.sets.items()
-        if facts["images"] == _SET_SIZES.get(name, _USUAL_SET_SIZE)
-        and name not in ood["sets"]
-        and not (ood["cut_frame"] and name.endswith("_crop"))
-    ]
+    as_published = [name for name in _papers_sets(run) if is_whole(run, name)]
     row = paper_row(run.setting)
     if not (data and whole and row and ood["validation"] == "isun" and ID in as_published):
         return {}
@@ -51,6 +46,25 @@ def published_for(run: Run) -> dict[str, dict[str, float]]:
     if run.experiment == "main_table" and row[1] == "default":  # For one setting, Tables 1 and 2 disagree.
         found = found | _figures().get((data, row[0], "table_1"), {})
     return {name: figures for name, figures in found.items() if name in as_published}
+
+
+def published_odin(run: Run) -> dict[str, dict[str, float]]:
+    """The paper's ODIN figures for each set, if a run evaluates a checkpoint of the paper's DenseNet."""
+    config = run.config
+    if not (config.get("checkpoint", {}).get("path") and is_papers_densenet(config["model"])):
+        return {}
+    found = _figures().get((_DATA.get(config["data"]["_target_"], ""), "densenet_bc", "odin"), {})
+    return {name: found[name] for name in _papers_sets(run) if name in found}
+
+
+def is_whole(run: Run, name: str) -> bool:
+    """Whether a set has as many images as the paper's."""
+    return run.sets[name]["images"] == _SET_SIZES.get(name, _USUAL_SET_SIZE)
+
+
+def _papers_sets(run: Run) -> list[str]:
+    ood = run.config["ood"]
+    return [name for name in run.sets if name not in ood["sets"] and not (ood["cut_frame"] and name.endswith("_crop"))]
 
 
 def leaderboard_for(config: Mapping[str, Any]) -> dict[str, list[float]]:

@@ -1,7 +1,7 @@
 """From the settings to the library's arguments. The library is built from them here, and nowhere else."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from oodlo.detectors.building import build_detector
 from oodlo.ensemble.classifier import Classifier
 from oodlo.ensemble.compute import choose_compute
 from oodlo.ensemble.devices import choose_device
-from oodlo.ensemble.outputs import Patches
+from oodlo.ensemble.outputs import OutputKind, Patches
 from oodlo.ensemble.trained import TrainedEnsemble, TrainedMember
 from oodlo.errors import OodloError
 from oodlo.evaluation.cache import OutputCache
@@ -174,6 +174,6 @@ def trained_ensemble(ensemble: EnsemblePlan) -> TrainedEnsemble:
     )
 
 
-def output_cache(ensemble: EnsemblePlan, rank: int = 0) -> OutputCache:
+def output_cache(ensemble: EnsemblePlan, rank: int = 0, later: Collection[OutputKind] = ()) -> OutputCache:
     settings = ensemble.settings
-    return OutputCache(trained_ensemble(ensemble), read_options(settings, settings.scoring.precision, rank))
+    return OutputCache(trained_ensemble(ensemble), read_options(settings, settings.scoring.precision, rank), later)

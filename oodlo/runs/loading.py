@@ -50,7 +50,7 @@ class SetLoader:
 
     def dataset(self, settings: Settings) -> Dataset:
         data = settings.data
-        root = self._root(settings)
+        root = self.root(settings)
         return self._once([repr(root), data.target, data.options], lambda: _call(data, "data", Dataset, root))
 
     def warn_once(self, message: str) -> None:
@@ -67,7 +67,7 @@ class SetLoader:
         if path is None:
             return None
         dataset = self.dataset(settings)
-        images = self._unlabelled(path, dataset.prepared_as, self._root(settings))
+        images = self._unlabelled(path, dataset.prepared_as, self.root(settings))
         for part, known in (("training", dataset.train), ("test", dataset.test)):
             if count := np.isin(images.row_digests, known.row_digests).sum():
                 raise OodloError(
@@ -84,7 +84,7 @@ class SetLoader:
         """The named sets. Every one that is missing is named in one error."""
         names = list(names)
         dataset = self.dataset(settings)
-        known = {*settings.ood.sets, *dataset.ood, *catalogue.NAMES}
+        known = {*settings.ood.sets, *dataset.ood, *catalogue.NAMES, *filter(None, [settings.ood.rest])}
         for name in names:
             if name == ID:
                 raise OodloError(f"An OOD set cannot be named '{ID}', which means the test images. Rename it.")
@@ -115,7 +115,7 @@ class SetLoader:
     def shifted_sets(self, settings: Settings) -> dict[str, ImageSet]:
         """Each with at most `scoring.max_images` images."""
         dataset = self.dataset(settings)
-        root = self._root(settings)
+        root = self.root(settings)
         count = settings.scoring.max_images
         key = [repr(root), repr(settings.data), count]
         sets: dict[str, ImageSet] = {}
@@ -128,7 +128,7 @@ class SetLoader:
         return sets
 
     def _ood_set(self, settings: Settings, dataset: Dataset, name: str) -> ImageSet:
-        root = self._root(settings)
+        root = self.root(settings)
         preparation = dataset.prepared_as
         ood = settings.ood
         key: list[object] = [repr(root), name, repr(preparation)]
@@ -142,6 +142,8 @@ class SetLoader:
             images = self._unlabelled(own, preparation, root)
         elif name in dataset.ood:
             images = reshaped(dataset.ood[name], preparation, root.cache)
+        elif name == ood.rest:
+            return self._rest_of_validation(settings, dataset)
         else:
             options = ood.cut_frame, ood.noise_images
             images = self._once([*key, *options], lambda: catalogue.load_published(name, root, preparation, *options))
@@ -152,7 +154,19 @@ class SetLoader:
         outliers = self.outliers(settings)
         return images if outliers is None else _without_outliers(images, name, outliers, root.cache)
 
-    def _root(self, settings: Settings) -> DataRoot:
+    def _rest_of_validation(self, settings: Settings, dataset: Dataset) -> ImageSet:
+        """The validation OOD set, without the images that choose epochs and tune detectors, or copies of them."""
+        name = str(settings.ood.validation)
+        whole = self._ood_set(settings, dataset, name)
+        used = np.isin(whole.row_digests, whole.at_most(settings.selection.max_ood_images).row_digests)
+        if used.all():
+            raise OodloError(
+                f"All {len(whole)} images of '{name}' are used for validation, so '{settings.ood.rest}' is empty. "
+                "Lower selection.max_ood_images, or leave that set out."
+            )
+        return select(whole, np.flatnonzero(~used), self.root(settings).cache)
+
+    def root(self, settings: Settings) -> DataRoot:
         paths = settings.paths
         download = settings.download
         root = DataRoot(

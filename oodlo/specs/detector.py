@@ -5,13 +5,23 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Discriminator, Field, NonNegativeFloat, PositiveFloat, PositiveInt, Tag
+from pydantic import (
+    AfterValidator,
+    Discriminator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    Tag,
+    model_validator,
+)
 
 from oodlo.errors import suggestion
 from oodlo.specs.sections import Component, Name, Section
 
 SCORE_NAMES = ("softmax", "entropy", "softmax_entropy")
 TUNED = "tuned"
+_OWN_VALUES = "tune_over"
 _PAPER = "oodlo.detectors.Paper"
 _HYBRID = "oodlo.detectors.Hybrid"
 _SUM = "oodlo.detectors.Sum"
@@ -94,10 +104,15 @@ class _Tunable(Section):
     def tuned_keys(self) -> list[str]:
         return [key for key, value in self.plain(exclude={"name"}).items() if value == TUNED]
 
+    def values_to_try(self, tuning: TuningSettings) -> dict[str, list[Any]]:
+        """By key. The user's `tuning.options` go before the detector's own `tune_over`."""
+        return tuning.values | self.plain().get(_OWN_VALUES, {}) | tuning.options
+
     def candidates(self, tuning: TuningSettings) -> list[Self]:
         """This detector with each combination of the values to try."""
         keys = self.tuned_keys
-        rows = product(*(tuning.values[key] for key in keys))
+        values = self.values_to_try(tuning)
+        rows = product(*(values[key] for key in keys))
         return [self.model_copy(update=dict(zip(keys, row, strict=True))) for row in rows]
 
 
@@ -127,9 +142,20 @@ class SoftmaxSettings(_Tunable):
 
 
 class DetectorComponent(Component, _Tunable):
-    """Any other detector."""
+    """Any other detector. Under `tune_over` it may list the values to try for each key that can be tuned."""
 
     model_config = Component.model_config
+
+    @model_validator(mode="after")
+    def _lists_values(self) -> Self:
+        values = super().options.get(_OWN_VALUES, {})
+        if not (isinstance(values, dict) and all(isinstance(each, list) and each for each in values.values())):
+            raise ValueError(f"detector.{_OWN_VALUES} needs a list of values for each key, as in {{k: [1, 10, 50]}}.")
+        return self
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {key: value for key, value in super().options.items() if key != _OWN_VALUES}
 
     @property
     def part_choice(self) -> PartChoice | None:

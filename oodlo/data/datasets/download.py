@@ -29,12 +29,14 @@ class Published:
         file: its place under the data root, as torchvision or its publisher would put it.
         contents: what must exist under the data root before the set can be read. For an archive, these
             share one top folder, which lies beside the archive.
+        other_places: where else under the data root the file may lie.
     """
 
     url: str
     md5: str
     file: str
     contents: tuple[str, ...] = ()
+    other_places: tuple[str, ...] = ()
 
 
 def fetch(source: Published, root: DataRoot) -> Path:
@@ -78,7 +80,8 @@ def _has_content(path: Path) -> bool:
 
 
 def _find_file(source: Published, *bases: Path) -> Path | None:
-    places = [base / name for base in bases for name in (source.file, Path(source.file).name)]
+    names = (source.file, Path(source.file).name, *source.other_places)
+    places = [base / name for base in bases for name in names]
     return next((place for place in places if place.is_file()), None)
 
 

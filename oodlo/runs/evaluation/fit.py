@@ -12,6 +12,7 @@ from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.evaluation.sanity import check_networks, state_assumptions, warn_of_unusual_detector
 from oodlo.runs.folds import forecast_folds
 from oodlo.specs.components import targets_in
+from oodlo.specs.detector import DetectorSettings, TuningSettings
 
 
 def fit_as_configured(ensemble: EnsemblePlan, cache: OutputCache, with_forecast: bool = False) -> Fitted:
@@ -46,6 +47,12 @@ def help_to_fill(
     # To learn which images a detector asks for, its `fit` is begun. That of a user's might do anything first.
     if all(target.startswith(("oodlo.", "pytorch_ood.")) for target in targets_in(settings.detector.plain())):
         cache.fill(fitting_shards(detectors[0], cache, settings.scoring.max_fit_images), reads)
-    # Which perturbation tuning will choose is not known here.
-    common = [kind for kind in reads if all(kind in detector.reads for detector in detectors)]
-    cache.fill(shards, [CLEAN, *common], also)
+    cache.fill(shards, [CLEAN, *certain_reads(settings.detector, settings.tuning)], also)
+
+
+def certain_reads(detector: DetectorSettings, tuning: TuningSettings) -> list[OutputKind]:
+    """What it reads whichever values tuning chooses."""
+    if not set(detector.tuned_keys) <= set(detector.values_to_try(tuning)):
+        return []
+    first, *others = (build_detector(candidate).reads for candidate in detector.candidates(tuning))
+    return [kind for kind in first if all(kind in reads for reads in others)]

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import torch
 
-from oodlo.detectors.building import build_detector
 from oodlo.evaluation.cache import shards_of
 from oodlo.evaluation.calibration import Calibrator
 from oodlo.evaluation.evaluate import Evaluation, evaluate
@@ -13,7 +12,7 @@ from oodlo.evaluation.fitting import held_out_shards
 from oodlo.evaluation.loop import Observers
 from oodlo.method.perturbation import CLEAN
 from oodlo.runs.building import output_cache, trained_ensemble
-from oodlo.runs.evaluation.fit import fit_as_configured, help_to_fill
+from oodlo.runs.evaluation.fit import certain_reads, fit_as_configured, help_to_fill
 from oodlo.runs.evaluation.metrics import build_metrics, own_metric_digests, real_means
 from oodlo.runs.evaluation.plan import EvaluationPlan, stamp
 from oodlo.runs.folds import calibration_folds
@@ -37,10 +36,10 @@ def evaluate_plan(
     ensemble = plan.ensemble
     settings = ensemble.settings
     members = ensemble.finished_members()
-    cache = output_cache(ensemble, rank)
+    later = [kind for each in siblings for kind in certain_reads(each, settings.tuning)]
+    cache = output_cache(ensemble, rank, later)
     shards = [shard for each in plan.sets.values() for shard in shards_of(each.images)]
     shards += held_out_shards(cache, settings.scoring.max_images)
-    later = [kind for each in siblings if not each.tuned_keys for kind in build_detector(each).reads]
     if rank > 0:
         help_to_fill(ensemble, cache, shards, later)
         return None
