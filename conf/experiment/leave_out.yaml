@@ -5,7 +5,7 @@ defaults:
   - override /model: small
 
 model:
-  width: 16
+  width: [16, 16, 32, 64, 128]
 
 split:
   seed: ${seed}
@@ -16,8 +16,11 @@ ood:
 selection:
   max_ood_images: 1000
 
+scoring:
+  max_images: 4000
+
 trainer:
-  max_epochs: 10
+  max_epochs: 5
   check_val_every_n_epoch: 2
 
 report:

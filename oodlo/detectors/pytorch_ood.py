@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from pytorch_ood.api import FeatureMapsDetector, FeaturesDetector, LogitsDetector
-from pytorch_ood.detector import RMD, Mahalanobis, fDBD
+from pytorch_ood.detector import NCI, RMD, Mahalanobis, fDBD
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
@@ -142,6 +142,8 @@ class PytorchOOD(BaseDetector):
         predict = getattr(detector, f"predict_{self._kind}")
         if type(detector) in (Mahalanobis, RMD) and self._dtype == torch.float64:
             predict = partial(_mahalanobis, detector)
+        elif type(detector) is NCI and self._dtype == torch.float64:
+            predict = partial(_nci, detector)
         with self._precision():
             scores = predict((inputs if padding is None else torch.cat([inputs, padding])).to(self._dtype))
         return scores[: inputs.shape[0]].double()
@@ -220,6 +222,13 @@ def _mahalanobis(detector: Any, points: Tensor) -> Tensor:
     if isinstance(detector, RMD):
         return distances - squared(points - detector.background_mu, detector.background_precision)
     return distances / 2
+
+
+def _nci(detector: Any, points: Tensor) -> Tensor:
+    """pytorch-ood's score. Its own code reads the weights in a way that cannot be traced for ONNX."""
+    centred = nn.functional.normalize(points - detector.global_mean)
+    weights = detector.head.weight[detector.head(points).argmax(dim=1)]
+    return -(centred * weights).sum(dim=1) - max(detector.alpha, 0) * points.abs().sum(dim=1)
 
 
 def _key(name: str, value: object) -> str:
