@@ -38,6 +38,7 @@ paper: install
 
 bench: install
 	$(BIN)/python -m experiments.timing.bench
+	$(BIN)/python -m experiments.timing.detectors
 	$(BIN)/python -m experiments.timing.prediction
 	$(BIN)/python -m experiments.timing.costs
 	$(BIN)/python -m experiments.timing.fitting

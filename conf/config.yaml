@@ -172,6 +172,7 @@ allow: [] # The names of your own networks or detectors that a bundle may import
 page: null # An HTML file of the flagged photos.
 examples: null # The training photos to show beside them.
 maps: null # A folder for a picture of each image's anomaly map.
+masks: false # Also write there a binary mask of each image's unusual regions.
 
 # --- oodlo calibrate ---
 force: false # Go on with pictures that it finds implausible.

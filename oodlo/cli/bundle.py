@@ -6,6 +6,8 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from oodlo.config.compose import Composer
 from oodlo.config.overrides import Invocation, override_key
 from oodlo.config.settings import Settings
@@ -15,12 +17,14 @@ from oodlo.errors import OodloError
 from oodlo.files import atomic_write, expanded
 from oodlo.interruption import raise_if_interrupted
 from oodlo.machine import use_the_free_cores
+from oodlo.method.conformal import least_accepted
 from oodlo.progress import progress
-from oodlo.report.heatmaps import MapFolder, overlay_on_file
+from oodlo.report.heatmaps import MapFolder, overlay_on_file, upright_size
 
 log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
+    from oodlo.deploy.predictor import Predictions
     from oodlo.deploy.scorer import Scorer
 
 
@@ -56,6 +60,8 @@ def predict_command(invocation: Invocation) -> None:
     page = None
     map_folder = settings.maps and MapFolder(settings.maps, images)
     header, rows = row_format(out.suffix if out else ".csv")
+    if settings.masks and not map_folder:
+        raise OodloError("masks=true writes beside the maps. Add maps=DIR.")
     if (settings.page or map_folder) and images.suffix.lower() == ".npz":
         raise OodloError("page=FILE and maps=DIR show picture files, and not arrays. Leave them out.")
     from oodlo.deploy.predictor import Predictor  # These import torch.
@@ -85,9 +91,8 @@ def predict_command(invocation: Invocation) -> None:
             bar.update(len(batch))
             if page:
                 page.add(batch)
-            if map_folder and scorer.map_range and batch.maps is not None:
-                for path, anomalies in zip(batch.paths, batch.maps, strict=True):
-                    map_folder.write(path, overlay_on_file(path, anomalies, scorer.preparation, scorer.map_range))
+            if map_folder:
+                _write_maps(map_folder, batch, scorer, settings)
     summary = f"{flagged} of {count} images are out-of-distribution."
     if skipped:
         summary += f" Skipped {skipped} unreadable images."
@@ -99,6 +104,19 @@ def predict_command(invocation: Invocation) -> None:
         page.write()
         summary += f" Page: {settings.page}"
     print(summary, file=sys.stdout if out else sys.stderr)
+
+
+def _write_maps(folder: MapFolder, batch: "Predictions", scorer: "Scorer", settings: Settings) -> None:
+    from oodlo.deploy.regions import mask_of
+
+    assert batch.maps is not None
+    assert scorer.map_range
+    least = least_accepted(scorer.calibration, settings.tpr or scorer.bundle.manifest.tpr)
+    for path, anomalies, is_ood in zip(batch.paths, batch.maps, batch.is_ood, strict=True):
+        folder.write(path, overlay_on_file(path, anomalies, scorer.preparation, scorer.map_range))
+        if settings.masks:
+            marked = mask_of(anomalies, least, upright_size(path), scorer.preparation) & is_ood
+            folder.write(path, marked * np.uint8(255), "mask")
 
 
 def calibrate_command(invocation: Invocation) -> None:
@@ -116,9 +134,8 @@ def calibrate_command(invocation: Invocation) -> None:
         return
     out = settings.out or scorer.bundle.folder
     check_destination(out)
-    batches = (
-        pixels_of(batch) for batch, _ in image_batches(images, scorer.preparation, settings.scoring.batch_size, root)
-    )
+    batch_size = scorer.batch_size(settings.scoring.batch_size)
+    batches = (pixels_of(batch) for batch, _ in image_batches(images, scorer.preparation, batch_size, root))
     recalibration = recalibrate(scorer, batches, settings.tpr or scorer.bundle.manifest.tpr)
     print(recalibration.changes())
     doubt = recalibration.doubt()

@@ -8,7 +8,7 @@ from oodlo.config.overrides import override_key
 
 log = logging.getLogger(__name__)
 
-_DEPLOYING = r"ensemble|out|format|bundle|images|allow|page|examples|maps|force|undo"
+_DEPLOYING = r"ensemble|out|format|bundle|images|allow|page|examples|maps|masks|force|undo"
 _READING = (
     r"bundle|images|out|tpr|allow|scoring\.(batch_size|precision)|trainer\.(accelerator|devices|precision)"
     r"|files\.(skip_unreadable|list_root|array_layout|encoding)"
@@ -17,7 +17,7 @@ _READING = (
 _USED = {
     **dict.fromkeys(("run", "train", "evaluate"), rf"(?!({_DEPLOYING})$).*"),
     "export": rf"ensemble|out|format|(?!({_DEPLOYING})$).*",
-    "predict": rf"{_READING}|page|examples|maps",
+    "predict": rf"{_READING}|page|examples|maps|masks",
     "calibrate": rf"{_READING}|force|undo",
     "report": r"paths\.\w+|report\.(figures|rows|metrics|digits|baseline)|experiment",
     "status": r"paths\.\w+",

@@ -101,6 +101,7 @@ class Settings(Section):
     page: Folder | None = None
     examples: Folder | None = None
     maps: Folder | None = None
+    masks: bool = False
     force: bool = False
     undo: bool = False
     format: Literal["bundle", "onnx"] = "bundle"

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 _CHUNK_BYTES = 1 << 22
+_BATCH_PIXELS = 100 * 224 * 224
 
 
 class Shape(NamedTuple):
@@ -267,6 +268,11 @@ def chunks(images: np.ndarray | LazyImages, indices: np.ndarray | None = None) -
     step = max(1, _CHUNK_BYTES // prod(images.shape[1:]))
     for start in range(0, len(images if indices is None else indices), step):
         yield images[start : start + step] if indices is None else images[indices[start : start + step]]
+
+
+def fewer_if_large(count: int, shape: Shape) -> int:
+    """At most `count` such images, with no more pixels than a usual batch. Patches and maps grow with the area."""
+    return max(1, min(count, _BATCH_PIXELS // (shape.height * shape.width)))
 
 
 def channel_statistics(images: np.ndarray | LazyImages, indices: np.ndarray) -> tuple[list[float], list[float]]:

@@ -10,7 +10,7 @@ import safetensors.torch
 from torch import Tensor
 
 from oodlo.data.files.near_duplicates import duplicate_radii, signatures_of
-from oodlo.data.images import balanced_sample, sample
+from oodlo.data.images import balanced_sample, fewer_if_large, sample
 from oodlo.deploy.bundle import DETECTOR, Manifest, calibration_file, marks_of, member_file
 from oodlo.deploy.onnx_file import CHECKED_IMAGES, add_onnx, check_exportable
 from oodlo.deploy.writing import keep_field_calibration, writing_bundle
@@ -43,7 +43,8 @@ class Export:
         files = chain(_weights(ensemble, self.detector_state), [self.calibration_file])
         with writing_bundle(folder, self.manifest, files) as staging:
             if self.as_onnx:
-                checked = ensemble.held_out_rows[sample(len(ensemble.held_out_rows), CHECKED_IMAGES)]
+                count = max(3, fewer_if_large(CHECKED_IMAGES, ensemble.dataset.train.shape))
+                checked = ensemble.held_out_rows[sample(len(ensemble.held_out_rows), count)]
                 images = np.array(ensemble.dataset.train.images[checked])
                 add_onnx(staging, images, list(targets_in(self.manifest.plain())))
             keep_field_calibration(folder, staging)

@@ -122,7 +122,7 @@ def _from_bytes(item: Any, position: str, preparation: Preparation) -> Decoded:
         found = read_picture(io.BytesIO(item.read() if hasattr(item, "read") else item), preparation)
     except READ_ERRORS as error:
         return Decoded(name, fault=reason_of(error))
-    return Decoded(name, found.pixels, kept=found.kept, has_profile=found.has_profile)
+    return Decoded.of(name, found)
 
 
 def _holds_paths(images: np.ndarray | torch.Tensor) -> bool:
@@ -161,9 +161,10 @@ def _collection(path: Path, preparation: Preparation, root: DataRoot) -> Iterato
         return
     source = open_source(path, root, labelled=False)
     if array := source.array:
-        kept = kept_share(array.shape[1::-1], preparation)
+        size = array.shape[1::-1]
+        kept = kept_share(size, preparation)
         images = (image for chunk in array.chunks() for image in reshape_array(chunk, preparation))
-        yield from (Decoded(f"{path}[{row}]", image, kept=kept) for row, image in enumerate(images))
+        yield from (Decoded(f"{path}[{row}]", image, kept=kept, size=size) for row, image in enumerate(images))
     else:
         yield from decode_stream(source.paths, preparation)
 
@@ -173,7 +174,7 @@ def _in_memory(image: Any, name: str, preparation: Preparation) -> Decoded:
         name = str(getattr(image, "filename", "") or name)
         try:
             found = prepared_from_pillow(image, preparation)
-            return Decoded(name, found.pixels, kept=found.kept, has_profile=found.has_profile)
+            return Decoded.of(name, found)
         except READ_ERRORS as error:
             return Decoded(name, fault=reason_of(error))
     pixels = np.asarray(image.detach().cpu() if isinstance(image, torch.Tensor) else image)
@@ -190,4 +191,5 @@ def _in_memory(image: Any, name: str, preparation: Preparation) -> Decoded:
         name,
         reshape_array(np.atleast_3d(pixels)[None], preparation)[0].copy(),
         kept=kept_share(pixels.shape[1::-1], preparation),
+        size=pixels.shape[1::-1],
     )

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from oodlo.data.augmentation import to_float
 from oodlo.data.images import Preparation
-from oodlo.deploy.bundle import ONNX_FILE, Bundle, Manifest
+from oodlo.deploy.bundle import ONNX_FILE, Bundle
 from oodlo.deploy.scorer import Scorer
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import BaseDetector, judge
@@ -92,9 +92,9 @@ def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
     names = [*_OUTPUTS, "map"] if scorer.map_range else _OUTPUTS
     try:
         model = exported(_Graph(extractors, scorer.detector, scorer.calibration), images[:3], names)
-        onnx.helper.set_model_props(model, _metadata(bundle.manifest, scorer.map_range))
+        onnx.helper.set_model_props(model, _metadata(scorer))
         content = model.SerializeToString()
-        found = _run(content, images)
+        found = _run(content, images, scorer.batch_size(7))
     except Exception as error:  # The exporter and the runtime have many errors of their own.
         cause = str(error.__cause__ or error).strip().partition("\n")[0][:300]
         try:
@@ -128,21 +128,22 @@ def exported(graph: nn.Module, images: np.ndarray, outputs: list[str]) -> Any:
     return program.model_proto
 
 
-def _run(content: bytes, images: np.ndarray) -> list[np.ndarray]:
+def _run(content: bytes, images: np.ndarray, batch_size: int) -> list[np.ndarray]:
     """In batches of other sizes than the trace's."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
     session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
-    batches = [session.run(None, {"images": part}) for part in np.split(images, range(1, len(images), 7))]
+    batches = [session.run(None, {"images": part}) for part in np.split(images, range(1, len(images), batch_size))]
     return list(map(np.concatenate, zip(*batches, strict=True)))
 
 
 def _compare(found: list[np.ndarray], scorer: Scorer, images: np.ndarray) -> None:
     scores, labels, p_values, *maps = found
     manifest = scorer.bundle.manifest
-    batches = [scorer.judged(images[start : start + 32], with_maps=True) for start in range(0, len(images), 32)]
+    size = scorer.batch_size(32)
+    batches = [scorer.judged(images[start : start + size]) for start in range(0, len(images), size)]
     expected_scores = np.concatenate([each.scores for each in batches])
     votes = np.concatenate([each.votes for each in batches])
     expected_maps = [each.maps for each in batches if each.maps is not None]
@@ -160,11 +161,13 @@ def _compare(found: list[np.ndarray], scorer: Scorer, images: np.ndarray) -> Non
         )
 
 
-def _metadata(manifest: Manifest, map_range: tuple[float, float] | None) -> dict[str, str]:
+def _metadata(scorer: Scorer) -> dict[str, str]:
+    manifest = scorer.bundle.manifest
     preparation: Preparation = manifest.preparation
     resizing = preparation.shape._asdict() | {name: getattr(preparation, name) for name in _RESIZING}
     values: dict[str, Any] = {"format": FORMAT, "classes": manifest.classes, "tpr": manifest.tpr, "resizing": resizing}
     values |= {"threshold": conformal.threshold(manifest.tpr), "versions": manifest.versions}
-    if map_range:
-        values["map_range"] = map_range
+    if scorer.map_range:
+        values["map_range"] = scorer.map_range
+        values["map_threshold"] = -conformal.least_accepted(scorer.calibration, manifest.tpr)
     return {key: json.dumps(value) for key, value in values.items()}

@@ -17,6 +17,7 @@ from oodlo.data.images import Shape
 from oodlo.data.root import DataRoot
 from oodlo.deploy.bundle import Bundle
 from oodlo.deploy.inputs import image_batches, pixels_of
+from oodlo.deploy.regions import regions_of
 from oodlo.deploy.scorer import Scorer
 from oodlo.deploy.writing import check_destination, copy_calibration, keep_field_calibration, writing_bundle
 from oodlo.ensemble.devices import choose_device
@@ -50,6 +51,8 @@ class Predictions:
         skipped: (path, reason) for each image that could not be read, under `skip_unreadable`.
         maps: with `maps=True`, float32 (N, H, W) anomaly maps over the images as they were prepared. Higher means
             more unusual.
+        regions: from a bundle with maps, an (R, 5) array for each image: the left, top, right and bottom of its unusual
+            regions in the upright original's pixels, and their peak anomaly. An accepted image has none.
     """
 
     paths: np.ndarray
@@ -61,6 +64,7 @@ class Predictions:
     is_ood: np.ndarray
     skipped: tuple[tuple[str, str], ...] = ()
     maps: np.ndarray | None = None
+    regions: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -173,7 +177,9 @@ class Predictor:
     ) -> Iterator[tuple[list[Decoded], Faults]]:
         root = DataRoot(Path(), Path(), list_root=Path(list_root) if list_root else None, **reading)
         scorer = self._scorer
-        batches = image_batches(images, scorer.preparation, batch_size, root, scorer.bundle.manifest.floats)
+        batches = image_batches(
+            images, scorer.preparation, scorer.batch_size(batch_size), root, scorer.bundle.manifest.floats
+        )
         # The caller's own iterator stays on the caller's thread.
         return _read_ahead(batches) if isinstance(images, str | os.PathLike) else batches
 
@@ -215,7 +221,7 @@ class Predictor:
         """
         if maps and not self.map_range:
             raise OodloError(
-                "This bundle's detector gives no maps. Export one with preset=defects or detector=patches."
+                "This bundle's detector gives no maps. Export one with preset=inspection or preset=defects."
             )
         rate = self.tpr if tpr is None else tpr
         conformal.check_rate(rate, len(self._scorer.calibration))
@@ -239,12 +245,13 @@ class Predictor:
     def _judge(
         self, batch: Sequence[Decoded], tpr: float, skipped: Sequence[tuple[str, str]], with_maps: bool
     ) -> Predictions:
-        scores, votes, maps = self._scorer.judged(pixels_of(batch), with_maps)
+        scores, votes, maps = self._scorer.judged(pixels_of(batch))
         if not np.isfinite(scores).all():
             culprit = batch[int(np.isfinite(scores).argmin())].path
             raise OodloError(f"The score of {culprit} is not finite. Try the precision 32-true.")
         labels = votes.argmax(axis=1)
         p_values = conformal.p_values(scores, self._scorer.calibration)
+        is_ood = conformal.is_ood(p_values, tpr)
         return Predictions(
             paths=np.array([image.path for image in batch], dtype=object),
             classes=np.array(self.classes)[labels],
@@ -252,10 +259,21 @@ class Predictor:
             confidences=class_confidence(torch.from_numpy(votes), self._scorer.bundle.manifest.kept).numpy(),
             scores=scores,
             p_values=p_values,
-            is_ood=conformal.is_ood(p_values, tpr),
+            is_ood=is_ood,
             skipped=tuple(skipped),
-            maps=maps,
+            maps=maps if with_maps else None,
+            regions=None if maps is None else self._regions(batch, maps, is_ood, tpr),
         )
+
+    def _regions(self, batch: Sequence[Decoded], maps: np.ndarray, is_ood: np.ndarray, tpr: float) -> np.ndarray:
+        least = conformal.least_accepted(self._scorer.calibration, tpr)
+        regions = np.empty(len(batch), object)
+        for at, image in enumerate(batch):
+            size = image.size or maps.shape[:0:-1]
+            regions[at] = (
+                regions_of(maps[at], least, size, self._scorer.preparation) if is_ood[at] else np.empty((0, 5))
+            )
+        return regions
 
 
 Detector = Predictor

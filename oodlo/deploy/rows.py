@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from oodlo.deploy.predictor import Predictions
 
 COLUMNS = ("path", "class", "confidence", "score", "p_value", "is_ood")
+_REGION = ("left", "top", "right", "bottom", "peak")
 
 
 def row_format(suffix: str) -> tuple[str, Callable[["Predictions"], str]]:
@@ -44,4 +45,10 @@ def _csv_rows(batch: "Predictions") -> str:
 
 
 def _json_rows(batch: "Predictions") -> str:
-    return "".join(json.dumps(dict(zip(COLUMNS, row, strict=True))) + "\n" for row in _rows(batch))
+    rows = [dict(zip(COLUMNS, row, strict=True)) for row in _rows(batch)]
+    if batch.regions is not None:
+        for row, regions in zip(rows, batch.regions, strict=True):
+            row["regions"] = [
+                dict(zip(_REGION, [*map(int, box), peak], strict=True)) for *box, peak in regions.tolist()
+            ]
+    return "".join(json.dumps(row) + "\n" for row in rows)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from oodlo.data.augmentation import to_float
+from oodlo.data.images import fewer_if_large
 from oodlo.deploy.bundle import Bundle
 from oodlo.detectors.protocol import draws_maps, judge
 from oodlo.ensemble.compute import choose_compute, has_native_bfloat16
@@ -39,13 +40,17 @@ class Scorer:
         self.map_range = colour_range(self.calibration) if draws_maps(self.detector) else None
         self._extractors = [FeatureExtractor(classifier, self.compute) for classifier in self.classifiers]
 
+    def batch_size(self, asked: int) -> int:
+        """Smaller for large images that get maps."""
+        return min(asked, fewer_if_large(asked, self.preparation.shape)) if self.map_range else asked
+
     def outputs(self, pixels: np.ndarray, expected: Collection[OutputKind]) -> Outputs:
         return read_outputs(self._extractors, to_float(torch.from_numpy(pixels).to(self.compute.device)), expected)
 
-    def judged(self, pixels: np.ndarray, with_maps: bool = False) -> Judged:
+    def judged(self, pixels: np.ndarray) -> Judged:
         with torch.no_grad():
             outputs = self.outputs(pixels, self.detector.reads)
             scores, votes = judge(self.detector, outputs)
-            maps = self.detector.anomaly_maps(outputs) if with_maps else None
+            maps = self.detector.anomaly_maps(outputs)
         full_size = None if maps is None else upsampled(maps, pixels.shape[1:3]).numpy()
         return Judged(scores.numpy(), votes.numpy(), full_size)

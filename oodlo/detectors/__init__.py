@@ -7,6 +7,7 @@ from oodlo.lazy import lazy_names
 if TYPE_CHECKING:
     from oodlo.detectors.adascale import AdaSCALE
     from oodlo.detectors.blocks import BlockCosine
+    from oodlo.detectors.frames import UsualFrame
     from oodlo.detectors.hybrid import Hybrid
     from oodlo.detectors.on_features import Neighbours, UnitMahalanobis, WhitenedCosine
     from oodlo.detectors.paper import MSP, ODIN, Paper
@@ -28,6 +29,7 @@ __all__ = [
     "Turns",
     "Typicality",
     "UnitMahalanobis",
+    "UsualFrame",
     "WhitenedCosine",
 ]
 
@@ -44,6 +46,7 @@ _HOMES = {
     "Turns": "rotations",
     "Typicality": "typicality",
     "UnitMahalanobis": "on_features",
+    "UsualFrame": "frames",
     "WhitenedCosine": "on_features",
 }
 __getattr__ = lazy_names(__name__, _HOMES)

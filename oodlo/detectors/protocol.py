@@ -31,6 +31,7 @@ class BaseDetector:
     Attributes:
         reads: the methods of `Outputs` that `score` calls, such as `["penultimate"]`, so that one pass serves
             them all. The clean logits need no mention. Leaving one out costs a pass, and changes no score.
+            `fit` and `load_state` may change it.
     """
 
     reads: Collection[OutputKind] = ()
@@ -50,6 +51,9 @@ class BaseDetector:
         """(N, h, w) anomaly maps on any grid, if the detector has them. They are on the scale of minus the score."""
         return None
 
+    def _draws_maps(self) -> bool:
+        return type(self).anomaly_maps is not BaseDetector.anomaly_maps
+
     def state(self) -> dict[str, Tensor]:
         """All that `fit` has learnt, for a bundle. By default, every attribute that is a tensor."""
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
@@ -60,7 +64,7 @@ class BaseDetector:
 
 
 def draws_maps(detector: BaseDetector) -> bool:
-    return type(detector).anomaly_maps is not BaseDetector.anomaly_maps
+    return detector._draws_maps()
 
 
 def joined_state(parts: Mapping[Any, Mapping[str, Tensor]]) -> dict[str, Tensor]:

@@ -1,12 +1,13 @@
 """Several detectors as one."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, scores_of, split_state
-from oodlo.ensemble.outputs import Outputs
+from oodlo.detectors.protocol import BaseDetector, FitData, draws_maps, joined_state, scores_of, split_state
+from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.errors import OodloError
 
 
@@ -20,6 +21,7 @@ class Sum(BaseDetector):
         knees: a part that is named here is a guard. It adds `weight · min(z + knee, 0)`, which is zero for all but
             the most unusual images.
         choose: have the forecast choose at most this many of the parts that are no guards. See `detector=auto`.
+        standardise: with false, z is the part's score as it is.
     """
 
     def __init__(
@@ -28,6 +30,7 @@ class Sum(BaseDetector):
         weights: Mapping[str, float] | None = None,
         knees: Mapping[str, float] | None = None,
         choose: int | None = None,
+        standardise: bool = True,
     ) -> None:
         self.parts = dict(parts)
         self._weights = dict(weights or {})
@@ -36,12 +39,19 @@ class Sum(BaseDetector):
             raise OodloError(f"The sum has no part '{strays[0]}' to weigh. Its parts are: {', '.join(parts)}.")
         if not set(parts) - set(self.knees) or (choose is not None and choose < 1):
             raise OodloError("A sum needs at least one part that has no knee. Add one under detector.parts.")
-        self.reads = list(dict.fromkeys(kind for part in parts.values() for kind in part.reads))
-        self._scales = torch.empty(0)
+        self._standardises = standardise
+        self._scales = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, len(parts))
+        self._mapping = [name for name, part in parts.items() if draws_maps(part) and name not in self.knees]
+
+    @property
+    def reads(self) -> list[OutputKind]:  # type: ignore[override]
+        return list(dict.fromkeys(kind for part in self.parts.values() for kind in part.reads))
 
     def fit(self, data: FitData) -> None:
         for part in self.parts.values():
             part.fit(data)
+        if not self._standardises:
+            return
         stds, means = torch.std_mean(self._scores(data.held_out()), dim=1)
         varies = stds > 1e-13 * means.abs()
         if not varies.any():
@@ -59,6 +69,19 @@ class Sum(BaseDetector):
         for name, knee in self.knees.items():
             terms[name] = (terms[name] + knee).clamp_max(0)
         return {name: self._weights.get(name, 1) * term for name, term in terms.items()}
+
+    def anomaly_maps(self, outputs: Outputs) -> Tensor | None:
+        """Those of its first part that has any. What the other parts find holds for the whole image."""
+        if not self._mapping:
+            return None
+        name = self._mapping[0]
+        maps = cast(Tensor, self.parts[name].anomaly_maps(outputs))
+        factor = self._weights.get(name, 1) * self._scales[1, list(self.parts).index(name)]
+        offsets = factor * scores_of(self.parts[name], outputs) - self.score(outputs)
+        return (factor * maps + offsets[:, None, None]).float()
+
+    def _draws_maps(self) -> bool:
+        return bool(self._mapping)
 
     def state(self) -> dict[str, Tensor]:
         return joined_state({name: part.state() for name, part in self.parts.items()}) | {"/scales": self._scales}

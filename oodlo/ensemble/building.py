@@ -14,6 +14,7 @@ from oodlo.method.rotations import output_count
 from oodlo.networks.adapter import adapt_classifier, example_images
 from oodlo.networks.backbone import Backbone
 from oodlo.networks.features import Stages, declares_features
+from oodlo.networks.tiled import Tiled
 from oodlo.specs.components import bind
 from oodlo.specs.network import AUTO, Architecture
 from oodlo.specs.sections import Component
@@ -34,13 +35,19 @@ def build_classifier(
 ) -> Classifier:
     """`statistics` are what to normalise by, and `pretrained` the weights of a `Backbone`."""
 
+    model = architecture.without_tiles().model
+
     def new_network(kept: Sequence[int]) -> nn.Module:
         outputs = output_count(len(kept) + architecture.extra_outputs, architecture.turns)
-        network = build_network(architecture.model, architecture.image_shape[2], outputs)
+        network = build_network(model, architecture.image_shape[2], outputs)
         if isinstance(network, Backbone) and architecture.feature_layer:
             network.body.prefix_tokens = getattr(network.body.network, "num_prefix_tokens", None)
         if pretrained:
-            cast(Backbone, network).load_body(pretrained, f"model.weights does not fit model={architecture.model.name}")
+            cast(Backbone, network).load_body(pretrained, f"model.weights does not fit model={model.name}")
+        if isinstance(network, Backbone):
+            network.body.spatial_only = architecture.frozen is not None
+            if architecture.tiling:
+                network[0] = Tiled(network.body, architecture.tiling)
         return network
 
     classifier: Classifier

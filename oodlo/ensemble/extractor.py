@@ -14,10 +14,12 @@ from oodlo.ensemble.outputs import (
     FEATURES,
     FINAL_LAYERS,
     PENULTIMATE,
+    PIXEL_STATISTICS,
     TURN_LOGITS,
     Extracted,
     OutputKind,
     Patches,
+    PatchMap,
     Penultimate,
     layer_matrix,
     perturbation_of,
@@ -25,6 +27,7 @@ from oodlo.ensemble.outputs import (
 from oodlo.ensemble.rotated_pass import RotatedPass
 from oodlo.errors import OodloError
 from oodlo.method.perturbation import Perturbation, perturbed_heads
+from oodlo.method.pixel_statistics import pixel_statistics
 from oodlo.networks.features import Features
 from oodlo.networks.folding import fold_for_inference
 from oodlo.networks.fusion import fuse_bodies
@@ -72,7 +75,7 @@ class FeatureExtractor:
         classifier = self.classifier
         layout = self._layout if inputs.ndim == 4 else torch.contiguous_format
         inputs = inputs.to(self.compute.device, memory_format=layout)
-        patches = [kind for kind in kinds if isinstance(kind, Patches)]
+        patches = [kind for kind in kinds if isinstance(kind, Patches | PatchMap)]
         new_features = partial(Features, with_stages=FEATURES in kinds or bool(patches), with_patches=bool(patches))
         shared = new_features()
         own = [new_features() for _ in classifier.heads]
@@ -104,7 +107,10 @@ class FeatureExtractor:
         if FEATURES in kinds:
             found[FEATURES] = _stages(shared, own)
         for kind in patches:
-            found[kind] = kind.among(shared.patches + own[0].patches)
+            chosen = Patches(kind.stages).among(shared.patches + own[0].patches)
+            found[kind] = [kind.draw(chosen)] if isinstance(kind, PatchMap) else chosen
+        if PIXEL_STATISTICS in kinds:
+            found[PIXEL_STATISTICS] = [pixel_statistics(inputs)]
         for kind, by_head in perturbed.items():
             found[kind] = _penultimate(classifier, by_head)
         if PENULTIMATE in kinds or FEATURE_MAPS in kinds:

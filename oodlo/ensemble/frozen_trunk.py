@@ -15,23 +15,20 @@ from oodlo.method.whitening import (
     unit_points,
     within_class_whitening,
 )
-from oodlo.networks.adapter import evaluating, example_images
 from oodlo.networks.backbone import Body
 from oodlo.networks.features import FeatureModule, Features, FinalLayer, Stages
 from oodlo.networks.fusion import CPU_BATCH
+from oodlo.networks.tiled import Tiled
 from oodlo.specs.network import FrozenSettings
 
 
 class StageVectors(FeatureModule):
     """Normalised images to one vector each, in which the body's stages stand side by side."""
 
-    def __init__(self, body: Body) -> None:
+    def __init__(self, body: Body | Tiled) -> None:
         super().__init__()
         self.body = body
-        body.spatial_only = True
-        features = Features(with_stages=True, with_patches=True)
-        with evaluating(body), torch.no_grad():
-            body(example_images(3, *body.size)[:1], features)
+        features = body.example_features()
         self.shapes = [stage.shape[1:] for stage in features.stages]
         self.patch_shapes = [patches.shape[1:] for patches in features.patches]
 
@@ -113,7 +110,7 @@ class FrozenTrunk(SharedTrunk):
 
     def __init__(
         self,
-        body: Body,
+        body: Body | Tiled,
         settings: FrozenSettings,
         heads: Sequence[Sequence[int]],
         extra_outputs: int,

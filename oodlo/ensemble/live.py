@@ -5,7 +5,7 @@ from typing import Protocol
 
 from torch import Tensor, nn
 
-from oodlo.ensemble.outputs import Extracted, Heads, OutputKind, Outputs
+from oodlo.ensemble.outputs import Extracted, Heads, OutputKind, Outputs, read_from
 from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_heads
 
 
@@ -34,7 +34,8 @@ class LogitReader:
 
 def read_outputs(networks: Sequence[OutputReader], images: Tensor, expected: Collection[OutputKind]) -> Outputs:
     """One pass of each network gives what is `expected`. Anything else can be read too, in a further pass."""
-    found = [network.read(images, expected) if expected else {} for network in networks]
+    wanted = [read_from(at, expected) for at in range(len(networks))]
+    found = [network.read(images, kinds) if kinds else {} for network, kinds in zip(networks, wanted, strict=True)]
 
     def fetch(network: int, kind: OutputKind) -> list[Tensor]:
         if kind not in found[network]:

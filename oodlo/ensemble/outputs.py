@@ -1,7 +1,7 @@
 """What the networks of an ensemble say about some images. This is all that a detector sees."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Final, Literal, TypeVar
 
 import torch
@@ -17,13 +17,18 @@ PENULTIMATE: Final = "penultimate"
 FEATURE_MAPS: Final = "feature_maps"
 FINAL_LAYERS: Final = "final_layers"
 TURN_LOGITS: Final = "turn_logits"
+PIXEL_STATISTICS: Final = "pixel_statistics"
 
 
 @dataclass(frozen=True)
 class Patches:
-    """The patches of some of the stages that have positions. The first of those is 0, and the last -1."""
+    """The patches of some of the stages that have positions. The first of those is 0, and the last -1.
+
+    With `sample`, each training image gives only a random (S, 1) grid of them, so that all give about that many.
+    """
 
     stages: tuple[int, ...]
+    sample: int | None = None
 
     def among(self, every: Sequence[T]) -> list[T]:
         if not all(-len(every) <= at < len(every) for at in self.stages):
@@ -35,6 +40,18 @@ class Patches:
 
 
 @dataclass(frozen=True)
+class PatchMap:
+    """The (N, H, W) map that `draw` makes of the patches of some `stages`. `digest` tells one `draw` from another.
+
+    It is drawn on the networks' device, in their pass, and is small enough to cache. The patches are not.
+    """
+
+    stages: tuple[int, ...]
+    digest: str
+    draw: Callable[[Sequence[Tensor]], Tensor] = field(compare=False, repr=False)
+
+
+@dataclass(frozen=True)
 class Penultimate:
     """The penultimate vectors of the perturbed images."""
 
@@ -43,8 +60,8 @@ class Penultimate:
 
 # What can be read from a network. A `Perturbation` stands for the logits under it, and a name for that method of
 # `Outputs`.
-_Named = Literal["features", "penultimate", "feature_maps", "final_layers", "turn_logits"]
-OutputKind = Perturbation | Penultimate | Patches | _Named
+_Named = Literal["features", "penultimate", "feature_maps", "final_layers", "turn_logits", "pixel_statistics"]
+OutputKind = Perturbation | Penultimate | Patches | PatchMap | _Named
 Heads = Sequence[Sequence[int]]  # The class of each logit of each head.
 Extracted = dict[OutputKind, list[Tensor]]  # For each kind, a tensor for each head or stage of one network.
 
@@ -54,6 +71,11 @@ def perturbation_of(kind: OutputKind) -> Perturbation:
     if isinstance(kind, Penultimate):
         return kind.perturbation.canonical()
     return kind.canonical() if isinstance(kind, Perturbation) else CLEAN
+
+
+def read_from(network: int, kinds: Collection[OutputKind]) -> list[OutputKind]:
+    """Patches are the first network's alone."""
+    return [kind for kind in kinds if network == 0 or not isinstance(kind, Patches | PatchMap)]
 
 
 class Outputs:
@@ -100,10 +122,18 @@ class Outputs:
         """For each network, a (N, channels, 2) for each stage: the channels' mean and standard deviation."""
         return (list(self.fetch(network, FEATURES)) for network in range(len(self.known)))
 
-    def patches(self, stages: Sequence[int]) -> Iterator[list[Tensor]]:
+    def patches(self, stages: Sequence[int], sample: int | None = None) -> Iterator[list[Tensor]]:
         """For a few images at a time, the first network's (n, H, W, channels) in each of these `Patches.stages`."""
         parts = self._parts() if self._parts else [self]
-        return (list(part.fetch(0, Patches(tuple(stages)))) for part in parts)
+        return (list(part.fetch(0, Patches(tuple(stages), sample))) for part in parts)
+
+    def patch_map(self, kind: PatchMap) -> Tensor:
+        """(N, H, W), from the first network."""
+        return self.fetch(0, kind)[0]
+
+    def pixel_statistics(self) -> Tensor:
+        """(N, 4): each image's mean brightness, and its contrast at a fine, a middle and a coarse scale."""
+        return self.fetch(0, PIXEL_STATISTICS)[0]
 
     def penultimate(self, perturbation: Perturbation = CLEAN) -> Iterator[Tensor]:
         """For each head, (N, D): what its final linear layer is given."""

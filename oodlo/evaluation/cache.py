@@ -14,7 +14,7 @@ from oodlo.cache import Entry, cache_entry, claimed
 from oodlo.code_digests import source_digest
 from oodlo.data.images import ImageSet
 from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.outputs import FINAL_LAYERS, OutputKind, Outputs, perturbation_of
+from oodlo.ensemble.outputs import FINAL_LAYERS, OutputKind, Outputs, perturbation_of, read_from
 from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.files import json_digest
 from oodlo.inputs.choice import output_source
@@ -95,7 +95,7 @@ class OutputCache:
         work = [(member, shard) for member in members for shard in shards if self._missing(member, shard, needed)]
         if not work:
             return
-        self.prepare([shard for _, shard in work])
+        self.prepare([shard for _, shard in work], needed)
         total = sum(len(shard.rows) for _, shard in work)
         with progress("Scoring", total, self.options.show_progress) as bar:
             for member, shard in claimed(work, lambda piece: self._entry(*piece, CLEAN)):
@@ -110,7 +110,7 @@ class OutputCache:
         if kind == FINAL_LAYERS:
             return self._source.final_layers(member)
         if not self._source.is_worth_caching(kind):
-            self.prepare(shards)
+            self.prepare(shards, [kind])
             found = [self._compute(member, shard, [kind], tqdm(disable=True))[kind] for shard in shards]
         else:
             if any(self._missing(member, shard, [kind]) for shard in shards):
@@ -118,10 +118,11 @@ class OutputCache:
             found = [self._load(member, shard, kind) for shard in shards]
         return [torch.from_numpy(np.concatenate(arrays)) for arrays in zip(*found, strict=True)]
 
-    def prepare(self, shards: Sequence[Shard]) -> None:
+    def prepare(self, shards: Sequence[Shard], kinds: Collection[OutputKind] = ()) -> None:
         """Store what all members share, such as a frozen backbone's features."""
         for images in dict.fromkeys(shard.images for shard in shards):
-            self._source.prepare(images, np.concatenate([shard.rows for shard in shards if shard.images is images]))
+            rows = np.concatenate([shard.rows for shard in shards if shard.images is images])
+            self._source.prepare(images, rows, kinds)
 
     def _load(self, member: int, shard: Shard, kind: OutputKind) -> list[np.ndarray]:
         entry = self._entry(member, shard, kind)
@@ -132,7 +133,7 @@ class OutputCache:
         return [np.array(array) for array in arrays.values()]  # A memory map would hold its file open.
 
     def _missing(self, member: int, shard: Shard, wanted: Collection[OutputKind]) -> list[OutputKind]:
-        cached = filter(self._source.is_worth_caching, dict.fromkeys(wanted))
+        cached = filter(self._source.is_worth_caching, dict.fromkeys(read_from(member, wanted)))
         return [kind for kind in cached if not self._entry(member, shard, kind).path.exists()]
 
     def _store(self, member: int, shard: Shard, wanted: list[OutputKind], bar: tqdm) -> None:
@@ -142,18 +143,19 @@ class OutputCache:
     def _compute(
         self, member: int, shard: Shard, wanted: list[OutputKind], bar: tqdm
     ) -> dict[OutputKind, list[np.ndarray]]:
-        size = self.options.batch_size
         count = len(shard.rows)
         results: dict[OutputKind, list[np.ndarray]] = {}
-        batches = self._source.read(member, shard.images, shard.rows, wanted)
-        for start, found in zip(range(0, count, size), batches, strict=True):
+        start = 0
+        for found in self._source.read(member, shard.images, shard.rows, wanted):
             raise_if_interrupted()
+            size = max(len(part) for parts in found.values() for part in parts)
             for kind in wanted:
                 if not start:  # Many small arrays that stay would fragment the heap between the large ones that go.
                     results[kind] = [np.empty((count, *part.shape[1:]), np.float32) for part in found[kind]]
                 for result, part in zip(results[kind], found[kind], strict=True):
                     result[start : start + size] = part.numpy()
-            bar.update(min(size, count - start))
+            start += size
+            bar.update(size)
         return results
 
     def _entry(self, member: int, shard: Shard, kind: OutputKind) -> Entry:

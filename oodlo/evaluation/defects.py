@@ -1,11 +1,12 @@
 """How well the anomaly maps match the masks of defects."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 
 from oodlo.data.files.masks import full_masks
+from oodlo.data.images import ImageSet
 from oodlo.data.roles import ID, EvaluationSet
 from oodlo.evaluation.loop import Tested
 from oodlo.method.anomaly_maps import pixel_counts, pixel_metrics
@@ -35,4 +36,22 @@ def defect_metrics(sets: Mapping[str, EvaluationSet], tested: Tested) -> dict[st
         "image_auroc": ood_metrics(tested.images[ID].scores, defective)["auroc"],
         "pixels": pixel_metrics(sum(counts.values(), good)),
         "sets": {name: pixel_metrics(good + own) for name, own in counts.items()},
+        "small": _small_defects([sets[name].images for name in counts], maps[ID][0].numel()),
+    }
+
+
+def _small_defects(sets: Sequence[ImageSet], patches: int) -> dict[str, Any]:
+    """How many of the masks mark less than one of the map's `patches`, and the usual size of a mask."""
+    shares = []
+    shapes = []
+    for images in sets:
+        for mask in full_masks(cast(ImageSet, images.masks)):
+            shares.append(mask.mean())
+            shapes.append(mask.shape)
+    areas = patches * np.array(shares)
+    return {
+        "count": int(np.sum((areas > 0) & (areas < 1))),
+        "masks": int(np.sum(areas > 0)),
+        "mask_size": np.median(shapes, axis=0).astype(int).tolist(),
+        "image_size": list(sets[0].shape[:2]),
     }

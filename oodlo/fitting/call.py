@@ -154,7 +154,7 @@ def _calibrate(folder: Path, settings: Settings, images: Any) -> None:
     scorer = _scorer(folder, settings)
     root = DataRoot(Path(), Path(), **settings.files.reading)
     floats = scorer.bundle.manifest.floats
-    batches = image_batches(images, scorer.preparation, settings.scoring.batch_size, root, floats)
+    batches = image_batches(images, scorer.preparation, scorer.batch_size(settings.scoring.batch_size), root, floats)
     recalibration = recalibrate(scorer, (pixels_of(batch) for batch, _ in batches), settings.rate)
     if doubt := recalibration.doubt(settings.rate):
         log.warning("Warning: the calibration images are in doubt. %s.", doubt)

@@ -18,6 +18,7 @@ from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
 from oodlo.errors import OodloError
 from oodlo.inputs.options import ReadOptions
+from oodlo.inputs.patch_samples import patches_per_image, sampled
 from oodlo.inputs.pixels import device_batches
 from oodlo.interruption import raise_if_interrupted
 from oodlo.networks.features import Features
@@ -37,13 +38,18 @@ class FeatureStore:
     The patches that the options name stand at the end of each vector.
     """
 
-    def __init__(self, trunk: FrozenTrunk, model: Component, options: ReadOptions) -> None:
+    def __init__(self, trunk: FrozenTrunk, model: Component, options: ReadOptions, training_images: int = 1) -> None:
+        """A sample of patches is spread over that many `training_images`."""
         self._trunk = trunk
         self._options = options
         self._compute = options.compute
         self._patches = options.patches
         self._width = sum(trunk.input_norm.widths)
         self._patch_shapes = self._patches.among(trunk.backbone.patch_shapes)
+        self._per_image = self._patches.sample and patches_per_image(self._patches.sample, training_images)
+        if self._per_image:
+            count = min(self._per_image, max(shape[:2].numel() for shape in self._patch_shapes))
+            self._patch_shapes = [torch.Size([count, 1, shape[2]]) for shape in self._patch_shapes]
         self._whole_width = self._width + sum(shape.numel() for shape in self._patch_shapes)
         weights = state_digest(dict(trunk.named_buffers(recurse=False)) | trunk.backbone.state_dict())
         key = [
@@ -53,6 +59,7 @@ class FeatureStore:
             self._compute.conditions,
             self._whole_width,
             *self._patches.stages,
+            *(["sampled"] if self._per_image else []),
         ]
         self._folder = cache_entry(options.cache, "features", key)
         self._shards: dict[Entry, np.ndarray] = {}
@@ -127,10 +134,15 @@ class FeatureStore:
 
     def _chunks(self, images: ImageSet, rows: np.ndarray, bar: tqdm) -> Chunks:
         yield "keys", images.row_digests[rows]
-        for inputs in device_batches(images, rows, self._options):
+        batches = self._options.for_passes(images.shape).in_batches(rows)
+        for batch, inputs in zip(batches, device_batches(images, rows, self._options), strict=True):
             raise_if_interrupted()
             with self._compute.exactly():
-                vectors = np.concatenate(self._retry.run(self._passed, inputs))
+                parts = self._retry.run(self._passed, inputs)
+            pooled, *patches = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+            if self._per_image:
+                patches = sampled(patches, images.row_digests[batch], self._per_image)
+            vectors = torch.cat([each.flatten(1) for each in (pooled, *patches)], dim=1).numpy()
             if not np.isfinite(vectors).all():
                 raise OodloError("The backbone gives features that are not finite. Try trainer.precision=32.")
             yield "vectors", vectors
@@ -140,12 +152,12 @@ class FeatureStore:
     def _backbone(self) -> Classifier:
         return FeatureExtractor(self._trunk.backbone_alone(), self._compute).classifier
 
-    def _passed(self, images: Tensor) -> np.ndarray:
+    def _passed(self, images: Tensor) -> list[Tensor]:
+        """The vectors, and then the patches of each stage."""
         features = Features(with_patches=bool(self._patches.stages))
         with torch.no_grad(), self._compute.autocast():
             vectors = self._backbone.run_trunk(images.contiguous(memory_format=self._compute.memory_format), features)
-        patches = [stage.flatten(1) for stage in self._patches.among(features.patches)]
-        return torch.cat([vectors, *patches], dim=1).cpu().numpy()
+        return [each.cpu() for each in (vectors, *self._patches.among(features.patches))]
 
 
 def _shard_name(keys: np.ndarray) -> str:

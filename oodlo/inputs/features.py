@@ -14,12 +14,13 @@ from oodlo.data.images import ImageSet, balanced_sample
 from oodlo.ensemble.classifier import portable_weights
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
-from oodlo.ensemble.outputs import FEATURES, Extracted, OutputKind, Patches, perturbation_of
+from oodlo.ensemble.outputs import FEATURES, PIXEL_STATISTICS, Extracted, OutputKind, Patches, PatchMap, perturbation_of
 from oodlo.inputs.feature_store import FeatureStore
 from oodlo.inputs.options import ReadOptions
-from oodlo.inputs.pixels import PixelSource, PixelTraining, State
+from oodlo.inputs.pixels import PixelSource, PixelTraining, State, device_batches
 from oodlo.inputs.reader import Reader, Request
 from oodlo.method.perturbation import CLEAN
+from oodlo.method.pixel_statistics import pixel_statistics
 from oodlo.specs.sections import Component
 
 _MOST_IMAGES = 10_000  # To fit the whitening on, and to keep in memory.
@@ -35,7 +36,7 @@ class FeatureTraining(PixelTraining):
         super().__init__(member.heads_after(), options)
         self._member = member
         self._train = train
-        self._store = FeatureStore(member, model, options)
+        self._store = FeatureStore(member, model, options, len(train))
         self._store.fill(train, np.arange(len(train)))
         self._fitted_rows = rows[balanced_sample(train.targets[rows], _MOST_IMAGES)]
         vectors = self._store.read(train, self._fitted_rows)
@@ -92,24 +93,45 @@ class FeatureSource(PixelSource):
     """The backbone runs again only for what its cached features cannot give."""
 
     def is_worth_caching(self, kind: OutputKind) -> bool:
-        return kind != FEATURES and super().is_worth_caching(kind)  # Those are in the store already.
+        is_stored = kind == FEATURES and not self.options.patches.sample  # With a sample, test images are not there.
+        return not is_stored and super().is_worth_caching(kind)
 
-    def prepare(self, images: ImageSet, rows: np.ndarray) -> None:
-        self._store.fill(images, rows)
+    def prepare(self, images: ImageSet, rows: np.ndarray, kinds: Collection[OutputKind]) -> None:
+        if not any(isinstance(kind, PatchMap) and self._needs_backbone(kind) for kind in kinds):  # That gives all.
+            self._store.fill(images, rows)
 
     def read(
         self, member: int, images: ImageSet, rows: np.ndarray, kinds: Collection[OutputKind]
     ) -> Iterator[Extracted]:
-        batches = self.options.in_batches(rows)
-        patches = self.options.patches
-        if list(kinds) == [patches]:
-            return ({patches: self._store.read_patches(images, batch)} for batch in batches)
-        if any(map(_needs_backbone, kinds)):
+        if any(map(self._needs_backbone, kinds)):
             return super().read(member, images, rows, kinds)
-        return (self._heads.read(self._store.read(images, batch), kinds) for batch in batches)
+        return (self._without_backbone(images, batch, kinds) for batch in self.options.in_batches(rows))
+
+    def _needs_backbone(self, kind: OutputKind) -> bool:
+        if isinstance(kind, PatchMap):
+            kind = Patches(kind.stages)
+        return kind != self.options.patches if isinstance(kind, Patches) else perturbation_of(kind) != CLEAN
+
+    def _without_backbone(self, images: ImageSet, rows: np.ndarray, kinds: Collection[OutputKind]) -> Extracted:
+        found: Extracted = {}
+        compute = self.options.compute
+        for kind in kinds:
+            if isinstance(kind, Patches):
+                found[kind] = self._store.read_patches(images, rows)
+            elif isinstance(kind, PatchMap):
+                with compute.exactly():
+                    drawn = kind.draw([stage.to(compute.device) for stage in self._store.read_patches(images, rows)])
+                found[kind] = [drawn.cpu()]
+            elif kind == PIXEL_STATISTICS:
+                found[kind] = [torch.cat(list(map(pixel_statistics, device_batches(images, rows, self.options)))).cpu()]
+        rest = [kind for kind in kinds if kind not in found]
+        return found | self._heads.read(self._store.read(images, rows), rest) if rest else found
 
     def final_layers(self, member: int) -> list[Tensor]:
         return self._heads.final_layers()
+
+    def _classifier(self, member: int) -> FrozenTrunk:
+        return self._member
 
     @cached_property
     def _member(self) -> FrozenTrunk:
@@ -121,8 +143,5 @@ class FeatureSource(PixelSource):
 
     @cached_property
     def _store(self) -> FeatureStore:
-        return FeatureStore(self._member, self.ensemble.architecture.model, self.options)
-
-
-def _needs_backbone(kind: OutputKind) -> bool:
-    return isinstance(kind, Patches) or perturbation_of(kind) != CLEAN
+        ensemble = self.ensemble
+        return FeatureStore(self._member, ensemble.architecture.model, self.options, len(ensemble.dataset.train))

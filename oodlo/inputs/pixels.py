@@ -13,6 +13,7 @@ from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.outputs import FEATURE_MAPS, FINAL_LAYERS, Extracted, OutputKind, Patches
 from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.inputs.options import ReadOptions
+from oodlo.inputs.patch_samples import patches_per_image, sampled
 from oodlo.inputs.reader import Reader, Request
 
 State = dict[str, Tensor]
@@ -74,7 +75,7 @@ class PixelSource:
         """Feature maps and patches are too large, and layers need no pass."""
         return kind not in (FEATURE_MAPS, FINAL_LAYERS) and not isinstance(kind, Patches)
 
-    def prepare(self, images: ImageSet, rows: np.ndarray) -> None:
+    def prepare(self, images: ImageSet, rows: np.ndarray, kinds: Collection[OutputKind]) -> None:
         """Do at once what reading these rows would do a batch at a time."""
 
     def read(
@@ -82,21 +83,31 @@ class PixelSource:
     ) -> Iterator[Extracted]:
         """A member's outputs, a batch at a time."""
         extractor = self._extractor(member)
-        return (extractor.read(inputs, kinds) for inputs in device_batches(images, rows, self.options))
+        batches = self.options.for_passes(images.shape).in_batches(rows)
+        for batch, inputs in zip(batches, device_batches(images, rows, self.options), strict=True):
+            found = extractor.read(inputs, kinds)
+            for kind in kinds:
+                if isinstance(kind, Patches) and kind.sample:
+                    count = patches_per_image(kind.sample, len(self.ensemble.dataset.train))
+                    found[kind] = sampled(found[kind], images.row_digests[batch], count)
+            yield found
 
     def final_layers(self, member: int) -> list[Tensor]:
         return self._extractor(member).final_layers()
 
+    def _classifier(self, member: int) -> Classifier:
+        return self.ensemble.classifier(member)
+
     def _extractor(self, member: int) -> FeatureExtractor:
         if member not in self._extractors:
             self._extractors.clear()
-            self._extractors[member] = FeatureExtractor(self.ensemble.classifier(member), self.options.compute)
+            self._extractors[member] = FeatureExtractor(self._classifier(member), self.options.compute)
         return self._extractors[member]
 
 
 def device_batches(images: ImageSet, rows: np.ndarray, options: ReadOptions) -> Iterator[Tensor]:
     """The images at some rows, as float batches on the device."""
-    for pixels in _pixels(images, options.in_batches(rows), options):
+    for pixels in _pixels(images, options.for_passes(images.shape).in_batches(rows), options):
         yield to_float(pixels.to(options.compute.device))
 
 

@@ -12,7 +12,7 @@ from oodlo.ensemble.building import build_classifier
 from oodlo.ensemble.classifier import Member, Statistics
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.outputs import FEATURES, OutputKind, Patches
+from oodlo.ensemble.outputs import FEATURES, PIXEL_STATISTICS, OutputKind, Patches
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
 from oodlo.method.rotations import output_count
@@ -36,7 +36,7 @@ def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
         settings = ensemble.settings
         reads = build_detector(settings.detector.candidates(settings.tuning)[0]).reads
         build_detector(settings.selection.detector, "selection")
-        compares_features = any(kind == FEATURES or isinstance(kind, Patches) for kind in reads)
+        compares_features = any(kind in (FEATURES, PIXEL_STATISTICS) or isinstance(kind, Patches) for kind in reads)
         if len(ensemble.dataset.classes) == 1 and not compares_features:
             raise OodloError(
                 f"With one class, detector={settings.detector.name} would accept everything. Use detector=cosine."
@@ -91,7 +91,7 @@ def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:
         state = pretrained_state(settings.model, pretraining, settings.download.enabled)
     inputs = 3 if pretraining else images.shape.channels
     statistics = [0.0] * inputs, [1.0] * inputs
-    classifier = build_classifier(ensemble.architecture, [(0, 1)], statistics, state)
+    classifier = build_classifier(ensemble.architecture.without_tiles(), [(0, 1)], statistics, state)
     if classifier.adapters:
         _check_logits(ensemble, statistics)
     if FEATURES in features and isinstance(classifier, Member) and classifier.adapters:

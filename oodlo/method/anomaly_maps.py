@@ -18,6 +18,16 @@ def upsampled(maps: Tensor, size: Sequence[int]) -> Tensor:
     return F.interpolate(maps[:, None].float(), tuple(size), mode="bilinear")[:, 0]
 
 
+def on_finest_grid(stages: Sequence[Tensor]) -> list[Tensor]:
+    """Some (N, H, W, C) patches, each enlarged to the largest H and W among them."""
+    grid = max(tuple(stage.shape[1:3]) for stage in stages)
+
+    def enlarged(stage: Tensor) -> Tensor:
+        return F.interpolate(stage.movedim(3, 1), grid, mode="bilinear").movedim(1, 3)
+
+    return [stage if stage.shape[1:3] == grid else enlarged(stage) for stage in stages]
+
+
 def colour_range(calibration_scores: np.ndarray) -> tuple[float, float]:
     """Colour begins at the worst places of a typical good picture, and is full five standard deviations above that."""
     low = -float(np.median(calibration_scores))

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError
-from oodlo.networks.adapter import adapt_body, example_images
+from oodlo.networks.adapter import adapt_body, evaluating, example_images
 from oodlo.networks.features import FeatureModule, Features, FinalLayer, Stages
 from oodlo.networks.state_files import load_fitting
 from oodlo.specs.network import Pretraining
@@ -44,13 +45,23 @@ class Body(FeatureModule):
         self.width = pooled.shape[1]
 
     def forward(self, images: Tensor, features: Features | None = None) -> Tensor:
-        if images.shape[2:] != self.size:
-            shrinks = images.shape[2] > self.size[0] or images.shape[3] > self.size[1]
-            images = F.interpolate(images, self.size, mode=self._mode, antialias=shrinks)
-        pooled = self.adapter.run(self.network, images, features, self.add_stage).flatten(1)
+        pooled = self.adapter.run(self.network, self.scaled(images, self.size), features, self.add_stage).flatten(1)
         if features:
             features.add_stage(pooled)
         return pooled
+
+    def scaled(self, images: Tensor, size: tuple[int, ...]) -> Tensor:
+        if images.shape[2:] == size:
+            return images
+        shrinks = images.shape[2] > size[0] or images.shape[3] > size[1]
+        return F.interpolate(images, size, mode=self._mode, antialias=shrinks)
+
+    def example_features(self) -> Features:
+        """The stages and patches of one image, to learn their shapes."""
+        features = Features(with_stages=True, with_patches=True)
+        with evaluating(self), torch.no_grad():
+            self(example_images(3, *self.size)[:1], features)
+        return features
 
     def add_stage(self, features: Features, output: Tensor) -> None:
         if not (self.spatial_only and getattr(output, "ndim", 0) == 2):

@@ -13,6 +13,7 @@ from jinja2 import Environment, PackageLoader
 from PIL import Image
 
 from oodlo.data.files.decoding import decode_stream
+from oodlo.data.files.pictures import kept_box
 from oodlo.data.files.sources import subfolders
 from oodlo.data.files.walk import find_pictures
 from oodlo.data.images import sample
@@ -24,12 +25,13 @@ from oodlo.errors import OodloError
 from oodlo.files import write_text
 from oodlo.method.whitening import signed_root, standard_scale, unit_points
 from oodlo.progress import progress
-from oodlo.report.heatmaps import overlay_on_file
+from oodlo.report.heatmaps import close_up, overlay_on_file, upright_size, with_boxes
 
 _MOST_FLAGGED = 200
 _MOST_EXAMPLES = 5000
 _NEIGHBOURS = 4
 _SIDE = 224
+_MAP_SIDE = 512
 
 
 @dataclass(frozen=True, order=True)
@@ -39,6 +41,7 @@ class Flagged:
     predicted: str
     p_value: float
     anomalies: np.ndarray | None = field(compare=False)
+    regions: np.ndarray = field(compare=False)
 
 
 class FlaggedPage:
@@ -63,9 +66,10 @@ class FlaggedPage:
 
     def add(self, batch: Predictions) -> None:
         for at in np.flatnonzero(batch.is_ood):
-            anomalies = None if batch.maps is None else batch.maps[at].copy()
+            anomalies = None if batch.maps is None else _shrunk(batch.maps[at])
+            regions = np.empty((0, 5)) if batch.regions is None else batch.regions[at]
             self._worst.append(
-                Flagged(batch.scores[at], batch.paths[at], batch.classes[at], batch.p_values[at], anomalies)
+                Flagged(batch.scores[at], batch.paths[at], batch.classes[at], batch.p_values[at], anomalies, regions)
             )
         self._worst = heapq.nsmallest(_MOST_FLAGGED, self._worst)
         self._count = self._count + len(batch)
@@ -84,8 +88,12 @@ class FlaggedPage:
         }
         for photo in self._worst:
             if photo.anomalies is not None and scorer.map_range:
-                cards[photo.path]["map"] = _thumbnail(
-                    overlay_on_file(photo.path, photo.anomalies, scorer.preparation, scorer.map_range)
+                size = upright_size(photo.path)
+                shown = overlay_on_file(photo.path, photo.anomalies, scorer.preparation, scorer.map_range)
+                boxed = with_boxes(shown, photo.regions, kept_box(size, scorer.preparation))
+                cards[photo.path]["map"] = _thumbnail(boxed, _MAP_SIDE)
+                cards[photo.path]["close_up"] = _thumbnail(
+                    close_up(photo.path, photo.regions[0], size, scorer.preparation)
                 )
         page = Environment(loader=PackageLoader("oodlo.report", ""), autoescape=True).get_template("flagged.html.jinja")
         rows = list(zip(self._worst, nearest, strict=True))
@@ -108,7 +116,7 @@ def _features(scorer: Scorer, paths: list[str], title: str) -> tuple[list[str], 
     vectors = []
     images = (image for image in decode_stream(paths, scorer.preparation) if image.pixels is not None)
     with progress(title, len(paths)) as bar:
-        while batch := list(islice(images, 32)):
+        while batch := list(islice(images, scorer.batch_size(32))):
             stages = next(scorer.outputs(pixels_of(batch), [FEATURES]).features())
             vectors.append(signed_root(torch.cat([stage.flatten(1) for stage in stages], dim=1)))
             readable += [image.path for image in batch]
@@ -118,9 +126,15 @@ def _features(scorer: Scorer, paths: list[str], title: str) -> tuple[list[str], 
     return readable, torch.cat(vectors)
 
 
-def _thumbnail(pixels: np.ndarray) -> str:
+def _shrunk(anomalies: np.ndarray) -> np.ndarray:
+    picture = Image.fromarray(anomalies.copy())
+    picture.thumbnail((_MAP_SIDE, _MAP_SIDE), Image.Resampling.BILINEAR)
+    return np.asarray(picture)
+
+
+def _thumbnail(pixels: np.ndarray, side: int = _SIDE) -> str:
     buffer = io.BytesIO()
     picture = Image.fromarray(pixels[..., :3] if pixels.shape[2] >= 3 else pixels[..., 0])
-    picture.thumbnail((_SIDE, _SIDE))
+    picture.thumbnail((side, side))
     picture.save(buffer, "JPEG", quality=90)
     return b64encode(buffer.getvalue()).decode()

@@ -1,10 +1,14 @@
 """What a user acts on, in words: how much is accepted, how much is caught, and what to expect on a new class."""
 
 from collections.abc import Mapping
+from math import prod
 from typing import Any
 
 from oodlo.data.roles import Role, stored_role
+from oodlo.specs.tiling import PatchBudget
 
+_INSPECTION = PatchBudget(patches=1024, tiles=1, side=14)
+_NOTABLE_SHRINKING = 1.15
 _RANKS_SHOWN = 6
 _WIDEST_INTERVAL = 40  # In points of AUROC. Only 50 lie between guessing and perfect.
 _FEWEST_TRIED = 5  # The forecast's error was measured on this many classes or more.
@@ -87,6 +91,18 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def _small_defects_line(found: Mapping[str, Any]) -> str:
+    line = f"In {found['count']} of the {found['masks']} masks, the defect is smaller than a patch."
+    shrinking = (prod(found["mask_size"]) / prod(found["image_size"])) ** 0.5
+    if shrinking < _NOTABLE_SHRINKING:
+        return f"{line} The images are read at about their full size or more, so a higher model.tiles adds no detail."
+    tiles = _INSPECTION.tiles_for_full_size(*found["mask_size"])
+    remedy = (
+        f"preset=inspection model.tiles={tiles}" if tiles > 1 else "preset=inspection, with no need of model.tiles,"
+    )
+    return f"{line} The images are shrunk {shrinking:.2g} times. {remedy} reads them at about their full size."
+
+
 def threshold_lines(results: Mapping[str, Any]) -> list[str]:
     """Results of the first release have neither a threshold nor a forecast."""
     lines = []
@@ -102,6 +118,8 @@ def threshold_lines(results: Mapping[str, Any]) -> list[str]:
             f"Over all defects with masks, the AUROC is {found['image_auroc']:.1f} on images and "
             f"{found['pixels']['auroc']:.1f} on pixels. The per-region overlap (PRO) is {found['pixels']['pro']:.1f}."
         )
+        if found.get("small", {}).get("count"):
+            lines.append(_small_defects_line(found["small"]))
     cap = results["config"]["scoring"].get("max_fit_images")
     if cap and cap < results["training_images"]:
         lines.append(

@@ -16,11 +16,11 @@ from oodlo.data.splits import grouped_split, stratified_split
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest, write_json
 from oodlo.method.partition import Parts, kept_classes
+from oodlo.runs.backbone_size import built_as
 from oodlo.runs.few_classes import fitted_to_classes
 from oodlo.runs.identity import ensemble_slug, recipe_identity
 from oodlo.runs.loading import SetLoader
 from oodlo.runs.partitions import listed_classes, named_order, partition_of
-from oodlo.runs.pretraining import built_as
 from oodlo.runs.store import DIGEST_LENGTH, FORMAT, EnsembleFolder, ensemble_folder, ensemble_folders
 from oodlo.specs.network import AUTO, Architecture, Pretraining
 from oodlo.used_code import UsedCode
@@ -103,7 +103,7 @@ class EnsemblePlan:
     def architecture(self) -> Architecture:
         model = self.settings.model
         if self.pretraining:
-            model = built_as(self.settings, self.pretraining, max(self.dataset.train.shape[:2]))
+            model = built_as(self.settings, self.pretraining, self.dataset)
         return Architecture(
             model=model,
             image_shape=self.dataset.train.shape,
@@ -219,7 +219,7 @@ def plan_as_read(settings: Settings, loader: SetLoader) -> EnsemblePlan:
             "Give data.image_size one number, or choose turns=none."
         )
     if pretraining:
-        built_as(settings, pretraining, max(shape[:2]), say=loader.warn_once)
+        built_as(settings, pretraining, dataset, say=loader.warn_once)
     parts = partition_of(settings.split, dataset)
     name = settings.ood.validation
     validation_ood = None

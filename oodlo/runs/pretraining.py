@@ -1,10 +1,8 @@
 """The weights that a network starts from: what they are, and what input they expect."""
 
 import json
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +10,12 @@ from oodlo.config.settings import Settings
 from oodlo.data.datasets.download import MissingDataError
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import expanded, file_digest, json_digest, read_json, write_json
+from oodlo.runs.backbone_size import class_options, network_size, patch_budget, sides_of
 from oodlo.specs.components import bind, locate
 from oodlo.specs.network import Pretraining, labels_in, timm_inputs
 from oodlo.specs.sections import Component
 
 _FORMAT = 1
-_LARGEST_SIDE = 4096
-# Keys of a backbone's YAML file that are not its class's.
-_OURS = ("weights", "size", "small_size", "large_size", "crop_fraction", "squash", "as_released")
 
 
 def find_pretraining(settings: Settings, may_download: bool, may_write: bool) -> Pretraining | None:
@@ -43,13 +39,19 @@ def find_pretraining(settings: Settings, may_download: bool, may_write: bool) ->
     if not (crop is None or (isinstance(crop, int | float) and 0 < crop <= 1)):
         raise OodloError(f"model.crop_fraction must be more than 0 and at most 1, not {crop}.")
     own_size = found.inputs.size
-    size = _sides(model.options.get("size") or model.options.get("large_size") or own_size)
-    changes = {"size": size, "crop_fraction": float(crop or found.inputs.crop_fraction), "exact": published}
+    size = sides_of(model.options.get("size") or model.options.get("large_size") or own_size)
+    changes: dict[str, Any] = {
+        "size": size,
+        "crop_fraction": float(crop or found.inputs.crop_fraction),
+        "exact": published,
+    }
     squash = model.options.get("squash")
     if squash is not None:
         changes["squash"] = bool(squash)
+    budget = patch_budget(settings, found)
+    changes["budget"] = budget
     inputs = found.inputs.model_copy(update=changes)
-    resized = found.fixed_size and _network_size(model, settings, size) != own_size
+    resized = found.fixed_size and (budget or network_size(settings, size) != own_size)
     return found.model_copy(
         update={"inputs": inputs, "options": found.options | ({"resized": True} if resized else {})}
     )
@@ -88,24 +90,13 @@ def _of_file(found: Pretraining, file: Path, settings: Settings) -> Pretraining:
     return found if found.is_named else found.model_copy(update={"licence": None})
 
 
-def _network_size(model: Component, settings: Settings, default: tuple[int, ...]) -> tuple[int, ...]:
-    return _sides(model.options.get("size") or settings.data.options.get("image_size") or default)
-
-
-def _sides(size: Any) -> tuple[int, ...]:
-    sides = tuple(size) if isinstance(size, list | tuple) else (size, size)
-    if len(sides) != 2 or not all(type(side) is int and 0 < side <= _LARGEST_SIDE for side in sides):
-        raise OodloError(f"model.size must be a side or [height,width], from 1 to {_LARGEST_SIDE}, not {size}.")
-    return sides
-
-
 def _recorded(model: Component, records: Path, may_download: bool, may_write: bool) -> Pretraining | None:
     """The answer is kept under `records`. So a finished ensemble is found again without its weights' source, and
     `default` keeps its meaning in a run store when a library changes it.
     """
     source = _file(model)
     folder = Path(str(model.options.get("architecture")))
-    key = [model.target, _class_options(model), file_digest(source) if source else model.options["weights"]]
+    key = [model.target, class_options(model), file_digest(source) if source else model.options["weights"]]
     if folder.is_absolute():  # A model in a folder counts by its content too.
         key.append([file_digest(path) for path in sorted(folder.glob("[!.]*.*"))])
     path = records / f"{json_digest(key)[:16]}.json"
@@ -141,43 +132,8 @@ def pretrained_state(model: Component, pretraining: Pretraining, may_download: b
     return state
 
 
-def built_as(
-    settings: Settings, pretraining: Pretraining, image_side: int, say: Callable[[str], None] = lambda _: None
-) -> Component:
-    """The model with all that it takes to build it, and no word of where its weights came from."""
-    model = settings.model
-    inputs = pretraining.inputs
-    small = None if pretraining.fixed_size else model.options.get("small_size")
-    usual = min(_sides(small), inputs.size) if small and image_side <= min(_sides(small)) else inputs.size
-    size = _network_size(model, settings, usual)
-    patch = _patch_side(pretraining)
-    whole = tuple(patch * ceil(side / patch) for side in size)
-    if whole != size and not settings.checkpoint.path:  # A checkpoint is to see what it saw in training.
-        found = f"The size {size[0]}×{size[1]} is no multiple of the backbone's patch size, {patch}"
-        if settings.files.as_in_0_3:
-            say(f"Warning: {found}, so the right and bottom edges are lost. To train anew, add files.as_in_0_3=false.")
-        else:
-            say(f"{found}. The network gets {whole[0]}×{whole[1]}, so that no edge is lost.")
-            size = whole
-    shape = {"size": list(size), "interpolation": inputs.interpolation}
-    return Component(name=model.name, _target_=model.target, **_class_options(model) | shape | pretraining.options)
-
-
-def _patch_side(pretraining: Pretraining) -> int:
-    """From transformers' config, or from timm's name."""
-    if "config" in pretraining.options:
-        side = pretraining.options["config"].get("patch_size")
-        return side if isinstance(side, int) else 1
-    named = re.search(r"_patch(\d+)", pretraining.name)
-    return int(named[1]) if named else 1
-
-
 def _at_revision(model: Component, revision: str | None) -> Component:
     return model.model_copy(update={"revision": revision}) if revision else model
-
-
-def _class_options(model: Component) -> dict[str, Any]:
-    return {name: value for name, value in model.options.items() if name not in _OURS}
 
 
 def _file(model: Component) -> Path | None:
@@ -200,7 +156,7 @@ def _from_library(model: Component, method: str, may_download: bool) -> Any:
     name = model.options.get("architecture", model.name)
     remedy = getattr(locate(model.target, "model"), "offline_remedy", "").format(name=name)
     try:
-        found = bind(f"{model.target}.{method}", _class_options(model), "model", supplied=1)(may_download)
+        found = bind(f"{model.target}.{method}", class_options(model), "model", supplied=1)(may_download)
     except OodloError:
         raise
     except Exception as error:  # Each library has errors of its own.

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, field_validator
 
 from oodlo.specs.sections import Component, Section
+from oodlo.specs.tiling import TILING, PatchBudget, Tiling
 
 AUTO = "auto"
 LIVE = "oodlo.live"  # In the place of a `_target_`, for a network that the caller hands over.
@@ -77,12 +78,24 @@ class Architecture(TrunkSettings):
     def is_live(self) -> bool:
         return self.model.target == LIVE
 
+    def without_tiles(self) -> "Architecture":
+        """The same layers, which pass over an image only once."""
+        return (
+            self.model_copy(update={"model": Component(**self.model.plain(exclude={TILING}))}) if self.tiling else self
+        )
+
+    @property
+    def tiling(self) -> Tiling | None:
+        found = self.model.options.get(TILING)
+        return Tiling.model_validate(found) if found else None
+
 
 class Inputs(Section):
     """A picture is scaled until `size` is the share `crop_fraction` of its shorter side, and cut to its centre.
 
     With `squash`, each side is scaled so. `mean` and the standard `deviation` are for RGB pixels in [0, 1].
     Unless that must be `exact`, small pictures and very long ones are kept whole, and large JPEGs take a short cut.
+    With a `budget`, a user's pictures get the size that follows from it, and not `size`.
     """
 
     size: tuple[int, int]
@@ -92,6 +105,7 @@ class Inputs(Section):
     crop_fraction: float
     squash: bool = False
     exact: bool = False
+    budget: PatchBudget | None = None
 
 
 class Provenance(Section):

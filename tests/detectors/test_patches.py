@@ -20,7 +20,7 @@ import oodlo
 from oodlo.deploy.bundle import Bundle
 from oodlo.deploy.scorer import Scorer
 from oodlo.detectors import NearestPatch
-from oodlo.ensemble.outputs import Outputs
+from oodlo.ensemble.outputs import Outputs, PatchMap
 from oodlo.inputs.feature_store import FeatureStore
 
 DEFECTS = ["data=folder", "data.root=parts", "preset=defects", "model.architecture=model", "trainer.precision=32"]
@@ -98,7 +98,10 @@ def test_a_patch_that_every_picture_has_is_usual_though_the_bank_keeps_it_once()
     patches[:, 0, 0], patches[60, 1, 1] = torch.eye(8)[1], torch.eye(8)[2]
 
     def outputs(rows):
-        return Outputs([[(0,)]], lambda *_: [patches[rows]], len(patches[rows]))
+        def fetch(_, kind):
+            return [kind.draw([patches[rows]]) if isinstance(kind, PatchMap) else patches[rows]]
+
+        return Outputs([[(0,)]], fetch, len(patches[rows]))
 
     detector = NearestPatch(stages=[0], k=5, bank_size=20, top_share=0.01)
     detector.fit(SimpleNamespace(training=lambda *_, **__: outputs(slice(60)), device="cpu"))

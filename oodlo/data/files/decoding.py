@@ -15,8 +15,8 @@ import numpy as np
 
 from oodlo.cache import Arrays, Chunks, cache_entry, file_states
 from oodlo.data.files.on_demand import PictureFiles
-from oodlo.data.files.pictures import READ_ERRORS, read_picture, reason_of
-from oodlo.data.images import ImageSet, Preparation, image_digest
+from oodlo.data.files.pictures import READ_ERRORS, Prepared, read_picture, reason_of
+from oodlo.data.images import ImageSet, Preparation, fewer_if_large, image_digest
 from oodlo.errors import OodloError
 from oodlo.interruption import raise_if_interrupted
 from oodlo.machine import reader_count
@@ -38,18 +38,24 @@ class Decoded:
     fault: str = ""
     kept: float = 1.0  # The share of the picture that the pixels show.
     has_profile: bool = False  # Whether it has a colour profile other than sRGB.
+    size: tuple[int, ...] = ()  # The width and height of the upright original, if that is not the pixels' own.
+
+    @classmethod
+    def of(cls, path: str, found: Prepared, digest: bytes = b"") -> "Decoded":
+        return cls(path, found.pixels, digest, kept=found.kept, has_profile=found.has_profile, size=found.size)
 
 
 def decode_stream(paths: Iterable[str], preparation: Preparation) -> Iterator[Decoded]:
-    return in_parallel(partial(_decode, preparation=preparation), paths)
+    window = max(reader_count(), fewer_if_large(_WINDOW, preparation.shape))
+    return in_parallel(partial(_decode, preparation=preparation), paths, window)
 
 
-def in_parallel(read: Callable[[S], T], paths: Iterable[S]) -> Iterator[T]:
-    """Read files in order, on several threads, with only a bounded number in memory."""
+def in_parallel(read: Callable[[S], T], paths: Iterable[S], most: int = _WINDOW) -> Iterator[T]:
+    """Read files in order, on several threads, with at `most` so many in memory."""
     remaining = iter(paths)
     workers = reader_count()
     with ThreadPoolExecutor(workers) as pool:
-        while window := list(islice(remaining, _WINDOW)):
+        while window := list(islice(remaining, most)):
             step = ceil(len(window) / (4 * workers))
             tasks = [window[start : start + step] for start in range(0, len(window), step)]
             for task_results in list(pool.map(lambda task: list(map(read, task)), tasks)):
@@ -64,7 +70,7 @@ def _decode(path: str, preparation: Preparation) -> Decoded:
             digest = hashlib.sha256(file.read())
             if found.has_profile and preparation.to_srgb:
                 digest.update(b"converted")
-            return Decoded(path, found.pixels, digest.digest(), kept=found.kept, has_profile=found.has_profile)
+            return Decoded.of(path, found, digest.digest())
     except READ_ERRORS as error:
         return Decoded(path, fault=reason_of(error))
 

@@ -16,7 +16,7 @@ from oodlo.data.files.names import class_numbers
 from oodlo.data.files.on_demand import is_too_large
 from oodlo.data.files.preparation import checked_sides, choose_preparation
 from oodlo.data.files.sources import Layout, Source, check_faults
-from oodlo.data.files.summary import summary
+from oodlo.data.files.summary import size_lines, summary
 from oodlo.data.images import Dataset, ImageSet, Preparation
 from oodlo.data.mapped import concatenated
 from oodlo.data.root import DataRoot
@@ -97,9 +97,8 @@ def folder(
         validation_rows=held_out,
         test_is_held_out="test" not in sources,
     )
-    usual = int(np.median(records["train"]["width"])), int(np.median(records["train"]["height"]))
-    size_key = "model.size" if data_root.inputs and not sides else "data.image_size"
-    log.info("%s", summary(path, found, dataset, origins, usual, size_key))
+    sizes = size_lines(records["train"], preparation, None if sides else data_root.inputs)
+    log.info("%s", summary(path, found, dataset, origins, sizes))
     return dataset
 
 

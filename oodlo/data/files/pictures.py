@@ -46,6 +46,7 @@ class Prepared(NamedTuple):
     pixels: np.ndarray
     kept: float  # The share of the picture that the pixels show.
     has_profile: bool  # Whether the picture has a colour profile other than sRGB.
+    size: tuple[int, int]  # The width and height of the upright original.
 
 
 @dataclass(frozen=True)
@@ -92,9 +93,12 @@ def allowing_large_pictures(read: Callable[P, T]) -> Callable[P, T]:
 @allowing_large_pictures
 def read_picture(file: IO[bytes], preparation: Preparation) -> Prepared:
     with opened(file) as picture:
+        width, height = picture.size
         if side := preparation.draft_side:
             picture.draft(None, (side, side))
-        return prepared(picture, preparation, file)
+        drafted = picture.size
+        found = prepared(picture, preparation, file)
+        return found._replace(size=(width, height) if found.size == drafted else (height, width))
 
 
 @allowing_large_pictures
@@ -182,7 +186,7 @@ def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | N
             opaque = converted(opaque, conversion)
         layers = [opaque.convert("RGB" if shape.channels == 3 else "L")]
     pixels = np.dstack([np.asarray(_resized(layer, preparation)) for layer in layers])
-    return Prepared(pixels, kept_share(picture.size, preparation), conversion is not None)
+    return Prepared(pixels, kept_share(picture.size, preparation), conversion is not None, picture.size)
 
 
 def prepared_from_pillow(picture: Image.Image, preparation: Preparation) -> Prepared:

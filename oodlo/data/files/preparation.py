@@ -34,6 +34,8 @@ def choose_preparation(
     exact = bool(inputs and inputs.exact)
     kept_sides = (np.maximum if squash else np.minimum)(records["height"], records["width"])
     usual = int(np.quantile(kept_sides, 0.5, method="lower"))
+    if sides is None and inputs and inputs.budget and inputs.budget.sets_size:
+        sides = inputs.budget.size_for(*usual_size(records)[::-1])
     # Pictures that are too small for a backbone stay as they are, and it scales them up.
     as_backbone = inputs if inputs and (sides or exact or usual >= min(inputs.size)) else None
     if sides is None and as_backbone:
@@ -55,6 +57,13 @@ def choose_preparation(
         squash=squash,
         to_srgb=not (exact or root.as_in_0_3),  # The libraries' own processors ignore profiles.
     )
+
+
+def usual_size(records: np.ndarray) -> tuple[int, int]:
+    """The width and height of a picture of the median area and the median proportions."""
+    area = np.median(records["width"].astype(float) * records["height"])
+    aspect = np.exp(np.median(np.log(records["width"] / records["height"])))
+    return max(1, round((area * aspect) ** 0.5)), max(1, round((area / aspect) ** 0.5))
 
 
 def _usual_sides(records: np.ndarray, side: int) -> tuple[int, int]:

@@ -2,25 +2,26 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from math import ceil
 from pathlib import Path
 
 import numpy as np
 
 from oodlo.data.files.pictures import is_picture_name, kept_box
+from oodlo.data.files.preparation import usual_size
 from oodlo.data.files.sources import Layout
 from oodlo.data.files.walk import visible_names
-from oodlo.data.images import Dataset
+from oodlo.data.images import Dataset, Preparation
+from oodlo.specs.network import Inputs
 
 _MOST_CLASSES = 120
 _MOST_IN_A_FOLDER = 5
 _RARE = 10
+_NOTABLE = 1.5  # A factor of scale or of proportions.
 
 
-def summary(
-    path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, str], usual: tuple[int, int], size_key: str
-) -> str:
-    """`usual` is the width and height of a usual picture, and `size_key` sets the size that it is read at."""
+def summary(path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, str], sizes: Iterable[str]) -> str:
     preparation = dataset.prepared_as
     counts = np.bincount(dataset.train.targets)
     own = 0 if dataset.validation_rows is None else len(dataset.validation_rows)
@@ -41,13 +42,7 @@ def summary(
     few = min(_RARE, np.median(counts) / 3)
     if rare := [name for name, count in zip(dataset.classes, counts, strict=True) if count < few]:
         lines.append(f"Rare classes, whose pictures will often be rejected: {', '.join(rare)}")
-    left, top, right, bottom = kept_box(usual, preparation)
-    shrinking = max((right - left) / preparation.shape.width, (bottom - top) / preparation.shape.height)
-    if shrinking >= 2:
-        lines.append(
-            f"Pictures of {usual[0]}×{usual[1]} are shrunk {shrinking:.2g} times, and details of a few pixels are "
-            f"lost. To keep more, raise {size_key}."
-        )
+    lines += sizes
     if preparation.levels:
         lines.append("Pictures of more than 8 bits: {:g} is black and {:g} is white.".format(*preparation.levels))
     if preparation.fourth_band:
@@ -57,6 +52,35 @@ def summary(
     if unused:
         lines.append(f"Passed over: {', '.join(unused)}")
     return "\n  ".join(lines)
+
+
+def size_lines(records: np.ndarray, preparation: Preparation, inputs: Inputs | None) -> Iterator[str]:
+    """How the training images are scaled. `inputs` are the backbone's, if that has set the size."""
+    width, height = usual_size(records)
+    shape = preparation.shape
+    left, top, right, bottom = kept_box((width, height), preparation)
+    shrinking = max((right - left) / shape.width, (bottom - top) / shape.height)
+    budget = inputs and inputs.budget
+    if not budget:
+        if shrinking >= 2:
+            yield (
+                f"Images of {width}×{height} are shrunk {shrinking:.2g} times, and details of a few pixels are "
+                f"lost. To keep more, raise {'model.size' if inputs else 'data.image_size'}."
+            )
+        return
+    scaling = f"shrunk {shrinking:.2g}" if shrinking >= 1 else f"enlarged {1 / shrinking:.2g}"
+    patches = ceil(shape.height / budget.side) * ceil(shape.width / budget.side)
+    tiles = budget.tiling(shape.height, shape.width).count
+    yield (
+        f"Images of {width}×{height} are {scaling} times, to {shape.width}×{shape.height}. "
+        f"The backbone sees {patches:,} patches of {budget.side} pixels{f', in {tiles} tiles' if tiles > 1 else ''}."
+    )
+    if shrinking >= _NOTABLE and budget.sets_size:
+        most = budget.tiles_for_full_size(height, width)
+        yield f"For finer detail, raise model.tiles. At {most}, they keep about their full size."
+    distortions = np.abs(np.log(records["width"] / records["height"] * height / width))
+    if count := np.sum(distortions > np.log(_NOTABLE)):
+        yield f"{count} of the {len(records)} images have other proportions, and are brought to these."
 
 
 def _passed_over(layout: Layout) -> list[str]:
