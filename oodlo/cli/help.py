@@ -72,7 +72,8 @@ keys:
   files.skip_unreadable  true to skip broken files
   allow                  [module.Class]: your own code that the bundle may import
   page, examples         an HTML file of the flagged photos, and the folder of training photos to show beside them
-  maps                   a folder for each picture's anomaly map, with a bundle of preset=defects
+  maps                   a folder for each image's anomaly map, with a bundle of preset=inspection or defects
+  masks=true             also write there a binary mask of each image's unusual regions
 
 example:
   oodlo predict bundle=bundle images=new_photos out=predictions.csv
@@ -140,11 +141,12 @@ main keys (--cfg prints all of them):
   optimizer    sgd, adamw; also the groups schedule and augmentation
   detector     paper, hybrid, msp, odin; with detector.epsilon, .temperature and .score
                on features: blocks, cosine, unit_mahalanobis, neighbours, typicality; and sum, block_sum, auto
-               on patches, with anomaly maps: patches
+               on patches, with anomaly maps: patches, inspection
                from pytorch-ood: energy, max_logit, mahalanobis, rmds, knn, vim, fdbd, react, ...
   preset       photos: heads on a frozen DINOv2, for your own photos
                finetune: a small fine-tuned ResNet, for pictures that are unlike everyday photos
                defects: DINOv2's patches, to find small defects on good parts
+               inspection: the same for large images, with about 1,000 patches, or more with model.tiles
                pretrained: heads on a frozen EfficientNet, which is quicker than photos
                scratch: one network without outside weights, trained long
                recommended: K heads on a shared trunk, trained longer, with the hybrid detector

@@ -9,7 +9,7 @@ from oodlo.detectors.protocol import BaseDetector, FitData
 from oodlo.ensemble.outputs import PIXEL_STATISTICS, Outputs
 from oodlo.errors import OodloError
 
-_FLOOR = 0.1 / 255  # So that a blank frame has a logarithm.
+_FLOOR = 0.5 / 255  # So that a blank frame has a logarithm, and a speck on a smooth part changes little.
 
 
 class UsualFrame(BaseDetector):
@@ -30,21 +30,20 @@ class UsualFrame(BaseDetector):
         self._margin = log(margin)
         self._ignored_share = ignored_share
         self._fit_images = fit_images
-        self.limits = torch.empty(2, 0)
+        self.least = torch.empty(0)
 
     def fit(self, data: FitData) -> None:
         measures = _measures(data.training(self._fit_images, balanced=True))
-        low = measures.quantile(self._ignored_share, dim=0, interpolation="nearest")
-        high = measures.quantile(1 - self._ignored_share, dim=0, interpolation="nearest")
-        self.limits = torch.stack([low - self._margin, high + self._margin])
+        self.least = measures.quantile(self._ignored_share, dim=0, interpolation="nearest") - self._margin
 
     def score(self, outputs: Outputs) -> Tensor:
-        measures = _measures(outputs)
-        return torch.minimum(measures - self.limits[0], self.limits[1] - measures).amin(dim=1).clamp_max(0)
+        return (_measures(outputs) - self.least).amin(dim=1).clamp_max(0)
 
 
 def _measures(outputs: Outputs) -> Tensor:
-    """The logs of the statistics, and of the ratios between the contrasts, which do not depend on the exposure."""
-    logs = (outputs.pixel_statistics() + _FLOOR).log()
-    _, fine, middle, coarse = logs.unbind(dim=1)
-    return torch.cat([logs, torch.stack([fine - middle, middle - coarse, fine - coarse], dim=1)], dim=1)
+    """Logs that are low for a broken frame. A defect adds coarse contrast, so that has no upper limit."""
+    brightness, fine, middle, coarse = (outputs.pixel_statistics() + _FLOOR).log().unbind(dim=1)
+    if_blank = [brightness, -brightness, middle, coarse]
+    if_blurred = [fine, fine - middle, middle - coarse]  # A sensor's noise hides blur at the fine scale.
+    if_noise = [-fine, middle - fine, coarse - fine]
+    return torch.stack([*if_blank, *if_blurred, *if_noise], dim=1)

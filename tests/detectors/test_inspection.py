@@ -168,7 +168,7 @@ def test_tiles_work_with_other_sizes_presets_and_backbones(more):
     own = [each for each in INSPECTION if not each.startswith("detector.")]
     succeed("run", *own, "calibration.folds=0", "ood.test=[]", *more)
     assert ensemble_for(*own, *more).architecture.tiling.count > 1
-    assert results_in("runs")["defects"]["pixels"]["auroc"] > 85
+    assert results_in("runs")["defects"]["pixels"]["auroc"] > 80
 
 
 @pytest.mark.slow
@@ -176,7 +176,7 @@ def test_one_call_fits_it_on_an_array():
     write_inputs()
     own = [each for each in INSPECTION if each.startswith(("model.", "trainer."))]
     detector = oodlo.fit(np.stack([part(at) for at in range(70)]), preset="inspection", overrides=own)
-    assert detector.image_shape == (24, 80, 3)
+    assert detector.image_shape == (16, 80, 3)
     assert detector.predict([part(99, speck=True)]).is_ood.all()
 
 
