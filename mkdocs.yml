@@ -29,8 +29,8 @@ validation:
 
 nav:
   - index.md
-  - Research: [method.md, sweeps.md, report.md, study.md, imagenet.md, results.md, from-scratch.md]
-  - Your own pictures: [fit.md, own-data.md, pretrained.md, defects.md, deploy.md]
+  - Research: [results.md, method.md, sweeps.md, report.md, study.md, imagenet.md, from-scratch.md]
+  - Your own images: [fit.md, own-data.md, pretrained.md, defects.md, deploy.md]
   - How to:
       - how-to/paper.md
       - how-to/library.md

@@ -5,8 +5,8 @@ detector:
   _target_: pytorch_ood.detector.ReAct
   percentile: tuned
   pooled: true
-  fit_on: held_out # Or training, which fit_images can limit.
-  fit_images: null
+  fit_on: held_out
+  fit_images: 2000 # Only with fit_on=training.
   tune_over:
     percentile: [0.85, 0.9, 0.95, 0.99]
 

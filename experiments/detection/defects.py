@@ -11,19 +11,26 @@ from pathlib import Path
 from statistics import fmean, stdev
 
 import numpy as np
+import torch
+import transformers
 from PIL import Image, ImageDraw, ImageFilter
 
 import oodlo
 from experiments import commands
 from experiments.commands import heading, row
 from experiments.timing.prediction import write_photos
+from oodlo.data.files.decoding import decode_stream
 from oodlo.data.files.walk import find_pictures
+from oodlo.deploy.bundle import Bundle
+from oodlo.deploy.inputs import pixels_of
+from oodlo.deploy.scorer import Scorer
 from oodlo.files import read_arrays
 
+_BACKBONE = "facebook/dinov2-small"
 KINDS = ("spot", "scratch", "stain", "turned")
 ROWS = {
+    "`preset=inspection`": ["preset=inspection"],
     "`preset=defects`": ["preset=defects"],
-    "`preset=pretrained`": ["preset=pretrained"],
 }
 
 
@@ -63,8 +70,24 @@ def paint(folder: Path, out: Path) -> None:
                 picture.save(out / part / kind / f"{path.stem}.png")
 
 
+def prediction_cost(bundle: Path, paths: list[str]) -> tuple[float, float]:
+    """The CPU seconds of `predict` for an image, and their ratio to those of the backbone's pass alone."""
+    scorer = Scorer(Bundle(bundle, []), torch.device("cpu"), None)
+    predictor = oodlo.Predictor(scorer)
+    pixels = pixels_of(list(decode_stream(paths, scorer.preparation)))
+    predictor.predict(paths[:8])
+    started = time.process_time()
+    scorer.outputs(pixels, []).logits()
+    between = time.process_time()
+    predictor.predict(paths, maps=True)
+    seconds = time.process_time() - between
+    return seconds / len(paths), seconds / (between - started)
+
+
 def quality(folder: Path, scratch: Path) -> None:
-    heading(folder.name, "Image AUROC", "Accepted", "Pixel AUROC", "PRO", "Seconds for a picture", "Bundle, MB")
+    heading(
+        folder.name, "Image AUROC", "Accepted", "Pixel AUROC", "PRO", "Seconds for an image", "In passes", "Bundle, MB"
+    )
     for label, overrides in ROWS.items():
         recipe = ["data=folder", f"data.root={folder}", "ood.test=[]", "report.figures=false", *overrides]
         runs = []
@@ -76,24 +99,25 @@ def quality(folder: Path, scratch: Path) -> None:
             pixels = (results["defects"] or {}).get("pixels", {})
             runs.append([auroc, results["acceptance"]["accepted"], pixels.get("auroc", 0), pixels.get("pro", 0)])
         commands.oodlo("export", *recipe, f"out={scratch}/bundle")
-        predictor = oodlo.load(scratch / "bundle")
-        pictures = list(find_pictures(folder / "test"))[:32]
-        started = time.perf_counter()
-        predictor.predict(pictures)
-        seconds = (time.perf_counter() - started) / len(pictures)
+        seconds, passes = prediction_cost(scratch / "bundle", list(find_pictures(folder / "test"))[:24])
         size = sum(path.stat().st_size for path in (scratch / "bundle").iterdir()) / 1e6
         cells = (f"{fmean(each):.1f} ± {stdev(each):.1f}" if any(each) else "" for each in zip(*runs, strict=True))
-        row(label, *cells, f"{seconds:.2f}", f"{size:.0f}")
+        row(label, *cells, f"{seconds:.2f}", f"{passes:.2f}", f"{size:.0f}")
 
 
-def memory(scratch: Path, *more: str) -> None:
-    heading("Training pictures", "Peak heap, GB", "Peak resident, GB")
-    write_photos(scratch / "tested", 50, (224, 224), classes=1, seed=1)
-    for count in (200, 2000):
-        write_photos(scratch / str(count), count, (224, 224), classes=1)
-        data = ["data=folder", f"data.root={scratch / str(count)}", f"data.test={scratch}/tested", "ood.test=[]"]
-        cost = commands.oodlo("run", *data, "preset=defects", f"paths.runs={scratch}/runs{count}", *more)
-        row(count, f"{cost.heap:.2f}", f"{cost.resident:.2f}")
+def memory(scratch: Path, count: int = 2000) -> None:
+    """On images of 5 megapixels. Three of the backbone's layers give as many patches as twelve, and far sooner."""
+    heading("Training images", "Peak heap, GB", "Peak resident, GB", "Cached features, GB")
+    write_photos(scratch / "tested", 30, (2592, 1944), classes=1, seed=1)
+    write_photos(scratch / "parts", count, (2592, 1944), classes=1)
+    transformers.AutoModel.from_pretrained(_BACKBONE, num_hidden_layers=3).save_pretrained(scratch / "model")
+    transformers.AutoImageProcessor.from_pretrained(_BACKBONE).save_pretrained(scratch / "model")
+    data = ["data=folder", f"data.root={scratch}/parts", f"data.test={scratch}/tested", "ood.test=[]"]
+    cost = commands.oodlo(
+        "run", *data, "preset=inspection", f"model.architecture={scratch}/model", f"paths.runs={scratch}/runs"
+    )
+    cached = sum(path.stat().st_size for path in (scratch / "runs/cache/features").rglob("*"))
+    row(count, f"{cost.heap:.2f}", f"{cost.resident:.2f}", f"{cached / 1e9:.2f}")
 
 
 if __name__ == "__main__":

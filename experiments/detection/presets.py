@@ -27,6 +27,10 @@ from oodlo.runs.store import EvaluationFolder
 SEEDS = "seed=0,1,2"
 COLUMNS = ("Accuracy ↑", "AUROC ↑", "FPR@95 ↓")
 NO_NOISE = "ood.test=[]"
+FROM_SCRATCH = {
+    "plain": ["split=single", "detector=msp", "epoch_factor=5"],  # It costs as much as five members.
+    **{preset: [f"preset={preset}"] for preset in ("none", "recommended", "scratch")},
+}
 NO_FOLDS = ["forecast.enabled=false", "calibration.folds=0"]
 
 
@@ -92,10 +96,10 @@ def scratch(more: list[str]) -> None:
     tasks = {name: [*folder(name), "data.image_size=32"] for name in ("signs", "eurosat")}
     tasks["mnist"] = [*task("mnist", 7, 3), "data.crop_padding=2", "trainer.max_epochs=20", NO_NOISE]
     for name, data in tasks.items():
-        for preset in ("none", "recommended", "scratch"):
+        for label, recipe in FROM_SCRATCH.items():
             common = ["model.width=16", "trainer.check_val_every_n_epoch=5", SEEDS]
-            runs = evaluations([*data, f"preset={preset}", *common, *more])
-            row(f"{name}, {preset}", *cells(runs), f"{held_out_accuracy(runs):.1f}")
+            runs = evaluations([*data, *recipe, *common, *more])
+            row(f"{name}, {label}", *cells(runs), f"{held_out_accuracy(runs):.1f}")
 
 
 def converged(more: list[str], sets: Sequence[str] = ("cifar10", "tin_crop")) -> None:

@@ -1,5 +1,6 @@
-"""The manual's pictures: `python -m experiments.manual.figures`."""
+"""The manual's pictures: `python -m experiments.manual.figures [NAME ...]`."""
 
+import sys
 import tempfile
 from contextlib import chdir
 from pathlib import Path
@@ -10,6 +11,7 @@ from PIL import Image, ImageDraw, ImageFilter
 
 import oodlo
 from experiments import commands
+from oodlo.files import read_arrays
 from oodlo.report.drawing import panels, rendered
 from oodlo.report.heatmaps import overlay
 
@@ -57,6 +59,26 @@ def defects() -> Figure:
     return figure
 
 
+def published() -> Figure:
+    """From two evaluations of `experiment=published`, which are made unless the run store has them."""
+    sets = ["ood.test=[tin_crop,isun]", "scoring.max_fit_images=10000"]
+    runs = commands.evaluations(["experiment=published", "data=cifar10", "detector=msp,ash_s", *sets])
+    figure, grid = panels(2, 2, (4.3, 2.3))
+    for axes, run, title in zip(grid, runs, ("Maximum softmax", "ASH-S"), strict=True):
+        scores = read_arrays(run.scores_path)
+        if run is runs[0]:  # Most probabilities are nearly 1.
+            scores = {name: -np.log10(1 - np.minimum(each, 1 - 1e-9)) for name, each in scores.items()}
+        threshold = np.quantile(scores["id"], 0.05)
+        bins = np.linspace(*np.quantile(np.concatenate([scores["id"], scores["isun"]]), [0, 0.995]), 60)
+        axes.hist(scores["id"], bins, density=True, alpha=0.7, color="#1f6fb0", label="CIFAR-10 (known)")
+        axes.hist(scores["isun"], bins, density=True, alpha=0.7, color="#e07b28", label="iSUN (OOD)")
+        axes.axvline(threshold, color="0.2", linestyle="--", label="Accepts 95% of known")
+        axes.set(title=f"{title} catches {np.mean(scores['isun'] < threshold):.0%} of iSUN", yticks=[])
+        axes.set_xlabel("−log₁₀(1 − score)" if run is runs[0] else "Score")
+    grid[1].legend(frameon=False)
+    return figure
+
+
 def method() -> Figure:
     figure, (axes,) = panels(1, 1, (8.6, 2.5))
     classes = ["cat", "dog", "fox", "car", "bus", "van"]
@@ -81,5 +103,6 @@ def method() -> Figure:
 
 
 if __name__ == "__main__":
-    for file, draw in {"defects": defects, "method": method}.items():
-        (DOCS / "figures" / f"{file}.png").write_bytes(rendered(draw, ["png"])[0])
+    drawings = {"defects": defects, "method": method, "published": published}
+    for file in sys.argv[1:] or drawings:
+        (DOCS / "figures" / f"{file}.png").write_bytes(rendered(drawings[file], ["png"])[0])

@@ -43,7 +43,11 @@ def choice_lines(rows: Sequence[tuple[EvaluationPlan, Point]]) -> list[str]:
     elif wins and stats.binomtest(wins, wins + losses).pvalue < _SIGNIFICANCE:
         verdict = f"preset={best} is the better one."
     else:
-        verdict = f"These images cannot tell preset={best} from preset={others[0]} (a sign test at the 5% level)."
+        verdict = (
+            f"These images cannot tell preset={best} from preset={others[0]} (a sign test at the 5% level), so this "
+            "sweep cannot choose. As detectors they may still differ by several points. Compare their AUROC on "
+            "examples of what to reject, as in +ood.sets.rejects=FOLDER."
+        )
     overrides = next(point.overrides for _, point in rows if point.swept["preset"] == best)
     command = shlex.join(["oodlo", "export", *(each for each in overrides if override_key(each) != "out")])
     return [

@@ -80,14 +80,30 @@ def test_the_imagenet_table_runs_in_miniature():
     succeed("run", "experiment=imagenet_detectors", *tiny, "checkpoint.path=tiny.pt", "scoring.max_fit_images=210")
     succeed("run", "experiment=imagenet_heads", *tiny, "model.weights=tiny.pt", "split.seed=0", "trainer.max_epochs=1")
     tables = [csv_rows(path) for path in sorted(Path("runs/report/tables").glob("*-summary.csv"))]
-    assert list(map(len, tables)) == [7, 2]
+    assert list(map(len, tables)) == [10, 2]
     assert all(row["near AUROC"] and row["far AUROC"] for rows in tables for row in rows)
     assert "fitted on a sample of at most 210" in Path("runs/report/index.html").read_text()
 
 
 @pytest.mark.slow
+def test_openoods_ash_and_react_need_no_training_images():
+    write_benchmark(Path("data"), "imagenet", classes=6, training=60, others=24)
+    for line in Path("data/benchmark_imglist/imagenet/train_imagenet.txt").read_text().splitlines():
+        Path("data/images_largescale", line.split()[0]).unlink()
+    torch.save(timm.create_model("test_resnet", num_classes=6).state_dict(), "tiny.pt")
+    tiny = ["model=timm", "model.architecture=test_resnet.r160_in1k", "model.size=32", "checkpoint.path=tiny.pt"]
+    succeed("evaluate", "-m", "data=openood_imagenet", *tiny, "detector=openood_ash,openood_react")
+
+
+@pytest.mark.slow
 def test_the_imagenet_table_is_listed_without_data_or_weights():
-    assert counts("experiment=imagenet") == (7, 13)
+    assert counts("experiment=imagenet") == (7, 16)
+
+
+@pytest.mark.slow
+def test_the_tables_of_the_manual_are_listed_without_data_or_weights():
+    assert counts("experiment=leave_out") == (45, 15)
+    assert counts("experiment=published")[1] == 40
 
 
 def test_a_users_experiment_can_build_on_the_older_names(tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 from scipy.stats import norm
-from support import pixels, png, tar, write_files
+from support import TINY, ensemble_for, pixels, png, refused, tar, write_files
 from torchvision import datasets
 
 from oodlo import OodloError
@@ -18,6 +18,7 @@ from oodlo.data.datasets import catalogue, cifar
 from oodlo.data.datasets.catalogue import ARCHIVES, load_published
 from oodlo.data.images import Preparation, Shape
 from oodlo.data.root import DataRoot
+from oodlo.runs.loading import SetLoader
 
 CIFAR = Preparation(Shape(32, 32, 3))
 # Each archive's name, and the folder of pictures inside it.
@@ -125,3 +126,13 @@ def test_addresses_and_checksums_are_torchvisions():
     }
     assert [(source.url, source.md5) for source in theirs] == list(theirs.values())
     assert all(re.fullmatch("[0-9a-f]{32}", archive.source.md5) for archive in ARCHIVES.values())
+
+
+def test_the_rest_of_the_validation_set_has_none_of_the_images_that_choose_epochs():
+    overrides = [*TINY, "ood.test=[validation_patches_rest]"]
+    ensemble = ensemble_for(*overrides)
+    sets = SetLoader().ood_sets(ensemble.settings, ["validation_patches", "validation_patches_rest"])
+    whole, rest = (set(each.row_digests) for each in sets.values())
+    assert rest == whole - set(ensemble.validation_ood.row_digests)
+    assert 0 < len(rest) < len(whole)
+    assert "is empty" in refused("run", *overrides, "selection.max_ood_images=100000")
