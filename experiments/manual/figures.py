@@ -69,7 +69,8 @@ def published() -> Figure:
         if run is runs[0]:  # Most probabilities are nearly 1.
             scores = {name: -np.log10(1 - np.minimum(each, 1 - 1e-9)) for name, each in scores.items()}
         threshold = np.quantile(scores["id"], 0.05)
-        bins = np.linspace(*np.quantile(np.concatenate([scores["id"], scores["isun"]]), [0, 0.995]), 60)
+        low, high = np.quantile(np.concatenate([scores["id"], scores["isun"]]), [0, 0.995])
+        bins = np.linspace(low, high, 60).tolist()
         axes.hist(scores["id"], bins, density=True, alpha=0.7, color="#1f6fb0", label="CIFAR-10 (known)")
         axes.hist(scores["isun"], bins, density=True, alpha=0.7, color="#e07b28", label="iSUN (OOD)")
         axes.axvline(threshold, color="0.2", linestyle="--", label="Accepts 95% of known")

@@ -1,12 +1,13 @@
 """A guard against a broken camera, on the pixels alone."""
 
+from collections.abc import Collection
 from math import log
 
 import torch
 from torch import Tensor
 
 from oodlo.detectors.protocol import BaseDetector, FitData
-from oodlo.ensemble.outputs import PIXEL_STATISTICS, Outputs
+from oodlo.ensemble.outputs import PIXEL_STATISTICS, OutputKind, Outputs
 from oodlo.errors import OodloError
 
 _FLOOR = 0.5 / 255  # So that a blank frame has a logarithm, and a speck on a smooth part changes little.
@@ -22,7 +23,7 @@ class UsualFrame(BaseDetector):
         ignored_share: of the training images at each end of the range, which may be broken frames themselves.
     """
 
-    reads = (PIXEL_STATISTICS,)
+    reads: Collection[OutputKind] = (PIXEL_STATISTICS,)
 
     def __init__(self, margin: float = 1.3, ignored_share: float = 0.005, fit_images: int = 2000) -> None:
         if not (margin >= 1 and 0 <= ignored_share < 0.5):

@@ -111,8 +111,8 @@ class FeatureExtractor:
             found[kind] = [kind.draw(chosen)] if isinstance(kind, PatchMap) else chosen
         if PIXEL_STATISTICS in kinds:
             found[PIXEL_STATISTICS] = [pixel_statistics(inputs)]
-        for kind, by_head in perturbed.items():
-            found[kind] = _penultimate(classifier, by_head)
+        for penultimate, by_head in perturbed.items():
+            found[penultimate] = _penultimate(classifier, by_head)
         if PENULTIMATE in kinds or FEATURE_MAPS in kinds:
             found[PENULTIMATE] = _penultimate(classifier, own)
         if FEATURE_MAPS in kinds:

@@ -89,8 +89,8 @@ class FlaggedPage:
         for photo in self._worst:
             if photo.anomalies is not None and scorer.map_range:
                 size = upright_size(photo.path)
-                shown = overlay_on_file(photo.path, photo.anomalies, scorer.preparation, scorer.map_range)
-                boxed = with_boxes(shown, photo.regions, kept_box(size, scorer.preparation))
+                drawn = overlay_on_file(photo.path, photo.anomalies, scorer.preparation, scorer.map_range)
+                boxed = with_boxes(drawn, photo.regions, kept_box(size, scorer.preparation))
                 cards[photo.path]["map"] = _thumbnail(boxed, _MAP_SIDE)
                 cards[photo.path]["close_up"] = _thumbnail(
                     close_up(photo.path, photo.regions[0], size, scorer.preparation)

@@ -36,7 +36,8 @@ ENSEMBLE = {
         selection.delta=1 selection.epsilon=0 selection.temperature=1 selection.objective=cross_entropy
         selection.score=entropy selection.max_ood_images=5 trainer.max_epochs=2 trainer.precision=32
         files.as_released=true +module._target_=plugins.Doubled""",
-    TIMM: "model.architecture=test_vit model.weights=a.pt model.size=6 model.crop_fraction=0.5 model.squash=true",
+    TIMM: "model.architecture=test_vit model.weights=a.pt model.size=6 model.crop_fraction=0.5 model.squash=true"
+    " model.patches=4 model.tiles=2",
     FROZEN: """trunk.frozen.hidden=1 trunk.frozen.dropout=0 trunk.frozen.stages=last trunk.frozen.standardise=false
         trunk.frozen.shrinkage=1 trunk.frozen.blocks={} trainer.check_val_every_n_epoch=2""",
     IMPORTED: """checkpoint.path=b.pt checkpoint.mean=1 checkpoint.deviation=2 checkpoint.classes=[bee,ant,cat,dog]
@@ -67,7 +68,7 @@ NO_RESULT = """member trainer.accelerator trainer.devices trainer.enable_progres
     paths.cache download.enabled download.mirror files.max_unpacked_gb data.name checkpoint.name model.name
     loss.name detector.name logger.name detector._target_
     name ensemble metrics report.rows report.metrics report.digits report.baseline
-    out format bundle images page examples maps allow force undo changed_code files.workers files.max_decoded_gb"""
+    out format bundle images page examples maps masks allow force undo changed_code files.workers files.max_decoded_gb"""
 
 
 def cases(table):

@@ -55,4 +55,5 @@ def certain_reads(detector: DetectorSettings, tuning: TuningSettings) -> list[Ou
     if not set(detector.tuned_keys) <= set(detector.values_to_try(tuning)):
         return []
     first, *others = (build_detector(candidate).reads for candidate in detector.candidates(tuning))
-    return [kind for kind in first if all(kind in reads for reads in others)]
+    common = set(first).intersection(*others)
+    return [kind for kind in first if kind in common]

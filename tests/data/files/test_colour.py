@@ -70,7 +70,7 @@ def test_shrinking_is_named(caplog):
     write_pictures(Path("photos"), {f"a/{at}.png": pixels(56, 56, 3, seed=at) for at in range(6)})
     with caplog.at_level("INFO"):
         folder(root(), "photos", image_size=8)
-    assert "Pictures of 56×56 are shrunk 7 times" in caplog.text
+    assert "Images of 56×56 are shrunk 7 times" in caplog.text
 
 
 def test_a_picture_beyond_the_memory_is_named_and_not_remembered(monkeypatch):
