@@ -94,7 +94,7 @@ def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
         model = exported(_Graph(extractors, scorer.detector, scorer.calibration), images[:3], names)
         onnx.helper.set_model_props(model, _metadata(scorer))
         content = model.SerializeToString()
-        found = _run(content, images, scorer.batch_size(7))
+        found = _run(content, images, max(1, scorer.batch_size(100) // 14))
     except Exception as error:  # The exporter and the runtime have many errors of their own.
         cause = str(error.__cause__ or error).strip().partition("\n")[0][:300]
         try:
@@ -142,7 +142,7 @@ def _run(content: bytes, images: np.ndarray, batch_size: int) -> list[np.ndarray
 def _compare(found: list[np.ndarray], scorer: Scorer, images: np.ndarray) -> None:
     scores, labels, p_values, *maps = found
     manifest = scorer.bundle.manifest
-    size = scorer.batch_size(32)
+    size = max(1, scorer.batch_size(100) // 3)
     batches = [scorer.judged(images[start : start + size]) for start in range(0, len(images), size)]
     expected_scores = np.concatenate([each.scores for each in batches])
     votes = np.concatenate([each.votes for each in batches])

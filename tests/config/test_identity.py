@@ -68,7 +68,8 @@ NO_RESULT = """member trainer.accelerator trainer.devices trainer.enable_progres
     paths.cache download.enabled download.mirror files.max_unpacked_gb data.name checkpoint.name model.name
     loss.name detector.name logger.name detector._target_
     name ensemble metrics report.rows report.metrics report.digits report.baseline
-    out format bundle images page examples maps masks allow force undo changed_code files.workers files.max_decoded_gb"""
+    out format bundle images page examples maps masks allow force undo changed_code files.workers
+files.max_decoded_gb"""
 
 
 def cases(table):
