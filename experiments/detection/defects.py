@@ -13,12 +13,12 @@ from statistics import fmean, stdev
 import numpy as np
 import torch
 import transformers
+from huggingface_hub import hf_hub_download
 from PIL import Image, ImageDraw, ImageFilter
 
 import oodlo
 from experiments import commands
 from experiments.commands import heading, row
-from experiments.timing.prediction import write_photos
 from oodlo.data.files.decoding import decode_stream
 from oodlo.data.files.walk import find_pictures
 from oodlo.deploy.bundle import Bundle
@@ -105,13 +105,23 @@ def quality(folder: Path, scratch: Path) -> None:
         row(label, *cells, f"{seconds:.2f}", f"{passes:.2f}", f"{size:.0f}")
 
 
+def write_crops(folder: Path, count: int, seed: int) -> None:
+    """JPEGs of 5 megapixels, from different places of one larger image."""
+    random = np.random.default_rng(seed)
+    coarse = Image.fromarray(random.integers(0, 256, (400, 400, 3), dtype=np.uint8))
+    whole = coarse.resize((8000, 8000), Image.Resampling.BILINEAR)
+    folder.mkdir(parents=True)
+    for number, (left, top) in enumerate(random.integers(0, 5000, (count, 2))):
+        whole.crop((left, top, left + 2592, top + 1944)).save(folder / f"{number}.jpg")
+
+
 def memory(scratch: Path, count: int = 2000) -> None:
     """On images of 5 megapixels. Three of the backbone's layers give as many patches as twelve, and far sooner."""
     heading("Training images", "Peak heap, GB", "Peak resident, GB", "Cached features, GB")
-    write_photos(scratch / "tested", 30, (2592, 1944), classes=1, seed=1)
-    write_photos(scratch / "parts", count, (2592, 1944), classes=1)
+    write_crops(scratch / "tested/good", 30, seed=1)
+    write_crops(scratch / "parts/good", count, seed=0)
     transformers.AutoModel.from_pretrained(_BACKBONE, num_hidden_layers=3).save_pretrained(scratch / "model")
-    transformers.AutoImageProcessor.from_pretrained(_BACKBONE).save_pretrained(scratch / "model")
+    shutil.copy(hf_hub_download(_BACKBONE, "preprocessor_config.json"), scratch / "model")
     data = ["data=folder", f"data.root={scratch}/parts", f"data.test={scratch}/tested", "ood.test=[]"]
     cost = commands.oodlo(
         "run", *data, "preset=inspection", f"model.architecture={scratch}/model", f"paths.runs={scratch}/runs"

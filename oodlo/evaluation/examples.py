@@ -1,4 +1,8 @@
-"""The pictures that an evaluation keeps for the report, as mistakes.npz."""
+"""The pictures that an evaluation keeps for the report, as mistakes.npz.
+
+Each set's worst mistakes are `rows:SET`, `classes:SET`, `images:SET`, `maps:SET` and `masks:SET`, and its easiest
+images have the prefix `caught_`. Some training images are the `sheet`.
+"""
 
 from collections.abc import Mapping
 
