@@ -100,7 +100,7 @@ forecast:
   enabled: null # With null, only for trunk=frozen, where it takes seconds.
   folds: 5
 
-# More held-out scores for the threshold. Each fold trains the ensemble again without another fifth of the images.
+# More validation scores for the threshold. Each fold trains the ensemble again without another fifth of the images.
 calibration:
   folds: null # Up to 4. With null, 2 for trunk=frozen where fewer than 500 images are held out, and else 0.
 
@@ -171,11 +171,11 @@ allow: [] # The names of your own networks or detectors that a bundle may import
 # --- oodlo predict ---
 page: null # An HTML file of the flagged photos.
 examples: null # The training photos to show beside them.
-maps: null # A folder for a picture of each image's anomaly map.
+maps: null # A folder in which to draw each image's anomaly map.
 masks: false # Also write there a binary mask of each image's unusual regions.
 
 # --- oodlo calibrate ---
-force: false # Go on with pictures that it finds implausible.
+force: false # Go on with images that it finds implausible.
 undo: false # Bring back the calibration before the last.
 
 hydra:

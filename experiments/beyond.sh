@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The rows that docs/from-scratch.md adds to experiment=main_table size=cpu. Arguments are further overrides.
+# The rows that experiments.detection.quality adds to experiment=main_table size=cpu. Arguments are further overrides.
 set -euo pipefail
 more=("$@")
 add() { oodlo run experiment=main_table size=cpu "$@" "${more[@]}"; }

@@ -1,4 +1,4 @@
-# Detectors that are standardised on held-out images, and added. Any detector can be a part.
+# Detectors that are standardised on validation images, and added. Any detector can be a part.
 _target_: oodlo.detectors.Sum
 parts:
   heads:
@@ -12,5 +12,5 @@ parts:
     _target_: oodlo.detectors.Typicality
 weights: # The default is 1.
   typicality: 5.0
-knees: # These parts count only beyond so many standard deviations below the held-out mean.
+knees: # These parts count only beyond so many standard deviations below the validation mean.
   typicality: 2.0

@@ -9,5 +9,5 @@ model:
   size: null # What images are scaled to. With null, data.image_size if that is set, and else the weights' own.
   patches: null # With a number, and no `size`, images keep their usual proportions and get about this many patches.
   tiles: null # Cut each image into at most this many overlapping tiles, each with that many patches.
-  crop_fraction: null # The share of a picture's shorter side to keep. With null, the weights' own.
+  crop_fraction: null # The share of an image's shorter side to keep. With null, the weights' own.
   squash: null # Whether to scale each side on its own, so that nothing is cut away. With null, as the weights expect.

@@ -7,4 +7,4 @@ model:
   architecture: resnet18.a1_in1k
   drop_stages: 1
   large_size: 96 # In place of the weights' own size, where `size` is null.
-  small_size: 64 # Where `size` is null, pictures no larger than this are enlarged only this far.
+  small_size: 64 # Where `size` is null, images no larger than this are enlarged only this far.

@@ -1,5 +1,5 @@
 # @package _global_
-# For pictures that a frozen backbone sees badly. docs/pretrained.md has its figures, and how it was chosen.
+# For images that a frozen backbone sees badly. docs/pretrained.md has its figures.
 defaults:
   - override /model: timm_short
   - override /schedule: one_cycle

@@ -1,2 +1,2 @@
-# Pictures stay upright.
+# Images stay upright.
 outputs: null

@@ -1,4 +1,4 @@
-"""Quality against cost: `python -m experiments.detection.quality [OVERRIDE ...]` is for docs/from-scratch.md.
+"""Quality against cost on CIFAR-10: `python -m experiments.detection.quality [OVERRIDE ...]`.
 
 Quality is read from the finished runs of `experiment=main_table_cpu` and experiments/beyond.sh. Cost is timed now,
 so leave the machine alone meanwhile.

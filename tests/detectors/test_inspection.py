@@ -13,6 +13,7 @@ from PIL import Image, ImageFilter
 from support import ensemble_for, only, pixels, refused, results_in, scores_in, succeed, write_pictures
 
 import oodlo
+from oodlo.data.files.summary import _scaling
 from oodlo.networks.backbone import Body
 
 INSPECTION = ["data=folder", "data.root=parts", "preset=inspection", "model.architecture=model", "trainer.precision=32"]
@@ -184,3 +185,11 @@ def test_one_call_fits_it_on_an_array():
 def test_a_bad_budget_is_refused(home, monkeypatch, bad):
     monkeypatch.chdir(home[0])
     assert bad.partition("=")[0] in refused("run", *INSPECTION, bad)
+
+
+@pytest.mark.parametrize(
+    ("shrinking", "words"),
+    [(2.5, "shrunk 2.5 times,"), (0.8, "enlarged 1.2 times,"), (0.98, "brought")],
+)
+def test_a_scale_of_about_one_is_not_called_a_change(shrinking, words):
+    assert _scaling(shrinking) == words

@@ -68,11 +68,10 @@ def size_lines(records: np.ndarray, preparation: Preparation, inputs: Inputs | N
                 f"lost. To keep more, raise {'model.size' if inputs else 'data.image_size'}."
             )
         return
-    scaling = f"shrunk {shrinking:.2g}" if shrinking >= 1 else f"enlarged {1 / shrinking:.2g}"
     patches = ceil(shape.height / budget.side) * ceil(shape.width / budget.side)
     tiles = budget.tiling(shape.height, shape.width).count
     yield (
-        f"Images of {width}×{height} are {scaling} times, to {shape.width}×{shape.height}. "
+        f"Images of {width}×{height} are {_scaling(shrinking)} to {shape.width}×{shape.height}. "
         f"The backbone sees {patches:,} patches of {budget.side} pixels{f', in {tiles} tiles' if tiles > 1 else ''}."
     )
     if shrinking >= _NOTABLE and budget.sets_size:
@@ -109,3 +108,10 @@ def _passed_over(layout: Layout) -> list[str]:
             yield f"{count} more {'pictures' if is_picture else 'files'} in {folder}/"
 
     return [each.replace(f"{layout.folder}/", "") or "." for each in unused(str(layout.folder))]
+
+
+def _scaling(shrinking: float) -> str:
+    factor = max(shrinking, 1 / shrinking)
+    if round(factor, 1) == 1:
+        return "brought"
+    return f"{'shrunk' if shrinking > 1 else 'enlarged'} {factor:.2g} times,"

@@ -61,12 +61,12 @@ def state_assumptions(ensemble: EnsemblePlan, members: list[dict[str, Any]]) -> 
             )
     mean = checkpoint.mean
     std = checkpoint.deviation
-    origin = "as given"
+    origin = ""
     if pretraining and not mean:
         mean = [*pretraining.inputs.mean]
         std = [*pretraining.inputs.deviation]
-        origin = f"from {pretraining.name}"
-    lines.append(f"Normalisation: mean {mean} and standard deviation {std}, {origin}")
+        origin = f", from {pretraining.name}"
+    lines.append(f"Normalisation: mean {mean} and standard deviation {std}{origin}")
     preparation = ensemble.dataset.prepared_as
     sides = ensemble.architecture.model.options.get("size")
     lines.append(
