@@ -20,7 +20,7 @@ scoring:
   max_images: 4000
 
 trainer:
-  max_epochs: 4
+  max_epochs: 8
   check_val_every_n_epoch: 2
 
 report:
