@@ -23,7 +23,7 @@ class UsualFrame(BaseDetector):
         ignored_share: of the training images at each end of the range, which may be broken frames themselves.
     """
 
-    reads: Collection[OutputKind] = (PIXEL_STATISTICS,)
+    reads: Collection[OutputKind] = frozenset({PIXEL_STATISTICS})
 
     def __init__(self, margin: float = 1.3, ignored_share: float = 0.005, fit_images: int = 2000) -> None:
         if not (margin >= 1 and 0 <= ignored_share < 0.5):

@@ -99,7 +99,7 @@ def paper_table(selection: Selection) -> Table:
             columns += _odin_columns(rows, odin[heading], selection.metrics, heading)
     for key, id_metric in selection.metrics.inside.items():
         columns.append(Column(id_metric.heading, [estimator.id_metric(row.runs, key) for row in rows], group="ID"))
-    title = "OOD detection, in percent"
+    title = f"OOD detection ({first.config['data']['name']}), in percent"
     notes = list(_notes(selection))
     if any(column.published for column in columns):
         notes.append(_odin_note(first, [name for name in comparison.tested if name in odin]))

@@ -62,7 +62,9 @@ def test_the_table_has_the_chosen_rows_metrics_and_digits(store):
     latex, page = (store / "report/tables/paper.tex").read_text(), (store / "report/index.html").read_text()
     assert f"{float(rows[1]['Mean AUROC']):.1f}" in latex
     assert all(text in latex for text in (r"=Ours \& 50\%", r"\multicolumn{2}{c}{near}", "epsilon = 0.004"))
-    assert page.index("OOD detection, in percent") < page.index("Paired differences") < page.index("Promised")
+    caption = "OOD detection (digits), in percent"
+    assert caption in latex
+    assert page.index(caption) < page.index("Paired differences") < page.index("Promised")
     assert ODD not in page
 
     ours = frame[(frame["name"] == ODD) & (frame["role"] == "test")].groupby("seed")
