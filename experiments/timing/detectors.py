@@ -7,7 +7,7 @@ pytorch-ood has neither RMDS++ nor AdaSCALE, so those two are left out.
 import argparse
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Iterable
 from contextlib import chdir
 from typing import Any
 
@@ -97,10 +97,29 @@ def network_and_data(count: int) -> tuple[DenseNetBC, dict[str, np.ndarray]]:
     return network, arrays
 
 
-def seconds_of(work: Callable[[], object]) -> float:
+def their_seconds(detectors: list[Any], sets: Sets, device: str) -> float:
     started = time.perf_counter()
-    work()
+    for detector in detectors:
+        if detector.requires_fit:
+            detector.to(device).fit(DataLoader(sets.train_set(), _BATCH))
+    sets.evaluate(detectors, {"batch_size": _BATCH}, device)
     return time.perf_counter() - started
+
+
+def our_seconds(names: Iterable[str], runs: str, cache: str) -> float:
+    overrides = ["experiment=published", "data=folder", "data.root=sets.npz", "ood.test=[]", "ood.groups.far=[0]"]
+    overrides += ["checkpoint.path=network.pt", "checkpoint.mean=0", "checkpoint.deviation=1", "report.figures=false"]
+    overrides += [f"detector={','.join(names)}", f"scoring.batch_size={_BATCH}"]
+    return commands.oodlo("run", *overrides, f"paths.runs={runs}", f"paths.cache={cache}").seconds
+
+
+def compare(label: str, names: list[str], usual: float) -> None:
+    """The second run finds every pass in the cache, which leaves the imports, the jobs' set-up and the report."""
+    with tempfile.TemporaryDirectory() as scratch:
+        ours = our_seconds(names, f"{scratch}/first", f"{scratch}/cache")
+        cached = our_seconds(names, f"{scratch}/second", f"{scratch}/cache")
+    ratios = (usual / ours, usual / (ours - cached))
+    row(label, *(f"{seconds:.0f}" for seconds in (usual, ours, cached)), *(f"{ratio:.1f}×" for ratio in ratios))
 
 
 def main(count: int) -> None:
@@ -110,25 +129,11 @@ def main(count: int) -> None:
     device = str(choose_device())
     detectors = their_detectors(network.to(device))
     sets = Sets(arrays)
-
-    def their_loop() -> None:
-        for detector in detectors.values():
-            if detector.requires_fit:
-                detector.to(device).fit(DataLoader(sets.train_set(), _BATCH))
-        sets.evaluate(list(detectors.values()), {"batch_size": _BATCH}, device)
-
-    overrides = ["experiment=published", "data=folder", "data.root=sets.npz", "ood.test=[]", "ood.groups.far=[0]"]
-    overrides += ["checkpoint.path=network.pt", "checkpoint.mean=0", "checkpoint.deviation=1", "report.figures=false"]
-    overrides += [f"detector={','.join(detectors)}", f"scoring.batch_size={_BATCH}", "paths.cache=cache"]
-    ours = commands.oodlo("run", *overrides).seconds
-    cached = commands.oodlo("run", *overrides, "paths.runs=again").seconds
-    usual = seconds_of(their_loop)
-    heading(
-        "Images in a test set", "pytorch-ood, s", "oodlo, s", "Ratio", "Of which besides passes, s", "Ratio of passes"
-    )
-    row(
-        count, f"{usual:.0f}", f"{ours:.0f}", f"{usual / ours:.1f}×", f"{cached:.0f}", f"{usual / (ours - cached):.1f}×"
-    )
+    odin = their_seconds([detectors.pop("odin")], sets, device)  # Its gradient and second pass serve no other.
+    others = their_seconds(list(detectors.values()), sets, device)
+    heading(f"{count} images in a set", "pytorch-ood, s", "oodlo, s", "Besides passes, s", "Ratio", "Ratio of passes")
+    compare("Without ODIN", list(detectors), others)
+    compare("With ODIN", [*detectors, "odin"], others + odin)
 
 
 if __name__ == "__main__":
