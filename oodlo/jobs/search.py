@@ -1,7 +1,8 @@
 """`hydra/sweeper=optuna`: a multirun whose next points depend on the results so far.
 
 A search keeps no state of its own. Its sampler is seeded and the run store has every result, so after a kill the same
-command draws the same trials again, finds them done, and goes on.
+command draws the same trials again, finds them done, and goes on. Hydra's own plugin cannot resume and
+needs Optuna 2, so this calls Optuna directly.
 """
 
 from collections.abc import Callable
