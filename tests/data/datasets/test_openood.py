@@ -68,7 +68,7 @@ def test_only_openoods_own_network_stands_beside_the_leaderboard(tmp_path):
     succeed("run", "experiment=openood_scratch", *one, "model=small", "model.width=4")
     assert not list(tmp_path.glob("runs/report/tables/*-leaderboard.csv"))
     config = settings_for("data=openood_cifar100", "model=resnet18").plain()
-    assert leaderboard_for(config)["MSP"] == [80.3, 77.8]
+    assert leaderboard_for(config)["MSP"] == [80.27, 77.76]
     assert leaderboard_for(config | {"scoring": {"max_images": 100}}) == {}
 
 
