@@ -10,9 +10,10 @@ import yaml
 from support import TINY, class_pictures, csv_rows, only, scene, settings_for, succeed, write_pictures
 
 from oodlo.config.flatten import flattened
+from oodlo.files import json_digest
 from oodlo.jobs.resolving import plan_ensemble
 from oodlo.report.collect import Run
-from oodlo.runs.evaluation.plan import plan_evaluation
+from oodlo.runs.evaluation.plan import detector_identity, plan_evaluation
 from oodlo.runs.loading import SetLoader
 
 PLAIN = ("data=folder", "data.root=photos", "split.k=3", "ood.noise_images=20", "ood.test=[uniform,blank]")
@@ -140,3 +141,19 @@ def test_a_sweep_over_the_target_tpr_has_a_row_for_each(runs):
     assert [(row["tpr"], float(row["Promised"])) for row in rows] == [("0.8", 80), ("0.95", 95)]
     assert float(rows[0]["Accepted"]) < float(rows[1]["Accepted"])
     assert "gives the same results as" in succeed("run", "-m", *TINY, "jobs_per_gpu=1,2", "--dry-run").err
+
+
+# As release 0fe0a22 computes them.
+RELEASED_DETECTORS = """
+    ash:c248c39a block_sum:19ad3739 blocks:ac2e0d4a cosine:174450e0 dice:2b5253b9 energy:f41e6753 fdbd:5fb6a88d
+    gen:c7e3f650 guarded:a3ad8015 hybrid:68265fc5 knn:c559b26b mahalanobis:93b24284 max_logit:3978fcdc
+    msp:77e0197c neighbours:3ffd7b5e nnguide:52db2a0a odin:6c1496a8 openmax:ad63a88f paper:916080ec
+    patches:3a235c47 react:444cfdd7 rmds:d9c015e6 she:844dc795 sum:c31ebf7b turns:8be837eb typicality:a879bec5
+    unit_mahalanobis:5257eddd vim:f7b5d76c"""
+
+
+@pytest.mark.parametrize("entry", RELEASED_DETECTORS.split())
+def test_a_released_detector_finds_its_stored_evaluations(entry):
+    name, digest = entry.split(":")
+    settings = settings_for(f"detector={name}", "ood.validation=uniform")
+    assert json_digest(detector_identity(settings)).startswith(digest)
