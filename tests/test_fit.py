@@ -23,6 +23,7 @@ from torchvision.datasets import ImageFolder
 from torchvision.transforms import ToTensor
 
 import oodlo
+import oodlo.fitting.call  # Before any test, as importing rich draws a random number.
 from oodlo import OodloError
 from oodlo.inputs.feature_store import FeatureStore
 
@@ -49,6 +50,15 @@ def global_state():
     generators = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()  # noqa: NPY002
     loggers = [(each.level, list(each.handlers)) for each in map(logging.getLogger, (None, "oodlo"))]
     return generators, loggers, dict(os.environ), torch.get_num_threads(), torch.is_grad_enabled(), Path.cwd()
+
+
+@pytest.mark.slow
+def test_without_native_bfloat16_the_threshold_is_that_of_float32(monkeypatch):
+    monkeypatch.setattr("oodlo.ensemble.compute.has_native_bfloat16", lambda _device: False)
+    predictor = fit(IMAGES, NAMES, more=["scoring.precision=bf16-mixed"])
+    predictor.save("saved")
+    assert predictor.threshold == oodlo.load("saved", precision="32-true").threshold
+    assert predictor.threshold != oodlo.load("saved", precision="bf16-mixed").threshold
 
 
 @pytest.mark.parametrize("precision", ["32", pytest.param("bf16-mixed", marks=pytest.mark.slow)])

@@ -15,6 +15,7 @@ from oodlo.deploy.bundle import DETECTOR, Manifest, calibration_file, marks_of, 
 from oodlo.deploy.onnx_file import CHECKED_IMAGES, add_onnx, check_exportable
 from oodlo.deploy.writing import keep_field_calibration, writing_bundle
 from oodlo.detectors.building import build_detector
+from oodlo.ensemble.compute import is_native
 from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.errors import OodloError
 from oodlo.evaluation.cache import OutputCache
@@ -58,12 +59,13 @@ def prepare_export(
     as_onnx: bool = False,
     portable: bool = True,
 ) -> Export:
-    """Calibrate on images that are held out of training. Unless it is `portable`, only in the cache's precision."""
+    """Calibrate on images that are held out of training. Unless it is `portable`, only for this machine."""
     ensemble = cache.ensemble
     if as_onnx:
         check_exportable(fitted.settings)
     # Wherever the hardware lacks 16 bits, the bundle runs in float32. ONNX always does.
-    in_float32 = cache.in_float32() if portable else cache
+    needs_float32 = portable or not is_native(cache.compute.device, cache.compute.precision)
+    in_float32 = cache.in_float32() if needs_float32 else cache
     caches = {each.compute.precision: each for each in (in_float32, cache)}
     calibrator = Calibrator(cache, fitted, calibration_folds)
     calibrations = {name: calibrator.calibration(each) for name, each in caches.items()}

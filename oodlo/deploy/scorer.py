@@ -10,7 +10,7 @@ from oodlo.data.augmentation import to_float
 from oodlo.data.images import fewer_if_large
 from oodlo.deploy.bundle import Bundle
 from oodlo.detectors.protocol import draws_maps, judge
-from oodlo.ensemble.compute import choose_compute, has_native_bfloat16
+from oodlo.ensemble.compute import choose_compute, is_native
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.live import read_outputs
 from oodlo.ensemble.outputs import OutputKind, Outputs
@@ -28,8 +28,7 @@ class Scorer:
 
     def __init__(self, bundle: Bundle, device: torch.device, precision: str | None) -> None:
         if precision is None:
-            supported = {"bf16-mixed": has_native_bfloat16(device), "16-mixed": device.type == "cuda"}
-            precision = bundle.manifest.precision if supported.get(bundle.manifest.precision) else "32-true"
+            precision = bundle.manifest.precision if is_native(device, bundle.manifest.precision) else "32-true"
         self.bundle = bundle
         self.preparation = bundle.manifest.preparation
         self.compute = choose_compute(device, precision)

@@ -98,6 +98,12 @@ def choose_compute(device: torch.device, precision: str = "auto") -> Compute:
     return Compute(device, precision)
 
 
+def is_native(device: torch.device, precision: str) -> bool:
+    """Whether the hardware has instructions for a precision."""
+    lacking = {"bf16-mixed": not has_native_bfloat16(device), "16-mixed": device.type != "cuda"}
+    return not lacking.get(precision)
+
+
 def has_native_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.get_device_capability(device)[0] >= 8
