@@ -240,11 +240,12 @@ def test_real_weights_from_the_hub_give_the_librarys_features(name, monkeypatch)
 
 
 @pytest.mark.slow
-def test_the_readmes_commands_for_photos_run_as_they_are_shipped():
+def test_the_manuals_commands_for_photos_run_as_they_are_shipped():
     write_pictures(Path("photos"), class_pictures(20))
     write_pictures(Path("new_photos"), class_pictures(3, seed=1) | {"noise.png": pixels(8, 8, 3)})
-    readme = (Path(__file__).parents[2] / "README.md").read_text().partition("## Your own photos")[2]
-    commands = [line.split()[1:] for line in readme.split("```")[1].splitlines() if line.startswith("oodlo ")]
+    example = (Path(__file__).parents[2] / "docs/deploy.md").read_text().split("```")[1]
+    commands = [["run", "data=folder", "data.root=photos", "preset=photos"]]
+    commands += [line.split()[1:] for line in example.splitlines() if line.startswith("oodlo ")]
     outcomes = [finish(start(*command, env=online())) for command in commands]
     assert [outcome.status for outcome in outcomes] == [0, 0, 0], outcomes
     assert "new class" in outcomes[0].out
