@@ -120,7 +120,9 @@ def memory(scratch: Path, count: int = 2000) -> None:
     heading("Training images", "Peak heap, GB", "Peak resident, GB", "Cached features, GB")
     write_crops(scratch / "tested/good", 30, seed=1)
     write_crops(scratch / "parts/good", count, seed=0)
-    transformers.AutoModel.from_pretrained(_BACKBONE, num_hidden_layers=3).save_pretrained(scratch / "model")
+    shallow = {"num_hidden_layers": 3, "out_features": ["stage3"], "out_indices": [3]}
+    config = transformers.Dinov2Config.from_dict(transformers.Dinov2Config.get_config_dict(_BACKBONE)[0] | shallow)
+    transformers.AutoModel.from_pretrained(_BACKBONE, config=config).save_pretrained(scratch / "model")
     shutil.copy(hf_hub_download(_BACKBONE, "preprocessor_config.json"), scratch / "model")
     data = ["data=folder", f"data.root={scratch}/parts", f"data.test={scratch}/tested", "ood.test=[]"]
     cost = commands.oodlo(
