@@ -100,8 +100,11 @@ def choose_compute(device: torch.device, precision: str = "auto") -> Compute:
 
 def is_native(device: torch.device, precision: str) -> bool:
     """Whether the hardware has instructions for a precision."""
-    lacking = {"bf16-mixed": not has_native_bfloat16(device), "16-mixed": device.type != "cuda"}
-    return not lacking.get(precision)
+    if precision == "bf16-mixed":
+        return has_native_bfloat16(device)
+    if precision == "16-mixed":
+        return device.type == "cuda"
+    return precision == "32-true"
 
 
 def has_native_bfloat16(device: torch.device) -> bool:
