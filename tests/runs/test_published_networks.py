@@ -126,8 +126,8 @@ def test_a_sample_of_the_real_table(real_data, data):
     if not found:
         pytest.skip("the published DenseNet is not here")
     write_files(Path("data"), {name: found[0].read_bytes()})
-    for folder in ("iSUN", "cifar-10-batches-py", "cifar-100-python"):
-        Path("data", folder).symlink_to(real_data / folder)
+    for entry in ("iSUN.tar.gz", "cifar-10-batches-py", "cifar-100-python"):
+        Path("data", entry).symlink_to(real_data / entry)
     sample = [*PUBLISHED, f"data={data}", "ood.test=[isun]", "scoring.max_images=100", "scoring.precision=32"]
     sample.append("data.validation_fraction=0.002")
     ensemble = ensemble_for(*sample)
