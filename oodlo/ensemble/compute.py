@@ -104,7 +104,7 @@ def is_native(device: torch.device, precision: str) -> bool:
         return has_native_bfloat16(device)
     if precision == "16-mixed":
         return device.type == "cuda"
-    return precision == "32-true"
+    return True  # An unknown precision is for `choose_compute` to refuse, and must not fall back to float32.
 
 
 def has_native_bfloat16(device: torch.device) -> bool:
