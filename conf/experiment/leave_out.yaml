@@ -1,11 +1,8 @@
 # @package _global_
-# Does leaving classes out help? The paper's method against plain networks, at a size that a CPU can train.
+# Does leaving classes out help? The paper's method against plain networks. docs/results.md has the verdict.
 defaults:
   - override /data: cifar10
-  - override /model: small
-
-model:
-  width: [16, 16, 32, 64, 128]
+  - override /model: fast
 
 split:
   seed: ${seed}
@@ -16,11 +13,7 @@ ood:
 selection:
   max_ood_images: 1000
 
-scoring:
-  max_images: 4000
-
 trainer:
-  max_epochs: 8
   check_val_every_n_epoch: 2
 
 report:
@@ -32,5 +25,6 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
+      preset: fast
       seed: 0,1,2
-      +row: msp,odin,plain,paper,active_margin
+      +row: msp,odin,plain,paper,uniform

@@ -136,6 +136,7 @@ class RecipeSettings(Section):
     weight_decay: NonNegativeFloat
     backbone_factor: NonNegativeFloat | None = None
     min_epoch_images: PositiveInt | None = None
+    min_epoch_steps: PositiveInt | None = None
     logit_norm: PositiveFloat | None = None
     feature_norm: PositiveFloat | None = None
     average_decay: Annotated[float, Field(gt=0, lt=1)] | None = None

@@ -39,7 +39,7 @@ class CropAndFlip:
 
     def apply(self, images: Tensor, choices: Tensor) -> Tensor:
         count, height, width, channels = images.shape
-        padded = F.pad(images, (0, 0, *[self.crop_padding] * 4))
+        padded = self._padded(images)
         top, left, mirrored = choices.T[:, :, None]
         across = torch.arange(width, device=images.device)
         columns = left + torch.where(mirrored.bool(), across.flip(0), across)
@@ -48,6 +48,29 @@ class CropAndFlip:
         strips = padded.reshape(-1, padded.shape[2], channels).index_select(0, rows)
         index = columns[:, None, :, None].expand(count, height, width, channels)
         return strips.view(count, height, -1, channels).gather(2, index)
+
+    def _padded(self, images: Tensor) -> Tensor:
+        return F.pad(images, (0, 0, *[self.crop_padding] * 4))
+
+
+@dataclass(frozen=True)
+class ShiftAndFlip(CropAndFlip):
+    """airbench's: pad by reflection, and mirror each image every second time, so that a few epochs see both sides."""
+
+    def draw_in_turn(self, random: np.random.Generator, visits: np.ndarray) -> np.ndarray:
+        """`visits` goes up by one each time that an image is trained on."""
+        choices = self.draw(random, len(visits))
+        if self.flip:
+            choices[:, 2] = visits % 2
+        return choices
+
+    def _padded(self, images: Tensor) -> Tensor:
+        for axis in (1, 2):
+            side = images.shape[axis]
+            period = max(1, 2 * side - 2)
+            positions = torch.arange(-self.crop_padding, side + self.crop_padding, device=images.device) % period
+            images = images.index_select(axis, torch.minimum(positions, period - positions))
+        return images
 
 
 @dataclass(frozen=True)

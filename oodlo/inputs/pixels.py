@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oodlo.data.augmentation import Augmentation, to_float
+from oodlo.data.augmentation import Augmentation, ShiftAndFlip, to_float
 from oodlo.data.images import ImageSet
 from oodlo.ensemble.classifier import Classifier
 from oodlo.ensemble.extractor import FeatureExtractor
@@ -34,10 +34,12 @@ class PixelReader(Reader):
     def labels(self) -> np.ndarray:
         return self._images.targets
 
-    def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
+    def draw(self, random: np.random.Generator, visits: np.ndarray) -> np.ndarray:
         if self._augmentation is None:
-            return super().draw(random, count)
-        return self._augmentation.draw(random, count)
+            return super().draw(random, visits)
+        if isinstance(self._augmentation, ShiftAndFlip):
+            return self._augmentation.draw_in_turn(random, visits)
+        return self._augmentation.draw(random, len(visits))
 
     def batches(self, requests: Sequence[Request]) -> Iterator[Tensor]:
         return _pixels(self._images, [request.rows for request in requests], self._options)

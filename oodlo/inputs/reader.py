@@ -24,9 +24,12 @@ class Reader:
     def labels(self) -> np.ndarray:
         raise NotImplementedError
 
-    def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """The random choices for the augmentation of so many images. By default, a seed for each."""
-        return random.integers(2**31, size=count)
+    def draw(self, random: np.random.Generator, visits: np.ndarray) -> np.ndarray:
+        """The random choices for the augmentation of some images. By default, a seed for each.
+
+        `visits` has a number for each image, which goes up by one each time that it is trained on.
+        """
+        return random.integers(2**31, size=len(visits))
 
     def batches(self, requests: Sequence[Request]) -> Iterator[Tensor]:
         """What lies at each request's rows, on the CPU."""

@@ -10,6 +10,7 @@ from oodlo.lazy import lazy_names
 
 if TYPE_CHECKING:
     from oodlo.networks.densenet import DenseNetBC
+    from oodlo.networks.fast import FastCNN
     from oodlo.networks.from_timm import EfficientNetLite0, Timm
     from oodlo.networks.from_torchvision import Torchvision
     from oodlo.networks.from_transformers import Transformers
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "DenseNetBC",
     "EfficientNetLite0",
+    "FastCNN",
     "ResNet18",
     "SmallCNN",
     "Timm",
@@ -31,6 +33,7 @@ __all__ = [
 _HOMES = {
     "DenseNetBC": "densenet",
     "EfficientNetLite0": "from_timm",
+    "FastCNN": "fast",
     "ResNet18": "resnet",
     "SmallCNN": "small",
     "Timm": "from_timm",

@@ -1,9 +1,16 @@
 """The pieces that the networks share."""
 
+from numbers import Integral
+from typing import TypeGuard
+
 import torch
 from torch import Tensor, nn
 
 from oodlo.networks.features import FeatureModule, Features
+
+
+def is_count(value: object) -> TypeGuard[int]:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
 def conv(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Conv2d:
@@ -23,10 +30,11 @@ class Head(FeatureModule):
     Logits in bfloat16 have eight significant bits, which would tie many scores.
     """
 
-    def __init__(self, channels: int, outputs: int) -> None:
+    def __init__(self, channels: int, outputs: int, bias: bool = True) -> None:
         super().__init__()
-        self.linear = nn.Linear(channels, outputs)
-        nn.init.zeros_(self.linear.bias)
+        self.linear = nn.Linear(channels, outputs, bias)
+        if bias:
+            nn.init.zeros_(self.linear.bias)
 
     def forward(self, maps: Tensor, features: Features | None = None) -> Tensor:
         with torch.autocast(maps.device.type, enabled=False):

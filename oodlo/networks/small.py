@@ -1,14 +1,12 @@
 """A plain five-layer network that trains in minutes on a CPU."""
 
 from collections.abc import Sequence
-from numbers import Integral
-from typing import TypeGuard
 
 from torch import nn
 
 from oodlo.errors import OodloError
 from oodlo.networks.features import Stages
-from oodlo.networks.layers import Head, conv, norm_relu
+from oodlo.networks.layers import Head, conv, is_count, norm_relu
 
 
 class SmallCNN(Stages):
@@ -18,9 +16,9 @@ class SmallCNN(Stages):
     """
 
     def __init__(self, channels: int, outputs: int, width: int | Sequence[int] = 32) -> None:
-        if isinstance(width, Sequence) and len(width) == 5 and all(map(_is_count, width)):
+        if isinstance(width, Sequence) and len(width) == 5 and all(map(is_count, width)):
             widths = list(width)
-        elif _is_count(width):
+        elif is_count(width):
             widths = [factor * width for factor in (1, 2, 3, 4, 4)]
         else:
             raise OodloError(f"model.width must be a whole number of 1 or more, or a list of five, not {width!r}.")
@@ -32,10 +30,6 @@ class SmallCNN(Stages):
             _stage(widths[3], widths[4]),
             Head(widths[4], outputs),
         )
-
-
-def _is_count(value: object) -> TypeGuard[int]:
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
 def _stage(inputs: int, outputs: int, pool: bool = False) -> nn.Sequential:

@@ -68,6 +68,7 @@ def build_data(ensemble: EnsemblePlan, member: int, inputs: PixelTraining) -> Le
         outliers=ensemble.outliers and inputs.reader(ensemble.outliers),
         outlier_batch_size=settings.outliers.batch_size or _OUTLIER_BATCH,
         min_epoch_images=settings.recipe.min_epoch_images,
+        min_epoch_steps=settings.recipe.min_epoch_steps,
         seed=member_seeds(settings, member),
     )
 

@@ -34,10 +34,11 @@ class PairedBatch:
 
 
 class Step(NamedTuple):
-    """The rows that make one global batch."""
+    """The rows that make one global batch, and for each the number of earlier passes over it."""
 
     id_rows: np.ndarray
     ood_rows: np.ndarray
+    visits: np.ndarray
 
 
 class Pairing:
@@ -46,6 +47,7 @@ class Pairing:
     Args:
         ood_batch_size: with None, in proportion to the data.
         min_epoch_images: an epoch passes over the ID rows until it has seen this many.
+        min_epoch_steps: the batch shrinks until an epoch has this many steps.
     """
 
     def __init__(
@@ -55,14 +57,19 @@ class Pairing:
         batch_size: int,
         ood_batch_size: int | None,
         min_epoch_images: int | None,
+        min_epoch_steps: int | None = None,
     ) -> None:
         self._id_rows = id_rows
         self._ood_rows = ood_rows
+        self._passes = math.ceil((min_epoch_images or 1) / len(id_rows))
+        images = self._passes * len(id_rows)
+        if min_epoch_steps:
+            batch_size = min(batch_size, max(2, images // min_epoch_steps))
+        self.batch_size = batch_size
         if ood_batch_size is None:
             ood_batch_size = max(1, round(batch_size * len(ood_rows) / len(id_rows)))
         self.ood_batch_size = ood_batch_size if len(ood_rows) else 0
-        self._passes = math.ceil((min_epoch_images or 1) / len(id_rows))
-        self.bounds = _bounds(self._passes * len(id_rows), batch_size)
+        self.bounds = _bounds(images, batch_size)
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
@@ -77,7 +84,10 @@ class Pairing:
         inside = np.split(order, self.bounds[1:-1])
         count = len(self) * self.ood_batch_size
         outside = self._ood_stream(seeds, epoch * count, count).reshape(len(self), self.ood_batch_size)
-        return [Step(id_rows, ood_rows) for id_rows, ood_rows in zip(inside, outside, strict=True)]
+        id_visits = np.split(_visits(epoch, len(order), len(self._id_rows)), self.bounds[1:-1])
+        ood_visits = _visits(epoch, count, len(self._ood_rows)).reshape(outside.shape)
+        visits = map(np.concatenate, zip(id_visits, ood_visits, strict=True))
+        return list(map(Step, inside, outside, visits))
 
     def _ood_stream(self, seeds: Seeds, start: int, count: int) -> np.ndarray:
         if not count:
@@ -87,6 +97,11 @@ class Pairing:
         shuffles = [seeds.generator(Stream.OOD_CYCLE, cycle).permutation(self._ood_rows) for cycle in cycles]
         first = start % length
         return np.concatenate(shuffles)[first : first + count]
+
+
+def _visits(epoch: int, per_epoch: int, rows: int) -> np.ndarray:
+    """For each place of an epoch, how many whole passes over the rows came before it."""
+    return (epoch * per_epoch + np.arange(per_epoch)) // max(1, rows)
 
 
 def _bounds(length: int, batch_size: int) -> list[int]:

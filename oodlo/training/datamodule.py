@@ -40,6 +40,7 @@ class LeaveOutDataModule(LightningDataModule):
         outliers: a Dataset of known outliers, which join the OOD images of every step.
         outlier_batch_size: how many of those are in a step.
         min_epoch_images: an epoch passes over a small training set until it has seen this many images.
+        min_epoch_steps: on a small training set, the batch shrinks until an epoch has this many steps.
         labels: those of `train_set`. By default they are taken from its `targets`, or else from its items.
         num_workers: the processes that read the images, for each device.
         seed: for the batches, the transforms and dropout. By default torch's, as `seed_everything` sets it.
@@ -62,13 +63,16 @@ class LeaveOutDataModule(LightningDataModule):
         outliers: Any = None,
         outlier_batch_size: int = 10,
         min_epoch_images: int | None = None,
+        min_epoch_steps: int | None = None,
         labels: Any = None,
         num_workers: int = 0,
         seed: int | Seeds | None = None,
     ) -> None:
         super().__init__()
         _check_counts(1, batch_size=batch_size, outlier_batch_size=outlier_batch_size)
-        _check_counts(0, ood_batch_size=ood_batch_size or 0, num_workers=num_workers)
+        _check_counts(
+            0, ood_batch_size=ood_batch_size or 0, min_epoch_steps=min_epoch_steps or 0, num_workers=num_workers
+        )
         self._train = _reader(train_set, "train_set", num_workers, labels)
         self._outliers = None if outliers is None else _reader(outliers, "outliers", num_workers)
         self._outlier_batch_size = 0 if outliers is None else outlier_batch_size
@@ -81,7 +85,7 @@ class LeaveOutDataModule(LightningDataModule):
         if not len(id_rows):
             raise OodloError(f"No training image is of the kept classes {list(self.kept)}. Add some.")
         self._labels = self._positions(self._train.labels)
-        self.pairing = Pairing(id_rows, ood_rows, batch_size, ood_batch_size, min_epoch_images)
+        self.pairing = Pairing(id_rows, ood_rows, batch_size, ood_batch_size, min_epoch_images, min_epoch_steps)
         self._validation = self._validation_sets(held_out, validation_set, validation_ood, num_workers)
 
         self._seeds = _seeds(seed, self.left_out)
@@ -130,17 +134,20 @@ class LeaveOutDataModule(LightningDataModule):
         """One device's batches. It has the rows `rank`, `rank + world_size` and so on of each global batch."""
         random = self._seeds.generator(Stream.EPOCH, epoch)
         outlier_random = self._seeds.generator(Stream.OUTLIERS, epoch)
+        # Images begin at random counts, so that an augmentation which takes turns treats no whole epoch alike.
+        first_visits = self._seeds.generator(Stream.VISITS).integers(2, size=len(self._train))
         share = slice(rank, None, world_size)
         requests = []
         outlier_requests = []
         labels = []
         for step in self.pairing.steps(self._seeds, epoch, random):
-            rows = np.concatenate(step)
+            rows = np.concatenate([step.id_rows, step.ood_rows])
             own_count = len(rows[share])
             # The outliers come last, and are shared out with the rest.
             outliers = outlier_random.integers(len(self._outliers or [0]), size=self._outlier_batch_size)
             own_rows = np.concatenate([rows, outliers])[share]
-            choices = self._train.draw(random, len(rows) + len(outliers))[share]
+            visits = np.concatenate([first_visits[rows] + step.visits, outliers + epoch])
+            choices = self._train.draw(random, visits)[share]
             requests.append(Request(own_rows[:own_count], choices[:own_count]))
             outlier_requests.append(Request(own_rows[own_count:], choices[own_count:]))
             labels.append((self._labels[step.id_rows[share]], choices))

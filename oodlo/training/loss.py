@@ -11,10 +11,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError
+from oodlo.method.losses import margin_each_loss, margin_entropy_loss
 from oodlo.method.scores import entropy
 
 Terms = dict[str, Tensor]
 LossFunction = Callable[[Tensor, Tensor, Tensor], Any]
+
+_HINGED = (margin_entropy_loss, margin_each_loss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +104,12 @@ class FunctionLoss(Loss):
         self.function = function
 
     def forward(self, batch: LossBatch) -> Tensor | Mapping[str, Tensor]:
-        return self.function(batch.id_logits, batch.labels, batch.ood_logits)
+        loss = self.function(batch.id_logits, batch.labels, batch.ood_logits)
+        if getattr(self.function, "func", self.function) not in _HINGED:
+            return loss
+        # A hinge that is not active adds exactly zero.
+        is_active = loss > F.cross_entropy(batch.id_logits, batch.labels)
+        return {"loss": loss, "hinge_active": is_active.float()}
 
 
 class Wrapper(Loss):

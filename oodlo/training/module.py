@@ -30,6 +30,7 @@ from oodlo.training.heads import HeadLayout, PassOutputs
 from oodlo.training.loss import Loss, LossFunction, as_loss, terms_of
 from oodlo.training.optimizers import Optimization, restore_layouts, when_to_step
 from oodlo.training.schedules import linear
+from oodlo.training.whitening import fit_whitening, unfitted_whitening
 
 _STEPS_BETWEEN_CHECKS = 50
 
@@ -94,6 +95,7 @@ class LeaveOutModule(LightningModule):
         self._detector = detector or Paper()
         self._fast_layout = fast_layout
         self._layout: torch.memory_format | None = None
+        self._needs_whitening = False
         self._curves = Curves()
         self._extractor: FeatureExtractor | None = None
         self._collector: Collector | None = None
@@ -179,6 +181,7 @@ class LeaveOutModule(LightningModule):
 
     def on_train_start(self) -> None:
         restore_layouts(self.trainer.optimizers[0])
+        self._needs_whitening = bool(unfitted_whitening(self.member))
 
     def on_train_epoch_start(self) -> None:
         self._curves = Curves()
@@ -187,6 +190,14 @@ class LeaveOutModule(LightningModule):
         has_our_step = type(self).training_step is LeaveOutModule.training_step
         if has_our_step and not isinstance(batch, PairedBatch):
             raise OodloError("A LeaveOutModule trains on ID and OOD images together. Fit it on a LeaveOutDataModule.")
+        if self._needs_whitening:
+            self._fit_whitening(batch.images if isinstance(batch, PairedBatch) else images_of(batch))
+
+    def _fit_whitening(self, images: Tensor) -> None:
+        fit_whitening(self.member, images, self.trainer.strategy)
+        if self.average is not None:
+            fit_whitening(self.average, images, self.trainer.strategy)
+        self._needs_whitening = False
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if outputs and "loss" in outputs:  # Lightning has divided it among the accumulated batches.

@@ -13,6 +13,7 @@ from oodlo.ensemble.classifier import Classifier
 from oodlo.errors import OodloError
 from oodlo.networks.backbone import Body
 from oodlo.specs.components import offer, refusing
+from oodlo.training.muon import Muon
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,9 @@ class Optimization:
 
 def _undo_the_mean_over_heads(optimizer: Optimizer, heads: int) -> None:
     """The mean divides each head's gradient by K. With these rates it learns as a separate member would."""
-    if isinstance(optimizer, torch.optim.SGD):  # Adaptive optimisers do not feel the gradient's scale.
-        optimizer.param_groups[-1]["lr"] *= heads
+    if isinstance(optimizer, torch.optim.SGD | Muon):  # Adaptive optimisers do not feel the gradient's scale.
+        rate = "sgd_factor" if isinstance(optimizer, Muon) else "lr"
+        optimizer.param_groups[-1][rate] *= heads
         optimizer.param_groups[-1]["weight_decay"] /= heads
 
 

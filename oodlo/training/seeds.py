@@ -18,6 +18,7 @@ class Stream(IntEnum):
     OOD_CYCLE = 2
     DROPOUT = 3
     OUTLIERS = 4
+    VISITS = 5
 
 
 @dataclass(frozen=True)

@@ -95,8 +95,10 @@ def _fit(
         "steps": trainer.global_step,
         "chosen_epoch": last_epoch,
         "validation": None,
+        "batch_size": data.pairing.batch_size,
         "ood_batch_size": data.pairing.ood_batch_size,
         "seconds": sum(row["seconds"] for row in history.rows),
+        "hinge_active": history.mean_over_steps("train/hinge_active"),
     }
     if not selection.results:
         return portable_weights(module.result), facts

@@ -6,6 +6,7 @@ import logging
 import time
 from typing import Any
 
+import numpy as np
 from pytorch_lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
@@ -68,6 +69,13 @@ class History(Callback):
             write_text(self._folder.history_path, self._as_csv())
             self._tracker.epoch(self.rows[-1])
             self._announce(self.rows[-1], trainer.max_epochs)
+
+    def mean_over_steps(self, name: str) -> float | None:
+        """Of a figure that each epoch gives as a mean. None unless every epoch has it."""
+        if not all(name in row for row in self.rows):
+            return None
+        steps = np.diff([0, *(row["step"] for row in self.rows)])
+        return float(np.average([row[name] for row in self.rows], weights=steps))
 
     def _announce(self, row: dict[str, float], epochs: int | None) -> None:
         text = f"epoch {row['epoch']}" if epochs == -1 else f"epoch {row['epoch']}/{epochs}"
