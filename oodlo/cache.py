@@ -48,7 +48,7 @@ KINDS = {
     "image_stats": Kind(1, _DECODERS),
     "arrays": Kind(1, _DECODERS),
     "features": Kind(1, _NETWORKS + _DECODERS),
-    "logits": Kind(1, _NETWORKS + _DECODERS),
+    "logits": Kind(2, _NETWORKS + _DECODERS),
     "report": Kind(1, ("matplotlib",)),
 }
 _MAPPED_BYTES = 1 << 20  # A larger entry is a memory map.

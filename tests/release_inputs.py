@@ -105,3 +105,41 @@ def write_parts(root):
         (root / name).mkdir(parents=True)
         for number, image in enumerate(own):
             (root / name / f"{number:02}.ppm").write_bytes(b"P6 32 32 255\n" + image.tobytes())
+
+
+# From here on, for tests/release/b5a7794.
+NAMED = [*COMMON, "name=Ours"]
+TURNED = [*COMMON, "turns=head", "detector=turns"]
+_DENSE = [each for each in COMMON if each not in ("model.width=2", "split.k=2")]
+_DENSE += ["model=densenet_bc", "model.depth=10", "model.growth=2", "split=single", "detector=msp"]
+CROPS = [*_DENSE, "data.image_size=32", "ood.test=[tin_crop]"]
+DENSE_35 = [*_DENSE, "data.image_size=35"]
+NAMED_UNFINISHED = [*NAMED, "seed=3", UNFINISHED[-1]]
+
+
+def write_crops(root):
+    """As ODIN's: 32×32 pixels in a black frame."""
+    (root / "Imagenet/test").mkdir(parents=True)
+    for number, image in enumerate(np.random.RandomState(8).randint(0, 256, (12, 32, 32, 3)).astype(np.uint8)):
+        framed = np.pad(image, [(2, 2), (2, 2), (0, 0)])
+        (root / f"Imagenet/test/{number:02}.ppm").write_bytes(b"P6 36 36 255\n" + framed.tobytes())
+
+
+def live_model():
+    """A user's own network, whose weights depend on no generator of torch's."""
+    import torch
+    from torch import nn
+
+    model = nn.Sequential(nn.Conv2d(3, 6, 3), nn.ReLU(), nn.AdaptiveAvgPool2d(2), nn.Flatten(), nn.Linear(24, 4))
+    random = np.random.RandomState(0)
+    model.load_state_dict(
+        {key: torch.tensor(random.randn(*each.shape) / 3) for key, each in model.state_dict().items()}
+    )
+    return model
+
+
+def live_data(count, seed):
+    import torch
+
+    images = torch.from_numpy(pictures(count, seed)).flatten(0, 1).permute(0, 3, 1, 2) / 255
+    return torch.utils.data.TensorDataset(images, torch.arange(4).repeat_interleave(count))

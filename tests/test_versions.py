@@ -64,6 +64,7 @@ NETWORKS = {
     "DenseNetBC": {"depth": 10, "growth": 4},
     "WideResNet": {"depth": 10, "width": 1},
     "ResNet18": {"width": 4},
+    "FastCNN": {"width": [4, 4, 4]},
 }
 BACKBONE = {"architecture": "test_resnet", "size": [16, 16], "interpolation": "bicubic"}
 FROZEN = {"hidden": 4, "dropout": 0, "stages": "all", "standardise": True, "shrinkage": 0.4}
@@ -181,7 +182,7 @@ def results():
             figures = {key: evaluation.results[key] for key in ("accuracy", "ood", "by_count", "acceptance", "defects")}
             figures["acceptance"].pop("thresholds")
             figures["classification"] = evaluation.results["classification"]
-            found |= {key: [value] for key, value in flattened(figures)}
+            found |= {key: [value] for key, value in flattened(figures) if isinstance(value, int | float)}
     return found
 
 

@@ -14,6 +14,7 @@ from oodlo.method.rotations import output_count
 from oodlo.networks.adapter import adapt_classifier, example_images
 from oodlo.networks.backbone import Backbone
 from oodlo.networks.features import Stages, declares_features
+from oodlo.networks.layers import CifarHead
 from oodlo.networks.tiled import Tiled
 from oodlo.specs.components import bind
 from oodlo.specs.network import AUTO, Architecture
@@ -61,6 +62,7 @@ def build_classifier(
         trunk, branches = _trunk_and_branches(networks, architecture.branch_depth, architecture.image_shape)
         classifier = SharedTrunk(trunk, branches, type(networks[0]), heads, statistics)
     classifier.rotations = architecture.turns
+    _pool_own_images_whole(classifier, architecture)
     height, width, channels = architecture.image_shape
     is_whole_and_foreign = isinstance(classifier, Member) and not declares_features(classifier.network)
     if architecture.feature_layer not in (None, AUTO) and not is_whole_and_foreign:
@@ -86,6 +88,7 @@ def restore_classifier(
             classifier = build_classifier(architecture, heads, ([0.0] * channels, [1.0] * channels))
         else:
             classifier = live_member(live, heads[0])
+            _pool_own_images_whole(classifier, architecture)
         try:
             classifier.load_state_dict(weights)
         except RuntimeError as error:
@@ -114,6 +117,13 @@ def live_member(network: nn.Module, kept: Sequence[int]) -> Member:
         raise OodloError(f"The model cannot be copied: {error}. Give the network alone, as a plain module.") from error
     member.keeps_layout = True
     return member.cpu().float().eval()
+
+
+def _pool_own_images_whole(classifier: Classifier, architecture: Architecture) -> None:
+    """The published window is for a network of 32×32 images. It must not cut the edge off a user's 35×35 ones."""
+    for layer in classifier.modules():
+        if isinstance(layer, CifarHead):
+            layer.has_window = architecture.image_shape[:2] == (32, 32)
 
 
 def _trunk_and_branches(

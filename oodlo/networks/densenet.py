@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from oodlo.errors import OodloError
 from oodlo.networks.features import Stages
-from oodlo.networks.layers import Head, conv, norm_relu
+from oodlo.networks.layers import CifarHead, conv, norm_relu
 from oodlo.networks.usual_names import renamed
 
 _USUAL_MODULES = {
@@ -40,7 +40,7 @@ class DenseNetBC(Stages):
                 stage.extend([conv(width, width // 2, size=1), nn.AvgPool2d(2, ceil_mode=True)])
                 width //= 2
             stages.append(stage)
-        super().__init__(*stages, Head(width, outputs))
+        super().__init__(*stages, CifarHead(width, outputs))
 
     @staticmethod
     def own_name(key: str) -> str:

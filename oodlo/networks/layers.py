@@ -46,3 +46,18 @@ class Head(FeatureModule):
 
     def final_layer(self) -> nn.Linear:
         return self.linear
+
+
+class CifarHead(Head):
+    """The head of the published DenseNet and wide ResNet, which pool with a fixed window of 8×8.
+
+    That is the whole map of a 32×32 image. ODIN's crop sets are 36×36, so it drops their last row and column, and with
+    them half of their black frame. Published figures depend on that. Any other map is pooled whole.
+    """
+
+    has_window = True
+
+    def forward(self, maps: Tensor, features: Features | None = None) -> Tensor:
+        if self.has_window and maps.shape[2:] == (9, 9):
+            maps = maps[:, :, :8, :8]
+        return super().forward(maps, features)

@@ -7,6 +7,7 @@ from typing import Any
 
 from oodlo.config.flatten import flattened
 from oodlo.config.settings import TRAINING_SECTIONS, completed
+from oodlo.data.roles import ID
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest
 from oodlo.method.conformal import DEFAULT_TPR
@@ -15,6 +16,7 @@ from oodlo.runs.store import EnsembleFolder, EvaluationFolder
 
 _SCORING_KEYS = ("precision", "max_images", "max_fit_images", "feature_layer")
 _DATA_KEYS = ("crop_padding", "flip", "validation_fraction", "validation_seed")
+_WINDOWED = ("oodlo.networks.DenseNetBC", "oodlo.networks.WideResNet")
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +100,14 @@ class Run:
         }
         return {key: value for key, value in flattened(sections) if value is not None and key != "split.seed"}
 
+    @property
+    def outdated_sets(self) -> list[str]:
+        """The 36×36 sets, if the paper's networks scored them before they pooled as the published ones do."""
+        if not self.results or self.results.get("results_version") or self.config["model"]["_target_"] not in _WINDOWED:
+            return []
+        sizes = {name: facts.get("shape", [])[:2] for name, facts in self.sets.items()}
+        return [name for name, size in sizes.items() if size == [36, 36] != sizes[ID]]
+
     @cached_property
     def own_code(self) -> list[str]:
         """Digests of the user's own training code, as it was when each member was trained."""
@@ -137,6 +147,9 @@ def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
             for request in filter(None, requests):
                 asked = request.get("experiment"), request.get("position", 0), completed(request["config"])
                 runs.append(Run(folder, *asked, identity, request["sets"], results, gap, request.get("changed_code")))
+    outdated = {run.name: run.outdated_sets for run in runs if run.outdated_sets}
+    for name, sets in outdated.items():
+        gaps.append(f"{name} has outdated figures on {', '.join(sets)}, which are too good. Evaluate it again.")
     return sorted(runs, key=lambda run: run.position), gaps
 
 

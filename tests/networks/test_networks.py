@@ -1,10 +1,11 @@
 import pytest
 import torch
-from support import NARROW, settings_for
+from support import NARROW, settings_for, untrained
 from torchvision.models import resnet18
 
-from oodlo.ensemble.building import build_network
+from oodlo.ensemble.building import build_network, live_member, restore_classifier
 from oodlo.errors import OodloError
+from oodlo.specs.network import LIVE, Architecture
 
 
 def parameters(network):
@@ -51,3 +52,26 @@ def test_logits_keep_float32_under_autocast(name):
     with torch.autocast("cpu", torch.bfloat16):
         logits = network(torch.rand(4, 3, 8, 8))
     assert not torch.equal(logits, logits.bfloat16().float())
+
+
+@pytest.mark.parametrize("name", ["densenet_bc", "wrn_28_10"])
+@pytest.mark.parametrize(
+    ("own", "given", "window"), [(None, 36, 8), (32, 36, 8), (32, 32, 8), (36, 36, 9), (35, 35, 9), (None, 48, 12)]
+)
+def test_the_papers_networks_pool_the_published_window_but_never_cut_their_own_images(name, own, given, window):
+    model = settings_for(f"model={name}", *NARROW[name]).model
+    network = untrained(model, [(0, 1)], (own, own, 3)).network if own else build_network(model, 3, 2).eval()
+    *stages, head = network
+    images = torch.rand(2, 3, given, given)
+    pooled = torch.nn.functional.avg_pool2d(torch.nn.Sequential(*stages)(images), window)
+    torch.testing.assert_close(network(images), head.linear(pooled.flatten(1)))
+
+
+def test_a_live_network_pools_its_own_images_whole():
+    model = settings_for("model=densenet_bc", *NARROW["densenet_bc"]).model
+    live = build_network(model, 3, 2).eval()
+    architecture = Architecture(model={"_target_": LIVE}, image_shape=(35, 35, 3))
+    member = restore_classifier(architecture, [(0, 1)], live_member(live, (0, 1)).state_dict(), live)
+    *stages, head = live
+    images = torch.rand(2, 3, 35, 35)
+    torch.testing.assert_close(member(images), head.linear(torch.nn.Sequential(*stages)(images).mean(dim=(2, 3))))

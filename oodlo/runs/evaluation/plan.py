@@ -23,7 +23,7 @@ from oodlo.specs.components import targets_in
 from oodlo.specs.detector import describe_detector
 
 # Raise it with any change to the figures that an ensemble and its images give. tests/test_versions.py notices most.
-RESULTS_VERSION = 1
+RESULTS_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from oodlo.method.perturbation import CLEAN
 from oodlo.runs.building import output_cache, trained_ensemble
 from oodlo.runs.evaluation.fit import certain_reads, fit_as_configured, help_to_fill
 from oodlo.runs.evaluation.metrics import build_metrics, own_metric_digests, real_means
-from oodlo.runs.evaluation.plan import EvaluationPlan, stamp
+from oodlo.runs.evaluation.plan import RESULTS_VERSION, EvaluationPlan, stamp
 from oodlo.runs.folds import calibration_folds
 from oodlo.runs.store import FORMAT
 from oodlo.runs.tracker import Tracker
@@ -63,6 +63,7 @@ def evaluate_plan(
         "versions": versions(),
         "git": settings.git,
         "own_metrics": own_metric_digests(settings),
+        "results_version": RESULTS_VERSION,
         "stamp": stamp(settings, members, plan.annotations),
         "config": settings.plain(),
     }
