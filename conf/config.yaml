@@ -18,6 +18,7 @@ defaults:
   - optional budget: ${size}/${data}
   - optional per_data: ${experiment}/${data}
   - optional per_detector: ${experiment}/${detector}
+  - optional per_row: ${experiment}/${data}/${detector}
   - preset: none
   - override hydra/job_logging: oodlo
   - override hydra/hydra_logging: none
@@ -70,7 +71,7 @@ outliers:
 
 # A network that was trained elsewhere, to evaluate in place of members. `model` names its architecture.
 checkpoint:
-  path: null # A state dict or a safetensors file, or a list of them. Or default, for the published classifier of `model`.
+  path: null # A state dict or a safetensors file, or a list of them. Or default or odin, for a published classifier.
   mean: null # The normalisation that it was trained with, for pixels in [0, 1].
   deviation: null
   classes: null # The class of each logit, if they are not in the data's order. Or alphabetical, as torchvision sorts.

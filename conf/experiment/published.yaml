@@ -1,8 +1,7 @@
 # @package _global_
 # The published DenseNets of CIFAR-10 and CIFAR-100, with every post-hoc detector. Nothing is trained or tuned.
-# per_data/published/ has the near sets, and per_detector/published/ the settings that are not a detector's defaults.
+# per_data/published/ has the near sets. per_detector/ and per_row/ have the settings that are not a detector's defaults.
 defaults:
-  - override /data: cifar10
   - override /model: densenet_bc
 
 name: ${detector.name}

@@ -2,10 +2,11 @@
 sets:
   imagenet_v2:
     _target_: oodlo.data.openood_list
-    file: ${data.benchmark}/test_imagenet_v2.txt
+    file: ${data.benchmark}/test_${data.benchmark}_v2.txt
   imagenet_c:
     _target_: oodlo.data.openood_list
-    file: ${data.benchmark}/test_imagenet_c.txt
+    file: ${data.benchmark}/test_${data.benchmark}_c.txt
+    crop: false # Its images are cropped already, and scaling them again would weaken their noise.
   imagenet_r:
     _target_: oodlo.data.openood_list
-    file: ${data.benchmark}/test_imagenet_r.txt
+    file: ${data.benchmark}/test_${data.benchmark}_r.txt

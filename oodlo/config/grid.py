@@ -67,8 +67,7 @@ def _sweep_points(composer: Composer) -> list[Point]:
     swept_keys = [key for key in values if key != "member" and (len(values[key]) > 1 or counts[key] < len(rows))]
 
     points = []
-    for row, composed in rows:
-        config = composer.compose(row) if composed is None else composed
+    for row, config in rows:
         settings = composer.settings(config)
         choices = config.hydra.runtime.choices
         swept = {
@@ -80,8 +79,8 @@ def _sweep_points(composer: Composer) -> list[Point]:
 
 def _expand(
     composer: Composer, row: list[str], for_hydra: list[str], within: tuple[str, ...] = ()
-) -> list[tuple[list[str], DictConfig | None]]:
-    """A row of the command line times its experiment's sweep, each with its config if that is already composed."""
+) -> list[tuple[list[str], DictConfig]]:
+    """A row of the command line times its experiment's sweep, each with its config."""
     config = composer.compose([*row, *for_hydra], RunMode.MULTIRUN)
     if not config.hydra.sweeper._target_.endswith(".BasicSweeper"):
         raise OodloError(
@@ -97,7 +96,11 @@ def _expand(
     given = set(map(override_key, row))
     params = [f"{key}={values}" for key, values in sweep.items() if override_key(key) not in given - {"experiment"}]
     if "experiment" not in sweep:
-        return [([*row, *more], None if params else config) for more in _product(composer, params)]
+        if not params:
+            return [(row, config)]
+        # A config that one of these points chooses may sweep further keys.
+        rows = [[*row, *more] for more in _product(composer, params)]
+        return [found for each in rows for found in _expand(composer, each, for_hydra, within)]
     # An experiment that lists others stands for all their sweeps.
     if name in within:
         raise OodloError(f"experiment={name} lists itself under hydra.sweeper.params.experiment. Take it out there.")

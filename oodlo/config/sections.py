@@ -21,7 +21,7 @@ from oodlo.specs.sections import Component, Folder, Name, Section
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 ClassLists = list[list[int | str]]
-_WeightsFile = Annotated[Literal["default"] | Folder, Field(union_mode="left_to_right")]
+_WeightsFile = Annotated[Literal["default", "odin"] | Folder, Field(union_mode="left_to_right")]
 _AS_LIST = BeforeValidator(lambda value: value if value is None or isinstance(value, list) else [value])
 Label = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)]
 
@@ -113,14 +113,14 @@ class CheckpointSettings(Section):
     def _has_path(self) -> Self:
         if self.path is None and self.plain(exclude_defaults=True):
             raise ValueError("The keys under `checkpoint` need checkpoint.path. Add it, or leave them out.")
-        if self.is_published and self.path != ["default"]:
-            raise ValueError("checkpoint.path=default is one network. Give it alone.")
+        if self.is_published and len(self.path or ()) > 1:
+            raise ValueError("checkpoint.path=default is one network, and so is odin. Give it alone.")
         return self
 
     @property
     def is_published(self) -> bool:
-        """Whether it is the published classifier of `model`."""
-        return "default" in (self.path or ())
+        """Whether it is a published classifier of `model`, which goes by a name and not by a file."""
+        return any(isinstance(path, str) for path in self.path or ())
 
     @property
     def files(self) -> list[Path]:

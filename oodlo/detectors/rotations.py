@@ -8,24 +8,37 @@ from torch import Tensor
 from oodlo.detectors.protocol import BaseDetector
 from oodlo.ensemble.outputs import TURN_LOGITS, OutputKind, Outputs
 from oodlo.errors import OodloError
+from oodlo.method.perturbation import CLEAN
 from oodlo.method.rotations import ROTATIONS
 
 
 class Turns(BaseDetector):
-    """The mean of `T · log(4 · softmax(logits / T))` at the true rotation, over the heads and the four rotations.
+    """RotPred (Hendrycks et al., 2019): `class_weight · KL(uniform ‖ p(class)) + mean log(4 · p(true rotation))`.
 
-    It is zero for a picture that has no upright. As T grows, it nears the true rotation's lead over the mean logit.
+    Both terms are means over the heads, and the second also over the four rotations. The score is zero for an image
+    that has no class and no upright.
+
+    Args:
+        temperature: the logits are divided by it, and the score is multiplied.
+        class_weight: 1 gives RotPred's score, and 0 the rotations' term alone.
     """
 
-    reads: Collection[OutputKind] = frozenset({TURN_LOGITS})
+    reads: Collection[OutputKind] = frozenset({CLEAN, TURN_LOGITS})
 
-    def __init__(self, temperature: float = 1.0) -> None:
+    def __init__(self, temperature: float = 1.0, class_weight: float = 0.0) -> None:
         if not temperature > 0:
             raise OodloError(f"The temperature must be positive, not {temperature}.")
         self._temperature = temperature
+        self._class_weight = class_weight
 
     def score(self, outputs: Outputs) -> Tensor:
-        logits = torch.stack(outputs.turn_logits()).double() / self._temperature
-        odds = logits.log_softmax(dim=3) - logits.new_zeros(ROTATIONS).log_softmax(dim=0)
+        odds = self._log_odds(torch.stack(outputs.turn_logits()))
         true = torch.stack([odds[:, :, at, at] for at in range(ROTATIONS)])  # ONNX has no diagonal in float64.
-        return self._temperature * true.mean(dim=(0, 1))
+        heads = zip(outputs.logits(), outputs.kept, strict=True)
+        divergences = torch.stack([-self._log_odds(logits[:, : len(kept)]).mean(dim=1) for logits, kept in heads])
+        return self._temperature * (true.mean(dim=(0, 1)) + self._class_weight * divergences.mean(dim=0))
+
+    def _log_odds(self, logits: Tensor) -> Tensor:
+        """The log of each probability over that of a guess, along the last axis."""
+        tempered = logits.double() / self._temperature
+        return tempered.log_softmax(dim=-1) - tempered.new_zeros(tempered.shape[-1]).log_softmax(dim=0)

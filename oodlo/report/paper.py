@@ -11,7 +11,7 @@ from oodlo.method.metrics import Metrics
 from oodlo.report.collect import Run
 from oodlo.report.compare import Comparison, Row
 from oodlo.report.estimates import Estimate, Estimator
-from oodlo.report.published import is_whole, published_odin
+from oodlo.report.published import has_odins_weights, is_whole, published_odin
 from oodlo.report.tables import Column, Table
 from oodlo.report.terminal import FOOTNOTE
 from oodlo.specs.detector import departure
@@ -89,34 +89,40 @@ def paper_table(selection: Selection) -> Table:
     rows = comparison.rows
     estimator = Estimator(None)
     first = rows[0].asked[0]
-    odin = published_odin(first)
+    odin_rows = _odin_rows(rows)
+    odin = published_odin(odin_rows[0].asked[0]) if odin_rows else {}
     columns = [Column("Method", [row.label for row in rows])]
     for heading, sets in [*((name, [name]) for name in comparison.tested), *selection.means]:
         for key, metric in selection.metrics.ood.items():
             cells = [estimator.ood_metric(row.runs, sets, key) for row in rows]
             columns.append(Column(metric.heading, cells, group=heading))
         if heading in odin:
-            columns += _odin_columns(rows, odin[heading], selection.metrics, heading)
+            columns += _odin_columns([row in odin_rows for row in rows], odin[heading], selection.metrics, heading)
     for key, id_metric in selection.metrics.inside.items():
         columns.append(Column(id_metric.heading, [estimator.id_metric(row.runs, key) for row in rows], group="ID"))
     title = f"OOD detection ({first.config['data']['name']}), in percent"
     notes = list(_notes(selection))
     if any(column.published for column in columns):
-        notes.append(_odin_note(first, [name for name in comparison.tested if name in odin]))
+        notes.append(_odin_note(odin_rows[0].asked[0], [name for name in comparison.tested if name in odin]))
     return Table("paper", title, columns, len(rows), selection.settings.digits, notes=notes)
 
 
-def _odin_columns(rows: Sequence[Row], figures: dict[str, float], metrics: Metrics, group: str) -> Iterator[Column]:
-    """The paper's figures, in the rows of our ODIN."""
-    is_odin = [row.asked[0].config["detector"]["name"] == "odin" for row in rows]
+def _odin_rows(rows: Sequence[Row]) -> list[Row]:
+    """Those that ODIN's published figures stand beside: ODIN on its own network, or else on any like it."""
+    found = [row for row in rows if row.asked[0].config["detector"]["name"] == "odin" and published_odin(row.asked[0])]
+    return [row for row in found if has_odins_weights(row.asked[0])] or found
+
+
+def _odin_columns(is_odin: Sequence[bool], figures: dict[str, float], metrics: Metrics, group: str) -> Iterator[Column]:
     for key, metric in metrics.ood.items():
-        if key in figures and any(is_odin):
+        if key in figures:
             cells = [Estimate(figures[key], None) if wanted else None for wanted in is_odin]
             yield Column(f"Paper: {metric.name}", cells, published=True, group=group)
 
 
 def _odin_note(run: Run, sets: Sequence[str]) -> str:
-    note = "The paper's columns are ODIN's figures in Vyas et al. (2018), from other weights, and not measured here."
+    weights = "the same weights" if has_odins_weights(run) else "other weights"
+    note = f"The paper's columns are ODIN's figures (Liang et al., 2018), from {weights}, and not measured here."
     if smaller := [name for name in (ID, *sets) if not is_whole(run, name)]:
         note += f" Ours are from another number of images of: {', '.join(smaller)}."
     return note
@@ -144,6 +150,8 @@ def _notes(selection: Selection) -> Iterator[str]:
             yield f"{row.label}: {note}"
     if unfinished := [row.label for row in rows if len(row.runs) < len(row.asked)]:
         yield f"Some runs are missing from: {', '.join(unfinished)}."
+    if outdated := [row.label for row in rows if any(run.outdated_sets for run in row.runs)]:
+        yield f"The figures on the crop sets are outdated, and must be evaluated again, in: {', '.join(outdated)}."
     if reused := [row.label for row in rows if any(run.changed_code for run in row.runs)]:
         yield f"The code has changed since these were trained: {', '.join(reused)}."
 

@@ -1,6 +1,7 @@
 """The figures that Vyas et al. and OpenOOD published, and which runs may stand beside them.
 
-published.csv has Tables 1 to 4 of the paper. Its `odin` rows are those that the paper quotes from Liang et al.
+published.csv has Tables 1 to 4 of the paper. Its `odin` rows are those that the paper quotes from Liang et al., and
+the `liang` row is from their own table.
 """
 
 import csv
@@ -11,9 +12,10 @@ from typing import Any
 
 import yaml
 
+from oodlo.config.flatten import flattened
 from oodlo.data.roles import ID
 from oodlo.report.collect import Run
-from oodlo.runs.published_networks import is_papers_densenet
+from oodlo.runs.published_networks import ODIN_SHA256, is_papers_densenet
 
 _DATA = {"oodlo.data.cifar10": "cifar10", "oodlo.data.cifar100": "cifar100"}
 _PUBLISHED = yaml.safe_load(files("oodlo.report").joinpath("published.yaml").read_bytes())
@@ -53,8 +55,13 @@ def published_odin(run: Run) -> dict[str, dict[str, float]]:
     config = run.config
     if not (config.get("checkpoint", {}).get("path") and is_papers_densenet(config["model"])):
         return {}
-    found = _figures().get((_DATA.get(config["data"]["_target_"], ""), "densenet_bc", "odin"), {})
+    network = _DATA.get(config["data"]["_target_"], ""), "densenet_bc"
+    found = _figures().get((*network, "odin"), {}) | _figures().get((*network, "liang"), {})
     return {name: found[name] for name in _papers_sets(run) if name in found}
+
+
+def has_odins_weights(run: Run) -> bool:
+    return run.identity.get("checkpoint", {}).get("path") == [ODIN_SHA256]
 
 
 def is_whole(run: Run, name: str) -> bool:
@@ -64,14 +71,21 @@ def is_whole(run: Run, name: str) -> bool:
 
 def _papers_sets(run: Run) -> list[str]:
     ood = run.config["ood"]
-    return [name for name in run.sets if name not in ood["sets"] and not (ood["cut_frame"] and name.endswith("_crop"))]
+    cut = [name for name in run.sets if ood["cut_frame"] and name.endswith("_crop")]
+    return [name for name in run.sets if name not in (*ood["sets"], *cut, *run.outdated_sets)]
 
 
 def leaderboard_for(config: Mapping[str, Any]) -> dict[str, list[float]]:
     """OpenOOD's rows, if a run has its network and all of its test images."""
-    network = config["model"].get("architecture", config["model"]["name"])
-    boards = _PUBLISHED["leaderboard"].get(network, {})
-    return {} if config["scoring"]["max_images"] else boards.get(config["data"]["name"], {})
+    if config["scoring"]["max_images"]:
+        return {}
+    model = dict(flattened(config["model"]))
+    if config.get("checkpoint", {}).get("path") not in (None, ["default"]):
+        model["weights"] = None  # The checkpoint's take their place.
+    for board in _PUBLISHED["leaderboard"].get(config["data"]["name"], []):
+        if any(all(model.get(key) in values for key, values in keys.items()) for keys in board["networks"]):
+            return board["rows"]
+    return {}
 
 
 def paper_row(setting: Mapping[str, Any]) -> tuple[str, str] | None:

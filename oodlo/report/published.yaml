@@ -83,37 +83,48 @@ variants:
   entropy@1: {detector.score: entropy, detector.temperature: 1}
 
 # Near and far AUROC under OpenOOD v1.5, from its paper (Zhang et al., 2023) and its leaderboard of July 2025.
+# A run's `model` must have one of the listed values in each key of one of the `networks`.
 leaderboard:
-  resnet18:
-    openood_cifar10:
-      MSP: [88.03, 90.73]
-      fDBD: [90.4, 93.2]
-      LogitNorm: [92.3, 96.7]
-      RotPred: [92.7, 96.6]
-      T2FNorm: [92.79, 96.98]
-      RotPred + PixMix: [94.86, 98.18]
-    openood_cifar100:
-      MSP: [80.27, 77.76]
-      fDBD: [81.3, 79.9]
-      RotPred: [76.4, 88.4]
-      T2FNorm: [79.84, 82.73]
-      Outlier Exposure: [88.30, 81.41]
-    openood_imagenet200:
-      MSP: [83.34, 90.13]
-      SCALE: [84.84, 93.98]
-      AdaSCALE-L: [85.73, 94.86]
-  resnet50.IMAGENET1K_V1:
-    openood_imagenet:
-      MSP: [76.02, 85.23]
-      Energy: [75.89, 89.47]
-      KNN: [71.10, 90.18]
-      RMDS: [76.99, 86.38]
-      ReAct: [77.38, 93.67]
-      ASH: [78.17, 95.74]
-      NCI: [78.69, 95.53]
-      SCALE: [81.36, 96.53]
-      AdaSCALE-A: [84.42, 97.27]
-  vit_b_16.IMAGENET1K_V1:
-    openood_imagenet:
-      MSP: [73.52, 86.04]
-      RMDS++: [81.71, 92.99]
+  openood_cifar10:
+    - networks: &cifar
+        - {_target_: [oodlo.networks.ResNet18], width: [64]}
+      rows:
+        MSP: [88.03, 90.73]
+        fDBD: [90.4, 93.2]
+        LogitNorm: [92.3, 96.7]
+        RotPred: [92.7, 96.6]
+        T2FNorm: [92.79, 96.98]
+        RotPred + PixMix: [94.86, 98.18]
+  openood_cifar100:
+    - networks: *cifar
+      rows:
+        MSP: [80.27, 77.76]
+        fDBD: [81.3, 79.9]
+        RotPred: [76.4, 88.4]
+        T2FNorm: [79.84, 82.73]
+        Outlier Exposure: [88.30, 81.41]
+  openood_imagenet200:
+    - networks: # Trained from scratch. ImageNet's weights have seen the classes that are OOD here.
+        - {architecture: [resnet18], weights: [null], size: [null, 224]}
+      rows:
+        MSP: [83.34, 90.13]
+        SCALE: [84.84, 93.98]
+        AdaSCALE-L: [85.73, 94.86]
+  openood_imagenet:
+    - networks:
+        - {architecture: [resnet50.IMAGENET1K_V1, resnet50.tv_in1k], weights: [default], size: [null, 224]}
+      rows:
+        MSP: [76.02, 85.23]
+        Energy: [75.89, 89.47]
+        KNN: [71.10, 90.18]
+        RMDS: [76.99, 86.38]
+        ReAct: [77.38, 93.67]
+        ASH: [78.17, 95.74]
+        NCI: [78.69, 95.53]
+        SCALE: [81.36, 96.53]
+        AdaSCALE-A: [84.42, 97.27]
+    - networks:
+        - {architecture: [vit_b_16.IMAGENET1K_V1], weights: [default], size: [null, 224]}
+      rows:
+        MSP: [73.52, 86.04]
+        RMDS++: [81.71, 92.99]

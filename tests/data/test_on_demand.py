@@ -19,19 +19,24 @@ from support import (
     finish,
     only,
     pixels,
+    png,
     refused,
     results_in,
     scores_in,
+    settings_for,
     start,
     succeed,
     wait_until,
     weights_in,
+    write_files,
     write_pictures,
 )
 from torchvision import transforms
 
 from experiments.timing.imagenet import TINY_BACKBONE, write_benchmark
 from oodlo.cache import Entry, claimed
+from oodlo.data import openood_list
+from oodlo.data.root import DataRoot
 from oodlo.networks import SmallCNN
 
 DATA = ["data=openood_imagenet200", "files.workers=1", "report.figures=false", "trainer.precision=32"]
@@ -150,8 +155,19 @@ def test_slurms_jobs_share_a_pass(alone, cluster):
 @pytest.mark.slow
 def test_openoods_full_spectrum_lists(benchmark):
     lists = Path("data/benchmark_imglist/imagenet200")
-    for name in ("v2", "c", "r"):
-        (lists / f"test_imagenet_{name}.txt").write_text((lists / "test_imagenet200.txt").read_text())
+    for name in ("test_imagenet200_v2.txt", "test_imagenet200_c.txt", "test_imagenet200_r.txt"):
+        (lists / name).write_text((lists / "test_imagenet200.txt").read_text())
     results, _ = evaluated(*CHECKPOINT, "detector=msp", "shifted=openood")
-    assert [each["accuracy"] for each in results["shifted"].values()] == [results["accuracy"]] * 3
+    assert [results["shifted"][name]["accuracy"] for name in ("imagenet_v2", "imagenet_r")] == [results["accuracy"]] * 2
+    assert results["sets"]["imagenet_c"]["fingerprint"] != results["sets"]["imagenet_r"]["fingerprint"]
+    results, _ = evaluated(*CHECKPOINT, "detector=msp", "shifted=openood", "shifted.sets.imagenet_c.crop=true")
     assert results["full_spectrum"]["ninco"]["auroc"] == pytest.approx(results["ood"]["ninco"]["auroc"])
+
+
+def test_imagenet_c_keeps_its_pixels():
+    image = pixels(224, 224, 3)
+    lists = {"benchmark_imglist/imagenet/test_imagenet_c.txt": "c/0.png 0\n"}
+    write_files(Path("data"), lists | {"images_largescale/c/0.png": png(image)})
+    source = settings_for("data=openood_imagenet", "shifted=openood").shifted.sets["imagenet_c"]
+    found = openood_list(DataRoot(Path("data"), Path("cache")), **source.options)
+    np.testing.assert_array_equal(found.images[0], image)

@@ -19,11 +19,15 @@ from support import (
     pixels,
     png,
     refused,
+    scores_in,
     succeed,
     write_files,
 )
 from torch.nn import functional as F
 
+from oodlo.config.compose import Composer
+from oodlo.config.grid import command_points
+from oodlo.config.overrides import Invocation
 from oodlo.data.datasets.catalogue import ARCHIVES
 from oodlo.networks import DenseNetBC
 from oodlo.runs import published_networks
@@ -39,9 +43,10 @@ def content(monkeypatch, tmp_path):
     write_files(tmp_path / "data", cifar10_files()[0])
     buffer = io.BytesIO()
     torch.save({"state_dict": DenseNetBC(3, 10).state_dict()}, buffer)
-    source = published_networks.DENSENETS["oodlo.data.cifar10"]
-    changed = replace(source, md5=hashlib.md5(buffer.getvalue()).hexdigest())
-    monkeypatch.setitem(published_networks.DENSENETS, "oodlo.data.cifar10", changed)
+    for key in (("default", "oodlo.data.cifar10"), ("odin", "oodlo.data.cifar10")):
+        network = published_networks.DENSENETS[key]
+        source = replace(network.source, md5=hashlib.md5(buffer.getvalue()).hexdigest())
+        monkeypatch.setitem(published_networks.DENSENETS, key, network._replace(source=source))
     return buffer.getvalue()
 
 
@@ -64,6 +69,21 @@ def test_a_missing_or_changed_file_is_refused_with_the_remedy(content):
     write_files(Path("data"), {"checkpoints/densenet_cifar10.pth.tar": content + b"\0"})
     assert "is not the published file" in refused("evaluate", *PUBLISHED)
     assert "needs published weights" in refused("evaluate", *PUBLISHED, "model.depth=40")
+    assert "dropbox.com" in refused("evaluate", *PUBLISHED, "checkpoint.path=odin")
+    assert "needs model=densenet_bc and data=cifar10" in refused("evaluate", "checkpoint.path=odin")
+
+
+def test_the_experiment_has_the_authors_settings_and_odins_own_network():
+    composer = Composer(Invocation(["experiment=published", "detector=ash_s,odin"], multirun=True))
+    found = [point.settings for point in command_points(composer, None, multirun=True)]
+    rows = [(each.data.name, *each.checkpoint.path, each.detector.plain().get("percentile")) for each in found]
+    assert rows == [
+        ("cifar10", "default", 0.95),
+        ("cifar100", "default", 0.9),
+        ("cifar10", "default", None),
+        ("cifar10", "odin", None),
+        ("cifar100", "default", None),
+    ]
 
 
 @pytest.mark.slow
@@ -71,7 +91,7 @@ def test_the_table_has_the_papers_odin_beside_ours_from_a_clone_of_the_publisher
     images = {f"{at}.png": png(pixels(32, 32, 3, seed=at)) for at in range(4)}
     write_files(Path("data", ARCHIVES["tin_resize"].source.contents[0]), images)
     write_files(Path("data"), {"checkpoints/CIFAR-10/densenet/checkpoint_100.pth.tar": content} | cifar100_files())
-    few = ["data=cifar10", "detector=msp,odin", "ood.test=[tin_resize]"]
+    few = ["data=cifar10", "detector=msp,odin", "ood.test=[tin_resize]", "checkpoint.path=default"]
     succeed("run", "experiment=published", *few, "scoring.max_images=4", "report.figures=false")
     (table,) = Path("runs/report/tables").glob("paper*.csv")
     rows = {row["Method"]: row for row in csv_rows(table)}
@@ -80,7 +100,7 @@ def test_the_table_has_the_papers_odin_beside_ours_from_a_clone_of_the_publisher
     assert "another number of images" in table.with_suffix(".md").read_text()
 
 
-def plain_pass(state, images):
+def plain_pass(state, images, statistics=((0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010))):
     """The pooled features of DICE's DenseNet, from its tensors alone."""
 
     def activated(x, name):
@@ -88,7 +108,7 @@ def plain_pass(state, images):
             x, *(state[f"{name}.{each}"] for each in ("running_mean", "running_var", "weight", "bias"))
         ).relu()
 
-    mean, std = torch.tensor([[0.4914, 0.4822, 0.4465], [0.2023, 0.1994, 0.2010]])[..., None, None]
+    mean, std = torch.tensor(statistics)[..., None, None]
     x = F.conv2d((as_input(images) - mean) / std, state["conv1.weight"], padding=1)
     for block in (1, 2, 3):
         for layer in (f"block{block}.layer.{at}" for at in range(16)):
@@ -98,7 +118,7 @@ def plain_pass(state, images):
             )
         if block < 3:
             x = F.avg_pool2d(F.conv2d(activated(x, f"trans{block}.bn1"), state[f"trans{block}.conv1.weight"]), 2)
-    return activated(x, "bn1").mean(dim=(2, 3))
+    return F.avg_pool2d(activated(x, "bn1"), 8).flatten(1)
 
 
 def plain_scores(state, z):
@@ -118,21 +138,41 @@ WHOLE = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("data", WHOLE)
-def test_a_sample_of_the_real_table(real_data, data):
-    name = f"checkpoints/densenet_{data}.pth.tar"
+def real_files(real_data, checkpoint):
+    """Put them under data/, and return the checkpoint's content."""
+    name = f"checkpoints/{checkpoint}"
     found = [each for each in (real_data / name, Path(__file__).parents[3] / "shared/data" / name) if each.exists()]
     if not found:
         pytest.skip("the published DenseNet is not here")
     write_files(Path("data"), {name: found[0].read_bytes()})
-    for entry in ("iSUN.tar.gz", "cifar-10-batches-py", "cifar-100-python"):
+    for entry in ("iSUN.tar.gz", "Imagenet", "cifar-10-batches-py", "cifar-100-python"):
         Path("data", entry).symlink_to(real_data / entry)
+    return torch.load(found[0], map_location="cpu")
+
+
+@pytest.mark.slow
+def test_odins_own_network_scores_the_crops_as_its_code_does_and_stands_beside_its_figures(real_data):
+    state = real_files(real_data, "odin_densenet_cifar10.pth")
+    sample = ["data=cifar10", "checkpoint.path=odin", "ood.test=[tin_crop,isun]", "scoring.max_images=8"]
+    succeed("run", "experiment=published", *sample, "detector=odin", "detector.epsilon=0", "report.figures=false")
+    ensemble = ensemble_for(*PUBLISHED, *sample)
+    crops = SetLoader().ood_sets(ensemble.settings, ["tin_crop"])["tin_crop"].at_most(8).images
+    features = plain_pass(state, crops, np.float32([[125.3, 123.0, 113.9], [63.0, 62.1, 66.7]]) / 255)
+    logits = F.linear(features, state["fc.weight"], state["fc.bias"]).double()
+    np.testing.assert_allclose(scores_in("runs")["tin_crop"], (logits / 1000).softmax(dim=1).amax(dim=1), atol=1e-7)
+    (row,) = csv_rows("runs/report/tables/paper.csv")
+    assert [row[f"{name} Paper: FPR@95"] for name in ("tin_crop", "isun")] == ["4.3", "6.3"]
+    assert "from the same weights" in Path("runs/report/tables/paper.md").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("data", WHOLE)
+def test_a_sample_of_the_real_table(real_data, data):
+    state = real_files(real_data, f"densenet_{data}.pth.tar")["state_dict"]
     sample = [*PUBLISHED, f"data={data}", "ood.test=[isun]", "scoring.max_images=100", "scoring.precision=32"]
     sample.append("data.validation_fraction=0.002")
     ensemble = ensemble_for(*sample)
     sets = [ensemble.dataset.test, SetLoader().ood_sets(ensemble.settings, ["isun"])["isun"]]
-    state = torch.load(found[0], map_location="cpu")["state_dict"]
     features = plain_pass(state, np.concatenate([each.at_most(100).images for each in sets]))
     is_id = np.arange(200) < 100
     for detector, expected in plain_scores(state, features).items():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import safetensors.torch
+import scipy.stats
 import torch
 import torch.nn.functional as F
 from pytorch_ood.loss import LogitNorm
@@ -17,6 +18,7 @@ from support import (
     only,
     pixels,
     refused,
+    settings_for,
     succeed,
     untrained,
     weights_in,
@@ -28,6 +30,8 @@ from torchvision.transforms import v2
 
 import oodlo
 from oodlo.data.augmentation import Distortions
+from oodlo.detectors import Turns
+from oodlo.detectors.building import build_detector
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.live import read_outputs
@@ -176,6 +180,20 @@ def test_turned_classes_are_scored_by_the_mean_over_the_turns(depth):
         torch.distributions.Categorical(logits=logits.double() / 1000).entropy().sum().backward()
         moved = by_hand(member, images - 0.01 * inputs.grad.sign())[0]
         assert (outputs.logits(step)[head] - moved).abs().max() < (moved - logits).abs().max() / 10
+
+
+def test_turns_is_rotpreds_score_and_a_bundle_without_its_class_term_keeps_its_own():
+    torch.manual_seed(0)
+    member, images = untrained(SMALL, [(0, 1, 2)], turns="head"), torch.rand(5, 3, 16, 16)
+    detector = build_detector(settings_for("detector=turns").detector)
+    outputs = read_outputs([FeatureExtractor(member, CPU)], images, detector.reads)
+    with torch.no_grad():
+        views = [member(images.rot90(k, (2, 3))).double() for k in range(4)]
+    rotations = np.log(4) + np.mean([view[:, 3:].log_softmax(dim=1)[:, k].numpy() for k, view in enumerate(views)], 0)
+    divergence = scipy.stats.entropy(np.ones((5, 3)), views[0][:, :3].softmax(dim=1), axis=1)
+    assert divergence.min() > 1e-4
+    np.testing.assert_allclose(detector.score(outputs), divergence + rotations, atol=1e-6)
+    np.testing.assert_allclose(Turns(temperature=1.0).score(outputs), rotations, atol=1e-6)
 
 
 @pytest.mark.parametrize("more", [["turns=head", "loss=extra_class"], ["turns=classes", "trunk.branch_depth=1"]])

@@ -1,5 +1,6 @@
 """OpenOOD v1.5's benchmarks, from its image lists. conf/ood/ names the lists of the OOD sets."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ def openood(root: DataRoot, benchmark: str) -> Dataset:
     return _cifar(root, benchmark)
 
 
-def openood_list(root: DataRoot, file: str, images: str = "images_largescale") -> ImageSet:
+def openood_list(root: DataRoot, file: str, images: str = "images_largescale", crop: bool = True) -> ImageSet:
     """One list of the ImageNet benchmarks, read on demand. Training pictures may be absent until one is needed."""
     path = _list_file(root, file)
     base = root.list_root or root.path / images
@@ -33,7 +34,8 @@ def openood_list(root: DataRoot, file: str, images: str = "images_largescale") -
         numbers = np.array([int(label or "") for label in labels])
     except ValueError as error:
         raise OodloError(f"{path} has a line that is not 'relative/path number'. Download it again.") from error
-    found, missing = unopened_files(base, names, _preparation(root))
+    preparation = _preparation(root) if crop else replace(_preparation(root), crop_fraction=1.0)
+    found, missing = unopened_files(base, names, preparation)
     if missing and not (path.name.startswith("train_") and len(missing) == len(found)):
         raise MissingDataError(
             f"{len(missing)} of the {len(found)} files in {path} are missing, such as {missing[0]}. "

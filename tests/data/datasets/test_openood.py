@@ -67,9 +67,28 @@ def test_only_openoods_own_network_stands_beside_the_leaderboard(tmp_path):
     one = ["data=openood_cifar10", "split.seed=0", "trainer.max_steps=1", "report.figures=false", "ood.groups.far=[]"]
     succeed("run", "experiment=openood_scratch", *one, "model=small", "model.width=4")
     assert not list(tmp_path.glob("runs/report/tables/*-leaderboard.csv"))
-    config = settings_for("data=openood_cifar100", "model=resnet18").plain()
-    assert leaderboard_for(config)["MSP"] == [80.27, 77.76]
-    assert leaderboard_for(config | {"scoring": {"max_images": 100}}) == {}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "near"),
+    [
+        ("cifar100 model=resnet18", 80.27),
+        ("cifar100 model=resnet18 checkpoint.path=a.pt", 80.27),
+        ("cifar100 model=resnet18 scoring.max_images=100", None),
+        ("cifar100 model=resnet18 model.width=16", None),
+        ("cifar100 model=timm model.architecture=resnet18", None),
+        ("imagenet200 model=resnet18", None),
+        ("imagenet200 model=torchvision model.architecture=resnet18", None),
+        ("imagenet200 model=torchvision model.architecture=resnet18 model.weights=null", 83.34),
+        ("imagenet200 model=torchvision model.architecture=resnet18 checkpoint.path=a.pt", 83.34),
+        ("imagenet model=torchvision model.architecture=resnet50.IMAGENET1K_V1 checkpoint.path=default", 76.02),
+        ("imagenet model=torchvision model.architecture=resnet50.IMAGENET1K_V1 checkpoint.path=a.pt", None),
+        ("imagenet model=torchvision model.architecture=resnet50.IMAGENET1K_V1 model.size=128", None),
+    ],
+)
+def test_a_network_of_the_same_name_is_not_the_leaderboards(overrides, near):
+    board = leaderboard_for(settings_for(*f"data=openood_{overrides}".split()).plain())
+    assert board.get("MSP", [None])[0] == near
 
 
 @pytest.mark.slow
