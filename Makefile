@@ -1,7 +1,7 @@
 , := ,
 PYTHON ?= python3
 BIN := .venv/bin
-# For `make paper`: full, cpu, pretrained or converged, and any overrides, such as a launcher.
+# For `make paper`: full, fast, cpu, pretrained or converged, and any overrides, such as a launcher.
 SIZE ?= full
 EXPERIMENTS ?= $(if $(filter full,$(SIZE)),paper$(,)openood,paper)
 ARGS ?=

@@ -19,6 +19,7 @@ trainer:
 report:
   title: "Leave-out ensembles against plain networks"
   baseline: Five plain
+  metrics: [fpr_at_95_tpr, auroc, accuracy]
   digits: 1
 
 hydra:

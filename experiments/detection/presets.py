@@ -27,9 +27,13 @@ from oodlo.runs.store import EvaluationFolder
 SEEDS = "seed=0,1,2"
 COLUMNS = ("Accuracy ↑", "AUROC ↑", "FPR@95 ↓")
 NO_NOISE = "ood.test=[]"
+SMALL = ["model.width=16", "trainer.check_val_every_n_epoch=5"]
+FAST = ["preset=fast", "model.width=[32,128,128]", "trainer.max_epochs=8", "split=single"]
 FROM_SCRATCH = {
-    "plain": ["split=single", "detector=msp", "epoch_factor=5"],  # It costs as much as five members.
-    **{preset: [f"preset={preset}"] for preset in ("none", "recommended", "scratch")},
+    "fast": [*FAST, "detector=guarded"],
+    "fast, msp": [*FAST, "detector=msp"],
+    "plain": [*SMALL, "split=single", "detector=msp", "epoch_factor=5"],  # It costs as much as five members.
+    **{preset: [*SMALL, f"preset={preset}"] for preset in ("none", "recommended", "scratch")},
 }
 NO_FOLDS = ["forecast.enabled=false", "calibration.folds=0"]
 
@@ -46,6 +50,10 @@ def withheld(source: str, known: int, unseen: int, draw: int = 0) -> list[str]:
 
 def held_out_accuracy(runs: Sequence[EvaluationFolder]) -> float:
     return fmean(100 * read_arrays(run.predictions_path)["held_out_correct"].mean() for run in runs)
+
+
+def training_seconds(runs: Sequence[EvaluationFolder]) -> float:
+    return fmean(sum(member["seconds"] for member in (run.results() or {})["members"]) for run in runs)
 
 
 def figures(evaluation: EvaluationFolder) -> list[float]:
@@ -92,14 +100,13 @@ def choice(more: list[str]) -> None:
 
 
 def scratch(more: list[str]) -> None:
-    heading("Task and preset", *COLUMNS, "Held-out accuracy")
+    heading("Task and preset", *COLUMNS, "Held-out accuracy", "Training, s")
     tasks = {name: [*folder(name), "data.image_size=32"] for name in ("signs", "eurosat")}
     tasks["mnist"] = [*task("mnist", 7, 3), "data.crop_padding=2", "trainer.max_epochs=20", NO_NOISE]
     for name, data in tasks.items():
         for label, recipe in FROM_SCRATCH.items():
-            common = ["model.width=16", "trainer.check_val_every_n_epoch=5", SEEDS]
-            runs = evaluations([*data, *recipe, *common, *more])
-            row(f"{name}, {label}", *cells(runs), f"{held_out_accuracy(runs):.1f}")
+            runs = evaluations([*data, *recipe, SEEDS, *more])
+            row(f"{name}, {label}", *cells(runs), f"{held_out_accuracy(runs):.1f}", f"{training_seconds(runs):.0f}")
 
 
 def converged(more: list[str], sets: Sequence[str] = ("cifar10", "tin_crop")) -> None:

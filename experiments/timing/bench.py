@@ -19,11 +19,13 @@ from oodlo.ensemble.devices import choose_device
 
 MODELS = ("small", "densenet_bc", "wrn_28_10")
 PARTS = ("training", "overhead", "scoring")
+# With CIFAR's batch, though there are fewer random images, and with no end.
+FAST = ["preset=fast", "model.width=[32,128,128]", "recipe.min_epoch_steps=null", "trainer.max_epochs=10000"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", default=MODELS)
+    parser.add_argument("--models", nargs="*", default=MODELS)
     parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=3, help="the least time for a contender's turn")
@@ -42,15 +44,16 @@ def main() -> None:
             row(model, *comparison(timings), f"{share:.0%}")
     if "overhead" in options.parts:
         heading("Overhead", "Bare loop", "oodlo", "Median", "Quartiles")
-        for model in options.models:
+        recipes = {model: [f"model={model}"] for model in options.models} | {"preset=fast, half width": FAST}
+        for name, overrides in recipes.items():
             # A few percent show only in many short turns.
             pair: dict[str, Contender] = {
-                "bare": partial(contenders.train_barely, model),
-                "ours": trainers(model)["ours"],
+                "bare": partial(contenders.train_barely, overrides),
+                "ours": partial(contenders.train_with_oodlo, overrides),
             }
             bare, ours = race(pair, 4 * options.rounds, options.seconds / 3).values()
             low, middle, high = (f"{ratio - 1:+.1%}" for ratio in quantiles(bare.ratios_to(ours)))
-            row(model, cell(bare), cell(ours), middle, f"{low} to {high}")
+            row(name, cell(bare), cell(ours), middle, f"{low} to {high}")
     if "scoring" in options.parts:
         heading("Scoring", "pytorch-ood", "oodlo", "Ratio", "Like for like", "Ratio", "Both with AVX2", "Of peak")
         for model in options.models:
@@ -68,10 +71,11 @@ def side_by_side(field: dict[str, Contender], rounds: int, seconds: float) -> di
 
 
 def trainers(model: str) -> dict[str, Contender]:
+    ours = [f"model={model}"]
     return {
         "usual": partial(contenders.train_plainly, model),
-        "like": partial(contenders.train_with_oodlo, model, ["trainer.precision=32", "recipe.ood_batch_size=100"]),
-        "ours": partial(contenders.train_with_oodlo, model, []),
+        "like": partial(contenders.train_with_oodlo, [*ours, "trainer.precision=32", "recipe.ood_batch_size=100"]),
+        "ours": partial(contenders.train_with_oodlo, ours),
     }
 
 
@@ -85,7 +89,7 @@ def extractors(model: str, batch: int) -> dict[str, Contender]:
 
 def flops(model: str, training: bool) -> float:
     """The operations of a direct computation for one image: a training step, or Algorithm 2's three passes."""
-    member = contenders.member_for(model).requires_grad_(training)
+    member = contenders.member_for(f"model={model}").requires_grad_(training)
     images = torch.rand(2, 3, 32, 32)
     with FlopCounterMode(display=False) as counter:
         member(images.requires_grad_(not training)).sum().backward()

@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -20,21 +19,18 @@ from oodlo.config.overrides import Invocation
 from oodlo.config.settings import Settings
 from oodlo.data.augmentation import to_float
 from oodlo.detectors import Paper
-from oodlo.detectors.building import build_detector
-from oodlo.detectors.protocol import judge
-from oodlo.ensemble.building import build_classifier, build_network
+from oodlo.ensemble.building import build_network
 from oodlo.ensemble.classifier import Member
 from oodlo.ensemble.compute import choose_compute
 from oodlo.ensemble.devices import choose_device
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.live import read_outputs
-from oodlo.ensemble.outputs import Outputs
 from oodlo.jobs.resolving import plan_ensemble
 from oodlo.machine import keep_freed_memory
 from oodlo.runs.loading import SetLoader
 from oodlo.runs.tracker import Tracker
 from oodlo.runs.training.fit import train_member
-from oodlo.specs.network import Architecture
+from oodlo.training.muon import Muon
 
 ID_BATCH = 100
 OUTPUTS = 8
@@ -45,10 +41,8 @@ def settings_for(*overrides: str) -> Settings:
     return Composer(Invocation(list(overrides))).settings()
 
 
-def member_for(model: str) -> Member:
-    return Member(
-        build_network(settings_for(f"model={model}").model, 3, OUTPUTS), range(OUTPUTS), [0.5] * 3, [0.25] * 3
-    )
+def member_for(*overrides: str) -> Member:
+    return Member(build_network(settings_for(*overrides).model, 3, OUTPUTS), range(OUTPUTS), [0.5] * 3, [0.25] * 3)
 
 
 def plain_loss(inside: Tensor, labels: Tensor, outside: Tensor) -> Tensor:
@@ -74,7 +68,7 @@ def train_plainly(model: str, tick: Tick) -> None:
     """The usual recipe: a transform for each image, a DataLoader, float32, and two passes of 100 images."""
     device = choose_device()
     torch.backends.cudnn.benchmark = True
-    network = member_for(model).to(device)
+    network = member_for(f"model={model}").to(device)
     optimizer = torch.optim.SGD(network.parameters(), 0.1, 0.9, weight_decay=5e-4)
 
     def endless() -> Iterator[list[Tensor]]:
@@ -90,22 +84,27 @@ def train_plainly(model: str, tick: Tick) -> None:
         tick(ID_BATCH)
 
 
-def train_barely(model: str, tick: Tick) -> None:
-    """The floor: oodlo's precision, batch and allocator, on one ready batch, with no framework at all."""
+def train_barely(overrides: Sequence[str], tick: Tick) -> None:
+    """The floor: oodlo's network, precision, batch and allocator, on one ready batch, with no framework at all."""
     keep_freed_memory()
+    settings = settings_for(*overrides)
     compute = choose_compute(choose_device())
     torch.backends.cudnn.benchmark = True
-    network = member_for(model).to(compute.device).to(memory_format=compute.memory_format)
-    optimizer = torch.optim.SGD(network.parameters(), 0.1, 0.9, weight_decay=5e-4, fused=True)
-    images = to_float(torch.from_numpy(random_images(125))).to(compute.device, memory_format=compute.memory_format)
-    labels = torch.arange(ID_BATCH, device=compute.device) % OUTPUTS
+    network = member_for(*overrides).to(compute.device).to(memory_format=compute.memory_format)
+    optimizer: torch.optim.Optimizer = torch.optim.SGD(network.parameters(), 0.1, 0.9, weight_decay=5e-4, fused=True)
+    if settings.optimizer.name == "muon":
+        optimizer = Muon(network.parameters(), weight_decay=settings.recipe.weight_decay)
+    count = settings.recipe.batch_size
+    pixels = torch.from_numpy(random_images(count + count // 4))
+    images = to_float(pixels).to(compute.device, memory_format=compute.memory_format)
+    labels = torch.arange(count, device=compute.device) % OUTPUTS
     while True:
         optimizer.zero_grad()
         with compute.autocast():
             logits = network(images)
-        plain_loss(logits[:ID_BATCH], labels, logits[ID_BATCH:]).backward()
+        plain_loss(logits[:count], labels, logits[count:]).backward()
         optimizer.step()
-        tick(ID_BATCH)
+        tick(count)
 
 
 class Metronome(Callback):
@@ -115,14 +114,14 @@ class Metronome(Callback):
         Metronome.tick(len(batch.labels))
 
 
-def train_with_oodlo(model: str, overrides: Sequence[str], tick: Tick) -> None:
+def train_with_oodlo(overrides: Sequence[str], tick: Tick) -> None:
     """The product's own training, with everything but the validation after each epoch."""
     keep_freed_memory()
     Metronome.tick = tick
     timed = ["trainer.limit_val_batches=0", "trainer.callbacks=[{_target_:experiments.timing.contenders.Metronome}]"]
     with tempfile.TemporaryDirectory() as runs:
         quiet = [f"paths.runs={runs}", "trainer.enable_progress_bar=false"]
-        settings = settings_for(*RANDOM_DATA, f"model={model}", *timed, *quiet, *overrides)
+        settings = settings_for(*RANDOM_DATA, *timed, *quiet, *overrides)
         train_member(plan_ensemble(settings, SetLoader()), 0, Tracker())
 
 
@@ -131,7 +130,7 @@ def score_with_pytorch_ood(model: str, batch: int, tick: Tick) -> None:
 
     device = choose_device()
     pixels = torch.from_numpy(random_images(batch))
-    networks: list[nn.Module] = [member_for(model).eval().to(device) for _ in range(MEMBERS)]
+    networks: list[nn.Module] = [member_for(f"model={model}").eval().to(device) for _ in range(MEMBERS)]
     detectors = [ODIN(network, eps=0.002, temperature=1000) for network in networks]
     while True:
         images = to_float(pixels.to(device)).contiguous()
@@ -143,43 +142,9 @@ def score_with_oodlo(model: str, batch: int, precision: str, tick: Tick) -> None
     keep_freed_memory()
     compute = choose_compute(choose_device(), precision)
     pixels = torch.from_numpy(random_images(batch))
-    extractors = [FeatureExtractor(member_for(model), compute) for _ in range(MEMBERS)]
+    extractors = [FeatureExtractor(member_for(f"model={model}"), compute) for _ in range(MEMBERS)]
     paper = Paper()
     while True:
         images = to_float(pixels.to(compute.device))
         paper.score(read_outputs(extractors, images, paper.reads))
         tick(batch)
-
-
-@dataclass(frozen=True)
-class OneBatch:
-    """A detector's `FitData`, where only its speed matters."""
-
-    outputs: Outputs
-
-    device = torch.device("cpu")
-
-    def training(self, at_most: int | None = None, balanced: bool = False) -> Outputs:
-        return self.outputs
-
-    def held_out(self) -> Outputs:
-        return self.outputs
-
-
-def score_ensemble(overrides: Sequence[str], tick: Tick) -> None:
-    """All that a config's detector does for an image. Where ε is tuned, it is taken to be more than 0."""
-    keep_freed_memory()
-    settings = settings_for(*overrides)
-    compute = choose_compute(choose_device())
-    kept = [tuple(range(OUTPUTS))] * settings.split.k
-    members = [kept] if settings.trunk.shared else [[classes] for classes in kept]
-    architecture = Architecture(model=settings.model, image_shape=(32, 32, 3), branch_depth=settings.trunk.branch_depth)
-    extractors = [
-        FeatureExtractor(build_classifier(architecture, heads, ([0.5] * 3, [0.25] * 3)), compute) for heads in members
-    ]
-    pixels = torch.from_numpy(random_images(ID_BATCH))
-    detector = build_detector(settings.detector.candidates(settings.tuning)[-1])
-    detector.fit(OneBatch(read_outputs(extractors, to_float(pixels), detector.reads)))
-    while True:
-        judge(detector, read_outputs(extractors, to_float(pixels.to(compute.device)), detector.reads))
-        tick(ID_BATCH)

@@ -48,7 +48,7 @@ def _seconds_an_epoch(runs: Path) -> dict[str, list[tuple[float, str]]]:
 def _workload(config: dict[str, Any]) -> str:
     """What decides the time of an epoch, to within a fifth or so."""
     trainer = {key: config["trainer"].get(key) for key in ("precision", "devices", "max_steps", "limit_train_batches")}
-    recipe = [config["recipe"][key] for key in ("batch_size", "ood_batch_size", "min_epoch_images")]
+    recipe = [config["recipe"][key] for key in ("batch_size", "ood_batch_size", "min_epoch_images", "min_epoch_steps")]
     heads = config["split"]["k"] if any(config["trunk"].values()) else None
     return json_digest(
         [

@@ -56,6 +56,11 @@ class Whitening(nn.Conv2d):
         self.requires_grad_(False)
         self.register_buffer("is_fitted", torch.tensor(False))
 
+    def forward(self, images: Tensor) -> Tensor:
+        if min(images.shape[2:]) < 2:
+            raise OodloError("model=fast needs images of at least 2×2 pixels. Use model=small.")
+        return super().forward(images)
+
     def fit(self, moments: Tensor) -> None:
         """Give patches with these `patch_moments` a variance of one in every direction."""
         variances, directions = torch.linalg.eigh(moments.cpu().double())

@@ -33,6 +33,7 @@ from oodlo.report.tables import (
     threshold_table,
 )
 from oodlo.report.terminal import FOOTNOTE, accuracy_line
+from oodlo.report.verdict import verdict_table
 from oodlo.runs.evaluation.metrics import stored_metrics
 from oodlo.runs.own_code import change_notice
 from oodlo.runs.store import FORMAT, ensemble_folders
@@ -116,7 +117,10 @@ def _files(
 def _chosen_tables(selection: Selection | None, estimator: Estimator) -> list[Table]:
     if selection is None:
         return []
-    return [paper_table(selection), *filter(None, [differences_table(selection, estimator)])]
+    paper = paper_table(selection)
+    differences = differences_table(selection, estimator)
+    verdict = differences and verdict_table(selection, paper, differences)
+    return list(filter(None, [verdict, paper, differences]))
 
 
 def _table_files(table: Table, stem: str, caption: str) -> dict[str, str]:

@@ -92,6 +92,7 @@ def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
     rows = comparison.rows
     labels = _labels(comparison)
     summary = [*labels, *_id_columns(comparison, estimator), *_mean_columns(comparison, estimator)]
+    summary += hinge_column(rows)
     summary += _published(rows, [ID], "Accuracy", "accuracy")
     tables = [Table("summary", "Accuracy, and means over the real test OOD sets", summary, len(rows))]
     if not comparison.sets:
@@ -104,6 +105,23 @@ def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
             columns.append(Column(f"{comparison.set_label(name)} {metric.arrow}", cells))
         tables.append(Table(key, f"{metric.name} on each OOD set", columns, len(rows)))
     return [*tables, _every_metric(comparison, estimator)]
+
+
+def hinge_column(rows: Sequence[Row]) -> list[Column]:
+    """The share of the members' training steps in which their margin acted. There is none if no loss has a hinge."""
+    cells: list[Cell] = []
+    for row in rows:
+        by_run = [[member.get("hinge_active") for member in run.results["members"]] for run in row.runs]
+        shares = [100 * fmean(members) for members in by_run if None not in members]
+        cells.append(_over_seeds(shares, row))
+    return [Column("Hinge active", cells)] if any(cells) else []
+
+
+def _over_seeds(figures: Sequence[float], row: Row) -> Estimate | None:
+    """None unless each run has the figure, because the row's label counts all its seeds."""
+    if not figures or len(figures) < len(row.runs):
+        return None
+    return Estimate(fmean(figures), stdev(figures) if figures[1:] else None)
 
 
 def _cells(comparison: Comparison, estimator: Estimator, sets: Sequence[str], key: str) -> list[Cell]:
@@ -228,8 +246,7 @@ def _stored_column(comparison: Comparison, heading: str, *path: str) -> list[Col
         found: list[Any] = [run.results for run in row.runs]
         for step in path:
             found = [each[step] for each in found if each.get(step) is not None]
-        whole = found and len(found) == len(row.runs)  # The row's label counts all its seeds.
-        cells.append(Estimate(fmean(found), stdev(found) if found[1:] else None) if whole else None)
+        cells.append(_over_seeds(found, row))
     return [Column(heading, cells)] if any(cells) else []
 
 

@@ -33,6 +33,7 @@ ENSEMBLE = {
         loss._target_=plugins.nan_loss optimizer._target_=torch.optim.Adam schedule._target_=plugins.linear
         augmentation._target_=plugins.linear recipe.batch_size=7 recipe.ood_batch_size=7 recipe.learning_rate=1
         recipe.final_learning_rate=0 recipe.momentum=0 recipe.weight_decay=0 recipe.backbone_factor=1
+        recipe.min_epoch_steps=9
         recipe.min_epoch_images=9 recipe.logit_norm=1 recipe.feature_norm=1 recipe.average_decay=0.5 outliers.path=odd
         selection.delta=1 selection.epsilon=0 selection.temperature=1 selection.objective=cross_entropy
         selection.score=entropy selection.max_ood_images=5 trainer.max_epochs=2 trainer.precision=32
@@ -44,6 +45,7 @@ ENSEMBLE = {
     IMPORTED: """checkpoint.path=b.pt checkpoint.mean=1 checkpoint.deviation=2 checkpoint.classes=[bee,ant,cat,dog]
         checkpoint.weights=ema checkpoint.by_order=true""",
     (*PLAIN, "turns=head"): "turns.weight=2",
+    (*PLAIN, "optimizer=muon"): "optimizer.sgd_momentum=0.5 optimizer.sgd_factor=2",
     OUTLIERS: "outliers.batch_size=3",
     (*PLAIN, "split=groups", "split.groups=[[0,1],[2,3]]"): "split.groups=[[0,3,2],[1]]",
 }
@@ -148,7 +150,7 @@ RELEASED_DETECTORS = """
     ash:c248c39a block_sum:19ad3739 blocks:ac2e0d4a cosine:174450e0 dice:2b5253b9 energy:f41e6753 fdbd:5fb6a88d
     gen:c7e3f650 guarded:a3ad8015 hybrid:68265fc5 knn:c559b26b mahalanobis:93b24284 max_logit:3978fcdc
     msp:77e0197c neighbours:3ffd7b5e nnguide:52db2a0a odin:6c1496a8 openmax:ad63a88f paper:916080ec
-    patches:3a235c47 react:444cfdd7 rmds:d9c015e6 she:844dc795 sum:c31ebf7b turns:8be837eb typicality:a879bec5
+    patches:3a235c47 react:444cfdd7 rmds:d9c015e6 she:844dc795 sum:c31ebf7b typicality:a879bec5
     unit_mahalanobis:5257eddd vim:f7b5d76c"""
 
 

@@ -91,6 +91,13 @@ def test_precisions_and_recipes(more):
     assert results["device"] == member()["device"] == "cuda"
 
 
+def test_the_fast_preset():
+    overrides = [*FEW[1:], "preset=fast", "model.width=[4,4,4]", "data.flip=true"]
+    succeed("train", *overrides)
+    assert (member()["device"], member()["precision"]) == ("cuda", "bf16-mixed")
+    assert_as_on_the_cpu(*overrides)
+
+
 def test_all_aids_to_training():
     aids = ["turns=classes", "augmentation=rand", "augmentation.cutout=0.5", "loss=margin_each", "detector=turns"]
     aids += ["recipe.logit_norm=0.1", "recipe.feature_norm=0.1", "recipe.average_decay=0.9", "trunk.branch_depth=1"]
