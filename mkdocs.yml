@@ -44,4 +44,4 @@ nav:
       - how-to/data-set.md
       - how-to/onnx.md
       - how-to/serve.md
-  - Reference: [configuration.md, detectors.md, data.md, python.md, api.md, files.md, speed.md, limits.md, upgrading.md, development.md]
+  - Reference: [configuration.md, detectors.md, data.md, python.md, api.md, files.md, speed.md, limits.md, development.md]

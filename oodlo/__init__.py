@@ -11,7 +11,7 @@ from oodlo.lazy import lazy_names
 if TYPE_CHECKING:
     from oodlo.cli.script import run
     from oodlo.data.images import Dataset, ImageSet
-    from oodlo.deploy.predictor import Detector, Predictions, Predictor, load
+    from oodlo.deploy.predictor import Predictions, Predictor, load
     from oodlo.detectors.protocol import BaseDetector
     from oodlo.errors import OodloError
     from oodlo.evaluation.callback import OODEvaluation
@@ -29,7 +29,6 @@ __version__ = "0.4.0"
 __all__ = [
     "BaseDetector",
     "Dataset",
-    "Detector",
     "ImageSet",
     "LeaveOutDataModule",
     "LeaveOutEnsemble",
@@ -52,7 +51,6 @@ __all__ = [
 _HOMES = {
     "BaseDetector": "detectors.protocol",
     "Dataset": "data.images",
-    "Detector": "deploy.predictor",
     "ImageSet": "data.images",
     "LeaveOutDataModule": "training.datamodule",
     "LeaveOutEnsemble": "training.ensemble",

@@ -265,16 +265,13 @@ def _claim(folder: Path, exclusive: bool = False) -> IO[bytes]:
     return file
 
 
-def clean(
-    root: Path, dry_run: bool, obsolete: Iterable[Path] = (), everything: bool = False
-) -> Iterator[tuple[Path, int]]:
-    """Delete other versions' entries, those of files that have changed, what killed jobs have left, and the `obsolete`.
+def clean(root: Path, dry_run: bool, everything: bool = False) -> Iterator[tuple[Path, int]]:
+    """Delete other versions' entries, those of files that have changed, and what killed jobs have left.
 
     Yields each path with its size in bytes. Only names that oodlo gives are touched, since `paths.cache` may be a
     folder that holds other things too. With `everything`, all entries go that are not in use.
     """
     _claim.cache_clear()
-    yield from (_remove(path, dry_run) for path in obsolete)
     for kind in KINDS:
         for folder in sorted(root.glob(f"{kind}/*/")):
             if not (re.fullmatch("[0-9a-f]{16}", folder.name) and folder.with_suffix(".lock").exists()):

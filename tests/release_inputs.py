@@ -15,7 +15,9 @@ COMMON = [
     "report.figures=false",
 ]
 PAPER = COMMON
-SHARED = [*COMMON, "preset=recommended"]
+# What preset=recommended stood for, as the changelog gives it.
+RECOMMENDED = ["loss=cross_entropy", "detector=hybrid", "trunk.branch_depth=1", "selection.epsilon=0", "epoch_factor=3"]
+SHARED = [*COMMON, *RECOMMENDED]
 UNFINISHED = [*COMMON, "seed=1", "trainer.callbacks=[{_target_:plugins.Saboteur}]"]
 
 

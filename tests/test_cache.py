@@ -36,8 +36,9 @@ def test_damage_anywhere_is_noticed_or_harmless():
 @pytest.fixture
 def stale(runs):
     current = cache_entries("logits")[0].parent.name
-    files = [f"logits/{OLD}/entry", f"logits/{OLD * 2}/a.npz", f"images/{OLD * 2}.u8", f"logits/{current}/.a.1.partial"]
-    write_files(runs / "cache", dict.fromkeys(files, bytes(500_000)) | {f"logits/{OLD}.lock": b""})
+    files = [f"logits/{OLD}/entry", f"report/{OLD}/entry", f"logits/{current}/.a.1.partial"]
+    locks = {f"{kind}/{OLD}.lock": b"" for kind in ("logits", "report")}
+    write_files(runs / "cache", dict.fromkeys(files, bytes(500_000)) | locks)
     return [runs / "cache" / name for name in files]
 
 
@@ -46,9 +47,9 @@ def test_clean_frees_what_cannot_be_used_and_nothing_else(runs, stale):
         runs / "cache", {"images/holiday/a.jpg": "mine", f"images/{OLD}/a.jpg": "mine", "data/cifar.tar": "big"}
     )
     kept = {path for path in runs.rglob("*") if path.is_file()} - set(stale)
-    assert "Would free 2.0 MB" in succeed("clean", "--dry-run").out
+    assert "Would free 1.5 MB" in succeed("clean", "--dry-run").out
     assert all(path.exists() for path in stale)
-    assert "Freed 2.0 MB" in succeed("clean").out
+    assert "Freed 1.5 MB" in succeed("clean").out
     assert {path for path in runs.rglob("*") if path.is_file()} == kept
     assert "Evaluating" not in succeed("evaluate", *TINY).err
 
@@ -59,7 +60,7 @@ def test_clean_keeps_away_from_what_a_running_job_uses(runs, stale):
     with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as job:
         job.stdout.readline()
         succeed("clean")
-        assert [path.exists() for path in stale] == [True, False, False, True]
+        assert [path.exists() for path in stale] == [True, False, True]
         job.communicate(b"\n")
     succeed("clean")
     assert not any(path.exists() for path in stale)

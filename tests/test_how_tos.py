@@ -83,7 +83,7 @@ def test_the_cluster_how_to_plans_its_jobs():
 
 def test_every_link_in_the_manual_leads_somewhere():
     root, broken = HOW_TOS.parents[1], []
-    for page in [root / "README.md", *root.glob("docs/**/*.md")]:
+    for page in [root / "README.md", root / "CHANGELOG.md", *root.glob("docs/**/*.md")]:
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor and target.exists() else []

@@ -70,10 +70,9 @@ def test_the_runner_applies_each_part_of_compat_in_one_place():
             "specs.network ensemble.building ensemble.frozen_trunk inputs.choice inputs.features inputs.feature_store",
         ),
         (r"trains_on_features", "specs.network config.settings"),
-        (r"detectors\.Sum\b|\"choose\"", "specs.detector"),
         (r"\"id\"(?!: run|\]\n)", "data.roles"),
     ],
-    ids=["a frozen trunk", "what follows from it", "a sum's choice", "the name of the test set"],
+    ids=["a frozen trunk", "what follows from it", "the name of the test set"],
 )
 def test_a_special_case_stays_in_its_files(pattern, knowing):
     found = {module for module, path in PATHS.items() if re.search(pattern, path.read_text())}
@@ -85,13 +84,11 @@ def test_data_knows_nothing_of_networks():
 
 
 def test_hydra_stays_in_its_packages_and_its_private_parts_in_one_file():
-    assert set(map(package_of, users("hydra") | users("omegaconf"))) == {"cli", "jobs", "config", "compat"}
+    assert set(map(package_of, users("hydra") | users("omegaconf"))) == {"cli", "jobs", "config"}
     assert users("hydra._internal") == {"oodlo.config.hydra_internals"}
 
 
 @pytest.mark.parametrize("package", ["oodlo", "oodlo.data", "oodlo.detectors", "oodlo.networks"])
 def test_every_public_name_loads(package):
     module = importlib.import_module(package)
-    names = [name for name in module.__all__ if name != "Detector"]
-    assert [getattr(module, name).__name__ for name in names] == names
-    assert oodlo.Detector is oodlo.Predictor
+    assert [getattr(module, name).__name__ for name in module.__all__] == module.__all__

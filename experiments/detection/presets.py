@@ -33,7 +33,7 @@ FROM_SCRATCH = {
     "fast": [*FAST, "detector=guarded"],
     "fast, msp": [*FAST, "detector=msp"],
     "plain": [*SMALL, "split=single", "detector=msp", "epoch_factor=5"],  # It costs as much as five members.
-    **{preset: [*SMALL, f"preset={preset}"] for preset in ("none", "recommended", "scratch")},
+    **{preset: [*SMALL, f"preset={preset}"] for preset in ("none", "scratch")},
 }
 NO_FOLDS = ["forecast.enabled=false", "calibration.folds=0"]
 

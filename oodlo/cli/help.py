@@ -134,13 +134,14 @@ sweeps (-m):
 KEYS = """\
 main keys (--cfg prints all of them):
   data         digits, cifar10, cifar100, folder, openood_cifar10, openood_imagenet, ...
-  model        small, densenet_bc, wrn_28_10, resnet18; pretrained: transformers, efficientnet_lite0, timm, torchvision
+  model        small, fast, densenet_bc, wrn_28_10, resnet18
+               pretrained: transformers, efficientnet_lite0, timm, torchvision
   trunk        trained, frozen
   split        random, groups, explicit, or the baselines plain and single; with split.k and split.seed
   loss         margin_entropy, margin_each, max_entropy_diff, extra_class, uniform, cross_entropy
-  optimizer    sgd, adamw; also the groups schedule and augmentation
+  optimizer    sgd, adamw, muon; also the groups schedule and augmentation
   detector     paper, hybrid, msp, odin; with detector.epsilon, .temperature and .score
-               on features: blocks, cosine, unit_mahalanobis, neighbours, typicality; and sum, block_sum, auto
+               on features: blocks, cosine, unit_mahalanobis, neighbours, typicality; and sum, block_sum
                on patches, with anomaly maps: patches, inspection
                from pytorch-ood: energy, max_logit, mahalanobis, rmds, knn, vim, fdbd, react, ...
   preset       photos: heads on a frozen DINOv2, for your own photos
@@ -148,9 +149,9 @@ main keys (--cfg prints all of them):
                defects: DINOv2's patches, to find small defects on good parts
                inspection: the same for large images, with about 1,000 patches, or more with model.tiles
                pretrained: heads on a frozen EfficientNet, which is quicker than photos
+               fast: a strong network without outside weights, in eight epochs
                scratch: one network without outside weights, trained long
-               recommended: K heads on a shared trunk, trained longer, with the hybrid detector
-  experiment   cifar10_cpu, main_table, ablation_splits, paper, ...; add size=cpu on a CPU
+  experiment   cifar10_cpu, main_table, ablation_splits, paper, ...; add size=fast, or size=cpu on a CPU
   ood.test     a list of OOD sets, such as [svhn,uniform]
   trainer.*    Lightning's arguments, such as trainer.max_epochs
   logger       local, wandb, tensorboard

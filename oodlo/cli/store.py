@@ -6,7 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from oodlo.compat.cache import released_cache_entries
 from oodlo.config.compose import Composer
 from oodlo.config.flatten import flattened
 from oodlo.config.overrides import Invocation, override_key
@@ -102,7 +101,7 @@ def clean_command(invocation: Invocation) -> None:
     from oodlo.cache import clean, user_cache
 
     cache = Composer(invocation).section("paths", PathSettings).cache
-    removals = {cache: clean(cache, invocation.dry_run, released_cache_entries(cache))}
+    removals = {cache: clean(cache, invocation.dry_run)}
     is_named = "paths.cache" in map(override_key, invocation.overrides)
     if user_cache().is_dir() and user_cache() != cache.absolute() and not is_named:
         removals[user_cache()] = clean(user_cache(), invocation.dry_run, everything=True)

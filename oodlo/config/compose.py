@@ -17,7 +17,6 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 from pydantic import ValidationError
 
-from oodlo.compat.experiments import register_cpu_names
 from oodlo.config.explain import explain_values, explaining
 from oodlo.config.hydra_internals import HydraApp, unknown_key
 from oodlo.config.overrides import Invocation, normalised, override_key
@@ -47,7 +46,6 @@ class Composer:
         self.hydra = HydraApp(folders, invocation.config_name or "config")
         self._git_state = cache(partial(git_state, Path.cwd()))
         _apply_launcher_defaults()
-        register_cpu_names(_built_in_folder())
 
     def compose(self, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
         with self.explaining(overrides):

@@ -89,7 +89,7 @@ def _expand(
         )
     name = config.hydra.runtime.choices.get("experiment")
     size = config.get("size") or {}
-    changes = size.get("sweeps", {}).get(str(name).removesuffix("_cpu"), {})
+    changes = size.get("sweeps", {}).get(name, {})
     sweep = {
         key: values for key, values in {**(config.hydra.sweeper.params or {}), **changes}.items() if values is not None
     }
@@ -105,7 +105,7 @@ def _expand(
     if name in within:
         raise OodloError(f"experiment={name} lists itself under hydra.sweeper.params.experiment. Take it out there.")
     others = [override for override in row if override_key(override) != "experiment"]
-    if size and "size" not in given:  # `paper_cpu` hands its size on.
+    if size and "size" not in given:  # The experiment has chosen it, and hands it on.
         others.append(f"size={size['name']}")
     return [
         found

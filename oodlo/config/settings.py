@@ -172,15 +172,8 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _can_forecast(self) -> Self:
-        if self.checkpoint.path and (self.forecast.enabled or self.detector.part_choice or self.calibration.folds):
-            raise ValueError(
-                "A forecast, detector=auto and calibration.folds need training, which a checkpoint lacks. Drop them."
-            )
-        if self.detector.part_choice and not self.makes_forecast:
-            raise ValueError(
-                f"detector={self.detector.name} chooses by the forecast, which trains {self.forecast.folds} more "
-                "ensembles. To allow that, add forecast.enabled=true."
-            )
+        if self.checkpoint.path and (self.forecast.enabled or self.calibration.folds):
+            raise ValueError("A forecast and calibration.folds need training, which a checkpoint lacks. Drop them.")
         return self
 
     def check_trunk(self, class_count: int, has_backbone: bool) -> None:

@@ -56,10 +56,6 @@ class Manifest(Architecture):
     recalibrated: bool = False  # Whether `oodlo calibrate` has set the threshold.
     own_code: dict[str, str] = Field(default_factory=dict)  # A digest of what is used of each of the user's modules.
 
-    def as_format(self, version: int) -> dict[str, Any]:
-        """A bundle that is calibrated again keeps its format, and so still opens in the release that wrote it."""
-        return self.plain(exclude={"feature_layer", "floats", "recalibrated", "own_code"} if version < 4 else set())
-
     @property
     def preparation(self) -> Preparation:
         return Preparation(Shape(*self.image_shape), **self.resizing)
@@ -105,10 +101,9 @@ class Bundle:
             raise _damaged(path, "its content is not what was exported")
         try:
             self.checksums: Mapping[str, str] = content.pop("files", {})
-            self.manifest = Manifest.model_validate({key: value for key, value in content.items() if key != "format"})
+            self.manifest = Manifest.model_validate(_migrated(content))
         except ValidationError as error:
             raise _damaged(path, f"{error.errors()[0]['loc']} is not valid") from error
-        self.format = content["format"]
         if self.manifest.is_live and live is None:
             raise OodloError(
                 f"{folder} has the weights of a {self.manifest.model.name}, and not its code. Open it in Python, "
@@ -164,8 +159,10 @@ class Bundle:
         return ((name, self._checked(name)) for name in self.checksums if name != CALIBRATION)
 
     def _detector_state(self) -> dict[str, Tensor]:
-        name = "features.safetensors" if self.format == 1 else DETECTOR  # In format 1 only `hybrid` had a state.
-        return safetensors.torch.load(self._checked(name)) if name in self.checksums else {}
+        for name in (DETECTOR, "features.safetensors"):  # The second is its name in a bundle that began in format 1.
+            if name in self.checksums:
+                return safetensors.torch.load(self._checked(name))
+        return {}
 
     def _checked(self, name: str) -> bytes:
         path = current(self.folder, name)
@@ -175,6 +172,15 @@ class Bundle:
         if hashlib.sha256(content).hexdigest() != self.checksums.get(name):
             raise _damaged(path, "its checksum is not the recorded one")
         return content
+
+
+def _migrated(content: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of today's manifest, from a bundle.json of any format."""
+    fields = {key: value for key, value in content.items() if key != "format"}
+    detector = fields.get("detector", {})
+    if detector.get("_target_") == "oodlo.detectors.Sum":  # A sum whose parts were chosen for it has an idle key.
+        fields["detector"] = {key: value for key, value in detector.items() if key != "choose"}
+    return fields
 
 
 def member_file(index: int) -> str:

@@ -79,7 +79,7 @@ class Recalibration:
         precision = self.scorer.compute.precision
         manifest = bundle.manifest.model_copy(update={"tpr": self.tpr, "precision": precision, "recalibrated": True})
         files = chain(bundle.uncalibrated_files(), [calibration_file(self.scores, precision, bundle.training_images())])
-        with writing_bundle(out, manifest, files, bundle.format) as staging:
+        with writing_bundle(out, manifest, files) as staging:
             copy_calibration(bundle.folder, "", staging, PREVIOUS)
             if has_onnx(bundle.folder):  # It holds the threshold too.
                 add_onnx(staging, self.examples, bundle.allow)

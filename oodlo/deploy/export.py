@@ -18,9 +18,9 @@ from oodlo.detectors.building import build_detector
 from oodlo.ensemble.compute import is_native
 from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.errors import OodloError
-from oodlo.evaluation.cache import OutputCache
+from oodlo.evaluation.cache import OutputCache, scores_on
 from oodlo.evaluation.calibration import Calibration, Calibrator
-from oodlo.evaluation.fitting import Fitted, held_out_shards, scores_on
+from oodlo.evaluation.fitting import Fitted, held_out_shards
 from oodlo.method.conformal import DEFAULT_TPR, check_rate
 from oodlo.specs.components import targets_in
 from oodlo.specs.detector import DetectorSettings

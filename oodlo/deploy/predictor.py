@@ -89,7 +89,7 @@ class Origin:
 class Predictor:
     """What `oodlo.fit` and `oodlo.load` return: networks, a detector and its calibration.
 
-    `oodlo.Detector` is the same class. Printing one gives a summary.
+    Printing one gives a summary.
 
     Attributes:
         classes: the class names.
@@ -137,7 +137,7 @@ class Predictor:
             self._origin.write(folder)
             return
         bundle = self._scorer.bundle
-        with writing_bundle(folder, bundle.manifest, bundle.files(), bundle.format) as staging:
+        with writing_bundle(folder, bundle.manifest, bundle.files()) as staging:
             copy_calibration(bundle.folder, "", staging, "")
             keep_field_calibration(folder, staging)
 
@@ -274,9 +274,6 @@ class Predictor:
                 regions_of(maps[at], least, size, self._scorer.preparation) if is_ood[at] else np.empty((0, 5))
             )
         return regions
-
-
-Detector = Predictor
 
 
 def _read_ahead(batches: Iterator[T]) -> Iterator[T]:

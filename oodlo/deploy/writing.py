@@ -30,9 +30,7 @@ def check_destination(folder: Path) -> None:
 
 
 @contextmanager
-def writing_bundle(
-    folder: Path, manifest: Manifest, files: Iterable[tuple[str, bytes]], version: int = FORMAT
-) -> Iterator[Path]:
+def writing_bundle(folder: Path, manifest: Manifest, files: Iterable[tuple[str, bytes]]) -> Iterator[Path]:
     """Yield the new bundle's own folder. The block may add to it or refuse it, and only then does it count."""
     check_destination(folder)
     with replacing_bundle(folder) as staging:
@@ -40,7 +38,7 @@ def writing_bundle(
         for name, content in files:
             write_bytes(staging / name, content)
             checksums[name] = hashlib.sha256(content).hexdigest()
-        record = {"format": version, **manifest.as_format(version), "files": checksums}
+        record = {"format": FORMAT, **manifest.plain(), "files": checksums}
         write_json(staging / MANIFEST, record | {"sha256": json_digest(record)})
         yield staging
     remove_partials(folder.resolve())  # Earlier releases wrote beside it.

@@ -43,10 +43,6 @@ class BaseDetector:
         """(N,) scores. Higher means more in-distribution. An image's score must not depend on the others."""
         raise NotImplementedError
 
-    def terms(self, outputs: Outputs) -> dict[str, Tensor]:
-        """The (N,) terms that add up to the score, by name."""
-        return {"score": scores_of(self, outputs)}
-
     def anomaly_maps(self, outputs: Outputs) -> Tensor | None:
         """(N, h, w) anomaly maps on any grid, if the detector has them. They are on the scale of minus the score."""
         return None

@@ -20,7 +20,6 @@ class Sum(BaseDetector):
         weights: by the parts' names. The default is 1.
         knees: a part that is named here is a guard. It adds `weight · min(z + knee, 0)`, which is zero for all but
             the most unusual images.
-        choose: have the forecast choose at most this many of the parts that are no guards. See `detector=auto`.
         standardise: with false, z is the part's score as it is.
     """
 
@@ -29,7 +28,6 @@ class Sum(BaseDetector):
         parts: Mapping[str, BaseDetector],
         weights: Mapping[str, float] | None = None,
         knees: Mapping[str, float] | None = None,
-        choose: int | None = None,
         standardise: bool = True,
     ) -> None:
         self.parts = dict(parts)
@@ -37,7 +35,7 @@ class Sum(BaseDetector):
         self.knees = dict(knees or {})
         if strays := sorted({*self._weights, *self.knees} - set(parts)):
             raise OodloError(f"The sum has no part '{strays[0]}' to weigh. Its parts are: {', '.join(parts)}.")
-        if not set(parts) - set(self.knees) or (choose is not None and choose < 1):
+        if not set(parts) - set(self.knees):
             raise OodloError("A sum needs at least one part that has no knee. Add one under detector.parts.")
         self._standardises = standardise
         self._scales = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, len(parts))
@@ -61,14 +59,11 @@ class Sum(BaseDetector):
         self._scales = torch.stack([means, torch.where(varies, 1 / stds, 0)])
 
     def score(self, outputs: Outputs) -> Tensor:
-        return torch.stack(list(self.terms(outputs).values())).sum(dim=0)
-
-    def terms(self, outputs: Outputs) -> dict[str, Tensor]:
         means, factors = self._scales[:, :, None]
         terms = dict(zip(self.parts, (self._scores(outputs) - means) * factors, strict=True))
         for name, knee in self.knees.items():
             terms[name] = (terms[name] + knee).clamp_max(0)
-        return {name: self._weights.get(name, 1) * term for name, term in terms.items()}
+        return torch.stack([self._weights.get(name, 1) * term for name, term in terms.items()]).sum(dim=0)
 
     def anomaly_maps(self, outputs: Outputs) -> Tensor | None:
         """Those of its first part that has any. What the other parts find holds for the whole image."""

@@ -13,6 +13,7 @@ from tqdm import tqdm
 from oodlo.cache import Entry, cache_entry, claimed
 from oodlo.code_digests import source_digest
 from oodlo.data.images import ImageSet
+from oodlo.detectors.protocol import BaseDetector, scores_of
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.outputs import FINAL_LAYERS, OutputKind, Outputs, perturbation_of, read_from
 from oodlo.ensemble.trained import TrainedEnsemble
@@ -163,6 +164,11 @@ class OutputCache:
         trained = self.ensemble.members[member]
         key = [self._conditions, trained.digest, trained.heads, shard.digest, what]
         return cache_entry(self.options.cache, "logits", key)
+
+
+def scores_on(detector: BaseDetector, cache: OutputCache, shards: list[Shard]) -> np.ndarray:
+    cache.fill(shards, detector.reads)
+    return np.concatenate([scores_of(detector, cache.outputs([shard], detector.reads)).numpy() for shard in shards])
 
 
 def _without_gradient(kinds: Collection[OutputKind]) -> list[OutputKind]:

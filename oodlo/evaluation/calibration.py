@@ -10,8 +10,8 @@ from scipy import stats
 from oodlo.data.images import sample
 from oodlo.data.splits import effective_count
 from oodlo.ensemble.trained import TrainedEnsemble
-from oodlo.evaluation.cache import OutputCache, shards_of
-from oodlo.evaluation.fitting import Fitted, fitted_to, scores_on
+from oodlo.evaluation.cache import OutputCache, scores_on, shards_of
+from oodlo.evaluation.fitting import Fitted, fitted_to
 from oodlo.method import conformal
 from oodlo.method.results import ImageResults
 

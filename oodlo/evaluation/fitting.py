@@ -10,11 +10,11 @@ import torch
 
 from oodlo.data.images import ImageSet, balanced_sample, sample
 from oodlo.detectors.building import build_detector
-from oodlo.detectors.protocol import BaseDetector, scores_of
+from oodlo.detectors.protocol import BaseDetector
 from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.ensemble.trained import TrainedEnsemble
-from oodlo.evaluation.cache import OutputCache, Shard, shards_of
-from oodlo.evaluation.forecast import choose_parts, fold_scores, forecast_of
+from oodlo.evaluation.cache import OutputCache, Shard, scores_on, shards_of
+from oodlo.evaluation.forecast import fold_scores, forecast_of
 from oodlo.method.conformal import DEFAULT_TPR
 from oodlo.method.metrics import OOD_METRICS, ood_metrics
 from oodlo.specs.detector import DetectorSettings, TuningSettings
@@ -58,7 +58,7 @@ class CachedFitData:
 
 @dataclass(frozen=True)
 class Fitted:
-    """In `settings`, whatever was left to tune or to choose is filled in. `max_images` is that of its fitting."""
+    """In `settings`, whatever was left to tune is filled in. `max_images` is that of its fitting."""
 
     settings: DetectorSettings
     detector: BaseDetector
@@ -76,21 +76,13 @@ def fit_detector(
     """The `settings` must have nothing left to tune.
 
     Args:
-        folds: the same recipe without some classes each. They give a forecast at this `tpr`, and choose a sum's parts.
+        folds: the same recipe without some classes each. They give a forecast at this `tpr`.
         max_images: the most training images that the detector is given.
     """
     tested = []
     for fold in map(cache.for_fold, folds):
         tested.append(fold_scores(fold, fitted_to(settings, fold, max_images), tpr))
-    forecast = None
-    choice = settings.part_choice
-    if choice:
-        best = choice.candidates[: choice.most]  # With too few classes to test on, the first parts stand.
-        if tested:
-            best, forecast = choose_parts(tested, choice.guards, choice.most)
-        settings = settings.with_parts([*best, *choice.guards])
-    elif tested:
-        forecast = forecast_of(tested)
+    forecast = forecast_of(tested) if tested else None
     return Fitted(settings, fitted_to(settings, cache, max_images), forecast, max_images)
 
 
@@ -147,8 +139,3 @@ def tune_detector(
 def held_out_shards(cache: OutputCache, at_most: int | None = None) -> list[Shard]:
     rows = cache.ensemble.held_out_rows
     return shards_of(cache.ensemble.dataset.train, rows[sample(len(rows), at_most or len(rows))])
-
-
-def scores_on(detector: BaseDetector, cache: OutputCache, shards: list[Shard]) -> np.ndarray:
-    cache.fill(shards, detector.reads)
-    return np.concatenate([scores_of(detector, cache.outputs([shard], detector.reads)).numpy() for shard in shards])

@@ -43,9 +43,9 @@ class _Given(Dataset):
 
 
 def live_export(model: nn.Module, data: Any, labels: Any, calibration: Any, settings: Settings, cache: Path) -> Export:
-    if settings.detector.tuned_keys or settings.detector.part_choice:
+    if settings.detector.tuned_keys:
         raise OodloError(
-            f"detector={settings.detector.name} is tuned on OOD images or on folds, which a live model lacks. "
+            f"detector={settings.detector.name} is tuned on OOD images, which a live model lacks. "
             "Give its options values, or choose another."
         )
     readers = [_reader(data, "data", labels)]

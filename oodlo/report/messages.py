@@ -9,7 +9,6 @@ from oodlo.specs.tiling import PatchBudget
 
 _INSPECTION = PatchBudget(patches=1024, tiles=1, side=14)
 _NOTABLE_SHRINKING = 1.15
-_RANKS_SHOWN = 6
 _WIDEST_INTERVAL = 40  # In points of AUROC. Only 50 lie between guessing and perfect.
 _FEWEST_TRIED = 5  # The forecast's error was measured on this many classes or more.
 
@@ -81,12 +80,6 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
         lines.append(
             f"Warning: the forecast rests on only {count} classes. A new one that resembles one of them may be "
             "caught far less often. Put examples in an OOD set to find out."
-        )
-    if ranking := found.get("ranking"):
-        shown = "; ".join(f"{' + '.join(each['parts'])} {each['auroc']:.1f}" for each in ranking[:_RANKS_SHOWN])
-        winner = " + ".join(ranking[0]["parts"])
-        lines.append(
-            f"On withheld classes, the best detector was {winner}. The best of {len(ranking)}, by AUROC: {shown}."
         )
     return lines
 

@@ -194,14 +194,13 @@ def _code_warnings(runs: Sequence[Run]) -> Iterator[str]:
 
 def _every_figure(found: Sequence[Comparison]) -> Iterator[list[Any]]:
     metrics = stored_metrics([run.results for each in found for row in each.rows for run in row.runs])
-    others = [key for key in metrics.inside if key != "accuracy"]  # The columns of earlier releases keep their places.
-    yield ["comparison", "row", "seed", "split.seed", "evaluation", "accuracy", "set", "role", *metrics.ood, *others]
+    yield ["comparison", "row", "seed", "split.seed", "evaluation", *metrics.inside, "set", "role", *metrics.ood]
     for comparison, row in ((each, row) for each in found for row in each.rows):
         for run in row.runs:
-            start = [comparison.name, row.label, *run.seeds.values(), run.name, run.results.get("accuracy")]
-            end = list(map(id_figures(run.results).get, others))
+            inside = map(id_figures(run.results).get, metrics.inside)
+            start = [comparison.name, row.label, *run.seeds.values(), run.name, *inside]
             for name, figures in run.results["ood"].items():
-                yield [*start, name, run.sets[name]["role"], *map(figures.get, metrics.ood), *end]
+                yield [*start, name, run.sets[name]["role"], *map(figures.get, metrics.ood)]
 
 
 def _replace_files(folder: Path, files: Mapping[str, str | bytes]) -> None:

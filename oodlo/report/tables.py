@@ -112,7 +112,7 @@ def hinge_column(rows: Sequence[Row]) -> list[Column]:
     cells: list[Cell] = []
     for row in rows:
         by_run = [[member.get("hinge_active") for member in run.results["members"]] for run in row.runs]
-        shares = [100 * fmean(members) for members in by_run if None not in members]
+        shares = [100 * fmean(members) for members in by_run if members and None not in members]
         cells.append(_over_seeds(shares, row))
     return [Column("Hinge active", cells)] if any(cells) else []
 

@@ -1,7 +1,5 @@
 """The typed form of `detector` and `tuning`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import product
 from typing import Annotated, Any, Literal, Self
 
@@ -24,7 +22,6 @@ TUNED = "tuned"
 _OWN_VALUES = "tune_over"
 _PAPER = "oodlo.detectors.Paper"
 _HYBRID = "oodlo.detectors.Hybrid"
-_SUM = "oodlo.detectors.Sum"
 _SOFTMAX_FAMILY = (_PAPER, _HYBRID, "oodlo.detectors.ODIN", "oodlo.detectors.MSP")
 
 
@@ -75,30 +72,8 @@ class TuningSettings(Section):
         return {"epsilon": self.epsilon, "temperature": self.temperature} | self.options
 
 
-@dataclass(frozen=True)
-class PartChoice:
-    """The forecast is to choose at `most` so many of a sum's `candidates`. Its `guards` stay in any case."""
-
-    candidates: tuple[str, ...]
-    guards: tuple[str, ...]
-    most: int
-
-
 class _Tunable(Section):
-    """Settings that may leave values to be tuned, or parts to be chosen."""
-
-    @property
-    def part_choice(self) -> PartChoice | None:
-        return None
-
-    def with_parts(self, names: Sequence[str]) -> Self:
-        """With these parts alone, and nothing left to choose."""
-        stored = self.plain()
-        changes: dict[str, Any] = {"choose": None}
-        for key in ("parts", "weights"):
-            if stored.get(key):
-                changes[key] = {name: stored[key][name] for name in names if name in stored[key]}
-        return self.model_copy(update=changes)
+    """Settings that may leave values to be tuned."""
 
     @property
     def tuned_keys(self) -> list[str]:
@@ -156,16 +131,6 @@ class DetectorComponent(Component, _Tunable):
     @property
     def options(self) -> dict[str, Any]:
         return {key: value for key, value in super().options.items() if key != _OWN_VALUES}
-
-    @property
-    def part_choice(self) -> PartChoice | None:
-        options = self.options
-        if self.target != _SUM or not options.get("choose"):
-            return None
-        guards = tuple(options.get("knees") or {})
-        parts = options.get("parts") or {}
-        candidates = tuple(name for name in parts if parts[name] and name not in guards)
-        return PartChoice(candidates, guards, options["choose"])
 
 
 def _kind(detector: Any) -> str:

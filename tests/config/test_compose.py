@@ -189,10 +189,10 @@ def test_quick_answers_do_not_import_torch(runs, arguments):
 
 @pytest.mark.slow
 def test_the_preset_multiplies_whatever_sets_the_epochs_and_yields_to_overrides():
-    settings = settings_for("preset=recommended", "experiment=cifar10_cpu")
-    assert (settings.trainer.max_epochs, settings.member_count, settings.detector.name) == (30, 1, "hybrid")
-    settings = settings_for("preset=recommended", "trainer.max_epochs=2", "detector=msp", "loss=margin_entropy")
-    assert (settings.trainer.max_epochs, settings.detector.name, settings.loss.name) == (6, "msp", "margin_entropy")
+    settings = settings_for("preset=scratch", "experiment=cifar10_cpu")
+    assert (settings.trainer.max_epochs, settings.member_count, settings.detector.name) == (60, 1, "guarded")
+    settings = settings_for("preset=scratch", "trainer.max_epochs=2", "detector=msp", "optimizer=sgd")
+    assert (settings.trainer.max_epochs, settings.detector.name, settings.optimizer.name) == (12, "msp", "sgd")
     assert settings_for("epoch_factor=2", "trainer.max_epochs=3") == settings_for("trainer.max_epochs=6")
     for factor in ("0", "1.5", "true"):
         assert "whole number" in refused("run", f"epoch_factor={factor}")

@@ -51,17 +51,6 @@ def test_a_dry_run_lists_the_jobs_without_any_data(name):
     assert counts(f"experiment={name}") == JOBS[name]
 
 
-def test_the_cpu_names_mean_size_cpu():
-    name = "histogram_odin"
-    one_row = ["split.seed=0", "split.k=5", "split=random", "loss=uniform", "detector=msp", "detector.epsilon=0"]
-    one_row += ["detector.temperature=1", "detector.score=softmax"]
-    old, new = (
-        succeed("run", "-n", *each, *one_row).out
-        for each in ([f"experiment={name}_cpu"], [f"experiment={name}", "size=cpu"])
-    )
-    assert [line.split()[:2] for line in old.splitlines()] == [line.split()[:2] for line in new.splitlines()]
-
-
 @pytest.mark.slow
 def test_the_pretrained_size_adds_the_plain_control_and_three_seeds():
     assert counts("experiment=ablation_split_type", "size=pretrained") == (9, 9)
@@ -113,8 +102,11 @@ def test_the_fast_size_runs_each_experiment_on_one_network():
     assert "30 to train" in listing
 
 
-def test_a_users_experiment_can_build_on_the_older_names(tmp_path):
-    own = {"a": "[ablation_loss_cpu, _self_]", "b": "[/setting/cifar100_narrow, _self_]"}
+def test_a_users_experiment_can_build_on_ours(tmp_path):
+    own = {
+        "a": "[ablation_loss, /size/cpu, /budget/cpu/cifar100, _self_]",
+        "b": "[/size/cpu, /budget/cpu/cifar100, _self_, override /data: cifar100]",
+    }
     write_files(
         tmp_path,
         {
@@ -168,7 +160,7 @@ def test_make_paper_trains_what_is_shared_once():
 
 
 def test_a_group_can_be_set_for_several_experiments_at_once():
-    sweep = ["-m", "experiment=histogram_odin_cpu,baselines_cpu", "split.seed=0", "detector=msp"]
+    sweep = ["-m", "experiment=histogram_odin,baselines", "size=cpu", "split.seed=0", "detector=msp"]
     assert counts(*sweep, "ood.groups.near=[mnist]") == (6, 2)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import onnxruntime
 import pytest
 from PIL import Image
+from release_inputs import RECOMMENDED
 from support import NARROW, TINY, class_pictures, ensemble_for, only, pixels, refused, succeed, write_pictures
 
 import oodlo
@@ -65,7 +66,7 @@ def test_the_preset_from_scratch(more):
 @pytest.mark.parametrize("model", NARROW)
 @pytest.mark.slow
 def test_every_network_on_a_shared_trunk(model):
-    overrides = [*TINY[1:], f"model={model}", *NARROW[model], "preset=recommended", "trainer.max_epochs=1"]
+    overrides = [*TINY[1:], f"model={model}", *NARROW[model], *RECOMMENDED, "trainer.max_epochs=1"]
     succeed("train", *overrides)
     succeed("export", *overrides, "format=onnx", "out=bundle")
     assert_agrees(digits())

@@ -1,14 +1,12 @@
-import json
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
-from support import TINY, batches_for, ensemble_for, evaluated, only, refused, succeed
+from support import TINY, batches_for, ensemble_for, evaluated, only, succeed
 
 from oodlo.data.augmentation import to_float
-from oodlo.evaluation.forecast import FoldScores, choose_parts, forecast_of
+from oodlo.evaluation.forecast import FoldScores, forecast_of
 from oodlo.method.intervals import prediction_interval
 from oodlo.report.messages import forecast_lines
 from oodlo.runs.folds import forecast_folds
@@ -50,30 +48,19 @@ def test_each_head_of_a_fold_meets_its_own_classes():
             assert set(classes[head.ood_rows]) == set(left_out)
 
 
-def fold(seed, **gaps):
+def fold(seed, score):
     random, classes = np.random.default_rng(seed), np.repeat([f"a{seed}", f"b{seed}"], 200)
-    return FoldScores(
-        {name: random.normal(size=300) for name in gaps},
-        {name: random.normal(-gap, 1, 400) for name, gap in gaps.items()},
-        classes,
-    )
+    return FoldScores(random.normal(size=300), random.normal(-score, 1, 400), classes)
 
 
 def test_the_forecast_is_the_mean_over_the_withheld_classes():
     folds = [fold(0, score=1), fold(1, score=2)]
     expected = [
-        100 * roc_auc_score(np.arange(500) < 300, [*each.inside["score"], *half])
+        100 * roc_auc_score(np.arange(500) < 300, [*each.inside, *half])
         for each in folds
-        for half in np.split(each.withheld["score"], 2)
+        for half in np.split(each.withheld, 2)
     ]
     assert forecast_of(folds)["auroc"] == pytest.approx(np.mean(expected))
-
-
-def test_the_best_sum_wins_and_is_not_flattered_by_having_won():
-    assert choose_parts([fold(at, good=2, bad=-1, fair=1.5) for at in range(3)], [], 2)[0] == ("good", "fair")
-    _, forecast = choose_parts([fold(0, one=3, other=0), fold(1, one=0, other=3)], [], 1)
-    assert forecast["ranking"][0]["auroc"] > 70
-    assert forecast["auroc"] == pytest.approx(50, abs=5)
 
 
 @pytest.mark.parametrize(("classes", "warnings"), [("abc", 1), ("abcde", 0)])
@@ -84,17 +71,12 @@ def test_a_forecast_from_few_classes_comes_with_a_warning(classes, warnings):
 
 
 @pytest.mark.slow
-def test_auto_shows_its_ranking_exports_its_choice_and_never_sees_a_test_image():
-    assert "add forecast.enabled=true" in refused("run", *TINY, "detector=auto")
-    out = succeed("run", *FORECAST, "detector=auto").out
-    forecast = evaluated(*FORECAST, "detector=auto")[0]["forecast"]
+def test_the_forecast_is_printed_and_never_sees_a_test_image():
+    out = succeed("run", *FORECAST, "detector=sum").out
+    forecast = evaluated(*FORECAST, "detector=sum")[0]["forecast"]
     assert forecast_lines({"forecast": forecast})[0] in out
-    assert f"On withheld classes, the best detector was {' + '.join(forecast['ranking'][0]['parts'])}." in out
     other = ["data._target_=plugins.digits_with_other_test_images", "ood.test=[]", "ood.from_data=false"]
-    assert evaluated(*FORECAST, "detector=auto", *other)[0]["forecast"] == forecast
-    succeed("export", *FORECAST, "detector=auto", "out=bundle")
-    exported = json.loads(Path("bundle/bundle.json").read_text())["detector"]["parts"]
-    assert set(exported) == {*forecast["ranking"][0]["parts"], "typicality"}
+    assert evaluated(*FORECAST, "detector=sum", *other)[0]["forecast"] == forecast
 
 
 def test_from_scratch_it_is_offered_and_not_made(runs):
@@ -105,8 +87,8 @@ def test_from_scratch_it_is_offered_and_not_made(runs):
 @pytest.mark.parametrize("tpr", [0.5, 0.95, 0.99])
 def test_the_share_caught_is_at_the_target_tpr(tpr):
     folds = [replace(fold(seed, score=2), tpr=tpr) for seed in range(3)]
-    thresholds = [np.sort(each.inside["score"])[round(300 * (1 - tpr))] for each in folds]
-    expected = 100 * np.mean([each.withheld["score"] < at for each, at in zip(folds, thresholds, strict=True)])
+    thresholds = [np.sort(each.inside)[round(300 * (1 - tpr))] for each in folds]
+    expected = 100 * np.mean([each.withheld < at for each, at in zip(folds, thresholds, strict=True)])
     assert forecast_of(folds)["caught"] == pytest.approx(expected)
     assert f"about {expected:.0f}% of its images" in forecast_lines({"forecast": forecast_of(folds)})[0]
 

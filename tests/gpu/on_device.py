@@ -26,8 +26,8 @@ from support import (
 
 import oodlo
 from oodlo.ensemble.classifier import Classifier
-from oodlo.evaluation.cache import shards_of
-from oodlo.evaluation.fitting import fitted_to, scores_on
+from oodlo.evaluation.cache import scores_on, shards_of
+from oodlo.evaluation.fitting import fitted_to
 from oodlo.runs.building import output_cache
 
 FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epochs=1", "ood.test=[]"]

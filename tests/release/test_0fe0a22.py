@@ -1,20 +1,16 @@
-"""What commit 0fe0a22 stored and offered must keep working. These tests stay for good.
+"""What commit 0fe0a22 stored must keep opening. These tests stay for good.
 
 That commit made everything under 0fe0a22/, from the pictures and overrides in tests/release_inputs.py.
 """
 
-import inspect
 import json
-import pkgutil
 import shutil
 import tarfile
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
 import safetensors.numpy
-import yaml
 from release_inputs import (
     AIDED,
     AIDED_UNFINISHED,
@@ -31,7 +27,6 @@ from support import csv_rows, evaluated, only, succeed, weights_in
 import oodlo
 
 PINNED = Path(__file__).parent / "0fe0a22"
-SURFACE = json.loads((PINNED / "surface.json").read_text())
 RECIPES = {"paper": PAPER, "aided": AIDED, "blocks": BLOCKS, "defects": DEFECTS}
 PREDICTED = {"aided": ["photos/test", "photos/ood"], "blocks": ["photos/test", "photos/ood"], "defects": ["parts/test"]}
 
@@ -123,37 +118,3 @@ def test_a_bundle_draws_the_maps_that_it_did(stored):
     np.testing.assert_allclose(maps, expected, atol=expected.std() / 100)
     released = json.loads((stored / "predictions.json").read_text())["defects"]
     assert detector.map_range == pytest.approx(released["map_range"])
-
-
-def test_the_public_names_commands_experiments_and_scripts_stay():
-    assert set(SURFACE["all"]) <= set(oodlo.__all__)
-    usage = succeed("--help").out
-    assert all(f"\n  {command} " in usage for command in SURFACE["commands"])
-    folder = Path(pkgutil.resolve_name("oodlo.conf").__file__).parent / "experiment"
-    assert set(SURFACE["experiments"]) <= {path.stem for path in folder.glob("*.yaml")}
-    assert all(find_spec(f"experiments.{name}") for name in SURFACE["scripts"])
-
-
-@pytest.mark.parametrize("name", SURFACE["signatures"])
-def test_functions_and_targets_keep_their_arguments(name):
-    released = SURFACE["signatures"][name]
-    now = [
-        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
-        for each in inspect.signature(pkgutil.resolve_name(name)).parameters.values()
-    ]
-    assert now[: len(released)] == released
-    assert all(default is not None for _, _, default in now[len(released) :])
-
-
-def value_at(config, key):
-    for step in key.split("."):
-        config = config[step]
-    return config
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("choice", SURFACE["choices"])
-def test_config_keys_stay_and_every_choice_keeps_its_values(choice):
-    config = yaml.safe_load(succeed("run", *filter(None, [choice]), "--cfg").out)
-    released = SURFACE["choices"][choice]
-    assert {key: value_at(config, key) for key in released} == released

@@ -88,7 +88,7 @@ def test_an_unfinished_member_resumes(stored, store):
     assert json.loads(only(runs.rglob("member.json")).read_text())["hinge_active"] is None  # Epoch 1 did not count it.
 
 
-@pytest.mark.parametrize("name", ["named", "turned", "dense_35", "crops", "blocks", "live"])
+@pytest.mark.parametrize("name", ["named", "turned", "dense_35", "crops", "blocks", "auto", "live"])
 def test_a_bundle_predicts_what_it_did(stored, name):
     expected = json.loads((stored / "predictions.json").read_text())[name]
     if name == "live":

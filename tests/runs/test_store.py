@@ -3,6 +3,7 @@ import json
 import os
 
 import pytest
+from release_inputs import RECOMMENDED
 from support import TINY, cifar10_files, ensemble_for, only, refused, succeed, weights_in, write_files
 
 from oodlo import files
@@ -26,7 +27,7 @@ def name(*overrides):
             "digits-resnet18-max_entropy_diff-k5-e0dd95d50138",
         ),
         (["split=single", "split.seed=1"], "digits-small-plain-2a6cea6a69c5"),
-        (["preset=recommended"], "digits-small-cross_entropy-k5-shared-33ea450b44df"),
+        (RECOMMENDED, "digits-small-cross_entropy-k5-shared-33ea450b44df"),
     ],
 )
 def test_released_names_never_change(overrides, pinned):

@@ -9,9 +9,9 @@ from typing import Any
 from oodlo.deploy.export import Export, prepare_export
 from oodlo.deploy.onnx_file import check_exportable
 from oodlo.deploy.writing import check_destination
-from oodlo.evaluation.cache import shards_of
+from oodlo.evaluation.cache import scores_on, shards_of
 from oodlo.evaluation.calibration import acceptance
-from oodlo.evaluation.fitting import Fitted, scores_on
+from oodlo.evaluation.fitting import Fitted
 from oodlo.method.conformal import check_rate
 from oodlo.method.results import ImageResults
 from oodlo.runs.building import output_cache, trained_ensemble

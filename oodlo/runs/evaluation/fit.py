@@ -25,7 +25,7 @@ def fit_as_configured(ensemble: EnsemblePlan, cache: OutputCache, with_forecast:
         assert ensemble.validation_ood is not None
         detector = tune_detector(cache, detector, settings.tuning, ensemble.validation_ood, max_images)
     folds = []
-    if with_forecast or detector.part_choice:
+    if with_forecast:
         folds = [trained_ensemble(fold) for fold in forecast_folds(ensemble)]
     warn_of_unusual_detector(ensemble, detector)
     fitted = fit_detector(cache, detector, folds, settings.rate, max_images)

@@ -91,8 +91,6 @@ def detector_identity(settings: Settings) -> dict[str, Any]:
         identity["members"] = settings.member_count
     if settings.detector.tuned_keys:
         identity["tuning"] = settings.tuning.plain(exclude_defaults=True)
-    if settings.detector.part_choice:
-        identity["folds"] = [settings.forecast.folds, settings.split.seed]
     return identity
 
 
