@@ -99,7 +99,7 @@ def test_an_unfinished_member_resumes(stored, store, name, overrides):
     for key, values in expected.items():
         np.testing.assert_allclose(resumed[key], values, atol=1e-3)
     before, after = (csv_rows(only(each.rglob("history.csv"))) for each in (stored / f"{name}_unfinished", runs))
-    assert after[:2] == before
+    assert after[:2] == [row | {"train/hinge_active": ""} for row in before]
     assert all(after[-1][column] for column in before[0])
 
 

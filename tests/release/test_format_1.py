@@ -64,7 +64,7 @@ def test_an_unfinished_member_resumes(store):
     for name, values in expected.items():
         np.testing.assert_allclose(resumed[name], values, atol=1e-4)
     before, after = (csv_rows(only(each.rglob("history.csv"))) for each in (STORED / "unfinished", runs))
-    assert after[:3] == before
+    assert after[:3] == [row | {"train/hinge_active": ""} for row in before]
     assert (after[3]["step"], float(after[3]["learning_rate"])) == ("8", pytest.approx(1e-4))
 
 

@@ -154,6 +154,7 @@ def real_files(real_data, checkpoint):
 def test_odins_own_network_scores_the_crops_as_its_code_does_and_stands_beside_its_figures(real_data):
     state = real_files(real_data, "odin_densenet_cifar10.pth")
     sample = ["data=cifar10", "checkpoint.path=odin", "ood.test=[tin_crop,isun]", "scoring.max_images=8"]
+    sample.append("data.validation_fraction=0.002")
     succeed("run", "experiment=published", *sample, "detector=odin", "detector.epsilon=0", "report.figures=false")
     ensemble = ensemble_for(*PUBLISHED, *sample)
     crops = SetLoader().ood_sets(ensemble.settings, ["tin_crop"])["tin_crop"].at_most(8).images
