@@ -14,7 +14,7 @@ from oodlo.method.rotations import output_count
 from oodlo.networks.adapter import adapt_classifier, example_images
 from oodlo.networks.backbone import Backbone
 from oodlo.networks.features import Stages, declares_features
-from oodlo.networks.layers import CifarHead
+from oodlo.networks.layers import PoolingWindow
 from oodlo.networks.tiled import Tiled
 from oodlo.specs.components import bind
 from oodlo.specs.network import AUTO, Architecture
@@ -122,8 +122,8 @@ def live_member(network: nn.Module, kept: Sequence[int]) -> Member:
 def _pool_own_images_whole(classifier: Classifier, architecture: Architecture) -> None:
     """The published window is for a network of 32×32 images. It must not cut the edge off a user's 35×35 ones."""
     for layer in classifier.modules():
-        if isinstance(layer, CifarHead):
-            layer.has_window = architecture.image_shape[:2] == (32, 32)
+        if isinstance(layer, PoolingWindow):
+            layer.is_on = architecture.image_shape[:2] == (32, 32)
 
 
 def _trunk_and_branches(

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from oodlo.errors import OodloError
 from oodlo.networks.features import Stages
-from oodlo.networks.layers import CifarHead, conv, norm_relu
+from oodlo.networks.layers import Head, PoolingWindow, conv, norm_relu
 from oodlo.networks.usual_names import renamed
 
 _USUAL_MODULES = {
@@ -39,8 +39,10 @@ class DenseNetBC(Stages):
             if block < 2:
                 stage.extend([conv(width, width // 2, size=1), nn.AvgPool2d(2, ceil_mode=True)])
                 width //= 2
+            else:
+                stage.append(PoolingWindow())
             stages.append(stage)
-        super().__init__(*stages, CifarHead(width, outputs))
+        super().__init__(*stages, Head(width, outputs))
 
     @staticmethod
     def own_name(key: str) -> str:

@@ -48,16 +48,14 @@ class Head(FeatureModule):
         return self.linear
 
 
-class CifarHead(Head):
-    """The head of the published DenseNet and wide ResNet, which pool with a fixed window of 8×8.
+class PoolingWindow(nn.Module):
+    """The part of their last map that the published DenseNet and wide ResNet pool: a fixed window of 8×8.
 
     That is the whole map of a 32×32 image. ODIN's crop sets are 36×36, so it drops their last row and column, and with
-    them half of their black frame. Published figures depend on that. Any other map is pooled whole.
+    them half of their black frame. Published figures depend on that. Any other map passes whole.
     """
 
-    has_window = True
+    is_on = True
 
-    def forward(self, maps: Tensor, features: Features | None = None) -> Tensor:
-        if self.has_window and maps.shape[2:] == (9, 9):
-            maps = maps[:, :, :8, :8]
-        return super().forward(maps, features)
+    def forward(self, maps: Tensor) -> Tensor:
+        return maps[:, :, :8, :8] if self.is_on and maps.shape[2:] == (9, 9) else maps

@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 from oodlo.errors import OodloError
 from oodlo.networks.features import Stages
-from oodlo.networks.layers import CifarHead, conv, norm_relu
+from oodlo.networks.layers import Head, PoolingWindow, conv, norm_relu
 from oodlo.networks.usual_names import renamed
 
 _USUAL_IN_BLOCK = {
@@ -34,8 +34,8 @@ class WideResNet(Stages):
             conv(channels, 16),
             group(16, 16 * width, stride=1),
             group(16 * width, 32 * width, stride=2),
-            group(32 * width, 64 * width, stride=2).extend(norm_relu(64 * width)),
-            CifarHead(64 * width, outputs),
+            group(32 * width, 64 * width, stride=2).extend([*norm_relu(64 * width), PoolingWindow()]),
+            Head(64 * width, outputs),
         )
         self._usual_modules = {"conv1": "0", "bn1": f"3.{(depth - 4) // 6}", "fc": "4.linear"}
 

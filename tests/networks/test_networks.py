@@ -5,6 +5,7 @@ from torchvision.models import resnet18
 
 from oodlo.ensemble.building import build_network, live_member, restore_classifier
 from oodlo.errors import OodloError
+from oodlo.networks.features import Features
 from oodlo.specs.network import LIVE, Architecture
 
 
@@ -54,6 +55,11 @@ def test_logits_keep_float32_under_autocast(name):
     assert not torch.equal(logits, logits.bfloat16().float())
 
 
+def last_map(network, images):
+    *early, last, _ = network
+    return torch.nn.Sequential(*early, *list(last)[:-1])(images)
+
+
 @pytest.mark.parametrize("name", ["densenet_bc", "wrn_28_10"])
 @pytest.mark.parametrize(
     ("own", "given", "window"), [(None, 36, 8), (32, 36, 8), (32, 32, 8), (36, 36, 9), (35, 35, 9), (None, 48, 12)]
@@ -61,10 +67,11 @@ def test_logits_keep_float32_under_autocast(name):
 def test_the_papers_networks_pool_the_published_window_but_never_cut_their_own_images(name, own, given, window):
     model = settings_for(f"model={name}", *NARROW[name]).model
     network = untrained(model, [(0, 1)], (own, own, 3)).network if own else build_network(model, 3, 2).eval()
-    *stages, head = network
     images = torch.rand(2, 3, given, given)
-    pooled = torch.nn.functional.avg_pool2d(torch.nn.Sequential(*stages)(images), window)
-    torch.testing.assert_close(network(images), head.linear(pooled.flatten(1)))
+    pooled = torch.nn.functional.avg_pool2d(last_map(network, images), window).flatten(1)
+    features = Features(with_stages=True)
+    torch.testing.assert_close(network(images, features), network.final_layer()(pooled))
+    torch.testing.assert_close(features.stages[-1][..., 0], pooled)  # What knn and mahalanobis read.
 
 
 def test_a_live_network_pools_its_own_images_whole():
@@ -72,6 +79,5 @@ def test_a_live_network_pools_its_own_images_whole():
     live = build_network(model, 3, 2).eval()
     architecture = Architecture(model={"_target_": LIVE}, image_shape=(35, 35, 3))
     member = restore_classifier(architecture, [(0, 1)], live_member(live, (0, 1)).state_dict(), live)
-    *stages, head = live
     images = torch.rand(2, 3, 35, 35)
-    torch.testing.assert_close(member(images), head.linear(torch.nn.Sequential(*stages)(images).mean(dim=(2, 3))))
+    torch.testing.assert_close(member(images), live.final_layer()(last_map(live, images).mean(dim=(2, 3))))
