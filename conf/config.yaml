@@ -59,7 +59,7 @@ recipe:
   weight_decay: 0.0005
   backbone_factor: null # Pretrained weights learn at this share of the rate.
   min_epoch_images: null # An epoch passes over a small training set until it has seen this many images.
-  min_epoch_steps: null # On a small training set, the batch shrinks until an epoch has this many steps.
+  min_epoch_steps: null # On a small training set, a batch that was not typed shrinks to give an epoch so many steps.
   logit_norm: null # LogitNorm's temperature, such as 0.04. The loss then sees logits of one length.
   feature_norm: null # T2FNorm's temperature, such as 0.1. The final layer then trains on features of one length.
   average_decay: null # Such as 0.998. A moving average of the weights is then validated and kept.

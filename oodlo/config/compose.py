@@ -82,6 +82,8 @@ class Composer:
             values["split"]["k_is_default"] = True
         if typed & {"trainer.max_steps", "trainer.min_steps", "trainer.min_epochs"}:
             values["has_default_epochs"] = not typed & {"trainer.max_epochs", "epoch_factor"}
+        if "recipe.batch_size" in typed and "recipe.min_epoch_steps" not in typed:
+            values["recipe"]["min_epoch_steps"] = None  # Or a preset would shrink the batch that was asked for.
         model = values.get("model")
         if isinstance(model, dict):
             _make_paths_absolute(model)

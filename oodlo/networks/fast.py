@@ -22,7 +22,7 @@ class FastCNN(Stages):
     """A frozen whitening layer, three stages of two convolutions each, and a global max pool.
 
     A `LeaveOutModule` fits the whitening to its first training batch. In a loop of your own, call
-    `network.whitening.fit(patch_moments(images))` before the first step.
+    `network.whitening.fit(oodlo.networks.fast.patch_moments(images))` before the first step.
 
     Args:
         channels: of the images, which may have any size from 2×2.
@@ -34,10 +34,12 @@ class FastCNN(Stages):
         if not (isinstance(width, Sequence) and len(width) == 3 and all(map(is_count, width))):
             raise OodloError(f"model.width must list three stages' channels, such as [32,128,128], not {width!r}.")
         whitening = Whitening(channels)
+        # With fewer features, each moves the logits more, and biases that kept their pace would switch them all off.
+        gain = _BIAS_GAIN * sqrt(min(1, width[2] / 128))
         super().__init__(
-            nn.Sequential(whitening, nn.GELU(), *_stage(whitening.out_channels, width[0])),
-            nn.Sequential(*_stage(width[0], width[1])),
-            nn.Sequential(*_stage(width[1], width[2])),
+            nn.Sequential(whitening, nn.GELU(), *_stage(whitening.out_channels, width[0], gain)),
+            nn.Sequential(*_stage(width[0], width[1], gain)),
+            nn.Sequential(*_stage(width[1], width[2], gain)),
             MaxHead(width[2], outputs),
         )
 
@@ -85,12 +87,13 @@ class HalvingPool(nn.Module):
 class Bias(nn.Module):
     """All that a BatchNorm learns here. Its scale stays 1."""
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, channels: int, gain: float) -> None:
         super().__init__()
+        self.gain = gain
         self.bias = nn.Parameter(torch.zeros(channels))
 
     def forward(self, maps: Tensor) -> Tensor:
-        return maps.add_(_BIAS_GAIN * self.bias.view(-1, 1, 1))
+        return maps.add_(self.gain * self.bias.view(-1, 1, 1))
 
 
 class MaxHead(Head):
@@ -106,8 +109,9 @@ class MaxHead(Head):
         return super().forward(self.gain * largest, features)
 
 
-def _stage(inputs: int, outputs: int) -> list[nn.Module]:
-    return [_conv(inputs, outputs), HalvingPool(), *_norm_gelu(outputs), _conv(outputs, outputs), *_norm_gelu(outputs)]
+def _stage(inputs: int, outputs: int, gain: float) -> list[nn.Module]:
+    first = [_conv(inputs, outputs), HalvingPool(), *_norm_gelu(outputs, gain)]
+    return [*first, _conv(outputs, outputs), *_norm_gelu(outputs, gain)]
 
 
 def _conv(inputs: int, outputs: int) -> nn.Conv2d:
@@ -119,6 +123,6 @@ def _conv(inputs: int, outputs: int) -> nn.Conv2d:
     return layer
 
 
-def _norm_gelu(channels: int) -> list[nn.Module]:
+def _norm_gelu(channels: int, gain: float) -> list[nn.Module]:
     # The weights move so fast that the statistics of more than the last few steps are stale.
-    return [nn.BatchNorm2d(channels, momentum=0.4, affine=False), Bias(channels), nn.GELU()]
+    return [nn.BatchNorm2d(channels, momentum=0.4, affine=False), Bias(channels, gain), nn.GELU()]

@@ -149,7 +149,7 @@ def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
                 runs.append(Run(folder, *asked, identity, request["sets"], results, gap, request.get("changed_code")))
     outdated = {run.name: run.outdated_sets for run in runs if run.outdated_sets}
     for name, sets in outdated.items():
-        gaps.append(f"{name} has outdated figures on {', '.join(sets)}, which are too good. Evaluate it again.")
+        gaps.append(f"{name} has outdated figures on {', '.join(sets)}. Evaluate it again.")
     return sorted(runs, key=lambda run: run.position), gaps
 
 

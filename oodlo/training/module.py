@@ -25,9 +25,11 @@ from oodlo.training.average import update_average
 from oodlo.training.batches import PairedBatch
 from oodlo.training.collector import OF_TRAINING, Collector, images_of, logged_metrics
 from oodlo.training.curves import Curves
+from oodlo.training.datamodule import LeaveOutDataModule
 from oodlo.training.global_batch import GlobalBatch, share_buffers
 from oodlo.training.heads import HeadLayout, PassOutputs
 from oodlo.training.loss import Loss, LossFunction, as_loss, terms_of
+from oodlo.training.muon import Muon
 from oodlo.training.optimizers import Optimization, restore_layouts, when_to_step
 from oodlo.training.schedules import linear
 from oodlo.training.whitening import fit_whitening, unfitted_whitening
@@ -153,6 +155,9 @@ class LeaveOutModule(LightningModule):
         fused = self.device.type in ("cpu", "cuda") and not unfit
         trained = [weights for name, weights in self.named_parameters() if not name.startswith("average.")]
         optimizer, schedule = self.optimization.create(self.member, self.losses, trained, int(steps), fused)
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(optimizer, Muon) and isinstance(data, LeaveOutDataModule):
+            optimizer.scale_to_batch(data.pairing.batch_size * self.trainer.accumulate_grad_batches)
         stepping = when_to_step(schedule, self.trainer.check_val_every_n_epoch or 1)
         return {"optimizer": optimizer, "lr_scheduler": stepping}
 

@@ -22,7 +22,7 @@ class Muon(Optimizer):
         momentum: of the convolutions.
         weight_decay: of all other parameters.
         sgd_momentum: of all other parameters.
-        sgd_factor: those learn at this multiple of `lr`.
+        sgd_factor: those learn at this multiple of `lr`. A `LeaveOutModule` lowers it with `scale_to_batch`.
     """
 
     def __init__(
@@ -46,6 +46,14 @@ class Muon(Optimizer):
             "sgd_factor": sgd_factor,
         }
         super().__init__(params, defaults)
+
+    def scale_to_batch(self, batch_size: int) -> None:
+        """SGD's rate falls in proportion for a batch under 500, whose noise would switch features off for good.
+
+        The convolutions' steps have one length whatever the noise, and keep their rate.
+        """
+        for group in self.param_groups:
+            group["sgd_factor"] *= min(1, batch_size / 500)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None

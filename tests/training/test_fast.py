@@ -35,6 +35,7 @@ from oodlo.networks import FastCNN
 from oodlo.networks.fast import Whitening, patch_moments
 from oodlo.training.batches import Pairing
 from oodlo.training.loss import FunctionLoss, LossBatch, terms_of
+from oodlo.training.muon import Muon
 
 FAST = ["preset=fast", *TINY[1:], "model.width=[16,32,32]", "recipe.min_epoch_images=null", "recipe.min_epoch_steps=12"]
 FAST += ["data.crop_padding=0", "trainer.precision=32"]
@@ -76,6 +77,18 @@ def test_the_batch_shrinks_only_as_far_as_the_steps_need(inside, outside):
     assert pairing.ood_batch_size == pytest.approx(pairing.batch_size * outside / inside, abs=1)
 
 
+def test_a_typed_batch_is_not_shrunk():
+    assert batches_for(ensemble_for("preset=fast"), 0).pairing.batch_size < 100
+    assert batches_for(ensemble_for("preset=fast", "recipe.batch_size=200"), 0).pairing.batch_size == 200
+
+
+@pytest.mark.slow
+def test_a_narrow_network_does_not_collapse_on_small_batches():
+    narrow = ["preset=fast", "model.width=[16,32,32]", "split=single", "trainer.max_epochs=2"]
+    succeed("run", *narrow, *TINY[3:])
+    assert results_in("runs")["accuracy"] > 92
+
+
 class Doubling(nn.Module):
     def forward(self, images):
         return 2 * images
@@ -86,6 +99,14 @@ def fast_member(**options):
     data = oodlo.LeaveOutDataModule(Stripes(), [1, 4], batch_size=20, seed=0)
     network = nn.Sequential(Doubling(), FastCNN(1, 4, [4, 4, 4]))
     return oodlo.LeaveOutModule(network, data.kept, **options), data
+
+
+def test_sgds_rate_follows_the_batch_and_muons_does_not():
+    member, data = fast_member(optimizer=Muon, learning_rate=0.12)
+    fitting = trainer(max_steps=1, accumulate_grad_batches=2)
+    fitting.fit(member, data)
+    (group,) = fitting.optimizers[0].param_groups
+    assert (group["initial_lr"], group["sgd_factor"]) == (0.12, 40 / 500)
 
 
 def test_whitening_is_fitted_once_to_what_reaches_it_of_the_first_training_batch():
