@@ -117,6 +117,8 @@ def _ensemble_without_test_sets(settings: Settings, loader: SetLoader) -> Ensemb
     except MissingDataError:
         split = None if settings.plain_pool else settings.split.plain()
         sources = [settings.data.plain(), split, settings.ood.validation]
+        if settings.checkpoint.is_published:  # There is no file yet to tell the published networks apart.
+            sources.append(settings.checkpoint.plain())
         name = f"{ensemble_slug(settings)}-new{json_digest([recipe_identity(settings), sources])[:8]}"
         return EnsembleFolder(settings.paths.runs / "ensembles" / name)
 

@@ -97,7 +97,7 @@ def test_the_tables_of_the_manual_are_listed_without_data_or_weights():
 
 @pytest.mark.slow
 def test_the_fast_size_runs_each_experiment_on_one_network():
-    listing = succeed("run", "--dry-run", "experiment=main_table,ablation_loss", "size=fast", "detector=paper").out
+    listing = succeed("run", "-m", "-n", "experiment=main_table,ablation_loss", "size=fast", "detector=paper").out
     assert set(re.findall(r"^train (cifar10+-\w+)", listing, re.MULTILINE)) == {"cifar10-fast", "cifar100-fast"}
     assert "30 to train" in listing
 

@@ -4,7 +4,6 @@ That commit made everything under 0fe0a22/, from the pictures and overrides in t
 """
 
 import json
-import shutil
 import tarfile
 from pathlib import Path
 
@@ -40,12 +39,6 @@ def stored(tmp_path_factory):
     write_parts(folder / "inputs/parts")
     write_backbones(folder / "inputs")
     return folder
-
-
-@pytest.fixture
-def store(stored, tmp_path):
-    shutil.copytree(stored / "inputs", tmp_path, dirs_exist_ok=True)
-    return lambda name: Path(shutil.copytree(stored / name, tmp_path / "runs"))
 
 
 @pytest.mark.parametrize("name", RECIPES)

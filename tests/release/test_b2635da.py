@@ -4,7 +4,6 @@ That commit made everything under b2635da/, from the pictures and overrides in t
 """
 
 import json
-import shutil
 import tarfile
 from pathlib import Path
 
@@ -30,12 +29,6 @@ def stored(tmp_path_factory):
     write_scenes(folder / "inputs/photos")
     write_backbones(folder / "inputs")
     return folder
-
-
-@pytest.fixture
-def store(stored, tmp_path):
-    shutil.copytree(stored / "inputs", tmp_path, dirs_exist_ok=True)
-    return lambda name: Path(shutil.copytree(stored / name, tmp_path / "runs"))
 
 
 @pytest.mark.parametrize("overrides", [FROZEN, [*FROZEN, "detector=hybrid"], FIXED_SIZE, SCRATCH])

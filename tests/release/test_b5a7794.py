@@ -4,7 +4,6 @@ That commit made everything under b5a7794/, from the images and overrides in tes
 """
 
 import json
-import shutil
 import tarfile
 from pathlib import Path
 
@@ -39,12 +38,6 @@ def stored(tmp_path_factory):
     write_crops(folder / "inputs/data")
     write_backbones(folder / "inputs")
     return folder
-
-
-@pytest.fixture
-def store(stored, tmp_path):
-    shutil.copytree(stored / "inputs", tmp_path, dirs_exist_ok=True)
-    return lambda name: Path(shutil.copytree(stored / name, tmp_path / "runs"))
 
 
 def scored_again(stored, overrides):
