@@ -20,7 +20,8 @@ class Turns(BaseDetector):
 
     Args:
         temperature: the logits are divided by it, and the score is multiplied.
-        class_weight: 1 gives RotPred's score, and 0 the rotations' term alone.
+        class_weight: 1 gives RotPred's score, as `detector=turns` does. The default of 0 is for the bundles that lack
+            this key, which were calibrated on the rotations' term alone.
     """
 
     reads: Collection[OutputKind] = frozenset({CLEAN, TURN_LOGITS})
