@@ -5,16 +5,20 @@ import os
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock
 
-from oodlo.data.datasets.transfer import TransferError, download
 from oodlo.data.files.unpacking import extract
 from oodlo.data.root import DataRoot
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import atomic_write, file_digest, partial_sibling, remove, remove_partials
+from oodlo.files import DISK_FULL, atomic_write, file_digest, partial_sibling, remove, remove_partials
+from oodlo.progress import progress
 
 log = logging.getLogger(__name__)
+
+_RETRIES = 5
+_TIMEOUT_SECONDS = 30
 
 
 class MissingDataError(OodloError):
@@ -98,12 +102,42 @@ def _missing(source: Published, root: DataRoot, cause: str) -> MissingDataError:
 
 
 def _download(source: Published, root: DataRoot, destination: Path) -> None:
+    """What has come stays in a folder beside the destination, and the next call goes on from it."""
+    from gdown.exceptions import DownloadError
+
     url = f"{root.mirror.rstrip('/')}/{destination.name}" if root.mirror else source.url
     log.info("Downloading %s", url)
+    incoming = destination.with_name(f".{destination.name}.download") / destination.name
     try:
-        download(url, source.md5, destination)
-    except TransferError as error:
-        raise _missing(source, root, f"downloading {url} failed: {error}") from error
+        _receive(url, incoming)
+    except (DownloadError, OSError) as error:
+        if getattr(error, "errno", None) in DISK_FULL:
+            raise
+        if "byte range" in str(error):  # This server cannot resume, so the next try must start over.
+            remove(incoming.parent)
+        raise _missing(source, root, f"downloading {url} failed. The same command tries again: {error}") from error
+    checksum = file_digest(incoming, "md5")
+    if checksum == source.md5:
+        incoming.replace(destination)
+    remove(incoming.parent)
+    if checksum != source.md5:
+        raise _missing(source, root, f"what came from {url} has the wrong checksum. It may be a web page to sign in on")
+
+
+def _receive(url: str, file: Path) -> None:
+    import gdown
+
+    if file.parent.is_file():
+        file.parent.unlink()
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with progress(f"Downloading {file.name}", None, unit="B", unit_scale=True) as bar:
+
+        def show(received: int, total: int | None) -> None:
+            bar.total = total
+            bar.update(received - bar.n)
+
+        patience: dict[str, Any] = {"resume": True, "retries": _RETRIES, "timeout": _TIMEOUT_SECONDS}
+        gdown.download(url, str(file), quiet=True, use_cookies=False, progress=show, **patience)
 
 
 def _unpack(archive: Path, source: Published, base: Path) -> None:

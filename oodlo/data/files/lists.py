@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
+import webencodings
+
 from oodlo.data.files.pictures import SUFFIXES
 from oodlo.errors import OodloError
 
@@ -14,12 +16,6 @@ _PROBES = 20
 # A path may hold spaces, and so may a label. The path is all up to the last picture's ending that ends a word.
 _ENDINGS = "|".join(map(re.escape, SUFFIXES))
 _LINE = re.compile(rf"""(["']?)(?P<path>.*(?:{_ENDINGS}))\1(?:(?:\s*[,;]\s*|\s+)(?P<label>.*))?""", re.IGNORECASE)
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # Before UTF-16, whose mark is its beginning.
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
 
 
@@ -88,21 +84,16 @@ def _on_disk(base: Path, name: str) -> str:
 
 
 def read_lines(file: Path, encoding: str | None = None) -> list[str]:
-    """UTF-8, UTF-16 and UTF-32 are recognised. Any other `encoding` must be named, as a guess would garble names."""
-    content = file.read_bytes()
-    found = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
-    # In UTF-16 without a mark, ASCII has a zero on one side of each pair. Zeros that pad a cell lie on both.
-    lead = content[1::2].count(0) - content[::2].count(0)
-    if found == "utf-8-sig" and abs(lead) > len(content) / 8:
-        found = "utf-16-le" if lead > 0 else "utf-16-be"
-    for name in (found, *([encoding] if encoding else [])):
-        try:
-            return re.split(r"\r\n|\r|\n", content.decode(name).translate(_INVISIBLE))
-        except UnicodeDecodeError as error:
-            line = content[: error.start].count(b"\n") + 1
-        except LookupError as error:
-            raise OodloError(f"files.encoding={name} is not an encoding. Give one such as cp1252.") from error
-    raise OodloError(
-        f"Line {line} of {file} is neither UTF-8 nor UTF-16. Save the file as UTF-8, or name its encoding, "
-        "such as files.encoding=cp1252 for Excel in Western Europe and the Americas."
-    )
+    """A byte-order mark names the encoding, or else `encoding` does, or else it is UTF-8."""
+    try:
+        codec = codecs.lookup(encoding or "utf-8")
+        text, _ = webencodings.decode(file.read_bytes(), webencodings.Encoding(codec.name, codec), errors="strict")
+    except LookupError as error:
+        raise OodloError(f"files.encoding={encoding} is not an encoding. Give one such as cp1252.") from error
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise OodloError(
+            f"Line {line} of {file} is not in {error.encoding.upper()}. Save the file as UTF-8, or name its encoding, "
+            "such as files.encoding=cp1252 for Excel in Western Europe and the Americas."
+        ) from error
+    return re.split(r"\r\n|\r|\n", text.translate(_INVISIBLE))

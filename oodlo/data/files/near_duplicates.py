@@ -179,11 +179,8 @@ def _leaves(points: np.ndarray, rows: np.ndarray, random: np.random.RandomState)
 
 def _components(count: int, links: np.ndarray) -> np.ndarray:
     """For each point, the lowest point that links lead to."""
-    roots = np.arange(count)
-    ends = roots[links]
-    while not np.array_equal(*ends):
-        np.minimum.at(roots, ends.max(axis=0), ends.min(axis=0))
-        while not np.array_equal(roots, roots[roots]):
-            roots = roots[roots]
-        ends = roots[links]
-    return roots
+    from scipy import sparse  # Only a user's own images need it.
+
+    graph = sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (count, count))
+    _, components = sparse.csgraph.connected_components(graph, directed=False)
+    return np.unique(components, return_index=True)[1][components]

@@ -1,18 +1,14 @@
 """Unpack a zip or tar file: plain files only, inside one folder, up to a stated size."""
 
-import bz2
-import gzip
 import logging
 import lzma
-import shutil
 import stat
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
 
 from oodlo.cache import cache_entry, file_states
 from oodlo.errors import DamagedFileError, OodloError
@@ -26,9 +22,8 @@ _LEAST_LIMIT = 1 << 28
 _LARGEST_RATIO = 100  # Pictures hardly compress.
 _ENTRY_BYTES = 4096  # What even an empty file costs.
 _LARGEST_READ = 1 << 22
-_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 
-Entry = tuple[str, int, Callable[[], IO[bytes] | None] | None]  # A name, a size, and how to read it if it is a file.
+Check = Callable[[str, int, bool], str]  # Of an entry's name, its size, and whether it is a file or a folder.
 
 
 def is_archive(path: Path) -> bool:
@@ -60,63 +55,53 @@ def extract(archive: Path, folder: Path, limit_gb: float | None = None) -> None:
 
 def _extract(archive: Path, folder: Path, limit: float) -> None:
     total = 0
-    folder.mkdir(parents=True)
-    entries = _zip_entries(archive) if zipfile.is_zipfile(archive) else _tar_entries(archive)
-    for entry, size, read in entries:
+
+    def checked_name(name: str, size: int, is_plain: bool) -> str:
+        nonlocal total
         raise_if_interrupted()
-        name = PurePosixPath(entry.replace("\\", "/"))
-        if name.is_absolute() or ".." in name.parts or (name.parts and name.parts[0].endswith(":")):
-            raise tarfile.TarError(f"its entry {entry!r} is not a plain file inside the archive's folder")
-        total = total + max(size, _ENTRY_BYTES)
+        path = PurePosixPath(name.replace("\\", "/"))
+        if not is_plain or path.is_absolute() or ".." in path.parts:
+            raise tarfile.TarError(f"its entry {name!r} is not a plain file inside the archive's folder")
+        total += max(size, _ENTRY_BYTES)
         if total > limit:
             raise tarfile.TarError(f"it holds more than the limit of {limit / 1e9:.2f} GB (files.max_unpacked_gb)")
-        content = read() if read else None
-        if content:
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            with content, (folder / name).open("wb") as file:
-                shutil.copyfileobj(content, file)
+        return name.replace("\\", "/")
+
+    folder.mkdir(parents=True)
+    unpack = _unzip if zipfile.is_zipfile(archive) else _untar
+    unpack(archive, folder, checked_name)
 
 
-def _zip_entries(archive: Path) -> Iterator[Entry]:
+def _unzip(archive: Path, folder: Path, checked_name: Check) -> None:
     with zipfile.ZipFile(archive) as opened:
         for entry in opened.infolist():
-            if stat.S_IFMT(entry.external_attr >> 16) not in (0, stat.S_IFREG, stat.S_IFDIR):
-                raise zipfile.BadZipFile(
-                    f"its entry {entry.filename!r} is not a plain file inside the archive's folder"
-                )
             if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 # For the others, zipfile expands a block in memory whatever its size.
                 raise zipfile.BadZipFile("it is compressed by another method than deflate")
-            name = entry.filename
             if not entry.flag_bits & 0x800:  # macOS writes UTF-8 without saying so.
                 with suppress(UnicodeError):
-                    name = name.encode("cp437").decode()
-            yield name, entry.file_size, None if entry.is_dir() else lambda entry=entry: opened.open(entry)  # type: ignore[misc]
+                    entry.filename = entry.filename.encode("cp437").decode()
+            is_plain = stat.S_IFMT(entry.external_attr >> 16) in (0, stat.S_IFREG, stat.S_IFDIR)
+            entry.filename = checked_name(entry.filename, entry.file_size, is_plain)
+            opened.extract(entry, folder)
 
 
-def _tar_entries(archive: Path) -> Iterator[Entry]:
-    with archive.open("rb") as file:
-        opener = _OPENERS.get(file.read(2), open)
-    with opener(archive, "rb") as stream, tarfile.open(fileobj=_SmallReads(stream), mode="r:") as opened:  # type: ignore[call-overload]
-        for entry in opened:
-            if not (entry.isfile() or entry.isdir()):
-                raise tarfile.TarError(f"its entry {entry.name!r} is not a plain file inside the archive's folder")
-            yield entry.name, entry.size, lambda entry=entry: opened.extractfile(entry)  # type: ignore[misc]
+def _untar(archive: Path, folder: Path, checked_name: Check) -> None:
+    def checked(entry: tarfile.TarInfo, destination: str) -> tarfile.TarInfo | None:
+        entry.name = checked_name(entry.name, entry.size, entry.isfile() or entry.isdir())
+        return tarfile.data_filter(entry, destination)
+
+    with tarfile.open(archive, tarinfo=_BoundedHeader) as opened:
+        opened.extractall(folder, filter=checked)
         # gzip checks its CRC only at the end of the stream, which tarfile does not reach.
-        if len(stream.read(_LARGEST_READ)) == _LARGEST_READ:
+        if len(opened.fileobj.read(_LARGEST_READ)) == _LARGEST_READ:
             raise tarfile.TarError("it goes on after its last entry")
 
 
-class _SmallReads:
-    """tarfile reads a header whole, whatever size it claims."""
+class _BoundedHeader(tarfile.TarInfo):
+    """tarfile reads an extended header whole, whatever size it claims."""
 
-    def __init__(self, stream: IO[bytes]) -> None:
-        self._stream = stream
-        self.seek = stream.seek
-        self.tell = stream.tell
-        self.seekable = stream.seekable
-
-    def read(self, size: int) -> bytes:
-        if size > _LARGEST_READ:
+    def _proc_member(self, archive: tarfile.TarFile) -> tarfile.TarInfo:
+        if self.size > _LARGEST_READ and not self.isfile():
             raise tarfile.TarError("one of its headers is too large")
-        return self._stream.read(size)
+        return super()._proc_member(archive)  # type: ignore[misc]

@@ -1,16 +1,16 @@
 import hashlib
 import io
 import re
+import sys
 import tarfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from types import SimpleNamespace
 
 import pytest
 from support import pixels, tar, write_files
 
 from oodlo import OodloError
-from oodlo.data.datasets import download, transfer
+from oodlo.data.datasets import download
 from oodlo.data.datasets.download import Published, fetch
 from oodlo.data.root import DataRoot
 
@@ -65,31 +65,30 @@ def test_a_failed_download_leaves_nothing_and_says_which_file_goes_where(server,
 
 
 @pytest.fixture
-def pauses(monkeypatch):
-    taken = []
-    monkeypatch.setattr(transfer, "time", SimpleNamespace(sleep=taken.append))
-    return taken
+def flaky(monkeypatch):
+    """gdown without its pauses, and with pieces as small as this archive."""
+    import gdown
+
+    module = sys.modules[gdown.download.__module__]
+    monkeypatch.setattr(module, "CHUNK_SIZE", 100)
+    monkeypatch.setattr(module, "_wait_or_cancel", lambda **_: None)
 
 
-def test_a_connection_that_is_cut_again_and_again_is_resumed(server, root, pauses):
-    source, server.faults = offer(server), ["cut"] * 7
+def test_a_connection_that_is_cut_is_resumed(server, root, flaky):
+    source, server.faults = offer(server), ["cut"] * 4
     assert (fetch(source, root) / "set/inner/a.bin").read_bytes() == CONTENT
-    assert (server.sent, pauses) == (len(ARCHIVE), [1] * 7)
+    assert server.sent == len(ARCHIVE)
     assert files_in(root.path) == ["set.tar.gz", "set/inner/a.bin"]
 
 
-def test_a_server_that_ignores_ranges_is_read_from_the_start(server, root, pauses):
-    source, server.faults, server.heeds_ranges = offer(server), ["cut", 503, "cut"], False
-    assert (fetch(source, root) / "set/inner/a.bin").read_bytes() == CONTENT
-    assert pauses == [1, 2, 4]
-
-
-def test_the_next_command_goes_on_where_one_gave_up(server, root, pauses):
-    source, server.faults = offer(server), ["cut", *[503] * 4]
-    with pytest.raises(OodloError, match=r"503.*5 tries in a row\. The same command goes on"):
+@pytest.mark.parametrize("heeds_ranges", [True, False])
+def test_the_next_command_goes_on_where_one_gave_up_or_starts_over(server, root, flaky, heeds_ranges):
+    source, server.faults, server.heeds_ranges = offer(server), ["cut"] * (6 if heeds_ranges else 1), heeds_ranges
+    with pytest.raises(OodloError, match="The same command tries again"):
         fetch(source, root)
-    fetch(source, root)
-    assert (server.sent, pauses) == (len(ARCHIVE), [1, 2, 4, 8])
+    assert (fetch(source, root) / "set/inner/a.bin").read_bytes() == CONTENT
+    # gdown begins with a request for all of it, which it drops. The other answers add up to one archive, or to more.
+    assert (server.sent == 2 * len(ARCHIVE)) == heeds_ranges
 
 
 def test_a_part_of_another_file_is_dropped(server, root):
@@ -101,7 +100,7 @@ def test_a_download_shows_its_progress(server, root, monkeypatch, caplog):
     monkeypatch.setattr("oodlo.progress._SECONDS_BETWEEN_LINES", 0)
     with caplog.at_level("INFO", "oodlo"):
         fetch(offer(server), root)
-    assert re.search(r"Downloading set\.tar\.gz: [\d.]+k of [\d.]+kB", caplog.text)
+    assert re.search(r"Downloading set\.tar\.gz: [\d.]+kB", caplog.text)
 
 
 def test_nothing_is_asked_for_when_downloads_are_off(server, tmp_path):
