@@ -25,6 +25,7 @@ defaults:
 
 # --- oodlo run, train, evaluate and export ---
 name: null # The run's label in tables, legends, `status` and W&B. Changing it computes nothing.
+ensemble: null # A stored run's name or its ensemble's folder. That run's config then counts, under any further overrides.
 seed: 0 # For the initial weights, the batches, the augmentation and dropout.
 member: all # Or one member's number, from 0.
 changed_code: stop # If your own training code has changed since an ensemble was trained: stop, retrain or reuse.
@@ -154,14 +155,11 @@ files: # How your own images are read.
   max_decoded_gb: 20 # A set with more pixels than this gets no decoded copy, and is read from its files on demand.
   workers: null # The processes that read files on demand, for each device. With null, one for each core, up to 16.
   defects: false # Whether the neighbours of a class named good, ok or normal are defects, and not further classes.
-  as_in_0_3: null # Read them as oodlo 0.3 did. With null, only where that finds an ensemble that it or 0.2 trained.
-  as_released: null # Read them as oodlo 0.1 did. With null, only where that finds an ensemble that it trained.
 
 # --- Every command that sets or uses a threshold ---
 tpr: null # The share of in-distribution images to accept. With null, 0.95, or that of the bundle.
 
 # --- oodlo export ---
-ensemble: null # A run's name or an ensemble's folder, in place of the overrides that trained it.
 out: null # The bundle's folder. In `predict` it is the file of predictions, and in `calibrate` the new bundle.
 format: bundle # Or onnx, which adds detector.onnx to it.
 

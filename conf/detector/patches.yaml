@@ -5,7 +5,6 @@ k: 10 # The distance is to the k-th nearest, so that one other image of the same
 bank_size: 10000 # The most training patches to keep.
 top_share: 0.01 # The score is minus the mean of this share of the patches: the most unusual ones.
 fit_images: 10000
-# Add these with a plus, as in +detector.rank=256. A key in this file would rename the stored evaluations.
-# most_top: The score takes at most this many patches, so that a speck counts as much in a larger image.
-# fit_patches: Fit on a random sample of about this many training patches, and cache no others.
-# rank: Keep only this many of the bank's main axes, which makes the search faster.
+most_top: null # The score takes at most this many patches, so that a speck counts as much in a larger image.
+fit_patches: null # Fit on a random sample of about this many training patches, and cache no others.
+rank: null # Keep only this many of the bank's main axes, which makes the search faster.

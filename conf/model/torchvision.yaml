@@ -11,4 +11,3 @@ model:
   tiles: null # Cut each image into at most this many overlapping tiles, each with that many patches.
   crop_fraction: null # The share of an image's shorter side to keep. With null, the weights' own.
   squash: null # Whether to scale each side on its own, so that nothing is cut away. With null, as the weights expect.
-  as_released: null # Size and crop as in oodlo 0.2. With null, only where that finds an ensemble that it trained.

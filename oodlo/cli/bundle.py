@@ -126,7 +126,7 @@ def calibrate_command(invocation: Invocation) -> None:
     from oodlo.deploy.writing import check_destination, undo_command
 
     scorer = open_scorer(settings)
-    root = DataRoot(Path(), Path(), **settings.files.reading)
+    root = DataRoot(Path(), Path(), **dict(settings.files))
     if settings.undo:
         if not invocation.dry_run:
             undo_calibration(scorer.bundle)

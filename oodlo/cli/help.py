@@ -41,6 +41,7 @@ examples:
         """\
 examples:
   oodlo evaluate data=cifar100 model=densenet_bc detector=odin
+  oodlo evaluate ensemble=Ours detector=knn
   oodlo evaluate -m detector.epsilon=0,0.002 detector.temperature=1,1000
   oodlo evaluate data=cifar10 model=resnet18 checkpoint.path=best.ckpt checkpoint.mean=... checkpoint.deviation=...
   oodlo evaluate data=openood_imagenet model=timm model.architecture=resnet50.a1_in1k checkpoint.path=default

@@ -10,10 +10,9 @@ from oodlo.config.compose import Composer
 from oodlo.config.flatten import flattened
 from oodlo.config.overrides import Invocation, override_key
 from oodlo.config.sections import PathSettings, ReportSettings
-from oodlo.config.settings import TRAINING_SECTIONS, completed
+from oodlo.config.settings import TRAINING_SECTIONS
 from oodlo.errors import OodloError
-from oodlo.runs.evaluation.metrics import real_means
-from oodlo.runs.names import configs_of
+from oodlo.runs.names import requests_of
 from oodlo.runs.own_code import change_notice
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder, ensemble_folders
 from oodlo.specs.detector import describe_detector
@@ -30,7 +29,7 @@ def status_command(invocation: Invocation) -> None:
     totals: Counter[str] = Counter()
     for folder in records:
         print(f"{folder.path.name}  {_what_sets_it_apart(folder, records)}".rstrip())
-        names = ", ".join(dict.fromkeys(config["name"] for config in configs_of(folder) if config.get("name")))
+        names = ", ".join(dict.fromkeys(filter(None, (each["config"].get("name") for each in requests_of(folder)))))
         print(f"  {f'{names}, ' if names else ''}begun {_date(folder.record_path)}")
         if notice := change_notice(folder):
             print(f"  {notice}")
@@ -65,7 +64,7 @@ def _headline(evaluation: EvaluationFolder) -> str | None:
             return None
         names = dict.fromkeys(request["config"].get("name") for request in evaluation.requests())
         label = ", ".join(filter(None, names)) or ", ".join(describe_detector(results["config"]["detector"]))
-        auroc = real_means(results).get("auroc")
+        auroc = results["mean_real"].get("auroc")
         figure = "no real OOD set" if auroc is None else f"AUROC {auroc:.2f} on the real OOD sets"
         return f"{label}  {_date(evaluation.results_path)}  {figure}"
     return None
@@ -75,7 +74,7 @@ def _what_sets_it_apart(folder: EnsembleFolder, records: dict[EnsembleFolder, di
     """The settings in which an ensemble differs from others of the same slug."""
 
     def settings(each: EnsembleFolder) -> dict[str, Any]:
-        config = completed(records[each]["config"])
+        config = records[each]["config"]
         deciding = {key: config.get(key) for key in ("data", *TRAINING_SECTIONS, "seed")}
         deciding["trainer"] = records[each]["identity"]["trainer"]
         if code := records[each]["identity"].get("code"):

@@ -8,7 +8,7 @@ from oodlo.config.overrides import override_key
 
 log = logging.getLogger(__name__)
 
-_DEPLOYING = r"ensemble|out|format|bundle|images|allow|page|examples|maps|masks|force|undo"
+_DEPLOYING = r"out|format|bundle|images|allow|page|examples|maps|masks|force|undo"
 _READING = (
     r"bundle|images|out|tpr|allow|scoring\.(batch_size|precision)|trainer\.(accelerator|devices|precision)"
     r"|files\.(skip_unreadable|list_root|array_layout|encoding)"
@@ -16,7 +16,7 @@ _READING = (
 # What each command uses. `check` is meant to be given a sweep's overrides.
 _USED = {
     **dict.fromkeys(("run", "train", "evaluate"), rf"(?!({_DEPLOYING})$).*"),
-    "export": rf"ensemble|out|format|(?!({_DEPLOYING})$).*",
+    "export": rf"out|format|(?!({_DEPLOYING})$).*",
     "predict": rf"{_READING}|page|examples|maps|masks",
     "calibrate": rf"{_READING}|force|undo",
     "report": r"paths\.\w+|report\.(figures|rows|metrics|digits|baseline)|experiment",

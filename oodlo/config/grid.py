@@ -57,7 +57,7 @@ def experiment_of(config: DictConfig) -> str | None:
 def _sweep_points(composer: Composer) -> list[Point]:
     typed = [override for override in composer.overrides if not is_for_hydra(override)]
     for_hydra = [override for override in composer.overrides if override not in typed]
-    rows = [found for row in _product(composer, typed) for found in _expand(composer, row, for_hydra)]
+    rows = [found for row in override_rows(composer, typed) for found in _expand(composer, row, for_hydra)]
 
     values: dict[str, set[str]] = {}
     for row, _ in rows:
@@ -99,7 +99,7 @@ def _expand(
         if not params:
             return [(row, config)]
         # A config that one of these points chooses may sweep further keys.
-        rows = [[*row, *more] for more in _product(composer, params)]
+        rows = [[*row, *more] for more in override_rows(composer, params)]
         return [found for each in rows for found in _expand(composer, each, for_hydra, within)]
     # An experiment that lists others stands for all their sweeps.
     if name in within:
@@ -109,12 +109,13 @@ def _expand(
         others.append(f"size={size['name']}")
     return [
         found
-        for more in _product(composer, params)
+        for more in override_rows(composer, params)
         for found in _expand(composer, [*others, *more], for_hydra, (*within, str(name)))
     ]
 
 
-def _product(composer: Composer, overrides: Sequence[str]) -> list[list[str]]:
+def override_rows(composer: Composer, overrides: Sequence[str]) -> list[list[str]]:
+    """Each combination of the swept values."""
     with composer.explaining(overrides):
         parsed = OverridesParser.create(composer.hydra.loader).parse_overrides(list(overrides))
     deletions = [str(override.input_line) for override in parsed if override.is_delete()]

@@ -224,10 +224,3 @@ class FileSettings(Section):
     max_decoded_gb: NonNegativeFloat = 20.0
     workers: PositiveInt | None = None
     defects: bool = False
-    as_in_0_3: bool | None = None
-    as_released: bool | None = None
-
-    @property
-    def reading(self) -> dict[str, Any]:
-        """The keys that are fields of a `DataRoot`."""
-        return self.model_dump(exclude={"as_released"}) | {"as_in_0_3": bool(self.as_in_0_3)}

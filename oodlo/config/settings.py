@@ -39,6 +39,7 @@ from oodlo.config.sections import (
     WandbLogger,
 )
 from oodlo.config.trainer import TrainerSettings
+from oodlo.data.root import Quirk
 from oodlo.errors import OodloError
 from oodlo.method.conformal import DEFAULT_TPR
 from oodlo.specs.detector import DetectorSettings, TuningSettings
@@ -87,6 +88,7 @@ class Settings(Section):
     files: FileSettings
     seed: Seed
     changed_code: Literal["stop", "retrain", "reuse"] = "stop"
+    quirks: list[Quirk] = Field(default_factory=list)  # No key. Only the migration of a stored config sets them.
     has_default_epochs: bool = Field(False, exclude=True)  # Then the user has given another limit, and not that one.
     git: dict[str, Any] | None = Field(None, exclude=True)  # The `git_state` of the command's working directory.
     ensemble: Label | None = None
@@ -206,7 +208,7 @@ class Settings(Section):
         """The share of in-distribution images that a threshold is set to accept."""
         return self.tpr or DEFAULT_TPR
 
-    def is_as_released(self, section: str) -> bool:
+    def is_at_default(self, section: str) -> bool:
         """Whether a section that configs may leave out means what its absence does. It is then in no digest."""
         default = type(self).model_fields[section].default
         own = getattr(self, section).plain(exclude={"name"})

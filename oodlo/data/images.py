@@ -51,13 +51,13 @@ class Preparation:
 
     @property
     def changes(self) -> dict[str, Any]:
-        """What differs from the defaults, which are the first release's preparation."""
+        """What differs from the defaults."""
         usual = asdict(Preparation(self.shape))
         return {name: value for name, value in asdict(self).items() if value != usual[name]}
 
     def origin(self, source: str) -> str:
         """What identifies the pixels that this makes of some files."""
-        # The first release's OpenOOD ensembles are named after square images, which `as_openood` leaves as they were.
+        # `as_openood` leaves OpenOOD's square images as they are.
         # A picture that `to_srgb` converts shows that in its own digest.
         changes = replace(self, as_openood=False, to_srgb=False).changes
         return json_digest([source, changes]) if changes else source

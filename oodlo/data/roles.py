@@ -8,6 +8,7 @@ from typing import Any
 from oodlo.data.images import ImageSet
 
 ID = "id"  # The name of the in-distribution test set, wherever sets are stored by name.
+NOISES = ("uniform", "gaussian", "blank")
 
 
 class Role(Enum):
@@ -45,3 +46,10 @@ def stored_role(name: str, facts: Mapping[str, Any]) -> Role:
 
 def named(sets: Mapping[str, EvaluationSet], role: Role) -> list[str]:
     return [name for name, each in sets.items() if each.role is role]
+
+
+def real_and_noise(sets: Mapping[str, Any], config: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    """The test OOD sets. Noise is far easier or harder than real images, so no headline averages the two."""
+    tested = [name for name, facts in sets.items() if stored_role(name, facts) is Role.OOD]
+    noise = [name for name in tested if name in NOISES and name not in config["ood"]["sets"]]
+    return [name for name in tested if name not in noise], noise

@@ -1,14 +1,24 @@
 """Where data lives, and how to read it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from oodlo.data.images import Dataset
 from oodlo.errors import OodloError
 from oodlo.specs.network import Inputs
 
 OUTPUT_MARK = ".oodlo"
+
+# Ways of reading that stored ensembles were trained with, and so must keep. No new command has any.
+Quirk = Literal[
+    "flat_folders",  # The top folders are the classes, validation folders are passed over, and splits ignore copies.
+    "every_folder_a_class",  # Defects and masks are learnt, and nested folders are seldom in doubt.
+    "raw_colours",  # Colour profiles are ignored.
+    "partial_patches",  # A size is not rounded up to whole patches.
+    "default_inputs",  # A backbone always crops, has its default tag's normalisation, and keeps a fixed size.
+]
 
 
 @dataclass(frozen=True)
@@ -29,9 +39,13 @@ class DataRoot:
     max_decoded_gb: float = 20.0
     workers: int | None = None
     defects: bool = False
-    as_in_0_3: bool = False
+    quirks: Collection[Quirk] = ()
     folder_reader: Callable[..., Dataset] | None = None  # It takes the place of that of `data=folder`.
     outputs: tuple[Path, ...] = ()  # The folders that oodlo writes to.
+
+    @property
+    def learns_every_folder(self) -> bool:
+        return "every_folder_a_class" in self.quirks
 
     def mark_outputs_under(self, folder: Path) -> None:
         """So that what we write among the user's pictures is never taken for a class."""

@@ -14,7 +14,7 @@ from typing import Any
 from oodlo.deploy.bundle import CALIBRATION, FORMAT, MANIFEST, ONNX_FILE, PREVIOUS, Manifest, member_file
 from oodlo.deploy.replacing import OUR_NAMES, current, replacing_files
 from oodlo.errors import OodloError
-from oodlo.files import json_digest, remove_partials, write_bytes, write_json
+from oodlo.files import json_digest, write_bytes, write_json
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,6 @@ def writing_bundle(folder: Path, manifest: Manifest, files: Iterable[tuple[str, 
         record = {"format": FORMAT, **manifest.plain(), "files": checksums}
         write_json(staging / MANIFEST, record | {"sha256": json_digest(record)})
         yield staging
-    remove_partials(folder.resolve())  # Earlier releases wrote beside it.
 
 
 def replacing_bundle(folder: Path) -> AbstractContextManager[Path]:

@@ -152,7 +152,7 @@ def _with_floats(export: Export, floats: str | None) -> Export:
 def _calibrate(folder: Path, settings: Settings, images: Any) -> None:
     """As `oodlo calibrate` does."""
     scorer = _scorer(folder, settings)
-    root = DataRoot(Path(), Path(), **settings.files.reading)
+    root = DataRoot(Path(), Path(), **dict(settings.files))
     floats = scorer.bundle.manifest.floats
     batches = image_batches(images, scorer.preparation, scorer.batch_size(settings.scoring.batch_size), root, floats)
     recalibration = recalibrate(scorer, (pixels_of(batch) for batch, _ in batches), settings.rate)

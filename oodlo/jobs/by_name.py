@@ -1,7 +1,8 @@
-"""`ensemble=NAME`: a stored ensemble's own config, in place of the overrides that trained it."""
+"""`ensemble=NAME`: a stored run's own config, under any further overrides."""
 
+from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from pydantic import ValidationError
@@ -9,115 +10,153 @@ from pydantic import ValidationError
 from oodlo.config.compose import Composer
 from oodlo.config.explain import explain_values
 from oodlo.config.flatten import flattened
-from oodlo.config.overrides import Invocation, override_key
-from oodlo.config.settings import SEED_KEYS, Settings, completed
+from oodlo.config.grid import Point, override_rows
+from oodlo.config.overrides import Invocation, normalised, override_key
+from oodlo.config.settings import SEED_KEYS, TRAINING_SECTIONS, Settings
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
 from oodlo.jobs.resolving import plan_ensemble
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.loading import SetLoader
-from oodlo.runs.names import configs_of
+from oodlo.runs.names import requests_of
 from oodlo.runs.store import EnsembleFolder, ensemble_folders
 
 # These belong to the command. All else is the stored config's, unless it is typed.
-_OF_THE_COMMAND = ("ensemble", "out", "format", "logger", "download", "changed_code")
-_COMPOSED = (*_OF_THE_COMMAND, "paths", "detector", "hydra")
-Stored = tuple[EnsembleFolder, dict[str, Any]]
+_OF_THE_COMMAND = (
+    "ensemble", "member", "out", "format", "logger", "download", "changed_code", "jobs_per_gpu", "compile",
+)  # fmt: skip
+_GROUPS = ("detector", "shifted")  # A choice among these replaces the stored section.
 
 
-def plan_by_name(invocation: Invocation, loader: SetLoader) -> EnsemblePlan:
-    overrides = Composer(invocation).overrides
-    has_detector = "detector" in map(override_key, overrides)
-    composed = [each for each in overrides if _is_composed(override_key(each), has_detector)]
-    own = Composer(replace(invocation, overrides=composed)).settings()
-    parsed = OverridesParser.create().parse_overrides([each for each in overrides if each not in composed])
-    typed = {each.key_or_group: each.value() for each in parsed}
-    folder, config = _chosen(own, typed, has_detector)
+class StoredRun(NamedTuple):
+    folder: EnsembleFolder
+    config: dict[str, Any]
+    experiment: str | None = None
 
-    now = own.plain()
-    config = completed(config) | {key: now[key] for key in _OF_THE_COMMAND} | {"member": "all"}
-    is_data_typed = "paths.data" in map(override_key, overrides)
-    config["paths"] = now["paths"] | ({} if is_data_typed else {"data": config["paths"]["data"]})
-    config["trainer"] = config["trainer"] | {"accelerator": "auto", "devices": 1}
-    if has_detector:
-        config["detector"] = now["detector"]
+    @property
+    def seeds(self) -> dict[str, int]:
+        return {"seed": self.config["seed"], "split.seed": self.config["split"]["seed"]}
+
+
+def split_overrides(invocation: Invocation) -> tuple[Invocation, list[str] | None]:
+    """What Hydra composes, and the overrides for the stored config. Those are None without `ensemble=NAME`."""
+    if not any(override_key(each) == "ensemble" and each != "ensemble=null" for each in invocation.overrides):
+        return invocation, None
+    sections = {*_OF_THE_COMMAND, "paths", "hydra", *set(map(override_key, invocation.overrides)) & set(_GROUPS)}
+    composed = [each for each in invocation.overrides if _section(override_key(each)) in sections]
+    others = [normalised(each, invocation.multirun) for each in invocation.overrides if each not in composed]
+    return replace(invocation, overrides=composed), others
+
+
+def stored_points(
+    composer: Composer, points: list[Point], overrides: list[str], multirun: bool, loader: SetLoader
+) -> list[Point]:
+    """Each of the composed `points` for each stored run of its name, and each row of the other `overrides`."""
+    rows = override_rows(composer, overrides)
+    if len(rows) > 1 and not multirun:
+        raise OodloError("One of the keys has several values. Add -m to sweep over them, or write a list as [a,b].")
+    named = []
+    for point in points:
+        for row in rows:
+            typed = _values(row)
+            swept = point.swept | _values([each for each in row if any(each not in other for other in rows)])
+            for run in _runs_named(point, typed):
+                settings = _settings(run, point, typed)
+                _check_images(run, settings, typed, loader)
+                named.append(replace(point, settings=settings, swept=swept, experiment=run.experiment))
+    return named
+
+
+def _section(key: str) -> str:
+    return key.replace("/", ".").partition(".")[0]
+
+
+def _values(row: list[str]) -> dict[str, Any]:
+    if deleted := [each for each in row if each.startswith("~")]:
+        raise OodloError(f"With ensemble=NAME the stored config counts, so {deleted[0]} cannot be done. Set the key.")
+    return {each.key_or_group: each.value() for each in OverridesParser.create().parse_overrides(row)}
+
+
+def _runs_named(point: Point, typed: dict[str, Any]) -> list[StoredRun]:
+    """A folder means its latest run. A name means all its runs, or those of the typed seeds."""
+    name = point.settings.ensemble or ""
+    runs = point.settings.paths.runs
+    folders = ensemble_folders(runs)
+    for folder in folders:
+        if folder.path.name == name.rstrip("/").rpartition("/")[2]:
+            return _runs_of(folder)[:1] or [StoredRun(folder, folder.record()["config"])]
+    stored = [run for folder in folders for run in _runs_of(folder)]
+    named = [run for run in stored if run.config.get("name") == name]
+    if not named:
+        choices = dict.fromkeys(filter(None, (run.config.get("name") for run in stored)))
+        listing = "; ".join([*choices, *(folder.path.name for folder in folders)]) or "none yet"
+        raise OodloError(f"There is no run or ensemble '{name}' under {runs}. Choose from: {listing}.")
+    seeds = {key: typed[key] for key in SEED_KEYS if key in typed}
+    has_detector = "detector" in map(override_key, point.overrides)
+    distinct: dict[object, StoredRun] = {}
+    for run in [run for run in named if seeds.items() <= run.seeds.items()] or named:
+        detector = None if has_detector else json_digest(run.config["detector"])
+        distinct.setdefault((run.folder, run.config["split"]["k"], detector), run)
+    return list(distinct.values())
+
+
+def _runs_of(folder: EnsembleFolder) -> list[StoredRun]:
+    return [StoredRun(folder, request["config"], request.get("experiment")) for request in requests_of(folder)]
+
+
+def _settings(run: StoredRun, point: Point, typed: dict[str, Any]) -> Settings:
+    composed = point.settings.plain()
+    keys = set(map(override_key, point.overrides))
+    config = deepcopy(run.config) | {key: composed[key] for key in (*_OF_THE_COMMAND, *keys & set(_GROUPS))}
+    config["paths"] = composed["paths"] | ({} if "paths.data" in keys else {"data": run.config["paths"]["data"]})
+    config["trainer"] |= {"accelerator": "auto", "devices": 1}
+    config["report"] |= {"rows": None, "baseline": None}  # They name other runs, which may be gone.
     for key, value in typed.items():
         _put(config, key, value)
     try:
-        settings = Settings.model_validate(config)
+        return Settings.model_validate(config).model_copy(update={"git": point.settings.git})
     except ValidationError as error:
         raise OodloError(explain_values(error, config)) from error
-    needs = f"To fit and calibrate the detector, {own.ensemble} needs the images that it was trained on"
-    try:
-        loader.dataset(settings)
-    except OodloError as error:
-        raise OodloError(f"{needs}. {error} If they have moved, add data.root=FOLDER.") from error
-    plan = plan_ensemble(settings, loader)
-    if plan.folder != folder:
-        raise OodloError(_what_differs(folder, plan, needs))
-    return plan
-
-
-def _is_composed(key: str, has_detector: bool) -> bool:
-    section = key.replace("/", ".").partition(".")[0]
-    return section in _COMPOSED and (section != "detector" or has_detector)
-
-
-def _chosen(own: Settings, typed: dict[str, Any], has_detector: bool) -> Stored:
-    name = own.ensemble
-    folders = ensemble_folders(own.paths.runs)
-    stored = [(folder, config) for folder in folders for config in configs_of(folder)]
-    for folder in folders:
-        if name and folder.path.name == name.rstrip("/").rpartition("/")[2]:
-            return folder, next(iter(configs_of(folder)), folder.record()["config"])
-    named = [(folder, config) for folder, config in stored if config.get("name") == name]
-    if not named:
-        choices = [*dict.fromkeys(filter(None, (config.get("name") for _, config in stored)))]
-        listing = "; ".join([*choices, *(folder.path.name for folder in folders)]) or "none yet"
-        raise OodloError(f"There is no run or ensemble '{name}' under {own.paths.runs}. Choose from: {listing}.")
-    seeds = {key: typed[key] for key in SEED_KEYS if key in typed}
-    matching = [(folder, config) for folder, config in named if seeds.items() <= _seeds(config).items()]
-    distinct = {(folder, "" if has_detector else json_digest(config["detector"])) for folder, config in matching}
-    if len(distinct) == 1:
-        return matching[0]
-    lines = dict.fromkeys(
-        f"\n  ensemble={folder.path.name}: seed={config['seed']} detector={config['detector']['name']}"
-        for folder, config in named
-    )
-    raise OodloError(
-        f"{len(distinct)} runs fit the name '{name}' and these keys. Add a seed or a detector, or name a folder:"
-        + "".join(lines)
-    )
-
-
-def _seeds(config: dict[str, Any]) -> dict[str, int]:
-    return {"seed": config["seed"], "split.seed": config["split"].get("seed", 0)}
 
 
 def _put(config: dict[str, Any], key: str, value: Any) -> None:
     *sections, last = key.split(".")
     for section in sections:
-        config = config.setdefault(section, {})
-    if isinstance(config.get(last), dict) or (not sections and last not in config):
+        config[section] = config.get(section) or {}
+        config = config[section]
+    is_group = isinstance(config.get(last), dict) and not isinstance(value, dict)
+    if is_group or (not sections and last not in config):
         raise OodloError(f"With ensemble=NAME the stored config counts, so {key} cannot be chosen. Leave it out.")
     config[last] = value
 
 
-def _what_differs(folder: EnsembleFolder, plan: EnsemblePlan, needs: str) -> str:
-    record = folder.record()
+def _check_images(run: StoredRun, settings: Settings, typed: dict[str, Any], loader: SetLoader) -> None:
+    """Only a typed key may lead to another ensemble. A file that has changed must not train one in silence."""
+    needs = f"To fit and calibrate the detector, {settings.ensemble} needs the images that it was trained on"
+    try:
+        loader.dataset(settings)
+    except OodloError as error:
+        raise OodloError(f"{needs}. {error} If they have moved, add data.root=FOLDER.") from error
+    plan = plan_ensemble(settings, loader)
+    record = run.folder.record()
     then = dict(flattened(record["identity"]))
     now = dict(flattened(plan.identity))
-    keys = [key for key in then | now if json_digest(then.get(key)) != json_digest(now.get(key))]
-    if "training_images" not in keys:
-        return (
-            f"These now differ from what {folder.path.name} was trained with: {', '.join(keys)}. "
-            "Leave out any key that changes training, and restore any file that has changed."
+    differing = [key for key in then | now if json_digest(then.get(key)) != json_digest(now.get(key))]
+    asks_for_another = set(map(_section, typed)) & {*TRAINING_SECTIONS, "seed", "trainer"}
+    if "training_images" in differing and not any(key.startswith("data.") and key != "data.root" for key in typed):
+        raise OodloError(f"{needs}, and {_changes(record['classes'], plan)}")
+    if set(differing) - {"code"} and not (asks_for_another or set(map(_section, typed)) & {"data", "ood"}):
+        raise OodloError(
+            f"These now differ from what {run.folder.path.name} was trained with: {', '.join(differing)}. "
+            "Restore any file that has changed."
         )
+
+
+def _changes(classes: list[str], plan: EnsemblePlan) -> str:
     where = plan.settings.data.options.get("root", plan.settings.paths.data)
-    changes = [f"the class {name} is gone" for name in record["classes"] if name not in plan.dataset.classes]
-    changes += [f"the class {name} is new" for name in plan.dataset.classes if name not in record["classes"]]
+    changes = [f"the class {name} is gone" for name in classes if name not in plan.dataset.classes]
+    changes += [f"the class {name} is new" for name in plan.dataset.classes if name not in classes]
     return (
-        f"{needs}, and the training images in {where} have changed: "
-        f"{', '.join(changes) or 'some were added, removed or edited'}. Restore them, or give a copy of the earlier "
-        "ones as data.root=FOLDER. Its weights are whole."
+        f"the training images in {where} have changed: {', '.join(changes) or 'some were added, removed or edited'}. "
+        "Restore them, or give a copy of the earlier ones as data.root=FOLDER. Its weights are whole."
     )

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
@@ -13,6 +14,7 @@ from oodlo.config.grid import Point, command_points
 from oodlo.config.overrides import Invocation
 from oodlo.config.settings import Settings
 from oodlo.errors import OodloError
+from oodlo.jobs.by_name import split_overrides, stored_points
 from oodlo.jobs.estimates import time_estimate
 from oodlo.jobs.job import Job, TrainJob
 from oodlo.jobs.launchers import Launch, log_folder_override
@@ -42,19 +44,23 @@ _MORE_IMAGES = "give more images, or more of them as calibration images with dat
 
 def run_jobs(invocation: Invocation, train: bool, evaluate: bool, for_bundle: bool = False) -> Plan:
     """If it is `for_bundle`, an ensemble that could not be calibrated is refused before it is trained."""
+    invocation, for_stored = split_overrides(invocation)
     composer = Composer(invocation)
     master = composer.compose(composer.overrides, RunMode.MULTIRUN)
     multirun = invocation.multirun or master.hydra.mode == RunMode.MULTIRUN
     search = Search(composer, master) if multirun and is_search(master) else None
     if search and not (train and evaluate):
         raise OodloError("A search trains and evaluates each trial. Use `oodlo run`.")
+    if search and for_stored is not None:
+        raise OodloError("A search cannot start from ensemble=NAME. Give the overrides that trained it.")
     points = search.next_points() if search else command_points(composer, master, multirun)
-    if invocation.dry_run:
-        with dry_loader() as loader:
+    with dry_loader() if invocation.dry_run else nullcontext(SetLoader()) as loader:
+        if for_stored is not None:
+            points = stored_points(composer, points, for_stored, multirun, loader)
+        if invocation.dry_run:
             plan = plan_jobs(points, loader, train, evaluate, dry_run=True)
-        _print_jobs(plan.jobs, f"The search's first {len(points)} trials decide the next. " if search else "")
-        return plan
-    loader = SetLoader()
+            _print_jobs(plan.jobs, f"The search's first {len(points)} trials decide the next. " if search else "")
+            return plan
     report = points[0].settings if train and evaluate else None
     with hidden_agent() as agent, trial_run(agent, points) as reported:
         with remembered_log() as said:

@@ -7,7 +7,6 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from oodlo.config.settings import completed
 from oodlo.errors import OodloError
 from oodlo.files import json_digest, read_json
 from oodlo.jobs.job import TrainJob
@@ -41,7 +40,7 @@ def _seconds_an_epoch(runs: Path) -> dict[str, list[tuple[float, str]]]:
             with suppress(OodloError, KeyError, ZeroDivisionError):
                 record = read_json(path, MEMBER_FORMAT)
                 timing = record["seconds"] / record["epochs"], record.get("device_name", record["device"])
-                found[_workload(completed(ensemble.record()["config"]))].append(timing)
+                found[_workload(ensemble.record()["config"])].append(timing)
     return found
 
 

@@ -12,7 +12,7 @@ from oodlo.data.datasets.download import MissingDataError
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
-from oodlo.jobs.resolving import plan_ensemble, resolved_settings
+from oodlo.jobs.resolving import plan_ensemble
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.evaluation.plan import (
     EvaluationPlan,
@@ -63,7 +63,7 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     evaluations: dict[object, EvaluateJob] = {}
     for asked in points:
         point = asked
-        settings = resolved_settings(with_wandb_mode(asked.settings), loader)
+        settings = with_wandb_mode(asked.settings)
         evaluation = None
         folds: list[EnsemblePlan] = []
         try:

@@ -6,8 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from oodlo.config.flatten import flattened
-from oodlo.config.settings import TRAINING_SECTIONS, completed
-from oodlo.data.roles import ID
+from oodlo.config.settings import TRAINING_SECTIONS
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest
 from oodlo.method.conformal import DEFAULT_TPR
@@ -16,7 +15,6 @@ from oodlo.runs.store import EnsembleFolder, EvaluationFolder
 
 _SCORING_KEYS = ("precision", "max_images", "max_fit_images", "feature_layer")
 _DATA_KEYS = ("crop_padding", "flip", "validation_fraction", "validation_seed")
-_WINDOWED = ("oodlo.networks.DenseNetBC", "oodlo.networks.WideResNet")
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +100,8 @@ class Run:
 
     @property
     def outdated_sets(self) -> list[str]:
-        """The 36×36 sets, if the paper's networks scored them before they pooled as the published ones do."""
-        if not self.results or self.results.get("results_version") or self.config["model"]["_target_"] not in _WINDOWED:
-            return []
-        sizes = {name: facts.get("shape", [])[:2] for name, facts in self.sets.items()}
-        return [name for name, size in sizes.items() if size == [36, 36] != sizes[ID]]
+        """Those whose figures are known to be wrong, until the run is evaluated again."""
+        return self.results.get("outdated_sets", [])
 
     @cached_property
     def own_code(self) -> list[str]:
@@ -145,7 +140,7 @@ def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
             if gap and not unfinished:
                 gaps.append(f"{ensemble.path.name}: {folder.path.name} {gap}")
             for request in filter(None, requests):
-                asked = request.get("experiment"), request.get("position", 0), completed(request["config"])
+                asked = request.get("experiment"), request.get("position", 0), request["config"]
                 runs.append(Run(folder, *asked, identity, request["sets"], results, gap, request.get("changed_code")))
     outdated = {run.name: run.outdated_sets for run in runs if run.outdated_sets}
     for name, sets in outdated.items():

@@ -7,12 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from oodlo.data.roles import ID
+from oodlo.data.roles import ID, NOISES
 from oodlo.files import read_arrays
 from oodlo.report.compare import Comparison
 from oodlo.report.drawing import add_legend, line_style, panels, readable, rendered
 from oodlo.report.terminal import set_label
-from oodlo.runs.evaluation.metrics import NOISES
 
 _MOST_PANELS = 28
 

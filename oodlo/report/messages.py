@@ -61,7 +61,7 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
     def figure(key: str) -> str:
         return "{:.0f} ({:.0f} to {:.0f})".format(found[key], *found["intervals"][key])
 
-    caught = found.get("caught", 100 - found["fpr_at_95_tpr"])  # Release b2635da had it at a TPR of 95% alone.
+    caught = found["caught"]
     low, high = found["intervals"]["auroc"]
     if high - low > _WIDEST_INTERVAL:
         expected = (
@@ -97,7 +97,6 @@ def _small_defects_line(found: Mapping[str, Any]) -> str:
 
 
 def threshold_lines(results: Mapping[str, Any]) -> list[str]:
-    """Results of the first release have neither a threshold nor a forecast."""
     lines = []
     if found := results.get("acceptance"):
         tested = [name for name in found["caught"] if stored_role(name, results["sets"][name]) is Role.OOD]

@@ -16,7 +16,7 @@ _LARGEST_SIDE = 4096
 _MOST_TILES = 1024
 _CONVOLUTIONAL_PATCH = 16  # What counts as a patch in a network that has none, or only tiny ones.
 # Keys of a backbone's YAML file that are not its class's.
-_OURS = ("weights", "size", "small_size", "large_size", "patches", "tiles", "crop_fraction", "squash", "as_released")
+_OURS = ("weights", "size", "small_size", "large_size", "patches", "tiles", "crop_fraction", "squash")
 
 
 def class_options(model: Component) -> dict[str, Any]:
@@ -91,8 +91,8 @@ def _in_whole_patches(
     if whole == size or settings.checkpoint.path:  # A checkpoint is to see what it saw in training.
         return size
     found = f"The size {size[0]}×{size[1]} is no multiple of the backbone's patch size, {patch}"
-    if settings.files.as_in_0_3:
-        say(f"Warning: {found}, so the right and bottom edges are lost. To train anew, add files.as_in_0_3=false.")
+    if "partial_patches" in settings.quirks:
+        say(f"Warning: {found}, so the right and bottom edges are lost. Train a new ensemble to keep them.")
         return size
     say(f"{found}. The network gets {whole[0]}×{whole[1]}, so that no edge is lost.")
     return whole

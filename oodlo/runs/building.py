@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from oodlo.compat.checkpoints import accept_old_checkpoints
 from oodlo.config.settings import Settings
 from oodlo.data.augmentation import Augmentation, EachImage
 from oodlo.data.images import Shape
@@ -107,7 +106,6 @@ def build_module(settings: Settings, member: Classifier, create: Callable[..., A
         "detector": build_detector(settings.selection.detector, "selection"),
         "fast_layout": True,
     }
-    accept_old_checkpoints(member)
     kept = sorted(set().union(*member.head_classes))
     with refusing("module"):
         module = create(member, kept, **arguments)

@@ -1,10 +1,8 @@
 """Settings resolved against their data: the partition, and the ensemble's place in the store."""
 
-from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,8 +18,9 @@ from oodlo.runs.backbone_size import built_as
 from oodlo.runs.few_classes import fitted_to_classes
 from oodlo.runs.identity import ensemble_slug, recipe_identity
 from oodlo.runs.loading import SetLoader
+from oodlo.runs.migrations import fold_without_record
 from oodlo.runs.partitions import listed_classes, named_order, partition_of
-from oodlo.runs.store import DIGEST_LENGTH, FORMAT, EnsembleFolder, ensemble_folder, ensemble_folders
+from oodlo.runs.store import FORMAT, EnsembleFolder, ensemble_folders, find_ensemble
 from oodlo.specs.network import AUTO, Architecture, Pretraining
 from oodlo.used_code import UsedCode
 
@@ -41,7 +40,6 @@ class EnsemblePlan:
     """`parts` has the classes that each of the K heads leaves out. A member has one head, or on a shared trunk all.
 
     Attributes:
-        released_folds: where an earlier release has trained its folds, by their names.
         code: a digest of the user's code, if the ensemble was trained again after a change to that.
         reused_with: the user's code as it is now, if the ensemble is reused in spite of a change.
     """
@@ -54,7 +52,6 @@ class EnsemblePlan:
     pretraining: Pretraining | None = None
     outliers: ImageSet | None = None
     fold: Fold | None = None
-    released_folds: Mapping[str, Path] = field(default_factory=dict)
     code: str | None = None
     reused_with: UsedCode | None = None
 
@@ -123,7 +120,7 @@ class EnsemblePlan:
 
     @cached_property
     def identity(self) -> dict[str, Any]:
-        """Everything that decides the weights. Changing how this is made orphans trained members."""
+        """Everything that decides the weights. A change to how this is made needs a migration."""
         outside = self.validation_ood
         identity: dict[str, Any] = recipe_identity(self.settings) | {
             "training_images": self.dataset.train.fingerprint,
@@ -147,11 +144,14 @@ class EnsemblePlan:
 
     @cached_property
     def folder(self) -> EnsembleFolder:
-        digest = json_digest(self.identity)
         if self.fold is None:
-            return ensemble_folder(self.settings.paths.runs, self.slug, digest)
-        own = self.fold.parent.folder.path / f"{self.slug}-{digest[:DIGEST_LENGTH]}"
-        return EnsembleFolder(self.released_folds.get(self.fold.name, own))
+            return find_ensemble(self.settings.paths.runs / "ensembles", self.slug, self.identity)
+        parent = self.fold.parent.folder
+        with suppress(FileNotFoundError, DamagedFileError):
+            then = parent.record()["config"]["data"]
+            if path := fold_without_record(parent.path, self.fold.name, then, self.settings.data.options):
+                return EnsembleFolder(path)
+        return find_ensemble(parent.path, self.slug, self.identity)
 
     def register(self) -> None:
         """Enter the ensemble in the store, so that `oodlo status` knows of its missing members."""
@@ -159,7 +159,7 @@ class EnsemblePlan:
         with suppress(FileNotFoundError, DamagedFileError):
             if self.folder.member_count() >= self.settings.member_count:
                 return
-            config = self.folder.record()["config"]  # It tells which release began the ensemble.
+            config = self.folder.record()["config"]  # It has the quirks of the first members.
         record = {
             "format": FORMAT,
             "identity": self.identity,

@@ -10,7 +10,7 @@ from oodlo.files import file_digest, slug
 
 def recipe_identity(settings: Settings) -> dict[str, Any]:
     """The part of an ensemble's identity that can be known without its data."""
-    sections = [name for name in TRAINING_SECTIONS if name != "split" and not settings.is_as_released(name)]
+    sections = [name for name in TRAINING_SECTIONS if name != "split" and not settings.is_at_default(name)]
     identity: dict[str, Any] = {
         "data": settings.data.plain(exclude={"name", "target", *settings.data.options}, exclude_defaults=True),
         **{name: getattr(settings, name).plain(exclude={"name"}, exclude_defaults=True) for name in sections},

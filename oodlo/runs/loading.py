@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from oodlo.compat.folders import read_as_released
 from oodlo.config.settings import Settings
 from oodlo.data.corruptions import corrupted
 from oodlo.data.datasets import catalogue
@@ -26,6 +25,7 @@ from oodlo.data.roles import ID
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError, suggestion
 from oodlo.files import json_digest
+from oodlo.runs.flat_folders import read_flat_folders
 from oodlo.runs.pretraining import find_pretraining
 from oodlo.specs.components import bind
 from oodlo.specs.network import Pretraining
@@ -58,7 +58,10 @@ class SetLoader:
 
     def pretraining(self, settings: Settings) -> Pretraining | None:
         real = self._scratch is None
-        key = [settings.plain(include={"model", "checkpoint", "paths"}), settings.data.options.get("image_size")]
+        key = [
+            settings.plain(include={"model", "checkpoint", "paths", "quirks"}),
+            settings.data.options.get("image_size"),
+        ]
         return self._once(key, lambda: find_pretraining(settings, real and settings.download.enabled, real))
 
     def outliers(self, settings: Settings) -> ImageSet | None:
@@ -174,8 +177,9 @@ class SetLoader:
             paths.cache,
             download.enabled,
             download.mirror,
-            **settings.files.reading,
-            folder_reader=read_as_released if settings.files.as_released else None,
+            **dict(settings.files),
+            quirks=tuple(settings.quirks),
+            folder_reader=read_flat_folders if "flat_folders" in settings.quirks else None,
             outputs=(paths.runs, paths.cache),
         )
         if pretraining := self.pretraining(settings):

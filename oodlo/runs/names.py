@@ -5,8 +5,8 @@ from typing import Any
 
 from oodlo.config.settings import Settings
 from oodlo.errors import OodloError
-from oodlo.files import read_json, write_json
-from oodlo.runs.store import FORMAT, EnsembleFolder
+from oodlo.files import write_json
+from oodlo.runs.store import FORMAT, EnsembleFolder, read_record
 
 _FILE = "name.json"
 
@@ -20,11 +20,11 @@ def record_name(folder: EnsembleFolder, settings: Settings, is_evaluated: bool) 
             write_json(folder.path / _FILE, {"format": FORMAT, "config": settings.plain()})
 
 
-def configs_of(folder: EnsembleFolder) -> list[dict[str, Any]]:
-    """Those of the commands that have asked for an ensemble, the latest first."""
+def requests_of(folder: EnsembleFolder) -> list[dict[str, Any]]:
+    """The `config`, and any `experiment`, of the commands that have asked for an ensemble, the latest first."""
     paths = [*folder.path.glob("evaluations/*/requests/*.json"), *folder.path.glob(_FILE)]
-    configs = []
+    requests = []
     for path in sorted(paths, key=lambda path: path.stat().st_mtime, reverse=True):
         with suppress(OodloError):
-            configs.append(read_json(path, FORMAT)["config"])
-    return configs
+            requests.append(read_record(path))
+    return requests

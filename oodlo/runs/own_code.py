@@ -32,7 +32,7 @@ def record_code(member: MemberFolder, code: UsedCode) -> None:
 
 
 def recorded_code(member: MemberFolder) -> UsedCode | None:
-    """None for a member without code of the user's, or from a release that kept no such record."""
+    """None for a member without code of the user's, or without such a record."""
     with suppress(FileNotFoundError, DamagedFileError, TypeError):
         record = read_json(member.code_path, _FORMAT)
         return UsedCode(**{key: value for key, value in record.items() if key != "format"})

@@ -31,8 +31,9 @@ def find_pretraining(settings: Settings, may_download: bool, may_write: bool) ->
         return None
     if settings.checkpoint.path:
         found = _with_classifier(found, model, checkpoints)
-    if model.options.get("as_released"):
-        found = _as_released(found)
+    if "default_inputs" in settings.quirks:
+        cropping = found.inputs.model_copy(update={"squash": False})
+        found = found.model_copy(update={"inputs": cropping, "fixed_size": False, "is_named": True})
     elif file := checkpoints[0] if checkpoints else _file(model):
         found = _of_file(found, file, settings)
     crop = model.options.get("crop_fraction")
@@ -59,7 +60,7 @@ def find_pretraining(settings: Settings, may_download: bool, may_write: bool) ->
 
 def _with_classifier(found: Pretraining, model: Component, checkpoints: Sequence[Path]) -> Pretraining:
     """With what the library and a checkpoint's folder say of the classifier."""
-    if found.labels is None:  # Release 0.3 recorded nothing of it.
+    if found.labels is None:  # The store's record lacks them.
         with suppress(OodloError):
             today = _from_library(_at_revision(model, found.revision), "describe", may_download=False)
             found = found.model_copy(update={"labels": today.labels, "classifier_options": today.classifier_options})
@@ -110,7 +111,7 @@ def _recorded(model: Component, records: Path, may_download: bool, may_write: bo
     from oodlo.networks.state_files import state_digest
 
     found = _from_library(model, "describe", may_download).plain()
-    if stored:  # Release b2635da recorded these two alone.
+    if stored:  # The library fills in what the record lacks.
         found |= {"inputs": found["inputs"] | stored["inputs"], "sha256": stored["sha256"]}
     elif model.options["weights"] is not None:
         found["sha256"] = state_digest(_read(_at_revision(model, found["revision"]), may_download))
@@ -164,9 +165,3 @@ def _from_library(model: Component, method: str, may_download: bool) -> Any:
     if found is None:
         raise MissingDataError(f"The weights of {name} are not here, and downloads are off. {remedy}")
     return found
-
-
-def _as_released(found: Pretraining) -> Pretraining:
-    """Release b2635da always cropped, enlarged pictures for networks of a fixed size, and trusted the default tag."""
-    inputs = found.inputs.model_copy(update={"squash": False})
-    return found.model_copy(update={"inputs": inputs, "fixed_size": False, "is_named": True})

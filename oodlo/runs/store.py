@@ -10,6 +10,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,13 @@ from filelock import FileLock, Timeout
 
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import PARTIAL, check_weights, json_digest, read_arrays, read_json, slug, write_text
+from oodlo.runs.migrations import migrated, with_todays_keys
 
 log = logging.getLogger(__name__)
 
 # For ensemble.json, results.json and the files that each of them describes.
-FORMAT = 1
-MEMBER_FORMAT = 2  # Since 2, member.json may name a `backbone`, a further file of weights.
+FORMAT = 2
+MEMBER_FORMAT = 2
 DIGEST_LENGTH = 12
 
 
@@ -198,7 +200,7 @@ class EvaluationFolder(WorkFolder):
         return self.path / "requests" / f"{slug(experiment or 'none')}-{json_digest(experiment)[:6]}.json"
 
     def requests(self) -> list[dict[str, Any]]:
-        return [read_json(path, FORMAT) for path in sorted(self.path.glob("requests/*.json"))]
+        return list(map(read_record, sorted(self.path.glob("requests/*.json"))))
 
     def has_arrays(self) -> bool:
         with suppress(DamagedFileError, FileNotFoundError):
@@ -208,7 +210,7 @@ class EvaluationFolder(WorkFolder):
     def results(self) -> dict[str, Any] | None:
         """The results, or None if there are none yet."""
         with suppress(FileNotFoundError):
-            return read_json(self.results_path, FORMAT)
+            return read_record(self.results_path)
         return None
 
 
@@ -221,15 +223,14 @@ class EnsembleFolder:
         return self.path / "ensemble.json"
 
     def record(self) -> dict[str, Any]:
-        return read_json(self.record_path, FORMAT)
+        return read_record(self.record_path)
 
     def member_count(self) -> int:
         """The most that were asked for. Plain ensembles of all sizes share one folder."""
         numbers = [path.name.removeprefix("member-") for path in self.path.glob("member-*")]
         counts = [int(number) + 1 for number in numbers if number.isdecimal()]
-        with suppress(FileNotFoundError):  # The folds of release b2635da have no record.
-            record = self.record()
-            counts.append(record.get("members") or len(record["identity"]["parts"]))
+        with suppress(FileNotFoundError):
+            counts.append(self.record()["members"])
         return max(counts, default=0)
 
     def member(self, index: int) -> MemberFolder:
@@ -246,8 +247,30 @@ class EnsembleFolder:
         return [EvaluationFolder(path) for path in sorted(self.path.glob("evaluations/*/"))]
 
 
-def ensemble_folder(runs: Path, slug: str, digest: str) -> EnsembleFolder:
-    return EnsembleFolder(_named(runs / "ensembles", slug, digest))
+def read_record(path: Path) -> dict[str, Any]:
+    """One of the records that have a config, brought up to date."""
+    try:
+        return migrated(read_json(path, FORMAT))
+    except KeyError as error:
+        raise DamagedFileError(f"{path} is damaged: it lacks {error}.") from error
+
+
+def find_ensemble(parent: Path, slug: str, identity: dict[str, Any]) -> EnsembleFolder:
+    """The folder in `parent` whose migrated record has this identity, or else the place for a new one."""
+    digest = json_digest(with_todays_keys(identity))
+    named = _named(parent, slug, digest)
+    if not named.exists():
+        for path in sorted(parent.glob("*/ensemble.json")):
+            if _identity_digest(path, path.stat().st_mtime_ns) == digest:
+                return EnsembleFolder(path.parent)
+    return EnsembleFolder(named)
+
+
+@lru_cache(maxsize=10_000)
+def _identity_digest(record: Path, _changed_at: int) -> str | None:
+    with suppress(OodloError):
+        return json_digest(read_record(record)["identity"])
+    return None
 
 
 def ensemble_folders(runs: Path) -> list[EnsembleFolder]:

@@ -19,7 +19,7 @@ from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import read_json, write_json
 from oodlo.method.metrics import id_figures
 from oodlo.runs.ensemble import EnsemblePlan
-from oodlo.runs.evaluation.metrics import real_means, stored_metrics
+from oodlo.runs.evaluation.metrics import stored_metrics
 from oodlo.runs.store import FORMAT, EvaluationFolder, MemberFolder, WorkFolder
 from oodlo.runs.tracker import Tracker, job_config
 
@@ -193,7 +193,7 @@ def wandb_run(
 
 def headline(results: Mapping[str, Any]) -> dict[str, float]:
     """The figures of results.json that are not those of one OOD set. `mean` counts noise, and `mean_real` does not."""
-    logged = {f"mean_real/{key}": mean for key, mean in real_means(results).items()} | id_figures(results)
+    logged = {f"mean_real/{key}": mean for key, mean in results["mean_real"].items()} | id_figures(results)
     for part in ("mean", "held_out", "forecast"):
         found = results.get(part) or {}
         logged |= {f"{part}/{key}": found[key] for key in stored_metrics([results]).ood if key in found}

@@ -37,7 +37,7 @@ ENSEMBLE = {
         recipe.min_epoch_images=9 recipe.logit_norm=1 recipe.feature_norm=1 recipe.average_decay=0.5 outliers.path=odd
         selection.delta=1 selection.epsilon=0 selection.temperature=1 selection.objective=cross_entropy
         selection.score=entropy selection.max_ood_images=5 trainer.max_epochs=2 trainer.precision=32
-        files.as_released=true +module._target_=plugins.Doubled""",
+        +module._target_=plugins.Doubled""",
     TIMM: "model.architecture=test_vit model.weights=a.pt model.size=6 model.crop_fraction=0.5 model.squash=true"
     " model.patches=4 model.tiles=2",
     FROZEN: """trunk.frozen.hidden=1 trunk.frozen.dropout=0 trunk.frozen.stages=last trunk.frozen.standardise=false
@@ -64,7 +64,7 @@ EVALUATION = {
 # These act only by changing the images, the labels or the partition, whose digests are in an identity.
 THROUGH_THE_DATA = """data._target_ data.layout data.class_level data.label_column data.similar_names
     files.skip_unreadable files.list_root files.array_layout files.encoding ood.cut_frame
-    files.defects files.as_in_0_3 split.method model.as_released model.revision"""
+    files.defects split.method model.revision"""
 # Devices, batches and compiling change only the rounding. The softmax detectors' class is decided by their other keys.
 NO_RESULT = """member trainer.accelerator trainer.devices trainer.enable_progress_bar scoring.batch_size compile
     jobs_per_gpu watchers objective ood.groups report.title report.table_per report.figures paths.data paths.runs
@@ -150,7 +150,7 @@ RELEASED_DETECTORS = """
     ash:c248c39a block_sum:19ad3739 blocks:ac2e0d4a cosine:174450e0 dice:2b5253b9 energy:f41e6753 fdbd:5fb6a88d
     gen:c7e3f650 guarded:a3ad8015 hybrid:68265fc5 knn:c559b26b mahalanobis:93b24284 max_logit:3978fcdc
     msp:77e0197c neighbours:3ffd7b5e nnguide:52db2a0a odin:6c1496a8 openmax:ad63a88f paper:916080ec
-    patches:3a235c47 react:444cfdd7 rmds:d9c015e6 she:844dc795 sum:c31ebf7b typicality:a879bec5
+    react:444cfdd7 rmds:d9c015e6 she:844dc795 sum:c31ebf7b typicality:a879bec5
     unit_mahalanobis:5257eddd vim:f7b5d76c"""
 
 

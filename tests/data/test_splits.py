@@ -80,7 +80,7 @@ def test_versions_of_a_picture_stay_on_one_side(tmp_path, version):
     sides = sides_of_each_source(ensemble, sources)
     assert (max(map(len, sides)), set.union(*sides)) == (1, {0, 1, 2})
     assert set(np.unique(ensemble.dataset.scenes, return_counts=True)[1]) == {2}
-    assert max(map(len, sides_of_each_source(ensemble_for(*FOLDER, "files.as_released=true"), sources))) > 1
+    assert max(map(len, sides_of_each_source(ensemble_for(*FOLDER, "+quirks=[flat_folders]"), sources))) > 1
 
 
 @pytest.mark.parametrize("named_by", ["path", "column"])

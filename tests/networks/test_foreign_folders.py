@@ -91,7 +91,10 @@ def test_a_size_is_rounded_up_to_whole_patches(caplog):
     save(vit("a", "b"))
     assert ensemble_for(*FOLDER, "model.size=[20,24]").architecture.model.options["size"] == [24, 24]
     assert "no multiple of the backbone's patch size, 8" in caplog.text
-    assert ensemble_for(*FOLDER, "model.size=20", "files.as_in_0_3=true").architecture.model.options["size"] == [20, 20]
+    assert ensemble_for(*FOLDER, "model.size=20", "+quirks=[partial_patches]").architecture.model.options["size"] == [
+        20,
+        20,
+    ]
     with pytest.raises(OodloError, match="from 1 to 4096"):
         ensemble_for(*FOLDER, "model.size=22400")
 

@@ -12,12 +12,14 @@ import onnxruntime
 import pytest
 import safetensors.numpy
 from PIL import Image
-from release_inputs import FIXED_SIZE, FROZEN, FROZEN_UNFINISHED, SCRATCH, write_backbones, write_scenes
+from release_inputs import FROZEN, FROZEN_UNFINISHED, SCRATCH, write_backbones, write_scenes
 from support import csv_rows, evaluated, only, succeed, weights_in
 
 import oodlo
 
 PINNED = Path(__file__).parent / "b2635da"
+# 0.2 enlarged its images, as no new command does.
+FIXED_SIZE = ["ensemble=folder-test_vit-uniform-k4-frozen-eb5d094c7d41", "model.weights=vit.safetensors"]
 BUNDLES = ["frozen", "fixed_size", "scratch", "hybrid", "mahalanobis", "vim", "neighbours"]
 
 

@@ -10,13 +10,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import safetensors.numpy
-from release_inputs import PAPER, SHARED, UNFINISHED, write_photos, write_scenes
+from release_inputs import PAPER, SHARED, write_photos, write_scenes
 from support import csv_rows, evaluated, only, succeed, weights_in
 
 import oodlo
 from oodlo.deploy.bundle import FORMAT
 
 STORED = Path(__file__).parent / "format1"
+BY_NAME = {
+    "paper": "ensemble=folder-small-margin_entropy-k2-ea569da84978",
+    "shared": "ensemble=runs/ensembles/folder-small-cross_entropy-k2-shared-e7da6a9665eb/",
+}
 
 
 @pytest.fixture
@@ -25,8 +29,11 @@ def store(tmp_path):
     return lambda name: Path(shutil.copytree(STORED / name, tmp_path / "runs"))
 
 
-@pytest.mark.parametrize("overrides", [PAPER, [*PAPER, "detector=knn", "detector.k=3"], SHARED])
-def test_the_same_overrides_find_the_ensemble_and_give_its_scores(store, overrides):
+@pytest.mark.parametrize(
+    "overrides",
+    [[BY_NAME["paper"], "detector=paper"], [BY_NAME["paper"], "detector=knn", "detector.k=3"], [BY_NAME["shared"]]],
+)
+def test_its_name_finds_the_ensemble_and_gives_its_scores(store, overrides):
     runs = store("finished")
     assert "Training" not in succeed("train", *overrides).err
     for path in runs.rglob("results.json"):
@@ -40,6 +47,12 @@ def test_the_same_overrides_find_the_ensemble_and_give_its_scores(store, overrid
             np.testing.assert_allclose(scores[name], values, rtol=0, atol=values.std() / 20)
 
 
+@pytest.mark.parametrize("overrides", [PAPER, SHARED])
+def test_a_new_command_never_reuses_an_ensemble_of_misread_images(store, overrides):
+    store("finished")
+    assert "Already done: 0" in succeed("train", *overrides, "--dry-run").out
+
+
 def test_the_store_is_reported_as_it_is(store):
     runs = store("finished")
     assert "Members: 3 done" in succeed("status").out
@@ -51,13 +64,13 @@ def test_the_store_is_reported_as_it_is(store):
 
 def test_a_new_seed_joins_the_row_of_a_stored_one(store):
     runs = store("finished")
-    succeed("run", *PAPER, "seed=1", "files.as_released=true")
+    succeed("run", BY_NAME["paper"], "detector=paper", "seed=1")
     assert sorted(row["Seeds"] for row in csv_rows(only(runs.glob("report/tables/*-summary.csv")))) == ["1", "1", "2"]
 
 
 def test_an_unfinished_member_resumes(store):
     runs = store("unfinished")
-    assert "resumes after epoch 3" in succeed("train", *UNFINISHED, "member=0").err
+    assert "resumes after epoch 3" in succeed("train", f"ensemble={only(runs.glob('ensembles/*'))}", "member=0").err
     expected = safetensors.numpy.load_file(STORED / "uninterrupted.safetensors")
     resumed = safetensors.numpy.load(only(weights_in(runs)))
     assert resumed.keys() == expected.keys()

@@ -2,11 +2,13 @@ import errno
 import json
 import os
 
+import numpy as np
 import pytest
 from release_inputs import RECOMMENDED
-from support import TINY, cifar10_files, ensemble_for, only, refused, succeed, weights_in, write_files
+from support import TINY, cifar10_files, ensemble_for, evaluated, only, refused, succeed, weights_in, write_files
 
 from oodlo import files
+from oodlo.runs import migrations
 
 
 def name(*overrides):
@@ -134,3 +136,31 @@ def test_a_failed_write_keeps_the_old_file_and_names_it(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"a\.txt"):
         files.write_text(tmp_path / "a.txt", "new")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a.txt", "old")]
+
+
+def test_a_renamed_key_and_target_still_find_the_ensemble_and_its_evaluation(runs, monkeypatch):
+    for path in runs.rglob("*.json"):
+        text = path.read_text().replace('"beta"', '"weight"').replace("losses.margin_entropy_loss", "losses.old_loss")
+        path.write_text(text)
+    ensemble = only(runs.glob("ensembles/*"))
+    only(ensemble.glob("evaluations/*")).rename(ensemble / "evaluations/old-000000000000")
+    ensemble.rename(runs / "ensembles/old-000000000000")
+    assert "Would start 3 jobs" in succeed("run", *TINY, "--dry-run").out
+    renamed = {"loss.weight": "loss.beta", "oodlo.method.losses.old_loss": "oodlo.method.losses.margin_entropy_loss"}
+    monkeypatch.setattr(migrations, "RENAMED", renamed)
+    (runs / "ensembles/old-000000000000/ensemble.json").touch()  # A process reads each record once.
+    assert "Would start 0 jobs" in succeed("run", *TINY, "--dry-run").out
+
+
+def test_a_stored_run_is_evaluated_and_extended_by_its_name_or_folder(runs):
+    succeed("run", *TINY, "name=Ours")
+    by_name, scores = evaluated("ensemble=Ours", "detector=msp", "name=MSP")
+    assert by_name["config"]["model"]["width"] == 4
+    assert "Evaluating" not in succeed("evaluate", *TINY, "detector=msp").err
+    folder = only(runs.glob("ensembles/*"))
+    np.testing.assert_array_equal(evaluated(f"ensemble={folder}", "detector=msp")[1]["id"], scores["id"])
+    swept = succeed("run", "-m", "-n", "ensemble=Ours", "seed=0,1", "detector=paper,msp").out
+    assert "2 to train and 2 to evaluate. Already done: 4" in swept
+    assert "Add -m" in refused("run", "ensemble=Ours", "seed=0,1")
+    assert "cannot be chosen" in refused("run", "ensemble=Ours", "loss=uniform")
+    assert "Choose from: " in refused("evaluate", "ensemble=Theirs")

@@ -13,7 +13,7 @@ from oodlo.errors import OodloError
 log = logging.getLogger(__name__)
 
 LAST = "last"
-AS_IN_0_3 = "as_in_0_3"  # That release took the top level wherever two inner folders had one name.
+LENIENT = "lenient"  # The top level, wherever two inner folders have one name.
 
 
 def nested_source(parent: Path, folders: Sequence[Path], level: int | str | None, may_be_empty: bool = False) -> Source:
@@ -26,8 +26,8 @@ def nested_source(parent: Path, folders: Sequence[Path], level: int | str | None
     if not paths:
         raise OodloError(f"{parent} has no class folders with pictures. Put each class's in a folder named after it.")
     chains = {folder: _chain(folder, parent) for folder in map(os.path.dirname, paths)}
-    if level is None or level == AS_IN_0_3:
-        level = _plain_level(parent, paths, chains, is_lenient=level == AS_IN_0_3)
+    if level is None or level == LENIENT:
+        level = _plain_level(parent, paths, chains, is_lenient=level == LENIENT)
     names = _names(set(chains.values()), level)
     return Source(str(parent), paths, [names[chains[os.path.dirname(path)]] for path in paths])  # noqa: PTH120
 

@@ -39,9 +39,9 @@ def has_good_beside_defects(path: Path, root: DataRoot) -> bool:
     masks = (next(find_pictures(home), "") for home in homes if is_mask_folder(home.name))
     if not (root.defects or any(map(looks_like_mask, masks))):
         return False
-    if root.as_in_0_3:
+    if root.learns_every_folder:
         _warn_of_learnt_defects(path)
-    return not root.as_in_0_3
+    return not root.learns_every_folder
 
 
 def good_beside_defects(path: Path) -> Layout:
@@ -106,7 +106,7 @@ def with_defects_apart(layout: Layout, home: Path, root: DataRoot) -> Layout:
     tested = set(layout.test.labels or ()) if layout.test else set()
     if not (root.defects or layout.has_defects or (is_all_good and tested - classes)):
         return layout
-    if not root.as_in_0_3:
+    if not root.learns_every_folder:
         layout = _each_labelled(layout, [without_masks(source, home) for source in _labelled(layout)])
         layout = _moved_to_ood(layout)
     return replace(layout, ood=paired_with_masks(layout.ood, home))
@@ -161,7 +161,7 @@ def _each_labelled(layout: Layout, sources: Sequence[Source]) -> Layout:
 
 def _warn_of_learnt_defects(path: Path) -> None:
     log.warning(
-        "Warning: oodlo 0.3 read every folder in %s as a class of good parts, defects and masks too, and this "
-        "ensemble keeps that reading. To learn the good parts alone, add files.as_in_0_3=false.",
+        "Warning: this ensemble has learnt every folder in %s as a class of good parts, defects and masks too. "
+        "To learn the good parts alone, train a new one without `ensemble`.",
         path,
     )

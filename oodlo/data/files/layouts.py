@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from oodlo.data.files import layout_rules as rules
-from oodlo.data.files.class_folders import AS_IN_0_3, LAST, nested_source
+from oodlo.data.files.class_folders import LAST, LENIENT, nested_source
 from oodlo.data.files.defect_layouts import good_beside_defects, has_good_beside_defects, with_defects_apart
 from oodlo.data.files.mask_finding import is_mask_folder
 from oodlo.data.files.names import class_name
@@ -61,7 +61,7 @@ class Place:
 
     @property
     def level(self) -> int | str | None:
-        return self.class_level or (AS_IN_0_3 if self.root.as_in_0_3 else None)
+        return self.class_level or (LENIENT if self.root.learns_every_folder else None)
 
     @property
     def home(self) -> Path:
@@ -300,7 +300,7 @@ def _categories(folders: Sequence[Path], root: DataRoot) -> Layout:
         splits = rules.split_entries(folder, subfolders(folder))
         name = composed(folder.name)
         anomalies = rules.is_anomaly_set(splits)
-        if anomalies and (folder / "test_public").is_dir() and not root.as_in_0_3:  # MVTec AD 2.
+        if anomalies and (folder / "test_public").is_dir() and not root.learns_every_folder:  # MVTec AD 2.
             splits.setdefault("test", [folder / "test_public"])
         for role, (entry, *_) in splits.items():
             if entry.is_file() or (subfolders(entry) and not anomalies):

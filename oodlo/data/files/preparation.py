@@ -55,7 +55,7 @@ def choose_preparation(
         has_band,
         as_openood=exact,
         squash=squash,
-        to_srgb=not (exact or root.as_in_0_3),  # The libraries' own processors ignore profiles.
+        to_srgb=not (exact or "raw_colours" in root.quirks),  # The libraries' own processors ignore profiles.
     )
 
 

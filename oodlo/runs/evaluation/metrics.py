@@ -6,13 +6,11 @@ from typing import Any
 
 from oodlo.code_digests import source_digest
 from oodlo.config.settings import Settings
-from oodlo.data.roles import Role, stored_role
+from oodlo.data.roles import real_and_noise
 from oodlo.files import json_digest
 from oodlo.method.metrics import Metric, Metrics
 from oodlo.method.own_metrics import own_metric
 from oodlo.specs.components import with_options
-
-NOISES = ("uniform", "gaussian", "blank")
 
 
 def build_metrics(settings: Settings) -> Metrics:
@@ -40,18 +38,11 @@ def stored_metrics(results: Sequence[Mapping[str, Any]]) -> Metrics:
 
 
 def real_means(results: Mapping[str, Any]) -> dict[str, float]:
-    """`mean_real` in results.json, also for results that are older than that key."""
+    """`mean_real` in results.json."""
     real, _ = real_and_noise(results["sets"], results["config"])
     keys = results["ood"][real[0]] if real else {}
     means = {key: mean_over(results, real, key) for key in keys}
     return {key: mean for key, mean in means.items() if mean is not None}
-
-
-def real_and_noise(sets: Mapping[str, Any], config: Mapping[str, Any]) -> tuple[list[str], list[str]]:
-    """The test OOD sets. Noise is far easier or harder than real pictures, so no headline averages the two."""
-    tested = [name for name, facts in sets.items() if stored_role(name, facts) is Role.OOD]
-    noise = [name for name in tested if name in NOISES and name not in config["ood"]["sets"]]
-    return [name for name in tested if name not in noise], noise
 
 
 def mean_over(results: Mapping[str, Any], sets: Sequence[str], key: str) -> float | None:

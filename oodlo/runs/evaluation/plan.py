@@ -1,8 +1,11 @@
 """What an evaluation will score, and where its results go. This needs no torch."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
@@ -10,15 +13,16 @@ from pydantic import ValidationError
 from oodlo.cache import KINDS
 from oodlo.code_digests import source_digest
 from oodlo.config.settings import Settings
-from oodlo.data.roles import ID, EvaluationSet, Role, named
+from oodlo.data.roles import ID, EvaluationSet, Role, named, stored_role
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import json_digest, read_json, slug, write_json
+from oodlo.files import json_digest, slug, write_json
 from oodlo.method.conformal import DEFAULT_TPR
 from oodlo.method.metrics import ID_METRICS, OOD_METRICS
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.evaluation.metrics import own_metric_digests
 from oodlo.runs.loading import SetLoader
-from oodlo.runs.store import FORMAT, EvaluationFolder
+from oodlo.runs.migrations import with_todays_keys
+from oodlo.runs.store import FORMAT, EvaluationFolder, read_record
 from oodlo.specs.components import targets_in
 from oodlo.specs.detector import describe_detector
 
@@ -35,20 +39,17 @@ class EvaluationPlan:
 
     @cached_property
     def folder(self) -> EvaluationFolder:
+        """The one whose migrated record has this identity, or else the place for a new one."""
         settings = self.ensemble.settings
-        identity = detector_identity(settings) | {
-            "precision": settings.scoring.precision,
-            "sets": {name: each.images.fingerprint for name, each in self.sets.items()},
-        }
-        if shifted := named(self.sets, Role.SHIFTED):
-            identity["shifted"] = shifted
-        if self.ensemble.reused_with:  # The results of the code that trained it stay.
-            identity["changed_code"] = self.ensemble.reused_with.digests
-        folder = self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest(identity))
-        further = further_identity(settings)
-        if further == _stored_further_identity(folder):
-            return folder
-        return self.ensemble.folder.evaluation(evaluation_slug(settings), json_digest([identity, further]))
+        ensemble = self.ensemble.folder
+        digest = _identity_digest(settings, self.facts, self.changed_code)
+        named = ensemble.evaluation(evaluation_slug(settings), digest)
+        for folder in chain([named], ensemble.evaluations()):
+            if _stored_digest(folder) == digest:
+                return folder
+        if _stored_digest(named):  # The name is taken by one that was told apart by fewer keys.
+            return ensemble.evaluation(evaluation_slug(settings), json_digest(digest))
+        return named
 
     @property
     def annotations(self) -> tuple[str, ...]:
@@ -66,7 +67,7 @@ class EvaluationPlan:
         """Enter the evaluation in the store as a row of an experiment, so that the report misses it if it fails."""
         config = self.ensemble.settings.plain()
         with suppress(FileNotFoundError, DamagedFileError):  # A command without a name leaves the run its name.
-            earlier = read_json(self.folder.request_path(experiment), FORMAT)
+            earlier = read_record(self.folder.request_path(experiment))
             config["name"] = config["name"] or earlier["config"].get("name")
         record = {
             "format": FORMAT,
@@ -116,12 +117,30 @@ def further_identity(settings: Settings) -> dict[str, Any]:
     return {key: value for key, (value, default) in with_defaults.items() if value != default}
 
 
-def _stored_further_identity(folder: EvaluationFolder) -> dict[str, Any]:
-    """Up to release b2635da, evaluations that differed only in `tpr` or the like had one folder. Whose is it?"""
-    with suppress(OodloError, ValidationError, IndexError):
-        record = folder.results() or folder.requests()[0]
-        return further_identity(Settings.model_validate(record["config"]))
-    return {}
+def _identity_digest(settings: Settings, sets: Mapping[str, Any], changed_code: str | None) -> str:
+    """`sets` are the facts of each. With `changed_code`, the results of the code that trained the ensemble stay."""
+    identity = with_todays_keys(detector_identity(settings))
+    identity["precision"] = settings.scoring.precision
+    identity["sets"] = {name: facts["fingerprint"] for name, facts in sets.items()}
+    if shifted := [name for name, facts in sets.items() if stored_role(name, facts) is Role.SHIFTED]:
+        identity["shifted"] = shifted
+    if changed_code:
+        identity["changed_code"] = changed_code
+    further = further_identity(settings)
+    return json_digest([identity, further] if further else identity)
+
+
+def _stored_digest(folder: EvaluationFolder) -> str | None:
+    for path in chain([folder.results_path], folder.path.glob("requests/*.json")):
+        with suppress(FileNotFoundError, OodloError, ValidationError):
+            return _digest_in(path, path.stat().st_mtime_ns)
+    return None
+
+
+@lru_cache(maxsize=10_000)
+def _digest_in(path: Path, _changed_at: int) -> str:
+    record = read_record(path)
+    return _identity_digest(Settings.model_validate(record["config"]), record["sets"], record.get("changed_code"))
 
 
 def stamp(settings: Settings, members: list[dict[str, Any]], annotations: tuple[str, ...]) -> str:

@@ -14,6 +14,7 @@ from pytorch_lightning.plugins import CheckpointIO
 from oodlo.errors import DamagedFileError
 from oodlo.files import check_format, check_weights, write_bytes
 from oodlo.interruption import raise_if_interrupted
+from oodlo.runs.migrations import migrated_checkpoint
 from oodlo.runs.store import FORMAT, MemberFolder
 from oodlo.training.selection import EpochSelection, candidate_path
 
@@ -28,7 +29,7 @@ class AtomicCheckpointIO(CheckpointIO):
         write_bytes(Path(path), buffer.getbuffer())
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
-        return torch.load(path, map_location="cpu", weights_only=True)
+        return migrated_checkpoint(torch.load(path, map_location="cpu", weights_only=True))
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)

@@ -63,7 +63,9 @@ def test_converted_training_pictures_name_another_ensemble():
     write_pictures(Path("photos"), class_pictures(5))
     for name in Path("photos/ant").iterdir():
         Image.open(name).copy().save(name, icc_profile=exchanged(SRGB))
-    assert folder(root(), "photos").train.fingerprint != folder(root(as_in_0_3=True), "photos").train.fingerprint
+    assert (
+        folder(root(), "photos").train.fingerprint != folder(root(quirks=["raw_colours"]), "photos").train.fingerprint
+    )
 
 
 def test_shrinking_is_named(caplog):

@@ -31,7 +31,7 @@ def masks(pattern, count, marked=STAIN):
 
 
 def load(root="parts", defects=True, old=False, **options):
-    where = DataRoot(Path.cwd(), Path("cache").absolute(), defects=defects, as_in_0_3=old)
+    where = DataRoot(Path.cwd(), Path("cache").absolute(), defects=defects, quirks=["every_folder_a_class"] * old)
     return folder(where, root, image_size=[24, 32], find_scenes=False, **options)
 
 
@@ -119,7 +119,7 @@ def test_defects_without_a_good_folder_are_refused():
 def test_the_reading_of_0_3_is_kept_with_a_warning(caplog):
     pictures("parts/good/{}.png", 5), pictures("parts/crack/{}.png", 5)
     assert load(old=True).classes == ["crack", "good"]
-    assert "files.as_in_0_3=false" in caplog.text
+    assert "train a new one" in caplog.text
 
 
 def test_one_mask_is_never_given_to_two_pictures(caplog):

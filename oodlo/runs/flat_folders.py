@@ -1,7 +1,4 @@
-"""A user's images as the first release read them. Only so are its ensembles found again. Never change what this does.
-
-It passes over validation folders, takes the top folders for the classes, and splits without regard to copies.
-"""
+"""The quirk `flat_folders`: a user's images as some stored ensembles read them. Never change what this does."""
 
 import logging
 from collections.abc import Sequence
@@ -37,7 +34,7 @@ log = logging.getLogger(__name__)
 _UNREADABLE_THEN = (".avif", ".heic", ".heif")
 
 
-def read_as_released(
+def read_flat_folders(
     root: DataRoot,
     path: Path,
     test: Path | None,
@@ -45,6 +42,10 @@ def read_as_released(
     channels: int | None,
     test_fraction: float = 0.2,
 ) -> Dataset:
+    log.warning(
+        "Warning: the images are read as they were for this ensemble's training. Validation folders are passed over, "
+        "and copies may lie on both sides of a split. To read them rightly, train a new one without `ensemble`."
+    )
     layout = replace(_layout(path, root), validation=None)
     layout = layout if test is None else replace(layout, test=_labelled(test, root))
     classes = in_order(layout.train.labels or ())
