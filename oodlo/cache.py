@@ -47,7 +47,7 @@ KINDS = {
     "images": Kind(1, _DECODERS),
     "image_stats": Kind(1, _DECODERS),
     "arrays": Kind(1, _DECODERS),
-    "features": Kind(1, _NETWORKS + _DECODERS),
+    "features": Kind(2, _NETWORKS + _DECODERS),
     "logits": Kind(2, _NETWORKS + _DECODERS),
     "report": Kind(1, ("matplotlib",)),
 }

@@ -188,15 +188,16 @@ def evaluated(*overrides):
 
 
 def classifiers_of(ensemble):
-    from oodlo.runs.building import trained_ensemble
+    from oodlo.runs.trained import stored_ensemble
 
-    return list(map(trained_ensemble(ensemble).classifier, range(ensemble.settings.member_count)))
+    return list(map(stored_ensemble(ensemble).classifier, range(ensemble.settings.member_count)))
 
 
 def batches_for(ensemble, member):
     """The datamodule that the runner gives a member on pixels."""
     from oodlo.inputs.pixels import PixelTraining
-    from oodlo.runs.building import build_data, read_options
+    from oodlo.runs.building import build_data
+    from oodlo.runs.trained import read_options
 
     return build_data(ensemble, member, PixelTraining(None, read_options(ensemble.settings, "32-true")))
 

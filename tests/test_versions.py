@@ -37,16 +37,15 @@ from oodlo.data.root import DataRoot
 from oodlo.ensemble.building import build_classifier
 from oodlo.ensemble.classifier import portable_weights
 from oodlo.ensemble.compute import Compute
+from oodlo.ensemble.encoder import Encoder
 from oodlo.ensemble.outputs import Patches
 from oodlo.ensemble.trained import TrainedEnsemble, TrainedMember
 from oodlo.evaluation.cache import OutputCache, shards_of
-from oodlo.evaluation.calibration import Calibrator
-from oodlo.evaluation.evaluate import evaluate
-from oodlo.evaluation.fitting import fit_detector
 from oodlo.files import json_digest
 from oodlo.inputs.feature_store import FeatureStore
 from oodlo.inputs.options import ReadOptions
 from oodlo.method.perturbation import Perturbation
+from oodlo.pipeline import calibrate, fit_detector, score
 from oodlo.report.collect import collect
 from oodlo.report.compare import comparisons
 from oodlo.report.estimates import _drawn
@@ -142,7 +141,9 @@ def ensemble_of(network, options, heads=((0, 1, 2),), **more):
 
 def features():
     ensemble = ensemble_of("Timm", BACKBONE, frozen=FROZEN)
-    store = FeatureStore(ensemble.classifier(0), ensemble.architecture.model, replace(OPTIONS, patches=Patches((0,))))
+    trunk = ensemble.classifier(0)
+    encoder = Encoder(ensemble.architecture, trunk.statistics, lambda: trunk.trunk[0], None, OPTIONS.cache)
+    store = FeatureStore(encoder, replace(OPTIONS, patches=Patches((0,))))
     test, rows = ensemble.dataset.test, np.arange(5)
     return {"vectors": sketch(store.read(test, rows)), "patches": sketch(*store.read_patches(test, rows))}
 
@@ -176,7 +177,7 @@ def results():
     found = {}
     for name, settings in detectors.items():
         fitted = fit_detector(cache, DetectorComponent(**settings))
-        evaluation = evaluate(cache, fitted, Calibrator(cache, fitted).calibration(cache), sets)
+        evaluation = score(cache, fitted, calibrate([cache], fitted)[0], sets)
         found[f"{name} scores"] = sketch(*evaluation.scores.values())
         if name == "NearestPatch":
             figures = {key: evaluation.results[key] for key in ("accuracy", "ood", "by_count", "acceptance", "defects")}

@@ -21,7 +21,7 @@ from experiments import commands
 from experiments.commands import heading, row
 from oodlo.data.files.decoding import decode_stream
 from oodlo.data.files.walk import find_pictures
-from oodlo.deploy.bundle import Bundle
+from oodlo.deploy.bundle import read_bundle
 from oodlo.deploy.inputs import pixels_of
 from oodlo.deploy.scorer import Scorer
 from oodlo.files import read_arrays
@@ -72,7 +72,7 @@ def paint(folder: Path, out: Path) -> None:
 
 def prediction_cost(bundle: Path, paths: list[str]) -> tuple[float, float]:
     """The CPU seconds of `predict` for an image, and their ratio to those of the backbone's pass alone."""
-    scorer = Scorer(Bundle(bundle, []), torch.device("cpu"), None)
+    scorer = Scorer(read_bundle(bundle, []), torch.device("cpu"), None)
     predictor = oodlo.Predictor(scorer)
     pixels = pixels_of(list(decode_stream(paths, scorer.preparation)))
     predictor.predict(paths[:8])

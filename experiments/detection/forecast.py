@@ -11,17 +11,18 @@ from experiments.commands import CONFIGS, heading, row
 from experiments.task_data.tasks import task
 from oodlo.config.overrides import Invocation
 from oodlo.ensemble.trained import TrainedEnsemble
-from oodlo.evaluation.cache import scores_on, shards_of
-from oodlo.evaluation.calibration import Calibrator, acceptance
+from oodlo.evaluation.calibration import acceptance
+from oodlo.evaluation.scoring import score_images
 from oodlo.jobs.command import run_jobs
 from oodlo.machine import keep_freed_memory
 from oodlo.method.metrics import ood_metrics
 from oodlo.method.results import ImageResults
-from oodlo.runs.building import output_cache, trained_ensemble
+from oodlo.pipeline import calibrate
 from oodlo.runs.evaluation.fit import fit_as_configured
 from oodlo.runs.evaluation.plan import plan_evaluation
-from oodlo.runs.folds import calibration_folds
+from oodlo.runs.folds import calibration_folds, forecast_folds
 from oodlo.runs.loading import SetLoader
+from oodlo.runs.trained import output_cache, stored_ensemble
 
 # The known and unseen classes of a task, and the draws. Draw 5 of eurosat would repeat draw 1.
 SOURCES = {"eurosat": (5, 2, (0, 1, 2, 3, 4, 6, 7)), "grocery": (46, 15, range(6)), "cifar100": (15, 10, range(7))}
@@ -32,17 +33,17 @@ def measure(overrides: list[str]) -> dict[str, float]:
     ensemble, *_ = run_jobs(Invocation(overrides, config_dir=CONFIGS), train=True, evaluate=False).ensembles.values()
     settings = ensemble.settings
     cache = output_cache(ensemble)
-    fitted = fit_as_configured(ensemble, cache, with_forecast=True)
+    fitted = fit_as_configured(ensemble, cache, list(map(stored_ensemble, forecast_folds(ensemble))))
     assert fitted.forecast
     sets = plan_evaluation(ensemble, SetLoader()).sets
-    scores = {name: scores_on(fitted.detector, cache, shards_of(each.images)) for name, each in sets.items()}
+    scores = {name: score_images(fitted.detector, cache, each.images).scores for name, each in sets.items()}
     tested = ImageResults(scores.pop("id"), labels=sets["id"].images.targets)
 
     def accepted(folds: list[TrainedEnsemble]) -> float:
-        calibration = Calibrator(cache, fitted, folds).calibration(cache)
+        (calibration,) = calibrate([cache], fitted, folds)
         return (acceptance(calibration, settings.rate, tested, ensemble.dataset.classes, {}) or {})["accepted"]
 
-    share = accepted(list(map(trained_ensemble, calibration_folds(ensemble))))
+    share = accepted(list(map(stored_ensemble, calibration_folds(ensemble))))
     figures = {"Accepted": share, "Its distance from 95": abs(share - 95)}
     figures["That distance without calibration folds"] = abs(accepted([]) - 95)
     for key, name in METRICS.items():

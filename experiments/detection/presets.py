@@ -21,7 +21,7 @@ from experiments.commands import evaluations, heading, row
 from experiments.task_data.tasks import task
 from oodlo.files import read_arrays
 from oodlo.machine import keep_freed_memory
-from oodlo.runs.evaluation.metrics import mean_over, real_and_noise
+from oodlo.method.table import ResultsTable
 from oodlo.runs.store import EvaluationFolder
 
 SEEDS = "seed=0,1,2"
@@ -58,8 +58,8 @@ def training_seconds(runs: Sequence[EvaluationFolder]) -> float:
 
 def figures(evaluation: EvaluationFolder) -> list[float]:
     results: Any = evaluation.results()
-    real, _ = real_and_noise(results["sets"], results["config"])
-    means: list[Any] = [mean_over(results, real, key) for key in ("auroc", "fpr_at_95_tpr")]
+    table = ResultsTable(results)
+    means: list[Any] = [table.mean(table.real, key) for key in ("auroc", "fpr_at_95_tpr")]
     return [results["accuracy"], *means]
 
 

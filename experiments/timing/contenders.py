@@ -122,7 +122,7 @@ def train_with_oodlo(overrides: Sequence[str], tick: Tick) -> None:
     with tempfile.TemporaryDirectory() as runs:
         quiet = [f"paths.runs={runs}", "trainer.enable_progress_bar=false"]
         settings = settings_for(*RANDOM_DATA, *timed, *quiet, *overrides)
-        train_member(plan_ensemble(settings, SetLoader()), 0, Tracker())
+        train_member(plan_ensemble(settings, SetLoader()), 0, None, Tracker())
 
 
 def score_with_pytorch_ood(model: str, batch: int, tick: Tick) -> None:

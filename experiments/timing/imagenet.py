@@ -27,9 +27,8 @@ from oodlo.inputs.feature_store import FeatureStore
 from oodlo.jobs.resolving import plan_ensemble
 from oodlo.machine import core_count, keep_freed_memory
 from oodlo.networks import SmallCNN
-from oodlo.runs.building import read_options
 from oodlo.runs.loading import SetLoader
-from oodlo.runs.training.members import new_member
+from oodlo.runs.trained import encoder_of, read_options
 
 OOD_LISTS = ["val_openimage_o", "test_ssb_hard", "test_ninco", "test_inaturalist", "test_textures", "test_openimage_o"]
 TINY_BACKBONE = ["model=timm", "model.architecture=test_resnet", "model.weights=null", "trunk=frozen"]
@@ -85,8 +84,10 @@ def _compute_features(overrides: list[str], core: int, ready: Any, results: Any)
     keep_freed_memory()
     ensemble = plan_ensemble(settings_for(*overrides), SetLoader())
     options = replace(read_options(ensemble.settings, "auto"), compute=choose_compute(choose_device("cpu")))
-    trunk: Any = new_member(ensemble, 0)
-    store = FeatureStore(trunk, ensemble.architecture.model, options)
+    encoder = encoder_of(ensemble)
+    assert encoder
+    encoder.on_device(options.compute)
+    store = FeatureStore(encoder, options)
     train = ensemble.dataset.train
     ready.wait()
     started = time.perf_counter()

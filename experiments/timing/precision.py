@@ -10,12 +10,13 @@ from scipy.stats import spearmanr
 
 from experiments.commands import heading, row
 from experiments.timing.contenders import settings_for
+from oodlo import pipeline
 from oodlo.evaluation.evaluate import Evaluation
 from oodlo.jobs.resolving import plan_ensemble
+from oodlo.runs.evaluation.fit import fit_as_configured
 from oodlo.runs.evaluation.plan import plan_evaluation
-from oodlo.runs.evaluation.record import evaluate_plan
 from oodlo.runs.loading import SetLoader
-from oodlo.runs.tracker import Tracker
+from oodlo.runs.trained import output_cache
 
 
 def main() -> None:
@@ -23,9 +24,10 @@ def main() -> None:
 
     def evaluated(precision: str) -> Evaluation:
         settings = settings_for(*sys.argv[1:], f"scoring.precision={precision}")
-        evaluation = evaluate_plan(plan_evaluation(plan_ensemble(settings, loader), loader), Tracker())
-        assert evaluation is not None
-        return evaluation
+        plan = plan_evaluation(plan_ensemble(settings, loader), loader)
+        cache = output_cache(plan.ensemble)
+        fitted = fit_as_configured(plan.ensemble, cache)
+        return pipeline.score(cache, fitted, pipeline.calibrate([cache], fitted)[0], plan.sets)
 
     exact = evaluated("32")
     fast = evaluated("auto")

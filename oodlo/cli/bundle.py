@@ -43,12 +43,12 @@ def settings_and_images(invocation: Invocation, command: str) -> tuple[Settings,
 
 
 def open_scorer(settings: Settings) -> "Scorer":
-    from oodlo.deploy.bundle import Bundle  # These import torch.
+    from oodlo.deploy.bundle import read_bundle  # These import torch.
     from oodlo.deploy.scorer import Scorer  # These import torch.
     from oodlo.ensemble.devices import choose_device
 
     assert settings.bundle
-    bundle = Bundle(settings.bundle, settings.allow)
+    bundle = read_bundle(settings.bundle, settings.allow)
     precision = settings.scoring.precision
     device = choose_device(settings.trainer.accelerator, settings.trainer.devices)
     return Scorer(bundle, device, None if precision == "auto" else precision)
@@ -125,14 +125,15 @@ def calibrate_command(invocation: Invocation) -> None:
     from oodlo.deploy.inputs import image_batches, pixels_of
     from oodlo.deploy.writing import check_destination, undo_command
 
-    scorer = open_scorer(settings)
-    root = DataRoot(Path(), Path(), **dict(settings.files))
+    assert settings.bundle
     if settings.undo:
         if not invocation.dry_run:
-            undo_calibration(scorer.bundle)
+            undo_calibration(settings.bundle, settings.allow)
             print(f"{settings.bundle} has its previous calibration again. The same command undoes that.")
         return
-    out = settings.out or scorer.bundle.folder
+    scorer = open_scorer(settings)
+    root = DataRoot(Path(), Path(), **dict(settings.files))
+    out = settings.out or settings.bundle
     check_destination(out)
     batch_size = scorer.batch_size(settings.scoring.batch_size)
     batches = (pixels_of(batch) for batch, _ in image_batches(images, scorer.preparation, batch_size, root))

@@ -128,7 +128,7 @@ example:
 SWEEPING = """\
 sweeps (-m):
   hydra/launcher=joblib            one job on each GPU of this node (see jobs_per_gpu)
-  hydra/launcher=submitit_slurm    one SLURM job for each member and each evaluation
+  hydra/launcher=submitit_slurm    one SLURM job for each member, and one to evaluate each ensemble
   hydra/sweeper=optuna             a search over ranges, as in "loss.beta=interval(0.05,1)"
 """
 

@@ -13,8 +13,8 @@ from oodlo.cli import hydra_flags
 from oodlo.cli.arguments import parse_command
 from oodlo.cli.unused_keys import warn_of_unused_keys
 from oodlo.config.hydra_internals import restored_hydra
+from oodlo.data.in_memory import restored_generators
 from oodlo.errors import OodloError
-from oodlo.inputs.torch_dataset import restored_generators
 from oodlo.interruption import Interrupted, interruptible
 from oodlo.jobs.command import run_jobs
 from oodlo.jobs.logs import log_to_console, restored_logging
@@ -43,7 +43,7 @@ def run(arguments: Sequence[str] = ()) -> list[dict[str, Any]]:
         if stop.code:
             raise OodloError(f"oodlo.run cannot take {list(arguments)}. See the usage above.") from None
         return []
-    with as_a_guest():
+    with preserve_global_state():
         log_to_console("oodlo")
         if invocation.asks_hydra:
             hydra_flags.main(invocation)
@@ -56,7 +56,7 @@ def run(arguments: Sequence[str] = ()) -> list[dict[str, Any]]:
 
 
 @contextmanager
-def as_a_guest() -> Iterator[None]:
+def preserve_global_state() -> Iterator[None]:
     """Inside somebody else's program, whose global state is left as it was."""
     importlib.invalidate_caches()  # The program may just have written a module that a config names.
     try:

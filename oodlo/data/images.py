@@ -189,7 +189,10 @@ class ImageSet:
         """A fixed random sample, in the set's order. The first images might all be of one class."""
         if count is None or count >= len(self):
             return self
-        return self.subset(sample(len(self), count))
+        samples = vars(self).setdefault("_samples", {})  # Each of a sweep's jobs asks, and would hash it again.
+        if count not in samples:
+            samples[count] = self.subset(sample(len(self), count))
+        return samples[count]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,9 @@
 """Where data lives, and how to read it."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from oodlo.data.images import Dataset
 from oodlo.errors import OodloError
@@ -41,6 +41,7 @@ class DataRoot:
     defects: bool = False
     quirks: Collection[Quirk] = ()
     folder_reader: Callable[..., Dataset] | None = None  # It takes the place of that of `data=folder`.
+    in_memory: Any = field(default=None, repr=False)  # A `Layout` that takes the place of `data.root`.
     outputs: tuple[Path, ...] = ()  # The folders that oodlo writes to.
 
     @property

@@ -3,7 +3,9 @@
 import hashlib
 import logging
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import starmap
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,6 +17,7 @@ from torch import Tensor, nn
 
 from oodlo import detectors, networks
 from oodlo.data.images import Preparation, Shape
+from oodlo.deploy.old_bundles import FIRST_DETECTOR_FILE, migrated_manifest, migrated_state
 from oodlo.deploy.replacing import current
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import BaseDetector
@@ -71,116 +74,121 @@ def marks_of(digests: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(digests, "S16").view(np.uint64)[::2].copy()
 
 
-def calibration_file(
+def calibration_arrays(
     scores: Mapping[str, np.ndarray], precision: str, training: Mapping[str, np.ndarray]
-) -> tuple[str, bytes]:
+) -> dict[str, np.ndarray]:
     """`scores` are the held-out images' in each precision, and `training` recognises the training images."""
     named = {"scores" if name == precision else name: np.sort(each) for name, each in scores.items()}
     # safetensors would write an array in Fortran's order as if it were in C's.
-    return CALIBRATION, safetensors.numpy.save(named | {name: each.copy(order="C") for name, each in training.items()})
+    return named | {name: each.copy(order="C") for name, each in training.items()}
 
 
+@dataclass(frozen=True, eq=False)
 class Bundle:
-    """A bundle that is whole, of a format we know, and names no code that the caller has not allowed."""
+    """A calibrated detector, whether it was just made or read from a `folder`.
 
-    def __init__(self, folder: Path, allow: Collection[str], live: nn.Module | None = None) -> None:
-        self.live = live
-        self.folder = folder
-        self.allow = list(allow)
-        path = current(folder, MANIFEST)
-        if (folder / "ensemble.json").is_file():
-            raise OodloError(
-                f"{folder} is an ensemble, and not a bundle. Run `oodlo export ensemble={folder.name} out=bundle`. "
-                "`oodlo.load('bundle').members` then has its networks as nn.Modules."
-            )
-        if not path.is_file():
-            raise OodloError(f"{folder} is not a bundle: it has no {MANIFEST}. Make one with `oodlo export`.")
-        content = read_json(path, FORMAT)
-        if content.pop("sha256", None) != json_digest(content):
-            # An edited detector would no longer fit its calibration.
-            raise _damaged(path, "its content is not what was exported")
-        try:
-            self.checksums: Mapping[str, str] = content.pop("files", {})
-            self.manifest = Manifest.model_validate(_migrated(content))
-        except ValidationError as error:
-            raise _damaged(path, f"{error.errors()[0]['loc']} is not valid") from error
-        if self.manifest.is_live and live is None:
-            raise OodloError(
-                f"{folder} has the weights of a {self.manifest.model.name}, and not its code. Open it in Python, "
-                f"with oodlo.load(FOLDER, model={self.manifest.model.name}(...))."
-            )
-        if live is not None and not self.manifest.is_live:
-            raise OodloError(f"{folder} builds its own networks. Leave `model` out.")
-        named = set(targets_in(self.manifest.plain())) - _BUILT_IN - {LIVE, *allow}
-        if foreign := sorted(name for name in named if not _PYTORCH_OOD.fullmatch(name)):
-            raise OodloError(
-                f"{path} needs code that is not oodlo's: {', '.join(foreign)}. Importing it runs it. If you trust "
-                f"it, pass allow={foreign} to oodlo.load, or 'allow=[{','.join(foreign)}]' to `oodlo predict`."
-            )
+    Attributes:
+        calibration: the `calibration_arrays`.
+        classifiers: builds the networks.
+        files: the names and bytes of the weights and of the detector's state.
+        onnx_images: if it is to be written with an ONNX file, prepared images to check that on.
+    """
 
-    def warn_of_changed_code(self) -> None:
-        then = self.manifest.own_code
-        now = used_code(targets_in(self.manifest.plain()))
-        files = [file for name, file in now.files.items() if name in then and then[name] != now.digests[name]]
-        if files:
-            log.warning(
-                "Warning: the code in %s has changed since this bundle was exported. If it computes anything else "
-                "now, the threshold no longer fits. Restore the code, or export again.",
-                " and ".join(files),
-            )
-
-    def classifiers(self) -> list[Classifier]:
-        return [
-            restore_classifier(
-                self.manifest, heads, safetensors.torch.load(self._checked(member_file(index))), self.live
-            )
-            for index, heads in enumerate(self.manifest.members)
-        ]
+    manifest: Manifest
+    detector_state: Mapping[str, Tensor]
+    calibration: Mapping[str, np.ndarray]
+    classifiers: Callable[[], list[Classifier]]
+    files: Callable[[], Iterator[tuple[str, bytes]]]
+    folder: Path | None = None
+    onnx_images: np.ndarray | None = None
 
     def detector(self) -> BaseDetector:
         detector = build_detector(self.manifest.detector)
-        detector.load_state(self._detector_state())
+        detector.load_state(self.detector_state)
         return detector
 
-    def calibration(self, precision: str) -> np.ndarray:
-        """Rounding moves the scores a little, so those of the same precision are used if there are any."""
-        stored = safetensors.numpy.load(self._checked(CALIBRATION))
-        return stored.get(precision, stored["scores"])
+    def scores(self, precision: str) -> np.ndarray:
+        """Rounding moves the calibration scores a little, so those of the same precision are used if there are any."""
+        return self.calibration.get(precision, self.calibration["scores"])
 
     def training_images(self) -> dict[str, np.ndarray]:
-        """Their `marks_of` as `trained_on` since format 2, and their `patterns` and `radii` since format 3."""
-        stored = safetensors.numpy.load(self._checked(CALIBRATION))
-        return {name: stored[name] for name in ("trained_on", "patterns", "radii") if name in stored}
+        """Their `marks_of` as `trained_on`, and their `patterns` and `radii`, as far as it has them."""
+        return {name: each for name, each in self.calibration.items() if name in ("trained_on", "patterns", "radii")}
 
-    def files(self) -> Iterator[tuple[str, bytes]]:
-        return ((name, self._checked(name)) for name in self.checksums)
 
-    def uncalibrated_files(self) -> Iterator[tuple[str, bytes]]:
-        return ((name, self._checked(name)) for name in self.checksums if name != CALIBRATION)
+def read_bundle(folder: Path, allow: Collection[str], live: nn.Module | None = None) -> Bundle:
+    """It must be whole, of a format that we know, and name no code that is not in `allow`."""
+    manifest, checksums = _read_manifest(folder)
+    _check_code(folder, manifest, allow, live)
 
-    def _detector_state(self) -> dict[str, Tensor]:
-        for name in (DETECTOR, "features.safetensors"):  # The second is its name in a bundle that began in format 1.
-            if name in self.checksums:
-                return safetensors.torch.load(self._checked(name))
-        return {}
-
-    def _checked(self, name: str) -> bytes:
-        path = current(self.folder, name)
+    def checked(name: str) -> bytes:
+        path = current(folder, name)
         if not path.is_file():
             raise _damaged(path, "it is missing")
         content = path.read_bytes()
-        if hashlib.sha256(content).hexdigest() != self.checksums.get(name):
+        if hashlib.sha256(content).hexdigest() != checksums.get(name):
             raise _damaged(path, "its checksum is not the recorded one")
         return content
 
+    def classifier(index: int, heads: list[list[int]]) -> Classifier:
+        return restore_classifier(manifest, heads, safetensors.torch.load(checked(member_file(index))), live)
 
-def _migrated(content: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of today's manifest, from a bundle.json of any format."""
-    fields = {key: value for key, value in content.items() if key != "format"}
-    detector = fields.get("detector", {})
-    if detector.get("_target_") == "oodlo.detectors.Sum":  # A sum whose parts were chosen for it has an idle key.
-        fields["detector"] = {key: value for key, value in detector.items() if key != "choose"}
-    return fields
+    state = {}
+    for name in checksums.keys() & {DETECTOR, FIRST_DETECTOR_FILE}:
+        state = migrated_state(manifest.detector.target, safetensors.torch.load(checked(name)))
+    return Bundle(
+        manifest,
+        state,
+        safetensors.numpy.load(checked(CALIBRATION)),
+        lambda: list(starmap(classifier, enumerate(manifest.members))),
+        lambda: ((name, checked(name)) for name in checksums if name != CALIBRATION),
+        folder,
+    )
+
+
+def _read_manifest(folder: Path) -> tuple[Manifest, dict[str, str]]:
+    """The manifest, and each file's checksum."""
+    path = current(folder, MANIFEST)
+    if (folder / "ensemble.json").is_file():
+        raise OodloError(
+            f"{folder} is an ensemble, and not a bundle. Run `oodlo export ensemble={folder.name} out=bundle`. "
+            "`oodlo.load('bundle').members` then has its networks as nn.Modules."
+        )
+    if not path.is_file():
+        raise OodloError(f"{folder} is not a bundle: it has no {MANIFEST}. Make one with `oodlo export`.")
+    content = read_json(path, FORMAT)
+    if content.pop("sha256", None) != json_digest(content):
+        # An edited detector would no longer fit its calibration.
+        raise _damaged(path, "its content is not what was exported")
+    checksums = content.pop("files", {})
+    try:
+        return Manifest.model_validate(migrated_manifest(content)), checksums
+    except ValidationError as error:
+        raise _damaged(path, f"{error.errors()[0]['loc']} is not valid") from error
+
+
+def _check_code(folder: Path, manifest: Manifest, allow: Collection[str], live: nn.Module | None) -> None:
+    if manifest.is_live and live is None:
+        raise OodloError(
+            f"{folder} has the weights of a {manifest.model.name}, and not its code. Open it in Python, "
+            f"with oodlo.load(FOLDER, model={manifest.model.name}(...))."
+        )
+    if live is not None and not manifest.is_live:
+        raise OodloError(f"{folder} builds its own networks. Leave `model` out.")
+    named = set(targets_in(manifest.plain()))
+    if foreign := sorted(name for name in named - _BUILT_IN - {LIVE, *allow} if not _PYTORCH_OOD.fullmatch(name)):
+        raise OodloError(
+            f"{folder / MANIFEST} needs code that is not oodlo's: {', '.join(foreign)}. Importing it runs it. If you "
+            f"trust it, pass allow={foreign} to oodlo.load, or 'allow=[{','.join(foreign)}]' to `oodlo predict`."
+        )
+    then = manifest.own_code
+    now = used_code(named)
+    if changed := [file for name, file in now.files.items() if name in then and then[name] != now.digests[name]]:
+        log.warning(
+            "Warning: the code in %s has changed since this bundle was exported. If it computes anything else "
+            "now, the threshold no longer fits. Restore the code, or export again.",
+            " and ".join(changed),
+        )
 
 
 def member_file(index: int) -> str:

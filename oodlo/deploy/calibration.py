@@ -1,9 +1,8 @@
 """Set a bundle's threshold again, on new in-distribution images, or bring the last one back."""
 
 import logging
-from collections.abc import Iterable
-from dataclasses import dataclass
-from itertools import chain
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,8 @@ import numpy as np
 from oodlo.data.files import near_duplicates
 from oodlo.data.images import ImageSet
 from oodlo.data.splits import effective_count
-from oodlo.deploy.bundle import PREVIOUS, Bundle, calibration_file, marks_of
-from oodlo.deploy.onnx_file import CHECKED_IMAGES, add_onnx, check_exportable
+from oodlo.deploy.bundle import PREVIOUS, Bundle, calibration_arrays, marks_of, read_bundle
+from oodlo.deploy.onnx_file import CHECKED_IMAGES, check_exportable
 from oodlo.deploy.scorer import Scorer
 from oodlo.deploy.writing import copy_calibration, has_onnx, has_previous, replacing_bundle, writing_bundle
 from oodlo.errors import OodloError
@@ -74,15 +73,23 @@ class Recalibration:
             )
         return None
 
-    def write(self, out: Path) -> None:
-        bundle = self.scorer.bundle
+    @property
+    def bundle(self) -> Bundle:
+        """With the new calibration."""
+        old = self.scorer.bundle
         precision = self.scorer.compute.precision
-        manifest = bundle.manifest.model_copy(update={"tpr": self.tpr, "precision": precision, "recalibrated": True})
-        files = chain(bundle.uncalibrated_files(), [calibration_file(self.scores, precision, bundle.training_images())])
-        with writing_bundle(out, manifest, files) as staging:
-            copy_calibration(bundle.folder, "", staging, PREVIOUS)
-            if has_onnx(bundle.folder):  # It holds the threshold too.
-                add_onnx(staging, self.examples, bundle.allow)
+        return replace(
+            old,
+            manifest=old.manifest.model_copy(update={"tpr": self.tpr, "precision": precision, "recalibrated": True}),
+            calibration=calibration_arrays(self.scores, precision, old.training_images()),
+            folder=None,
+            onnx_images=self.examples if _wants_onnx(old) else None,  # It holds the threshold too.
+        )
+
+    def write(self, out: Path) -> None:
+        with writing_bundle(out, self.bundle) as staging:
+            if self.scorer.bundle.folder:
+                copy_calibration(self.scorer.bundle.folder, "", staging, PREVIOUS)
 
 
 def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], tpr: float) -> Recalibration:
@@ -91,15 +98,16 @@ def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], tpr: float) -> Re
     scorers = {scorer.compute.precision: scorer}
     if "32-true" not in scorers:  # For hardware that lacks 16 bits, and for ONNX.
         scorers["32-true"] = Scorer(bundle, scorer.compute.device, "32-true")
-    if has_onnx(bundle.folder):
+    if _wants_onnx(bundle):
         check_exportable(bundle.manifest.detector)
         scorer = scorers["32-true"]
     found = []
     examples = list[np.ndarray]()
     for pixels in batches:
-        scores, votes, _ = zip(*(each.judged(pixels) for each in scorers.values()), strict=True)
+        results = [each.score(pixels) for each in scorers.values()]
+        scores = np.stack([each.scores for each in results], axis=1)
         marks = marks_of(ImageSet(pixels).row_digests)
-        found.append((np.stack(scores, axis=1), votes[0].argmax(axis=1), marks, *near_duplicates.signatures_of(pixels)))
+        found.append((scores, results[0].classes, marks, *near_duplicates.signatures_of(pixels)))
         examples += list(pixels[: CHECKED_IMAGES - len(examples)])
     all_scores, classes, marks, patterns, palettes = map(np.concatenate, zip(*found, strict=True))
     rows = _new_rows(bundle, marks, patterns)
@@ -110,18 +118,21 @@ def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], tpr: float) -> Re
     return Recalibration(scorer, by_precision, effective_count(groups), np.stack(examples), tpr)
 
 
-def undo_calibration(bundle: Bundle) -> None:
+def undo_calibration(folder: Path, allow: Collection[str]) -> None:
     """The last two calibrations change places."""
-    if not has_previous(bundle.folder):
-        raise OodloError(f"{bundle.folder} has not been calibrated since its export, so there is nothing to undo.")
-    with replacing_bundle(bundle.folder) as staging:
-        for name, content in bundle.uncalibrated_files():
+    bundle = read_bundle(folder, allow)
+    if not has_previous(folder):
+        raise OodloError(f"{folder} has not been calibrated since its export, so there is nothing to undo.")
+    with replacing_bundle(folder) as staging:
+        for name, content in bundle.files():
             write_bytes(staging / name, content)
-        copy_calibration(bundle.folder, PREVIOUS, staging, "")
-        copy_calibration(bundle.folder, "", staging, PREVIOUS)
-        restored = Bundle(staging, bundle.allow)
-        restored.calibration("32-true")  # These refuse files that are damaged, or of another bundle.
-        list(restored.uncalibrated_files())
+        copy_calibration(folder, PREVIOUS, staging, "")
+        copy_calibration(folder, "", staging, PREVIOUS)
+        list(read_bundle(staging, allow).files())  # This refuses files that are damaged, or of another bundle.
+
+
+def _wants_onnx(bundle: Bundle) -> bool:
+    return has_onnx(bundle.folder) if bundle.folder else bundle.onnx_images is not None
 
 
 def _new_rows(bundle: Bundle, marks: np.ndarray, patterns: np.ndarray) -> np.ndarray:

@@ -16,10 +16,10 @@ from oodlo.data.files.decoding import Decoded, decode_stream, unreadable_error
 from oodlo.data.files.pictures import READ_ERRORS, kept_share, prepared_from_pillow, read_picture, reason_of
 from oodlo.data.files.sources import FILE_SUFFIXES, Faults, open_source
 from oodlo.data.files.walk import find_pictures
-from oodlo.data.images import Preparation
+from oodlo.data.images import Preparation, Shape
+from oodlo.data.in_memory import as_bytes, as_floats, channels_last, each_item, is_dataset
 from oodlo.data.mapped import reshape_array
 from oodlo.data.root import DataRoot
-from oodlo.deploy.tensors import as_bytes, images_in, is_dataset, model_inputs
 from oodlo.errors import OodloError
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ def image_batches(
     unconverted = ""
     skip_unreadable = root.skip_unreadable
     stream = (
-        model_inputs(images, preparation.shape) if floats == "as_given" else _stream(images, preparation, root, floats)
+        _model_inputs(images, preparation.shape) if floats == "as_given" else _stream(images, preparation, root, floats)
     )
     for image in stream:
         if image.pixels is None:
@@ -83,7 +83,7 @@ def _stream(images: Any, preparation: Preparation, root: DataRoot, floats: str |
     if isinstance(images, str | os.PathLike | Image.Image) or _is_encoded(images):
         images = [images]
     elif is_dataset(images):
-        images = map(as_bytes, images_in(images))
+        images = (as_bytes(item.image) for item in each_item(images))
     elif floats and isinstance(images, np.ndarray | torch.Tensor) and not _holds_paths(images):
         images = map(as_bytes, _each_image(images))
     elif isinstance(images, np.ndarray | torch.Tensor) and not _holds_paths(images):
@@ -101,6 +101,24 @@ def _stream(images: Any, preparation: Preparation, root: DataRoot, floats: str |
                 yield _from_bytes(item, str(position), preparation)
             else:
                 yield _in_memory(as_bytes(item) if floats else item, str(position), preparation)
+
+
+def _model_inputs(images: Any, shape: Shape) -> Iterator[Decoded]:
+    """For a live model, whose transform oodlo does not know."""
+    expected = shape.channels, shape.height, shape.width
+    is_array = isinstance(images, np.ndarray | torch.Tensor)
+    is_collection = is_dataset(images) or (isinstance(images, Iterable) and not isinstance(images, str | bytes))
+    for position, (image, _) in enumerate(each_item(images if is_collection and not is_array else [images])):
+        tensor = as_floats(image)
+        if tensor is None or tensor.shape != expected:
+            given = f"{image.dtype} {tuple(image.shape)}" if hasattr(image, "dtype") else f"a {type(image).__name__}"
+            raise OodloError(
+                f"Image {position} is {given}, and this detector takes what its model does: float tensors of "
+                f"{expected}. Apply the transform of the data that it was fitted on."
+            )
+        if not tensor.isfinite().all():
+            raise OodloError(f"Image {position} has values that are NaN or infinite. Correct its transform.")
+        yield Decoded(str(position), tensor.detach().cpu().float().permute(1, 2, 0).numpy().copy())
 
 
 def _each_image(images: np.ndarray | torch.Tensor) -> Any:
@@ -160,10 +178,10 @@ def _collection(path: Path, preparation: Preparation, root: DataRoot) -> Iterato
         yield from decode_stream(find_pictures(path), preparation)
         return
     source = open_source(path, root, labelled=False)
-    if array := source.array:
-        size = array.shape[1::-1]
+    if source.array and source.array.shape:
+        size = source.array.shape[1::-1]
         kept = kept_share(size, preparation)
-        images = (image for chunk in array.chunks() for image in reshape_array(chunk, preparation))
+        images = (image for chunk in source.array.prepared(np.array(source.items), preparation) for image in chunk)
         yield from (Decoded(f"{path}[{row}]", image, kept=kept, size=size) for row, image in enumerate(images))
     else:
         yield from decode_stream(source.paths, preparation)
@@ -183,13 +201,11 @@ def _in_memory(image: Any, name: str, preparation: Preparation) -> Decoded:
             f"Image {name} is {pixels.dtype} {pixels.shape}, and predict takes uint8 (H, W, C). "
             "Convert floats in [0, 1] with (255 * images).round().astype('uint8')."
         )
-    colours = (1, 3, 4, preparation.shape.channels)
-    if pixels.ndim == 3 and pixels.shape[0] in colours and pixels.shape[2] not in colours:
-        pixels = np.moveaxis(pixels, 0, 2)
+    pixels = channels_last(pixels, preparation.shape.channels)
     # A copy, because a generator may hand out one buffer again and again.
     return Decoded(
         name,
-        reshape_array(np.atleast_3d(pixels)[None], preparation)[0].copy(),
+        reshape_array(pixels[None], preparation)[0].copy(),
         kept=kept_share(pixels.shape[1::-1], preparation),
         size=pixels.shape[1::-1],
     )

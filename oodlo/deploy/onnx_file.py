@@ -3,7 +3,6 @@
 import json
 import warnings
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,18 @@ from torch import Tensor, nn
 
 from oodlo.data.augmentation import to_float
 from oodlo.data.images import Preparation
-from oodlo.deploy.bundle import ONNX_FILE, Bundle
+from oodlo.deploy.bundle import Bundle
 from oodlo.deploy.scorer import Scorer
 from oodlo.detectors.building import build_detector
-from oodlo.detectors.protocol import BaseDetector, judge
+from oodlo.detectors.protocol import BaseDetector, scores_of, votes_of
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.live import read_outputs
 from oodlo.ensemble.outputs import perturbation_of
 from oodlo.errors import OodloError
-from oodlo.files import write_bytes
 from oodlo.method import conformal
 from oodlo.method.anomaly_maps import upsampled
 from oodlo.method.perturbation import CLEAN
+from oodlo.method.results import ImageResults
 from oodlo.specs.detector import DetectorSettings, SoftmaxSettings
 
 FORMAT = 1
@@ -63,9 +62,9 @@ class _Graph(nn.Module):
 
     def forward(self, images: Tensor) -> list[Tensor]:
         outputs = read_outputs(self._extractors, to_float(images), self._detector.reads)
-        scores, votes = judge(self._detector, outputs)
+        scores = scores_of(self._detector, outputs)
         lower = (self._calibration <= scores[:, None]).double().sum(dim=1)
-        found = [scores, votes.argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)]
+        found = [scores, votes_of(outputs).argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)]
         maps = self._detector.anomaly_maps(outputs)
         return found if maps is None else [*found, upsampled(maps, images.shape[1:3])]
 
@@ -81,11 +80,10 @@ class _Logits(nn.Module):
         return self.classifier(to_float(images))
 
 
-def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
-    """Write the file into a float32 bundle. `images` are prepared calibration images, to check it on."""
+def onnx_file(bundle: Bundle, images: np.ndarray) -> bytes:
+    """Of a bundle with a float32 calibration. `images` are prepared calibration images, to check it on."""
     import onnx
 
-    bundle = Bundle(folder, allow)
     cpu = torch.device("cpu")
     scorer = Scorer(bundle, cpu, "32-true")
     extractors = [FeatureExtractor(each, scorer.compute, portable=True) for each in scorer.classifiers]
@@ -107,7 +105,7 @@ def add_onnx(folder: Path, images: np.ndarray, allow: list[str]) -> None:
             remedy = _ALTERNATIVE
         raise OodloError(f"{subject} cannot be written as ONNX: {cause} {remedy}") from error
     _compare(found, scorer, images)
-    write_bytes(folder / ONNX_FILE, content)
+    return content
 
 
 def exported(graph: nn.Module, images: np.ndarray, outputs: list[str]) -> Any:
@@ -143,22 +141,26 @@ def _compare(found: list[np.ndarray], scorer: Scorer, images: np.ndarray) -> Non
     scores, labels, p_values, *maps = found
     manifest = scorer.bundle.manifest
     size = max(1, scorer.batch_size(100) // 3)
-    batches = [scorer.judged(images[start : start + size]) for start in range(0, len(images), size)]
-    expected_scores = np.concatenate([each.scores for each in batches])
-    votes = np.concatenate([each.votes for each in batches])
-    expected_maps = [each.maps for each in batches if each.maps is not None]
+    batches = np.split(images, range(size, len(images), size))
+    expected = ImageResults.joined(list(map(scorer.score, batches)))
     if not (
-        scores.shape == expected_scores.shape
-        and np.abs(scores - expected_scores).max() <= _TOLERANCE * scorer.calibration.std()
-        and np.allclose(votes[np.arange(len(votes)), labels], votes.max(axis=1), atol=1e-3)
+        scores.shape == expected.scores.shape
+        and np.abs(scores - expected.scores).max() <= _TOLERANCE * scorer.calibration.std()
+        and all(_is_tie(scorer, images[row], labels[row]) for row in np.flatnonzero(labels != expected.classes))
         and np.allclose(p_values, conformal.p_values(scores, scorer.calibration))
-        and (not maps or np.allclose(maps[0], np.concatenate(expected_maps), atol=1e-3))
+        and (expected.maps is None or np.allclose(maps[0], expected.maps, atol=1e-3))
     ):
         raise OodloError(
             f"As ONNX, model={manifest.model.name} with detector={manifest.detector.name} does not give the bundle's "
             "results on the calibration images, so nothing was written. "
             f"Code that leaves torch, or branches on its input, cannot be traced. {_ALTERNATIVE}"
         )
+
+
+def _is_tie(scorer: Scorer, image: np.ndarray, label: int) -> bool:
+    """Whether rounding could make that the predicted class."""
+    (votes,) = votes_of(scorer.outputs(image[None], ()))
+    return bool(votes.max() - votes[label] < 1e-3)
 
 
 def _metadata(scorer: Scorer) -> dict[str, str]:

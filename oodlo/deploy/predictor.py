@@ -15,16 +15,15 @@ from oodlo.data.files.decoding import Decoded
 from oodlo.data.files.sources import Faults
 from oodlo.data.images import Shape
 from oodlo.data.root import DataRoot
-from oodlo.deploy.bundle import Bundle
+from oodlo.deploy.bundle import Bundle, read_bundle
 from oodlo.deploy.inputs import image_batches, pixels_of
 from oodlo.deploy.regions import regions_of
 from oodlo.deploy.scorer import Scorer
-from oodlo.deploy.writing import check_destination, copy_calibration, keep_field_calibration, writing_bundle
+from oodlo.deploy.writing import check_destination, save_bundle
 from oodlo.ensemble.devices import choose_device
 from oodlo.errors import OodloError
 from oodlo.files import expanded
 from oodlo.method import conformal
-from oodlo.method.scores import class_confidence
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,22 +69,6 @@ class Predictions:
         return len(self.scores)
 
 
-@dataclass(frozen=True)
-class Origin:
-    """What `oodlo.fit` knows beyond the bundle.
-
-    Attributes:
-        notes: for the summary.
-        write: writes the whole bundle, where the one in use is calibrated for this machine alone.
-        scratch: the temporary folder that holds the bundle, and lasts as long as this does.
-    """
-
-    forecast: dict[str, Any] | None = None
-    notes: Sequence[str] = ()
-    write: Callable[[Path], None] | None = None
-    scratch: object = None
-
-
 class Predictor:
     """What `oodlo.fit` and `oodlo.load` return: networks, a detector and its calibration.
 
@@ -103,9 +86,16 @@ class Predictor:
         map_range: the anomalies at which a map's colour should begin and be full, or None for a bundle without maps.
     """
 
-    def __init__(self, scorer: Scorer, origin: Origin | None = None) -> None:
-        self._origin = origin or Origin()
-        self.forecast = self._origin.forecast
+    def __init__(
+        self,
+        scorer: Scorer,
+        forecast: dict[str, Any] | None = None,
+        notes: Sequence[str] = (),
+        portable: Callable[[], Bundle] | None = None,
+    ) -> None:
+        self.forecast = forecast
+        self._notes = notes  # For the summary.
+        self._portable = portable  # Makes the bundle to save, if the scorer's is calibrated for this machine alone.
         manifest = scorer.bundle.manifest
         self._scorer = scorer
         self.classes = manifest.classes
@@ -125,7 +115,7 @@ class Predictor:
             f"Detector: {manifest.detector.name} on {network}, for images of {'×'.join(map(str, self.image_shape))}",
             f"Threshold: {self.threshold:.4g}, to accept {100 * self.tpr:g}% of known images",
             f"Calibration images: {len(self._scorer.calibration)}",
-            *self._origin.notes,
+            *self._notes,
         ]
         return "\n  ".join(lines)
 
@@ -133,13 +123,7 @@ class Predictor:
         """Write the bundle that `oodlo export` would. It holds no pickle, and `oodlo.load` opens it."""
         folder = expanded(path)
         check_destination(folder)
-        if self._origin.write:
-            self._origin.write(folder)
-            return
-        bundle = self._scorer.bundle
-        with writing_bundle(folder, bundle.manifest, bundle.files()) as staging:
-            copy_calibration(bundle.folder, "", staging, "")
-            keep_field_calibration(folder, staging)
+        save_bundle(self._portable() if self._portable else self._scorer.bundle, folder)
 
     def thresholds(
         self, known: Any, rejects: Any, tpr: Sequence[float] | None = None, **options: Any
@@ -170,7 +154,7 @@ class Predictor:
 
     def _scores(self, images: Any, **options: Any) -> np.ndarray:
         batches = self._batches(images, **options)
-        return np.concatenate([self._judge(batch, self.tpr, (), False).scores for batch, _ in batches])
+        return np.concatenate([self._predictions(batch, self.tpr, (), False).scores for batch, _ in batches])
 
     def _batches(
         self, images: Any, batch_size: int = 100, list_root: str | os.PathLike[str] | None = None, **reading: Any
@@ -230,7 +214,7 @@ class Predictor:
         )
         count = flagged = 0
         for batch, faults in batches:
-            predictions = self._judge(batch, rate, faults, maps)
+            predictions = self._predictions(batch, rate, faults, maps)
             count = count + len(predictions)
             flagged = flagged + int(predictions.is_ood.sum())
             yield predictions
@@ -242,21 +226,23 @@ class Predictor:
                 "pictures have drifted. If they are of the known classes, see `oodlo calibrate --help`."
             )
 
-    def _judge(
+    def _predictions(
         self, batch: Sequence[Decoded], tpr: float, skipped: Sequence[tuple[str, str]], with_maps: bool
     ) -> Predictions:
-        scores, votes, maps = self._scorer.judged(pixels_of(batch))
+        results = self._scorer.score(pixels_of(batch))
+        scores = results.scores
+        maps = results.maps
         if not np.isfinite(scores).all():
             culprit = batch[int(np.isfinite(scores).argmin())].path
             raise OodloError(f"The score of {culprit} is not finite. Try the precision 32-true.")
-        labels = votes.argmax(axis=1)
+        labels = np.asarray(results.classes)
         p_values = conformal.p_values(scores, self._scorer.calibration)
         is_ood = conformal.is_ood(p_values, tpr)
         return Predictions(
             paths=np.array([image.path for image in batch], dtype=object),
             classes=np.array(self.classes)[labels],
             labels=labels,
-            confidences=class_confidence(torch.from_numpy(votes), self._scorer.bundle.manifest.kept).numpy(),
+            confidences=np.asarray(results.confidences),
             scores=scores,
             p_values=p_values,
             is_ood=is_ood,
@@ -303,5 +289,5 @@ def load(
         allow: the dotted names of your own networks or detectors that the bundle may import.
         model: for the bundle of a live model, a network like it. A copy of it gets the stored weights.
     """
-    bundle = Bundle(expanded(path), [allow] if isinstance(allow, str) else allow, model)
+    bundle = read_bundle(expanded(path), [allow] if isinstance(allow, str) else allow, model)
     return Predictor(Scorer(bundle, choose_device() if device is None else torch.device(device), precision))

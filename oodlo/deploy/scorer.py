@@ -1,7 +1,6 @@
-"""A bundle on a device: from prepared pixels to scores, votes and maps."""
+"""A bundle on a device: from prepared pixels to scores, classes and maps."""
 
 from collections.abc import Collection
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,18 +8,13 @@ import torch
 from oodlo.data.augmentation import to_float
 from oodlo.data.images import fewer_if_large
 from oodlo.deploy.bundle import Bundle
-from oodlo.detectors.protocol import draws_maps, judge
+from oodlo.detectors.protocol import draws_maps, score_batch
 from oodlo.ensemble.compute import choose_compute, is_native
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.live import read_outputs
 from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.method.anomaly_maps import colour_range, upsampled
-
-
-class Judged(NamedTuple):
-    scores: np.ndarray
-    votes: np.ndarray
-    maps: np.ndarray | None
+from oodlo.method.results import ImageResults
 
 
 class Scorer:
@@ -32,12 +26,18 @@ class Scorer:
         self.bundle = bundle
         self.preparation = bundle.manifest.preparation
         self.compute = choose_compute(device, precision)
-        self.calibration = bundle.calibration(self.compute.precision)
         self.classifiers = bundle.classifiers()
         self.detector = bundle.detector()
-        bundle.warn_of_changed_code()
-        self.map_range = colour_range(self.calibration) if draws_maps(self.detector) else None
         self._extractors = [FeatureExtractor(classifier, self.compute) for classifier in self.classifiers]
+
+    @property
+    def calibration(self) -> np.ndarray:
+        """The sorted scores."""
+        return self.bundle.scores(self.compute.precision)
+
+    @property
+    def map_range(self) -> tuple[float, float] | None:
+        return colour_range(self.calibration) if draws_maps(self.detector) else None
 
     def batch_size(self, asked: int) -> int:
         """Smaller for large images that get maps."""
@@ -46,10 +46,10 @@ class Scorer:
     def outputs(self, pixels: np.ndarray, expected: Collection[OutputKind]) -> Outputs:
         return read_outputs(self._extractors, to_float(torch.from_numpy(pixels).to(self.compute.device)), expected)
 
-    def judged(self, pixels: np.ndarray) -> Judged:
+    def score(self, pixels: np.ndarray) -> ImageResults:
+        """Any maps have the size of the `pixels`."""
         with torch.no_grad():
-            outputs = self.outputs(pixels, self.detector.reads)
-            scores, votes = judge(self.detector, outputs)
-            maps = self.detector.anomaly_maps(outputs)
-        full_size = None if maps is None else upsampled(maps, pixels.shape[1:3]).numpy()
-        return Judged(scores.numpy(), votes.numpy(), full_size)
+            batch = score_batch(self.detector, self.outputs(pixels, self.detector.reads))
+        if "maps" in batch:
+            batch["maps"] = upsampled(batch["maps"], pixels.shape[1:3])
+        return ImageResults(**{name: tensor.numpy() for name, tensor in batch.items()})

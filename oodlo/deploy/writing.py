@@ -5,13 +5,17 @@ import json
 import logging
 import re
 import shlex
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from oodlo.deploy.bundle import CALIBRATION, FORMAT, MANIFEST, ONNX_FILE, PREVIOUS, Manifest, member_file
+import safetensors.numpy
+
+from oodlo.deploy.bundle import CALIBRATION, FORMAT, MANIFEST, ONNX_FILE, PREVIOUS, Bundle, member_file
+from oodlo.deploy.onnx_file import onnx_file
 from oodlo.deploy.replacing import OUR_NAMES, current, replacing_files
 from oodlo.errors import OodloError
 from oodlo.files import json_digest, write_bytes, write_json
@@ -29,17 +33,27 @@ def check_destination(folder: Path) -> None:
         raise OodloError(f"{folder} exists and is not a bundle, so it will not be replaced. Choose another `out`.")
 
 
+def save_bundle(bundle: Bundle, folder: Path) -> None:
+    with writing_bundle(folder, bundle) as staging:
+        if bundle.folder:  # A copy keeps its format and its ONNX file.
+            copy_calibration(bundle.folder, "", staging, "")
+        _keep_field_calibration(folder, staging)
+
+
 @contextmanager
-def writing_bundle(folder: Path, manifest: Manifest, files: Iterable[tuple[str, bytes]]) -> Iterator[Path]:
+def writing_bundle(folder: Path, bundle: Bundle) -> Iterator[Path]:
     """Yield the new bundle's own folder. The block may add to it or refuse it, and only then does it count."""
     check_destination(folder)
     with replacing_bundle(folder) as staging:
         checksums = {}
-        for name, content in files:
+        calibration = CALIBRATION, safetensors.numpy.save(dict(bundle.calibration))
+        for name, content in chain(bundle.files(), [calibration]):
             write_bytes(staging / name, content)
             checksums[name] = hashlib.sha256(content).hexdigest()
-        record = {"format": FORMAT, **manifest.plain(), "files": checksums}
+        record = {"format": FORMAT, **bundle.manifest.plain(), "files": checksums}
         write_json(staging / MANIFEST, record | {"sha256": json_digest(record)})
+        if bundle.onnx_images is not None:
+            write_bytes(staging / ONNX_FILE, onnx_file(bundle, bundle.onnx_images))
         yield staging
 
 
@@ -64,7 +78,7 @@ def has_previous(folder: Path) -> bool:
     return current(folder, f"{PREVIOUS}/{MANIFEST}").is_file() and not (folder / PREVIOUS / member_file(0)).exists()
 
 
-def keep_field_calibration(folder: Path, staging: Path) -> None:
+def _keep_field_calibration(folder: Path, staging: Path) -> None:
     """Before an export replaces a bundle that `oodlo calibrate` has set, leave a way back to that."""
     old = _record(folder)
     new = _record(staging)

@@ -98,12 +98,10 @@ def votes_of(outputs: Outputs) -> Tensor:
     return class_vote(outputs.logits(), outputs.kept, class_count)
 
 
-def judge(detector: BaseDetector, outputs: Outputs) -> tuple[Tensor, Tensor]:
-    """Algorithm 2, for epoch selection, evaluation and bundles alike: the scores, and the vote for each class."""
-    return scores_of(detector, outputs), votes_of(outputs)
-
-
-def verdicts(detector: BaseDetector, outputs: Outputs) -> dict[str, Tensor]:
-    """Each image's `scores`, predicted `classes` and their `confidences`."""
-    scores, votes = judge(detector, outputs)
-    return {"scores": scores, "classes": votes.argmax(dim=1), "confidences": class_confidence(votes, outputs.kept)}
+def score_batch(detector: BaseDetector, outputs: Outputs) -> dict[str, Tensor]:
+    """Algorithm 2: each image's `scores`, its predicted `classes` and their `confidences`, and any anomaly `maps`."""
+    scores = scores_of(detector, outputs)
+    votes = votes_of(outputs)
+    batch = {"scores": scores, "classes": votes.argmax(dim=1), "confidences": class_confidence(votes, outputs.kept)}
+    maps = detector.anomaly_maps(outputs)
+    return batch if maps is None else batch | {"maps": maps}

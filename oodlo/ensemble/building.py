@@ -1,14 +1,15 @@
 """From an architecture to a classifier, new or trained."""
 
 import pickle
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from oodlo.ensemble.classifier import Classifier, Member, SharedTrunk, Statistics, copy_of
-from oodlo.ensemble.frozen_trunk import FrozenTrunk
+from oodlo.ensemble.frozen_trunk import FrozenTrunk, StageVectors
 from oodlo.errors import OodloError
 from oodlo.method.rotations import output_count
 from oodlo.networks.adapter import adapt_classifier, example_images
@@ -19,6 +20,8 @@ from oodlo.networks.tiled import Tiled
 from oodlo.specs.components import bind
 from oodlo.specs.network import AUTO, Architecture
 from oodlo.specs.sections import Component
+
+C = TypeVar("C", bound=Classifier)
 
 
 def build_network(model: Component, channels: int, outputs: int) -> nn.Module:
@@ -36,31 +39,57 @@ def build_classifier(
 ) -> Classifier:
     """`statistics` are what to normalise by, and `pretrained` the weights of a `Backbone`."""
 
-    model = architecture.without_tiles().model
-
-    def new_network(kept: Sequence[int]) -> nn.Module:
-        outputs = output_count(len(kept) + architecture.extra_outputs, architecture.turns)
-        network = build_network(model, architecture.image_shape[2], outputs)
-        if isinstance(network, Backbone) and architecture.feature_layer:
-            network.body.prefix_tokens = getattr(network.body.network, "num_prefix_tokens", None)
-        if pretrained:
-            cast(Backbone, network).load_body(pretrained, f"model.weights does not fit model={model.name}")
-        if isinstance(network, Backbone):
-            network.body.spatial_only = architecture.frozen is not None
-            if architecture.tiling:
-                network[0] = Tiled(network.body, architecture.tiling)
-        return network
-
     classifier: Classifier
     if architecture.frozen:
-        body = cast(Backbone, new_network(heads[0])).body
-        classifier = FrozenTrunk(body, architecture.frozen, heads, architecture.extra_outputs, statistics)
-    elif architecture.branch_depth is None:
-        classifier = Member(new_network(heads[0]), heads[0], *statistics)
+        backbone = build_backbone(architecture, pretrained)
+        return build_heads(architecture, heads, backbone.shapes, statistics).with_backbone(backbone)
+    networks = [_new_network(architecture, _output_count(architecture, kept), pretrained) for kept in heads]
+    if architecture.branch_depth is None:
+        classifier = Member(networks[0], heads[0], *statistics)
     else:
-        networks = [new_network(kept) for kept in heads]
         trunk, branches = _trunk_and_branches(networks, architecture.branch_depth, architecture.image_shape)
         classifier = SharedTrunk(trunk, branches, type(networks[0]), heads, statistics)
+    return _adapted(classifier, architecture)
+
+
+def build_backbone(architecture: Architecture, pretrained: Mapping[str, Tensor] | None = None) -> StageVectors:
+    """What a frozen trunk's heads stand on."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of a last layer without outputs.
+        network = _new_network(architecture, 0, pretrained)
+    return StageVectors(cast(Backbone, network).body)
+
+
+def build_heads(
+    architecture: Architecture, heads: Sequence[Sequence[int]], shapes: Sequence[torch.Size], statistics: Statistics
+) -> FrozenTrunk:
+    """A frozen trunk without its backbone, whose stages have these `shapes`."""
+    assert architecture.frozen
+    # The backbone has no last layer here. Its draws still come before the heads', or a seed would give other weights.
+    nn.Linear(shapes[-1].numel(), _output_count(architecture, heads[0]))
+    trunk = FrozenTrunk(shapes, architecture.frozen, heads, architecture.extra_outputs, statistics)
+    return _adapted(trunk, architecture)
+
+
+def _output_count(architecture: Architecture, kept: Sequence[int]) -> int:
+    return output_count(len(kept) + architecture.extra_outputs, architecture.turns)
+
+
+def _new_network(architecture: Architecture, outputs: int, pretrained: Mapping[str, Tensor] | None) -> nn.Module:
+    model = architecture.without_tiles().model
+    network = build_network(model, architecture.image_shape[2], outputs)
+    if not isinstance(network, Backbone):
+        return network
+    if architecture.feature_layer:
+        network.body.prefix_tokens = getattr(network.body.network, "num_prefix_tokens", None)
+    if pretrained:
+        network.load_body(pretrained, f"model.weights does not fit model={model.name}")
+    network.body.spatial_only = architecture.frozen is not None
+    if architecture.tiling:
+        network[0] = Tiled(network.body, architecture.tiling)
+    return network
+
+
+def _adapted(classifier: C, architecture: Architecture) -> C:
     classifier.rotations = architecture.turns
     _pool_own_images_whole(classifier, architecture)
     height, width, channels = architecture.image_shape

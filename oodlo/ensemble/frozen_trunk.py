@@ -1,7 +1,7 @@
 """K small heads on a backbone that never changes. Its features can be computed once, and the heads trained on them."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,8 @@ from oodlo.networks.features import FeatureModule, Features, FinalLayer, Stages
 from oodlo.networks.fusion import CPU_BATCH
 from oodlo.networks.tiled import Tiled
 from oodlo.specs.network import FrozenSettings
+
+BACKBONE = "trunk.0."  # What the names of its weights begin with.
 
 
 class StageVectors(FeatureModule):
@@ -106,32 +108,30 @@ class SmallHead(Stages):
 
 
 class FrozenTrunk(SharedTrunk):
-    """Its trunk is the `backbone` and then the `input_norm`."""
+    """Its trunk is a backbone and then the `input_norm`. It begins without the backbone, which folds can share.
+
+    `shapes` are those of the backbone's stages.
+    """
 
     def __init__(
         self,
-        body: Body | Tiled,
+        shapes: Sequence[torch.Size],
         settings: FrozenSettings,
         heads: Sequence[Sequence[int]],
         extra_outputs: int,
         statistics: Statistics,
     ) -> None:
-        backbone = StageVectors(body)
-        input_norm = InputNorm(backbone.shapes, settings)
+        input_norm = InputNorm(shapes, settings)
         branches = [SmallHead(input_norm.width, len(kept) + extra_outputs, settings) for kept in heads]
-        super().__init__(Stages(backbone, input_norm), branches, type(self), heads, statistics)
+        super().__init__(Stages(nn.Identity(), input_norm), branches, type(self), heads, statistics)
 
-    @property
-    def backbone(self) -> StageVectors:
-        return cast(StageVectors, self.trunk[0])
+    def with_backbone(self, backbone: StageVectors) -> Self:
+        self.trunk[0] = backbone
+        return self
 
     @property
     def input_norm(self) -> InputNorm:
         return cast(InputNorm, self.trunk[1])
-
-    def backbone_alone(self) -> SharedTrunk:
-        """Its `run_trunk` gives the vectors."""
-        return SharedTrunk(Stages(self.backbone), [], self.kind, [], self.statistics)
 
     def heads_after(self, *layers: nn.Module) -> SharedTrunk:
         """The same heads on (N, D) vectors, with `layers` in the trunk's place."""

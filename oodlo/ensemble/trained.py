@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from oodlo.data.images import Dataset
 from oodlo.ensemble.building import restore_classifier
 from oodlo.ensemble.classifier import Classifier
+from oodlo.ensemble.encoder import Encoder
 from oodlo.method.partition import Parts
 from oodlo.specs.network import Architecture, Provenance
 
@@ -36,6 +37,7 @@ class TrainedEnsemble:
         unseen_rows: those that a fold was trained without.
         left_out: the classes that each head took for OOD.
         live: the network, where the architecture cannot build it.
+        encoder: the backbone of a frozen trunk. A fold is then only heads and row numbers.
     """
 
     architecture: Architecture
@@ -48,6 +50,7 @@ class TrainedEnsemble:
     name: str = ""
     backbone: Provenance | None = None
     live: nn.Module | None = None
+    encoder: Encoder | None = None
 
     @property
     def kept(self) -> Parts:
@@ -56,4 +59,6 @@ class TrainedEnsemble:
 
     def classifier(self, index: int) -> Classifier:
         member = self.members[index]
+        if self.encoder:
+            return self.encoder.trained_heads(member.heads, member.weights()).with_backbone(self.encoder.backbone)
         return restore_classifier(self.architecture, member.heads, member.weights(), self.live)

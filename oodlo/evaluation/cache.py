@@ -13,13 +13,13 @@ from tqdm import tqdm
 from oodlo.cache import Entry, cache_entry, claimed
 from oodlo.code_digests import source_digest
 from oodlo.data.images import ImageSet
-from oodlo.detectors.protocol import BaseDetector, scores_of
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.outputs import FINAL_LAYERS, OutputKind, Outputs, perturbation_of, read_from
 from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.files import json_digest
-from oodlo.inputs.choice import output_source
+from oodlo.inputs.features import FeatureSource
 from oodlo.inputs.options import ReadOptions
+from oodlo.inputs.pixels import PixelSource
 from oodlo.interruption import raise_if_interrupted
 from oodlo.method.perturbation import CLEAN, Perturbation
 from oodlo.progress import progress
@@ -54,13 +54,13 @@ class OutputCache:
         self.options = options
         self.compute = options.compute
         self._free = _without_gradient(later)
-        self._source = output_source(ensemble, options)
+        self._source = (FeatureSource if ensemble.encoder else PixelSource)(ensemble, options)
         model = ensemble.architecture.model.plain(exclude={"name"})
         own_code = [source_digest(target) for target in targets_in(model)]
         self._conditions = json_digest([model, own_code, ensemble.architecture.feature_layer, self.compute.conditions])
 
     def for_fold(self, fold: TrainedEnsemble) -> "OutputCache":
-        return OutputCache(fold, self.options)
+        return OutputCache(replace(fold, encoder=self.ensemble.encoder), self.options)
 
     def in_float32(self) -> "OutputCache":
         if self.compute.precision == "32-true":
@@ -164,11 +164,6 @@ class OutputCache:
         trained = self.ensemble.members[member]
         key = [self._conditions, trained.digest, trained.heads, shard.digest, what]
         return cache_entry(self.options.cache, "logits", key)
-
-
-def scores_on(detector: BaseDetector, cache: OutputCache, shards: list[Shard]) -> np.ndarray:
-    cache.fill(shards, detector.reads)
-    return np.concatenate([scores_of(detector, cache.outputs([shard], detector.reads)).numpy() for shard in shards])
 
 
 def _without_gradient(kinds: Collection[OutputKind]) -> list[OutputKind]:

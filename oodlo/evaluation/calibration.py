@@ -7,11 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from oodlo.data.images import sample
-from oodlo.data.splits import effective_count
-from oodlo.ensemble.trained import TrainedEnsemble
-from oodlo.evaluation.cache import OutputCache, scores_on, shards_of
-from oodlo.evaluation.fitting import Fitted, fitted_to
 from oodlo.method import conformal
 from oodlo.method.results import ImageResults
 
@@ -24,43 +19,21 @@ _CLASS_CHANCE = 0.05
 
 @dataclass(frozen=True)
 class Calibration:
-    """`scores` begins with those of the ensemble's own `held_out_rows`. They are all worth `independent` images."""
+    """The `scores` begin with those of the ensemble's own `held_out` images. They are worth `independent` images."""
 
     scores: np.ndarray
-    held_out_rows: np.ndarray
+    held_out: ImageResults
     independent: float
 
 
-class Calibrator:
-    """Scores the held-out images, and has each of the `folds` score the images that it was trained without."""
-
-    def __init__(
-        self, cache: OutputCache, fitted: Fitted, folds: Sequence[TrainedEnsemble] = (), at_most: int | None = None
-    ) -> None:
-        rows = cache.ensemble.held_out_rows
-        self._held_out = rows[sample(len(rows), at_most or len(rows))]
-        self._detector = fitted.detector
-        self._folds = {fold: fitted_to(fitted.settings, cache.for_fold(fold), fitted.max_images) for fold in folds}
-
-    def calibration(self, cache: OutputCache) -> Calibration:
-        """On the device and in the precision of the ensemble's `cache`."""
-        dataset = cache.ensemble.dataset
-        scores = [scores_on(self._detector, cache, shards_of(dataset.train, self._held_out))]
-        for fold, detector in self._folds.items():
-            scores.append(scores_on(detector, cache.for_fold(fold), shards_of(dataset.train, fold.unseen_rows)))
-        rows = np.concatenate([self._held_out, *(fold.unseen_rows for fold in self._folds)])
-        independent = len(rows) if dataset.scenes is None else effective_count(dataset.scenes[rows])
-        return Calibration(np.concatenate(scores), self._held_out, independent)
-
-
 def acceptance(
-    found: Calibration, tpr: float, test: ImageResults, classes: Sequence[str], ood: Mapping[str, np.ndarray]
+    calibrated: Calibration, tpr: float, test: ImageResults, classes: Sequence[str], ood: Mapping[str, np.ndarray]
 ) -> dict[str, Any] | None:
     """`acceptance` in results.json, in percent. None if the held-out images are too few to set a threshold.
 
     `test` has the scores and labels of the test images, and `ood` the scores of any OOD sets.
     """
-    calibration = np.sort(found.scores)
+    calibration = np.sort(calibrated.scores)
     if len(calibration) < conformal.images_needed(tpr):
         return None
 
@@ -77,7 +50,7 @@ def acceptance(
     gap = min(share - tpr, 0) + max(share - tpr - 1 / (len(calibration) + 1), 0)
     return {
         "promised": 100 * tpr,
-        "deviation": 100 * conformal.tpr_standard_deviation(tpr, found.independent),
+        "deviation": 100 * conformal.tpr_standard_deviation(tpr, calibrated.independent),
         "calibration_images": len(calibration),
         "accepted": 100 * share,
         "test_images": len(test),

@@ -8,7 +8,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from oodlo.detectors.paper import Paper
-from oodlo.detectors.protocol import verdicts
+from oodlo.detectors.protocol import score_batch
 from oodlo.ensemble.live import LogitReader, read_outputs
 from oodlo.ensemble.outputs import Outputs
 from oodlo.method.metrics import Metrics
@@ -62,15 +62,15 @@ class OODEvaluation(Callback):
 
     def judge(self, module: LightningModule, outputs: Any, batch: Any) -> tuple[Tensor, Tensor | None]:
         """A batch's scores, and its predicted classes if they are known."""
-        found = self._verdicts(module, outputs, batch)
+        found = self._scored(module, outputs, batch)
         return found["scores"], found.get("classes")
 
-    def _verdicts(self, module: LightningModule, outputs: Any, batch: Any) -> Mapping[str, Any]:
+    def _scored(self, module: LightningModule, outputs: Any, batch: Any) -> Mapping[str, Any]:
         if isinstance(outputs, Mapping) and "scores" in outputs:
             return outputs
         if not isinstance(outputs, Outputs):
             outputs = read_outputs([LogitReader(module)], images_of(batch), self._detector.reads)
-        return verdicts(self._detector, outputs)
+        return score_batch(self._detector, outputs)
 
     def _start(self, loaders: Any, module: LightningModule, required: bool) -> None:
         self._collector = None
@@ -87,7 +87,7 @@ class OODEvaluation(Callback):
         if type(self).judge is not OODEvaluation.judge:  # A subclass's scores come without confidences.
             self._collector.add(loader, batch, *self.judge(module, outputs, batch))
             return
-        found = self._verdicts(module, outputs, batch)
+        found = self._scored(module, outputs, batch)
         self._collector.add(loader, batch, found["scores"], found.get("classes"), found.get("confidences"))
 
     def _finish(self, module: LightningModule, prefix: str) -> None:

@@ -4,18 +4,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
+import torch
 
 from oodlo.data.files.masks import full_masks
 from oodlo.data.images import ImageSet
 from oodlo.data.roles import ID, EvaluationSet
-from oodlo.evaluation.loop import Tested
 from oodlo.method.anomaly_maps import pixel_counts, pixel_metrics
 from oodlo.method.metrics import ood_metrics
+from oodlo.method.results import ImageResults
 
 
-def defect_metrics(sets: Mapping[str, EvaluationSet], tested: Tested) -> dict[str, Any] | None:
+def defect_metrics(sets: Mapping[str, EvaluationSet], scored: Mapping[str, ImageResults]) -> dict[str, Any] | None:
     """`defects` in results.json: of the sets that have masks, each with the good test images, and all together."""
-    maps = tested.maps
+    maps = {name: torch.from_numpy(own.maps) for name, own in scored.items() if own.maps is not None}
     if not maps:
         return None
     lowest = min(float(each.min()) for each in maps.values())
@@ -31,9 +32,9 @@ def defect_metrics(sets: Mapping[str, EvaluationSet], tested: Tested) -> dict[st
     test = sets[ID].images
     blank = full_masks(test.masks) if test.masks else [np.zeros(test.shape[:2], bool)] * len(test)
     good = pixel_counts(maps[ID], blank, (lowest, highest))
-    defective = np.concatenate([tested.images[name].scores for name in counts])
+    defective = np.concatenate([scored[name].scores for name in counts])
     return {
-        "image_auroc": ood_metrics(tested.images[ID].scores, defective)["auroc"],
+        "image_auroc": ood_metrics(scored[ID].scores, defective)["auroc"],
         "pixels": pixel_metrics(sum(counts.values(), good)),
         "sets": {name: pixel_metrics(good + own) for name, own in counts.items()},
         "small": _small_defects([sets[name].images for name in counts], maps[ID][0].numel()),

@@ -1,4 +1,4 @@
-"""Evaluate a fitted detector on some test sets."""
+"""From each image's results to the figures and the arrays that an evaluation stores."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,80 +8,73 @@ from typing import Any
 import numpy as np
 
 from oodlo.data.roles import ID, EvaluationSet, Role, named
-from oodlo.detectors.protocol import votes_of
-from oodlo.evaluation.cache import OutputCache, shards_of
+from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.evaluation.calibration import Calibration, acceptance
 from oodlo.evaluation.defects import defect_metrics
 from oodlo.evaluation.examples import examples, training_sheet
-from oodlo.evaluation.fitting import Fitted
-from oodlo.evaluation.loop import Observers, run_test_loop
-from oodlo.evaluation.shift import judged_set, shift_metrics
+from oodlo.method import conformal
 from oodlo.method.anomaly_maps import colour_range
-from oodlo.method.conformal import DEFAULT_TPR
-from oodlo.method.metrics import Metrics, ood_metrics
+from oodlo.method.metrics import Metrics, measure, measure_sets, ood_metrics
+from oodlo.method.results import ImageResults, SetPair
 from oodlo.method.roc import aupr_by_count
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The figures of results.json, and the contents of scores.npz, predictions.npz and mistakes.npz."""
+    """Each set's `images`, the figures of results.json, and the contents of predictions.npz and mistakes.npz."""
 
+    images: dict[str, ImageResults]
     results: dict[str, Any]
-    scores: dict[str, np.ndarray]
     predictions: dict[str, np.ndarray]
     mistakes: dict[str, np.ndarray]
 
+    @property
+    def scores(self) -> dict[str, np.ndarray]:
+        """The contents of scores.npz."""
+        return {name: own.scores for name, own in self.images.items()}
 
-def evaluate(
-    cache: OutputCache,
-    fitted: Fitted,
-    calibration: Calibration,
+
+def evaluation_of(
+    ensemble: TrainedEnsemble,
     sets: Mapping[str, EvaluationSet],
-    tpr: float = DEFAULT_TPR,
-    observers: Observers | None = None,
-    metrics: Metrics | None = None,
+    scored: dict[str, ImageResults],
+    calibration: Calibration,
+    tpr: float,
+    metrics: Metrics,
 ) -> Evaluation:
-    """The first of the `sets` is the in-distribution one, under the name `ID`."""
-    ensemble = cache.ensemble
-    metrics = metrics or Metrics()
-    facts = {name: each.facts for name, each in sets.items()}
-    shifted = {name: judged_set(cache, fitted.detector, sets[name].images) for name in named(sets, Role.SHIFTED)}
-    sets = {name: each for name, each in sets.items() if name not in shifted}
-    tested = run_test_loop(cache, fitted.detector, sets, observers or Observers(), metrics)
-    test = tested.images[ID]
-    scores = {name: each.scores for name, each in tested.images.items()}
-    ood_scores = {name: scores[name] for name in tested.metrics["ood"]}
+    """`scored` has the results of each of the `sets`. The in-distribution one is under the name `ID`."""
+    test = scored[ID]
+    shifted = {name: scored[name] for name in named(sets, Role.SHIFTED)}
+    ood = {name: own for name, own in scored.items() if name != ID and name not in shifted}
+    unshifted = {name: sets[name] for name in (ID, *ood)}
     held_out = None
     for name in named(sets, Role.VALIDATION_OOD):
-        held_out = ood_metrics(calibration.scores[: len(calibration.held_out_rows)], scores[name])
-    results = tested.metrics | {
-        "mean": _mean([tested.metrics["ood"][name] for name in named(sets, Role.OOD)]),
+        held_out = ood_metrics(calibration.held_out.scores, scored[name].scores)
+    results = measure_sets(test, ood, metrics)
+    ood_scores = {name: own.scores for name, own in ood.items()}
+    results |= {
+        "mean": mean_figures([results["ood"][name] for name in named(sets, Role.OOD)]),
         "by_count": {name: aupr_by_count(test.scores, own) for name, own in ood_scores.items()},
         "held_out": held_out,
         "acceptance": acceptance(calibration, tpr, test, ensemble.dataset.classes, ood_scores),
-        "forecast": fitted.forecast,
-        "defects": defect_metrics(sets, tested),
-        "sets": facts,
+        "defects": defect_metrics(unshifted, scored),
+        "sets": {name: each.facts for name, each in sets.items()},
         "classes": list(ensemble.dataset.classes),
         "training_images": len(ensemble.training_rows),
         "validation_images": len(ensemble.held_out_rows),
-        "device": cache.compute.device.type,
-        "precision": cache.compute.precision,
     }
-    ood = {name: tested.images[name] for name in ood_scores}
-    results |= shift_metrics(test, shifted, ood, calibration.scores, tpr, metrics)
-    predictions = {name: array for name, array in test.arrays().items() if name != "scores"}
-    predictions["held_out_correct"] = _are_correct(cache, calibration.held_out_rows)
+    results |= _shift_metrics(test, shifted, ood, calibration.scores, tpr, metrics)
+    predictions = _predictions(test) | {"held_out_correct": np.asarray(calibration.held_out.correct)}
     for name, own in shifted.items():
-        scores[name] = own.scores
-        predictions |= {f"{kind}:{name}": array for kind, array in own.arrays().items() if kind != "scores"}
-    pictures = examples(sets, tested) | training_sheet(ensemble)
-    if tested.maps:
-        pictures["map_range"] = np.array(colour_range(calibration.scores))
-    return Evaluation(results, scores, predictions, pictures)
+        predictions |= {f"{kind}:{name}": array for kind, array in _predictions(own).items()}
+    mistakes = examples(unshifted, scored) | training_sheet(ensemble)
+    if test.maps is not None:
+        mistakes["map_range"] = np.array(colour_range(calibration.scores))
+    return Evaluation(scored, results, predictions, mistakes)
 
 
-def _mean(sets: Sequence[Mapping[str, float]]) -> dict[str, float]:
+def mean_figures(sets: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """The mean of each metric that all of some sets have."""
     means = {}
     for key in next(iter(sets), {}):
         if all(key in metrics for metrics in sets):
@@ -89,6 +82,25 @@ def _mean(sets: Sequence[Mapping[str, float]]) -> dict[str, float]:
     return means
 
 
-def _are_correct(cache: OutputCache, rows: np.ndarray) -> np.ndarray:
-    outputs = cache.outputs(shards_of(cache.ensemble.dataset.train, rows), labelled=True)
-    return votes_of(outputs).argmax(dim=1).numpy() == np.asarray(outputs.labels)
+def _predictions(results: ImageResults) -> dict[str, np.ndarray]:
+    return {name: array for name, array in results.arrays().items() if name not in ("scores", "maps")}
+
+
+def _shift_metrics(
+    test: ImageResults,
+    shifted: Mapping[str, ImageResults],
+    ood: Mapping[str, ImageResults],
+    calibration: np.ndarray,
+    tpr: float,
+    metrics: Metrics,
+) -> dict[str, Any]:
+    """`shifted` and `full_spectrum` in results.json. As in OpenOOD, the latter pools all images of known classes."""
+    if not shifted:
+        return {}
+    by_set = {name: measure(metrics.inside, own) for name, own in shifted.items()}
+    if len(calibration) >= conformal.images_needed(tpr):
+        for name, own in shifted.items():
+            by_set[name]["accepted"] = 100 - 100 * conformal.share_flagged(own.scores, np.sort(calibration), tpr)
+    known = ImageResults.joined([test, *shifted.values()])
+    full_spectrum = {name: measure(metrics.ood, SetPair(known, own)) for name, own in ood.items()}
+    return {"shifted": by_set, "full_spectrum": full_spectrum}

@@ -7,24 +7,23 @@ images have the prefix `caught_`. Some training images are the `sheet`.
 from collections.abc import Mapping
 
 import numpy as np
-from torch import Tensor
 
 from oodlo.data.images import ImageSet, Preparation, Shape, balanced_sample
 from oodlo.data.mapped import reshape_array
 from oodlo.data.roles import EvaluationSet, Role
 from oodlo.ensemble.trained import TrainedEnsemble
-from oodlo.evaluation.loop import Tested
+from oodlo.method.results import ImageResults
 
 _COUNT = 10
 _SHEET_IMAGES = 30
 _LARGEST_SIDE = 96
 
 
-def examples(sets: Mapping[str, EvaluationSet], tested: Tested) -> dict[str, np.ndarray]:
+def examples(sets: Mapping[str, EvaluationSet], scored: Mapping[str, ImageResults]) -> dict[str, np.ndarray]:
     """The ID images with the lowest scores, and each OOD set's with the highest and the lowest."""
     arrays: dict[str, np.ndarray] = {}
     for name, each in sets.items():
-        results = tested.images[name]
+        results = scored[name]
         lowest = np.argsort(results.scores, kind="stable")[:_COUNT]
         highest = np.argsort(-results.scores, kind="stable")[:_COUNT]
         if each.role is Role.IN_DISTRIBUTION:
@@ -35,7 +34,7 @@ def examples(sets: Mapping[str, EvaluationSet], tested: Tested) -> dict[str, np.
             classes = results.classes
         assert classes is not None
         for prefix, rows in chosen.items():
-            own = _pictures(each.images, rows, tested.maps.get(name)) | {"classes": classes[rows]}
+            own = _pictures(each.images, rows, results.maps) | {"classes": classes[rows]}
             arrays |= {f"{prefix}{kind}:{name}": array for kind, array in own.items()}
     return arrays
 
@@ -49,10 +48,10 @@ def training_sheet(ensemble: TrainedEnsemble) -> dict[str, np.ndarray]:
     return {"sheet": _thumbnails(train.images[rows]), "sheet_classes": train.targets[rows]}
 
 
-def _pictures(images: ImageSet, rows: np.ndarray, maps: Tensor | None) -> dict[str, np.ndarray]:
+def _pictures(images: ImageSet, rows: np.ndarray, maps: np.ndarray | None) -> dict[str, np.ndarray]:
     pictures = {"rows": rows, "images": _thumbnails(images.images[rows])}
     if maps is not None:
-        pictures["maps"] = maps[rows].numpy()
+        pictures["maps"] = maps[rows]
         if images.masks:
             pictures["masks"] = _thumbnails(images.masks.images[rows])
     return pictures

@@ -1,7 +1,7 @@
 """Fit a detector to an ensemble, and tune it. Only training and validation images are in reach here."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,11 +12,10 @@ from oodlo.data.images import ImageSet, balanced_sample, sample
 from oodlo.detectors.building import build_detector
 from oodlo.detectors.protocol import BaseDetector
 from oodlo.ensemble.outputs import OutputKind, Outputs
-from oodlo.ensemble.trained import TrainedEnsemble
-from oodlo.evaluation.cache import OutputCache, Shard, scores_on, shards_of
-from oodlo.evaluation.forecast import fold_scores, forecast_of
-from oodlo.method.conformal import DEFAULT_TPR
+from oodlo.evaluation.cache import OutputCache, Shard, shards_of
+from oodlo.evaluation.scoring import score_images
 from oodlo.method.metrics import OOD_METRICS, ood_metrics
+from oodlo.method.perturbation import CLEAN
 from oodlo.specs.detector import DetectorSettings, TuningSettings
 
 log = logging.getLogger(__name__)
@@ -66,26 +65,6 @@ class Fitted:
     max_images: int | None = None
 
 
-def fit_detector(
-    cache: OutputCache,
-    settings: DetectorSettings,
-    folds: Sequence[TrainedEnsemble] = (),
-    tpr: float = DEFAULT_TPR,
-    max_images: int | None = None,
-) -> Fitted:
-    """The `settings` must have nothing left to tune.
-
-    Args:
-        folds: the same recipe without some classes each. They give a forecast at this `tpr`.
-        max_images: the most training images that the detector is given.
-    """
-    tested = []
-    for fold in map(cache.for_fold, folds):
-        tested.append(fold_scores(fold, fitted_to(settings, fold, max_images), tpr))
-    forecast = forecast_of(tested) if tested else None
-    return Fitted(settings, fitted_to(settings, cache, max_images), forecast, max_images)
-
-
 def fitted_to(settings: DetectorSettings, cache: OutputCache, max_images: int | None = None) -> BaseDetector:
     detector = build_detector(settings)
     detector.fit(CachedFitData(cache, detector.reads, max_images))
@@ -119,15 +98,15 @@ def tune_detector(
 ) -> DetectorSettings:
     """The values that best tell the held-out images from the validation OOD set. A tie goes to the higher AUROC."""
     candidates: list[DetectorSettings] = [*settings.candidates(tuning)]
-    inside = held_out_shards(cache)
-    outside = shards_of(validation_ood)
+    shards = [*held_out_shards(cache), *shards_of(validation_ood)]
     # All at once, so that the candidates share their passes.
-    cache.fill([*inside, *outside], [kind for each in candidates for kind in build_detector(each).reads])
+    cache.fill(shards, [CLEAN, *(kind for each in candidates for kind in build_detector(each).reads)])
     sign = 1 if OOD_METRICS[tuning.metric].higher_is_better else -1
 
     def merit(candidate: DetectorSettings) -> tuple[float, float]:
         detector = fitted_to(candidate, cache, max_images)
-        metrics = ood_metrics(scores_on(detector, cache, inside), scores_on(detector, cache, outside))
+        inside = score_images(detector, cache, cache.ensemble.dataset.train, cache.ensemble.held_out_rows)
+        metrics = ood_metrics(inside.scores, score_images(detector, cache, validation_ood).scores)
         return sign * metrics[tuning.metric], metrics["auroc"]
 
     best = max(candidates, key=merit)

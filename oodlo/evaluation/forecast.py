@@ -11,7 +11,8 @@ import numpy as np
 
 from oodlo.data.images import balanced_sample
 from oodlo.detectors.protocol import BaseDetector
-from oodlo.evaluation.cache import OutputCache, scores_on, shards_of
+from oodlo.evaluation.cache import OutputCache
+from oodlo.evaluation.scoring import score_images
 from oodlo.method.conformal import DEFAULT_TPR
 from oodlo.method.intervals import COVERAGE, prediction_interval
 from oodlo.method.metrics import ood_metrics
@@ -48,8 +49,8 @@ def fold_scores(cache: OutputCache, detector: BaseDetector, tpr: float = DEFAULT
 
     withheld = some_of(fold.unseen_rows)
     classes = np.array(fold.dataset.classes)[train.targets[withheld]]
-    inside = scores_on(detector, cache, shards_of(train, some_of(fold.held_out_rows)))
-    return FoldScores(inside, scores_on(detector, cache, shards_of(train, withheld)), classes, tpr)
+    inside = score_images(detector, cache, train, some_of(fold.held_out_rows))
+    return FoldScores(inside.scores, score_images(detector, cache, train, withheld).scores, classes, tpr)
 
 
 def forecast_of(folds: Sequence[FoldScores]) -> dict[str, Any]:

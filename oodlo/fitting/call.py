@@ -1,38 +1,50 @@
-"""`oodlo.fit` itself: its arguments as overrides, and the two sources of an ensemble."""
+"""`oodlo.fit`: it composes its settings once, and calls the pipeline."""
 
 import logging
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from torch import nn
 
+from oodlo import pipeline
 from oodlo.cache import user_cache
 from oodlo.cli.arguments import parse_command
-from oodlo.cli.script import KEEP_LOGGING, as_a_guest
+from oodlo.cli.script import preserve_global_state
 from oodlo.config.compose import Composer
+from oodlo.config.grid import Point
 from oodlo.config.overrides import Invocation, override_key, quoted
 from oodlo.config.settings import Settings
+from oodlo.data.files.memory_layout import memory_layout
 from oodlo.data.root import DataRoot
 from oodlo.deploy.bundle import Bundle
 from oodlo.deploy.calibration import recalibrate
-from oodlo.deploy.export import Export
 from oodlo.deploy.inputs import image_batches, pixels_of
-from oodlo.deploy.predictor import Origin, Predictor
+from oodlo.deploy.predictor import Predictor
 from oodlo.deploy.scorer import Scorer
 from oodlo.ensemble.devices import choose_device
+from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.errors import OodloError
-from oodlo.evaluation.cache import shards_of
-from oodlo.fitting.given import as_data_root
-from oodlo.fitting.live import live_export
-from oodlo.jobs.command import run_jobs
+from oodlo.evaluation.cache import OutputCache, shards_of
+from oodlo.files import expanded
+from oodlo.fitting.live import live_bundle
+from oodlo.jobs.command import check_validation_images, train_into_store
 from oodlo.jobs.logs import log_to_console
+from oodlo.jobs.preflight import check_components
+from oodlo.jobs.resolving import plan_ensemble
+from oodlo.method.conformal import check_rate
 from oodlo.report.messages import forecast_lines
-from oodlo.runs.evaluation.export import fitted_for_export
-from oodlo.specs.components import targets_in
+from oodlo.runs.ensemble import EnsemblePlan
+from oodlo.runs.evaluation.export import check_export
+from oodlo.runs.evaluation.fit import fit_as_configured
+from oodlo.runs.folds import calibration_count, calibration_folds, forecast_folds
+from oodlo.runs.loading import SetLoader
+from oodlo.runs.trained import encoder_of, read_options, stored_ensemble
+from oodlo.runs.training.fit import train_in_memory
 
 log = logging.getLogger(__name__)
 
@@ -76,95 +88,107 @@ def fit(
         raise OodloError(f"overrides is a list, as in {overrides.split()}, and not one string.")
     if model is not None and (preset or forecast):
         raise OodloError("With model=, nothing is trained. Leave out `preset` and `forecast`.")
-    scratch = TemporaryDirectory(prefix="oodlo-fit-")
-    home = Path(scratch.name)
     chosen = [*_detector_overrides(detector), *([] if tpr is None else [f"tpr={tpr}"]), *map(str, overrides)]
-    try:
-        with as_a_guest():
-            _log_briefly()
-            if model is None:
-                own = [f"preset={preset or 'photos'}", f"forecast.enabled={forecast}"]
-                origin, settings = _trained(data, labels, calibration, own, chosen, home)
-            else:
-                origin, settings = _live(model, data, labels, calibration, chosen, home)
-            return Predictor(_scorer(home / "bundle", settings, model), replace(origin, scratch=scratch))
-    except BaseException:
-        scratch.cleanup()
-        raise
-
-
-def _trained(
-    data: Any, labels: Any, calibration: Any, defaults: list[str], chosen: list[str], home: Path
-) -> tuple[Origin, Settings]:
-    places = [f"paths.runs={quoted(home / 'runs')}", f"paths.cache={quoted(user_cache())}"]
-    defaults = [*defaults, *places, "data=folder", *([] if calibration is None else ["calibration.folds=0"])]
-    one_class = Composer(_invocation([*defaults, "data.root=."], chosen)).settings().files.defects
-    root, has_floats = as_data_root(data, labels, home, one_class)
-    try:
-        plan = run_jobs(_invocation([*defaults, f"data.root={quoted(root)}"], chosen), True, False, calibration is None)
-    except OodloError as error:
-        if isinstance(data, str | os.PathLike):
+    with preserve_global_state():
+        _log_briefly()
+        if model is not None:
+            return _fit_live(model, data, labels, calibration, chosen)
+        scratch = TemporaryDirectory(prefix="oodlo-fit-")
+        try:
+            defaults = [f"preset={preset or 'photos'}", f"forecast.enabled={forecast}"]
+            return _fit_trained(data, labels, calibration, defaults, chosen, scratch)
+        except BaseException:
+            scratch.cleanup()
             raise
-        raise OodloError(str(error).replace(str(root), "your images")) from error
-    ensemble = next(iter(plan.ensembles.values()))
-    settings = ensemble.settings
-    if calibration is not None:  # The held-out images set only a first threshold, so a few will do.
-        ensemble = replace(ensemble, settings=settings.model_copy(update={"tpr": 0.5}))
-    fitted, calibrated = fitted_for_export(ensemble, with_forecast=settings.makes_forecast)
 
-    def write(folder: Path, portable: bool = True) -> None:
-        export = calibrated(portable=portable)
-        if ensemble.dataset.test_is_held_out and not portable:
-            # One more picture changes the split, and the next fit is to pass only that picture.
-            export.cache.prepare(shards_of(ensemble.dataset.test))
-        _with_floats(export, "scaled" if has_floats else None).write(folder)
 
-    whole: Callable[[Path], None] | None = None
-    if calibration is None and settings.format != "onnx":
-        write(home / "bundle", portable=False)  # The passes in float32, for other machines, can wait for `save`.
-        whole = write
-    else:
-        write(home / "bundle")
+def _fit_trained(
+    data: Any, labels: Any, calibration: Any, defaults: list[str], chosen: list[str], scratch: TemporaryDirectory[str]
+) -> Predictor:
+    """`scratch` has the decoded images, and lasts as long as the predictor may need them."""
+    home = Path(scratch.name)
+    is_path = isinstance(data, str | os.PathLike)
+    if is_path and labels is not None:
+        raise OodloError(f"{data} brings its own labels, as folders or in a table. Leave `labels` out.")
+    places = {"data.root": expanded(data).absolute() if is_path else home, "paths.runs": home / "runs"}
+    places["paths.cache"] = user_cache()
+    defaults = [*defaults, "data=folder", *(f"{key}={quoted(path)}" for key, path in places.items())]
+    settings = _settings([*defaults, *([] if calibration is None else ["calibration.folds=0"])], chosen)
+    layout = None
+    has_floats = False
+    if not is_path:
+        layout, has_floats = memory_layout(data, labels, settings.files.defects, settings.files.array_layout)
+    loader = SetLoader(in_memory=layout, cache=home / "images")
+
+    plan = plan_ensemble(settings, loader)
+    settings = plan.settings
+    if calibration is None:
+        remedy = "give more images, or more of them as calibration images with data.validation_fraction"
+        check_rate(settings.rate, calibration_count(plan), remedy)
+    check_export(settings)
+    trained = _trainer(plan, loader, uses_store=not settings.paths.runs.is_relative_to(home))
+    cache = OutputCache(trained(plan), read_options(settings, settings.scoring.precision))
+    fitted = fit_as_configured(plan, cache, list(map(trained, forecast_folds(plan))))
+    folds = list(map(trained, calibration_folds(plan)))
+    as_onnx = settings.format == "onnx"
+
+    def calibrated(portable: bool = True, _alive: object = scratch) -> Bundle:
+        bundle, _ = pipeline.calibrated_bundle(cache, fitted, folds, settings.rate, as_onnx, portable)
+        return _with_floats(bundle, "scaled" if has_floats else None)
+
+    # The passes in float32, for other machines, can wait for `save`.
+    is_final = calibration is not None or as_onnx
+    scorer = _scorer(calibrated(portable=is_final), settings)
     if calibration is not None:
-        _calibrate(home / "bundle", settings, calibration)
-    results = {"forecast": fitted.forecast, "classes": ensemble.dataset.classes, "config": settings.plain()}
-    return Origin(fitted.forecast, forecast_lines(results) if settings.makes_forecast else (), whole), settings
+        scorer.bundle = _recalibrated(scorer, settings, calibration)
+    if plan.dataset.test_is_held_out and not is_final:
+        # One more image changes the split, and the next fit is to pass only that image.
+        cache.prepare(shards_of(plan.dataset.test))
+    results = {"forecast": fitted.forecast, "classes": plan.dataset.classes, "config": settings.plain()}
+    notes = forecast_lines(results) if settings.makes_forecast else ()
+    return Predictor(scorer, fitted.forecast, notes, None if is_final else calibrated)
 
 
-def _live(
-    model: nn.Module, data: Any, labels: Any, calibration: Any, chosen: list[str], home: Path
-) -> tuple[Origin, Settings]:
-    defaults = [f"detector={_LIVE_DETECTOR}", "scoring.precision=32", "split=single"]
-    invocation = _invocation(defaults, chosen)
-    keys = [override_key(each) for each in _invocation([], chosen).overrides]
+def _trainer(plan: EnsemblePlan, loader: SetLoader, uses_store: bool) -> Callable[[EnsemblePlan], TrainedEnsemble]:
+    """What gives the trained ensemble of the plan, and of each of its folds."""
+    settings = plan.settings
+    encoder = encoder_of(plan)
+    # Several devices need processes of their own, and those hand their weights over through a store.
+    if uses_store or settings.trainer.device_count > 1 or settings.checkpoint.path or settings.logger.name != "local":
+        train_into_store(Point(settings, []), loader)
+        return partial(stored_ensemble, encoder=encoder)
+    check_validation_images(plan)
+    check_components([plan], encoder)
+    return partial(train_in_memory, encoder=encoder)
+
+
+def _fit_live(model: nn.Module, data: Any, labels: Any, calibration: Any, chosen: list[str]) -> Predictor:
+    keys = map(override_key, _invocation(chosen).overrides)
     if unused := [key for key in keys if not key.startswith(_LIVE_KEYS)]:
         raise OodloError(f"With model=, nothing is trained or decoded, so {unused[0]} has no effect. Leave it out.")
-    settings = Composer(invocation).settings()
-    export = live_export(model, data, labels, calibration, settings, home / "cache")
-    _with_floats(export, "as_given").write(home / "bundle")
-    return Origin(), settings
+    settings = _settings([f"detector={_LIVE_DETECTOR}", "scoring.precision=32", "split=single"], chosen)
+    with TemporaryDirectory(prefix="oodlo-fit-") as cache:
+        bundle = live_bundle(model, data, labels, calibration, settings, Path(cache))
+    return Predictor(_scorer(_with_floats(bundle, "as_given"), settings))
 
 
-def _with_floats(export: Export, floats: str | None) -> Export:
-    return replace(export, manifest=export.manifest.model_copy(update={"floats": floats}))
+def _with_floats(bundle: Bundle, floats: str | None) -> Bundle:
+    return replace(bundle, manifest=bundle.manifest.model_copy(update={"floats": floats}))
 
 
-def _calibrate(folder: Path, settings: Settings, images: Any) -> None:
+def _recalibrated(scorer: Scorer, settings: Settings, images: Any) -> Bundle:
     """As `oodlo calibrate` does."""
-    scorer = _scorer(folder, settings)
     root = DataRoot(Path(), Path(), **dict(settings.files))
     floats = scorer.bundle.manifest.floats
     batches = image_batches(images, scorer.preparation, scorer.batch_size(settings.scoring.batch_size), root, floats)
     recalibration = recalibrate(scorer, (pixels_of(batch) for batch, _ in batches), settings.rate)
-    if doubt := recalibration.doubt(settings.rate):
+    if doubt := recalibration.doubt():
         log.warning("Warning: the calibration images are in doubt. %s.", doubt)
-    recalibration.write(folder)
+    return recalibration.bundle
 
 
-def _scorer(folder: Path, settings: Settings, model: nn.Module | None = None) -> Scorer:
-    own_code = list(targets_in([settings.model.plain(), settings.detector.plain()]))
-    device = choose_device(settings.trainer.accelerator, settings.trainer.devices)
-    return Scorer(Bundle(folder, own_code, model), device, None)
+def _scorer(bundle: Bundle, settings: Settings) -> Scorer:
+    return Scorer(bundle, choose_device(settings.trainer.accelerator, settings.trainer.devices), None)
 
 
 def _detector_overrides(detector: str | type | None) -> list[str]:
@@ -180,21 +204,25 @@ def _detector_overrides(detector: str | type | None) -> list[str]:
         )
     if "." not in detector:
         return [f"detector={detector}"]
-    # That one has no options of its own.
-    return ["detector=max_logit", f"detector._target_={detector}", f"detector.name={detector.rpartition('.')[2]}"]
+    return ["detector=class", f"detector._target_={detector}", f"detector.name={detector.rpartition('.')[2]}"]
 
 
-def _invocation(defaults: Sequence[str], chosen: Sequence[str]) -> Invocation:
+def _settings(defaults: Sequence[str], chosen: Sequence[str]) -> Settings:
     """What is `chosen` replaces the `defaults`."""
+    invocation = _invocation(chosen)
+    given = set(map(override_key, invocation.overrides))
+    others = [each for each in defaults if override_key(each) not in given]
+    return Composer(replace(invocation, overrides=[*others, *invocation.overrides])).settings()
+
+
+def _invocation(chosen: Sequence[str]) -> Invocation:
     try:
         invocation = parse_command("train", list(chosen))
     except SystemExit:
         raise OodloError(f"oodlo.fit cannot take the overrides {list(chosen)}. Write each as KEY=VALUE.") from None
     if invocation.multirun or invocation.dry_run or invocation.asks_hydra:
         raise OodloError("oodlo.fit makes one detector, and takes no flag but --config-dir. Use oodlo.run for sweeps.")
-    given = set(map(override_key, invocation.overrides))
-    kept = [each for each in defaults if override_key(each) not in given]
-    return replace(invocation, overrides=[*KEEP_LOGGING, *kept, *invocation.overrides])
+    return invocation
 
 
 def _log_briefly() -> None:

@@ -9,26 +9,26 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
 
+from oodlo import pipeline
 from oodlo.config.settings import Settings
 from oodlo.data.augmentation import to_float
 from oodlo.data.images import Dataset, ImageSet
+from oodlo.data.in_memory import Items
 from oodlo.data.splits import stratified_split
-from oodlo.deploy.export import Export, prepare_export
+from oodlo.deploy.bundle import Bundle
 from oodlo.detectors.building import build_detector
 from oodlo.ensemble.building import live_member
 from oodlo.ensemble.classifier import Classifier, portable_weights
 from oodlo.ensemble.trained import TrainedEnsemble, TrainedMember
 from oodlo.errors import OodloError
 from oodlo.evaluation.cache import OutputCache, shards_of
-from oodlo.evaluation.fitting import fit_detector, held_out_shards
-from oodlo.fitting.given import class_names
+from oodlo.evaluation.fitting import held_out_shards
 from oodlo.inputs.tensors import tensor_set
 from oodlo.inputs.torch_dataset import DatasetReader
 from oodlo.method.conformal import check_rate
-from oodlo.runs.building import read_options
 from oodlo.runs.evaluation.sanity import check_logits
+from oodlo.runs.trained import read_options
 from oodlo.specs.network import AUTO, LIVE, Architecture
 from oodlo.specs.sections import Component
 
@@ -42,15 +42,16 @@ class _Given(Dataset):
         """Nothing is trained, so a class may be rare or absent."""
 
 
-def live_export(model: nn.Module, data: Any, labels: Any, calibration: Any, settings: Settings, cache: Path) -> Export:
+def live_bundle(model: nn.Module, data: Any, labels: Any, calibration: Any, settings: Settings, cache: Path) -> Bundle:
     if settings.detector.tuned_keys:
         raise OodloError(
             f"detector={settings.detector.name} is tuned on OOD images, which a live model lacks. "
             "Give its options values, or choose another."
         )
-    readers = [_reader(data, "data", labels)]
+    items = _items(data, "data", labels)
+    readers = [DatasetReader(items, "data")]
     if calibration is not None:
-        readers.append(_reader(calibration, "calibration"))
+        readers.append(DatasetReader(_items(calibration, "calibration"), "calibration"))
     images = tensor_set(readers)
     member = live_member(model, ())
     count = _logit_count(member, images)
@@ -67,8 +68,8 @@ def live_export(model: nn.Module, data: Any, labels: Any, calibration: Any, sett
         held_out = np.arange(len(known), len(images))
     check_rate(settings.rate, len(held_out), "give more images as calibration=")
 
-    listed = class_names(data)
-    classes = listed if listed and len(listed) == count else list(map(str, range(count)))
+    names = items.classes if items.classes.keys() == set(range(count)) else {}
+    classes = [names.get(label, str(label)) for label in range(count)]
     architecture = Architecture(
         model=Component(name=type(member.network).__name__, _target_=LIVE),
         image_shape=images.shape,
@@ -93,42 +94,22 @@ def live_export(model: nn.Module, data: Any, labels: Any, calibration: Any, sett
         reads = build_detector(settings.detector).reads
         (logits,) = outputs.outputs(shards_of(images, held_out), reads).logits()
         outputs = cache_with(np.concatenate([known, logits.argmax(dim=1).numpy()]))
-    fitted = fit_detector(outputs, settings.detector, max_images=settings.scoring.max_fit_images)
+    fitted = pipeline.fit_detector(outputs, settings.detector, max_images=settings.scoring.max_fit_images)
     if count > 1:
         some = outputs.outputs(held_out_shards(outputs, 1000), fitted.detector.reads, labelled=True)
         check_logits(fitted.detector, some, "The model")
-    return prepare_export(outputs, fitted, tpr=settings.rate)
+    return pipeline.calibrated_bundle(outputs, fitted, tpr=settings.rate)[0]
 
 
-def _reader(data: Any, name: str, labels: Any = None) -> DatasetReader:
+def _items(data: Any, name: str, labels: Any = None) -> Items:
     if isinstance(data, str | os.PathLike):
         raise OodloError(
             "oodlo does not know how your model's images are prepared. Give a Dataset with its transform, as in "
             f"torchvision.datasets.ImageFolder({str(data)!r}, transform)."
         )
-    data = data.dataset if isinstance(data, DataLoader) else data
-    if isinstance(data, np.ndarray | torch.Tensor):
-        if labels is None and name == "data":
-            raise OodloError("The images have no labels. Give their class numbers as labels=.")
-        data = TensorDataset(torch.as_tensor(data))
-    if labels is not None:
-        if len(labels) != len(data):
-            raise OodloError(f"{len(data)} images need as many labels, not {len(labels)}. Give one for each.")
-        data = _Labelled(data, labels)
-    return DatasetReader(data, name)
-
-
-class _Labelled:
-    def __init__(self, images: Any, labels: Any) -> None:
-        self._images = images
-        self.labels = np.asarray(labels.cpu() if isinstance(labels, torch.Tensor) else labels)
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def __getitem__(self, row: int) -> tuple[Any, Any]:
-        item = self._images[row]
-        return item[0] if isinstance(item, tuple | list) else item, self.labels[row]
+    if isinstance(data, np.ndarray | torch.Tensor) and labels is None and name == "data":
+        raise OodloError("The images have no labels. Give their class numbers as labels=.")
+    return Items(data, name, labels)
 
 
 def _logit_count(member: Classifier, images: ImageSet) -> int:

@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,21 +9,16 @@ from torch import Tensor
 from tqdm import tqdm
 
 from oodlo.cache import Chunks, Entry, cache_entry, claimed
-from oodlo.code_digests import source_digest
 from oodlo.data.images import ImageSet
-from oodlo.ensemble.classifier import Classifier
 from oodlo.ensemble.compute import OOMRetry
-from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.frozen_trunk import FrozenTrunk
+from oodlo.ensemble.encoder import Encoder
 from oodlo.errors import OodloError
 from oodlo.inputs.options import ReadOptions
 from oodlo.inputs.patch_samples import patches_per_image, sampled
 from oodlo.inputs.pixels import device_batches
 from oodlo.interruption import raise_if_interrupted
 from oodlo.networks.features import Features
-from oodlo.networks.state_files import state_digest
 from oodlo.progress import progress
-from oodlo.specs.sections import Component
 
 log = logging.getLogger(__name__)
 
@@ -38,24 +32,21 @@ class FeatureStore:
     The patches that the options name stand at the end of each vector.
     """
 
-    def __init__(self, trunk: FrozenTrunk, model: Component, options: ReadOptions, training_images: int = 1) -> None:
+    def __init__(self, encoder: Encoder, options: ReadOptions, training_images: int = 1) -> None:
         """A sample of patches is spread over that many `training_images`."""
-        self._trunk = trunk
+        self._encoder = encoder
         self._options = options
         self._compute = options.compute
         self._patches = options.patches
-        self._width = sum(trunk.input_norm.widths)
-        self._patch_shapes = self._patches.among(trunk.backbone.patch_shapes)
+        self._width = sum(shape.numel() for shape in encoder.shapes)
+        self._patch_shapes = self._patches.among(encoder.patch_shapes)
         self._per_image = self._patches.sample and patches_per_image(self._patches.sample, training_images)
         if self._per_image:
             count = min(self._per_image, max(shape[:2].numel() for shape in self._patch_shapes))
             self._patch_shapes = [torch.Size([count, 1, shape[2]]) for shape in self._patch_shapes]
         self._whole_width = self._width + sum(shape.numel() for shape in self._patch_shapes)
-        weights = state_digest(dict(trunk.named_buffers(recurse=False)) | trunk.backbone.state_dict())
         key = [
-            weights,
-            model.options,
-            source_digest(model.target),
+            *encoder.key,
             self._compute.conditions,
             self._whole_width,
             *self._patches.stages,
@@ -148,15 +139,12 @@ class FeatureStore:
             yield "vectors", vectors
             bar.update(len(vectors))
 
-    @cached_property
-    def _backbone(self) -> Classifier:
-        return FeatureExtractor(self._trunk.backbone_alone(), self._compute).classifier
-
     def _passed(self, images: Tensor) -> list[Tensor]:
         """The vectors, and then the patches of each stage."""
         features = Features(with_patches=bool(self._patches.stages))
+        backbone = self._encoder.on_device(self._compute)
         with torch.no_grad(), self._compute.autocast():
-            vectors = self._backbone.run_trunk(images.contiguous(memory_format=self._compute.memory_format), features)
+            vectors = backbone.run_trunk(images.contiguous(memory_format=self._compute.memory_format), features)
         return [each.cpu() for each in (vectors, *self._patches.among(features.patches))]
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from oodlo.data.augmentation import Augmentation
 from oodlo.data.images import ImageSet, balanced_sample
 from oodlo.ensemble.classifier import portable_weights
+from oodlo.ensemble.encoder import Encoder
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.frozen_trunk import FrozenTrunk
 from oodlo.ensemble.outputs import FEATURES, PIXEL_STATISTICS, Extracted, OutputKind, Patches, PatchMap, perturbation_of
@@ -21,7 +22,6 @@ from oodlo.inputs.pixels import PixelSource, PixelTraining, State, device_batche
 from oodlo.inputs.reader import Reader, Request
 from oodlo.method.perturbation import CLEAN
 from oodlo.method.pixel_statistics import pixel_statistics
-from oodlo.specs.sections import Component
 
 _MOST_IMAGES = 10_000  # To fit the whitening on, and to keep in memory.
 
@@ -30,13 +30,13 @@ class FeatureTraining(PixelTraining):
     """The heads train on whitened features. Where that is one matrix, their first layers take it over at the end."""
 
     def __init__(
-        self, member: FrozenTrunk, model: Component, train: ImageSet, rows: np.ndarray, options: ReadOptions
+        self, member: FrozenTrunk, encoder: Encoder, train: ImageSet, rows: np.ndarray, options: ReadOptions
     ) -> None:
         """The whitening is fitted to these `rows` of the training images."""
         super().__init__(member.heads_after(), options)
         self._member = member
         self._train = train
-        self._store = FeatureStore(member, model, options, len(train))
+        self._store = FeatureStore(encoder, options, len(train))
         self._store.fill(train, np.arange(len(train)))
         self._fitted_rows = rows[balanced_sample(train.targets[rows], _MOST_IMAGES)]
         vectors = self._store.read(train, self._fitted_rows)
@@ -51,15 +51,14 @@ class FeatureTraining(PixelTraining):
         self._store.fill(images, np.arange(len(images)))
         return _FeatureReader(images, self._points)
 
-    def final_weights(self, trained: State) -> tuple[State, State]:
+    def final_weights(self, trained: State) -> State:
         state = portable_weights(self._member)
         state |= {name: weights for name, weights in trained.items() if name.startswith("branches.")}
         if self._whitening is not None:
             for head in range(len(self._member.heads)):
                 first = f"branches.{head}.0.weight"
                 state[first] = state[first] @ self._whitening.T
-        backbone = {name: state.pop(name) for name in list(state) if name.startswith("trunk.0.")}
-        return state, backbone
+        return state
 
     def _points(self, images: ImageSet, rows: np.ndarray) -> Tensor:
         places = np.searchsorted(self._fitted_rows, rows).clip(max=len(self._fitted_rows) - 1)
@@ -130,18 +129,12 @@ class FeatureSource(PixelSource):
     def final_layers(self, member: int) -> list[Tensor]:
         return self._heads.final_layers()
 
-    def _classifier(self, member: int) -> FrozenTrunk:
-        return self._member
-
-    @cached_property
-    def _member(self) -> FrozenTrunk:
-        return cast(FrozenTrunk, self.ensemble.classifier(0))
-
     @cached_property
     def _heads(self) -> FeatureExtractor:
-        return FeatureExtractor(self._member.heads_after(self._member.input_norm), self.options.compute)
+        (member,) = self.ensemble.members
+        trunk = cast(Encoder, self.ensemble.encoder).trained_heads(member.heads, member.weights())
+        return FeatureExtractor(trunk.heads_after(trunk.input_norm), self.options.compute)
 
     @cached_property
     def _store(self) -> FeatureStore:
-        ensemble = self.ensemble
-        return FeatureStore(self._member, ensemble.architecture.model, self.options, len(ensemble.dataset.train))
+        return FeatureStore(cast(Encoder, self.ensemble.encoder), self.options, len(self.ensemble.dataset.train))

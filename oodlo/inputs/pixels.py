@@ -60,9 +60,9 @@ class PixelTraining:
     def reader(self, images: ImageSet, augmentation: Augmentation | None = None) -> Reader:
         return PixelReader(images, self.options, augmentation)
 
-    def final_weights(self, trained: State) -> tuple[State, State]:
-        """From the trainable part's weights, the member's own and those that its folds have in common with it."""
-        return trained, {}
+    def final_weights(self, trained: State) -> State:
+        """The member's own weights, from those of its trainable part."""
+        return trained
 
 
 class PixelSource:
@@ -72,6 +72,7 @@ class PixelSource:
         self.ensemble = ensemble
         self.options = options
         self._extractors: dict[int, FeatureExtractor] = {}
+        self._final_layers: dict[int, list[Tensor]] = {}
 
     def is_worth_caching(self, kind: OutputKind) -> bool:
         """Feature maps and patches are too large, and layers need no pass."""
@@ -95,15 +96,14 @@ class PixelSource:
             yield found
 
     def final_layers(self, member: int) -> list[Tensor]:
-        return self._extractor(member).final_layers()
-
-    def _classifier(self, member: int) -> Classifier:
-        return self.ensemble.classifier(member)
+        if member not in self._final_layers:
+            self._final_layers[member] = self._extractor(member).final_layers()
+        return self._final_layers[member]
 
     def _extractor(self, member: int) -> FeatureExtractor:
         if member not in self._extractors:
             self._extractors.clear()
-            self._extractors[member] = FeatureExtractor(self._classifier(member), self.options.compute)
+            self._extractors[member] = FeatureExtractor(self.ensemble.classifier(member), self.options.compute)
         return self._extractors[member]
 
 

@@ -1,15 +1,15 @@
 """The reader of any torch Dataset. Its own transforms are the augmentation."""
 
 import random
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset, TensorDataset
+from torch.utils.data import DataLoader
 
+from oodlo.data.in_memory import Item, Items, as_floats, restored_generators
 from oodlo.errors import OodloError
 from oodlo.inputs.reader import Reader, Request
 
@@ -23,22 +23,17 @@ class DatasetReader(Reader):
     """
 
     def __init__(self, dataset: Any, name: str, workers: int = 0, labels: Any = None) -> None:
-        is_indexed = hasattr(dataset, "__getitem__") and hasattr(dataset, "__len__")
-        if not is_indexed or isinstance(dataset, IterableDataset | str | Mapping):
-            raise OodloError(
-                f"{name} must be a torch Dataset with a length and indexed items, not a {type(dataset).__name__}. "
-                "Of a DataLoader, give its `dataset`."
-            )
-        if not len(dataset):
+        items = dataset if isinstance(dataset, Items) else Items(dataset, name)
+        if not len(items):
             raise OodloError(f"{name} is empty. Give it images.")
-        self._items = _Items(dataset, name)
+        self._items = _Batches(items)
         self._workers = workers
         if labels is not None:
-            self._items.labels = _as_labels(labels, len(dataset), name)
+            self._items.labels = _as_labels(labels, len(items), name)
         self._items.load(Request(np.arange(1)))  # So that items of the wrong kind show at once.
 
     def __len__(self) -> int:
-        return len(self._items.dataset)
+        return len(self._items.items)
 
     @property
     def labels(self) -> np.ndarray:
@@ -60,12 +55,12 @@ class DatasetReader(Reader):
             yield images
 
 
-class _Items:
+class _Batches:
     """What the workers get. Once `labels` are known, every item that is read must agree with them."""
 
-    def __init__(self, dataset: Any, name: str) -> None:
-        self.dataset = dataset
-        self.name = name
+    def __init__(self, items: Items) -> None:
+        self.items = items
+        self.name = items.name
         self.labels: np.ndarray | None = None
 
     def __getitem__(self, request: Request) -> Tensor | OodloError:
@@ -89,21 +84,19 @@ class _Items:
     def find_labels(self) -> np.ndarray:
         """Reading every item would decode every image, so listed labels are used if one item of each agrees."""
         with restored_generators():
-            listed = _listed_labels(self.dataset)
+            listed = self.items.listed_labels()
             if listed is not None:
                 values, rows = np.unique(listed, return_index=True)
-                if values.tolist() == [self._label(self.dataset[row]) for row in rows.tolist()]:
-                    return _as_labels(listed, len(self.dataset), self.name)
-            read = [self._label(self.dataset[row]) for row in range(len(self.dataset))]
-        return _as_labels(read, len(self.dataset), self.name)
+                if values.tolist() == [self._label(self.items[row]) for row in rows.tolist()]:
+                    return _as_labels(listed, len(self.items), self.name)
+            read = [self._label(self.items[row]) for row in range(len(self.items))]
+        return _as_labels(read, len(self.items), self.name)
 
     def _image(self, row: int) -> Tensor:
-        item = self.dataset[row]
-        image = item[0] if isinstance(item, tuple | list) else item
-        if isinstance(image, np.ndarray):
-            image = torch.from_numpy(np.ascontiguousarray(image))
-        if not isinstance(image, Tensor) or not image.is_floating_point():
-            found = image.dtype if isinstance(image, Tensor) else type(image).__name__
+        item = self.items[row]
+        image = as_floats(item.image)
+        if image is None:
+            found = getattr(item.image, "dtype", type(item.image).__name__)
             raise OodloError(
                 f"The items of {self.name} must be (image, label) with a float tensor as the image, not {found}. "
                 "Give the data set a transform that ends in one, such as torchvision's ToTensor()."
@@ -113,31 +106,13 @@ class _Items:
                 f"Item {row} of {self.name} has the label {self._label(item)}, and is listed with {self.labels[row]}. "
                 "Give the labels that the items have as labels=."
             )
-        return image.as_subclass(Tensor)
+        return image
 
-    def _label(self, item: Any) -> int:
-        label = np.asarray(item[1]) if isinstance(item, tuple | list) and len(item) > 1 else np.empty(0)
+    def _label(self, item: Item) -> int:
+        label = np.asarray(item.label.cpu() if isinstance(item.label, Tensor) else item.label)
         if label.size != 1 or label.dtype.kind not in "iu":
             raise OodloError(f"The items of {self.name} must be (image, label), with a whole number as the label.")
         return int(label.item())
-
-
-def _listed_labels(dataset: Any) -> np.ndarray | None:
-    if isinstance(dataset, Subset):
-        whole = _listed_labels(dataset.dataset)
-        return None if whole is None else whole[np.asarray(dataset.indices)]
-    if isinstance(dataset, ConcatDataset):
-        parts = [part for part in map(_listed_labels, dataset.datasets) if part is not None]
-        return np.concatenate(parts) if len(parts) == len(dataset.datasets) else None
-    candidates = [getattr(dataset, name, None) for name in ("targets", "labels", "_labels")]
-    if isinstance(dataset, TensorDataset):
-        candidates = list(dataset.tensors[1:2])
-    for candidate in candidates:
-        with suppress(ValueError, TypeError):
-            labels = np.asarray(candidate)
-            if labels.shape == (len(dataset),) and labels.dtype.kind in "iu":
-                return labels
-    return None
 
 
 def _as_labels(values: Any, count: int, name: str) -> np.ndarray:
@@ -149,18 +124,6 @@ def _as_labels(values: Any, count: int, name: str) -> np.ndarray:
             f"{name} has the label {labels.min()}. Count classes from 0, and give OOD images as outliers=."
         )
     return labels.astype(np.int64)
-
-
-@contextmanager
-def restored_generators() -> Iterator[None]:
-    python_state = random.getstate()
-    numpy_state = np.random.get_state()  # noqa: NPY002
-    try:
-        with torch.random.fork_rng(devices=[]):
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002
 
 
 def _seed_generators(seed: int) -> None:

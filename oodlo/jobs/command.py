@@ -16,16 +16,15 @@ from oodlo.config.settings import Settings
 from oodlo.errors import OodloError
 from oodlo.jobs.by_name import split_overrides, stored_points
 from oodlo.jobs.estimates import time_estimate
-from oodlo.jobs.job import Job, TrainJob
+from oodlo.jobs.job import Job, TrainJob, by_process
 from oodlo.jobs.launchers import Launch, log_folder_override
 from oodlo.jobs.logs import append_to_log, remembered_log, restored_logging
-from oodlo.jobs.placement import Placement, start_job
+from oodlo.jobs.placement import Placement, start_jobs
 from oodlo.jobs.planning import Plan, plan_jobs
-from oodlo.jobs.resolving import plan_ensemble
 from oodlo.jobs.search import Search, is_search
 from oodlo.jobs.sweep import Sweep
 from oodlo.jobs.wandb_sweeps import hidden_agent, log_sweeps, trial_run
-from oodlo.method.conformal import check_rate, images_needed
+from oodlo.method.conformal import images_needed
 from oodlo.report.collect import collect
 from oodlo.report.compare import comparisons
 from oodlo.report.paper import select
@@ -39,11 +38,8 @@ from oodlo.runs.wandb_runs import check_wandb
 
 log = logging.getLogger(__name__)
 
-_MORE_IMAGES = "give more images, or more of them as calibration images with data.validation_fraction"
 
-
-def run_jobs(invocation: Invocation, train: bool, evaluate: bool, for_bundle: bool = False) -> Plan:
-    """If it is `for_bundle`, an ensemble that could not be calibrated is refused before it is trained."""
+def run_jobs(invocation: Invocation, train: bool, evaluate: bool) -> Plan:
     invocation, for_stored = split_overrides(invocation)
     composer = Composer(invocation)
     master = composer.compose(composer.overrides, RunMode.MULTIRUN)
@@ -65,9 +61,6 @@ def run_jobs(invocation: Invocation, train: bool, evaluate: bool, for_bundle: bo
     with hidden_agent() as agent, trial_run(agent, points) as reported:
         with remembered_log() as said:
             plan = _prepared(points, loader, train, evaluate, needs_members=not (train or multirun))
-        if for_bundle:
-            ensemble = next(iter(plan.ensembles.values()))
-            check_rate(ensemble.settings.rate, calibration_count(ensemble), _MORE_IMAGES)
         if multirun:
             plan = _run_sweep(Launch(composer, master, plan, loader), said.getvalue(), plan, search, loader, report)
         else:
@@ -90,18 +83,22 @@ def _prepared(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
             _warn_of_few_held_out_images(ensemble, loader)
     for ensemble in plan.ensembles.values():
         if train:
-            _check_validation_images(ensemble)
-    pending = [job.point for job in plan.jobs if not job.is_done()]
-    for point in pending:
-        check_wandb(point.settings)
+            check_validation_images(ensemble)
+    pending = [job for job in plan.jobs if not job.is_done()]
+    for job in pending:
+        check_wandb(job.point.settings)
     if pending:
         from oodlo.jobs.preflight import check_components  # This imports torch.
 
-        check_components(plan_ensemble(point.settings, loader) for point in pending)
+        folders = {job.folder.path for job in pending}
+        trained = {folder.parent for folder in folders}
+        ensembles = [row.ensemble for row, _ in plan.rows if row.folder.path in folders]
+        ensembles += [each for each in plan.ensembles.values() if each.folder.path in trained and not each.fold]
+        check_components(ensembles)
     return plan
 
 
-def _check_validation_images(ensemble: EnsemblePlan) -> None:
+def check_validation_images(ensemble: EnsemblePlan) -> None:
     classes = ensemble.dataset.classes
     held_out = set(ensemble.dataset.train.targets[ensemble.split[1]].tolist())
     for member in range(ensemble.settings.member_count):
@@ -182,21 +179,31 @@ def _write_report(settings: Settings | None) -> None:
         print(f"Report: {write_report(settings.paths, settings.report)}")
 
 
+def train_into_store(point: Point, loader: SetLoader) -> None:
+    """`oodlo train` for one config, without Hydra's log folder."""
+    plan = _prepared([point], loader, train=True, evaluate=False, needs_members=False)
+    _enter(plan)
+    _do_here(plan, loader)
+
+
+def _do_here(plan: Plan, loader: SetLoader) -> None:
+    # Members that another job is training come last, so that two such commands share the work.
+    queue = by_process(plan.training)
+    while queue:
+        jobs = next((jobs for jobs in queue if not jobs[0].folder.is_busy()), queue[0])
+        queue.remove(jobs)
+        for job in filter(lambda job: job.is_done(), jobs):
+            log.info("%s is already trained.", job.label)
+        if pending := [job for job in jobs if not job.is_done()]:
+            start_jobs(pending, Placement(), loader)
+    for jobs in by_process([job for job in plan.evaluations if not job.is_done()]):
+        start_jobs(jobs, Placement(), loader)
+
+
 def _run_here(composer: Composer, master: DictConfig, plan: Plan, loader: SetLoader, said: str) -> None:
     def work(_config: object) -> None:
         append_to_log(Path(HydraConfig.get().runtime.output_dir), said)
-        # Members that another job is training come last, so that two such commands share the work.
-        queue: list[Job] = list(plan.training)
-        while queue:
-            job = next((job for job in queue if not job.folder.is_busy()), queue[0])
-            queue.remove(job)
-            if job.is_done():
-                log.info("%s is already trained.", job.label)
-            else:
-                start_job(job, Placement(), loader)
-        for job in plan.evaluations:
-            if not job.is_done():
-                start_job(job, Placement(), loader)
+        _do_here(plan, loader)
 
     overrides = [*composer.overrides, log_folder_override(master, "hydra.run.dir")]
     with restored_logging():

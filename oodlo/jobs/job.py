@@ -1,5 +1,6 @@
 """A job trains one member, or evaluates one ensemble with one detector."""
 
+from collections.abc import Sequence
 from contextlib import chdir
 from dataclasses import dataclass
 
@@ -13,7 +14,6 @@ from oodlo.runs.folds import all_folds
 from oodlo.runs.loading import SetLoader
 from oodlo.runs.store import EvaluationFolder, MemberFolder
 from oodlo.runs.tracking import is_tracked
-from oodlo.specs.detector import DetectorSettings
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,9 @@ class TrainJob:
 
 @dataclass(frozen=True)
 class EvaluateJob:
-    """`siblings` are the sweep's other detectors for the same ensemble and sets."""
-
     point: Point
     folder: EvaluationFolder
     annotations: tuple[str, ...] = ()
-    siblings: tuple[DetectorSettings, ...] = ()
     activity = "Evaluating"
 
     @property
@@ -78,6 +75,21 @@ class EvaluateJob:
 
 
 Job = TrainJob | EvaluateJob
+
+
+def by_process(jobs: Sequence[Job]) -> list[list[Job]]:
+    """One process does all evaluations of an ensemble, and trains a frozen trunk's heads with those of its folds."""
+    groups: dict[object, list[Job]] = {}
+    for job in jobs:
+        settings = job.point.settings
+        home = job.folder.path
+        if isinstance(job, EvaluateJob):
+            home = job.folder.ensemble.path
+        elif settings.trunk.trains_on_features:
+            home = job.folder.path.parents[job.fold is not None]
+        devices = settings.trainer.accelerator, str(settings.trainer.devices), settings.jobs_per_gpu
+        groups.setdefault((job.activity, home, devices), []).append(job)
+    return list(groups.values())
 
 
 def _check_same(job: Job, folder: MemberFolder | EvaluationFolder) -> None:

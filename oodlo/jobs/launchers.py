@@ -20,10 +20,10 @@ from oodlo.config.compose import Composer
 from oodlo.config.overrides import quoted
 from oodlo.errors import OodloError
 from oodlo.files import expanded, write_text
-from oodlo.jobs.job import Job
+from oodlo.jobs.job import Job, by_process
 from oodlo.jobs.leases import gpus_by_uuid
 from oodlo.jobs.logs import restored_logging
-from oodlo.jobs.placement import Placement, start_job
+from oodlo.jobs.placement import Placement, start_jobs
 from oodlo.jobs.planning import Plan
 from oodlo.machine import core_count
 from oodlo.runs.loading import SetLoader
@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 class Runner:
     """Hydra's task function. Launchers pickle it, and call it once for each job number."""
 
-    jobs: dict[int, Job]
+    jobs: dict[int, list[Job]]
     placement: Placement
     import_path: list[str]
     loader: SetLoader | None
@@ -45,18 +45,20 @@ class Runner:
         if self.pool_owner not in (None, os.getpid()):
             _end_with(self.pool_owner)
         hydra = HydraConfig.get()
-        job = self.jobs[hydra.job.num]
+        jobs = self.jobs[hydra.job.num]
         sys.path.extend(folder for folder in self.import_path if folder not in sys.path)
         try:
-            start_job(job, self.placement, self.loader, Path(hydra.runtime.output_dir) / f"{hydra.job.name}.log")
+            start_jobs(jobs, self.placement, self.loader, Path(hydra.runtime.output_dir) / f"{hydra.job.name}.log")
         except Exception as error:
-            reason = job.folder.failure() or str(error)
+            reasons = {job.label: job.folder.failure() for job in jobs if job.folder.failure()}
+            reasons = reasons or {jobs[0].label: str(error)}
         else:
             return
-        log.error("Failed: %s: %s", job.label, reason)
+        for label, reason in reasons.items():
+            log.error("Failed: %s: %s", label, reason)
         gc.collect()
         # A new error, outside the block. The old one holds the job's tensors, and might not survive pickle.
-        raise OodloError(reason)
+        raise OodloError(next(iter(reasons.values())))
 
 
 @cache
@@ -87,7 +89,9 @@ class Launch:
         self._submitit = "submitit" in target
         self.uses_pool = "joblib" in target
         if self.uses_pool:
-            self._placement = self._share_node(plan.jobs, max(len(plan.training), len(plan.evaluations)))
+            self._placement = self._share_node(
+                plan.jobs, max(len(by_process(plan.training)), len(by_process(plan.evaluations)))
+            )
         elif self._submitit:
             # submitit's local launcher hides every GPU from its jobs.
             gpus = _gpus_for(plan.jobs) if target.endswith(".LocalLauncher") else {}
@@ -115,28 +119,29 @@ class Launch:
 
     def start(self, jobs: Sequence[Job]) -> dict[Path, str]:
         """Run the jobs to their end. Returns the errors that came back, by the job's folder."""
-        numbered = dict(enumerate(jobs, self._count))
         first = self._count
-        self._count = self._count + len(jobs)
-        self.numbers |= {job.folder.path: number for number, job in numbered.items()}
+        numbered = dict(enumerate(by_process(jobs), first))
+        self._count = first + len(numbered)
+        self.numbers |= {job.folder.path: number for number, group in numbered.items() for job in group}
+        leaders = [group[0] for group in numbered.values()]  # Hydra's log of a process has its first job's config.
         loader = None if self._placement.isolated else self._loader
         runner = Runner(numbered, self._placement, list(sys.path), loader, os.getpid() if self.uses_pool else None)
         with restored_logging():
             if self._submitit:
                 from oodlo.jobs.slurm import submit
 
-                submit(self.config, self.context, runner, jobs, first)
+                submit(self.config, self.context, runner, leaders, first)
                 return {}
             launcher = Plugins.instance().instantiate_launcher(
                 hydra_context=self.context, task_function=runner, config=self.config
             )
-            returns = launcher.launch([job.overrides for job in jobs], initial_job_idx=first)
-        errors = {}
-        for job, result in zip(jobs, returns, strict=True):
+            returns = launcher.launch([job.overrides for job in leaders], initial_job_idx=first)
+        errors: dict[Path, str] = {}
+        for group, result in zip(numbered.values(), returns, strict=True):
             try:
                 _ = result.return_value
             except Exception as error:
-                errors[job.folder.path] = str(error)
+                errors |= {job.folder.path: str(error) for job in group}
         return errors
 
 

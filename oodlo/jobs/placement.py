@@ -1,4 +1,4 @@
-"""Run one job safely: with its folder locked, its devices leased, and its failure on record."""
+"""Run jobs safely: with their folders locked, their devices leased, and each failure on record."""
 
 import logging
 import os
@@ -9,7 +9,7 @@ import subprocess
 import sys
 import time
 import traceback
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +18,6 @@ from oodlo.errors import DamagedFileError, OodloError
 from oodlo.interruption import raise_if_interrupted
 from oodlo.jobs.job import Job, TrainJob
 from oodlo.jobs.leases import LEASE_VARIABLE, lease, lease_folder
-from oodlo.jobs.work import do_work
 from oodlo.machine import core_count
 from oodlo.runs.loading import SetLoader
 
@@ -46,28 +45,48 @@ class Placement:
     scheduled: bool = False
 
 
-def start_job(job: Job, placement: Placement, loader: SetLoader | None = None, log_file: Path | None = None) -> None:
-    with job.folder.locked():
-        job.folder.clear_last_attempt()
-        if job.is_done():  # Another job may have done it while we waited.
-            return
-        try:
-            if isinstance(job, TrainJob):
-                _set_aside_damage(job)
-            _start(job, placement, loader or SetLoader(), log_file)
-        except Exception as error:
-            if job.folder.failure() is None:
-                job.folder.record_failure(error)
-                details = traceback.format_exc()
-            else:  # The job's own process has said why.
-                details = job.folder.failure_path.read_text(errors="replace")
-            logging.getLogger("oodlo.traceback").error("%s", details)
-            raise
+def start_jobs(
+    jobs: Sequence[Job], placement: Placement, loader: SetLoader | None = None, log_file: Path | None = None
+) -> None:
+    """Do one group of `by_process`. After a failure the others go on, and the first error is raised at the end."""
+    errors = []
+    with ExitStack() as locks:
+        for job in sorted(jobs, key=lambda job: job.folder.path):  # In one order, so that no two commands deadlock.
+            locks.enter_context(job.folder.locked())
+            job.folder.clear_last_attempt()
+        pending = [job for job in jobs if not job.is_done()]  # Another command may have done some while we waited.
+        while pending:
+            try:
+                _start(pending, placement, loader or SetLoader(), log_file)
+                break
+            except Exception as error:
+                errors.append(error)
+                failed = _record_failure(pending, error)
+            pending = [job for job in pending if job is not failed and not job.is_done()]
+    if errors:
+        raise errors[0]
 
 
-def _start(job: Job, placement: Placement, loader: SetLoader, log_file: Path | None) -> None:
-    settings = job.point.settings
+def _record_failure(jobs: Sequence[Job], error: Exception) -> Job:
+    """A process that has crashed could not say why, and was at the first job that is not done. Returns that job."""
+    suspects = [job for job in jobs if job.folder.failure()] or [job for job in jobs if not job.is_done()] or jobs
+    folder = suspects[0].folder
+    if folder.failure() is None:
+        folder.record_failure(error)
+    details = folder.failure_path.read_text(errors="replace") if folder.failure() else traceback.format_exc()
+    logging.getLogger("oodlo.traceback").error("%s", details)
+    return suspects[0]
+
+
+def _start(jobs: Sequence[Job], placement: Placement, loader: SetLoader, log_file: Path | None) -> None:
+    settings = jobs[0].point.settings
     devices = settings.trainer.device_count
+    for job in jobs:
+        if isinstance(job, TrainJob):
+            _set_aside_damage(job)
+    if not placement.isolated and devices == 1:
+        _work_here(jobs, loader)
+        return
     with ExitStack() as stack:
         environment: dict[str, str] = {}
         where = ""
@@ -76,16 +95,26 @@ def _start(job: Job, placement: Placement, loader: SetLoader, log_file: Path | N
             gpus = ",".join(placement.gpus[uuid] for uuid in held)
             environment = dict.fromkeys(("CUDA_VISIBLE_DEVICES", LEASE_VARIABLE), gpus)
             where = f" on GPU {gpus}"
-        log.info("%s %s%s", job.activity, job.label, where)
-        if not placement.isolated and devices == 1:
-            do_work(job, loader)
-            return
         processes = placement.neighbours * devices
         if processes > 1:
             threads = str(max(1, core_count() // processes))
             environment |= {"OMP_NUM_THREADS": threads, "MKL_NUM_THREADS": threads}
-        supervise(job, environment, log_file if placement.isolated else None, placement.scheduled)
-        log.info("Finished %s%s", job.label, where)
+        label = jobs[0].label + (f" and {len(jobs) - 1} more" if jobs[1:] else "")
+        log.info("%s %s%s", jobs[0].activity, label, where)
+        supervise(jobs, loader, environment, log_file if placement.isolated else None, placement.scheduled)
+        log.info("Finished %s%s", label, where)
+
+
+def _work_here(jobs: Sequence[Job], loader: SetLoader) -> None:
+    from oodlo.ensemble.compute import free_memory  # These import torch.
+    from oodlo.jobs.work import Work
+
+    work = Work(jobs, loader)
+    for job in jobs:
+        log.info("%s %s", job.activity, job.label)
+        work.do(job)
+    del work
+    free_memory()  # A Trainer and its module refer to each other, and would keep their weights through the next job.
 
 
 def _set_aside_damage(job: TrainJob) -> None:
@@ -99,12 +128,14 @@ def _set_aside_damage(job: TrainJob) -> None:
         job.folder.start_over(error)
 
 
-def supervise(job: Job, variables: Mapping[str, str], log_file: Path | None, scheduled: bool) -> None:
-    """Run a job in processes of its own, one for each device.
+def supervise(
+    jobs: Sequence[Job], loader: SetLoader, variables: Mapping[str, str], log_file: Path | None, scheduled: bool
+) -> None:
+    """Run some jobs in processes of their own, one for each device.
 
     Lightning's DDP launcher repeats the whole command line in every process, which under `-m` would be the whole sweep.
     """
-    count = job.point.settings.trainer.device_count
+    count = jobs[0].point.settings.trainer.device_count
     # A W&B service belongs to the process that started it.
     environment = {name: value for name, value in os.environ.items() if name not in (*_RANK_VARIABLES, "WANDB_SERVICE")}
     environment |= variables
@@ -132,11 +163,11 @@ def supervise(job: Job, variables: Mapping[str, str], log_file: Path | None, sch
             # The pipe stays open: its end tells the child that we have died.
             with suppress(BrokenPipeError):
                 pickle.dump(sys.path, child.stdin)
-                pickle.dump((job, rank), child.stdin)
+                pickle.dump((jobs, loader.unloaded(), rank), child.stdin)
                 child.stdin.flush()
         status = _wait(children)
-    if status or not job.is_done():
-        raise OodloError(job.folder.failure() or _describe(status))
+    if status or not all(job.is_done() for job in jobs):
+        raise OodloError(next(filter(None, (job.folder.failure() for job in jobs)), _describe(status)))
 
 
 def _wait(children: list[subprocess.Popen[bytes]]) -> int:

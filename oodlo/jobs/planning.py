@@ -1,7 +1,6 @@
 """Which jobs some configs ask for. All that can go wrong before training should go wrong here."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -101,7 +100,7 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     if missing:
         log.warning("Some data sets are not under paths.data yet. A real run downloads them first.")
     plan.training = list(training.values())
-    plan.evaluations = _with_siblings(list(evaluations.values()))
+    plan.evaluations = list(evaluations.values())
     if train:
         _check_complete(plan)
     return plan
@@ -128,17 +127,6 @@ def _provisional_evaluation(settings: Settings, ensemble: EnsembleFolder) -> Eva
     further = [item for item in further_identity(settings).items() if item[0] != "scoring.max_images"]
     digest = json_digest([detector_identity(settings), sets, settings.scoring.plain(exclude_defaults=True), *further])
     return ensemble.evaluation(evaluation_slug(settings), f"new{digest}")
-
-
-def _with_siblings(jobs: list[EvaluateJob]) -> list[EvaluateJob]:
-    def family(job: EvaluateJob) -> str:
-        settings = job.point.settings
-        return json_digest([str(job.folder.ensemble), settings.split.k, settings.ood.plain(), settings.scoring.plain()])
-
-    detectors = defaultdict(list)
-    for job in jobs:
-        detectors[family(job)].append(job.point.settings.detector)
-    return [replace(job, siblings=tuple(detectors[family(job)])) for job in jobs]
 
 
 def _check_complete(plan: Plan) -> None:

@@ -8,30 +8,33 @@ import torch
 from torch import nn
 
 from oodlo.detectors.building import build_detector
-from oodlo.ensemble.building import build_classifier
+from oodlo.ensemble.building import build_classifier, build_heads
 from oodlo.ensemble.classifier import Member, Statistics
 from oodlo.ensemble.compute import Compute
+from oodlo.ensemble.encoder import Encoder
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.outputs import FEATURES, PIXEL_STATISTICS, OutputKind, Patches
 from oodlo.errors import OodloError
 from oodlo.files import json_digest
 from oodlo.method.rotations import output_count
-from oodlo.runs.building import build_augmentation, build_module, module_class
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.evaluation.metrics import build_metrics
 from oodlo.runs.pretraining import pretrained_state
 from oodlo.runs.tracking import build_logger
+from oodlo.runs.trained import build_augmentation, encoder_of
 from oodlo.runs.training.imported import checkpoint_member
-from oodlo.runs.training.trainer import users_callbacks
 from oodlo.specs.components import locate
 from oodlo.specs.sections import Component
-from oodlo.training.module import LeaveOutModule
 
 log = logging.getLogger(__name__)
 
+_CPU = Compute(torch.device("cpu"), "32-true")
 
-def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
-    tried = set()
+
+def check_components(ensembles: Iterable[EnsemblePlan], encoder: Encoder | None = None) -> None:
+    """`encoder` is theirs, if the caller has it already."""
+    networks: dict[str, tuple[EnsemblePlan, list[OutputKind]]] = {}
+    modules = set()
     for ensemble in ensembles:
         settings = ensemble.settings
         reads = build_detector(settings.detector.candidates(settings.tuning)[0]).reads
@@ -41,17 +44,35 @@ def check_components(ensembles: Iterable[EnsemblePlan]) -> None:
             raise OodloError(
                 f"With one class, detector={settings.detector.name} would accept everything. Use detector=cosine."
             )
-        users_callbacks(settings)
+        if settings.watchers or settings.trainer.model_dump().get("callbacks"):
+            from oodlo.runs.training.trainer import users_callbacks  # This imports Lightning.
+
+            users_callbacks(settings)
         build_metrics(settings)
         if isinstance(settings.logger, Component):
             build_logger(settings, "", "")
-        _check_module(ensemble)
-        features: list[OutputKind] = [kind for kind in reads if isinstance(kind, str | Patches)]
+        if ensemble.folder not in modules:
+            modules.add(ensemble.folder)
+            _check_module(ensemble)
         parts = [settings.checkpoint, settings.augmentation, ensemble.architecture, settings.model]
-        digest = json_digest([repr(features), *(part.plain() for part in parts)])
-        if digest not in tried:
-            tried.add(digest)
+        _, features = networks.setdefault(json_digest([part.plain() for part in parts]), (ensemble, []))
+        features += [kind for kind in reads if isinstance(kind, str | Patches) and kind not in features]
+    for ensemble, features in networks.values():
+        if frozen := encoder or encoder_of(ensemble):
+            _check_encoder(ensemble, frozen, features)
+        else:
             _check_network(ensemble, features)
+
+
+def _check_encoder(ensemble: EnsemblePlan, encoder: Encoder, features: list[OutputKind]) -> None:
+    with torch.random.fork_rng(devices=[]):
+        heads = build_heads(ensemble.architecture, [(0, 1)], encoder.shapes, ((), ()))
+    for kind in features:
+        if isinstance(kind, Patches):
+            kind.among(encoder.patch_shapes)
+    of_vectors = [kind for kind in features if kind != PIXEL_STATISTICS and not isinstance(kind, Patches)]
+    extractor = FeatureExtractor(heads.heads_after(heads.input_norm), _CPU, portable=True)
+    extractor.read(torch.ones(2, sum(heads.input_norm.widths)), of_vectors)
 
 
 def _is_trained(ensemble: EnsemblePlan) -> bool:
@@ -62,8 +83,11 @@ def _check_module(ensemble: EnsemblePlan) -> None:
     """The module with its loss, optimiser and schedule, on a stand-in for the network."""
     settings = ensemble.settings
     kept = ensemble.kept[0]
-    if len(kept) < 2 or _is_trained(ensemble):
+    if len(kept) < 2 or settings.checkpoint.path or _is_trained(ensemble):
         return
+    from oodlo.runs.building import build_module, module_class  # These import Lightning.
+    from oodlo.training.module import LeaveOutModule
+
     module_class(settings.module)
     outputs = output_count(len(kept) + settings.loss.extra_outputs, settings.turns.outputs)
     with torch.random.fork_rng(devices=[]):
@@ -98,9 +122,7 @@ def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:
         source = classifier.adapters[0].features_in_words
         log.info("The detector's features are %s. To choose a module, set scoring.feature_layer.", source)
     if features:
-        FeatureExtractor(classifier, Compute(torch.device("cpu"), "32-true"), portable=True).read(
-            classifier.example(), features
-        )
+        FeatureExtractor(classifier, _CPU, portable=True).read(classifier.example(), features)
 
 
 def _check_logits(ensemble: EnsemblePlan, statistics: Statistics) -> None:

@@ -6,15 +6,16 @@ from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
 from oodlo.config.settings import SEED_KEYS
+from oodlo.data.roles import ID
 from oodlo.errors import OodloError
 from oodlo.jobs.choice import choice_lines
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.jobs.launchers import Launch
 from oodlo.jobs.planning import Plan
 from oodlo.method.metrics import OOD_METRICS
+from oodlo.method.table import ResultsTable
 from oodlo.report.messages import as_figure
 from oodlo.report.terminal import print_table
-from oodlo.runs.evaluation.metrics import mean_over, real_and_noise
 
 log = logging.getLogger(__name__)
 
@@ -65,11 +66,11 @@ class Sweep:
                 log.warning("A worker process was killed. The unfinished jobs start again from their checkpoints.")
                 remaining = [job for job in remaining if not (job.is_done() or job.folder.failure())]
         for job in jobs:
-            reason = errors.get(job.folder.path) or job.folder.failure()
-            if reason or not job.is_done():
-                self._failures[job.folder.path] = (
-                    reason or "It was stopped before its end, or the code changed meanwhile."
-                )
+            if reason := job.folder.failure():
+                self._failures[job.folder.path] = reason
+            elif not job.is_done():
+                stopped = "It was stopped before its end, or the code changed meanwhile."
+                self._failures[job.folder.path] = errors.get(job.folder.path, stopped)
 
     def print_results(self) -> None:
         rows = []
@@ -77,10 +78,10 @@ class Sweep:
         for job in self.plan.evaluations:
             results = None if job.folder.path in self._failures else job.folder.results()
             if results:
-                real, _ = real_and_noise(results["sets"], results["config"])
-                means = [as_figure(mean_over(results, real, key)) for key in keys]
-                forecast = as_figure((results.get("forecast") or {}).get("auroc"))
-                accuracy = as_figure(results.get("accuracy")) if len(results["classes"]) > 1 else ""
+                table = ResultsTable(results)
+                means = [as_figure(table.mean(table.real, key)) for key in keys]
+                forecast = as_figure(table.get(ID, "forecast/auroc"))
+                accuracy = as_figure(table.get(ID, "accuracy")) if len(results["classes"]) > 1 else ""
                 rows.append([_label(job), accuracy, *means, forecast])
         if rows:
             print("\nMeans over the real test OOD sets, without noise:")

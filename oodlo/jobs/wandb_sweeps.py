@@ -13,15 +13,16 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from oodlo.config.grid import Point
 from oodlo.config.overrides import override_key
 from oodlo.config.settings import SEED_KEYS, Settings
+from oodlo.data.roles import ID
 from oodlo.errors import OodloError
 from oodlo.files import json_digest, write_json
 from oodlo.jobs.planning import Plan
-from oodlo.method.metrics import id_figures
+from oodlo.method.table import ResultsTable
 from oodlo.report.collect import collect
 from oodlo.report.compare import comparisons, grouped
 from oodlo.report.formats import plain_cells
 from oodlo.report.paper import paper_table, select
-from oodlo.runs.evaluation.metrics import mean_over, real_and_noise, stored_metrics
+from oodlo.runs.evaluation.metrics import stored_metrics
 from oodlo.runs.evaluation.objective import check_objective, objective_of
 from oodlo.runs.store import FORMAT, ensemble_folders
 from oodlo.runs.wandb_runs import check_wandb, headline, opened_run
@@ -106,11 +107,11 @@ def _paper_cells(settings: Settings, experiment: str | None) -> list[list[str]]:
 
 
 def _figures(point: Point, results: dict[str, Any]) -> dict[str, Any]:
-    real, noise = real_and_noise(results["sets"], results["config"])
+    table = ResultsTable(results)
     metrics = stored_metrics([results])
-    means = {key: mean_over(results, real or noise, key) for key in metrics.ood}
+    means = {key: table.mean(table.real or table.noise, key) for key in metrics.ood}
     objective = objective_of(results, point.settings.objective)
-    inside = {key: id_figures(results).get(key) for key in metrics.inside}
+    inside = {key: table.get(ID, key) for key in metrics.inside}
     name = {"name": point.settings.name} if point.settings.name else {}
     return {**name, **inside, **means, "objective": objective, "ensemble": results["ensemble"]}
 

@@ -1,44 +1,113 @@
-"""Do one job in this process."""
+"""Do some jobs of one ensemble in this process."""
 
 import os
+from collections.abc import Sequence
 
+import torch
+
+from oodlo.config.settings import Settings
+from oodlo.ensemble.compute import free_memory, is_out_of_memory
+from oodlo.ensemble.devices import no_gpu_error
+from oodlo.ensemble.encoder import Encoder
+from oodlo.ensemble.outputs import OutputKind
 from oodlo.errors import OodloError
-from oodlo.files import write_arrays, write_bytes, write_json
+from oodlo.evaluation.cache import OutputCache
+from oodlo.files import json_digest
 from oodlo.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.jobs.leases import LEASE_VARIABLE
 from oodlo.machine import use_the_free_cores
+from oodlo.runs.evaluation.fit import certain_reads
+from oodlo.runs.evaluation.record import evaluate_plan
 from oodlo.runs.loading import SetLoader
 from oodlo.runs.tracker import Tracker
 from oodlo.runs.tracking import track
+from oodlo.runs.trained import encoder_of, read_options, stored_ensemble
+from oodlo.runs.training.imported import import_member
 
 
-def do_work(job: Job, loader: SetLoader, rank: int = 0) -> None:
-    """The caller holds the lock of the job's folder. Of several processes, the first keeps the records."""
-    from oodlo.ensemble.compute import free_memory, is_out_of_memory
+class Work:
+    """The `jobs` share the images, the encoder and the networks' passes. The caller holds the locks of their folders.
 
-    _check_granted_gpu(job)
-    use_the_free_cores()
-    cause = None
-    try:
-        if isinstance(job, TrainJob):
-            _train(job, loader, rank)
-        else:
-            _evaluate(job, loader, rank)
-    except (RuntimeError, MemoryError) as error:
-        if not is_out_of_memory(error):
+    Of several processes, the one of `rank` 0 keeps the records.
+    """
+
+    def __init__(self, jobs: Sequence[Job], loader: SetLoader, rank: int = 0) -> None:
+        self._jobs = jobs
+        self._loader = loader
+        self._rank = rank
+        self._encoder: Encoder | None = None
+        self._reads: dict[str, list[OutputKind]] = {}
+        self._cache: dict[object, OutputCache] = {}  # Only the latest, as each holds a network.
+
+    def do(self, job: Job) -> None:
+        """A failure is recorded in that job's folder, and raised."""
+        try:
+            self._do(job)
+        except Exception as error:
+            # When one process fails, the others lose their connection. The first error is the cause.
+            if job.folder.failure() is None:
+                job.folder.record_failure(error)
             raise
-        cause = str(error).partition(". ")[0] or "MemoryError"
-    free_memory()  # A Trainer and its module refer to each other, and would keep their weights through the next job.
-    if cause:
+
+    def _do(self, job: Job) -> None:
+        _check_granted_gpu(job)
+        use_the_free_cores()
+        try:
+            return self._train(job) if isinstance(job, TrainJob) else self._evaluate(job)
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            cause = str(error).partition(". ")[0] or "MemoryError"
+        free_memory()
         raise OodloError(f"Memory ran out ({cause}). {_memory_advice(job)}")
+
+    def _train(self, job: TrainJob) -> None:
+        ensemble = job.load(self._loader)
+        if ensemble.settings.checkpoint.path:
+            if self._rank == 0:
+                import_member(ensemble, job.member)
+            return
+        from oodlo.runs.training.fit import train_member  # This imports Lightning.
+
+        self._encoder = self._encoder or encoder_of(ensemble)
+        if self._rank > 0 or job.fold is not None:
+            train_member(ensemble, job.member, self._encoder, Tracker(), self._rank)
+            return
+        scoring = ("detector", "scoring", "tuning")
+        swept = {key: value for key, value in job.point.swept.items() if not key.startswith(scoring)}
+        with track(ensemble, job.folder, job.member, swept) as tracker:
+            train_member(ensemble, job.member, self._encoder, tracker)
+
+    def _evaluate(self, job: EvaluateJob) -> None:
+        plan = job.load(self._loader)
+        settings = plan.ensemble.settings
+        later = self._shared_reads(_scored(settings))
+        options = read_options(settings, settings.scoring.precision, self._rank)
+        self._encoder = self._encoder or encoder_of(plan.ensemble)
+        key = _scored(settings), options
+        if key not in self._cache:
+            self._cache = {key: OutputCache(stored_ensemble(plan.ensemble, self._encoder), options, later)}
+        if self._rank > 0:
+            evaluate_plan(plan, self._cache[key], later, Tracker(), self._rank)
+            return
+        with track(plan.ensemble, job.folder, None, job.point.swept) as tracker:
+            evaluate_plan(plan, self._cache[key], later, tracker)
+
+    def _shared_reads(self, scored: str) -> list[OutputKind]:
+        """What all the detectors read that score the same images."""
+        if scored not in self._reads:
+            alike = [job.point.settings for job in self._jobs if _scored(job.point.settings) == scored]
+            self._reads[scored] = [kind for each in alike for kind in certain_reads(each.detector, each.tuning)]
+        return self._reads[scored]
+
+
+def _scored(settings: Settings) -> str:
+    """A digest of which networks meet which images."""
+    return json_digest([settings.split.k, settings.plain(include={"data", "ood", "scoring", "files", "quirks"})])
 
 
 def _check_granted_gpu(job: Job) -> None:
     """`trainer.accelerator=auto` would fall back to the CPU, and hold the GPU for days."""
-    import torch
-
-    from oodlo.ensemble.devices import no_gpu_error
-
     granted = next(filter(None, map(os.environ.get, (LEASE_VARIABLE, "SLURM_JOB_GPUS", "SLURM_STEP_GPUS"))), None)
     if granted and job.point.settings.trainer.accelerator != "cpu" and not torch.cuda.is_available():
         raise no_gpu_error(f"This job was given GPU {granted}")
@@ -53,47 +122,3 @@ def _memory_advice(job: Job) -> str:
         f"Or lower jobs_per_gpu (now {settings.jobs_per_gpu}), share the batch out with trainer.devices=2, or train "
         "in 16 bits with trainer.precision=bf16 or 16."
     )
-
-
-def _train(job: TrainJob, loader: SetLoader, rank: int) -> None:
-    from oodlo.runs.training.fit import train_member
-    from oodlo.runs.training.imported import import_member
-
-    ensemble = job.load(loader)
-    if ensemble.settings.checkpoint.path:
-        if rank == 0:
-            import_member(ensemble, job.member)
-        return
-    if rank > 0 or job.fold is not None:
-        train_member(ensemble, job.member, Tracker(), rank)
-        return
-    swept = {
-        key: value for key, value in job.point.swept.items() if not key.startswith(("detector", "scoring", "tuning"))
-    }
-    with track(ensemble, job.folder, job.member, swept) as tracker:
-        train_member(ensemble, job.member, tracker)
-
-
-def _evaluate(job: EvaluateJob, loader: SetLoader, rank: int) -> None:
-    from oodlo.runs.evaluation.record import evaluate_plan
-
-    plan = job.load(loader)
-    folder = job.folder
-    if rank > 0:
-        evaluate_plan(plan, Tracker(), job.siblings, rank)
-        return
-    with track(plan.ensemble, folder, None, job.point.swept) as tracker:
-        evaluation = evaluate_plan(plan, tracker, job.siblings)
-        assert evaluation is not None
-        # Old results must never stand beside new scores.
-        folder.results_path.unlink(missing_ok=True)
-        write_arrays(folder.scores_path, evaluation.scores)
-        write_arrays(folder.predictions_path, evaluation.predictions)
-        write_arrays(folder.mistakes_path, evaluation.mistakes)
-        folder.histogram_path.unlink(missing_ok=True)
-        if job.point.settings.report.figures:
-            from oodlo.report.histograms import histogram_png
-
-            write_bytes(folder.histogram_path, histogram_png(evaluation.results, evaluation.scores))
-        write_json(folder.results_path, evaluation.results)
-        tracker.evaluation(folder, evaluation.results, evaluation.scores)

@@ -1,4 +1,4 @@
-"""The process that `placement.supervise` starts. It reads one job from its parent's pipe."""
+"""The process that `placement.supervise` starts. It reads its jobs from its parent's pipe."""
 
 import os
 import pickle
@@ -12,24 +12,22 @@ from oodlo.machine import keep_freed_memory, search_old_objects_rarely
 
 def main() -> int:
     sys.path[:] = pickle.load(sys.stdin.buffer)
-    job, rank = pickle.load(sys.stdin.buffer)
+    jobs, loader, rank = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     log_to_console()
     keep_freed_memory()
     search_old_objects_rarely()
     try:
         with interruptible():
-            from oodlo.jobs.work import do_work
-            from oodlo.runs.loading import SetLoader
+            from oodlo.jobs.work import Work
 
-            do_work(job, SetLoader(), rank)
+            work = Work(jobs, loader, rank)
+            for job in jobs:
+                work.do(job)
     except Interrupted as stop:
         return 128 + stop.signal_number
-    except Exception as error:
-        # When one process fails, the others lose their connection. The first error is the cause.
-        if job.folder.failure() is None:
-            job.folder.record_failure(error)
-        if job.folder.failure() is None:
+    except Exception:
+        if not any(job.folder.failure() for job in jobs):
             raise
         return 1
     return 0

@@ -125,6 +125,15 @@ class Metrics:
         return {**self.inside, **self.ood}
 
 
+def measure_sets(inside: ImageResults, outside: Mapping[str, ImageResults], metrics: Metrics) -> dict[str, Any]:
+    """`ood`, `accuracy` and `classification`, as in results.json."""
+    classification = measure(metrics.inside, inside)
+    results: dict[str, Any] = {"ood": {name: measure(metrics.ood, SetPair(inside, outside[name])) for name in outside}}
+    if "accuracy" in classification:
+        results["accuracy"] = classification.pop("accuracy")
+    return results | ({"classification": classification} if classification else {})
+
+
 def id_figures(results: Mapping[str, Any]) -> dict[str, float]:
     """Those of the ID set alone. Results have the accuracy at the top, and the others under `classification`."""
     accuracy = {"accuracy": results["accuracy"]} if "accuracy" in results else {}

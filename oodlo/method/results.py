@@ -20,12 +20,14 @@ class ImageResults:
         classes: the predicted classes.
         labels: the true classes.
         confidences: the probability of each predicted class.
+        maps: (N, h, w) anomaly maps.
     """
 
     scores: np.ndarray
     classes: np.ndarray | None = None
     labels: np.ndarray | None = None
     confidences: np.ndarray | None = None
+    maps: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.scores)

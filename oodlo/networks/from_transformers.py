@@ -108,6 +108,9 @@ class Transformers(Backbone):
     def readings(self, state: Mapping[str, Tensor]) -> Iterator[Mapping[str, Tensor]]:
         """transformers knows which of a published model's weights are the vision network's, and their names today."""
         model: Any = self.body.network.model
+        published = cast(_TokenBody, self.body).published_names
+        if published.keys() == model.state_dict().keys() and set(published.values()) == state.keys():
+            yield {f"model.{name}": state[key] for name, key in published.items()}  # That builds no second model.
         options = {"use_kernels": False, "ignore_mismatched_sizes": True, **_without_pooler(model.config.model_type)}
         with _quiet():
             loaded, report = model.from_pretrained(

@@ -10,6 +10,7 @@ from oodlo.config.settings import TRAINING_SECTIONS
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import json_digest
 from oodlo.method.conformal import DEFAULT_TPR
+from oodlo.method.table import ResultsTable
 from oodlo.runs.own_code import recorded_code
 from oodlo.runs.store import EnsembleFolder, EvaluationFolder
 
@@ -39,6 +40,11 @@ class Run:
     def label(self) -> str | None:
         """What the user has named it."""
         return self.config.get("name")
+
+    @cached_property
+    def table(self) -> ResultsTable:
+        """The figures of a run that has results."""
+        return ResultsTable(self.results)
 
     @cached_property
     def asked_at(self) -> float:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from oodlo.config.flatten import flattened
-from oodlo.data.roles import ID, Role, stored_role
+from oodlo.data.roles import ID, Role, real_and_noise, stored_role
 from oodlo.files import json_digest, slug
 from oodlo.method.metrics import Metrics
 from oodlo.report.collect import Run
 from oodlo.report.labels import readable_columns, shortened, versions
 from oodlo.report.terminal import set_label
-from oodlo.runs.evaluation.metrics import real_and_noise, stored_metrics
+from oodlo.runs.evaluation.metrics import stored_metrics
 
 T = TypeVar("T")
 

@@ -20,7 +20,6 @@ from oodlo.report.collect import Run
 from oodlo.report.compare import Comparison, Row, grouped
 from oodlo.report.drawing import add_legend, line_style, panels, readable
 from oodlo.report.estimates import id_results
-from oodlo.runs.evaluation.metrics import mean_over
 
 _CURVE_POINTS = 500
 _TRAINING_CURVES = {
@@ -98,7 +97,7 @@ def ablation_curves(comparison: Comparison) -> Figure | None:
 
 
 def _mean_and_std(row: Row, sets: list[str], metric: str) -> tuple[float, float]:
-    values = [mean_over(run.results, sets, metric) for run in row.runs]
+    values = [run.table.mean(sets, metric) for run in row.runs]
     known = [value for value in values if value is not None]
     if len(known) < len(values):
         return np.nan, 0

@@ -7,12 +7,10 @@ import numpy as np
 
 from oodlo.data.roles import ID
 from oodlo.method.differences import paired_interval
-from oodlo.method.metrics import id_figures
 from oodlo.report.collect import Run
 from oodlo.report.estimates import Estimate, Estimator
 from oodlo.report.paper import Selection
 from oodlo.report.tables import Column, Table
-from oodlo.runs.evaluation.metrics import mean_over
 
 Pairs = list[tuple[Run, Run]]
 
@@ -65,10 +63,7 @@ def _by_seeds(runs: Sequence[Run]) -> dict[object, Run]:
 
 
 def _difference(pairs: Pairs, sets: Sequence[str], key: str, estimator: Estimator, count: int) -> Estimate | None:
-    def figure(run: Run) -> float | None:
-        return id_figures(run.results).get(key) if sets == [ID] else mean_over(run.results, sets, key)
-
-    figures = np.array([[figure(ours), figure(theirs)] for ours, theirs in pairs], float)
+    figures = np.array([[run.table.mean(sets, key) for run in pair] for pair in pairs], float)
     if not pairs or np.isnan(figures).any():
         return None
     ours, theirs = (estimator.draws(runs, sets, key) for runs in zip(*pairs, strict=True))

@@ -12,10 +12,9 @@ from oodlo.cache import Chunks, cache_entry
 from oodlo.data.roles import ID
 from oodlo.files import file_digest, read_arrays
 from oodlo.method.intervals import id_draws, interval, ood_draws
-from oodlo.method.metrics import ID_METRICS, OOD_METRICS, id_figures
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS
 from oodlo.method.results import ImageResults, SetPair
 from oodlo.report.collect import Run
-from oodlo.runs.evaluation.metrics import mean_over
 
 
 @dataclass(frozen=True)
@@ -40,16 +39,9 @@ class Estimator:
         self._cache = cache
         self._draws: dict[Path, dict[str, np.ndarray]] = {}
 
-    def ood_metric(self, runs: Sequence[Run], sets: Sequence[str], key: str) -> Estimate | None:
-        """The mean of a metric over some OOD sets."""
-        return self._estimate([mean_over(run.results, sets, key) for run in runs], runs, sets, key)
-
-    def id_metric(self, runs: Sequence[Run], key: str) -> Estimate | None:
-        return self._estimate([id_figures(run.results).get(key) for run in runs], runs, [ID], key)
-
-    def _estimate(
-        self, values: Sequence[float | None], runs: Sequence[Run], sets: Sequence[str], key: str
-    ) -> Estimate | None:
+    def estimate(self, runs: Sequence[Run], sets: Sequence[str], key: str) -> Estimate | None:
+        """Of a metric's mean over some OOD sets, or of one of the ID set alone."""
+        values = [run.table.mean(sets, key) for run in runs]
         known = [value for value in values if value is not None]
         if not known or len(known) < len(values):
             return None

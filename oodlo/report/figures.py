@@ -26,7 +26,6 @@ from oodlo.report.curves import (
 from oodlo.report.drawing import panels, readable, rendered
 from oodlo.report.heatmaps import overlay
 from oodlo.report.histograms import histograms
-from oodlo.runs.evaluation.metrics import mean_over
 
 _GAP = 0.12  # Between two pictures, in widths of one.
 _FORMATS = ("png", "pdf")
@@ -88,7 +87,7 @@ def _pictures(row: Row) -> dict[str, np.ndarray]:
 
 
 def _mean_auroc(row: Row, sets: list[str]) -> float:
-    return fmean(mean_over(run.results, sets, "auroc") or 0 for run in row.runs)
+    return fmean(run.table.mean(sets, "auroc") or 0 for run in row.runs)
 
 
 _KINDS: dict[str, tuple[Callable[[Comparison], Figure | None], str]] = {

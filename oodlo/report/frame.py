@@ -11,10 +11,10 @@ from oodlo.config.flatten import flattened
 from oodlo.data.roles import ID
 from oodlo.errors import OodloError
 from oodlo.files import expanded
-from oodlo.method.metrics import Metrics, id_figures
+from oodlo.method.metrics import Metrics
 from oodlo.report.collect import Run, collect
 from oodlo.report.compare import comparisons
-from oodlo.runs.evaluation.metrics import real_and_noise, stored_metrics
+from oodlo.runs.evaluation.metrics import stored_metrics
 from oodlo.runs.store import ensemble_folders
 
 log = logging.getLogger(__name__)
@@ -50,16 +50,14 @@ def results(runs: str | os.PathLike[str] | None = None) -> pd.DataFrame:
 
 
 def _records(name: str, run: Run, metrics: Metrics) -> Iterator[dict[str, Any]]:
-    found = run.results
-    noise = real_and_noise(run.sets, run.config)[1]
-    by_set = {each: id_figures(found) | figures for each, figures in found["ood"].items()}
-    by_set = (by_set or {ID: id_figures(found)}) | found.get("shifted", {})
+    table = run.table
+    roles = {row.set: row.role for row in table.rows if row.set != ID} or {ID: run.sets[ID]["role"]}
     config = dict(flattened(run.config))
-    config |= {f"detector.{key}": value for key, value in found.get("tuned", {}).items()}
-    origin = {"ensemble": found["ensemble"], "evaluation": run.folder.path.name, "experiment": run.experiment}
-    origin |= {f"git.{key}": (found.get("git") or {}).get(key) for key in ("commit", "dirty")}
-    for each, figures in by_set.items():
-        role = "noise" if each in noise else run.sets[each]["role"]
+    config |= {f"detector.{key}": value for key, value in run.results.get("tuned", {}).items()}
+    origin = {"ensemble": run.results["ensemble"], "evaluation": run.folder.path.name, "experiment": run.experiment}
+    origin |= {f"git.{key}": (run.results.get("git") or {}).get(key) for key in ("commit", "dirty")}
+    for each, role in roles.items():
+        figures = table.of(each) if role == "shifted" else table.of(ID) | table.of(each)
         record = {"name": name, "set": each, "role": role, **dict.fromkeys(metrics.by_key), **figures, **origin}
-        record |= {f"full_spectrum.{key}": value for key, value in found.get("full_spectrum", {}).get(each, {}).items()}
+        record |= {f"full_spectrum.{key}": value for key, value in table.of(each, "full_spectrum").items()}
         yield record | {key: value for key, value in config.items() if key not in record}

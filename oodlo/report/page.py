@@ -14,7 +14,6 @@ from oodlo.data.roles import ID
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import read_json, write_bytes, write_json
 from oodlo.method.intervals import DRAWS
-from oodlo.method.metrics import id_figures
 from oodlo.report.collect import Run, collect
 from oodlo.report.compare import Comparison, comparisons
 from oodlo.report.differences import differences_table
@@ -197,10 +196,10 @@ def _every_figure(found: Sequence[Comparison]) -> Iterator[list[Any]]:
     yield ["comparison", "row", "seed", "split.seed", "evaluation", *metrics.inside, "set", "role", *metrics.ood]
     for comparison, row in ((each, row) for each in found for row in each.rows):
         for run in row.runs:
-            inside = map(id_figures(run.results).get, metrics.inside)
+            inside = map(run.table.of(ID).get, metrics.inside)
             start = [comparison.name, row.label, *run.seeds.values(), run.name, *inside]
-            for name, figures in run.results["ood"].items():
-                yield [*start, name, run.sets[name]["role"], *map(figures.get, metrics.ood)]
+            for name in comparison.sets:
+                yield [*start, name, run.sets[name]["role"], *map(run.table.of(name).get, metrics.ood)]
 
 
 def _replace_files(folder: Path, files: Mapping[str, str | bytes]) -> None:

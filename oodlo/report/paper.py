@@ -94,12 +94,12 @@ def paper_table(selection: Selection) -> Table:
     columns = [Column("Method", [row.label for row in rows])]
     for heading, sets in [*((name, [name]) for name in comparison.tested), *selection.means]:
         for key, metric in selection.metrics.ood.items():
-            cells = [estimator.ood_metric(row.runs, sets, key) for row in rows]
+            cells = [estimator.estimate(row.runs, sets, key) for row in rows]
             columns.append(Column(metric.heading, cells, group=heading))
         if heading in odin:
             columns += _odin_columns([row in odin_rows for row in rows], odin[heading], selection.metrics, heading)
     for key, id_metric in selection.metrics.inside.items():
-        columns.append(Column(id_metric.heading, [estimator.id_metric(row.runs, key) for row in rows], group="ID"))
+        columns.append(Column(id_metric.heading, [estimator.estimate(row.runs, [ID], key) for row in rows], group="ID"))
     title = f"OOD detection ({first.config['data']['name']}), in percent"
     notes = list(_notes(selection))
     if any(column.published for column in columns):

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby
 from statistics import fmean, stdev
-from typing import Any
 
 from oodlo.data.roles import ID, Role, stored_role
 from oodlo.method.metrics import OOD_METRICS
@@ -125,7 +124,7 @@ def _over_seeds(figures: Sequence[float], row: Row) -> Estimate | None:
 
 
 def _cells(comparison: Comparison, estimator: Estimator, sets: Sequence[str], key: str) -> list[Cell]:
-    return [estimator.ood_metric(row.runs, sets, key) for row in comparison.rows]
+    return [estimator.estimate(row.runs, sets, key) for row in comparison.rows]
 
 
 def _id_columns(comparison: Comparison, estimator: Estimator) -> list[Column]:
@@ -134,7 +133,7 @@ def _id_columns(comparison: Comparison, estimator: Estimator) -> list[Column]:
         return []
     columns = []
     for key, metric in comparison.metrics.inside.items():
-        cells = [estimator.id_metric(row.runs, key) for row in rows]
+        cells = [estimator.estimate(row.runs, [ID], key) for row in rows]
         columns.append(Column(metric.heading, cells))
         if key == "accuracy":
             columns.append(Column("Test error ↓", [cell and cell.complement() for cell in cells]))
@@ -178,11 +177,11 @@ def threshold_table(comparison: Comparison) -> Table | None:
     column = partial(_stored_column, comparison)
     sets = dict.fromkeys([*comparison.tested, *comparison.noise])
     columns = [
-        *column("Promised", "acceptance", "promised"),
-        *column("Accepted", "acceptance", "accepted"),
-        *(each for name in sets for each in column(f"Caught: {name} ↑", "acceptance", "caught", name)),
-        *column("Forecast AUROC ↑", "forecast", "auroc"),
-        *column("Forecast FPR@95 ↓", "forecast", "fpr_at_95_tpr"),
+        *column("Promised", ID, "acceptance/promised"),
+        *column("Accepted", ID, "acceptance/accepted"),
+        *(each for name in sets for each in column(f"Caught: {name} ↑", name, "acceptance/caught")),
+        *column("Forecast AUROC ↑", ID, "forecast/auroc"),
+        *column("Forecast FPR@95 ↓", ID, "forecast/fpr_at_95_tpr"),
     ]
     title = "The target TPR (Promised), the share of test images that is accepted, and the OOD images caught"
     return Table("promises", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
@@ -193,7 +192,7 @@ def pixel_table(comparison: Comparison) -> Table | None:
         column
         for name in comparison.sets
         for key, heading in (("auroc", "AUROC ↑"), ("pro", "PRO ↑"))
-        for column in _stored_column(comparison, f"{name}: {heading}", "defects", "sets", name, key)
+        for column in _stored_column(comparison, f"{name}: {heading}", name, f"pixels/{key}")
     ]
     title = "The anomaly maps against the masks: the pixels' AUROC, and the per-region overlap"
     return Table("pixels", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
@@ -204,11 +203,11 @@ def shift_table(comparison: Comparison) -> Table | None:
     columns = []
     for name in (name for name, facts in sets.items() if stored_role(name, facts) is Role.SHIFTED):
         for key, heading in (("accuracy", "Accuracy ↑"), ("accepted", "Accepted ↑")):
-            columns += _stored_column(comparison, f"{name}: {heading}", "shifted", name, key)
+            columns += _stored_column(comparison, f"{name}: {heading}", name, key)
     for name in comparison.tested:
         for key in _HEADLINE_METRICS:
             heading = f"Full spectrum, {name}: {OOD_METRICS[key].heading}"
-            columns += _stored_column(comparison, heading, "full_spectrum", name, key)
+            columns += _stored_column(comparison, heading, name, f"full_spectrum/{key}")
     title = "Covariate shift, and the full-spectrum metrics, which count the shifted images as in-distribution"
     return Table("shift", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
 
@@ -220,7 +219,7 @@ def openood_table(comparison: Comparison) -> Table | None:
         column
         for name in comparison.sets
         for key, heading in COUNTED_HEADINGS.items()
-        for column in _stored_column(comparison, f"{comparison.set_label(name)}: {heading}", "by_count", name, key)
+        for column in _stored_column(comparison, f"{comparison.set_label(name)}: {heading}", name, f"by_count/{key}")
     ]
     title = "AUPR from the sets' raw counts, as OpenOOD reports it"
     return Table("openood", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
@@ -239,14 +238,9 @@ def leaderboard_table(comparison: Comparison) -> Table | None:
     return Table("leaderboard", title, [Column("Method", list(board)), *columns], len(board))
 
 
-def _stored_column(comparison: Comparison, heading: str, *path: str) -> list[Column]:
-    """Of a figure that lies at `path` in results.json. There is none if no run has that figure."""
-    cells: list[Cell] = []
-    for row in comparison.rows:
-        found: list[Any] = [run.results for run in row.runs]
-        for step in path:
-            found = [each[step] for each in found if each.get(step) is not None]
-        cells.append(_over_seeds(found, row))
+def _stored_column(comparison: Comparison, heading: str, name: str, metric: str) -> list[Column]:
+    """Of one set's metric, without intervals. There is none if no run has that figure."""
+    cells = [Estimator(None).estimate(row.runs, [name], metric) for row in comparison.rows]
     return [Column(heading, cells)] if any(cells) else []
 
 

@@ -9,8 +9,9 @@ from rich.table import Table
 from rich.text import Text
 
 from oodlo.data.roles import ID, Role, stored_role
+from oodlo.method.table import ResultsTable
 from oodlo.report.messages import as_figure, threshold_lines
-from oodlo.runs.evaluation.metrics import mean_over, real_and_noise, stored_metrics
+from oodlo.runs.evaluation.metrics import stored_metrics
 from oodlo.specs.detector import describe_detector
 
 COUNTED_HEADINGS = {"aupr_in": "AUPR-In as in OpenOOD ↑", "aupr_out": "AUPR-Out as in OpenOOD ↑"}
@@ -26,17 +27,17 @@ def set_label(name: str, facts: Mapping[str, Any]) -> str:
     return f"{name} (validation)" if stored_role(name, facts) is Role.VALIDATION_OOD else name
 
 
-def metric_rows(results: Mapping[str, Any]) -> list[list[str]]:
-    """Each OOD set's name, size and metrics, then the means over the test sets."""
-    keys = stored_metrics([results]).ood
+def metric_rows(results: Mapping[str, Any], heading: str = "") -> list[list[str]]:
+    """Each OOD set's name, size and metrics, then the means over the test sets. `heading` ends in a slash."""
+    table = ResultsTable(results)
+    keys = [f"{heading}{key}" for key in stored_metrics([results]).ood]
     rows = []
-    for name, metrics in results["ood"].items():
+    for name in results["ood"]:
         facts = results["sets"][name]
-        rows.append([set_label(name, facts), str(facts["images"]), *(as_figure(metrics.get(key)) for key in keys)])
-    real, noise = real_and_noise(results["sets"], results["config"])
-    for label, sets in (("mean of real sets", real), ("mean of noise", noise)):
+        rows.append([set_label(name, facts), str(facts["images"]), *(as_figure(table.get(name, key)) for key in keys)])
+    for label, sets in (("mean of real sets", table.real), ("mean of noise", table.noise)):
         if len(sets) > 1:
-            rows.append([label, "", *(as_figure(mean_over(results, sets, key)) for key in keys)])
+            rows.append([label, "", *(as_figure(table.mean(sets, key)) for key in keys)])
     return rows
 
 
@@ -81,7 +82,7 @@ def _print_shift(results: Mapping[str, Any]) -> None:
     rows = [[name, *map(as_figure, map(own.get, ("accuracy", "accepted")))] for name, own in results["shifted"].items()]
     print_table(["Shifted set", "Accuracy ↑", "Accepted ↑"], rows, text_columns=1)
     headings = [metric.heading for metric in stored_metrics([results]).ood.values()]
-    pooled = metric_rows({**results, "ood": results["full_spectrum"]})
+    pooled = metric_rows(results, "full_spectrum/")
     print_table(["Full spectrum", "Images", *headings], pooled, text_columns=1)
 
 

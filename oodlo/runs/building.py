@@ -1,57 +1,27 @@
-"""From the settings to the library's arguments. The library is built from them here, and nowhere else."""
+"""From the settings to a member's datamodule, module and loss."""
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 
 from oodlo.config.settings import Settings
-from oodlo.data.augmentation import Augmentation, EachImage
-from oodlo.data.images import Shape
 from oodlo.detectors.building import build_detector
 from oodlo.ensemble.classifier import Classifier
-from oodlo.ensemble.compute import choose_compute
-from oodlo.ensemble.devices import choose_device
-from oodlo.ensemble.outputs import OutputKind, Patches
-from oodlo.ensemble.trained import TrainedEnsemble, TrainedMember
 from oodlo.errors import OodloError
-from oodlo.evaluation.cache import OutputCache
-from oodlo.inputs.options import ReadOptions
 from oodlo.inputs.pixels import PixelTraining
 from oodlo.method.partition import kept_classes
 from oodlo.runs.ensemble import EnsemblePlan
-from oodlo.runs.identity import replicate
+from oodlo.runs.trained import build_augmentation, member_seeds
 from oodlo.specs.components import bind, locate, refusing, with_options
 from oodlo.specs.sections import Component
 from oodlo.training.datamodule import LeaveOutDataModule
 from oodlo.training.loss import FunctionLoss, Loss, as_loss
 from oodlo.training.module import LeaveOutModule
-from oodlo.training.seeds import Seeds
 from oodlo.training.wrappers import LogitNorm, NeedsOOD, Rotations, T2FNorm, WithoutOOD
 
 _OUTLIER_BATCH = 10
-
-
-def read_options(settings: Settings, precision: str, rank: int = 0) -> ReadOptions:
-    """For the process of this rank."""
-    device = choose_device(settings.trainer.accelerator, settings.trainer.devices, rank)
-    if device.type == "cuda":  # Or every process would pin its memory through GPU 0.
-        torch.cuda.set_device(device)
-    reads = build_detector(settings.detector.candidates(settings.tuning)[0]).reads
-    return ReadOptions(
-        compute=choose_compute(device, precision),
-        cache=settings.paths.cache,
-        batch_size=settings.scoring.batch_size,
-        workers=settings.files.workers,
-        show_progress=settings.trainer.enable_progress_bar,
-        patches=next((kind for kind in reads if isinstance(kind, Patches)), Patches(())),
-    )
-
-
-def member_seeds(settings: Settings, member: int) -> Seeds:
-    return Seeds(settings.seed, member, replicate(settings))
 
 
 def build_data(ensemble: EnsemblePlan, member: int, inputs: PixelTraining) -> LeaveOutDataModule:
@@ -78,14 +48,6 @@ def _batch_size(ensemble: EnsemblePlan, member: int) -> int:
     known = labels[np.isin(labels, ensemble.known(member))]
     share = np.mean([np.isin(known, kept) for kept in ensemble.heads(member)])
     return round(ensemble.settings.recipe.batch_size / share)
-
-
-def build_augmentation(settings: Settings, shape: Shape) -> Augmentation:
-    chosen = settings.augmentation
-    offered = {"crop_padding": settings.data.crop_padding, "flip": settings.data.flip, "size": shape[:2]}
-    with refusing("augmentation"):
-        made = bind(chosen.target, chosen.options, "augmentation", offered=offered)()
-    return made if isinstance(made, Augmentation) else EachImage([made])
 
 
 def build_module(settings: Settings, member: Classifier, create: Callable[..., Any]) -> LeaveOutModule:
@@ -151,28 +113,3 @@ def _named_loss(chosen: Component) -> Loss:
         return FunctionLoss(bind(chosen.target, chosen.options, "loss", supplied=3))
     with refusing("loss"):
         return as_loss(bind(chosen.target, chosen.options, "loss")())
-
-
-def trained_ensemble(ensemble: EnsemblePlan) -> TrainedEnsemble:
-    """It is an error if a member is not finished."""
-    members = []
-    for index, record in enumerate(ensemble.finished_members()):
-        weights = ensemble.folder.member(index).weights
-        members.append(TrainedMember(ensemble.heads(index), record["weights_sha256"], weights))
-    training, held_out = ensemble.split
-    return TrainedEnsemble(
-        architecture=ensemble.architecture,
-        members=members,
-        dataset=ensemble.dataset,
-        training_rows=training,
-        held_out_rows=held_out,
-        left_out=ensemble.parts,
-        unseen_rows=ensemble.unseen_rows,
-        name=ensemble.folder.path.name,
-        backbone=ensemble.pretraining.provenance if ensemble.pretraining else None,
-    )
-
-
-def output_cache(ensemble: EnsemblePlan, rank: int = 0, later: Collection[OutputKind] = ()) -> OutputCache:
-    settings = ensemble.settings
-    return OutputCache(trained_ensemble(ensemble), read_options(settings, settings.scoring.precision, rank), later)

@@ -46,14 +46,14 @@ def read_flat_folders(
         "Warning: the images are read as they were for this ensemble's training. Validation folders are passed over, "
         "and copies may lie on both sides of a split. To read them rightly, train a new one without `ensemble`."
     )
-    layout = replace(_layout(path, root), validation=None)
-    layout = layout if test is None else replace(layout, test=_labelled(test, root))
+    layout = _layout(path, root).with_splits({"validation": None})
+    layout = layout if test is None else layout.with_splits({"test": _labelled(test, root)})
     classes = in_order(layout.train.labels or ())
-    if layout.test:
-        unknown = sorted(set(layout.test.labels or ()) - set(classes))
+    if given := layout.labelled.get("test"):
+        unknown = sorted(set(given.labels or ()) - set(classes))
         if unknown:
-            raise OodloError(f"{layout.test.title} has classes that {layout.train.title} lacks: {', '.join(unknown)}.")
-    typical = layout.train.array.shape if layout.train.array else Shape(0, 0, 3)
+            raise OodloError(f"{given.title} has classes that {layout.train.title} lacks: {', '.join(unknown)}.")
+    typical = (layout.train.array and layout.train.array.shape) or Shape(0, 0, 3)
     sides = sides or (typical[:2] if layout.train.array else [min(_usual_side(layout.train), 64)] * 2)
     preparation = Preparation(Shape(sides[0], sides[1], channels or typical.channels))
     sets, faults = _load(layout, classes, preparation, test_fraction, root)
@@ -74,16 +74,14 @@ def read_flat_folders(
 def _layout(path: Path, root: DataRoot) -> Layout:
     if not path.is_dir():
         is_array = path.suffix.lower() == ".npz" and path.is_file()
-        return array_layout(path, root) if is_array else Layout(_labelled(path, root))
+        return array_layout(path, root) if is_array else Layout({"train": _labelled(path, root)})
     train = _split(path, "train")
     test = _split(path, "test")
     ood = next((folder for folder in subfolders(path) if folder.name.lower() == "ood"), None)
     others = [folder for folder in subfolders(path) if folder not in (train, test, ood)]
-    return Layout(
-        _labelled(train, root) if train else _by_folder(path, others),
-        _labelled(test, root) if test else None,
-        ood=ood_sources(ood, root) if ood else {},
-    )
+    training = _labelled(train, root) if train else _by_folder(path, others)
+    layout = Layout.of({"train": training, "test": _labelled(test, root) if test else None})
+    return replace(layout, ood=ood_sources(ood, root) if ood else {})
 
 
 def _split(parent: Path, name: str) -> Path | None:
@@ -122,7 +120,7 @@ def _load(
         return np.array([numbers[name] for name in source.labels or ()], dtype=np.int64)
 
     train = layout.train
-    test = layout.test
+    test = layout.labelled.get("test")
     if test is None:
         staying, tested = stratified_split(targets(train), test_fraction, seed=0)
         test = train.take(tested)

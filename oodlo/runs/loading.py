@@ -18,7 +18,7 @@ from oodlo.data.corruptions import corrupted
 from oodlo.data.datasets import catalogue
 from oodlo.data.datasets.download import MissingDataError
 from oodlo.data.files.labelled import load_labelled
-from oodlo.data.files.sources import load_unlabelled, open_source
+from oodlo.data.files.sources import Layout, load_unlabelled, open_source
 from oodlo.data.images import Dataset, ImageSet, Preparation
 from oodlo.data.mapped import reshaped, select
 from oodlo.data.roles import ID
@@ -39,10 +39,19 @@ T = TypeVar("T")
 class SetLoader:
     """Loads each set once, however many of a sweep's jobs ask for it."""
 
-    def __init__(self, scratch: Path | None = None) -> None:
-        """With a `scratch` folder, nothing is downloaded, and nothing is written anywhere else."""
+    def __init__(self, scratch: Path | None = None, in_memory: Layout | None = None, cache: Path | None = None) -> None:
+        """With a `scratch` folder, nothing is downloaded, and nothing is written anywhere else.
+
+        `in_memory` takes the place of `data.root`, and `cache` that of `paths.cache` for decoded images.
+        """
         self._scratch = scratch
+        self._in_memory = in_memory
+        self._cache = cache
         self._loaded: dict[str, Any] = {}
+
+    def unloaded(self) -> "SetLoader":
+        """One like it, for another process."""
+        return SetLoader(self._scratch, self._in_memory, self._cache)
 
     @property
     def is_dry(self) -> bool:
@@ -96,11 +105,12 @@ class SetLoader:
                     f"There is no OOD set '{name}'. {suggestion(name, known)} "
                     f"To add your own, use +ood.sets.{name}=PATH."
                 )
+        key = [repr(self.root(settings)), settings.plain(include={"data", "ood", "outliers", "selection"})]
         sets = {}
         missing = []
         for name in names:
             try:
-                sets[name] = self._ood_set(settings, dataset, name)
+                sets[name] = self._once([*key, name], partial(self._ood_set, settings, dataset, name))
             except MissingDataError as error:
                 missing.append(f"{name}: {error}")
         if missing:
@@ -174,12 +184,13 @@ class SetLoader:
         download = settings.download
         root = DataRoot(
             paths.data,
-            paths.cache,
+            self._cache or paths.cache,
             download.enabled,
             download.mirror,
             **dict(settings.files),
             quirks=tuple(settings.quirks),
             folder_reader=read_flat_folders if "flat_folders" in settings.quirks else None,
+            in_memory=self._in_memory,
             outputs=(paths.runs, paths.cache),
         )
         if pretraining := self.pretraining(settings):

@@ -18,9 +18,11 @@ class Tracker:
 
     def lightning_loggers(self, for_callbacks: bool) -> list[Any]:
         """The Trainer's loggers. `for_callbacks` says that the user has callbacks, which may need one."""
+        if not for_callbacks:
+            return []
         from pytorch_lightning.loggers import CSVLogger, logger
 
-        return [CSVLogger(self._folder, "logs") if self._folder else logger.DummyLogger()] if for_callbacks else []
+        return [CSVLogger(self._folder, "logs") if self._folder else logger.DummyLogger()]
 
     def epoch(self, row: Mapping[str, float]) -> None:
         """A line of history.csv."""

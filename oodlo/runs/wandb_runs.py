@@ -15,9 +15,10 @@ import numpy as np
 
 from oodlo.config.sections import WandbLogger
 from oodlo.config.settings import Settings
+from oodlo.data.roles import ID
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.files import read_json, write_json
-from oodlo.method.metrics import id_figures
+from oodlo.method.table import ResultsTable
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.evaluation.metrics import stored_metrics
 from oodlo.runs.store import FORMAT, EvaluationFolder, MemberFolder, WorkFolder
@@ -118,6 +119,8 @@ class WandbTracker(Tracker):
         self._log_weights = log_weights
 
     def lightning_loggers(self, for_callbacks: bool) -> list[Any]:
+        if not for_callbacks:
+            return []
         from pytorch_lightning.loggers import WandbLogger
 
         class ForCallbacks(WandbLogger):
@@ -128,7 +131,7 @@ class WandbTracker(Tracker):
                 }:
                     super().log_metrics(own, step)
 
-        return [ForCallbacks(experiment=self._run)] if for_callbacks else []
+        return [ForCallbacks(experiment=self._run)]
 
     def epoch(self, row: Mapping[str, float]) -> None:
         # No `step`: W&B drops a step below the last, and a resumed job may repeat an epoch.
@@ -152,15 +155,15 @@ class WandbTracker(Tracker):
 
         logged: dict[str, Any] = headline(results)
         logged |= {f"tuned/{name}": value for name, value in results["tuned"].items()}
-        for part in ("shifted", "full_spectrum"):
-            for name, metrics in results.get(part, {}).items():
-                logged |= {f"{part}/{name}/{key}": value for key, value in metrics.items()}
+        figures = ResultsTable(results)
         keys = stored_metrics([results]).ood
         table = wandb.Table(columns=["ood_set", "role", *keys])
-        for name, metrics in results["ood"].items():
+        for name in [name for name in results["sets"] if name != ID]:
             role = results["sets"][name]["role"]
-            table.add_data(name, role, *(metrics.get(key) for key in keys))
-            logged |= {f"{role}/{name}/{key}": value for key, value in metrics.items()}
+            logged |= {f"{role}/{name}/{key}": value for key, value in figures.of(name).items()}
+            logged |= {f"full_spectrum/{name}/{key}": each for key, each in figures.of(name, "full_spectrum").items()}
+            if role != "shifted":
+                table.add_data(name, role, *(figures.get(name, key) for key in keys))
         edges = np.histogram_bin_edges(np.concatenate(list(scores.values())), 64)
         for name, values in scores.items():
             logged[f"scores/{name}"] = wandb.Histogram(np_histogram=np.histogram(values, edges))
@@ -193,11 +196,13 @@ def wandb_run(
 
 def headline(results: Mapping[str, Any]) -> dict[str, float]:
     """The figures of results.json that are not those of one OOD set. `mean` counts noise, and `mean_real` does not."""
-    logged = {f"mean_real/{key}": mean for key, mean in results["mean_real"].items()} | id_figures(results)
-    for part in ("mean", "held_out", "forecast"):
-        found = results.get(part) or {}
-        logged |= {f"{part}/{key}": found[key] for key in stored_metrics([results]).ood if key in found}
-    return logged | ({"accepted": results["acceptance"]["accepted"]} if results.get("acceptance") else {})
+    table = ResultsTable(results)
+    keys = stored_metrics([results]).ood
+    logged = table.of(ID)
+    for heading in ("mean_real", "mean", "held_out", "forecast"):
+        logged |= {f"{heading}/{key}": value for key, value in table.of(ID, heading).items() if key in keys}
+    accepted = table.get(ID, "acceptance/accepted")
+    return logged if accepted is None else logged | {"accepted": accepted}
 
 
 def log_bundle(ensemble: EnsemblePlan, folder: Path) -> None:

@@ -1,6 +1,7 @@
 """Gather each image's result from the batches and devices of a Lightning loop, and log the metrics."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from torch.utils.data import DistributedSampler
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
+from oodlo.data.in_memory import as_item
 from oodlo.data.roles import ID
 from oodlo.errors import OodloError
-from oodlo.method.metrics import ID_METRICS, OOD_METRICS, Metrics, measure
-from oodlo.method.results import ImageResults, SetPair
+from oodlo.method.metrics import ID_METRICS, OOD_METRICS, Metrics, id_figures, measure_sets
+from oodlo.method.results import ImageResults
 
-# The columns of history.csv, which stay the same when a metric is added. A member may be resumed across releases.
+# The columns of history.csv, which stay the same when a metric is added. A resumed member keeps its columns.
 _PAPERS = ("fpr_at_95_tpr", "detection_error", "auroc", "aupr_in", "aupr_out", "fpr_at_95_tpr_ood_positive")
 OF_TRAINING = Metrics({"accuracy": ID_METRICS["accuracy"]}, {key: OOD_METRICS[key] for key in _PAPERS})
 
@@ -105,7 +107,7 @@ def wrong_loaders_error(count: int, names: Sequence[str]) -> OodloError:
 
 def images_of(batch: Any) -> Tensor:
     """Of a batch that is `(images, labels)`, or the images alone."""
-    images = batch[0] if isinstance(batch, list | tuple) else batch
+    images = as_item(batch).image
     if not isinstance(images, Tensor) or not images.is_floating_point():
         raise OodloError(
             "OODEvaluation needs batches of float images, or (images, labels). "
@@ -118,19 +120,18 @@ def logged_metrics(
     images: Mapping[str, ImageResults], module: LightningModule, prefix: str, metrics: Metrics
 ) -> dict[str, Any]:
     """`accuracy`, `classification` and `ood`, as in results.json. They are logged as PREFIX/KEY and PREFIX/SET/KEY."""
-    inside = measure(metrics.inside, images[ID])
-    ood = {name: measure(metrics.ood, SetPair(images[ID], own)) for name, own in images.items() if name != ID}
-    logged: dict[str, float] = {}
-    for name, figures in ood.items():
+    results = measure_sets(images[ID], {name: own for name, own in images.items() if name != ID}, metrics)
+    logged = {f"{prefix}/{key}": value for key, value in id_figures(results).items()}
+    for name, figures in results["ood"].items():
         logged |= {f"{prefix}/{name}/{key}": value for key, value in figures.items()}
-    logged |= {f"{prefix}/{key}": value for key, value in inside.items()}
     module.log_dict(logged, sync_dist=True)
-    accuracy = {"accuracy": inside.pop("accuracy")} if "accuracy" in inside else {}
-    return {"ood": ood, **accuracy, **({"classification": inside} if inside else {})}
+    return results
 
 
 def _labels_of(batch: Any, count: int) -> Tensor | None:
-    labels = batch[1] if isinstance(batch, list | tuple) and len(batch) > 1 else None
+    labels = None
+    with suppress(OodloError):  # A step that gives its own scores may take any batch.
+        labels = as_item(batch).label
     return labels if isinstance(labels, Tensor) and labels.numel() == count else None
 
 

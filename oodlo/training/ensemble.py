@@ -1,14 +1,14 @@
 """The trained members as one LightningModule: Algorithm 2."""
 
 from collections.abc import Collection, Iterable
-from typing import Any, Protocol, cast, runtime_checkable
+from typing import Any, cast
 
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from oodlo.detectors.paper import Paper
-from oodlo.detectors.protocol import BaseDetector, verdicts, votes_of
+from oodlo.detectors.protocol import BaseDetector, score_batch, votes_of
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.extractor import FeatureExtractor
 from oodlo.ensemble.live import read_outputs
@@ -16,13 +16,6 @@ from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.errors import OodloError
 from oodlo.training.collector import images_of
 from oodlo.training.module import LeaveOutModule, compute_of
-
-
-@runtime_checkable
-class OutputSource(Protocol):
-    """Members whose outputs are not computed on the spot, such as an `OutputCache`."""
-
-    def outputs(self, images: Any, expected: Collection[OutputKind]) -> Outputs: ...
 
 
 class LeaveOutEnsemble(LightningModule):
@@ -36,17 +29,10 @@ class LeaveOutEnsemble(LightningModule):
             with the paper's ε and T in `predict` and `judge`.
     """
 
-    def __init__(
-        self, members: Iterable[LeaveOutModule] | OutputSource, *, detector: BaseDetector | None = None
-    ) -> None:
+    def __init__(self, members: Iterable[LeaveOutModule], *, detector: BaseDetector | None = None) -> None:
         super().__init__()
         self.detector = detector
-        self._source: OutputSource | None = None
-        self.members = nn.ModuleList()
-        if isinstance(members, OutputSource) and not isinstance(members, nn.Module):
-            self._source = members
-        else:
-            self.members.extend(_checked(members))
+        self.members = nn.ModuleList(_checked(members))
         self._extractors: list[FeatureExtractor] | None = None  # They last as long as one of the Trainer's loops.
 
     def forward(self, images: Tensor) -> Tensor:
@@ -56,22 +42,17 @@ class LeaveOutEnsemble(LightningModule):
     def judge(self, images: Tensor) -> dict[str, Tensor]:
         """The predicted `classes`, their `confidences`, and the float64 `scores`. Higher means more in-distribution."""
         detector = self.detector or Paper()
-        outputs = self._outputs(images, detector.reads)
-        judged = verdicts(detector, outputs)
-        maps = detector.anomaly_maps(outputs)
-        if maps is not None:
-            judged["maps"] = maps
-        return judged
+        return score_batch(detector, self._outputs(images, detector.reads))
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
         if self.detector:
-            return self.judge(self._images(batch))
-        return self._outputs(self._images(batch), ())  # `OODEvaluation` scores them as its own arguments say.
+            return self.judge(images_of(batch))
+        return self._outputs(images_of(batch), ())  # `OODEvaluation` scores them as its own arguments say.
 
     validation_step = test_step
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Tensor]:
-        return self.judge(self._images(batch))
+        return self.judge(images_of(batch))
 
     def setup(self, stage: str) -> None:
         self._extractors = []
@@ -79,12 +60,7 @@ class LeaveOutEnsemble(LightningModule):
     def teardown(self, stage: str) -> None:
         self._extractors = None
 
-    def _images(self, batch: Any) -> Any:
-        return batch[0] if self._source else images_of(batch)
-
-    def _outputs(self, images: Any, expected: Collection[OutputKind]) -> Outputs:
-        if self._source:
-            return self._source.outputs(images, expected)
+    def _outputs(self, images: Tensor, expected: Collection[OutputKind]) -> Outputs:
         if self._extractors is None:
             return read_outputs(self._new_extractors(images, Compute(self.device, "32-true")), images, expected)
         if not self._extractors:

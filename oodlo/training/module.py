@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from oodlo.detectors.paper import Paper
-from oodlo.detectors.protocol import BaseDetector, judge
+from oodlo.detectors.protocol import BaseDetector, scores_of, votes_of
 from oodlo.ensemble.classifier import Classifier, Member
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.extractor import FeatureExtractor
@@ -238,9 +238,9 @@ class LeaveOutModule(LightningModule):
             return {"scores": torch.empty(0), "classes": torch.empty(0)}
         self._extractor = self._extractor or self.extractor(images, compute_of(self))
         outputs = read_outputs([self._extractor], images, self._detector.reads)
-        scores, votes = judge(self._detector, outputs)
+        scores = scores_of(self._detector, outputs)
         self._check(bool(scores.isfinite().all()))
-        classes = votes[:, self.kept].argmax(dim=1)  # The labels count these only.
+        classes = votes_of(outputs)[:, self.kept].argmax(dim=1)  # The labels count these only.
         return {"scores": scores, "classes": classes}
 
     def on_validation_batch_end(self, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:

@@ -17,7 +17,7 @@ from sklearn.neighbors import NearestNeighbors
 from support import TINY, ensemble_for, only, pixels, refused, results_in, scores_in, succeed, write_pictures
 
 import oodlo
-from oodlo.deploy.bundle import Bundle
+from oodlo.deploy.bundle import read_bundle
 from oodlo.deploy.scorer import Scorer
 from oodlo.detectors import NearestPatch
 from oodlo.ensemble.outputs import Outputs, PatchMap
@@ -79,7 +79,7 @@ def test_one_pass_finds_every_defect_and_where_it_is(home):
 
 def test_the_score_is_that_of_a_plain_nearest_neighbour_search_without_held_out_pictures(home, monkeypatch):
     monkeypatch.chdir(home[0])
-    ensemble, scorer = ensemble_for(*DEFECTS), Scorer(Bundle(Path("bundle"), []), torch.device("cpu"), None)
+    ensemble, scorer = ensemble_for(*DEFECTS), Scorer(read_bundle(Path("bundle"), []), torch.device("cpu"), None)
 
     def patches(images):
         (stages,) = scorer.outputs(np.array(images), []).patches([-3, -2, -1])

@@ -27,7 +27,7 @@ def forget_evaluations(runs):
 
 def test_the_files_hold_what_a_reader_needs(trained):
     results, scores = results_in(trained), scores_in(trained)
-    assert results["format"] == 1
+    assert results["format"] == 2
     assert results["config"]["detector"]["epsilon"] == 0.002
     assert list(scores) == ["id", *results["ood"]] == ["id", "validation_patches", "unseen_digits", "photo_patches"]
     for name, metrics in results["ood"].items():

@@ -11,16 +11,14 @@ from support import pixels, untrained
 
 import oodlo
 from oodlo.data.roles import EvaluationSet, Role
-from oodlo.deploy.export import prepare_export
+from oodlo.deploy.writing import save_bundle
 from oodlo.ensemble.classifier import portable_weights
 from oodlo.ensemble.compute import Compute
 from oodlo.ensemble.trained import TrainedEnsemble, TrainedMember
 from oodlo.evaluation.cache import OutputCache
-from oodlo.evaluation.calibration import Calibrator
-from oodlo.evaluation.evaluate import evaluate
-from oodlo.evaluation.fitting import fit_detector
 from oodlo.inputs.options import ReadOptions
 from oodlo.method.metrics import OOD_METRICS, Metric
+from oodlo.pipeline import calibrate, calibrated_bundle, fit_detector, score
 from oodlo.specs.detector import DetectorComponent
 from oodlo.specs.network import Architecture
 
@@ -45,13 +43,13 @@ def evaluated(cache, fitted):
         "tuned_on": EvaluationSet(oodlo.ImageSet(pixels(20, 8, 8, 3)), Role.VALIDATION_OOD),
         "dark": EvaluationSet(oodlo.ImageSet(pixels(30, 8, 8, 3) // 3), Role.OOD),
     }
-    return evaluate(cache, fitted, Calibrator(cache, fitted).calibration(cache), sets)
+    return score(cache, fitted, calibrate([cache], fitted)[0], sets)
 
 
 def test_a_bundle_gives_the_scores_and_decisions_of_the_evaluation(cache):
     fitted = fit_detector(cache, NEIGHBOURS)
     evaluation = evaluated(cache, fitted)
-    prepare_export(cache, fitted).write(Path("bundle"))
+    save_bundle(calibrated_bundle(cache, fitted)[0], Path("bundle"))
     predictions = oodlo.load("bundle").predict(cache.ensemble.dataset.test.images)
     np.testing.assert_allclose(predictions.scores, evaluation.scores["id"], atol=1e-5)
     assert 100 * (1 - predictions.is_ood.mean()) == evaluation.results["acceptance"]["accepted"]

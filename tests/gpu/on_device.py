@@ -26,9 +26,9 @@ from support import (
 
 import oodlo
 from oodlo.ensemble.classifier import Classifier
-from oodlo.evaluation.cache import scores_on, shards_of
 from oodlo.evaluation.fitting import fitted_to
-from oodlo.runs.building import output_cache
+from oodlo.evaluation.scoring import score_images
+from oodlo.runs.trained import output_cache
 
 FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epochs=1", "ood.test=[]"]
 FEW += ["ood.from_data=false", "trainer.limit_val_batches=1"]
@@ -135,11 +135,11 @@ def test_each_detector():
     caches = [
         output_cache(ensemble_for(*single, f"trainer.accelerator={each}")).in_float32() for each in ("cuda", "cpu")
     ]
-    shards = shards_of(caches[0].ensemble.dataset.test, np.arange(40))
+    images = caches[0].ensemble.dataset.test.subset(np.arange(40))
     for name in DETECTORS:
         settings = settings_for(f"detector={name}", "forecast.enabled=true")
         on_gpu, on_cpu = (
-            scores_on(fitted_to(settings.detector.candidates(settings.tuning)[-1], each), each, shards)
+            score_images(fitted_to(settings.detector.candidates(settings.tuning)[-1], each), each, images).scores
             for each in caches
         )
         assert np.quantile(abs(on_gpu - on_cpu), 0.9) <= 0.02 * on_cpu.std(), name

@@ -124,8 +124,8 @@ def test_a_transformer_takes_any_size_and_chosen_layers(name):
     write_pictures(Path("photos"), class_pictures())
     ensemble = ensemble_for(*PHOTOS, "model.size=[48,24]", "model.layers=[2]")
     trunk = new_member(ensemble, 0)
-    assert trunk.backbone.shapes[0] == (16, 2)
-    assert len(trunk.backbone.shapes) == (2 if name == "siglip" else 3)
+    assert trunk.trunk[0].shapes[0] == (16, 2)
+    assert len(trunk.trunk[0].shapes) == (2 if name == "siglip" else 3)
     assert "from 1 to 4" in refused("train", *PHOTOS, "model.layers=[5]")
 
 

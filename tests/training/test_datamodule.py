@@ -145,7 +145,7 @@ def test_listed_labels_that_are_wrong_for_a_few_items_are_noticed(workers):
 @pytest.mark.parametrize(
     ("dataset", "left_out", "options", "message"),
     [
-        (DataLoader(STRIPES), [1], {}, "give its `dataset`"),
+        ("photos", [1], {}, "must be a Dataset"),
         ([], [1], {}, "is empty"),
         ([(Image.new("L", (8, 8)), 0)], [1], {}, "ToTensor"),
         ([(torch.zeros(1, 8, 8, dtype=torch.uint8), 0)], [1], {}, "not torch.uint8"),

@@ -4,14 +4,17 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from oodlo.data.images import Shape
+from oodlo.cache import file_states
+from oodlo.data.files.near_duplicates import thumbnail
+from oodlo.data.files.pictures import ImageStats
+from oodlo.data.images import Preparation, Shape, image_digest
+from oodlo.data.mapped import reshape_array
 from oodlo.errors import OodloError
 
 _CHUNK_BYTES = 1 << 22
@@ -80,25 +83,40 @@ class Archive:
             raise OodloError(f"{self.path} cannot be read: {error}. Save plain arrays with numpy.savez.") from error
 
 
-@dataclass(frozen=True, eq=False)
 class ImageArray:
     """One array of images in an archive. `layout` is auto, channels_last or channels_first."""
 
-    archive: Archive
-    name: str
-    layout: str
+    def __init__(self, archive: Archive, name: str, layout: str) -> None:
+        self.archive = archive
+        self.name = name
+        self.layout = layout
 
     @property
     def title(self) -> str:
         return f"'{self.archive.names[self.name]}' in {self.archive.path}"
+
+    @property
+    def files(self) -> list[str]:
+        return [str(self.archive.path.resolve())]
+
+    @property
+    def key(self) -> object:
+        """What tells it from any other, in the cache."""
+        return [file_states(self.files), self.name, self.layout]
+
+    def stats(self, rows: np.ndarray) -> Iterator[ImageStats]:
+        for chunk in self.chunks(rows):
+            yield from (ImageStats(thumbnail(image), image_digest(image), *image.shape[:2]) for image in chunk)
+
+    def prepared(self, rows: np.ndarray, preparation: Preparation) -> Iterator[np.ndarray]:
+        return (reshape_array(chunk, preparation) for chunk in self.chunks(rows))
 
     def __len__(self) -> int:
         return self._header[0][0]
 
     @cached_property
     def _header(self) -> tuple[tuple[int, ...], bool, np.dtype]:
-        with self.archive.open(self.name) as file:
-            shape, fortran, dtype = _read_header(file)
+        shape, fortran, dtype = self._stored_header()
         if len(shape) not in (3, 4) or 0 in shape or dtype.kind not in "buif":
             raise OodloError(
                 f"{self.title} is {dtype} {shape}. Give numbers as (N, H, W), (N, H, W, C) or (N, C, H, W)."
@@ -162,6 +180,10 @@ class ImageArray:
             f"{self.title} holds {dtype} values from {low:g} to {high:g}, which is ambiguous: {reason}. "
             "Save the images as uint8 from 0 to 255, or as floats from 0 to 1."
         )
+
+    def _stored_header(self) -> tuple[tuple[int, ...], bool, np.dtype]:
+        with self.archive.open(self.name) as file:
+            return _read_header(file)
 
     def _stored_chunks(self) -> Iterator[np.ndarray]:
         shape, fortran, dtype = self._header

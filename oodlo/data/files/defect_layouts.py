@@ -2,7 +2,6 @@
 
 import logging
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -103,17 +102,16 @@ def with_defects_apart(layout: Layout, home: Path, root: DataRoot) -> Layout:
     """Any layout, with the classes that are defects as OOD sets, and with masks as masks."""
     classes = set(layout.train.labels or ())
     is_all_good = all(map(is_good, classes))
-    tested = set(layout.test.labels or ()) if layout.test else set()
+    tested = set(layout.labelled["test"].labels or ()) if "test" in layout.labelled else set()
     if not (root.defects or layout.has_defects or (is_all_good and tested - classes)):
         return layout
     if not root.learns_every_folder:
-        layout = _each_labelled(layout, [without_masks(source, home) for source in _labelled(layout)])
+        layout = _replaced(layout, {split: without_masks(each, home) for split, each in layout.labelled.items()})
         layout = _moved_to_ood(layout)
     return replace(layout, ood=paired_with_masks(layout.ood, home))
 
 
 def _moved_to_ood(layout: Layout) -> Layout:
-    labelled = _labelled(layout)
     classes = sorted(set(layout.train.labels or ()))
     if layout.has_defects:
         return layout
@@ -126,17 +124,17 @@ def _moved_to_ood(layout: Layout) -> Layout:
             )
         return layout
     defects: dict[str, Source] = {}
-    kept = []
-    for source in labelled:
+    kept = {}
+    for split, source in layout.labelled.items():
         labels = source.labels or ()
-        kept.append(replace(source.take(at for at, name in enumerate(labels) if is_good(name)), masks=None))
+        kept[split] = replace(source.take(at for at, name in enumerate(labels) if is_good(name)), masks=None)
         for defect in sorted(name for name in set(labels) if not is_good(name)):
             own = replace(source.take(at for at, name in enumerate(labels) if name == defect), labels=None, groups=None)
             if earlier := defects.get(defect):
                 own = _joined(earlier, own, defect)
             defects[defect] = own
     kind = f"{layout.kind}, whose defects are the OOD sets" if defects else layout.kind
-    return replace(_each_labelled(layout, kept), ood=defects | layout.ood, kind=kind)
+    return replace(_replaced(layout, kept), ood=defects | layout.ood, kind=kind)
 
 
 def _joined(first: Source, second: Source, name: str) -> Source:
@@ -147,16 +145,9 @@ def _joined(first: Source, second: Source, name: str) -> Source:
     return replace(first, items=[*first.paths, *second.paths], masks=masks)
 
 
-def _labelled(layout: Layout) -> list[Source]:
-    return [source for source in (layout.train, layout.validation, layout.test) if source is not None]
-
-
-def _each_labelled(layout: Layout, sources: Sequence[Source]) -> Layout:
-    """The layout with these in the places of `_labelled`. A split that is left empty is held out instead."""
-    others = iter(sources[1:])
-    validation = None if layout.validation is None else next(others)
-    test = None if layout.test is None else next(others)
-    return replace(layout, train=sources[0], validation=validation or None, test=test or None)
+def _replaced(layout: Layout, sources: dict[str, Source]) -> Layout:
+    """A split that is left empty is held out instead."""
+    return layout.with_splits({split: each if each or split == "train" else None for split, each in sources.items()})
 
 
 def _warn_of_learnt_defects(path: Path) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from oodlo.data.files.defect_layouts import with_defects_apart
 from oodlo.data.files.grouping import DuplicateGroups
 from oodlo.data.files.image_stats import survey
 from oodlo.data.files.layouts import Place, read_layout, with_split
@@ -51,15 +52,18 @@ def folder(
     if data_root.folder_reader:
         test_path = None if test is None else _absolute(test)
         return data_root.folder_reader(data_root, path, test_path, sides, channels, test_fraction)
-    data_root.mark_outputs_under(path)
     place = Place(path, data_root, class_level, label_column, group_by)
-    found = read_layout(replace(place, layout=layout))
+    if data_root.in_memory:
+        found = data_root.in_memory if layout == "classes" else with_defects_apart(data_root.in_memory, path, data_root)
+    else:
+        data_root.mark_outputs_under(path)
+        found = read_layout(replace(place, layout=layout))
     if test is not None:
         found = with_split(found, "test", replace(place, path=_absolute(test)))
     if validation is not None:
         found = with_split(found, "validation", replace(place, path=_absolute(validation)))
     readable, records = _surveyed(found, data_root)
-    sources = dict(readable.sources())
+    sources = readable.splits
     classes, labels = _labels(readable, similar_names)
 
     duplicates = DuplicateGroups(sources, records, labels)
@@ -98,7 +102,7 @@ def folder(
         test_is_held_out="test" not in sources,
     )
     sizes = size_lines(records["train"], preparation, None if sides else data_root.inputs)
-    log.info("%s", summary(path, found, dataset, origins, sizes))
+    log.info("%s", summary(found.train.title if data_root.in_memory else path, found, dataset, origins, sizes))
     return dataset
 
 
@@ -108,18 +112,18 @@ def _absolute(path: object) -> Path:
 
 def _surveyed(layout: Layout, root: DataRoot) -> tuple[Layout, dict[str, np.ndarray]]:
     """The layout without its unreadable pictures, and a record of each picture that is left."""
-    surveys = {role: survey(source, root.cache) for role, source in layout.sources()}
+    surveys = {role: survey(source, root.cache) for role, source in layout.splits.items()}
     faults = sorted({fault for _, found in surveys.values() for fault in found})
     check_faults(faults, root.skip_unreadable)
     layout = layout.without(faults) if faults else layout
-    if empty := [source.title for _, source in layout.sources() if not source]:
+    if empty := [source.title for source in layout.splits.values() if not source]:
         raise OodloError(f"{empty[0]} has no readable images. Replace them, or remove it.")
     return layout, {role: records for role, (records, _) in surveys.items()}
 
 
 def _labels(layout: Layout, similar_names: str) -> tuple[list[str], dict[str, np.ndarray]]:
     """The classes, and the class numbers of each source that has labels."""
-    labelled = {role: source for role, source in layout.sources() if source.labels}
+    labelled = {role: source for role, source in layout.splits.items() if source.labels}
     spellings = (name for source in labelled.values() for name in source.labels or ())
     classes, numbers = class_numbers(layout.train.labels or (), spellings, similar_names, layout.train.title)
     for source in labelled.values():
@@ -130,7 +134,8 @@ def _labels(layout: Layout, similar_names: str) -> tuple[list[str], dict[str, np
                 "misspelt, correct it. If they are new classes, add training images, or move them to ood/NAME."
             )
     labels = {role: np.array([numbers[name] for name in source.labels or ()]) for role, source in labelled.items()}
-    uses = ["train", *(["validate"] if layout.validation is None else []), *(["test"] if layout.test is None else [])]
+    held_out = {"validation": "validate", "test": "test"}
+    uses = ["train", *(verb for split, verb in held_out.items() if split not in layout.labelled)]
     least = max(2, len(uses))
     counts = np.bincount(labels["train"])
     if rare := [f"{name} ({count})" for name, count in zip(classes, counts, strict=True) if count < least]:

@@ -9,10 +9,9 @@ import numpy as np
 
 from oodlo.cache import Arrays, Chunks, cache_entry
 from oodlo.data.files.decoding import in_parallel
-from oodlo.data.files.near_duplicates import PALETTE_SIZE, PATTERN_SIZE, THUMBNAIL_SIDE, signatures, thumbnail
+from oodlo.data.files.near_duplicates import PALETTE_SIZE, PATTERN_SIZE, THUMBNAIL_SIDE, signatures
 from oodlo.data.files.pictures import READ_ERRORS, ImageStats, read_stats, reason_of
 from oodlo.data.files.sources import Faults, Source
-from oodlo.data.images import image_digest
 from oodlo.interruption import raise_if_interrupted
 from oodlo.progress import progress
 
@@ -56,7 +55,7 @@ def survey(source: Source, cache: Path) -> tuple[np.ndarray, Faults]:
 
 def _stats(source: Source, faults: Faults) -> Iterator[ImageStats]:
     if source.array:
-        yield from (_of_array(image) for chunk in source.array.chunks(np.array(source.items)) for image in chunk)
+        yield from source.array.stats(np.array(source.items))
         return
     for path, stats in zip(source.paths, in_parallel(_of_file, source.paths), strict=True):
         if isinstance(stats, str):
@@ -70,10 +69,6 @@ def _of_file(path: str) -> ImageStats | str:
         return read_stats(path, THUMBNAIL_SIDE)
     except READ_ERRORS as error:
         return reason_of(error)
-
-
-def _of_array(image: np.ndarray) -> ImageStats:
-    return ImageStats(thumbnail(image), image_digest(image), image.shape[0], image.shape[1])
 
 
 def _records(pictures: Sequence[ImageStats]) -> np.ndarray:

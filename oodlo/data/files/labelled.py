@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from oodlo.data.files.layouts import Place, read_layout
+from oodlo.data.files.layouts import Place, read_one_split
 from oodlo.data.files.names import class_numbers
 from oodlo.data.files.on_demand import is_too_large
 from oodlo.data.files.sources import check_faults
@@ -16,10 +16,7 @@ from oodlo.errors import OodloError
 
 def load_labelled(path: Path, classes: Sequence[str], preparation: Preparation, root: DataRoot) -> ImageSet:
     """It may lack some of the classes."""
-    layout = read_layout(Place(path, root))
-    if layout.test or layout.validation:
-        raise OodloError(f"{path} has splits of its own. Name the one that is meant.")
-    source = layout.train
+    source = read_one_split(Place(path, root)).train
     similar = (
         "refuse" if set(source.labels or ()) - set(classes) else "keep"
     )  # Spellings matter only where they differ.

@@ -95,11 +95,16 @@ def read_layout(place: Place) -> Layout:
 
 def with_split(layout: Layout, role: str, place: Place) -> Layout:
     """The layout, with all that is in a place as its `test` or `validation` images. Defects there are OOD sets."""
-    own = read_layout(place)
-    if own.test or own.validation:
-        raise OodloError(f"{place.path} has splits of its own. Name the one that is meant.")
+    own = read_one_split(place)
     layout = replace(layout, ood=own.ood | layout.ood if place.root.defects else layout.ood)
-    return replace(layout, test=own.train) if role == "test" else replace(layout, validation=own.train)
+    return layout.with_splits({role: own.train})
+
+
+def read_one_split(place: Place) -> Layout:
+    layout = read_layout(place)
+    if any(layout.labelled.get(split) for split in ("test", "validation")):
+        raise OodloError(f"{place.path} has splits of its own. Name the one that is meant.")
+    return layout
 
 
 def _has_wrapper(place: Place) -> bool:
@@ -115,7 +120,7 @@ def _has_splits_in_each_class(place: Place) -> bool:
 def _classes(place: Place) -> Layout:
     loose = loose_pictures(place.path)
     if place.root.defects and loose and not place.folders:
-        return Layout(Source(str(place.path), loose, ["good"] * len(loose)), kind="a folder of good parts")
+        return Layout({"train": Source(str(place.path), loose, ["good"] * len(loose))}, "a folder of good parts")
     others = [place.ood, *(entry for entries in place.splits.values() for entry in entries)]
     if not place.layout:
         rules.refuse_masks(place.path, place.folders)
@@ -246,7 +251,7 @@ def _from_file(
     source = _file_source(place, file, folders, needs_labels=True)
     assert source is not None
     if not rules.is_table(file):
-        return Layout(source, kind="an image list")
+        return Layout({"train": source}, "an image list")
     table = _table(place, file, folders)
     first = {path: row for row, path in reversed(list(enumerate(table.paths)))}
     if table.splits:

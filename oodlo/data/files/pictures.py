@@ -104,26 +104,32 @@ def read_picture(file: IO[bytes], preparation: Preparation) -> Prepared:
 @allowing_large_pictures
 def read_stats(path: str, side: int) -> ImageStats:
     with open(path, "rb") as file, opened(file) as picture:  # noqa: PTH123
-        stored_size = picture.size
-        width, height = stored_size
+        return stats_of(picture, side, file)
+
+
+def stats_of(picture: Image.Image, side: int, file: IO[bytes] | None = None) -> ImageStats:
+    """With a thumbnail of that `side`."""
+    stored_size = picture.size
+    width, height = stored_size
+    if file:  # The caller's own image stays as it is.
         picture.draft(None, (4 * side, 4 * side))
-        small = picture.size
-        low = np.nan
-        high = np.nan
-        values = deep_values(picture, file)
-        if values is not None:
-            low, high = extent(values)
-        upright = ImageOps.exif_transpose(picture) or picture
-        if values is not None:
-            upright = scaled_to_bytes(values, (low, high))
-        alpha_share = partial_alpha_share(four_bands(upright, file))
-        has_band = alpha_share > 0.5
-        colours = (upright if has_band else _opaque(upright)).convert("RGB")
-        if colours.size != small:  # EXIF has turned it on its side.
-            height, width = stored_size
-        thumbnail = np.asarray(colours.resize((side, side), Image.Resampling.BOX))
-        digest = image_digest(np.asarray(upright.convert("RGBA" if has_band else "RGB")) if values is None else values)
-        return ImageStats(thumbnail, digest, height, width, low, high, alpha_share)
+    small = picture.size
+    low = np.nan
+    high = np.nan
+    values = deep_values(picture, file)
+    if values is not None:
+        low, high = extent(values)
+    upright = ImageOps.exif_transpose(picture) or picture
+    if values is not None:
+        upright = scaled_to_bytes(values, (low, high))
+    alpha_share = partial_alpha_share(four_bands(upright, file))
+    has_band = alpha_share > 0.5
+    colours = (upright if has_band else _opaque(upright)).convert("RGB")
+    if colours.size != small:  # EXIF has turned it on its side.
+        height, width = stored_size
+    thumbnail = np.asarray(colours.resize((side, side), Image.Resampling.BOX))
+    digest = image_digest(np.asarray(upright.convert("RGBA" if has_band else "RGB")) if values is None else values)
+    return ImageStats(thumbnail, digest, height, width, low, high, alpha_share)
 
 
 @allowing_large_pictures

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -15,12 +16,12 @@ from oodlo.data.files.decoding import decode_files, unreadable_error
 from oodlo.data.files.lists import read_list
 from oodlo.data.files.names import class_name
 from oodlo.data.files.on_demand import is_too_large
-from oodlo.data.files.pictures import SUFFIXES
+from oodlo.data.files.pictures import SUFFIXES, ImageStats
 from oodlo.data.files.tables import TABLE_SUFFIXES, read_table
 from oodlo.data.files.unpacking import is_archive, unpacked
 from oodlo.data.files.walk import composed, find_pictures, is_our_output, visible_names
-from oodlo.data.images import ImageSet, Preparation
-from oodlo.data.mapped import gather, reshape_array
+from oodlo.data.images import ImageSet, Preparation, Shape
+from oodlo.data.mapped import gather
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 
@@ -33,14 +34,36 @@ SKIP_REMEDY = "Replace or remove them, or pass over them with files.skip_unreada
 Faults = list[tuple[str, str]]
 
 
+class ImageRows(Protocol):
+    """Images that are no files of their own: an array, or what the user holds in memory. They go by their row."""
+
+    @property
+    def title(self) -> str: ...
+
+    @property
+    def files(self) -> list[str]: ...
+
+    @property
+    def key(self) -> object: ...
+
+    @property
+    def shape(self) -> Shape | None:
+        """That of an array."""
+
+    def stats(self, rows: np.ndarray) -> Iterator[ImageStats]: ...
+
+    def prepared(self, rows: np.ndarray, preparation: Preparation) -> Iterator[np.ndarray]:
+        """uint8 (n, H, W, C) pieces."""
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`items` are the paths of picture files, or else rows of `array`. `labels` are class names."""
+    """One split of a `Layout`, by columns. `items` are paths, or else rows of `array`. `labels` are class names."""
 
     title: str
     items: Sequence[str] | Sequence[int]
     labels: Sequence[str] | None = None
-    array: ImageArray | None = None
+    array: ImageRows | None = None
     groups: Sequence[str] | None = None  # From a table.
     masks: Mapping[str, tuple[str, ...]] | None = None  # The files of each picture's mask.
 
@@ -50,7 +73,7 @@ class Source:
 
     @property
     def files(self) -> list[str]:
-        return [str(self.array.archive.path.resolve())] if self.array else self.paths
+        return self.array.files if self.array else self.paths
 
     def __len__(self) -> int:
         return len(self.items)
@@ -69,19 +92,12 @@ class Source:
         return self.take(at for at, item in enumerate(self.items) if item not in bad)
 
     def cache_key(self) -> object:
-        if self.array:
-            return [
-                file_states([self.array.archive.path.resolve()]),
-                self.array.name,
-                self.array.layout,
-                list(map(int, self.items)),
-            ]
-        return file_states(self.paths)
+        return [self.array.key, list(map(int, self.items))] if self.array else file_states(self.paths)
 
     def load(self, preparation: Preparation, cache: Path, on_demand: bool = False) -> tuple[ImageSet | None, Faults]:
         """The images that can be read, and what is wrong with each of the others."""
-        if array := self.array:
-            chunks = (reshape_array(chunk, preparation) for chunk in array.chunks(np.array(self.items)))
+        if self.array:
+            chunks = self.array.prepared(np.array(self.items), preparation)
             key = [self.cache_key(), repr(preparation)]
             return ImageSet(gather(chunks, len(self), preparation.shape, cache, key, self.files)), []
         paths = self.paths
@@ -169,33 +185,44 @@ def _list_labels(file: Path, paths: Sequence[str], labels: Sequence[str | None])
 
 @dataclass(frozen=True)
 class Layout:
-    """`kind` names it for the user. What lies under `folder` and is in no source was passed over."""
+    """The one table that every layout resolves to: each image's path, label, group and masks, by its split.
 
-    train: Source
-    test: Source | None = None
-    validation: Source | None = None
-    ood: dict[str, Source] = field(default_factory=dict)
+    Attributes:
+        labelled: the `train` split, and `validation` and `test` where the user has any.
+        ood: the OOD sets, by name.
+        kind: names the layout for the user.
+        folder: what lies under it and is in no split was passed over.
+        has_defects: whether the OOD sets are defects, whose masks may lie nearby.
+    """
+
+    labelled: Mapping[str, Source]
     kind: str = ""
+    ood: dict[str, Source] = field(default_factory=dict)
     folder: Path | None = None
-    has_defects: bool = False  # Whether the OOD sets are defects, whose masks may lie nearby.
+    has_defects: bool = False
 
     @classmethod
-    def of(cls, sources: Mapping[str, Source | None], kind: str) -> "Layout":
-        train = sources["train"]
-        assert train is not None
-        return cls(train, sources.get("test"), sources.get("validation"), kind=kind)
+    def of(cls, sources: Mapping[str, Source | None], kind: str = "") -> "Layout":
+        """From those of the `sources` that are splits."""
+        splits = ((split, sources.get(split)) for split in ("train", "validation", "test"))
+        return cls({split: source for split, source in splits if source is not None}, kind)
 
-    def sources(self) -> Iterator[tuple[str, Source]]:
-        """Each under its role, or as `ood/NAME`."""
-        labelled = {"train": self.train, "validation": self.validation, "test": self.test}
-        yield from ((role, source) for role, source in labelled.items() if source is not None)
-        yield from ((f"ood/{name}", source) for name, source in self.ood.items())
+    @property
+    def train(self) -> Source:
+        return self.labelled["train"]
+
+    @property
+    def splits(self) -> dict[str, Source]:
+        """All of them, with the OOD sets as `ood/NAME`."""
+        return {**self.labelled, **{f"ood/{name}": source for name, source in self.ood.items()}}
+
+    def with_splits(self, sources: Mapping[str, Source | None]) -> "Layout":
+        """These take the place of its own, and None takes one away."""
+        return replace(self, labelled=Layout.of({**self.labelled, **sources}).labelled)
 
     def without(self, faults: Faults) -> "Layout":
-        test = None if self.test is None else self.test.without(faults)
-        validation = None if self.validation is None else self.validation.without(faults)
-        ood = {name: source.without(faults) for name, source in self.ood.items()}
-        return replace(self, train=self.train.without(faults), test=test, validation=validation, ood=ood)
+        labelled = {split: source.without(faults) for split, source in self.labelled.items()}
+        return replace(self, labelled=labelled, ood={name: each.without(faults) for name, each in self.ood.items()})
 
 
 def ood_sources(folder: Path, root: DataRoot) -> dict[str, Source]:
@@ -230,4 +257,5 @@ def array_layout(path: Path, root: DataRoot) -> Layout:
         if name.startswith("ood_")
     }
     train = split("train") or open_source(path, root, labelled=True)
-    return Layout(train, split("test"), split("val", "valid", "validation"), ood, "arrays")
+    splits = {"train": train, "test": split("test"), "validation": split("val", "valid", "validation")}
+    return replace(Layout.of(splits, "arrays"), ood=ood)

@@ -21,7 +21,9 @@ _RARE = 10
 _NOTABLE = 1.5  # A factor of scale or of proportions.
 
 
-def summary(path: Path, layout: Layout, dataset: Dataset, origins: Mapping[str, str], sizes: Iterable[str]) -> str:
+def summary(
+    path: Path | str, layout: Layout, dataset: Dataset, origins: Mapping[str, str], sizes: Iterable[str]
+) -> str:
     preparation = dataset.prepared_as
     counts = np.bincount(dataset.train.targets)
     own = 0 if dataset.validation_rows is None else len(dataset.validation_rows)
@@ -86,8 +88,8 @@ def _passed_over(layout: Layout) -> list[str]:
     """The topmost files and folders that hold nothing that was used. Hidden files and system clutter are not named."""
     assert layout.folder
     used = set()
-    for _, source in layout.sources():
-        used |= {source.title, str(source.array.archive.path)} if source.array else {source.title, *source.paths}
+    for source in layout.splits.values():
+        used |= {source.title, *source.files} if source.array else {source.title, *source.paths}
         used = used.union(*(source.masks or {}).values())
     holders = {
         str(above) for folder in set(map(os.path.dirname, used)) for above in (Path(folder), *Path(folder).parents)

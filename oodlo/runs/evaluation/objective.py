@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from oodlo.config.settings import Settings
+from oodlo.data.roles import ID
 from oodlo.errors import OodloError
+from oodlo.method.table import ResultsTable
 
 
 def check_objective(settings: Settings) -> None:
@@ -17,5 +19,7 @@ def check_objective(settings: Settings) -> None:
 
 def objective_of(results: Mapping[str, Any], metric: str) -> float | None:
     """The held-out training images against the validation OOD set, or else the forecast."""
-    found = results.get("held_out") or results.get("forecast")
-    return found.get(metric) if found else None
+    if not results:
+        return None
+    heading = "held_out" if results.get("held_out") else "forecast"
+    return ResultsTable(results).get(ID, f"{heading}/{metric}")

@@ -45,7 +45,7 @@ def warn_of_unusual_detector(ensemble: EnsemblePlan, detector: DetectorSettings)
         )
 
 
-def state_assumptions(ensemble: EnsemblePlan, members: list[dict[str, Any]]) -> None:
+def state_assumptions(ensemble: EnsemblePlan) -> None:
     checkpoint = ensemble.settings.checkpoint
     pretraining = ensemble.pretraining
     if pretraining and pretraining.sha256:
@@ -53,7 +53,7 @@ def state_assumptions(ensemble: EnsemblePlan, members: list[dict[str, Any]]) -> 
     if not checkpoint.path:
         return
     lines = ["The checkpoint is evaluated on these assumptions:"]
-    for path, member in zip(checkpoint.files, members, strict=False):
+    for path, member in zip(checkpoint.files, ensemble.finished_members(), strict=False):
         lines.append(f"Weights: {member.get('entry') or 'the state dict'} in {path}")
         if others := member.get("other_entries"):
             lines.append(

@@ -55,8 +55,8 @@ def check_checkpoint(folder: MemberFolder) -> None:
 class EpochCheckpoint(Callback):
     """Put this last, so that it saves the other callbacks' state after their turn."""
 
-    def __init__(self, folder: MemberFolder, selection: EpochSelection) -> None:
-        self._path = folder.checkpoint_path
+    def __init__(self, folder: MemberFolder, selection: EpochSelection, is_resumable: bool = True) -> None:
+        self._path = folder.checkpoint_path if is_resumable else None
         self._selection = selection
         self._on_sigterm = signal.getsignal(signal.SIGTERM)
 
@@ -76,6 +76,7 @@ class EpochCheckpoint(Callback):
             or trainer.global_step == trainer.max_steps
         ):
             return
-        trainer.save_checkpoint(self._path, weights_only=False)
+        if self._path:
+            trainer.save_checkpoint(self._path, weights_only=False)
         if trainer.is_global_zero:
             self._selection.remove_losers()

@@ -31,6 +31,7 @@ class History(Callback):
         self._started = 0.0
         self._announced = time.monotonic()
         self._validated = False
+        self.was_stopped = False  # By a callback.
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
@@ -98,7 +99,8 @@ class History(Callback):
         writer.writerows(self.rows)
         return text.getvalue()
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.was_stopped = trainer.should_stop
         self._bar.close()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:

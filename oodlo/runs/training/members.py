@@ -13,18 +13,21 @@ from oodlo.config.settings import TRAINING_SECTIONS
 from oodlo.data.images import channel_statistics, sample
 from oodlo.ensemble.building import build_classifier
 from oodlo.ensemble.classifier import Classifier
+from oodlo.ensemble.encoder import Encoder
 from oodlo.files import file_digest, write_bytes, write_json
-from oodlo.runs.building import member_seeds
 from oodlo.runs.ensemble import EnsemblePlan
 from oodlo.runs.pretraining import pretrained_state
 from oodlo.runs.store import DIGEST_LENGTH, MEMBER_FORMAT
+from oodlo.runs.trained import member_seeds
 from oodlo.specs.components import targets_in
 from oodlo.training.seeds import Stream
 from oodlo.versions import versions
 
 
-def new_member(ensemble: EnsemblePlan, index: int) -> Classifier:
+def new_member(ensemble: EnsemblePlan, index: int, encoder: Encoder | None = None) -> Classifier:
     settings = ensemble.settings
+    if encoder:
+        return encoder.new_heads(ensemble.heads(index))
     pretraining = ensemble.pretraining
     state = None
     if pretraining:

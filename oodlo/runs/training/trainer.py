@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from oodlo.config.settings import Settings
 from oodlo.ensemble.compute import Compute
 from oodlo.errors import OodloError
-from oodlo.evaluation.lightning_logging import switches_for
+from oodlo.evaluation.observers import switches_for
 from oodlo.networks.adapter import evaluating
 from oodlo.runs.tracker import Tracker
 from oodlo.runs.training.checkpoints import AtomicCheckpointIO
