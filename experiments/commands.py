@@ -10,9 +10,9 @@ from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 
-from oodlo.config.overrides import Invocation
-from oodlo.jobs.command import run_jobs
-from oodlo.runs.store import EvaluationFolder
+from oodlo.runner.config.overrides import Invocation
+from oodlo.runner.jobs.command import run_jobs
+from oodlo.runner.store.folders import EvaluationFolder
 
 CONFIGS = str(Path(__file__).parent / "conf")
 _POLL_SECONDS = 0.05

@@ -6,20 +6,20 @@ can answer without importing torch.
 
 from typing import TYPE_CHECKING
 
-from oodlo.lazy import lazy_names
+from oodlo.system.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from oodlo.cli.script import run
     from oodlo.data.images import Dataset, ImageSet
     from oodlo.deploy.predictor import Predictions, Predictor, load
-    from oodlo.detectors.protocol import BaseDetector
+    from oodlo.detectors.base import BaseDetector
     from oodlo.errors import OodloError
     from oodlo.evaluation.callback import OODEvaluation
-    from oodlo.fitting.call import fit
     from oodlo.method.losses import margin_entropy_loss
-    from oodlo.method.metrics import ood_metrics
     from oodlo.method.partition import partition
-    from oodlo.report.frame import results
+    from oodlo.metrics.definitions import ood_metrics
+    from oodlo.runner.fit import fit
+    from oodlo.runner.report.frame import results
+    from oodlo.runner.run import run
     from oodlo.training.datamodule import LeaveOutDataModule
     from oodlo.training.ensemble import LeaveOutEnsemble
     from oodlo.training.loss import Loss, LossBatch
@@ -49,7 +49,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "BaseDetector": "detectors.protocol",
+    "BaseDetector": "detectors.base",
     "Dataset": "data.images",
     "ImageSet": "data.images",
     "LeaveOutDataModule": "training.datamodule",
@@ -61,13 +61,13 @@ _HOMES = {
     "OodloError": "errors",
     "Predictions": "deploy.predictor",
     "Predictor": "deploy.predictor",
-    "fit": "fitting.call",
+    "fit": "runner.fit",
     "load": "deploy.predictor",
     "margin_entropy_loss": "method.losses",
-    "ood_metrics": "method.metrics",
+    "ood_metrics": "metrics.definitions",
     "partition": "method.partition",
-    "results": "report.frame",
-    "run": "cli.script",
+    "results": "runner.report.frame",
+    "run": "runner.run",
 }
 __getattr__ = lazy_names(__name__, _HOMES)
 

@@ -1,4 +1,4 @@
-from oodlo.cli.main import main
+from oodlo.runner.cli.main import main
 
 if __name__ == "__main__":
     main()

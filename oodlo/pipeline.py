@@ -14,31 +14,30 @@ from oodlo.data.images import ImageSet, sample
 from oodlo.data.roles import EvaluationSet
 from oodlo.data.splits import effective_count
 from oodlo.deploy.bundle import Bundle
-from oodlo.deploy.export import make_bundle
-from oodlo.ensemble.classifier import Classifier, portable_weights
-from oodlo.ensemble.compute import is_native
-from oodlo.ensemble.encoder import Encoder
-from oodlo.ensemble.frozen_trunk import FrozenTrunk
-from oodlo.ensemble.trained import TrainedEnsemble
-from oodlo.evaluation.cache import OutputCache
+from oodlo.deploy.packing import make_bundle
+from oodlo.detectors.spec import DetectorSettings, TuningSettings
 from oodlo.evaluation.calibration import Calibration
-from oodlo.evaluation.evaluate import Evaluation, evaluation_of
 from oodlo.evaluation.fitting import Fitted, fitted_to, tune_detector
 from oodlo.evaluation.forecast import fold_scores, forecast_of
+from oodlo.evaluation.results import Evaluation, evaluation_of
 from oodlo.evaluation.scoring import score_images
-from oodlo.inputs.features import FeatureTraining
-from oodlo.inputs.options import ReadOptions
-from oodlo.inputs.pixels import PixelTraining, State
-from oodlo.method.conformal import DEFAULT_TPR
-from oodlo.method.metrics import Metrics
-from oodlo.specs.detector import DetectorSettings, TuningSettings
+from oodlo.features.encoder import Encoder
+from oodlo.features.on_encoder import FeatureTraining
+from oodlo.features.on_pixels import PixelTraining, ReadOptions, State
+from oodlo.features.output_cache import OutputCache
+from oodlo.features.trained import TrainedEnsemble
+from oodlo.metrics.conformal import DEFAULT_TPR
+from oodlo.metrics.definitions import Metrics
+from oodlo.networks.classifier import Classifier, portable_weights
+from oodlo.networks.frozen_trunk import FrozenTrunk
+from oodlo.system.compute import is_native
 
 if TYPE_CHECKING:  # Only training pays for the import of Lightning.
     from pytorch_lightning import Trainer
 
     from oodlo.training.datamodule import LeaveOutDataModule
+    from oodlo.training.epoch_selection import EpochSelection
     from oodlo.training.module import LeaveOutModule
-    from oodlo.training.selection import EpochSelection
 
 
 def encode(

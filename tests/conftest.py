@@ -30,7 +30,7 @@ from hypothesis import settings  # noqa: E402
 from support import STARTED, TINY, Server, call  # noqa: E402
 
 from oodlo.data.datasets import digits  # noqa: E402
-from oodlo.jobs.logs import restored_logging  # noqa: E402
+from oodlo.runner.jobs.logs import restored_logging  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -80,7 +80,7 @@ def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
         monkeypatch.setenv(name, str(tmp_path / ".wandb"))
-    monkeypatch.setattr("oodlo.cache._caches_home", lambda: tmp_path.with_name(f"{tmp_path.name}-caches"))
+    monkeypatch.setattr("oodlo.system.cache._caches_home", lambda: tmp_path.with_name(f"{tmp_path.name}-caches"))
     with restored_logging():  # The command line takes over the root logger.
         yield
     while STARTED:  # A test that failed half-way must not leave its processes running.
@@ -116,7 +116,7 @@ def real_data():
 
 @pytest.fixture
 def mapping_everything(monkeypatch):
-    monkeypatch.setattr("oodlo.cache._MAPPED_BYTES", 0)
+    monkeypatch.setattr("oodlo.system.cache._MAPPED_BYTES", 0)
 
 
 @pytest.fixture

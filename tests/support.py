@@ -37,7 +37,7 @@ class Outcome:
 
 def call(*arguments):
     """Run the command line in this process."""
-    from oodlo.cli.main import main
+    from oodlo.runner.cli.main import main
 
     out, err, status = io.StringIO(), io.StringIO(), 0
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
@@ -91,15 +91,15 @@ def wait_until(condition, timeout=600):
 
 
 def settings_for(*overrides):
-    from oodlo.config.compose import Composer
-    from oodlo.config.overrides import Invocation
+    from oodlo.runner.config.compose import Composer
+    from oodlo.runner.config.overrides import Invocation
 
     return Composer(Invocation(list(overrides))).settings()
 
 
 def ensemble_for(*overrides):
-    from oodlo.jobs.resolving import plan_ensemble
-    from oodlo.runs.loading import SetLoader
+    from oodlo.runner.plans.loading import SetLoader
+    from oodlo.runner.plans.resolving import plan_ensemble
 
     return plan_ensemble(settings_for(*overrides), SetLoader())
 
@@ -188,23 +188,23 @@ def evaluated(*overrides):
 
 
 def classifiers_of(ensemble):
-    from oodlo.runs.trained import stored_ensemble
+    from oodlo.runner.steps.ensembles import stored_ensemble
 
     return list(map(stored_ensemble(ensemble).classifier, range(ensemble.settings.member_count)))
 
 
 def batches_for(ensemble, member):
     """The datamodule that the runner gives a member on pixels."""
-    from oodlo.inputs.pixels import PixelTraining
-    from oodlo.runs.building import build_data
-    from oodlo.runs.trained import read_options
+    from oodlo.features.on_pixels import PixelTraining
+    from oodlo.runner.steps.building import build_data
+    from oodlo.runner.steps.ensembles import read_options
 
     return build_data(ensemble, member, PixelTraining(None, read_options(ensemble.settings, "32-true")))
 
 
 def untrained(model, heads, shape=(16, 16, 3), **architecture):
-    from oodlo.ensemble.building import build_classifier
-    from oodlo.specs.network import Architecture
+    from oodlo.networks.architecture import Architecture
+    from oodlo.networks.assembly import build_classifier
 
     statistics = [0.4] * shape[2], [0.3] * shape[2]
     return build_classifier(Architecture(model=model, image_shape=shape, **architecture), heads, statistics).eval()

@@ -4,8 +4,8 @@ import sys
 import pytest
 from support import write_files
 
-from oodlo.code_digests import source_digest
-from oodlo.files import file_digest
+from oodlo.system.code_digests import source_digest
+from oodlo.system.files import file_digest
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ import pytest
 from support import STARTED, call, class_pictures, finish, only, pixels, png, results_in, succeed, write_pictures
 
 from oodlo import OodloError
-from oodlo.cache import cache_entry, clean
 from oodlo.data import folder
 from oodlo.data.root import DataRoot
+from oodlo.system.cache import cache_entry, clean
 
 FROZEN = ["data=folder", "data.root=photos", "model=timm", "model.architecture=test_resnet", "model.weights=null"]
 FROZEN += ["model.size=8", "trunk=frozen", "split.k=2", "detector=cosine", "trainer.max_epochs=1"]
@@ -56,8 +56,8 @@ def scores(cache, *more):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_damage(seed, monkeypatch):
-    monkeypatch.setattr("oodlo.inputs.feature_store._SHARD_IMAGES", 8)
-    monkeypatch.setattr("oodlo.cache._MAPPED_BYTES", 0 if seed % 2 else 1 << 20)
+    monkeypatch.setattr("oodlo.features.feature_store._SHARD_IMAGES", 8)
+    monkeypatch.setattr("oodlo.system.cache._MAPPED_BYTES", 0 if seed % 2 else 1 << 20)
     random, more = np.random.default_rng(seed), ["files.skip_unreadable=true"] * (seed < 3)
     write_pictures(Path("photos"), class_pictures(12))
     scores("used", *more)
@@ -121,8 +121,10 @@ def test_stored_results_follow_a_renamed_class():
 def test_more_shards_than_open_files():
     labels = np.arange(1500) % 4
     np.savez("photos.npz", images=pixels(1500, 8, 8, 3), labels=labels)
-    setup = "import oodlo.cache as c, oodlo.inputs.feature_store as s; c._MAPPED_BYTES = 0; s._SHARD_IMAGES = 1"
-    program = [sys.executable, "-c", f"{setup}; from oodlo.cli.main import main; main()"]
+    setup = (
+        "import oodlo.system.cache as c, oodlo.features.feature_store as s; c._MAPPED_BYTES = 0; s._SHARD_IMAGES = 1"
+    )
+    program = [sys.executable, "-c", f"{setup}; from oodlo.runner.cli.main import main; main()"]
     STARTED.append(
         subprocess.Popen(
             [*program, "run", *FROZEN, "data.root=photos.npz"],

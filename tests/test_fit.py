@@ -23,9 +23,9 @@ from torchvision.datasets import ImageFolder
 from torchvision.transforms import ToTensor
 
 import oodlo
-import oodlo.fitting.call  # Before any test, as importing rich draws a random number.
+import oodlo.runner.fit  # Before any test, as importing rich draws a random number.
 from oodlo import OodloError
-from oodlo.inputs.feature_store import FeatureStore
+from oodlo.features.feature_store import FeatureStore
 
 SMALL = ["model=timm", "model.architecture=test_resnet", "model.weights=null", "model.size=8", "trainer.max_epochs=1"]
 SMALL += ["recipe.min_epoch_images=100", "data.validation_fraction=0.3", "calibration.folds=0", "trainer.precision=32"]
@@ -54,7 +54,7 @@ def global_state():
 
 @pytest.mark.slow
 def test_without_native_bfloat16_the_threshold_is_that_of_float32(monkeypatch):
-    monkeypatch.setattr("oodlo.ensemble.compute.has_native_bfloat16", lambda _device: False)
+    monkeypatch.setattr("oodlo.system.compute.has_native_bfloat16", lambda _device: False)
     predictor = fit(IMAGES, NAMES, more=["scoring.precision=bf16-mixed"])
     predictor.save("saved")
     assert predictor.threshold == oodlo.load("saved", precision="32-true").threshold

@@ -85,7 +85,7 @@ def test_data_knows_nothing_of_networks():
 
 def test_hydra_stays_in_its_packages_and_its_private_parts_in_one_file():
     assert set(map(package_of, users("hydra") | users("omegaconf"))) == {"cli", "jobs", "config"}
-    assert users("hydra._internal") == {"oodlo.config.hydra_internals"}
+    assert users("hydra._internal") == {"oodlo.runner.config.hydra_internals"}
 
 
 @pytest.mark.parametrize("package", ["oodlo", "oodlo.data", "oodlo.detectors", "oodlo.networks"])

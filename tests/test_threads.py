@@ -8,7 +8,7 @@ import pytest
 import torch
 from support import SABOTEUR, TINY, call, results_in, succeed
 
-from oodlo import machine as threads
+from oodlo.system import machine as threads
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has /proc/stat")
 
@@ -51,7 +51,9 @@ def test_threads_give_way_and_come_back_unless_the_user_chose(monkeypatch, tmp_p
 def test_a_job_looks_at_the_cores_before_it_starts(monkeypatch, tmp_path):
     monkeypatch.setenv("OMP_NUM_THREADS", "")
     machine = Machine(monkeypatch, tmp_path / "stat")
-    monkeypatch.setattr("oodlo.cli.main.watch_the_cores", lambda: (threads.watch_the_cores(), machine.work(0, 2)))
+    monkeypatch.setattr(
+        "oodlo.runner.cli.main.watch_the_cores", lambda: (threads.watch_the_cores(), machine.work(0, 2))
+    )
     assert "Other programs use 2 of 4 cores" in succeed("train", *TINY, "member=0").err
     assert machine.threads == 2
 

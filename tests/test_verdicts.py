@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from experiments.detection.verdicts import verdict
-from oodlo.method.differences import paired_interval
+from oodlo.metrics.intervals import paired_interval
 
 
 def test_with_unlimited_test_images_the_interval_is_the_paired_t_tests():

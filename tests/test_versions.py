@@ -22,38 +22,38 @@ from plugins import stripes
 from support import pixels, png, scene, tar, write_files
 
 import oodlo
-from oodlo import cache
-from oodlo.cache import KINDS
-from oodlo.config.flatten import flattened
 from oodlo.data.datasets.catalogue import load_published
 from oodlo.data.files.decoding import decode_files
-from oodlo.data.files.image_stats import survey
 from oodlo.data.files.sources import Source
+from oodlo.data.files.survey import survey
 from oodlo.data.files.unpacking import unpacked
 from oodlo.data.images import Preparation, Shape
 from oodlo.data.mapped import reshaped
 from oodlo.data.roles import EvaluationSet, Role
 from oodlo.data.root import DataRoot
-from oodlo.ensemble.building import build_classifier
-from oodlo.ensemble.classifier import portable_weights
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.encoder import Encoder
-from oodlo.ensemble.outputs import Patches
-from oodlo.ensemble.trained import TrainedEnsemble, TrainedMember
-from oodlo.evaluation.cache import OutputCache, shards_of
-from oodlo.files import json_digest
-from oodlo.inputs.feature_store import FeatureStore
-from oodlo.inputs.options import ReadOptions
+from oodlo.detectors.spec import DetectorComponent
+from oodlo.features.encoder import Encoder
+from oodlo.features.feature_store import FeatureStore
+from oodlo.features.on_pixels import ReadOptions
+from oodlo.features.output_cache import OutputCache, shards_of
+from oodlo.features.outputs import Patches
+from oodlo.features.trained import TrainedEnsemble, TrainedMember
 from oodlo.method.perturbation import Perturbation
+from oodlo.networks.architecture import Architecture
+from oodlo.networks.assembly import build_classifier
+from oodlo.networks.classifier import portable_weights
 from oodlo.pipeline import calibrate, fit_detector, score
-from oodlo.report.collect import collect
-from oodlo.report.compare import comparisons
-from oodlo.report.estimates import _drawn
-from oodlo.report.figures import _KINDS as FIGURES
-from oodlo.runs.evaluation.plan import RESULTS_VERSION
-from oodlo.runs.store import ensemble_folders
-from oodlo.specs.detector import DetectorComponent
-from oodlo.specs.network import Architecture
+from oodlo.runner.plans.evaluation import RESULTS_VERSION
+from oodlo.runner.report.collect import collect
+from oodlo.runner.report.compare import comparisons
+from oodlo.runner.report.estimates import _drawn
+from oodlo.runner.report.figures import _KINDS as FIGURES
+from oodlo.runner.store.folders import ensemble_folders
+from oodlo.system import cache
+from oodlo.system.cache import KINDS
+from oodlo.system.components import flattened
+from oodlo.system.compute import Compute
+from oodlo.system.files import json_digest
 
 GOLDEN = Path(__file__).absolute().with_name("versions.json")
 CACHE = Path("cache")

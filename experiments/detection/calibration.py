@@ -7,7 +7,7 @@ import oodlo
 from experiments.commands import heading, row
 from oodlo.data.datasets.cifar import cifar10_test
 from oodlo.data.root import DataRoot
-from oodlo.method.conformal import is_ood
+from oodlo.metrics.conformal import is_ood
 
 
 def main(bundle: Path, data: Path) -> None:

@@ -21,10 +21,10 @@ from experiments import commands
 from experiments.commands import heading, row
 from oodlo.data.files.decoding import decode_stream
 from oodlo.data.files.walk import find_pictures
+from oodlo.data.streaming import pixels_of
 from oodlo.deploy.bundle import read_bundle
-from oodlo.deploy.inputs import pixels_of
 from oodlo.deploy.scorer import Scorer
-from oodlo.files import read_arrays
+from oodlo.system.files import read_arrays
 
 _BACKBONE = "facebook/dinov2-small"
 KINDS = ("spot", "scratch", "stain", "turned")

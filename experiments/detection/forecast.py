@@ -9,20 +9,20 @@ from statistics import fmean
 
 from experiments.commands import CONFIGS, heading, row
 from experiments.task_data.tasks import task
-from oodlo.config.overrides import Invocation
-from oodlo.ensemble.trained import TrainedEnsemble
 from oodlo.evaluation.calibration import acceptance
 from oodlo.evaluation.scoring import score_images
-from oodlo.jobs.command import run_jobs
-from oodlo.machine import keep_freed_memory
-from oodlo.method.metrics import ood_metrics
-from oodlo.method.results import ImageResults
+from oodlo.features.trained import TrainedEnsemble
+from oodlo.metrics.definitions import ood_metrics
+from oodlo.metrics.per_image import ImageResults
 from oodlo.pipeline import calibrate
-from oodlo.runs.evaluation.fit import fit_as_configured
-from oodlo.runs.evaluation.plan import plan_evaluation
-from oodlo.runs.folds import calibration_folds, forecast_folds
-from oodlo.runs.loading import SetLoader
-from oodlo.runs.trained import output_cache, stored_ensemble
+from oodlo.runner.config.overrides import Invocation
+from oodlo.runner.jobs.command import run_jobs
+from oodlo.runner.plans.evaluation import plan_evaluation
+from oodlo.runner.plans.folds import calibration_folds, forecast_folds
+from oodlo.runner.plans.loading import SetLoader
+from oodlo.runner.steps.ensembles import output_cache, stored_ensemble
+from oodlo.runner.steps.evaluate import fit_as_configured
+from oodlo.system.machine import keep_freed_memory
 
 # The known and unseen classes of a task, and the draws. Draw 5 of eurosat would repeat draw 1.
 SOURCES = {"eurosat": (5, 2, (0, 1, 2, 3, 4, 6, 7)), "grocery": (46, 15, range(6)), "cifar100": (15, 10, range(7))}

@@ -16,9 +16,9 @@ import oodlo
 from experiments.commands import row
 from experiments.timing.contenders import settings_for
 from oodlo.data.augmentation import to_float
-from oodlo.jobs.resolving import plan_ensemble
-from oodlo.method.coreset import farthest_points
-from oodlo.runs.loading import SetLoader
+from oodlo.detectors.patches import farthest_points
+from oodlo.runner.plans.loading import SetLoader
+from oodlo.runner.plans.resolving import plan_ensemble
 
 CORESET_SHARE = 0.01
 

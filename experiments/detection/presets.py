@@ -19,10 +19,10 @@ import numpy as np
 
 from experiments.commands import evaluations, heading, row
 from experiments.task_data.tasks import task
-from oodlo.files import read_arrays
-from oodlo.machine import keep_freed_memory
-from oodlo.method.table import ResultsTable
-from oodlo.runs.store import EvaluationFolder
+from oodlo.evaluation.table import ResultsTable
+from oodlo.runner.store.folders import EvaluationFolder
+from oodlo.system.files import read_arrays
+from oodlo.system.machine import keep_freed_memory
 
 SEEDS = "seed=0,1,2"
 COLUMNS = ("Accuracy ↑", "AUROC ↑", "FPR@95 ↓")

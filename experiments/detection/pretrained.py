@@ -16,7 +16,7 @@ import numpy as np
 
 from experiments.commands import evaluations, heading, row
 from oodlo.data.files.walk import find_pictures
-from oodlo.machine import keep_freed_memory
+from oodlo.system.machine import keep_freed_memory
 
 SEEDS = "seed=0,1,2"
 PROBE = ["split=single", "loss=cross_entropy", "trunk.frozen.hidden=0", "trunk.frozen.stages=last"]

@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 
 from experiments.commands import heading, row
-from oodlo.config.overrides import Invocation
-from oodlo.files import read_arrays
-from oodlo.jobs.command import run_jobs
-from oodlo.jobs.logs import log_to_console
-from oodlo.machine import keep_freed_memory
-from oodlo.method.differences import paired_interval
-from oodlo.method.intervals import ood_draws
-from oodlo.method.results import ImageResults, SetPair
+from oodlo.metrics.intervals import ood_draws, paired_interval
+from oodlo.metrics.per_image import ImageResults, SetPair
+from oodlo.runner.config.overrides import Invocation
+from oodlo.runner.jobs.command import run_jobs
+from oodlo.runner.jobs.logs import log_to_console
+from oodlo.system.files import read_arrays
+from oodlo.system.machine import keep_freed_memory
 
 OTHERS = "ablation_splits,ablation_split_type,ablation_temperature,ablation_loss,ablation_score"
 DEFAULT = {"k": 5, "split": "random", "loss": "margin_entropy", "T": 1000, "score": "softmax_entropy"}

@@ -11,9 +11,9 @@ from PIL import Image, ImageDraw, ImageFilter
 
 import oodlo
 from experiments import commands
-from oodlo.files import read_arrays
-from oodlo.report.drawing import panels, rendered
-from oodlo.report.heatmaps import overlay
+from oodlo.runner.report.drawing import panels, rendered
+from oodlo.runner.report.heatmaps import overlay
+from oodlo.system.files import read_arrays
 
 DOCS = Path(__file__).absolute().parents[2] / "docs"
 

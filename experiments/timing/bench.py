@@ -14,8 +14,8 @@ from torch.utils.flop_counter import FlopCounterMode
 from experiments.commands import heading, row
 from experiments.timing import contenders
 from experiments.timing.race import AVX2, Contender, Timing, race, synchronize
-from oodlo.ensemble.compute import choose_compute
-from oodlo.ensemble.devices import choose_device
+from oodlo.system.compute import choose_compute
+from oodlo.system.devices import choose_device
 
 MODELS = ("small", "densenet_bc", "wrn_28_10")
 PARTS = ("training", "overhead", "scoring")

@@ -14,22 +14,22 @@ from torchvision import transforms
 
 from experiments.timing.race import Tick
 from experiments.timing.random_data import RANDOM_DATA, random_images
-from oodlo.config.compose import Composer
-from oodlo.config.overrides import Invocation
-from oodlo.config.settings import Settings
 from oodlo.data.augmentation import to_float
 from oodlo.detectors import Paper
-from oodlo.ensemble.building import build_network
-from oodlo.ensemble.classifier import Member
-from oodlo.ensemble.compute import choose_compute
-from oodlo.ensemble.devices import choose_device
-from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.live import read_outputs
-from oodlo.jobs.resolving import plan_ensemble
-from oodlo.machine import keep_freed_memory
-from oodlo.runs.loading import SetLoader
-from oodlo.runs.tracker import Tracker
-from oodlo.runs.training.fit import train_member
+from oodlo.features.extractor import FeatureExtractor
+from oodlo.features.outputs import read_outputs
+from oodlo.networks.assembly import build_network
+from oodlo.networks.classifier import Member
+from oodlo.runner.config.compose import Composer
+from oodlo.runner.config.overrides import Invocation
+from oodlo.runner.config.settings import Settings
+from oodlo.runner.plans.loading import SetLoader
+from oodlo.runner.plans.resolving import plan_ensemble
+from oodlo.runner.steps.train import train_member
+from oodlo.runner.tracking.tracker import Tracker
+from oodlo.system.compute import choose_compute
+from oodlo.system.devices import choose_device
+from oodlo.system.machine import keep_freed_memory
 from oodlo.training.muon import Muon
 
 ID_BATCH = 100

@@ -22,8 +22,8 @@ from experiments import commands
 from experiments.commands import heading, row
 from experiments.timing.random_data import random_images
 from oodlo.data.augmentation import to_float
-from oodlo.ensemble.devices import choose_device
 from oodlo.networks import DenseNetBC
+from oodlo.system.devices import choose_device
 
 _OOD_SETS = 6
 _TRAINING_FACTOR = 5

@@ -21,14 +21,14 @@ from experiments.timing.contenders import settings_for
 from experiments.timing.prediction import write_photos
 from oodlo.data.files.on_demand import unopened_files
 from oodlo.data.images import Preparation, Shape
-from oodlo.ensemble.compute import choose_compute
-from oodlo.ensemble.devices import choose_device
-from oodlo.inputs.feature_store import FeatureStore
-from oodlo.jobs.resolving import plan_ensemble
-from oodlo.machine import core_count, keep_freed_memory
+from oodlo.features.feature_store import FeatureStore
 from oodlo.networks import SmallCNN
-from oodlo.runs.loading import SetLoader
-from oodlo.runs.trained import encoder_of, read_options
+from oodlo.runner.plans.loading import SetLoader
+from oodlo.runner.plans.resolving import plan_ensemble
+from oodlo.runner.steps.ensembles import encoder_of, read_options
+from oodlo.system.compute import choose_compute
+from oodlo.system.devices import choose_device
+from oodlo.system.machine import core_count, keep_freed_memory
 
 OOD_LISTS = ["val_openimage_o", "test_ssb_hard", "test_ninco", "test_inaturalist", "test_textures", "test_openimage_o"]
 TINY_BACKBONE = ["model=timm", "model.architecture=test_resnet", "model.weights=null", "trunk=frozen"]

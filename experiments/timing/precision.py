@@ -11,12 +11,12 @@ from scipy.stats import spearmanr
 from experiments.commands import heading, row
 from experiments.timing.contenders import settings_for
 from oodlo import pipeline
-from oodlo.evaluation.evaluate import Evaluation
-from oodlo.jobs.resolving import plan_ensemble
-from oodlo.runs.evaluation.fit import fit_as_configured
-from oodlo.runs.evaluation.plan import plan_evaluation
-from oodlo.runs.loading import SetLoader
-from oodlo.runs.trained import output_cache
+from oodlo.evaluation.results import Evaluation
+from oodlo.runner.plans.evaluation import plan_evaluation
+from oodlo.runner.plans.loading import SetLoader
+from oodlo.runner.plans.resolving import plan_ensemble
+from oodlo.runner.steps.ensembles import output_cache
+from oodlo.runner.steps.evaluate import fit_as_configured
 
 
 def main() -> None:

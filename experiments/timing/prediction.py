@@ -22,11 +22,11 @@ from experiments.timing.bench import cell, ratio
 from experiments.timing.race import AVX2, Contender, Tick, race
 from oodlo.data.augmentation import to_float
 from oodlo.data.files.walk import find_pictures
-from oodlo.ensemble.compute import choose_compute
-from oodlo.ensemble.devices import choose_device
-from oodlo.machine import keep_freed_memory
 from oodlo.networks import EfficientNetLite0
 from oodlo.networks.fusion import CPU_BATCH, fuse_bodies
+from oodlo.system.compute import choose_compute
+from oodlo.system.devices import choose_device
+from oodlo.system.machine import keep_freed_memory
 
 BATCH = 32
 TRAINING_PHOTOS = 2000

@@ -21,7 +21,7 @@ from unittest.mock import patch
 
 import torch
 
-from oodlo.ensemble.devices import choose_device
+from oodlo.system.devices import choose_device
 
 AVX2 = "avx2 "  # A contender whose name starts so computes as most laptops do, without AVX-512 or bfloat16.
 _AVX2_ONLY = {"ONEDNN_MAX_CPU_ISA": "AVX2", "ATEN_CPU_CAPABILITY": "avx2", "MKL_ENABLE_INSTRUCTIONS": "AVX2"}

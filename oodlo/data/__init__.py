@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from oodlo.lazy import lazy_names
+from oodlo.system.lazy import lazy_names
 
 if TYPE_CHECKING:
     from oodlo.data.datasets.cifar import cifar10, cifar100

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from oodlo.data.images import ImageSet, chunks
 from oodlo.data.mapped import gather
-from oodlo.files import json_digest
+from oodlo.system.files import json_digest
 
 
 def _blur(image: np.ndarray, random: np.random.RandomState) -> np.ndarray:

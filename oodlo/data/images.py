@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from oodlo.data.input_size import Interpolation
 from oodlo.errors import OodloError
-from oodlo.files import json_digest
-from oodlo.specs.network import Interpolation
+from oodlo.system.files import json_digest
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from oodlo.cache import cache_entry
 from oodlo.data.files.on_demand import PictureFiles
-from oodlo.data.files.pictures import to_pixels
+from oodlo.data.files.pixels import to_pixels
 from oodlo.data.images import ImageSet, Preparation, Shape, chunks
 from oodlo.errors import OodloError
-from oodlo.files import json_digest
+from oodlo.system.cache import cache_entry
+from oodlo.system.files import json_digest
 
 MEMORY_LIMIT_BYTES = 1 << 26
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from oodlo.data.images import Dataset
+from oodlo.data.input_size import Inputs
 from oodlo.errors import OodloError
-from oodlo.specs.network import Inputs
 
 OUTPUT_MARK = ".oodlo"
 

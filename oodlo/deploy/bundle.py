@@ -19,16 +19,16 @@ from oodlo import detectors, networks
 from oodlo.data.images import Preparation, Shape
 from oodlo.deploy.old_bundles import FIRST_DETECTOR_FILE, migrated_manifest, migrated_state
 from oodlo.deploy.replacing import current
-from oodlo.detectors.building import build_detector
-from oodlo.detectors.protocol import BaseDetector
-from oodlo.ensemble.building import restore_classifier
-from oodlo.ensemble.classifier import Classifier
+from oodlo.detectors.base import BaseDetector
+from oodlo.detectors.factory import build_detector
+from oodlo.detectors.spec import DetectorSettings
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import json_digest, read_json
-from oodlo.specs.components import targets_in
-from oodlo.specs.detector import DetectorSettings
-from oodlo.specs.network import LIVE, Architecture, Provenance
-from oodlo.used_code import used_code
+from oodlo.networks.architecture import LIVE, Architecture, Provenance
+from oodlo.networks.assembly import restore_classifier
+from oodlo.networks.classifier import Classifier
+from oodlo.system.components import targets_in
+from oodlo.system.files import json_digest, read_json
+from oodlo.system.used_code import used_code
 
 log = logging.getLogger(__name__)
 

@@ -13,17 +13,16 @@ from oodlo.data.augmentation import to_float
 from oodlo.data.images import Preparation
 from oodlo.deploy.bundle import Bundle
 from oodlo.deploy.scorer import Scorer
-from oodlo.detectors.building import build_detector
-from oodlo.detectors.protocol import BaseDetector, scores_of, votes_of
-from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.live import read_outputs
-from oodlo.ensemble.outputs import perturbation_of
+from oodlo.detectors.base import BaseDetector, scores_of, votes_of
+from oodlo.detectors.factory import build_detector
+from oodlo.detectors.spec import DetectorSettings, SoftmaxSettings
 from oodlo.errors import OodloError
-from oodlo.method import conformal
-from oodlo.method.anomaly_maps import upsampled
+from oodlo.features.extractor import FeatureExtractor
+from oodlo.features.outputs import perturbation_of, read_outputs
 from oodlo.method.perturbation import CLEAN
-from oodlo.method.results import ImageResults
-from oodlo.specs.detector import DetectorSettings, SoftmaxSettings
+from oodlo.metrics import conformal
+from oodlo.metrics.anomaly_maps import upsampled
+from oodlo.metrics.per_image import ImageResults
 
 FORMAT = 1
 CHECKED_IMAGES = 500

@@ -15,15 +15,14 @@ from oodlo.data.files.decoding import Decoded
 from oodlo.data.files.sources import Faults
 from oodlo.data.images import Shape
 from oodlo.data.root import DataRoot
+from oodlo.data.streaming import image_batches, pixels_of
 from oodlo.deploy.bundle import Bundle, read_bundle
-from oodlo.deploy.inputs import image_batches, pixels_of
-from oodlo.deploy.regions import regions_of
-from oodlo.deploy.scorer import Scorer
+from oodlo.deploy.scorer import Scorer, regions_of
 from oodlo.deploy.writing import check_destination, save_bundle
-from oodlo.ensemble.devices import choose_device
 from oodlo.errors import OodloError
-from oodlo.files import expanded
-from oodlo.method import conformal
+from oodlo.metrics import conformal
+from oodlo.system.devices import choose_device
+from oodlo.system.files import expanded
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from oodlo.errors import DamagedFileError
-from oodlo.files import remove, write_json
+from oodlo.system.files import remove, write_json
 
 _STAGING = ".oodlo-staging"
 _INCOMING = ".oodlo-incoming"

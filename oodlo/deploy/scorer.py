@@ -1,20 +1,22 @@
-"""A bundle on a device: from prepared pixels to scores, classes and maps."""
+"""A bundle on a device: from prepared pixels to scores, classes, maps and unusual regions."""
 
 from collections.abc import Collection
 
 import numpy as np
 import torch
+from PIL import Image
+from scipy import ndimage
 
 from oodlo.data.augmentation import to_float
-from oodlo.data.images import fewer_if_large
+from oodlo.data.files.pixels import kept_box
+from oodlo.data.images import Preparation, fewer_if_large
 from oodlo.deploy.bundle import Bundle
-from oodlo.detectors.protocol import draws_maps, score_batch
-from oodlo.ensemble.compute import choose_compute, is_native
-from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.live import read_outputs
-from oodlo.ensemble.outputs import OutputKind, Outputs
-from oodlo.method.anomaly_maps import colour_range, upsampled
-from oodlo.method.results import ImageResults
+from oodlo.detectors.base import draws_maps, score_batch
+from oodlo.features.extractor import FeatureExtractor
+from oodlo.features.outputs import OutputKind, Outputs, read_outputs
+from oodlo.metrics.anomaly_maps import colour_range, upsampled
+from oodlo.metrics.per_image import ImageResults
+from oodlo.system.compute import choose_compute, is_native
 
 
 class Scorer:
@@ -53,3 +55,36 @@ class Scorer:
         if "maps" in batch:
             batch["maps"] = upsampled(batch["maps"], pixels.shape[1:3])
         return ImageResults(**{name: tensor.numpy() for name, tensor in batch.items()})
+
+
+def regions_of(
+    anomalies: np.ndarray, least_accepted: float, size: tuple[int, ...], preparation: Preparation
+) -> np.ndarray:
+    """(R, 5): left, top, right, bottom and peak anomaly, the highest first. `size` is (width, height)."""
+    labels, _ = ndimage.label(_unusual(anomalies, least_accepted), np.ones((3, 3)))
+    places = ndimage.find_objects(labels)
+    corners = np.array([[(across.start, down.start), (across.stop, down.stop)] for down, across in places])
+    start, end = np.reshape(kept_box(size, preparation), (2, 2))
+    scaled = start + corners * (end - start) / anomalies.shape[::-1]
+    peaks = np.array([anomalies[place][labels[place] == at].max() for at, place in enumerate(places, 1)])
+    regions = np.column_stack([np.floor(scaled[:, 0]), np.minimum(np.ceil(scaled[:, 1]), size), peaks])
+    return regions[np.argsort(-peaks, kind="stable")]
+
+
+def mask_of(
+    anomalies: np.ndarray, least_accepted: float, size: tuple[int, ...], preparation: Preparation
+) -> np.ndarray:
+    """Boolean (H, W) at the original's size: what the regions' boxes enclose of the unusual places."""
+    left, top, right, bottom = map(round, kept_box(size, preparation))
+    marked = Image.fromarray(_unusual(anomalies, least_accepted))
+    mask = Image.new("1", (size[0], size[1]))
+    mask.paste(marked.resize((max(1, right - left), max(1, bottom - top)), Image.Resampling.NEAREST), (left, top))
+    return np.asarray(mask)
+
+
+def _unusual(anomalies: np.ndarray, least_accepted: float) -> np.ndarray:
+    """A flagged image's worst places are on average above minus the least accepted score, so that is the threshold.
+
+    Enlarging a map lowers its peaks a little, which must not leave a flagged image without a region.
+    """
+    return anomalies >= min(-least_accepted, anomalies.max())

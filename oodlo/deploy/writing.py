@@ -18,7 +18,7 @@ from oodlo.deploy.bundle import CALIBRATION, FORMAT, MANIFEST, ONNX_FILE, PREVIO
 from oodlo.deploy.onnx_file import onnx_file
 from oodlo.deploy.replacing import OUR_NAMES, current, replacing_files
 from oodlo.errors import OodloError
-from oodlo.files import json_digest, write_bytes, write_json
+from oodlo.system.files import json_digest, write_bytes, write_json
 
 log = logging.getLogger(__name__)
 

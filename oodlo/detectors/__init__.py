@@ -2,18 +2,17 @@
 
 from typing import TYPE_CHECKING
 
-from oodlo.lazy import lazy_names
+from oodlo.system.lazy import lazy_names
 
 if TYPE_CHECKING:
     from oodlo.detectors.adascale import AdaSCALE
     from oodlo.detectors.blocks import BlockCosine
     from oodlo.detectors.frames import UsualFrame
-    from oodlo.detectors.hybrid import Hybrid
     from oodlo.detectors.on_features import Neighbours, UnitMahalanobis, WhitenedCosine
     from oodlo.detectors.paper import MSP, ODIN, Paper
     from oodlo.detectors.patches import NearestPatch
-    from oodlo.detectors.rotations import Turns
-    from oodlo.detectors.sum import Sum
+    from oodlo.detectors.sum import Hybrid, Sum
+    from oodlo.detectors.turns import Turns
     from oodlo.detectors.typicality import Typicality
 
 __all__ = [
@@ -36,14 +35,14 @@ __all__ = [
 _HOMES = {
     "AdaSCALE": "adascale",
     "BlockCosine": "blocks",
-    "Hybrid": "hybrid",
+    "Hybrid": "sum",
     "MSP": "paper",
     "NearestPatch": "patches",
     "Neighbours": "on_features",
     "ODIN": "paper",
     "Paper": "paper",
     "Sum": "sum",
-    "Turns": "rotations",
+    "Turns": "turns",
     "Typicality": "typicality",
     "UnitMahalanobis": "on_features",
     "UsualFrame": "frames",

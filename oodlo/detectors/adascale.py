@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from oodlo.detectors.protocol import BaseDetector, FitData
-from oodlo.ensemble.outputs import PENULTIMATE, Outputs, Penultimate, layer_matrix
+from oodlo.detectors.base import BaseDetector, FitData
 from oodlo.errors import OodloError
+from oodlo.features.outputs import PENULTIMATE, Outputs, Penultimate, layer_matrix
 from oodlo.method.perturbation import Perturbation
 
 

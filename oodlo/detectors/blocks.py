@@ -7,12 +7,11 @@ import torch
 from pydantic import ValidationError
 from torch import Tensor
 
-from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, listed_states
-from oodlo.ensemble.outputs import FEATURES, OutputKind, Outputs
+from oodlo.detectors.base import BaseDetector, FitData, joined_state, listed_states
 from oodlo.errors import OodloError
-from oodlo.method.blocks import WhitenedBlocks
-from oodlo.method.whitening import class_means
-from oodlo.specs.network import BlockSettings
+from oodlo.features.outputs import FEATURES, OutputKind, Outputs
+from oodlo.networks.architecture import BlockSettings
+from oodlo.networks.whitening import WhitenedBlocks, class_means
 
 
 class BlockCosine(BaseDetector):

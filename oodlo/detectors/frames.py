@@ -6,9 +6,9 @@ from math import log
 import torch
 from torch import Tensor
 
-from oodlo.detectors.protocol import BaseDetector, FitData
-from oodlo.ensemble.outputs import PIXEL_STATISTICS, OutputKind, Outputs
+from oodlo.detectors.base import BaseDetector, FitData
 from oodlo.errors import OodloError
+from oodlo.features.outputs import PIXEL_STATISTICS, OutputKind, Outputs
 
 _FLOOR = 0.5 / 255  # So that a blank frame has a logarithm, and a speck on a smooth part changes little.
 

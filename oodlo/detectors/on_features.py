@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, listed_states
-from oodlo.ensemble.outputs import FEATURES, OutputKind, Outputs
+from oodlo.detectors.base import BaseDetector, FitData, joined_state, listed_states
 from oodlo.errors import OodloError
-from oodlo.method.whitening import (
+from oodlo.features.outputs import FEATURES, OutputKind, Outputs
+from oodlo.networks.whitening import (
     Whitening,
     class_means,
     kth_cosine,

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from oodlo.detectors.protocol import BaseDetector
-from oodlo.ensemble.outputs import Outputs
+from oodlo.detectors.base import BaseDetector
 from oodlo.errors import OodloError, suggestion
+from oodlo.features.outputs import Outputs
 from oodlo.method.perturbation import Perturbation
 from oodlo.method.scores import SCORES, Score, ensemble_score
 

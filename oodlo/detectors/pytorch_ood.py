@@ -13,11 +13,11 @@ from pytorch_ood.detector import NCI, RMD, Mahalanobis, fDBD
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, listed_states
-from oodlo.ensemble.outputs import FEATURE_MAPS, FEATURES, PENULTIMATE, OutputKind, Outputs, layer_matrix, linear_layer
+from oodlo.detectors.base import BaseDetector, FitData, joined_state, listed_states
 from oodlo.errors import OodloError
-from oodlo.method.chunks import in_chunks
-from oodlo.specs.components import bind, locate
+from oodlo.features.outputs import FEATURE_MAPS, FEATURES, PENULTIMATE, OutputKind, Outputs, layer_matrix, linear_layer
+from oodlo.system.components import bind, locate
+from oodlo.system.compute import in_chunks
 
 _KINDS = {LogitsDetector: "logits", FeaturesDetector: "features", FeatureMapsDetector: "feature_maps"}
 _FIT_IMAGES_FOR_MAPS = 2000  # A map can be a hundred times the size of its mean.

@@ -1,14 +1,17 @@
 """Several detectors as one."""
 
 from collections.abc import Mapping
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from oodlo.detectors.protocol import BaseDetector, FitData, draws_maps, joined_state, scores_of, split_state
-from oodlo.ensemble.outputs import OutputKind, Outputs
+from oodlo.detectors.base import BaseDetector, FitData, draws_maps, joined_state, scores_of, split_state
+from oodlo.detectors.paper import Paper
+from oodlo.detectors.spec import FeatureSettings
+from oodlo.detectors.typicality import Typicality
 from oodlo.errors import OodloError
+from oodlo.features.outputs import OutputKind, Outputs
 
 
 class Sum(BaseDetector):
@@ -89,3 +92,18 @@ class Sum(BaseDetector):
 
     def _scores(self, outputs: Outputs) -> Tensor:
         return torch.stack([scores_of(part, outputs) for part in self.parts.values()])
+
+
+class Hybrid(Sum):
+    """`s + weight · min(f + knee, 0)`, where s is the `Paper` score and f the `Typicality`, both standardised.
+
+    The penalty is zero for all but the least typical images. It cannot tell near-OOD from ID, and would only add
+    noise there. `features` has its `weight`, `knee` and `fit_images`.
+    """
+
+    def __init__(self, features: Mapping[str, Any], **score: Any) -> None:
+        settings = FeatureSettings.model_validate(features)
+        typicality = Typicality(settings.fit_images)
+        typicality.early_only = False
+        parts = {"heads": Paper(**score), "typicality": typicality}
+        super().__init__(parts, {"typicality": settings.weight}, {"typicality": settings.knee})

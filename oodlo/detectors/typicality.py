@@ -8,9 +8,9 @@ from collections.abc import Collection, Iterator, Mapping
 
 from torch import Tensor
 
-from oodlo.detectors.protocol import BaseDetector, FitData, joined_state, listed_states
-from oodlo.ensemble.outputs import FEATURES, OutputKind, Outputs
-from oodlo.method.whitening import TINY, Whitening, fit_whitening, signed_root, total_covariance
+from oodlo.detectors.base import BaseDetector, FitData, joined_state, listed_states
+from oodlo.features.outputs import FEATURES, OutputKind, Outputs
+from oodlo.networks.whitening import TINY, Whitening, fit_whitening, signed_root, total_covariance
 
 
 class Typicality(BaseDetector):

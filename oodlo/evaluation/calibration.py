@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from oodlo.method import conformal
-from oodlo.method.results import ImageResults
+from oodlo.metrics import conformal
+from oodlo.metrics.per_image import ImageResults
 
 # A rate is off if sampling error does not explain the gap, and it matters.
 _STANDARD_ERRORS = 2.5

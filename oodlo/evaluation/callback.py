@@ -7,13 +7,11 @@ import numpy as np
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from oodlo.detectors.base import score_batch
 from oodlo.detectors.paper import Paper
-from oodlo.detectors.protocol import score_batch
-from oodlo.ensemble.live import LogitReader, read_outputs
-from oodlo.ensemble.outputs import Outputs
-from oodlo.method.metrics import Metrics
-from oodlo.method.own_metrics import own_metric
-from oodlo.method.results import ImageResults
+from oodlo.features.outputs import LogitReader, Outputs, read_outputs
+from oodlo.metrics.definitions import Metrics, own_metric
+from oodlo.metrics.per_image import ImageResults
 from oodlo.training.collector import Collector, images_of, listed_loaders, logged_metrics, wrong_loaders_error
 
 

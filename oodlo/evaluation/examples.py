@@ -11,8 +11,8 @@ import numpy as np
 from oodlo.data.images import ImageSet, Preparation, Shape, balanced_sample
 from oodlo.data.mapped import reshape_array
 from oodlo.data.roles import EvaluationSet, Role
-from oodlo.ensemble.trained import TrainedEnsemble
-from oodlo.method.results import ImageResults
+from oodlo.features.trained import TrainedEnsemble
+from oodlo.metrics.per_image import ImageResults
 
 _COUNT = 10
 _SHEET_IMAGES = 30

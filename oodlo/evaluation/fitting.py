@@ -9,14 +9,14 @@ import numpy as np
 import torch
 
 from oodlo.data.images import ImageSet, balanced_sample, sample
-from oodlo.detectors.building import build_detector
-from oodlo.detectors.protocol import BaseDetector
-from oodlo.ensemble.outputs import OutputKind, Outputs
-from oodlo.evaluation.cache import OutputCache, Shard, shards_of
+from oodlo.detectors.base import BaseDetector
+from oodlo.detectors.factory import build_detector
+from oodlo.detectors.spec import DetectorSettings, TuningSettings
 from oodlo.evaluation.scoring import score_images
-from oodlo.method.metrics import OOD_METRICS, ood_metrics
+from oodlo.features.output_cache import OutputCache, Shard, shards_of
+from oodlo.features.outputs import OutputKind, Outputs
 from oodlo.method.perturbation import CLEAN
-from oodlo.specs.detector import DetectorSettings, TuningSettings
+from oodlo.metrics.definitions import OOD_METRICS, ood_metrics
 
 log = logging.getLogger(__name__)
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from oodlo.data.images import balanced_sample
-from oodlo.detectors.protocol import BaseDetector
-from oodlo.evaluation.cache import OutputCache
+from oodlo.detectors.base import BaseDetector
 from oodlo.evaluation.scoring import score_images
-from oodlo.method.conformal import DEFAULT_TPR
-from oodlo.method.intervals import COVERAGE, prediction_interval
-from oodlo.method.metrics import ood_metrics
-from oodlo.method.roc import caught_share
+from oodlo.features.output_cache import OutputCache
+from oodlo.metrics.conformal import DEFAULT_TPR
+from oodlo.metrics.definitions import ood_metrics
+from oodlo.metrics.intervals import COVERAGE, prediction_interval
+from oodlo.metrics.roc import caught_share
 
 _MOST_IMAGES = 5000  # On each side of a fold's test.
 

@@ -13,8 +13,8 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from oodlo.evaluation.callback import OODEvaluation
-from oodlo.method.metrics import Metrics
-from oodlo.method.results import ImageResults
+from oodlo.metrics.definitions import Metrics
+from oodlo.metrics.per_image import ImageResults
 
 _BATCH_SIZE = 1000
 _ADVICE = ("`srun` command is available", "LeafSpec", "GPU available but not used", "smaller than the logging interval")

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 
 from oodlo.data.images import ImageSet
-from oodlo.detectors.protocol import BaseDetector, score_batch
-from oodlo.evaluation.cache import OutputCache, shards_of
-from oodlo.interruption import raise_if_interrupted
+from oodlo.detectors.base import BaseDetector, score_batch
+from oodlo.features.output_cache import OutputCache, shards_of
 from oodlo.method.perturbation import CLEAN
-from oodlo.method.results import ImageResults
+from oodlo.metrics.per_image import ImageResults
+from oodlo.system.interruption import raise_if_interrupted
 
 
 def score_images(

@@ -1,1 +1,1 @@
-"""The paper as functions of tensors."""
+"""The paper's equations and algorithms, as functions of tensors."""

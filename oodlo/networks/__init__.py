@@ -6,7 +6,7 @@ A network takes `channels` and `outputs`, and maps normalised (N, channels, H, W
 
 from typing import TYPE_CHECKING
 
-from oodlo.lazy import lazy_names
+from oodlo.system.lazy import lazy_names
 
 if TYPE_CHECKING:
     from oodlo.networks.densenet import DenseNetBC

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError, suggestion
+from oodlo.networks.architecture import AUTO
 from oodlo.networks.features import Features
-from oodlo.specs.network import AUTO
 
 _listener: ContextVar[Callable[["Call"], None] | None] = ContextVar("listener", default=None)
 

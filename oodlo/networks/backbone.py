@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from oodlo.errors import OodloError
 from oodlo.networks.adapter import adapt_body, evaluating, example_images
+from oodlo.networks.architecture import Pretraining
 from oodlo.networks.features import FeatureModule, Features, FinalLayer, Stages
 from oodlo.networks.state_files import load_fitting
-from oodlo.specs.network import Pretraining
 
 _STAGE_LISTS = ("blocks", "stages", "layers", "features", "encoder", "trunk_output")
 _MOST_STAGES = 8

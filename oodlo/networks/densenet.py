@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from oodlo.errors import OodloError
 from oodlo.networks.features import Stages
 from oodlo.networks.layers import Head, PoolingWindow, conv, norm_relu
-from oodlo.networks.usual_names import renamed
+from oodlo.networks.state_files import renamed
 
 _USUAL_MODULES = {
     "conv1": "0", "trans1.bn1": "1.1", "trans1.conv1": "1.3", "trans2.bn1": "2.1", "trans2.conv1": "2.3",

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from oodlo.data.input_size import Inputs
 from oodlo.errors import OodloError, suggestion
+from oodlo.networks.architecture import Pretraining
 from oodlo.networks.backbone import Backbone, Body
-from oodlo.specs.network import Inputs, Pretraining
 
 # As torchvision builds these two with weights, less the classifiers that serve only its own training.
 _INCEPTIONS = {"transform_input": True, "init_weights": False}

@@ -17,11 +17,11 @@ from typing import Any, cast
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError
+from oodlo.networks.architecture import Pretraining, labels_in
 from oodlo.networks.backbone import Backbone, Body
 from oodlo.networks.features import Features
 from oodlo.networks.processors import processor_inputs
 from oodlo.networks.state_files import read_state
-from oodlo.specs.network import Pretraining, labels_in
 
 # For each type of model: its list of layers or stages, and the LayerNorm that follows the last layer.
 _ARCHITECTURES = {

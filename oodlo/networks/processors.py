@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from oodlo.data.input_size import Inputs
 from oodlo.errors import OodloError
-from oodlo.specs.network import Inputs
 
 log = logging.getLogger(__name__)
 

@@ -18,6 +18,8 @@ from oodlo.errors import OodloError, suggestion
 _WRAPPERS = ("state_dict", "model_state_dict", "model_state", "model", "net", "network")
 _SHOWN = 5
 
+_IN_A_BLOCK = re.compile(r"block(\d)\.layer\.(\d+)\.(\w+)")
+
 
 class _Inert:
     """Stands in for every object in a checkpoint that is no tensor and no plain data, such as its settings."""
@@ -180,3 +182,12 @@ def _pairs_by_order(own: Mapping[str, Tensor], state: Mapping[str, Tensor]) -> l
 
 def _some(names: Collection[str]) -> str:
     return ", ".join(list(names)[:_SHOWN]) + (f", and {len(names) - _SHOWN} more." if len(names) > _SHOWN else ".")
+
+
+def renamed(key: str, modules: Mapping[str, str], in_block: Mapping[str, str]) -> str:
+    """`modules` has our name for each of theirs, and `in_block` a template of `{block}` and `{layer}` for each part."""
+    module, _, tensor = key.rpartition(".")
+    found = _IN_A_BLOCK.fullmatch(module)
+    if found and found[3] in in_block:
+        return f"{in_block[found[3]].format(block=found[1], layer=found[2])}.{tensor}"
+    return f"{modules[module]}.{tensor}" if module in modules else key

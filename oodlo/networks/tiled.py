@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oodlo.method.chunks import chunks_of
+from oodlo.data.input_size import Tiling
 from oodlo.networks.backbone import Body
 from oodlo.networks.features import FeatureModule, Features
 from oodlo.networks.fusion import CPU_BATCH
-from oodlo.specs.tiling import Tiling
+from oodlo.system.compute import chunks_of
 
 
 class Tiled(FeatureModule):

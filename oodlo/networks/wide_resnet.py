@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from oodlo.errors import OodloError
 from oodlo.networks.features import Stages
 from oodlo.networks.layers import Head, PoolingWindow, conv, norm_relu
-from oodlo.networks.usual_names import renamed
+from oodlo.networks.state_files import renamed
 
 _USUAL_IN_BLOCK = {
     "bn1": "{block}.{layer}.activate.0",

@@ -1,14 +1,47 @@
-"""Batches that pair a member's in-distribution (ID) images with images of the classes that it leaves out."""
+"""Batches that pair a member's in-distribution (ID) images with images of the classes that it leaves out.
+
+Every random choice comes from (seed, member, epoch), and never from a generator's running state. So a resumed run sees
+the batches that it would have seen, and all devices agree on the global batch.
+"""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from oodlo.training.seeds import Seeds, Stream
+
+class Stream(IntEnum):
+    """The independent uses of a member's seed."""
+
+    WEIGHTS = 0
+    EPOCH = 1
+    OOD_CYCLE = 2
+    DROPOUT = 3
+    OUTLIERS = 4
+    VISITS = 5
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """`replicate` tells apart runs that have the same seed."""
+
+    seed: int
+    member: int = 0
+    replicate: int = 0
+
+    def generator(self, stream: Stream, count: int = 0, rank: int = 0) -> np.random.Generator:
+        words = [self.seed, self.member, stream, count, rank]
+        if self.replicate:
+            words.append(self.replicate)
+        return np.random.default_rng(words)
+
+    def seed_torch(self, stream: Stream, count: int = 0, rank: int = 0) -> None:
+        torch.manual_seed(self.generator(stream, count, rank).integers(2**63))
 
 
 @dataclass

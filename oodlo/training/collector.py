@@ -1,5 +1,6 @@
-"""Gather each image's result from the batches and devices of a Lightning loop, and log the metrics."""
+"""Gather the losses and each image's result from the batches and devices of a Lightning loop, and log the metrics."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -15,8 +16,8 @@ from torchmetrics.utilities import dim_zero_cat
 from oodlo.data.in_memory import as_item
 from oodlo.data.roles import ID
 from oodlo.errors import OodloError
-from oodlo.method.metrics import ID_METRICS, OOD_METRICS, Metrics, id_figures, measure_sets
-from oodlo.method.results import ImageResults
+from oodlo.metrics.definitions import ID_METRICS, OOD_METRICS, Metrics, id_figures, measure_sets
+from oodlo.metrics.per_image import ImageResults
 
 # The columns of history.csv, which stay the same when a metric is added. A resumed member keeps its columns.
 _PAPERS = ("fpr_at_95_tpr", "detection_error", "auroc", "aupr_in", "aupr_out", "fpr_at_95_tpr_ood_positive")
@@ -151,3 +152,32 @@ def _unpadded_length(loader: Any) -> int | None:
     if not isinstance(sampler, DistributedSampler):
         return None
     return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+
+
+class Curves:
+    """Reading a value makes the CPU wait for the GPU, so they are kept as tensors until `settle`."""
+
+    def __init__(self) -> None:
+        self._pending: dict[str, list[Tensor]] = {"loss": []}
+        self._totals: dict[str, float] = {}
+        self._counts: dict[str, int] = {}
+        self.is_finite = True
+
+    def add(self, terms: Mapping[str, Tensor]) -> None:
+        for name, value in terms.items():
+            self._pending.setdefault(name, []).append(value.detach())
+
+    def settle(self) -> None:
+        """A term may be NaN where it does not apply, such as the entropy of no OOD image. The loss may not."""
+        for name, pending in self._pending.items():
+            values = torch.stack(pending).tolist() if pending else []
+            pending.clear()
+            if name == "loss":
+                self.is_finite &= all(map(math.isfinite, values))
+            known = [value for value in values if not math.isnan(value)]
+            self._totals[name] = self._totals.get(name, 0) + sum(known)
+            self._counts[name] = self._counts.get(name, 0) + len(known)
+
+    def means(self) -> dict[str, float]:
+        self.settle()
+        return {name: self._totals[name] / count for name, count in self._counts.items() if count}

@@ -10,15 +10,13 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
+from oodlo.data.readers import DatasetReader, Reader, Request
 from oodlo.data.roles import ID
 from oodlo.data.splits import stratified_split
 from oodlo.errors import OodloError
-from oodlo.inputs.reader import Reader, Request
-from oodlo.inputs.torch_dataset import DatasetReader
 from oodlo.method.partition import as_classes
-from oodlo.training.batches import Batches, PairedBatch, Pairing
-from oodlo.training.seeds import Seeds, Stream
-from oodlo.training.transfer import to_device, to_device_keeping_copy
+from oodlo.system.devices import to_device, to_device_keeping_copy
+from oodlo.training.batches import Batches, PairedBatch, Pairing, Seeds, Stream
 
 _VALIDATION_BATCH = 100
 

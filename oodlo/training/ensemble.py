@@ -7,13 +7,12 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
+from oodlo.detectors.base import BaseDetector, score_batch, votes_of
 from oodlo.detectors.paper import Paper
-from oodlo.detectors.protocol import BaseDetector, score_batch, votes_of
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.live import read_outputs
-from oodlo.ensemble.outputs import OutputKind, Outputs
 from oodlo.errors import OodloError
+from oodlo.features.extractor import FeatureExtractor
+from oodlo.features.outputs import OutputKind, Outputs, read_outputs
+from oodlo.system.compute import Compute
 from oodlo.training.collector import images_of
 from oodlo.training.module import LeaveOutModule, compute_of
 

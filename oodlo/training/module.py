@@ -12,27 +12,24 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from oodlo.detectors.base import BaseDetector, scores_of, votes_of
 from oodlo.detectors.paper import Paper
-from oodlo.detectors.protocol import BaseDetector, scores_of, votes_of
-from oodlo.ensemble.classifier import Classifier, Member
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.live import read_outputs
 from oodlo.errors import OodloError
+from oodlo.features.extractor import FeatureExtractor
+from oodlo.features.outputs import read_outputs
 from oodlo.method.losses import margin_entropy_loss
 from oodlo.method.partition import as_classes
-from oodlo.training.average import update_average
+from oodlo.networks.classifier import Classifier, Member
+from oodlo.system.compute import Compute
 from oodlo.training.batches import PairedBatch
-from oodlo.training.collector import OF_TRAINING, Collector, images_of, logged_metrics
-from oodlo.training.curves import Curves
+from oodlo.training.collector import OF_TRAINING, Collector, Curves, images_of, logged_metrics
 from oodlo.training.datamodule import LeaveOutDataModule
-from oodlo.training.global_batch import GlobalBatch, share_buffers
-from oodlo.training.heads import HeadLayout, PassOutputs
+from oodlo.training.heads import GlobalBatch, HeadLayout, PassOutputs, share_buffers
 from oodlo.training.loss import Loss, LossFunction, as_loss, terms_of
 from oodlo.training.muon import Muon
-from oodlo.training.optimizers import Optimization, restore_layouts, when_to_step
+from oodlo.training.optimizers import Optimization, restore_layouts, update_average, when_to_step
 from oodlo.training.schedules import linear
-from oodlo.training.whitening import fit_whitening, unfitted_whitening
+from oodlo.training.whitening_fit import fit_whitening, unfitted_whitening
 
 _STEPS_BETWEEN_CHECKS = 50
 

@@ -1,4 +1,4 @@
-"""The optimiser with its groups of parameters, and the schedule of its rate."""
+"""How the weights move: the optimiser with its groups, the schedule of its rate, and a moving average."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from oodlo.ensemble.classifier import Classifier
 from oodlo.errors import OodloError
 from oodlo.networks.backbone import Body
-from oodlo.specs.components import offer, refusing
+from oodlo.networks.classifier import Classifier
+from oodlo.system.components import offer, refusing
 from oodlo.training.muon import Muon
 
 
@@ -111,3 +111,14 @@ def when_to_step(schedule: LRScheduler, epochs_between_validations: int) -> Any:
         "monitor": "val/accuracy",
         "frequency": epochs_between_validations,
     }
+
+
+@torch.no_grad()
+def update_average(average: nn.Module, member: nn.Module, decay: float, step: int) -> None:
+    """An exponential moving average, of BatchNorm's statistics too. It forgets faster in the first steps."""
+    share = 1 - min(decay, step / (step + 9))
+    for mean, value in zip(average.state_dict().values(), member.state_dict().values(), strict=True):
+        if mean.is_floating_point():
+            mean.lerp_(value, share)
+        else:
+            mean.copy_(value)

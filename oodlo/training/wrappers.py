@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from oodlo.method.rotations import ROTATIONS, RotationOutputs, class_and_rotation_logits, rotated
+from oodlo.networks.rotations import ROTATIONS, RotationOutputs, class_and_rotation_logits, rotated
 from oodlo.training.loss import Loss, LossBatch, Terms, Wrapper, terms_of, usual_terms
 
 
@@ -65,7 +65,7 @@ class T2FNorm(Wrapper):
 
 
 class Rotations(Wrapper):
-    """`L(class) + weight · L(rotation)`, on each image in four rotations. See `oodlo.method.rotations`.
+    """`L(class) + weight · L(rotation)`, on each image in four rotations. See `oodlo.networks.rotations`.
 
     The rotation is learnt under a copy of the same loss, so that of a left-out image is to be unclear too.
 

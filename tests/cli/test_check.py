@@ -4,7 +4,7 @@ import os
 import pytest
 from support import call, finish, start
 
-from oodlo.jobs import checks
+from oodlo.runner.jobs import checks
 
 
 @pytest.fixture

@@ -6,10 +6,10 @@ import pytest
 from pytorch_lightning import Trainer
 from support import TINY, call, cifar10_files, refused, results_in, settings_for, succeed, write_files
 
-from oodlo.cli.help import COMMANDS
-from oodlo.config.trainer import ARGUMENTS
+from oodlo.detectors.spec import SCORE_NAMES
 from oodlo.method.scores import SCORES
-from oodlo.specs.detector import SCORE_NAMES
+from oodlo.runner.cli.help import COMMANDS
+from oodlo.runner.config.trainer import ARGUMENTS
 
 
 @pytest.mark.parametrize(
@@ -181,7 +181,7 @@ def test_cfg_prints_the_config():
 @pytest.mark.slow
 def test_quick_answers_do_not_import_torch(runs, arguments):
     script = "import atexit, sys\natexit.register(lambda: print('torch' in sys.modules))\n"
-    script += "from oodlo.cli.main import main\nmain()"
+    script += "from oodlo.runner.cli.main import main\nmain()"
     process = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True, check=False)
     assert process.stdout.splitlines()[-1] == "False"
     assert "Traceback" not in process.stderr

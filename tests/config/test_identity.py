@@ -9,12 +9,12 @@ import torch
 import yaml
 from support import TINY, class_pictures, csv_rows, only, scene, settings_for, succeed, write_pictures
 
-from oodlo.config.flatten import flattened
-from oodlo.files import json_digest
-from oodlo.jobs.resolving import plan_ensemble
-from oodlo.report.collect import Run
-from oodlo.runs.evaluation.plan import detector_identity, plan_evaluation
-from oodlo.runs.loading import SetLoader
+from oodlo.runner.plans.evaluation import detector_identity, plan_evaluation
+from oodlo.runner.plans.loading import SetLoader
+from oodlo.runner.plans.resolving import plan_ensemble
+from oodlo.runner.report.collect import Run
+from oodlo.system.components import flattened
+from oodlo.system.files import json_digest
 
 PLAIN = ("data=folder", "data.root=photos", "split.k=3", "ood.noise_images=20", "ood.test=[uniform,blank]")
 TIMM = (*PLAIN, "model=timm", "model.architecture=test_resnet", "model.weights=null", "model.size=8")

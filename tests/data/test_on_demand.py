@@ -34,10 +34,10 @@ from support import (
 from torchvision import transforms
 
 from experiments.timing.imagenet import TINY_BACKBONE, write_benchmark
-from oodlo.cache import Entry, claimed
 from oodlo.data import openood_list
 from oodlo.data.root import DataRoot
 from oodlo.networks import SmallCNN
+from oodlo.system.cache import Entry, claimed
 
 DATA = ["data=openood_imagenet200", "files.workers=1", "report.figures=false", "trainer.precision=32"]
 CHECKPOINT = [*DATA, "model.width=2", "checkpoint.path=tiny.pt", "checkpoint.mean=0", "checkpoint.deviation=1"]

@@ -28,7 +28,7 @@ from support import (
 )
 
 import oodlo
-from oodlo.files import json_digest
+from oodlo.system.files import json_digest
 
 CLASSES = ("=cmd()", "ant, red", "bée", "cat")
 TEST = class_pictures(10, CLASSES, seed=1)

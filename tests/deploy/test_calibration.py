@@ -12,8 +12,8 @@ from support import TINY, ensemble_for, evaluated, png, refused, scene, succeed,
 
 import oodlo
 from oodlo.evaluation.calibration import Calibration, acceptance
-from oodlo.method.results import ImageResults
-from oodlo.runs.folds import calibration_folds
+from oodlo.metrics.per_image import ImageResults
+from oodlo.runner.plans.folds import calibration_folds
 
 COSINE = [*TINY, "detector=cosine"]
 SHIFTED = [*COSINE, "data._target_=plugins.digits_with_other_test_images"]

@@ -168,7 +168,7 @@ def test_what_cannot_work_is_refused_before_training(tmp_path, overrides, messag
 
 
 def test_a_missing_pytorch_ood_is_named_with_its_install_command(monkeypatch):
-    monkeypatch.setattr("oodlo.detectors.building.find_spec", lambda _: None)
+    monkeypatch.setattr("oodlo.detectors.factory.find_spec", lambda _: None)
     assert "pip install 'pytorch-ood" in refused("run", *TINY, "detector=energy")
 
 

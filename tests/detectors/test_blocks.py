@@ -9,7 +9,7 @@ from sklearn.preprocessing import StandardScaler, normalize
 
 from oodlo import OodloError
 from oodlo.detectors import BlockCosine
-from oodlo.ensemble.outputs import Outputs
+from oodlo.features.outputs import Outputs
 
 
 def made(count, seed, classes=3):

@@ -9,8 +9,8 @@ from sklearn.covariance import ledoit_wolf
 from sklearn.preprocessing import normalize
 from support import settings_for
 
-from oodlo.detectors.building import build_detector
-from oodlo.ensemble.outputs import Outputs
+from oodlo.detectors.factory import build_detector
+from oodlo.features.outputs import Outputs
 
 RANDOM = np.random.default_rng(0)
 LABELS = np.arange(60) % 3

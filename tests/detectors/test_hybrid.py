@@ -18,11 +18,11 @@ from support import (
 from torch import nn
 
 import oodlo
-from oodlo.ensemble.classifier import Member
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.features.extractor import FeatureExtractor
 from oodlo.method.perturbation import Perturbation
 from oodlo.networks.adapter import example_images
+from oodlo.networks.classifier import Member
+from oodlo.system.compute import Compute
 
 HYBRID = [*TINY, "detector=hybrid"]
 CPU = Compute(torch.device("cpu"), "32-true")

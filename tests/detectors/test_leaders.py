@@ -7,11 +7,11 @@ from scipy.special import logsumexp
 from support import TINY, as_input, ensemble_for, evaluated, pixels, refused, succeed, untrained
 
 import oodlo
-from oodlo.ensemble.compute import choose_compute
-from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.outputs import PENULTIMATE, Penultimate
+from oodlo.features.extractor import FeatureExtractor
+from oodlo.features.outputs import PENULTIMATE, Penultimate
 from oodlo.method.perturbation import Perturbation
 from oodlo.networks import SmallCNN
+from oodlo.system.compute import choose_compute
 
 MEAN, STD = [0.5, 0.4, 0.3], [0.1, 0.2, 0.4]
 GIVEN = ["data=folder", "data.root=set.npz", "model.width=32", "checkpoint.path=network.pt", "scoring.precision=32"]

@@ -13,8 +13,8 @@ from support import TINY, ensemble_for, evaluated, succeed
 import oodlo
 from oodlo.data.images import balanced_sample
 from oodlo.detectors import MSP, Neighbours, Sum, UnitMahalanobis, WhitenedCosine
-from oodlo.ensemble.outputs import Outputs
-from oodlo.method import whitening
+from oodlo.features.outputs import Outputs
+from oodlo.networks import whitening
 
 
 class Made:

@@ -20,8 +20,8 @@ import oodlo
 from oodlo.deploy.bundle import read_bundle
 from oodlo.deploy.scorer import Scorer
 from oodlo.detectors import NearestPatch
-from oodlo.ensemble.outputs import Outputs, PatchMap
-from oodlo.inputs.feature_store import FeatureStore
+from oodlo.features.feature_store import FeatureStore
+from oodlo.features.outputs import Outputs, PatchMap
 
 DEFECTS = ["data=folder", "data.root=parts", "preset=defects", "model.architecture=model", "trainer.precision=32"]
 DEFECTS += ["ood.test=[]", "report.figures=false"]

@@ -119,5 +119,5 @@ def test_another_version_of_the_library_voids_its_results(runs, monkeypatch):
     results, _ = evaluated(*TINY, "detector=energy")
     assert results["versions"]["pytorch-ood"]
     assert "Evaluating" not in succeed("evaluate", *TINY, "detector=energy").err
-    monkeypatch.setattr("oodlo.code_digests.installed_versions", lambda _: ["99"])
+    monkeypatch.setattr("oodlo.system.code_digests.installed_versions", lambda _: ["99"])
     assert "Evaluating" in succeed("evaluate", *TINY, "detector=energy").err

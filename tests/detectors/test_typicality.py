@@ -9,7 +9,7 @@ from sklearn.covariance import ShrunkCovariance
 
 from oodlo import OodloError
 from oodlo.detectors import Hybrid, Paper, Typicality
-from oodlo.ensemble.outputs import Outputs
+from oodlo.features.outputs import Outputs
 
 
 def features(count, channels=3, seed=0):

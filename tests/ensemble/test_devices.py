@@ -5,8 +5,8 @@ import torch
 from support import TINY, call, finish, refused, start, succeed
 
 from oodlo import OodloError
-from oodlo.ensemble import devices
-from oodlo.jobs.leases import gpus_by_uuid
+from oodlo.runner.jobs.leases import gpus_by_uuid
+from oodlo.system import devices
 from oodlo.training.collector import SetScores
 
 

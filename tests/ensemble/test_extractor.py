@@ -6,16 +6,15 @@ from plugins import Tangled
 from support import NARROW, logits_of, perturbed_logits, settings_for, untrained
 
 from oodlo import OodloError
-from oodlo.ensemble.building import build_network
-from oodlo.ensemble.classifier import Member
-from oodlo.ensemble.compute import Compute, choose_compute
-from oodlo.ensemble.devices import choose_device
-from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.live import read_outputs
-from oodlo.ensemble.outputs import Patches
+from oodlo.features.extractor import FeatureExtractor
+from oodlo.features.outputs import Patches, read_outputs
 from oodlo.method.perturbation import CLEAN, Perturbation
 from oodlo.networks.adapter import example_images
-from oodlo.specs.sections import Component
+from oodlo.networks.assembly import build_network
+from oodlo.networks.classifier import Member
+from oodlo.system.components import Component
+from oodlo.system.compute import Compute, choose_compute
+from oodlo.system.devices import choose_device
 
 CPU, PAPER = torch.device("cpu"), Perturbation(0.002, 1000)
 
@@ -77,7 +76,7 @@ def test_devices_follow_lightnings_arguments(monkeypatch):
         choose_device("cuda")
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
-    monkeypatch.setattr("oodlo.ensemble.devices.check_kernels", lambda index: None)
+    monkeypatch.setattr("oodlo.system.devices.check_kernels", lambda index: None)
     assert choose_device("auto", [3, 1], rank=1) == torch.device("cuda", 1)
     assert choose_device("gpu", 3, rank=2) == torch.device("cuda", 2)
     assert choose_device("cpu", 2, rank=1) == CPU

@@ -31,8 +31,8 @@ from support import (
 )
 
 import oodlo
-from oodlo.inputs.feature_store import FeatureStore
-from oodlo.runs.folds import calibration_folds
+from oodlo.features.feature_store import FeatureStore
+from oodlo.runner.plans.folds import calibration_folds
 
 REAL = [
     "data=folder",

@@ -11,7 +11,7 @@ from pytorch_lightning import LightningModule, Trainer
 from torch.utils.data import DataLoader, TensorDataset
 
 from oodlo import OODEvaluation, OodloError, ood_metrics
-from oodlo.config.flatten import flattened
+from oodlo.system.components import flattened
 
 
 class Classifier(LightningModule):

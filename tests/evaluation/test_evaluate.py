@@ -9,8 +9,8 @@ from PIL import Image
 from sklearn.metrics import roc_auc_score
 from support import TINY, cache_entries, ensemble_for, only, refused, results_in, scores_in, succeed
 
-from oodlo.ensemble.building import restore_classifier
-from oodlo.ensemble.classifier import Member
+from oodlo.networks.assembly import restore_classifier
+from oodlo.networks.classifier import Member
 
 
 @pytest.fixture
@@ -133,7 +133,7 @@ def test_each_precision_has_its_own_cache_and_folder(runs):
 
 
 def test_new_weights_make_old_results_and_logits_void(runs):
-    from oodlo.files import file_digest
+    from oodlo.system.files import file_digest
 
     before, folder = scores_in(runs), only(runs.glob("ensembles/*/member-1"))
     weights = safetensors.torch.load_file(folder / "weights.safetensors")

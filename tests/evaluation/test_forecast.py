@@ -7,10 +7,10 @@ from support import TINY, batches_for, ensemble_for, evaluated, only, succeed
 
 from oodlo.data.augmentation import to_float
 from oodlo.evaluation.forecast import FoldScores, forecast_of
-from oodlo.method.intervals import prediction_interval
-from oodlo.report.messages import forecast_lines
-from oodlo.runs.folds import forecast_folds
-from oodlo.runs.training.members import new_member
+from oodlo.metrics.intervals import prediction_interval
+from oodlo.runner.plans.folds import forecast_folds
+from oodlo.runner.report.messages import forecast_lines
+from oodlo.runner.steps.members import new_member
 from oodlo.training.heads import HeadLayout
 
 FORECAST = [*TINY, "forecast.enabled=true", "forecast.folds=2", "trunk.branch_depth=0", "selection.epsilon=0"]

@@ -12,15 +12,15 @@ from support import pixels, untrained
 import oodlo
 from oodlo.data.roles import EvaluationSet, Role
 from oodlo.deploy.writing import save_bundle
-from oodlo.ensemble.classifier import portable_weights
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.trained import TrainedEnsemble, TrainedMember
-from oodlo.evaluation.cache import OutputCache
-from oodlo.inputs.options import ReadOptions
-from oodlo.method.metrics import OOD_METRICS, Metric
+from oodlo.detectors.spec import DetectorComponent
+from oodlo.features.on_pixels import ReadOptions
+from oodlo.features.output_cache import OutputCache
+from oodlo.features.trained import TrainedEnsemble, TrainedMember
+from oodlo.metrics.definitions import OOD_METRICS, Metric
+from oodlo.networks.architecture import Architecture
+from oodlo.networks.classifier import portable_weights
 from oodlo.pipeline import calibrate, calibrated_bundle, fit_detector, score
-from oodlo.specs.detector import DetectorComponent
-from oodlo.specs.network import Architecture
+from oodlo.system.compute import Compute
 
 SMALL = {"_target_": "oodlo.networks.SmallCNN", "width": 4}
 NEIGHBOURS = DetectorComponent(_target_="oodlo.detectors.Neighbours")

@@ -25,10 +25,10 @@ from support import (
 )
 
 import oodlo
-from oodlo.ensemble.classifier import Classifier
 from oodlo.evaluation.fitting import fitted_to
 from oodlo.evaluation.scoring import score_images
-from oodlo.runs.trained import output_cache
+from oodlo.networks.classifier import Classifier
+from oodlo.runner.steps.ensembles import output_cache
 
 FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epochs=1", "ood.test=[]"]
 FEW += ["ood.from_data=false", "trainer.limit_val_batches=1"]

@@ -7,7 +7,7 @@ import pytest
 from support import wait_until
 
 from oodlo import OodloError
-from oodlo.jobs.leases import lease, visible_gpus
+from oodlo.runner.jobs.leases import lease, visible_gpus
 
 GPUS = ["0", "1", "2", "3"]
 
@@ -80,7 +80,7 @@ def test_a_job_that_waits_for_several_devices_holds_none(tmp_path):
 
 def test_a_killed_job_frees_its_lease(tmp_path):
     script = (
-        "import pathlib; from oodlo.jobs.leases import lease\n"
+        "import pathlib; from oodlo.runner.jobs.leases import lease\n"
         "with lease(['0'], 1, 1, pathlib.Path()): print(flush=True); input()"
     )
     with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:

@@ -19,7 +19,7 @@ from support import (
     write_files,
 )
 
-from oodlo.machine import core_count
+from oodlo.system.machine import core_count
 
 JOBLIB = ["-m", "hydra/launcher=joblib"]
 WITNESS = "trainer.callbacks=[{_target_:plugins.Witness}]"

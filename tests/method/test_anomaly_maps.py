@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
 
-from oodlo.method import coreset
-from oodlo.method.anomaly_maps import pixel_counts, pixel_metrics
+from oodlo.detectors import patches as coreset
+from oodlo.metrics.anomaly_maps import pixel_counts, pixel_metrics
 
 
 @given(st.integers(0, 1000), st.integers(2, 40))

@@ -4,8 +4,8 @@ from scipy import stats
 from sklearn.metrics import roc_auc_score
 
 from oodlo import ood_metrics
-from oodlo.method.intervals import id_draws, interval, ood_draws
-from oodlo.method.results import ImageResults, SetPair
+from oodlo.metrics.intervals import id_draws, interval, ood_draws
+from oodlo.metrics.per_image import ImageResults, SetPair
 
 RANDOM = np.random.default_rng(0)
 INSIDE, OUTSIDE = RANDOM.normal(1, 1, 150).round(1), RANDOM.normal(0, 1, 90).round(1)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from oodlo import OodloError
-from oodlo.method.conformal import check_rate, is_ood, p_values, tpr_standard_deviation
+from oodlo.metrics.conformal import check_rate, is_ood, p_values, tpr_standard_deviation
 
 
 def test_p_values_by_hand():

@@ -3,7 +3,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from oodlo.method.rotations import class_and_rotation_logits, rotated
+from oodlo.networks.rotations import class_and_rotation_logits, rotated
 
 
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])

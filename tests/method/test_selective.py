@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 from torchmetrics.functional.classification import binary_calibration_error
 
-from oodlo.method.differences import paired_interval
-from oodlo.method.metrics import ID_METRICS, OOD_METRICS, measure
-from oodlo.method.results import ImageResults, SetPair
+from oodlo.metrics.definitions import ID_METRICS, OOD_METRICS, measure
+from oodlo.metrics.intervals import paired_interval
+from oodlo.metrics.per_image import ImageResults, SetPair
 
 
 def results(scores, correct, confidences=None):

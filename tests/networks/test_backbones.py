@@ -28,10 +28,10 @@ from support import (
 
 import oodlo
 from oodlo.data.augmentation import to_float
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.features.extractor import FeatureExtractor
 from oodlo.networks import EfficientNetLite0, Timm
-from oodlo.runs.training.members import new_member
+from oodlo.runner.steps.members import new_member
+from oodlo.system.compute import Compute
 
 CPU = Compute(torch.device("cpu"), "32-true")
 FOLDER = ["data=folder", "data.root=photos", "ood.test=[]", "report.figures=false", "trainer.precision=32"]

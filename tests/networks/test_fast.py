@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import untrained
 
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.outputs import PENULTIMATE
 from oodlo.errors import OodloError
+from oodlo.features.extractor import FeatureExtractor
+from oodlo.features.outputs import PENULTIMATE
 from oodlo.method.perturbation import CLEAN
 from oodlo.networks import FastCNN
 from oodlo.networks.fast import Whitening, patch_moments
+from oodlo.system.compute import Compute
 
 NARROW = {"_target_": "oodlo.networks.FastCNN", "width": [4, 6, 8]}
 

@@ -12,7 +12,7 @@ from PIL import Image
 from support import class_pictures, ensemble_for, pixels, refused, untrained, write_pictures
 
 from oodlo import OodloError
-from oodlo.data.files.pictures import to_pixels
+from oodlo.data.files.pixels import to_pixels
 from oodlo.data.images import Preparation, Shape
 from oodlo.networks import Timm, Transformers
 from oodlo.networks.features import Features

@@ -3,10 +3,10 @@ import torch
 from support import NARROW, settings_for, untrained
 from torchvision.models import resnet18
 
-from oodlo.ensemble.building import build_network, live_member, restore_classifier
 from oodlo.errors import OodloError
+from oodlo.networks.architecture import LIVE, Architecture
+from oodlo.networks.assembly import build_network, live_member, restore_classifier
 from oodlo.networks.features import Features
-from oodlo.specs.network import LIVE, Architecture
 
 
 def parameters(network):

@@ -9,10 +9,10 @@ from torch import nn
 
 from oodlo.data.augmentation import to_float
 from oodlo.deploy.onnx_file import _Logits, exported
-from oodlo.ensemble.classifier import Member
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.features.extractor import FeatureExtractor
 from oodlo.method.perturbation import CLEAN
+from oodlo.networks.classifier import Member
+from oodlo.system.compute import Compute
 from oodlo.training.sync_batchnorm import CheckedSyncBatchNorm
 
 CPU = Compute(torch.device("cpu"), "32-true")

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
+from oodlo.data.input_size import PatchBudget
 from oodlo.networks.backbone import Body
 from oodlo.networks.features import Features
 from oodlo.networks.tiled import Tiled
-from oodlo.specs.tiling import PatchBudget
 
 SIDES = st.integers(20, 6000)
 

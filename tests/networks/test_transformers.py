@@ -28,10 +28,10 @@ from support import (
 
 import oodlo
 from oodlo.data.augmentation import to_float
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.features.extractor import FeatureExtractor
 from oodlo.networks import Transformers
-from oodlo.runs.training.members import new_member
+from oodlo.runner.steps.members import new_member
+from oodlo.system.compute import Compute
 
 SMALL = {"hidden_size": 16, "num_hidden_layers": 4, "num_attention_heads": 2, "image_size": 32, "patch_size": 8}
 TOWER = SMALL | {"intermediate_size": 32}

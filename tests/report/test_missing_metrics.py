@@ -5,7 +5,7 @@ import json
 import pytest
 from support import TINY, csv_rows, only, results_in, succeed
 
-from oodlo.method.metrics import OOD_METRICS, Metric
+from oodlo.metrics.definitions import OOD_METRICS, Metric
 
 
 def test_a_new_metric_is_blank_until_the_ensemble_is_evaluated_again(runs, monkeypatch):

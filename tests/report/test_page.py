@@ -26,8 +26,8 @@ from support import (
     write_pictures,
 )
 
-from oodlo.files import read_arrays
-from oodlo.report.formats import markdown_text
+from oodlo.runner.report.formats import markdown_text
+from oodlo.system.files import read_arrays
 
 SET = "=1+[a]<img src=x>$x^$ & 50%_{b}#~\\ é猫|*"
 CLASSES = ("<script>alert(1)", "$\\frac$", "_under", "猫 & co")
@@ -190,7 +190,7 @@ def test_the_gallery_has_the_lowest_id_and_the_highest_ood_scores(trained):
 
 @pytest.mark.slow
 def test_figures_are_drawn_again_only_when_their_runs_change(runs, monkeypatch):
-    from oodlo.report import figures
+    from oodlo.runner.report import figures
 
     drawn = []
     monkeypatch.setattr(figures, "rendered", lambda *_: drawn.append(1) or [b"png", b"pdf"])

@@ -13,9 +13,9 @@ from sklearn.metrics import roc_auc_score
 from support import TINY, class_pictures, csv_rows, only, refused, succeed, write_pictures
 
 import oodlo
-from oodlo.git_state import git_state
-from oodlo.report.labels import readable_columns
-from oodlo.runs.wandb_runs import headline
+from oodlo.runner.report.compare import readable_columns
+from oodlo.runner.tracking.wandb_runs import headline
+from oodlo.system.provenance import git_state
 
 ODD = "=Ours & 50% <b>_β"
 SHORT = [*TINY, "trainer.max_epochs=1", "scoring.max_images=60", "ood.test=[unseen_digits,photo_patches,uniform]"]

@@ -6,12 +6,12 @@ from statistics import fmean
 import pytest
 from support import settings_for
 
-from oodlo.report.collect import Run
-from oodlo.report.compare import comparisons
-from oodlo.report.estimates import Estimate
-from oodlo.report.published import published_for
-from oodlo.report.tables import tables_of
-from oodlo.runs.identity import recipe_identity
+from oodlo.runner.plans.identity import recipe_identity
+from oodlo.runner.report.collect import Run
+from oodlo.runner.report.compare import comparisons
+from oodlo.runner.report.estimates import Estimate
+from oodlo.runner.report.published import published_for
+from oodlo.runner.report.tables import tables_of
 
 PAPER = ["data=cifar100", "model=densenet_bc"]
 IMAGE_SETS = ("tin_crop", "tin_resize", "lsun_crop", "lsun_resize")

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from support import SABOTEUR, TINY, call, csv_rows, only, succeed
 
-from oodlo.report.estimates import Estimate
-from oodlo.report.formats import markdown
-from oodlo.report.tables import Column, Table
+from oodlo.runner.report.estimates import Estimate
+from oodlo.runner.report.formats import markdown
+from oodlo.runner.report.tables import Column, Table
 
 
 def table(name="summary", comparison="runs-digits"):

@@ -25,13 +25,13 @@ from support import (
 )
 from torch.nn import functional as F
 
-from oodlo.config.compose import Composer
-from oodlo.config.grid import command_points
-from oodlo.config.overrides import Invocation
 from oodlo.data.datasets.catalogue import ARCHIVES
 from oodlo.networks import DenseNetBC
-from oodlo.runs import published_networks
-from oodlo.runs.loading import SetLoader
+from oodlo.runner.config.compose import Composer
+from oodlo.runner.config.grid import command_points
+from oodlo.runner.config.overrides import Invocation
+from oodlo.runner.plans import published_networks
+from oodlo.runner.plans.loading import SetLoader
 
 PUBLISHED = ["data=cifar10", "model=densenet_bc", "checkpoint.path=default", "detector=msp", "ood.validation=null"]
 PUBLISHED += ["ood.test=[]", "scoring.max_images=4", "report.figures=false"]

@@ -7,8 +7,8 @@ import pytest
 from release_inputs import RECOMMENDED
 from support import TINY, cifar10_files, ensemble_for, evaluated, only, refused, succeed, weights_in, write_files
 
-from oodlo import files
-from oodlo.runs import migrations
+from oodlo.runner.store import migrations
+from oodlo.system import files
 
 
 def name(*overrides):

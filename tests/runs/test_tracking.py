@@ -12,7 +12,7 @@ import yaml
 from support import SABOTEUR, TINY, call, finish, only, refused, results_in, settings_for, start, succeed, write_files
 from wandb.proto.wandb_internal_pb2 import Record
 
-from oodlo.runs.wandb_runs import check_wandb, opened_run
+from oodlo.runner.tracking.wandb_runs import check_wandb, opened_run
 
 WANDB = [*TINY, "logger=wandb", "logger.mode=offline"]
 

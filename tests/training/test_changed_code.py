@@ -8,9 +8,9 @@ import torch
 from support import TINY, refused, succeed, untrained, weights_in, write_files
 
 from oodlo import OodloError
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.used_code import used_code
+from oodlo.features.extractor import FeatureExtractor
+from oodlo.system.compute import Compute
+from oodlo.system.used_code import used_code
 
 LOSS = """
 import torch.nn.functional as F

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from on_tensors import Stripes, rows_of
 from PIL import Image
 from support import batches_for, ensemble_for
-from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
+from torch.utils.data import ConcatDataset, Subset, TensorDataset
 
 from oodlo import LeaveOutDataModule, OodloError
 

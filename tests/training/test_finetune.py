@@ -11,7 +11,7 @@ from support import class_pictures, ensemble_for, pixels, refused, succeed, writ
 
 import oodlo
 from oodlo.data.augmentation import Warp
-from oodlo.runs.training.members import new_member
+from oodlo.runner.steps.members import new_member
 
 FOLDER = ["data=folder", "data.root=photos", "ood.test=[]", "report.figures=false", "trainer.precision=32"]
 SMALL = [*FOLDER, "preset=finetune", "model.architecture=test_resnet.r160_in1k", "model.weights=null"]

@@ -9,10 +9,10 @@ from plugins import doubt
 from support import TINY, batches_for, ensemble_for, only, perturbed_logits, refused, results_in, succeed, weights_in
 
 from oodlo.data.augmentation import CropAndFlip, to_float
-from oodlo.method.metrics import ood_metrics
 from oodlo.method.perturbation import CLEAN, Perturbation
 from oodlo.method.scores import ensemble_score
-from oodlo.runs.training.members import new_member
+from oodlo.metrics.definitions import ood_metrics
+from oodlo.runner.steps.members import new_member
 
 
 def member_files(tmp_path):

@@ -7,8 +7,8 @@ import pytest
 import torch
 from support import TINY, class_pictures, csv_rows, only, refused, settings_for, succeed, untrained, write_pictures
 
-from oodlo.ensemble.compute import Compute
-from oodlo.runs.training.trainer import build_trainer
+from oodlo.runner.steps.lightning_trainer import build_trainer
+from oodlo.system.compute import Compute
 from oodlo.training.sync_batchnorm import CheckedSyncBatchNorm
 
 ONE = [*TINY, "member=0"]

@@ -21,7 +21,7 @@ from support import (
 )
 
 import oodlo
-from oodlo.runs.building import build_module
+from oodlo.runner.steps.building import build_module
 
 SPREAD = ["loss._target_=plugins.Spread", "~loss.margin", "~loss.beta"]
 SMALL = {"_target_": "oodlo.networks.SmallCNN", "width": 4}

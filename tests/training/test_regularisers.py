@@ -31,16 +31,16 @@ from torchvision.transforms import v2
 import oodlo
 from oodlo.data.augmentation import Distortions
 from oodlo.detectors import Turns
-from oodlo.detectors.building import build_detector
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor
-from oodlo.ensemble.live import read_outputs
+from oodlo.detectors.factory import build_detector
+from oodlo.features.extractor import FeatureExtractor
+from oodlo.features.outputs import read_outputs
 from oodlo.method.losses import cross_entropy_loss
 from oodlo.method.perturbation import Perturbation
+from oodlo.system.compute import Compute
 from oodlo.training import wrappers
-from oodlo.training.average import update_average
 from oodlo.training.loss import FunctionLoss
 from oodlo.training.module import LeaveOutModule
+from oodlo.training.optimizers import update_average
 
 CPU = Compute(torch.device("cpu"), "32-true")
 PLAIN = FunctionLoss(cross_entropy_loss)

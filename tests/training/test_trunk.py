@@ -27,11 +27,11 @@ from support import (
 )
 
 import oodlo
-from oodlo.ensemble.classifier import SharedTrunk
-from oodlo.ensemble.compute import Compute
-from oodlo.ensemble.extractor import FeatureExtractor
+from oodlo.features.extractor import FeatureExtractor
 from oodlo.method.perturbation import CLEAN, Perturbation
-from oodlo.runs.training.members import new_member
+from oodlo.networks.classifier import SharedTrunk
+from oodlo.runner.steps.members import new_member
+from oodlo.system.compute import Compute
 
 SHARED = [*TINY, "split.k=3", "trunk.branch_depth=1"]
 LINEAR = [*SHARED[1:], "model._target_=plugins.two_layers", "~model.width", "trainer.precision=32"]

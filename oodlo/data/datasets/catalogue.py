@@ -13,13 +13,13 @@ import numpy as np
 from oodlo.data.datasets.cifar import cifar10_test, cifar100_test
 from oodlo.data.datasets.download import Published, fetch
 from oodlo.data.files.decoding import decode_files, unreadable_error
-from oodlo.data.files.pictures import READ_ERRORS, picture_size
+from oodlo.data.files.pixels import READ_ERRORS, picture_size
 from oodlo.data.files.walk import find_pictures
 from oodlo.data.images import ImageSet, Preparation, Shape
 from oodlo.data.mapped import gather, reshaped
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
-from oodlo.files import json_digest
+from oodlo.system.files import json_digest
 
 log = logging.getLogger(__name__)
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from oodlo.data.files.pictures import to_pixels
+from oodlo.data.files.pixels import to_pixels
 from oodlo.data.images import Dataset, ImageSet, Preparation, Shape
 from oodlo.data.root import DataRoot
 from oodlo.data.splits import stratified_split
 from oodlo.errors import OodloError
-from oodlo.files import file_digest, json_digest
+from oodlo.system.files import file_digest, json_digest
 
 _SHAPE = Shape(8, 8, 1)
 _TEST_FRACTION = 0.25

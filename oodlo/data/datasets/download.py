@@ -12,8 +12,8 @@ from filelock import FileLock
 from oodlo.data.files.unpacking import extract
 from oodlo.data.root import DataRoot
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.files import DISK_FULL, atomic_write, file_digest, partial_sibling, remove, remove_partials
-from oodlo.progress import progress
+from oodlo.system.files import DISK_FULL, atomic_write, file_digest, partial_sibling, remove, remove_partials
+from oodlo.system.progress import progress
 
 log = logging.getLogger(__name__)
 

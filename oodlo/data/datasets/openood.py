@@ -7,9 +7,8 @@ import numpy as np
 
 from oodlo.data.datasets.download import MissingDataError
 from oodlo.data.files.lists import list_entries
-from oodlo.data.files.names import in_order
 from oodlo.data.files.on_demand import unopened_files
-from oodlo.data.files.sources import Source, check_faults, open_source
+from oodlo.data.files.sources import Source, check_faults, in_order, open_source
 from oodlo.data.images import Dataset, ImageSet, Preparation, Shape
 from oodlo.data.mapped import concatenated
 from oodlo.data.root import DataRoot

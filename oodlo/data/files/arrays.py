@@ -10,12 +10,12 @@ from typing import IO
 
 import numpy as np
 
-from oodlo.cache import file_states
 from oodlo.data.files.near_duplicates import thumbnail
-from oodlo.data.files.pictures import ImageStats
+from oodlo.data.files.pixels import ImageStats
 from oodlo.data.images import Preparation, Shape, image_digest
 from oodlo.data.mapped import reshape_array
 from oodlo.errors import OodloError
+from oodlo.system.cache import file_states
 
 _CHUNK_BYTES = 1 << 22
 _CHANNEL_COUNTS = (1, 3, 4)

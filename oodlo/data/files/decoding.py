@@ -13,14 +13,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from oodlo.cache import Arrays, Chunks, cache_entry, file_states
 from oodlo.data.files.on_demand import PictureFiles
-from oodlo.data.files.pictures import READ_ERRORS, Prepared, read_picture, reason_of
+from oodlo.data.files.pixels import READ_ERRORS, Prepared, read_picture, reason_of
 from oodlo.data.images import ImageSet, Preparation, fewer_if_large, image_digest
 from oodlo.errors import OodloError
-from oodlo.interruption import raise_if_interrupted
-from oodlo.machine import reader_count
-from oodlo.progress import progress
+from oodlo.system.cache import Arrays, Chunks, cache_entry, file_states
+from oodlo.system.interruption import raise_if_interrupted
+from oodlo.system.machine import reader_count
+from oodlo.system.progress import progress
 
 S = TypeVar("S")
 T = TypeVar("T")

@@ -10,20 +10,18 @@ import numpy as np
 
 from oodlo.data.files.defect_layouts import with_defects_apart
 from oodlo.data.files.grouping import DuplicateGroups
-from oodlo.data.files.image_stats import survey
-from oodlo.data.files.layouts import Place, read_layout, with_split
+from oodlo.data.files.layouts import Place, read_layout, read_one_split, with_split
 from oodlo.data.files.masks import Mask, with_masks
-from oodlo.data.files.names import class_numbers
 from oodlo.data.files.on_demand import is_too_large
-from oodlo.data.files.preparation import checked_sides, choose_preparation
-from oodlo.data.files.sources import Layout, Source, check_faults
+from oodlo.data.files.sources import Layout, Source, check_faults, class_numbers
 from oodlo.data.files.summary import size_lines, summary
+from oodlo.data.files.survey import checked_sides, choose_preparation, survey
 from oodlo.data.images import Dataset, ImageSet, Preparation
 from oodlo.data.mapped import concatenated
 from oodlo.data.root import DataRoot
 from oodlo.data.splits import grouped_split
 from oodlo.errors import OodloError
-from oodlo.files import expanded
+from oodlo.system.files import expanded
 
 log = logging.getLogger(__name__)
 _file_log = logging.getLogger("oodlo.traceback")  # It reaches the log file, and not the terminal.
@@ -189,3 +187,22 @@ def _read(source: Source, preparation: Preparation, cache: Path, on_demand: bool
     if not source.masks:
         return images
     return with_masks(images, [Mask(path, source.masks[path]) for path in source.paths], preparation)
+
+
+def load_labelled(path: Path, classes: Sequence[str], preparation: Preparation, root: DataRoot) -> ImageSet:
+    """It may lack some of the classes."""
+    source = read_one_split(Place(path, root)).train
+    similar = (
+        "refuse" if set(source.labels or ()) - set(classes) else "keep"
+    )  # Spellings matter only where they differ.
+    known, numbers = class_numbers(classes, source.labels or (), similar, source.title)
+    if unknown := sorted(set(source.labels or ()) - numbers.keys()):
+        raise OodloError(
+            f"{source.title} has classes that the training images lack: {', '.join(unknown[:10])}. Name them as "
+            f"those are, such as '{classes[0]}'. Images of new classes belong in ood.sets."
+        )
+    images, faults = source.load(preparation, root.cache, is_too_large(len(source), preparation, root.max_decoded_gb))
+    check_faults(faults, root.skip_unreadable and images is not None)
+    assert images is not None
+    positions = {name: at for at, name in enumerate(classes)}
+    return images.labelled(np.array([positions[known[numbers[name]]] for name in source.without(faults).labels or ()]))

@@ -9,15 +9,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from oodlo.data.files import layout_rules as rules
-from oodlo.data.files.class_folders import LAST, LENIENT, nested_source
-from oodlo.data.files.defect_layouts import good_beside_defects, has_good_beside_defects, with_defects_apart
-from oodlo.data.files.mask_finding import is_mask_folder
-from oodlo.data.files.names import class_name
+from oodlo.data.files.defect_layouts import (
+    good_beside_defects,
+    has_good_beside_defects,
+    is_mask_folder,
+    with_defects_apart,
+)
+from oodlo.data.files.layout_rules import LAST, LENIENT, nested_source
 from oodlo.data.files.sources import (
     LIST_SUFFIXES,
     Layout,
     Source,
     array_layout,
+    class_name,
     loose_pictures,
     ood_sources,
     open_source,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import webencodings
 
-from oodlo.data.files.pictures import SUFFIXES
+from oodlo.data.files.pixels import SUFFIXES
 from oodlo.errors import OodloError
 
 _PROBES = 20

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
 from oodlo.data.files.decoding import in_parallel
-from oodlo.data.files.pictures import READ_ERRORS, allowing_large_pictures, kept_box, opened, reason_of
+from oodlo.data.files.pixels import READ_ERRORS, allowing_large_pictures, kept_box, opened, reason_of
 from oodlo.data.images import ImageSet, Preparation, image_digest
 from oodlo.errors import OodloError
 

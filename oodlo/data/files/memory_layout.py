@@ -11,15 +11,14 @@ from PIL import Image
 from torchvision.datasets import ImageFolder
 
 from oodlo.data.files.arrays import ImageArray
-from oodlo.data.files.names import class_name
 from oodlo.data.files.near_duplicates import THUMBNAIL_SIDE
-from oodlo.data.files.pictures import READ_ERRORS, ImageStats, opened, prepared_from_pillow, reason_of, stats_of
-from oodlo.data.files.sources import ImageRows, Layout, Source
+from oodlo.data.files.pixels import READ_ERRORS, ImageStats, opened, prepared_from_pillow, reason_of, stats_of
+from oodlo.data.files.sources import ImageRows, Layout, Source, class_name
 from oodlo.data.images import Preparation, chunks
 from oodlo.data.in_memory import Item, Items, as_bytes, channels_last
 from oodlo.errors import OodloError
-from oodlo.files import expanded
-from oodlo.progress import progress
+from oodlo.system.files import expanded
+from oodlo.system.progress import progress
 
 _TITLE = "your images"
 

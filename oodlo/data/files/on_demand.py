@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from oodlo.data.files.pictures import READ_ERRORS, read_picture, reason_of
+from oodlo.data.files.pixels import READ_ERRORS, read_picture, reason_of
 from oodlo.data.images import ImageSet, Preparation, image_digest
 from oodlo.errors import OodloError
-from oodlo.machine import reader_count
+from oodlo.system.machine import reader_count
 
 if TYPE_CHECKING:
     from torch import Tensor

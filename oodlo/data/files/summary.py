@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from oodlo.data.files.pictures import is_picture_name, kept_box
-from oodlo.data.files.preparation import usual_size
+from oodlo.data.files.pixels import is_picture_name, kept_box
 from oodlo.data.files.sources import Layout
+from oodlo.data.files.survey import usual_size
 from oodlo.data.files.walk import visible_names
 from oodlo.data.images import Dataset, Preparation
-from oodlo.specs.network import Inputs
+from oodlo.data.input_size import Inputs
 
 _MOST_CLASSES = 120
 _MOST_IN_A_FOLDER = 5

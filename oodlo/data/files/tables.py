@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from oodlo.data.files.lists import read_lines
-from oodlo.data.files.pictures import is_picture_name
+from oodlo.data.files.pixels import is_picture_name
 from oodlo.data.files.walk import composed, find_files
 from oodlo.errors import OodloError, suggestion
 

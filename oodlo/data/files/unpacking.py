@@ -10,9 +10,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from oodlo.cache import cache_entry, file_states
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.interruption import raise_if_interrupted
+from oodlo.system.cache import cache_entry, file_states
+from oodlo.system.interruption import raise_if_interrupted
 
 log = logging.getLogger(__name__)
 

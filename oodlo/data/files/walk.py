@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from oodlo.data.files.pictures import is_picture_name
+from oodlo.data.files.pixels import is_picture_name
 from oodlo.data.root import OUTPUT_MARK
 
 _CLUTTER = frozenset({"__macosx", "@eadir", "$recycle.bin", "__pycache__"})

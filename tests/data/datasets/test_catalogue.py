@@ -18,7 +18,7 @@ from oodlo.data.datasets import catalogue, cifar
 from oodlo.data.datasets.catalogue import ARCHIVES, load_published
 from oodlo.data.images import Preparation, Shape
 from oodlo.data.root import DataRoot
-from oodlo.runs.loading import SetLoader
+from oodlo.runner.plans.loading import SetLoader
 
 CIFAR = Preparation(Shape(32, 32, 3))
 # Each archive's name, and the folder of pictures inside it.

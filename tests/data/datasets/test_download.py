@@ -97,7 +97,7 @@ def test_a_part_of_another_file_is_dropped(server, root):
 
 
 def test_a_download_shows_its_progress(server, root, monkeypatch, caplog):
-    monkeypatch.setattr("oodlo.progress._SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr("oodlo.system.progress._SECONDS_BETWEEN_LINES", 0)
     with caplog.at_level("INFO", "oodlo"):
         fetch(offer(server), root)
     assert re.search(r"Downloading set\.tar\.gz: [\d.]+kB", caplog.text)

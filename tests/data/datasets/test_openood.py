@@ -17,8 +17,8 @@ from support import (
 )
 from torchvision import transforms
 
-from oodlo.report.published import leaderboard_for
-from oodlo.runs.loading import SetLoader
+from oodlo.runner.plans.loading import SetLoader
+from oodlo.runner.report.published import leaderboard_for
 
 SETS = ["val_tin", "test_cifar100", "test_tin", "test_mnist", "test_svhn", "test_texture", "test_places365"]
 OPENOOD = ["data=openood_cifar10", "split=single", "model.width=4", "trainer.max_epochs=1", "report.figures=false"]

@@ -15,7 +15,7 @@ from oodlo.data import folder
 from oodlo.data.files.decoding import decode_stream
 from oodlo.data.images import Preparation, Shape
 from oodlo.data.root import DataRoot
-from oodlo.deploy.inputs import image_batches
+from oodlo.data.streaming import image_batches
 
 MANAGED = Preparation(Shape(8, 8, 3), to_srgb=True)
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()

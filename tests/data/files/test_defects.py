@@ -14,7 +14,7 @@ from oodlo.data import folder
 from oodlo.data.files.masks import Mask, MaskFiles, full_masks, read_mask
 from oodlo.data.images import Preparation, Shape
 from oodlo.data.root import DataRoot
-from oodlo.method.anomaly_maps import pixel_counts, pixel_metrics
+from oodlo.metrics.anomaly_maps import pixel_counts, pixel_metrics
 
 SEEDS = itertools.count()
 STAIN = np.zeros((24, 32), bool)

@@ -1,1 +1,0 @@
-"""The command line. This is the only code that knows Hydra."""

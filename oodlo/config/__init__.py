@@ -1,1 +1,0 @@
-"""Composing with Hydra, and every typed setting."""

@@ -1,1 +1,0 @@
-"""The classifiers of an ensemble, and reading their logits and features."""

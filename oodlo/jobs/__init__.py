@@ -1,1 +1,0 @@
-"""Planning, locks, processes, GPU leases and launchers."""

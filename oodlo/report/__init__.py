@@ -1,1 +1,0 @@
-"""From results to tables, figures and a page."""

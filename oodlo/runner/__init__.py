@@ -1,0 +1,1 @@
+"""All that knows Hydra and the run store. A command passes through cli, config, jobs, plans and steps."""

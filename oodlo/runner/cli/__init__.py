@@ -1,0 +1,1 @@
+"""The command line: arguments, help, exit status, and the commands that start no jobs."""

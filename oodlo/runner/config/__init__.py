@@ -1,0 +1,1 @@
+"""From overrides to typed settings, through Hydra."""

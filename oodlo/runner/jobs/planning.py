@@ -1,0 +1,196 @@
+"""Which jobs some configs ask for, and how long they will take. What can go wrong before training should do so here."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from oodlo.data.datasets.download import MissingDataError
+from oodlo.errors import OodloError
+from oodlo.runner.config.grid import Point
+from oodlo.runner.config.settings import Settings
+from oodlo.runner.jobs.job import EvaluateJob, Job, TrainJob
+from oodlo.runner.plans.ensemble import EnsemblePlan
+from oodlo.runner.plans.evaluation import (
+    EvaluationPlan,
+    detector_identity,
+    evaluation_slug,
+    further_identity,
+    plan_evaluation,
+)
+from oodlo.runner.plans.folds import all_folds
+from oodlo.runner.plans.identity import ensemble_slug, recipe_identity
+from oodlo.runner.plans.loading import SetLoader
+from oodlo.runner.plans.resolving import plan_ensemble
+from oodlo.runner.store.folders import MEMBER_FORMAT, EnsembleFolder, EvaluationFolder, ensemble_folders
+from oodlo.runner.tracking.wandb_runs import with_wandb_mode
+from oodlo.system.files import json_digest, read_json
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Plan:
+    """Each distinct job once, finished or not."""
+
+    training: list[TrainJob] = field(default_factory=list)
+    evaluations: list[EvaluateJob] = field(default_factory=list)
+    ensembles: dict[tuple[EnsembleFolder, int], EnsemblePlan] = field(default_factory=dict)  # By size too.
+    rows: list[tuple[EvaluationPlan, Point]] = field(default_factory=list)  # One evaluation can be several rows.
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [*self.training, *self.evaluations]
+
+    def extend(self, other: "Plan") -> None:
+        known = {job.folder for job in self.jobs}
+        self.training += [job for job in other.training if job.folder not in known]
+        self.evaluations += [job for job in other.evaluations if job.folder not in known]
+        self.ensembles |= other.ensembles
+        self.rows += other.rows
+
+    def results_of(self, point: Point) -> dict[str, Any] | None:
+        return next(row.folder.results() for row, own in self.rows if own.overrides == point.overrides)
+
+
+def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate: bool, dry_run: bool) -> Plan:
+    """A dry run downloads nothing, and where data is missing it names the folders provisionally."""
+    plan = Plan()
+    missing = set()
+    slugs: dict[str, str] = {}  # Configs with different names can mean the same ensemble.
+    training: dict[object, TrainJob] = {}
+    evaluations: dict[object, EvaluateJob] = {}
+    for asked in points:
+        point = asked
+        settings = with_wandb_mode(asked.settings)
+        evaluation = None
+        folds: list[EnsemblePlan] = []
+        try:
+            if evaluate:  # So that one error names every missing set.
+                loader.evaluation_sets(settings)
+            ensemble = plan_ensemble(settings, loader)
+            ensemble = replace(ensemble, slug=slugs.setdefault(json_digest(ensemble.identity), ensemble.slug))
+            point = replace(asked, settings=ensemble.settings)
+            settings = ensemble.settings
+            folder = ensemble.folder
+            plan.ensembles.setdefault((folder, settings.member_count), ensemble)
+            if (train and settings.member == "all") or (evaluate and (train or folder.record_path.exists())):
+                folds = all_folds(ensemble)
+            if evaluate:
+                row = plan_evaluation(ensemble, loader)
+                plan.rows.append((row, point))
+                evaluation = EvaluateJob(point, row.folder, row.annotations)
+        except MissingDataError as error:
+            if not dry_run:
+                raise
+            missing.add(str(error))
+            folder = _ensemble_without_test_sets(settings, loader)
+            evaluation = EvaluateJob(point, _provisional_evaluation(settings, folder)) if evaluate else None
+        if train or settings.checkpoint.path:
+            for member in settings.members:
+                training.setdefault((folder, member), TrainJob(point, folder.member(member), member))
+        for number, fold in enumerate(folds):
+            plan.ensembles.setdefault((fold.folder, fold.settings.member_count), fold)
+            for member in range(fold.settings.member_count):
+                training.setdefault((fold.folder, member), TrainJob(point, fold.folder.member(member), member, number))
+        if evaluation:
+            first = evaluations.setdefault((folder, _digest(evaluation.folder)), evaluation).point
+            if first is not point and not point.experiment:
+                log.info("%s gives the same results as %s, and is evaluated once.", point.label, first.label)
+    if missing:
+        log.warning("Some data sets are not under paths.data yet. A real run downloads them first.")
+    plan.training = list(training.values())
+    plan.evaluations = list(evaluations.values())
+    if train:
+        _check_complete(plan)
+    return plan
+
+
+def _digest(folder: EvaluationFolder) -> str:
+    return folder.path.name.rpartition("-")[2]
+
+
+def _ensemble_without_test_sets(settings: Settings, loader: SetLoader) -> EnsembleFolder:
+    try:
+        return plan_ensemble(settings, loader).folder
+    except MissingDataError:
+        split = None if settings.plain_pool else settings.split.plain()
+        sources = [settings.data.plain(), split, settings.ood.validation]
+        if settings.checkpoint.is_published:  # There is no file yet to tell the published networks apart.
+            sources.append(settings.checkpoint.plain())
+        name = f"{ensemble_slug(settings)}-new{json_digest([recipe_identity(settings), sources])[:8]}"
+        return EnsembleFolder(settings.paths.runs / "ensembles" / name)
+
+
+def _provisional_evaluation(settings: Settings, ensemble: EnsembleFolder) -> EvaluationFolder:
+    sets = settings.ood.plain(exclude=set() if settings.ood.noise_images else {"noise_images"})
+    further = [item for item in further_identity(settings).items() if item[0] != "scoring.max_images"]
+    digest = json_digest([detector_identity(settings), sets, settings.scoring.plain(exclude_defaults=True), *further])
+    return ensemble.evaluation(evaluation_slug(settings), f"new{digest}")
+
+
+def _check_complete(plan: Plan) -> None:
+    planned = {job.folder for job in plan.training}
+    for job in plan.evaluations:
+        ensemble = job.folder.ensemble
+        for member in range(job.point.settings.member_count):
+            if ensemble.member(member) not in planned and not ensemble.member(member).is_done():
+                raise OodloError(
+                    f"`oodlo run` evaluates the whole ensemble, but member {member} is neither finished nor "
+                    "asked for. Leave `member` out, or use `oodlo train` for single members."
+                )
+
+
+def time_estimate(jobs: Sequence[TrainJob]) -> str:
+    rates = {runs: _seconds_an_epoch(runs) for runs in {job.point.settings.paths.runs for job in jobs}}
+    seconds = []
+    devices = set()
+    for job in jobs:
+        settings = job.point.settings
+        timed = rates[settings.paths.runs].get(_workload(settings.plain()))
+        if timed and settings.trainer.max_epochs > 0:
+            epochs = settings.trainer.max_epochs - job.folder.epochs_done()
+            seconds.append(epochs * median(rate for rate, _ in timed))
+            devices |= {device for _, device in timed}
+    if not seconds:
+        return "No member of this network and data has been timed in this store, so there is no estimate."
+    rest = f" The other {len(jobs) - len(seconds)} have no measured rate." if len(seconds) < len(jobs) else ""
+    return (
+        f"Training {len(seconds)} of them takes about {_duration(sum(seconds))} one after the other, at the rates "
+        f"measured on {', '.join(sorted(devices))}. That leaves out starting up and evaluating.{rest}"
+    )
+
+
+def _seconds_an_epoch(runs: Path) -> dict[str, list[tuple[float, str]]]:
+    found = defaultdict(list)
+    for ensemble in ensemble_folders(runs):
+        for path in ensemble.path.glob("member-*/member.json"):
+            with suppress(OodloError, KeyError, ZeroDivisionError):
+                record = read_json(path, MEMBER_FORMAT)
+                timing = record["seconds"] / record["epochs"], record.get("device_name", record["device"])
+                found[_workload(ensemble.record()["config"])].append(timing)
+    return found
+
+
+def _workload(config: dict[str, Any]) -> str:
+    """What decides the time of an epoch, to within a fifth or so."""
+    trainer = {key: config["trainer"].get(key) for key in ("precision", "devices", "max_steps", "limit_train_batches")}
+    recipe = [config["recipe"][key] for key in ("batch_size", "ood_batch_size", "min_epoch_images", "min_epoch_steps")]
+    heads = config["split"]["k"] if any(config["trunk"].values()) else None
+    return json_digest(
+        [
+            *(config[key] for key in ("data", "model", "trunk", "augmentation", "turns", "module")),
+            recipe,
+            trainer,
+            heads,
+        ]
+    )
+
+
+def _duration(seconds: float) -> str:
+    unit, size = next(each for each in (("h", 3600), ("min", 60), ("s", 1)) if seconds >= 2 * each[1] or each[1] == 1)
+    return f"{seconds / size:.0f} {unit}"

@@ -1,0 +1,1 @@
+"""Settings resolved against their data: which ensemble and which evaluation they mean. This needs no torch."""

@@ -1,0 +1,235 @@
+"""What an evaluation will score, by which metrics, and where its results go."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from oodlo.data.roles import ID, EvaluationSet, Role, named, stored_role
+from oodlo.detectors.spec import describe_detector
+from oodlo.errors import DamagedFileError, OodloError
+from oodlo.evaluation.table import ResultsTable
+from oodlo.metrics.conformal import DEFAULT_TPR
+from oodlo.metrics.definitions import ID_METRICS, OOD_METRICS, Metric, Metrics, own_metric
+from oodlo.runner.config.settings import Settings
+from oodlo.runner.plans.ensemble import EnsemblePlan
+from oodlo.runner.plans.loading import SetLoader
+from oodlo.runner.store.folders import FORMAT, EvaluationFolder, read_record
+from oodlo.runner.store.migrations import with_todays_keys
+from oodlo.system.cache import KINDS
+from oodlo.system.code_digests import source_digest
+from oodlo.system.components import targets_in, with_options
+from oodlo.system.files import json_digest, slug, write_json
+
+# Raise it with any change to the figures that an ensemble and its images give. tests/test_versions.py notices most.
+RESULTS_VERSION = 2
+
+
+@dataclass(frozen=True, eq=False)
+class EvaluationPlan:
+    """`sets` has the test images, the validation OOD set if any, the test OOD sets, and the shifted ones."""
+
+    ensemble: EnsemblePlan
+    sets: dict[str, EvaluationSet]
+
+    @cached_property
+    def folder(self) -> EvaluationFolder:
+        """The one whose migrated record has this identity, or else the place for a new one."""
+        settings = self.ensemble.settings
+        ensemble = self.ensemble.folder
+        digest = _identity_digest(settings, self.facts, self.changed_code)
+        named = ensemble.evaluation(evaluation_slug(settings), digest)
+        for folder in chain([named], ensemble.evaluations()):
+            if _stored_digest(folder) == digest:
+                return folder
+        if _stored_digest(named):  # The name is taken by one that was told apart by fewer keys.
+            return ensemble.evaluation(evaluation_slug(settings), json_digest(digest))
+        return named
+
+    @property
+    def annotations(self) -> tuple[str, ...]:
+        """The classes' names, and the masks' fingerprints. A change replaces the results of the same images."""
+        masks = [each.images.masks.fingerprint for each in self.sets.values() if each.images.masks]
+        return (json_digest(list(self.ensemble.dataset.classes)), *masks)
+
+    @property
+    def changed_code(self) -> str | None:
+        """A digest of the user's code, where that is not the code that trained the ensemble."""
+        code = self.ensemble.reused_with
+        return json_digest(code.digests) if code else None
+
+    def request(self, experiment: str | None, position: int) -> None:
+        """Enter the evaluation in the store as a row of an experiment, so that the report misses it if it fails."""
+        config = self.ensemble.settings.plain()
+        with suppress(FileNotFoundError, DamagedFileError):  # A command without a name leaves the run its name.
+            earlier = read_record(self.folder.request_path(experiment))
+            config["name"] = config["name"] or earlier["config"].get("name")
+        record = {
+            "format": FORMAT,
+            "experiment": experiment,
+            "position": position,
+            "sets": self.facts,
+            "changed_code": self.changed_code,
+            "config": config,
+        }
+        with suppress(PermissionError):  # Somebody else's store, whose finished results may still be read.
+            write_json(self.folder.request_path(experiment), record)
+
+    @property
+    def facts(self) -> dict[str, dict[str, Any]]:
+        return {name: each.facts for name, each in self.sets.items()}
+
+
+def detector_identity(settings: Settings) -> dict[str, Any]:
+    """What decides the scores, besides the ensemble's folder, the images and the precision."""
+    identity: dict[str, Any] = {"detector": settings.detector.plain(exclude={"name"}, exclude_defaults=True)}
+    if settings.plain_pool:
+        identity["members"] = settings.member_count
+    if settings.detector.tuned_keys:
+        identity["tuning"] = settings.tuning.plain(exclude_defaults=True)
+    return identity
+
+
+def further_identity(settings: Settings) -> dict[str, Any]:
+    """All else that decides a figure of results.json, where it differs from the default."""
+    forecast = [settings.forecast.folds, settings.split.seed] if settings.makes_forecast else False
+    usual_forecast = [5, settings.split.seed] if settings.has_folds_by_default else False
+    with_defaults = {
+        "tpr": (settings.rate, DEFAULT_TPR),
+        "calibration.folds": (settings.calibration.folds, None),
+        "forecast": (forecast, usual_forecast),
+        "data.group_by": (settings.data.options.get("group_by"), None),
+        "data.find_scenes": (settings.data.options.get("find_scenes", True), True),
+        "scoring.max_images": (settings.scoring.max_images, None),
+        "scoring.feature_layer": (settings.scoring.feature_layer, None),
+        "scoring.max_fit_images": (settings.scoring.max_fit_images, None),
+    }
+    if settings.checkpoint.path:  # Otherwise these are in the ensemble's identity.
+        with_defaults["ood.validation"] = (
+            settings.ood.validation and [settings.ood.validation, settings.selection.max_ood_images],
+            None,
+        )
+    return {key: value for key, (value, default) in with_defaults.items() if value != default}
+
+
+def _identity_digest(settings: Settings, sets: Mapping[str, Any], changed_code: str | None) -> str:
+    """`sets` are the facts of each. With `changed_code`, the results of the code that trained the ensemble stay."""
+    identity = with_todays_keys(detector_identity(settings))
+    identity["precision"] = settings.scoring.precision
+    identity["sets"] = {name: facts["fingerprint"] for name, facts in sets.items()}
+    if shifted := [name for name, facts in sets.items() if stored_role(name, facts) is Role.SHIFTED]:
+        identity["shifted"] = shifted
+    if changed_code:
+        identity["changed_code"] = changed_code
+    further = further_identity(settings)
+    return json_digest([identity, further] if further else identity)
+
+
+def _stored_digest(folder: EvaluationFolder) -> str | None:
+    for path in chain([folder.results_path], folder.path.glob("requests/*.json")):
+        with suppress(FileNotFoundError, OodloError, ValidationError):
+            return _digest_in(path, path.stat().st_mtime_ns)
+    return None
+
+
+@lru_cache(maxsize=10_000)
+def _digest_in(path: Path, _changed_at: int) -> str:
+    record = read_record(path)
+    return _identity_digest(Settings.model_validate(record["config"]), record["sets"], record.get("changed_code"))
+
+
+def stamp(settings: Settings, members: list[dict[str, Any]], annotations: tuple[str, ...]) -> str:
+    """A digest of the weights, the annotations and the code behind results. Their folder's name leaves these out."""
+    weights = [member["weights_sha256"] for member in members]
+    ours = [
+        RESULTS_VERSION,
+        [kind.number for name, kind in KINDS.items() if name != "report"],
+        *ID_METRICS,
+        *OOD_METRICS,
+    ]
+    others = map(source_digest, targets_in([settings.model.plain(), settings.detector.plain()]))
+    return json_digest([weights, ours, *others, *annotations])
+
+
+def is_evaluated(settings: Settings, folder: EvaluationFolder, annotations: tuple[str, ...]) -> bool:
+    """Whether the folder has whole results, from today's weights, annotations and code."""
+    with suppress(DamagedFileError, FileNotFoundError):
+        results = folder.results()
+        members = [folder.ensemble.member(index).record() for index in range(settings.member_count)]
+        if results and all(members) and folder.has_arrays():
+            has_metrics = own_metric_digests(settings).items() <= results.get("own_metrics", {}).items()
+            return has_metrics and results.get("stamp") == stamp(settings, list(filter(None, members)), annotations)
+    return False
+
+
+def plan_evaluation(ensemble: EnsemblePlan, loader: SetLoader) -> EvaluationPlan:
+    settings = ensemble.settings
+    count = settings.scoring.max_images
+    sets = {ID: EvaluationSet(ensemble.dataset.test.at_most(count), Role.IN_DISTRIBUTION)}
+    for name, images in loader.evaluation_sets(settings).items():
+        role = Role.VALIDATION_OOD if name == settings.ood.validation else Role.OOD
+        sets[name] = EvaluationSet(images.at_most(count), role)
+    for name, images in loader.shifted_sets(settings).items():
+        if name in sets:
+            raise OodloError(f"A shifted set and another set are both named '{name}'. Rename one.")
+        sets[name] = EvaluationSet(images, Role.SHIFTED)
+    tested = named(sets, Role.OOD)
+    for group, names in settings.ood.groups.items():
+        strays = [name for name in names if name not in tested]
+        if strays:
+            raise OodloError(
+                f"ood.groups.{group} lists {', '.join(strays)}, but the test OOD sets are {', '.join(tested)}. "
+                f"Correct it, or drop the group with ood.groups.{group}=[]."
+            )
+    return EvaluationPlan(ensemble, sets)
+
+
+def evaluation_slug(settings: Settings) -> str:
+    words = describe_detector(settings.detector.plain())
+    size = [f"k{settings.member_count}"] if settings.plain_pool else []
+    return slug(*size, *(word.replace("ε=", "eps").replace("T=", "T") for word in words))
+
+
+def check_objective(settings: Settings) -> None:
+    if settings.ood.validation is None and not settings.makes_forecast:
+        raise OodloError(
+            "A search must not be steered by test images, and this one has nothing else to go by. "
+            "Name a validation OOD set under ood.validation, or add forecast.enabled=true."
+        )
+
+
+def objective_of(results: Mapping[str, Any], metric: str) -> float | None:
+    """The held-out training images against the validation OOD set, or else the forecast."""
+    if not results:
+        return None
+    heading = "held_out" if results.get("held_out") else "forecast"
+    return ResultsTable(results).get(ID, f"{heading}/{metric}")
+
+
+def build_metrics(settings: Settings) -> Metrics:
+    metrics = Metrics()
+    for name, chosen in settings.metrics.items():
+        function = with_options(chosen.target, chosen.options, f"metrics.{name}", supplied=1)
+        metrics |= own_metric(name, function, chosen.higher_is_better)
+    return metrics
+
+
+def own_metric_digests(settings: Settings) -> dict[str, str]:
+    """A change in one's code or options has the results computed again."""
+    return {name: json_digest([each.plain(), source_digest(each.target)]) for name, each in settings.metrics.items()}
+
+
+def stored_metrics(results: Sequence[Mapping[str, Any]]) -> Metrics:
+    """Ours, and those of the user's that any of some results have. The latter can be shown, and not computed."""
+    inside: dict[str, Metric[Any]] = {}
+    ood: dict[str, Metric[Any]] = {}
+    for each in filter(None, results):
+        for name, chosen in each.get("config", {}).get("metrics", {}).items():
+            table = inside if name in each.get("classification", {}) else ood
+            table[name] = Metric(lambda _: None, name, chosen["higher_is_better"], is_share=False)
+    return Metrics() | Metrics(inside, ood)

@@ -1,0 +1,177 @@
+"""Every evaluation that the store has, or was asked for."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from oodlo.errors import DamagedFileError, OodloError
+from oodlo.evaluation.table import ResultsTable
+from oodlo.metrics.conformal import DEFAULT_TPR
+from oodlo.runner.config.settings import TRAINING_SECTIONS
+from oodlo.runner.store.folders import EnsembleFolder, EvaluationFolder
+from oodlo.runner.store.own_code import recorded_code
+from oodlo.system.components import flattened
+from oodlo.system.files import json_digest
+
+_SCORING_KEYS = ("precision", "max_images", "max_fit_images", "feature_layer")
+_DATA_KEYS = ("crop_padding", "flip", "validation_fraction", "validation_seed")
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One evaluation as one experiment asked for it. `results` is empty if it is not there, and `gap` says why."""
+
+    folder: EvaluationFolder
+    experiment: str | None
+    position: int
+    config: dict[str, Any]
+    identity: dict[str, Any]
+    sets: dict[str, dict[str, Any]]
+    results: dict[str, Any]
+    gap: str
+    changed_code: str | None = None  # As `EvaluationPlan.changed_code`.
+
+    @property
+    def name(self) -> str:
+        return f"{self.folder.ensemble.path.name}/{self.folder.path.name}"
+
+    @property
+    def label(self) -> str | None:
+        """What the user has named it."""
+        return self.config.get("name")
+
+    @cached_property
+    def table(self) -> ResultsTable:
+        """The figures of a run that has results."""
+        return ResultsTable(self.results)
+
+    @cached_property
+    def asked_at(self) -> float:
+        """When a command last asked for it."""
+        for path in (self.folder.request_path(self.experiment), self.folder.results_path):
+            with suppress(FileNotFoundError):
+                return path.stat().st_mtime
+        return 0
+
+    @cached_property
+    def test_images(self) -> str:
+        """A digest of all that was scored."""
+        return json_digest({name: [facts["role"], facts["fingerprint"]] for name, facts in self.sets.items()})
+
+    @property
+    def seeds(self) -> dict[str, int]:
+        return {"seed": self.config["seed"], "split.seed": self.config["split"]["seed"]}
+
+    @cached_property
+    def images(self) -> str:
+        """A digest of the training images and of all that was scored. Only runs that agree in it share a table."""
+        sets = {name: [facts["role"], facts["fingerprint"]] for name, facts in self.sets.items()}
+        return json_digest([self.identity["training_images"], sets])
+
+    @cached_property
+    def setting(self) -> dict[str, Any]:
+        """All else that decides the figures, less the `seeds`. Only runs that agree in it are averaged."""
+        config = self.config
+        training = {name: dict(config.get(name, {})) for name in TRAINING_SECTIONS}
+        if pretraining := self.identity["model"].get("pretraining"):  # One path can hold other weights tomorrow.
+            training["model"] |= {"digest": json_digest(pretraining)[:6]}
+        if outliers := self.identity.get("outliers", {}).get("path"):
+            training["outliers"] |= {"digest": outliers[:6]}
+        if imported := self.identity.get("checkpoint"):  # Checkpoints of one name count as seeds of one method.
+            name = config["checkpoint"]["name"] or ", ".join(config["checkpoint"]["path"])
+            files = {"path": None if config["checkpoint"]["name"] else json_digest(imported["path"])[:6]}
+            training = {
+                "model": config["model"],
+                "split": config["split"],
+                "checkpoint": imported | files | {"name": name},
+                "selection": {"max_ood_images": config["selection"]["max_ood_images"]},  # Tuning uses that many.
+            }
+        sections = training | {
+            "detector": config["detector"],
+            "data": {key: config["data"][key] for key in _DATA_KEYS}
+            | {"group_by": config["data"].get("group_by")}
+            | ({} if config["data"].get("find_scenes", True) else {"find_scenes": False})
+            | {"split": self.identity.get("validation_images", "")[:6] or None},
+            "trainer": self.identity["trainer"],
+            "code": self.identity.get("code", "")[:6] or None,
+            "changed_code": self.changed_code and f"reuse ({self.changed_code[:6]})",
+            "tpr": config.get("tpr") or DEFAULT_TPR,
+            "calibration": config.get("calibration", {}),
+            "forecast": config.get("forecast", {}),
+            "scoring": {key: config["scoring"].get(key) for key in _SCORING_KEYS},
+            "tuning": config["tuning"] if "tuned" in config["detector"].values() else {},
+        }
+        return {key: value for key, value in flattened(sections) if value is not None and key != "split.seed"}
+
+    @property
+    def outdated_sets(self) -> list[str]:
+        """Those whose figures are known to be wrong, until the run is evaluated again."""
+        return self.results.get("outdated_sets", [])
+
+    @cached_property
+    def own_code(self) -> list[str]:
+        """Digests of the user's own training code, as it was when each member was trained."""
+        digests = set()
+        for index, member in enumerate(self.results["members"]):
+            if code := recorded_code(self.folder.ensemble.member(index)):
+                digests.add(json_digest(code.digests))
+            else:
+                digests.update(filter(None, member["own_code"].values()))
+        return sorted(digests)
+
+
+def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
+    """The runs, and a sentence on each thing that is missing or cannot be read."""
+    runs: list[Run] = []
+    gaps: list[str] = []
+    for ensemble in ensembles:
+        try:
+            identity = ensemble.record()["identity"]
+            members = _members(ensemble)
+        except OodloError as error:
+            gaps.append(str(error))
+            continue
+        if unfinished := [state for weights, state in members if weights is None]:
+            gaps.append(f"{ensemble.path.name}: {', '.join(unfinished)}.")
+        elif not ensemble.evaluations():
+            gaps.append(f"{ensemble.path.name} has not been evaluated.")
+        for folder in ensemble.evaluations():
+            try:
+                results, gap = _results(folder, [weights for weights, _ in members])
+                requests = folder.requests() or [folder.results() or {}]
+            except OodloError as error:
+                gaps.append(str(error))
+                continue
+            if gap and not unfinished:
+                gaps.append(f"{ensemble.path.name}: {folder.path.name} {gap}")
+            for request in filter(None, requests):
+                asked = request.get("experiment"), request.get("position", 0), request["config"]
+                runs.append(Run(folder, *asked, identity, request["sets"], results, gap, request.get("changed_code")))
+    outdated = {run.name: run.outdated_sets for run in runs if run.outdated_sets}
+    for name, sets in outdated.items():
+        gaps.append(f"{name} has outdated figures on {', '.join(sets)}. Evaluate it again.")
+    return sorted(runs, key=lambda run: run.position), gaps
+
+
+def _members(ensemble: EnsembleFolder) -> list[tuple[str | None, str]]:
+    """The digest of each member's weights if it is finished, and its state in words."""
+    found: list[tuple[str | None, str]] = []
+    for member in map(ensemble.member, range(ensemble.member_count())):
+        record = None
+        with suppress(DamagedFileError):
+            record = member.record()
+        state = "done" if record else member.state()[0]
+        found.append((record["weights_sha256"] if record else None, f"{member.path.name} is {state}"))
+    return found
+
+
+def _results(folder: EvaluationFolder, weights: list[str | None]) -> tuple[dict[str, Any], str]:
+    results = folder.results()
+    if results is None:
+        reason = folder.failure()
+        return {}, f"failed: {reason}" if reason else "has no results yet."
+    scored = [member["weights_sha256"] for member in results["members"]]
+    if scored != weights[: len(scored)]:
+        return {}, "has no results for these members."
+    return (results, "") if folder.has_arrays() else ({}, "has lost its scores or predictions. Evaluate it again.")

@@ -1,0 +1,1 @@
+"""The folders under `paths.runs`, and the migrations of their records."""

@@ -1,0 +1,55 @@
+"""The user's own training code: what each member was trained with, and whether it has changed since."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict
+
+from oodlo.errors import DamagedFileError
+from oodlo.runner.config.settings import TRAINING_SECTIONS, Settings
+from oodlo.runner.store.folders import EnsembleFolder, MemberFolder
+from oodlo.system.components import targets_in
+from oodlo.system.files import read_json, write_json
+from oodlo.system.used_code import UsedCode, used_code
+
+_FORMAT = 1
+
+
+def training_targets(settings: Settings) -> list[str]:
+    """Every `_target_` that has a part in the weights. What a data loader does shows in its images."""
+    if settings.checkpoint.path:
+        return []
+    sections = [getattr(settings, name).plain() for name in TRAINING_SECTIONS]
+    return list(targets_in([*sections, settings.trainer.deciding()]))
+
+
+def training_code(settings: Settings) -> UsedCode:
+    return used_code(training_targets(settings))
+
+
+def record_code(member: MemberFolder, code: UsedCode) -> None:
+    if code.digests:
+        write_json(member.code_path, {"format": _FORMAT, **asdict(code)})
+
+
+def recorded_code(member: MemberFolder) -> UsedCode | None:
+    """None for a member without code of the user's, or without such a record."""
+    with suppress(FileNotFoundError, DamagedFileError, TypeError):
+        record = read_json(member.code_path, _FORMAT)
+        return UsedCode(**{key: value for key, value in record.items() if key != "format"})
+    return None
+
+
+def begun_members(ensemble: EnsembleFolder) -> Iterator[MemberFolder]:
+    """Its own and its folds' that have something to reuse. One that failed in its first epoch has not."""
+    for folder in (ensemble, *ensemble.folds()):
+        for path in sorted(folder.path.glob("member-*/")):
+            member = MemberFolder(path)
+            if member.record_path.exists() or member.checkpoint_path.exists():
+                yield member
+
+
+def change_notice(ensemble: EnsembleFolder) -> str | None:
+    """For commands that have no config to find the code by."""
+    records = {repr(code): code for code in map(recorded_code, begun_members(ensemble)) if code}
+    files = sorted({file for code in records.values() for file in code.on_disk().changes_from(code)})
+    return f"The code in {' and '.join(files)} has changed since {ensemble.path.name} was trained." if files else None

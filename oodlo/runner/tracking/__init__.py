@@ -1,0 +1,1 @@
+"""W&B and Lightning's loggers, as views of the store."""

@@ -1,1 +1,0 @@
-"""Evaluate or export an ensemble of the store."""

@@ -1,1 +1,0 @@
-"""Train a planned member into its folder of the store."""
