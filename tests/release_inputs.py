@@ -1,4 +1,4 @@
-"""The pictures and commands from which tests/release/format1 was made. Never change them."""
+"""The images and commands from which tests/release/format1 was made. Never change them."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ SHARED = [*COMMON, *RECOMMENDED]
 UNFINISHED = [*COMMON, "seed=1", "trainer.callbacks=[{_target_:plugins.Saboteur}]"]
 
 
-def pictures(count, seed, classes=4):
+def class_images(count, seed, classes=4):
     """uint8 (classes, count, 10, 8, 3). Class c is bright in two rows of its own."""
     images = np.random.RandomState(seed).randint(0, 85, (classes, count, 10, 8, 3)).astype(np.uint8)
     for number in range(classes):
@@ -31,10 +31,10 @@ def pictures(count, seed, classes=4):
 
 def write_photos(root):
     """As PPM files, whose bytes depend on no encoder. There are copies in `train`, and a `val` that was not read."""
-    train = pictures(24, 0)
+    train = class_images(24, 0)
     train[:, 20:] = train[:, :4]
-    folders = {"ood/odd": pictures(12, 3, 5)[4]}
-    for split, images in (("train", train), ("val", pictures(6, 1)), ("test", pictures(6, 2))):
+    folders = {"ood/odd": class_images(12, 3, 5)[4]}
+    for split, images in (("train", train), ("val", class_images(6, 1)), ("test", class_images(6, 2))):
         folders |= {f"{split}/{name}": own for name, own in zip(("ant", "bee", "cat", "dog"), images, strict=True)}
     for name, images in folders.items():
         (root / name).mkdir(parents=True)
@@ -55,9 +55,9 @@ SCRATCH = [*COMMON, "preset=scratch", "turns=head"]
 
 
 def write_scenes(root):
-    """Pictures without copies, so that enough are held out for a threshold."""
-    folders = {"ood/odd": pictures(12, 6, 5)[4]}
-    for split, images in (("train", pictures(30, 4)), ("test", pictures(6, 5))):
+    """Images without copies, so that enough are held out for a threshold."""
+    folders = {"ood/odd": class_images(12, 6, 5)[4]}
+    for split, images in (("train", class_images(30, 4)), ("test", class_images(6, 5))):
         folders |= {f"{split}/{name}": own for name, own in zip(("ant", "bee", "cat", "dog"), images, strict=True)}
     for name, images in folders.items():
         (root / name).mkdir(parents=True)
@@ -143,5 +143,5 @@ def live_model():
 def live_data(count, seed):
     import torch
 
-    images = torch.from_numpy(pictures(count, seed)).flatten(0, 1).permute(0, 3, 1, 2) / 255
+    images = torch.from_numpy(class_images(count, seed)).flatten(0, 1).permute(0, 3, 1, 2) / 255
     return torch.utils.data.TensorDataset(images, torch.arange(4).repeat_interleave(count))

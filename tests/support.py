@@ -282,18 +282,18 @@ NARROW = {
 }
 
 
-def class_pictures(count=10, classes=("ant", "bee", "cat", "dog"), seed=0):
+def class_images(count=10, classes=("ant", "bee", "cat", "dog"), seed=0):
     """{"CLASS/N.png": pixels}. Each class is bright in a quarter of its own."""
-    pictures = {}
+    named = {}
     for number, name in enumerate(classes):
         images = pixels(count, 8, 8, 3, seed=100 * seed + number) // 3
         images[:, 2 * number : 2 * number + 2] += 170
-        pictures |= {f"{name}/{at:03}.png": image for at, image in enumerate(images)}
-    return pictures
+        named |= {f"{name}/{at:03}.png": image for at, image in enumerate(images)}
+    return named
 
 
-def write_pictures(root, pictures):
-    write_files(root, {name: png(image) for name, image in pictures.items()})
+def write_images(root, named):
+    write_files(root, {name: png(image) for name, image in named.items()})
 
 
 def scene(seed, side=32):

@@ -55,7 +55,8 @@ def test_clean_frees_what_cannot_be_used_and_nothing_else(runs, stale):
 
 
 def test_clean_keeps_away_from_what_a_running_job_uses(runs, stale):
-    code = f"from oodlo.system.cache import *; from oodlo.system.cache import _claim; _claim(Path('runs/cache/logits/{OLD}'))"
+    code = "from oodlo.system.cache import *; from oodlo.system.cache import _claim"
+    code += f"; _claim(Path('runs/cache/logits/{OLD}'))"
     code += "; cache_entry(Path('runs/cache'), 'logits', 0); print(flush=True); input()"
     with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as job:
         job.stdout.readline()

@@ -1,4 +1,4 @@
-"""Whatever happens to the cache or the pictures, the results are those of an empty cache, or a clear error."""
+"""Whatever happens to the cache or the images, the results are those of an empty cache, or a clear error."""
 
 import resource
 import shutil
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import STARTED, call, class_pictures, finish, only, pixels, png, results_in, succeed, write_pictures
+from support import STARTED, call, class_images, finish, only, pixels, png, results_in, succeed, write_images
 
 from oodlo import OodloError
 from oodlo.data import folder
@@ -59,15 +59,15 @@ def test_random_damage(seed, monkeypatch):
     monkeypatch.setattr("oodlo.features.feature_store._SHARD_IMAGES", 8)
     monkeypatch.setattr("oodlo.system.cache._MAPPED_BYTES", 0 if seed % 2 else 1 << 20)
     random, more = np.random.default_rng(seed), ["files.skip_unreadable=true"] * (seed < 3)
-    write_pictures(Path("photos"), class_pictures(12))
+    write_images(Path("photos"), class_images(12))
     scores("used", *more)
     for turn in range(4):
         entries = sorted(path for path in Path("used").rglob("*") if path.is_file() and not path.suffix)
         for _ in range(len(entries) // 2):
             befall(random, entries, entries)
-        pictures = sorted(Path("photos").rglob("*.png"))
+        images = sorted(Path("photos").rglob("*.png"))
         for _ in range(turn % 2 * 2):
-            befall(random, pictures, pictures)
+            befall(random, images, images)
         assert scores("used", *more) == scores(f"empty{turn}", *more)
 
 
@@ -83,25 +83,25 @@ def test_one_changed_byte_is_noticed_in_entries_of_any_size(size, share):
     np.testing.assert_array_equal(entry.get(lambda: [("values", values)])["values"], values)
 
 
-def test_a_picture_that_changes_under_a_set_on_demand_is_not_read():
-    write_pictures(Path("photos"), class_pictures(5))
+def test_an_image_that_changes_under_a_set_on_demand_is_not_read():
+    write_images(Path("photos"), class_images(5))
     train = folder(DataRoot(Path.cwd(), Path("cache").absolute(), max_decoded_gb=0), "photos").train
     Path(train.images.paths[0]).write_bytes(png(pixels(8, 8, 3)))
     with pytest.raises(OodloError, match="has changed since this command began"):
         train.images[:1]
 
 
-def test_clean_frees_what_was_made_of_pictures_that_have_changed():
-    write_pictures(Path("photos"), class_pictures(5))
+def test_clean_frees_what_was_made_of_images_that_have_changed():
+    write_images(Path("photos"), class_images(5))
     cache = Path("cache").absolute()
     folder(DataRoot(Path.cwd(), cache), "photos")
     assert not list(clean(cache, dry_run=False))
-    write_pictures(Path("photos"), class_pictures(5, seed=1))
+    write_images(Path("photos"), class_images(5, seed=1))
     assert {path.parents[1].name for path, _ in clean(cache, dry_run=False)} == {"images", "image_stats"}
 
 
 def test_a_file_that_is_lost_from_an_unpacked_archive_comes_back():
-    write_pictures(Path("photos"), class_pictures(5))
+    write_images(Path("photos"), class_images(5))
     root = DataRoot(Path.cwd(), Path("cache").absolute())
     before = folder(root, shutil.make_archive("photos", "zip", "photos")).train.fingerprint
     next(Path("cache").rglob("003.png")).unlink()
@@ -110,7 +110,7 @@ def test_a_file_that_is_lost_from_an_unpacked_archive_comes_back():
 
 @pytest.mark.slow
 def test_stored_results_follow_a_renamed_class():
-    write_pictures(Path("photos"), class_pictures(12))
+    write_images(Path("photos"), class_images(12))
     succeed("run", *FROZEN)
     Path("photos/dog").rename("photos/doge")
     succeed("run", *FROZEN)

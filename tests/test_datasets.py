@@ -9,7 +9,7 @@ from support import pixels, write_files
 from experiments.task_data.datasets import main
 
 
-def picture(kind):
+def image(kind):
     Image.fromarray(pixels(4, 4, 3)).save(buffer := io.BytesIO(), kind)
     return buffer.getvalue()
 
@@ -26,8 +26,8 @@ def test_eurosat():
 
 
 def test_signs():
-    files = {f"Final_Training/Images/0000{label}/{at}.ppm": picture("PPM") for label in (0, 1) for at in range(45)}
-    files |= {f"Final_Test/Images/{at}.ppm": picture("PPM") for at in range(70)}
+    files = {f"Final_Training/Images/0000{label}/{at}.ppm": image("PPM") for label in (0, 1) for at in range(45)}
+    files |= {f"Final_Test/Images/{at}.ppm": image("PPM") for at in range(70)}
     files["GT-final_test.csv"] = "Filename;ClassId\n" + "".join(f"{at}.ppm;{at % 2}\n" for at in range(70))
     assert counts("signs", files, "train", "test/0", "ood/unseen/1") == [40, 15, 30]
 

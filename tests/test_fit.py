@@ -16,7 +16,7 @@ import pytest
 import torch
 from PIL import Image
 from pytorch_ood.detector import EnergyBased, MaxSoftmax
-from support import class_pictures, pixels, png, succeed, write_pictures
+from support import class_images, pixels, png, succeed, write_images
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision.datasets import ImageFolder
@@ -30,9 +30,9 @@ from oodlo.features.feature_store import FeatureStore
 SMALL = ["model=timm", "model.architecture=test_resnet", "model.weights=null", "model.size=8", "trainer.max_epochs=1"]
 SMALL += ["recipe.min_epoch_images=100", "data.validation_fraction=0.3", "calibration.folds=0", "trainer.precision=32"]
 SMALL += ["split.k=2", "trunk.frozen.blocks=null", "detector=cosine"]
-PICTURES = class_pictures(24)
-IMAGES, NAMES = np.stack(list(PICTURES.values())), [name.partition("/")[0] for name in PICTURES]
-NEW = np.stack(list(class_pictures(10, seed=1).values()))
+BY_PATH = class_images(24)
+IMAGES, NAMES = np.stack(list(BY_PATH.values())), [name.partition("/")[0] for name in BY_PATH]
+NEW = np.stack(list(class_images(10, seed=1).values()))
 
 
 def fit(*data, more=(), **options):
@@ -42,7 +42,7 @@ def fit(*data, more=(), **options):
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):
     home = tmp_path_factory.mktemp("fitted")
-    write_pictures(home / "photos", PICTURES)
+    write_images(home / "photos", BY_PATH)
     return fit(home / "photos", more=[f"paths.cache={home / 'cache'}"])
 
 
@@ -63,7 +63,7 @@ def test_without_native_bfloat16_the_threshold_is_that_of_float32(monkeypatch):
 
 @pytest.mark.parametrize("precision", ["32", pytest.param("bf16-mixed", marks=pytest.mark.slow)])
 def test_it_saves_the_bundle_of_export_and_leaves_nothing_behind(precision):
-    write_pictures(Path("photos"), PICTURES)
+    write_images(Path("photos"), BY_PATH)
     more, before = ["calibration.folds=1", f"scoring.precision={precision}"], global_state()
     predictor = fit("photos", more=more)
     assert global_state() == before
@@ -78,13 +78,13 @@ def test_it_saves_the_bundle_of_export_and_leaves_nothing_behind(precision):
 
 @pytest.mark.parametrize("kind", ["arrays", "folder of PIL", "floats", "PIL", "paths"])
 def test_every_kind_of_data_gives_the_scores_of_its_folder(fitted, kind):
-    write_pictures(Path("photos"), PICTURES)
+    write_images(Path("photos"), BY_PATH)
     data = {
         "arrays": (IMAGES, NAMES),
         "folder of PIL": (ImageFolder("photos"),),
         "floats": (DataLoader(ImageFolder("photos", ToTensor())),),
         "PIL": ([(Image.fromarray(image), name) for image, name in zip(IMAGES, NAMES, strict=True)],),
-        "paths": ([f"photos/{name}" for name in PICTURES], NAMES),
+        "paths": ([f"photos/{name}" for name in BY_PATH], NAMES),
     }[kind]
     predictor = fit(*data)
     new = torch.tensor(NEW).permute(0, 3, 1, 2) / 255 if kind == "floats" else NEW
@@ -92,7 +92,7 @@ def test_every_kind_of_data_gives_the_scores_of_its_folder(fitted, kind):
     np.testing.assert_allclose(predictor.predict(new).scores, fitted.predict(NEW).scores, atol=1e-5)
 
 
-def test_each_picture_passes_once_at_most_and_clean_knows_the_cache(monkeypatch):
+def test_each_image_passes_once_at_most_and_clean_knows_the_cache(monkeypatch):
     passed, run = [], FeatureStore._passed
     monkeypatch.setattr(FeatureStore, "_passed", lambda self, images: passed.append(len(images)) or run(self, images))
     fit(IMAGES, NAMES)
@@ -119,7 +119,7 @@ def test_the_summary_and_the_table_of_thresholds(fitted):
 def test_bytes_and_open_files(fitted):
     Path("a.png").write_bytes(png(NEW[0]))
     with Path("a.png").open("rb") as file:
-        found = fitted.predict([png(NEW[0]), io.BytesIO(png(NEW[0])), file, b"no picture"], skip_unreadable=True)
+        found = fitted.predict([png(NEW[0]), io.BytesIO(png(NEW[0])), file, b"no image"], skip_unreadable=True)
     np.testing.assert_allclose(found.scores, fitted.predict(NEW[:1]).scores[0], atol=1e-6)
     assert (found.paths.tolist(), len(found.skipped), len(fitted.predict(png(NEW[0])))) == (["0", "1", "a.png"], 1, 1)
 
@@ -131,7 +131,7 @@ def test_calibration_images_a_forecast_and_good_parts_without_labels():
     assert "AUROC" in str(predictor)
     predictor.save("bundle")
     assert oodlo.load("bundle").threshold == predictor.threshold
-    write_pictures(Path("parts"), {f"{at}.png": image for at, image in enumerate(IMAGES)})
+    write_images(Path("parts"), {f"{at}.png": image for at, image in enumerate(IMAGES)})
     for data in (IMAGES, "parts"):
         assert fit(data, preset="defects", more=["split.k=1"]).classes == ["good"]
 
@@ -227,6 +227,6 @@ def test_the_serving_how_to(fitted):
         try:
             status, answer = post(png(NEW[0]))
             assert (status, answer["class"]) == (200, fitted.predict(NEW[:1]).classes[0])
-            assert [post(b"no picture")[0], post(b"", 10**9)[0], post(b"", -1)[0]] == [400, 413, 413]
+            assert [post(b"no image")[0], post(b"", 10**9)[0], post(b"", -1)[0]] == [400, 413, 413]
         finally:
             server.shutdown()

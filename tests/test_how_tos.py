@@ -13,7 +13,7 @@ import nbformat
 import numpy as np
 import pytest
 from nbclient import NotebookClient
-from support import csv_rows, only, pixels, succeed, write_files, write_pictures
+from support import csv_rows, only, pixels, succeed, write_files, write_images
 
 HOW_TOS = Path(__file__).parents[1] / "docs/how-to"
 SMALLER = ["split.k=2", "trainer.max_epochs=2", "scoring.max_images=60", "report.figures=false"]
@@ -41,7 +41,7 @@ def test_one_python_file_and_one_yaml_file_add_the_thing(tmp_path, name, in_repo
     files = {text.split()[1]: text for text in blocks(page, "python", "yaml")}
     assert [Path(path).suffix for path in files] == [".py", ".yaml"]
     write_files(tmp_path, files)
-    write_pictures(tmp_path / "new_photos", {"a.png": pixels(8, 8)})
+    write_images(tmp_path / "new_photos", {"a.png": pixels(8, 8)})
     for line in "".join(blocks(page, "sh")).splitlines():
         program, *arguments = shlex.split(line)
         if program == "python":
@@ -117,7 +117,7 @@ def test_the_help_and_the_reference_name_every_preset():
 def test_from_a_sweep_to_a_compiled_table(tmp_path):
     page = (HOW_TOS / "paper.md").read_text()
     write_files(tmp_path, {text.split()[1]: text for text in blocks(page, "python", "yaml", "latex")})
-    write_pictures(tmp_path / "outliers", {f"{at}.png": pixels(8, 8, seed=at) for at in range(20)})
+    write_images(tmp_path / "outliers", {f"{at}.png": pixels(8, 8, seed=at) for at in range(20)})
     for line in only(blocks(page, "sh")).splitlines():
         program, *arguments = shlex.split(line)
         if program == "pdflatex":

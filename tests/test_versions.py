@@ -77,7 +77,7 @@ def sketch(*arrays):
     return [len(values), values.mean(), centred.std(), centred.std() + centred @ wave / len(values) ** 0.5]
 
 
-def pictures():
+def decoded_files():
     upright, exif, turned = pixels(30, 44, 3), Image.Exif(), io.BytesIO()
     exif[274] = 6
     Image.fromarray(upright).save(turned, "PNG", exif=exif)
@@ -109,11 +109,13 @@ def images():
         "squashed": Preparation(Shape(10, 8, 1), squash=True),
         "openood": Preparation(shape, crop_fraction=0.875, as_openood=True),
     }
-    return {name: sketch(decode_files(pictures(), each, CACHE, "")[0].images) for name, each in preparations.items()}
+    return {
+        name: sketch(decode_files(decoded_files(), each, CACHE, "")[0].images) for name, each in preparations.items()
+    }
 
 
 def image_stats():
-    records, _ = survey(Source("", pictures()), CACHE)
+    records, _ = survey(Source("", decoded_files()), CACHE)
     return {name: sketch(records[name]) for name in records.dtype.names if name != "digest"}
 
 

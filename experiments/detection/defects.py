@@ -1,6 +1,6 @@
 """The figures of docs/defects.md: `python -m experiments.detection.defects FOLDER`, where FOLDER has MVTec's layout.
 
-With `--paint OUT` it writes the task on which settings are chosen, which holds only the folder's training pictures.
+With `--paint OUT` it writes the task on which settings are chosen, which holds only the folder's training images.
 """
 
 import argparse
@@ -20,7 +20,7 @@ import oodlo
 from experiments import commands
 from experiments.commands import heading, row
 from oodlo.data.files.decoding import decode_stream
-from oodlo.data.files.walk import find_pictures
+from oodlo.data.files.walk import find_images
 from oodlo.data.streaming import pixels_of
 from oodlo.deploy.bundle import read_bundle
 from oodlo.deploy.scorer import Scorer
@@ -34,11 +34,11 @@ ROWS = {
 }
 
 
-def painted(picture: Image.Image, kind: str, random: np.random.Generator) -> tuple[Image.Image, Image.Image]:
-    """A picture with one made-up defect, and its mask."""
-    side = min(picture.size)
-    mask = Image.new("L", picture.size)
-    centre = random.uniform(0.05, 0.95, 2) * picture.size
+def painted(image: Image.Image, kind: str, random: np.random.Generator) -> tuple[Image.Image, Image.Image]:
+    """An image with one made-up defect, and its mask."""
+    side = min(image.size)
+    mask = Image.new("L", image.size)
+    centre = random.uniform(0.05, 0.95, 2) * image.size
     draw = ImageDraw.Draw(mask)
     if kind == "scratch":
         steps = random.normal(0, side / 40, 2) + random.normal(0, side / 60, (8, 2))
@@ -47,16 +47,16 @@ def painted(picture: Image.Image, kind: str, random: np.random.Generator) -> tup
         radii = side * random.uniform(*((0.01, 0.03) if kind == "spot" else (0.06, 0.2)), 2)
         draw.ellipse([*(centre - radii), *(centre + radii)], 255)
     factor = random.uniform(*((0.6, 0.8) if kind == "stain" else (0.3, 0.6))) ** random.choice([1, 1, -1])
-    other = picture.point(lambda value: min(255, round(value * factor)))
+    other = image.point(lambda value: min(255, round(value * factor)))
     if kind == "turned":
-        other = picture.transpose(Image.Transpose.ROTATE_90).resize(picture.size)
+        other = image.transpose(Image.Transpose.ROTATE_90).resize(image.size)
     soft = mask.filter(ImageFilter.GaussianBlur(side / 40 if kind == "stain" else 0.7))
-    return Image.composite(other, picture, soft), mask
+    return Image.composite(other, image, soft), mask
 
 
 def paint(folder: Path, out: Path) -> None:
     """The last quarter is tested on, as it is and with each kind of defect in turn. Neighbours may show one part."""
-    paths = list(map(Path, find_pictures(folder / "train")))
+    paths = list(map(Path, find_images(folder / "train")))
     random = np.random.default_rng(0)
     for at, path in enumerate(paths):
         is_tested = at >= 0.75 * len(paths)
@@ -64,10 +64,10 @@ def paint(folder: Path, out: Path) -> None:
         good.mkdir(parents=True, exist_ok=True)
         shutil.copy(path, good)
         for kind in KINDS[at % 2 :: 2] if is_tested else ():
-            pictures = painted(Image.open(path).convert("RGB"), kind, random)
-            for part, picture in zip(("test", "ground_truth"), pictures, strict=True):
+            images = painted(Image.open(path).convert("RGB"), kind, random)
+            for part, image in zip(("test", "ground_truth"), images, strict=True):
                 (out / part / kind).mkdir(parents=True, exist_ok=True)
-                picture.save(out / part / kind / f"{path.stem}.png")
+                image.save(out / part / kind / f"{path.stem}.png")
 
 
 def prediction_cost(bundle: Path, paths: list[str]) -> tuple[float, float]:
@@ -91,7 +91,7 @@ def quality(folder: Path, scratch: Path) -> None:
     for label, overrides in ROWS.items():
         recipe = ["data=folder", f"data.root={folder}", "ood.test=[]", "report.figures=false", *overrides]
         runs = []
-        for seed in range(3):  # With one class, only the choice of held-out pictures is random.
+        for seed in range(3):  # With one class, only the choice of held-out images is random.
             (evaluation,) = commands.evaluations([*recipe, f"data.validation_seed={seed}"])
             results = evaluation.results() or {}
             scores = read_arrays(evaluation.scores_path)
@@ -99,7 +99,7 @@ def quality(folder: Path, scratch: Path) -> None:
             pixels = (results["defects"] or {}).get("pixels", {})
             runs.append([auroc, results["acceptance"]["accepted"], pixels.get("auroc", 0), pixels.get("pro", 0)])
         commands.oodlo("export", *recipe, f"out={scratch}/bundle")
-        seconds, passes = prediction_cost(scratch / "bundle", list(find_pictures(folder / "test"))[:24])
+        seconds, passes = prediction_cost(scratch / "bundle", list(find_images(folder / "test"))[:24])
         size = sum(path.stat().st_size for path in (scratch / "bundle").iterdir()) / 1e6
         cells = (f"{fmean(each):.1f} ± {stdev(each):.1f}" if any(each) else "" for each in zip(*runs, strict=True))
         row(label, *cells, f"{seconds:.2f}", f"{passes:.2f}", f"{size:.0f}")

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from experiments.commands import evaluations, heading, row
-from oodlo.data.files.walk import find_pictures
+from oodlo.data.files.walk import find_images
 from oodlo.system.machine import keep_freed_memory
 
 SEEDS = "seed=0,1,2"
@@ -67,7 +67,7 @@ def with_outliers(folder: Path, common: list[str], scratch: Path) -> dict[str, l
     rows = {}
     for each in classes[::2]:
         shutil.copytree(each, scratch / "others" / each.name)
-    pool = np.random.RandomState(0).permutation([path for each in classes[1::2] for path in find_pictures(each)])
+    pool = np.random.RandomState(0).permutation([path for each in classes[1::2] for path in find_images(each)])
     for count in (0, 10, 100):
         known = scratch / str(count)
         known.mkdir()

@@ -1,1 +1,1 @@
-"""The manual's pictures."""
+"""The manual's images."""

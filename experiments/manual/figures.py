@@ -1,4 +1,4 @@
-"""The manual's pictures: `python -m experiments.manual.figures [NAME ...]`."""
+"""The manual's images: `python -m experiments.manual.figures [NAME ...]`."""
 
 import sys
 import tempfile
@@ -34,8 +34,8 @@ def washer(seed: int, defect: str | None = None) -> Image.Image:
         ImageDraw.Draw(metal).line([x - 140, y + 20, x - 110, y + 70, x - 60, y + 110], (110, 110, 110), 3)
     if defect == "rust":
         ImageDraw.Draw(metal).ellipse([x + 40, y + 100, x + 62, y + 118], (160, 120, 90))
-    picture = Image.composite(metal, Image.new("RGB", ring.size, (35, 45, 60)), ring)
-    return picture.filter(ImageFilter.GaussianBlur(1)).resize((224, 224))
+    image = Image.composite(metal, Image.new("RGB", ring.size, (35, 45, 60)), ring)
+    return image.filter(ImageFilter.GaussianBlur(1)).resize((224, 224))
 
 
 def defects() -> Figure:
@@ -46,14 +46,14 @@ def defects() -> Figure:
         for command in ("train", "export"):
             commands.oodlo(command, "data=folder", "data.root=parts", "preset=defects", "out=bundle")
         predictor = oodlo.load("bundle")
-    pictures = [washer(100 + at, defect) for at, defect in enumerate([None, None, "scratch", "chip", "rust"])]
-    found = predictor.predict(pictures, maps=True)
+    images = [washer(100 + at, defect) for at, defect in enumerate([None, None, "scratch", "chip", "rust"])]
+    found = predictor.predict(images, maps=True)
     assert found.maps is not None and predictor.map_range  # noqa: PT018
-    figure, grid = panels(2 * len(pictures), len(pictures), (1.5, 1.6))
-    for at, picture in enumerate(pictures):
-        grid[at].imshow(picture)
-        grid[len(pictures) + at].imshow(overlay(np.asarray(picture), found.maps[at], predictor.map_range))
-        grid[len(pictures) + at].set_title("flagged" if found.is_ood[at] else "accepted")
+    figure, grid = panels(2 * len(images), len(images), (1.5, 1.6))
+    for at, image in enumerate(images):
+        grid[at].imshow(image)
+        grid[len(images) + at].imshow(overlay(np.asarray(image), found.maps[at], predictor.map_range))
+        grid[len(images) + at].set_title("flagged" if found.is_ood[at] else "accepted")
     for axes in grid:
         axes.set_axis_off()
     return figure

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-Placed = Iterator[tuple[Path, str]]  # A picture, and its place in the task.
+Placed = Iterator[tuple[Path, str]]  # An image, and its place in the task.
 
 
 def grocery(source: Path) -> Placed:
@@ -35,7 +35,7 @@ def eurosat(source: Path) -> Placed:
 
 
 def signs(source: Path) -> Placed:
-    """The test pictures are the publisher's, and so show other signs than the training pictures."""
+    """The test images are the publisher's, and so show other signs than the training images."""
     rows = list(csv.DictReader((source / "GT-final_test.csv").read_text().splitlines(), delimiter=";"))
     for label in range(43):
         tested = _shuffled(

@@ -36,9 +36,9 @@ BATCH = 32
 
 
 def write_benchmark(root: Path, name: str, classes: int, training: int, others: int) -> None:
-    """`training` and `others` count the pictures in the training list and in each other one.
+    """`training` and `others` count the images in the training list and in each other one.
 
-    Each class has a colour. After its first five training pictures, the rest are hard links to those.
+    Each class has a colour. After its first five training photos, the rest are hard links to those.
     """
     random = np.random.default_rng(0)
     colours = random.integers(0, 200, (classes + 1, 3), np.uint8)
@@ -56,8 +56,8 @@ def write_benchmark(root: Path, name: str, classes: int, training: int, others: 
             if part.startswith("train") and at >= 5 * classes:
                 os.link(f"{base}/{part}/{label}/{at % (5 * classes)}.JPEG", f"{base}/{part}/{label}/{at}.JPEG")
             else:
-                picture = Image.fromarray(colours[label] + random.integers(0, 56, (48, 64, 3), np.uint8))
-                picture.save(f"{base}/{part}/{label}/{at}.JPEG")
+                image = Image.fromarray(colours[label] + random.integers(0, 56, (48, 64, 3), np.uint8))
+                image.save(f"{base}/{part}/{label}/{at}.JPEG")
         (lists / f"{part}.txt").write_text("".join(lines))
 
 
@@ -126,12 +126,12 @@ def reading(scratch: Path, rounds: int = 3) -> None:
     folder = scratch / "jpegs"
     write_photos(folder, 640, (500, 375))
     usual = transforms.Compose([transforms.Resize(256), transforms.CenterCrop(224), transforms.PILToTensor()])
-    pictures = datasets.ImageFolder(folder, usual)
-    names = [os.path.relpath(path, folder) for path, _ in pictures.samples]
+    photos = datasets.ImageFolder(folder, usual)
+    names = [os.path.relpath(path, folder) for path, _ in photos.samples]
     preparation = Preparation(Shape(224, 224, 3), crop_fraction=0.875, as_openood=True)
     files: Any = unopened_files(folder, names, preparation)[0].images
     for workers in sorted({1, core_count()}):
-        loader = DataLoader(pictures, BATCH, num_workers=workers, persistent_workers=True)
+        loader = DataLoader(photos, BATCH, num_workers=workers, persistent_workers=True)
         rates = np.zeros((rounds, 2))
         for own in rates:
             ours = files.batches(np.arange(len(names)).reshape(-1, BATCH), workers, pinned=False)

@@ -21,7 +21,7 @@ from experiments.commands import heading, row
 from experiments.timing.bench import cell, ratio
 from experiments.timing.race import AVX2, Contender, Tick, race
 from oodlo.data.augmentation import to_float
-from oodlo.data.files.walk import find_pictures
+from oodlo.data.files.walk import find_images
 from oodlo.networks import EfficientNetLite0
 from oodlo.networks.fusion import CPU_BATCH, fuse_bodies
 from oodlo.system.compute import choose_compute
@@ -40,8 +40,8 @@ def write_photos(folder: Path, count: int, size: tuple[int, int], classes: int =
     for number in range(count):
         coarse = Image.fromarray(random.integers(0, 244, (12, 16, 3), dtype=np.uint8))
         (folder / f"class{number % classes}").mkdir(parents=True, exist_ok=True)
-        picture = Image.fromarray(np.asarray(coarse.resize(size, Image.Resampling.BICUBIC)).clip(max=243) + noise)
-        picture.save(folder / f"class{number % classes}" / f"{number}.jpg", quality=90)
+        image = Image.fromarray(np.asarray(coarse.resize(size, Image.Resampling.BICUBIC)).clip(max=243) + noise)
+        image.save(folder / f"class{number % classes}" / f"{number}.jpg", quality=90)
 
 
 def plainly(photos: Path, batch: int, tick: Tick) -> None:
@@ -68,7 +68,7 @@ def with_transformers(photos: Path, tick: Tick) -> None:
 
     device = choose_device()
     name = "facebook/dinov2-small"
-    paths = list(find_pictures(photos))
+    paths = list(find_images(photos))
     processor = AutoImageProcessor.from_pretrained(name)
     network = AutoModel.from_pretrained(name, use_kernels=False)
     network.to(device)
@@ -113,7 +113,7 @@ def exported(preset: str, photos: Path, scratch: Path) -> Path:
 
 def linked(photos: Path, count: int, folder: Path) -> Path:
     (folder / "class").mkdir(parents=True)
-    for number, path in enumerate(islice(cycle(find_pictures(photos)), count)):
+    for number, path in enumerate(islice(cycle(find_images(photos)), count)):
         (folder / f"class/{number}.jpg").symlink_to(Path(path).absolute())
     return folder
 

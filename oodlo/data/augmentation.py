@@ -27,7 +27,12 @@ class Augmentation(Protocol):
 
 @dataclass(frozen=True)
 class CropAndFlip:
-    """The paper's: pad with black, crop back to the image's size, and perhaps mirror. A whole batch at once."""
+    """The paper's: pad with black, crop back to the image's size, and perhaps mirror. A whole batch at once.
+
+    Args:
+        crop_padding: pixels of black on each side.
+        flip: whether half of the images are mirrored.
+    """
 
     crop_padding: int
     flip: bool
@@ -78,6 +83,11 @@ class Distortions(CropAndFlip):
     """After the crop and flip, torchvision's RandAugment and then Cutout.
 
     The images of a batch fall into a few groups, and each group gets its `operations` in one call.
+
+    Args:
+        operations: how many of RandAugment's each image gets.
+        magnitude: their strength, from 0 to 30.
+        cutout: the side of the grey patch, as a share of the image's.
     """
 
     operations: int = 0
@@ -123,7 +133,15 @@ class Distortions(CropAndFlip):
 
 @dataclass(frozen=True)
 class Warp:
-    """A slight affine warp and a change of brightness, for a whole batch at once. No object is cropped away."""
+    """A slight affine warp and a change of brightness, for a whole batch at once. No object is cropped away.
+
+    Args:
+        flip: whether to mirror half of the images.
+        degrees: the largest turn, either way.
+        zoom: the largest change of scale.
+        shift: the largest shift, as a share of the side.
+        brightness: the largest change of brightness.
+    """
 
     flip: bool
     degrees: float = 10.0
@@ -132,7 +150,7 @@ class Warp:
     brightness: float = 0.3
 
     def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """From -1 to 1: the angle, the zoom, the two shifts, the brightness, and the side that the picture faces."""
+        """From -1 to 1: the angle, the zoom, the two shifts, the brightness, and the side that the image faces."""
         return random.uniform(-1, 1, size=(count, 6)).astype(np.float32)
 
     def apply(self, images: Tensor, choices: Tensor) -> Tensor:
@@ -181,7 +199,13 @@ class EachImage:
 
 
 def photo(size: Sequence[int], flip: bool, least_area: float = 0.35) -> EachImage:
-    """The usual one for fine-tuning: a random part of the picture at full size, perhaps mirrored."""
+    """The usual one for fine-tuning: a random part of the image at full size, perhaps mirrored.
+
+    Args:
+        size: the height and width of the result.
+        flip: whether to mirror half of the images.
+        least_area: the smallest part, as a share of the image.
+    """
     from torchvision.transforms import v2
 
     aspect = size[1] / size[0]

@@ -28,15 +28,15 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True)
 class Preparation:
-    """How a picture becomes pixels: scaled until `shape` is the share `crop_fraction` of it, and cut to its centre.
+    """How an image becomes pixels: scaled until `shape` is the share `crop_fraction` of it, and cut to its centre.
 
     Args:
-        least_kept: a picture of which the cut would keep a smaller share is squeezed in whole.
-        levels: the values that are black and white in pictures of more than 8 bits.
+        least_kept: an image of which the cut would keep a smaller share is squeezed in whole.
+        levels: the values that are black and white in images of more than 8 bits.
         fourth_band: whether that band is a measurement, and not transparency.
         as_openood: give exactly the pixels of torchvision's Resize and CenterCrop.
-        squash: scale each side on its own, whatever that does to the picture's proportions.
-        to_srgb: convert pictures that have another colour profile.
+        squash: scale each side on its own, whatever that does to the image's proportions.
+        to_srgb: convert images that have another colour profile.
     """
 
     shape: Shape
@@ -58,7 +58,7 @@ class Preparation:
     def origin(self, source: str) -> str:
         """What identifies the pixels that this makes of some files."""
         # `as_openood` leaves OpenOOD's square images as they are.
-        # A picture that `to_srgb` converts shows that in its own digest.
+        # An image that `to_srgb` converts shows that in its own digest.
         changes = replace(self, as_openood=False, to_srgb=False).changes
         return json_digest([source, changes]) if changes else source
 
@@ -120,8 +120,8 @@ class ImageSet:
             or len(images.shape) != 4
             or not all(images.shape)
         ):
-            found = f"{getattr(images, 'dtype', type(images).__name__)} {getattr(images, 'shape', '')}"
-            raise OodloError(f"An image set must be a uint8 array (N, H, W, C) with N ≥ 1, not {found}.")
+            given = f"{getattr(images, 'dtype', type(images).__name__)} {getattr(images, 'shape', '')}"
+            raise OodloError(f"An image set must be a uint8 array (N, H, W, C) with N ≥ 1, not {given}.")
         if self.labels is not None:
             labels = np.asarray(self.labels)
             if labels.shape != (len(images),) or labels.dtype.kind not in "iu":
@@ -162,13 +162,13 @@ class ImageSet:
             (image_digest(image) for chunk in chunks(self.images) for image in np.asarray(chunk)), "S16", len(self)
         )
 
-    def knowing(self, row_digests: np.ndarray) -> "ImageSet":
+    def set_row_digests(self, row_digests: np.ndarray) -> "ImageSet":
         """This set, spared from reading all its pixels for their digests."""
         vars(self)["row_digests"] = row_digests
         return self
 
     def labelled(self, labels: np.ndarray | None) -> "ImageSet":
-        return ImageSet(self.images, labels, self.origin).knowing(self.row_digests)
+        return ImageSet(self.images, labels, self.origin).set_row_digests(self.row_digests)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -182,7 +182,9 @@ class ImageSet:
         labels = None if self.labels is None else self.labels[indices]
         masks = self.masks and self.masks.subset(indices)
         if not isinstance(self.images, np.ndarray):
-            return ImageSet(self.images.subset(indices), labels, origin, masks).knowing(self.row_digests[indices])
+            return ImageSet(self.images.subset(indices), labels, origin, masks).set_row_digests(
+                self.row_digests[indices]
+            )
         return ImageSet(self.images[indices] if pixels is None else pixels, labels, origin, masks)
 
     def at_most(self, count: int | None) -> "ImageSet":
@@ -205,7 +207,7 @@ class Dataset:
         classes: the name of each class number.
         groups: lists of similar classes, for `split=groups`.
         ood: OOD sets that come with the data, by name.
-        preparation: how other pictures are made like these. By default they are scaled and cut to their shape.
+        preparation: how other images are made like these. By default they are scaled and cut to their shape.
         scenes: a number for each training image. Images that share one, such as a patient's, stay in one split.
         validation_rows: the training images to validate on, in place of a random choice.
         test_is_held_out: whether the test images were drawn from the training images' own source.
@@ -273,7 +275,7 @@ def chunks(images: np.ndarray | LazyImages, indices: np.ndarray | None = None) -
         yield images[start : start + step] if indices is None else images[indices[start : start + step]]
 
 
-def fewer_if_large(count: int, shape: Shape) -> int:
+def cap_batch_size(count: int, shape: Shape) -> int:
     """At most `count` such images, with no more pixels than a usual batch. Patches and maps grow with the area."""
     return max(1, min(count, _BATCH_PIXELS // (shape.height * shape.width)))
 

@@ -88,11 +88,11 @@ class PatchBudget(Section):
 
 
 class Inputs(Section):
-    """A picture is scaled until `size` is the share `crop_fraction` of its shorter side, and cut to its centre.
+    """An image is scaled until `size` is the share `crop_fraction` of its shorter side, and cut to its centre.
 
     With `squash`, each side is scaled so. `mean` and the standard `deviation` are for RGB pixels in [0, 1].
-    Unless that must be `exact`, small pictures and very long ones are kept whole, and large JPEGs take a short cut.
-    With a `budget`, a user's pictures get the size that follows from it, and not `size`.
+    Unless that must be `exact`, small images and very long ones are kept whole, and large JPEGs take a short cut.
+    With a `budget`, a user's images get the size that follows from it, and not `size`.
     """
 
     size: tuple[int, int]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from oodlo.data.files.on_demand import PictureFiles
+from oodlo.data.files.on_demand import ImageFiles
 from oodlo.data.files.pixels import to_pixels
 from oodlo.data.images import ImageSet, Preparation, Shape, chunks
 from oodlo.errors import OodloError
@@ -33,21 +33,21 @@ def select(images: ImageSet, indices: np.ndarray, cache: Path) -> ImageSet:
         return images.subset(indices)
     key = _digest(images.row_digests[indices])
     pixels = gather(chunks(images.images, indices), len(indices), images.shape, cache, key)
-    return images.subset(indices, pixels).knowing(images.row_digests[indices])
+    return images.subset(indices, pixels).set_row_digests(images.row_digests[indices])
 
 
 def concatenated(sets: Sequence[ImageSet], cache: Path) -> ImageSet:
     """Labelled sets of one shape, one after the other."""
     digests = np.concatenate([each.row_digests for each in sets])
-    files = [each.images for each in sets if isinstance(each.images, PictureFiles)]
-    pixels: np.ndarray | PictureFiles
+    files = [each.images for each in sets if isinstance(each.images, ImageFiles)]
+    pixels: np.ndarray | ImageFiles
     if len(files) == len(sets):
-        pixels = PictureFiles.joined(files)
+        pixels = ImageFiles.joined(files)
     else:
         parts = (chunk for each in sets for chunk in chunks(each.images))
         pixels = gather(parts, len(digests), sets[0].shape, cache, _digest(digests))
     labels = np.concatenate([each.targets for each in sets])
-    return ImageSet(pixels, labels, json_digest([each.fingerprint for each in sets])).knowing(digests)
+    return ImageSet(pixels, labels, json_digest([each.fingerprint for each in sets])).set_row_digests(digests)
 
 
 def _digest(row_digests: np.ndarray) -> str:
@@ -74,5 +74,5 @@ def reshape_array(images: np.ndarray, preparation: Preparation) -> np.ndarray:
             f"Images of {Shape(*images.shape[1:])} cannot be brought to {shape}: only grey, RGB and RGBA images "
             "are converted. Give them that shape yourself, as (N, H, W, C)."
         )
-    pictures = (Image.fromarray(image[..., 0] if image.shape[2] == 1 else image) for image in images)
-    return np.stack([to_pixels(picture, preparation) for picture in pictures])
+    converted = (Image.fromarray(image[..., 0] if image.shape[2] == 1 else image) for image in images)
+    return np.stack([to_pixels(image, preparation) for image in converted])

@@ -56,7 +56,7 @@ def tensor_set(readers: Sequence[DatasetReader]) -> ImageSet:
     count = sum(map(len, readers))
     shape = tuple(_channels_last(readers[0], np.arange(1)).shape[1:])
     positions = np.array([b"%d" % row for row in range(count)], "S16")
-    return ImageSet(TensorImages(readers, np.arange(count), shape), origin="tensors").knowing(positions)
+    return ImageSet(TensorImages(readers, np.arange(count), shape), origin="tensors").set_row_digests(positions)
 
 
 def _channels_last(reader: DatasetReader, rows: np.ndarray, expected: tuple[int, ...] | None = None) -> Tensor:

@@ -128,9 +128,9 @@ class _Batches:
         item = self.items[row]
         image = as_floats(item.image)
         if image is None:
-            found = getattr(item.image, "dtype", type(item.image).__name__)
+            given = getattr(item.image, "dtype", type(item.image).__name__)
             raise OodloError(
-                f"The items of {self.name} must be (image, label) with a float tensor as the image, not {found}. "
+                f"The items of {self.name} must be (image, label) with a float tensor as the image, not {given}. "
                 "Give the data set a transform that ends in one, such as torchvision's ToTensor()."
             )
         if self.labels is not None and self._label(item) != self.labels[row]:

@@ -49,7 +49,7 @@ class DataRoot:
         return "every_folder_a_class" in self.quirks
 
     def mark_outputs_under(self, folder: Path) -> None:
-        """So that what we write among the user's pictures is never taken for a class."""
+        """So that what we write among the user's images is never taken for a class."""
         for output in self.outputs:
             if output.resolve() == folder.resolve():
                 raise OodloError(

@@ -13,9 +13,9 @@ import torch
 from PIL import Image
 
 from oodlo.data.files.decoding import Decoded, decode_stream, unreadable_error
-from oodlo.data.files.pixels import READ_ERRORS, kept_share, prepared_from_pillow, read_picture, reason_of
+from oodlo.data.files.pixels import READ_ERRORS, prepared_from_pillow, read_image, reason_of, visible_share
 from oodlo.data.files.sources import FILE_SUFFIXES, Faults, open_source
-from oodlo.data.files.walk import find_pictures
+from oodlo.data.files.walk import find_images
 from oodlo.data.images import Preparation, Shape
 from oodlo.data.in_memory import as_bytes, as_floats, channels_last, each_item, is_dataset
 from oodlo.data.mapped import reshape_array
@@ -63,13 +63,13 @@ def image_batches(
     if cut_count:
         log.warning(
             f"The crop to {preparation.shape.height}×{preparation.shape.width} pixels has cut away more than half of "
-            f"{cut_count} pictures, such as {cut_example}. What lies outside their centre was not judged. "
+            f"{cut_count} images, such as {cut_example}. What lies outside their centre was not judged. "
             "Cut them into pieces, or train again."
         )
     if unconverted:
         log.warning(
-            f"Some pictures, such as {unconverted}, have a colour profile other than sRGB, which this detector "
-            "ignores, as its training did. Save them in the training pictures' colour space."
+            f"Some images, such as {unconverted}, have a colour profile other than sRGB, which this detector "
+            "ignores, as its training did. Save them in the training images' colour space."
         )
     yield batch, faults
 
@@ -90,8 +90,8 @@ def _stream(images: Any, preparation: Preparation, root: DataRoot, floats: str |
         images = _as_batch(images, preparation)
     elif not isinstance(images, Iterable):
         raise OodloError(f"predict takes paths, PIL images or uint8 (N, H, W, C) arrays, not {type(images).__name__}.")
-    for is_picture_path, items in groupby(enumerate(images), lambda item: _is_picture_path(item[1])):
-        if is_picture_path:
+    for is_image_path, items in groupby(enumerate(images), lambda item: _is_image_path(item[1])):
+        if is_image_path:
             yield from decode_stream((os.fspath(path) for _, path in items), preparation)
             continue
         for position, item in items:
@@ -137,10 +137,10 @@ def _from_bytes(item: Any, position: str, preparation: Preparation) -> Decoded:
     if isinstance(item, io.TextIOBase):
         raise OodloError(f"{name} is open as text. Open it with 'rb'.")
     try:
-        found = read_picture(io.BytesIO(item.read() if hasattr(item, "read") else item), preparation)
+        result = read_image(io.BytesIO(item.read() if hasattr(item, "read") else item), preparation)
     except READ_ERRORS as error:
         return Decoded(name, fault=reason_of(error))
-    return Decoded.of(name, found)
+    return Decoded.of(name, result)
 
 
 def _holds_paths(images: np.ndarray | torch.Tensor) -> bool:
@@ -159,7 +159,7 @@ def _as_batch(images: np.ndarray | torch.Tensor, preparation: Preparation) -> An
             message = "%s is read as grey images. If it is one image with its channels first, put it in a list."
             log.warning(message, tuple(images.shape))
             return images
-        if len(images) == 3 and isinstance(images, torch.Tensor):  # As torchvision reads a picture.
+        if len(images) == 3 and isinstance(images, torch.Tensor):  # As torchvision reads an image.
             return [images]
     raise OodloError(
         f"predict takes an array as (N, H, W, C), not {tuple(images.shape)}. "
@@ -167,7 +167,7 @@ def _as_batch(images: np.ndarray | torch.Tensor, preparation: Preparation) -> An
     )
 
 
-def _is_picture_path(item: object) -> bool:
+def _is_image_path(item: object) -> bool:
     if not isinstance(item, str | os.PathLike):
         return False
     return not (os.fspath(item).lower().endswith(FILE_SUFFIXES) or os.path.isdir(item))  # noqa: PTH112
@@ -175,12 +175,12 @@ def _is_picture_path(item: object) -> bool:
 
 def _collection(path: Path, preparation: Preparation, root: DataRoot) -> Iterator[Decoded]:
     if path.is_dir():  # It is walked as it is read.
-        yield from decode_stream(find_pictures(path), preparation)
+        yield from decode_stream(find_images(path), preparation)
         return
     source = open_source(path, root, labelled=False)
     if source.array and source.array.shape:
         size = source.array.shape[1::-1]
-        kept = kept_share(size, preparation)
+        kept = visible_share(size, preparation)
         images = (image for chunk in source.array.prepared(np.array(source.items), preparation) for image in chunk)
         yield from (Decoded(f"{path}[{row}]", image, kept=kept, size=size) for row, image in enumerate(images))
     else:
@@ -191,8 +191,8 @@ def _in_memory(image: Any, name: str, preparation: Preparation) -> Decoded:
     if isinstance(image, Image.Image):
         name = str(getattr(image, "filename", "") or name)
         try:
-            found = prepared_from_pillow(image, preparation)
-            return Decoded.of(name, found)
+            result = prepared_from_pillow(image, preparation)
+            return Decoded.of(name, result)
         except READ_ERRORS as error:
             return Decoded(name, fault=reason_of(error))
     pixels = np.asarray(image.detach().cpu() if isinstance(image, torch.Tensor) else image)
@@ -206,6 +206,6 @@ def _in_memory(image: Any, name: str, preparation: Preparation) -> Decoded:
     return Decoded(
         name,
         reshape_array(pixels[None], preparation)[0].copy(),
-        kept=kept_share(pixels.shape[1::-1], preparation),
+        kept=visible_share(pixels.shape[1::-1], preparation),
         size=pixels.shape[1::-1],
     )

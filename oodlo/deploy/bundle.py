@@ -70,7 +70,7 @@ class Manifest(Architecture):
 
 
 def marks_of(digests: np.ndarray) -> np.ndarray:
-    """Eight bytes of each image's digest. They recognise a picture, and reveal nothing of it."""
+    """Eight bytes of each image's digest. They recognise an image, and reveal nothing of it."""
     return np.ascontiguousarray(digests, "S16").view(np.uint64)[::2].copy()
 
 

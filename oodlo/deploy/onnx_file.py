@@ -63,9 +63,9 @@ class _Graph(nn.Module):
         outputs = read_outputs(self._extractors, to_float(images), self._detector.reads)
         scores = scores_of(self._detector, outputs)
         lower = (self._calibration <= scores[:, None]).double().sum(dim=1)
-        found = [scores, votes_of(outputs).argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)]
+        results = [scores, votes_of(outputs).argmax(dim=1), (1 + lower) / (len(self._calibration) + 1)]
         maps = self._detector.anomaly_maps(outputs)
-        return found if maps is None else [*found, upsampled(maps, images.shape[1:3])]
+        return results if maps is None else [*results, upsampled(maps, images.shape[1:3])]
 
 
 class _Logits(nn.Module):
@@ -91,7 +91,7 @@ def onnx_file(bundle: Bundle, images: np.ndarray) -> bytes:
         model = exported(_Graph(extractors, scorer.detector, scorer.calibration), images[:3], names)
         onnx.helper.set_model_props(model, _metadata(scorer))
         content = model.SerializeToString()
-        found = _run(content, images, max(1, scorer.batch_size(100) // 14))
+        onnx_outputs = _run(content, images, max(1, scorer.batch_size(100) // 14))
     except Exception as error:  # The exporter and the runtime have many errors of their own.
         cause = str(error.__cause__ or error).strip().partition("\n")[0][:300]
         try:
@@ -103,7 +103,7 @@ def onnx_file(bundle: Bundle, images: np.ndarray) -> bytes:
             subject = f"detector={bundle.manifest.detector.name}"
             remedy = _ALTERNATIVE
         raise OodloError(f"{subject} cannot be written as ONNX: {cause} {remedy}") from error
-    _compare(found, scorer, images)
+    _compare(onnx_outputs, scorer, images)
     return content
 
 
@@ -136,8 +136,8 @@ def _run(content: bytes, images: np.ndarray, batch_size: int) -> list[np.ndarray
     return list(map(np.concatenate, zip(*batches, strict=True)))
 
 
-def _compare(found: list[np.ndarray], scorer: Scorer, images: np.ndarray) -> None:
-    scores, labels, p_values, *maps = found
+def _compare(onnx_outputs: list[np.ndarray], scorer: Scorer, images: np.ndarray) -> None:
+    scores, labels, p_values, *maps = onnx_outputs
     manifest = scorer.bundle.manifest
     size = max(1, scorer.batch_size(100) // 3)
     batches = np.split(images, range(size, len(images), size))

@@ -8,7 +8,7 @@ import safetensors.torch
 from torch import Tensor
 
 from oodlo.data.files.near_duplicates import duplicate_radii, signatures_of
-from oodlo.data.images import balanced_sample, fewer_if_large, sample
+from oodlo.data.images import balanced_sample, cap_batch_size, sample
 from oodlo.deploy.bundle import DETECTOR, Bundle, Manifest, calibration_arrays, marks_of, member_file
 from oodlo.deploy.onnx_file import CHECKED_IMAGES
 from oodlo.detectors.factory import build_detector
@@ -45,7 +45,7 @@ def make_bundle(
 
 
 def _onnx_images(ensemble: TrainedEnsemble) -> np.ndarray:
-    count = max(3, fewer_if_large(CHECKED_IMAGES, ensemble.dataset.train.shape))
+    count = max(3, cap_batch_size(CHECKED_IMAGES, ensemble.dataset.train.shape))
     rows = ensemble.held_out_rows[sample(len(ensemble.held_out_rows), count)]
     return np.array(ensemble.dataset.train.images[rows])
 

@@ -119,7 +119,11 @@ class Predictor:
         return "\n  ".join(lines)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the bundle that `oodlo export` would. It holds no pickle, and `oodlo.load` opens it."""
+        """Write the bundle that `oodlo export` would. It holds no pickle, and `oodlo.load` opens it.
+
+        Args:
+            path: a new folder, or that of an earlier bundle.
+        """
         folder = expanded(path)
         check_destination(folder)
         save_bundle(self._portable() if self._portable else self._scorer.bundle, folder)
@@ -167,7 +171,15 @@ class Predictor:
         return _read_ahead(batches) if isinstance(images, str | os.PathLike) else batches
 
     def predict(self, images: Any, **options: Any) -> Predictions:
-        """All that `stream` yields for the same arguments, joined. Arrays are RGB. Any thread may call this."""
+        """Classify images, and flag the OOD ones. Any thread may call this.
+
+        Args:
+            images: files, folders, PIL images, RGB arrays or a Dataset. `stream` lists every kind.
+            **options: those of `stream`, such as `tpr`.
+
+        Returns:
+            Each image's class, score, p-value and decision.
+        """
         batches = list(self.stream(images, **options))
         arrays = {
             field.name: np.concatenate([getattr(batch, field.name) for batch in batches])
@@ -191,7 +203,7 @@ class Predictor:
         """Predictions a batch at a time, so that any number of images fits in memory.
 
         Args:
-            images: a picture file, a folder, an image list, an .npz file, a PIL image, a picture's encoded bytes
+            images: an image file, a folder, an image list, an .npz file, a PIL image, an image's encoded bytes
                 or open file, a uint8 (N, H, W, C) array or tensor, a torch Dataset, or any iterable of such paths and
                 single images. A single image may also be (C, H, W). Colours are in the order RGB, so reverse OpenCV's
                 BGR. The detector of a live model takes that model's float tensors, and nothing else.
@@ -222,7 +234,7 @@ class Predictor:
             log.warning(
                 f"Warning: {flagged / count:.0%} of the {count} images are flagged, {100 * excess:.0f} points more "
                 f"than the {1 - rate:.0%} that the calibration allows for known ones. Either many are OOD, or the "
-                "pictures have drifted. If they are of the known classes, see `oodlo calibrate --help`."
+                "images have drifted. If they are of the known classes, see `oodlo calibrate --help`."
             )
 
     def _predictions(
@@ -287,6 +299,7 @@ def load(
             in, or float32 on a device that would only emulate it.
         allow: the dotted names of your own networks or detectors that the bundle may import.
         model: for the bundle of a live model, a network like it. A copy of it gets the stored weights.
+        path: the bundle's folder.
     """
     bundle = read_bundle(expanded(path), [allow] if isinstance(allow, str) else allow, model)
     return Predictor(Scorer(bundle, choose_device() if device is None else torch.device(device), precision))

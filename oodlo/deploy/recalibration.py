@@ -20,13 +20,13 @@ from oodlo.system.files import write_bytes
 
 log = logging.getLogger(__name__)
 
-_LEAST_EXCESS = 0.05  # Of flagged pictures, to suspect OOD ones among them.
+_LEAST_EXCESS = 0.05  # Of flagged images, to suspect OOD ones among them.
 _MOST_LOSS = 0.25  # Of the earlier calibration images, which the new threshold may reject beyond 1 − tpr.
 
 
 @dataclass(frozen=True)
 class Recalibration:
-    """New pictures' `scores` in each precision. They are worth `independent` pictures. `examples` are some of them."""
+    """New images' `scores` in each precision. They are worth `independent` images. `examples` are some of them."""
 
     scorer: Scorer
     scores: dict[str, np.ndarray]
@@ -47,14 +47,14 @@ class Recalibration:
         spread = 100 * conformal.tpr_standard_deviation(self.tpr, self.independent)
         return (
             f"The threshold moves from {before:.6g} to {after:.6g}.\n"
-            f"Of these {len(new)} pictures, the bundle accepted {_accepted(new, old, old_tpr):.1%}. Calibrated on "
-            f"them, it should accept {100 * self.tpr:g} ± {spread:.1f}% of pictures like them (one standard "
+            f"Of these {len(new)} images, the bundle accepted {_accepted(new, old, old_tpr):.1%}. Calibrated on "
+            f"them, it should accept {100 * self.tpr:g} ± {spread:.1f}% of images like them (one standard "
             "deviation).\n"
-            f"Of the {len(old)} pictures of its last calibration, it would accept {_accepted(old, new, self.tpr):.1%}."
+            f"Of the {len(old)} images of its last calibration, it would accept {_accepted(old, new, self.tpr):.1%}."
         )
 
     def doubt(self, tpr: float | None = None) -> str | None:
-        """Why the pictures seem unsuitable, if they do. Pictures that have drifted all score a little lower."""
+        """Why the images seem unsuitable, if they do. Images that have drifted all score a little lower."""
         old = self.scorer.calibration
         new = self.new
         tpr = tpr or self.scorer.bundle.manifest.tpr
@@ -63,13 +63,13 @@ class Recalibration:
         excess, margin = conformal.excess_flagged(int(flagged.sum()), len(new), tpr, len(old))
         if excess > max(margin, _LEAST_EXCESS) and (excess > 0.5 or np.median(p_values[~flagged]) > 0.4):
             return (
-                f"The bundle flags {flagged.mean():.0%} of the pictures, so some may be of unknown classes. It would "
+                f"The bundle flags {flagged.mean():.0%} of the images, so some may be of unknown classes. It would "
                 "then accept such OOD images from now on. Look through them with `oodlo predict`"
             )
         if _accepted(old, new, self.tpr) < self.tpr - _MOST_LOSS:
             return (
-                "The pictures score far higher than new ones do. They may be near-duplicates of the training pictures, "
-                "or all of one easy kind. Give pictures as varied as those to come"
+                "The images score far higher than new ones do. They may be near-duplicates of the training images, "
+                "or all of one easy kind. Give images as varied as those to come"
             )
         return None
 
@@ -93,7 +93,7 @@ class Recalibration:
 
 
 def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], tpr: float) -> Recalibration:
-    """Score new pictures, less those that the bundle was trained on. Nothing is written."""
+    """Score new images, less those that the bundle was trained on. Nothing is written."""
     bundle = scorer.bundle
     scorers = {scorer.compute.precision: scorer}
     if "32-true" not in scorers:  # For hardware that lacks 16 bits, and for ONNX.
@@ -101,17 +101,17 @@ def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], tpr: float) -> Re
     if _wants_onnx(bundle):
         check_exportable(bundle.manifest.detector)
         scorer = scorers["32-true"]
-    found = []
+    by_batch = []
     examples = list[np.ndarray]()
     for pixels in batches:
         results = [each.score(pixels) for each in scorers.values()]
         scores = np.stack([each.scores for each in results], axis=1)
         marks = marks_of(ImageSet(pixels).row_digests)
-        found.append((scores, results[0].classes, marks, *near_duplicates.signatures_of(pixels)))
+        by_batch.append((scores, results[0].classes, marks, *near_duplicates.signatures_of(pixels)))
         examples += list(pixels[: CHECKED_IMAGES - len(examples)])
-    all_scores, classes, marks, patterns, palettes = map(np.concatenate, zip(*found, strict=True))
+    all_scores, classes, marks, patterns, palettes = map(np.concatenate, zip(*by_batch, strict=True))
     rows = _new_rows(bundle, marks, patterns)
-    conformal.check_rate(tpr, len(rows), remedy="give more pictures")
+    conformal.check_rate(tpr, len(rows), remedy="give more images")
     rows = rows[_one_of_each(bundle, patterns[rows], marks[rows], classes[rows], tpr)]
     groups = near_duplicates.scene_groups(palettes[rows], _counted(classes[rows]))
     by_precision = dict(zip(scorers, all_scores[rows].T, strict=True))
@@ -141,9 +141,9 @@ def _new_rows(bundle: Bundle, marks: np.ndarray, patterns: np.ndarray) -> np.nda
     if "patterns" in training:
         trained |= near_duplicates.are_near_duplicates(patterns, training["patterns"], training["radii"])
     if trained.all():
-        raise OodloError("The bundle was trained on all the pictures, or on near-duplicates of them. Give it new ones.")
+        raise OodloError("The bundle was trained on all the images, or on near-duplicates of them. Give it new ones.")
     if trained.any():
-        message = "%d of the pictures were trained on, or are near-duplicates of such pictures. They are not used."
+        message = "%d of the images were trained on, or are near-duplicates of such images. They are not used."
         log.warning(message, trained.sum())
     return np.flatnonzero(~trained)[np.unique(marks[~trained], return_index=True)[1]]  # A copy says nothing new.
 
@@ -151,8 +151,8 @@ def _new_rows(bundle: Bundle, marks: np.ndarray, patterns: np.ndarray) -> np.nda
 def _one_of_each(
     bundle: Bundle, patterns: np.ndarray, marks: np.ndarray, classes: np.ndarray, tpr: float
 ) -> np.ndarray:
-    """The positions of the pictures that are no near-duplicate of an earlier one."""
-    # If the new pictures are all frames of a few clips, only the training pictures tell what a usual distance is.
+    """The positions of the images that are no near-duplicate of an earlier one."""
+    # If the new images are all frames of a few clips, only the training images tell what a usual distance is.
     radii = bundle.training_images().get("radii")
     radius = near_duplicates.STILL_DISTANCE if radii is None else float(np.median(radii))
     distinct = near_duplicates.spread_out(patterns, radius)
@@ -161,11 +161,11 @@ def _one_of_each(
     repeats = len(patterns) - len(rows)
     if len(rows) < conformal.images_needed(tpr):
         raise OodloError(
-            f"{repeats} of the {len(patterns)} pictures are near-duplicates of others, like the frames of one scene. "
+            f"{repeats} of the {len(patterns)} images are near-duplicates of others, like the frames of one scene. "
             f"That leaves {len(rows)}, and tpr={tpr} needs {conformal.images_needed(tpr)}. Give more scenes."
         )
     if repeats:
-        log.warning("%d of the pictures are near-duplicates of others among them. Each group counts once.", repeats)
+        log.warning("%d of the images are near-duplicates of others among them. Each group counts once.", repeats)
     return rows
 
 

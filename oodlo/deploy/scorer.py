@@ -8,8 +8,8 @@ from PIL import Image
 from scipy import ndimage
 
 from oodlo.data.augmentation import to_float
-from oodlo.data.files.pixels import kept_box
-from oodlo.data.images import Preparation, fewer_if_large
+from oodlo.data.files.pixels import visible_box
+from oodlo.data.images import Preparation, cap_batch_size
 from oodlo.deploy.bundle import Bundle
 from oodlo.detectors.base import draws_maps, score_batch
 from oodlo.features.extractor import FeatureExtractor
@@ -43,7 +43,7 @@ class Scorer:
 
     def batch_size(self, asked: int) -> int:
         """Smaller for large images that get maps."""
-        return min(asked, fewer_if_large(asked, self.preparation.shape)) if self.map_range else asked
+        return min(asked, cap_batch_size(asked, self.preparation.shape)) if self.map_range else asked
 
     def outputs(self, pixels: np.ndarray, expected: Collection[OutputKind]) -> Outputs:
         return read_outputs(self._extractors, to_float(torch.from_numpy(pixels).to(self.compute.device)), expected)
@@ -64,7 +64,7 @@ def regions_of(
     labels, _ = ndimage.label(_unusual(anomalies, least_accepted), np.ones((3, 3)))
     places = ndimage.find_objects(labels)
     corners = np.array([[(across.start, down.start), (across.stop, down.stop)] for down, across in places])
-    start, end = np.reshape(kept_box(size, preparation), (2, 2))
+    start, end = np.reshape(visible_box(size, preparation), (2, 2))
     scaled = start + corners * (end - start) / anomalies.shape[::-1]
     peaks = np.array([anomalies[place][labels[place] == at].max() for at, place in enumerate(places, 1)])
     regions = np.column_stack([np.floor(scaled[:, 0]), np.minimum(np.ceil(scaled[:, 1]), size), peaks])
@@ -75,7 +75,7 @@ def mask_of(
     anomalies: np.ndarray, least_accepted: float, size: tuple[int, ...], preparation: Preparation
 ) -> np.ndarray:
     """Boolean (H, W) at the original's size: what the regions' boxes enclose of the unusual places."""
-    left, top, right, bottom = map(round, kept_box(size, preparation))
+    left, top, right, bottom = map(round, visible_box(size, preparation))
     marked = Image.fromarray(_unusual(anomalies, least_accepted))
     mask = Image.new("1", (size[0], size[1]))
     mask.paste(marked.resize((max(1, right - left), max(1, bottom - top)), Image.Resampling.NEAREST), (left, top))

@@ -88,7 +88,7 @@ def _keep_field_calibration(folder: Path, staging: Path) -> None:
     if _scoring(old) != _scoring(new):
         log.warning(
             "Warning: the earlier calibration from `oodlo calibrate` is dropped, as it was for other weights or "
-            "another detector. Calibrate the new bundle on those pictures again."
+            "another detector. Calibrate the new bundle on those images again."
         )
     elif not is_in_use:
         copy_calibration(folder, PREVIOUS, staging, PREVIOUS)

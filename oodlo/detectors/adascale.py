@@ -17,12 +17,15 @@ class AdaSCALE(BaseDetector):
     r is the sum of relu(z) over the sum of its part above the percentile `low + (1 − F(Q)) · (high − low)`. With z′ of
     the perturbed image, `Q = weight · Σ |z − z′| + Σ relu(z′)`, and F is the distribution of Q on the held-out images.
 
+    Higher means more in-distribution. See Regmi (2025), https://arxiv.org/abs/2503.08023.
+
     Args:
         percentiles: low and high, between 0 and 1.
         shift_share: the first sum of Q is over this share of the features, the largest in z.
         correction_share: the same for the second sum.
         epsilon: the step towards a higher top logit, in units of the normalised input.
         input_share: the share of the input values that take the step, those whose gradient is smallest.
+        weight: of the first sum of Q.
     """
 
     def __init__(

@@ -32,15 +32,29 @@ class BaseDetector:
         reads: the methods of `Outputs` that `score` calls, such as `["penultimate"]`, so that one pass serves
             them all. The clean logits need no mention. Leaving one out costs a pass, and changes no score.
             `fit` and `load_state` may change it.
+
+    Examples:
+        >>> import oodlo
+        >>> class MaxLogit(oodlo.BaseDetector):
+        ...     def score(self, outputs):
+        ...         return sum(logits.amax(dim=1) for logits in outputs.logits())
     """
 
     reads: Collection[OutputKind] = ()
 
     def fit(self, data: FitData) -> None:
-        """Learn whatever `score` needs."""
+        """Learn whatever `score` needs.
+
+        Args:
+            data: gives the `Outputs` of the training images and of the held-out ones.
+        """
 
     def score(self, outputs: Outputs) -> Tensor:
-        """(N,) scores. Higher means more in-distribution. An image's score must not depend on the others."""
+        """(N,) scores. Higher means more in-distribution. An image's score must not depend on the others.
+
+        Args:
+            outputs: the networks' logits and features for N images.
+        """
         raise NotImplementedError
 
     def anomaly_maps(self, outputs: Outputs) -> Tensor | None:

@@ -18,7 +18,16 @@ class BlockCosine(BaseDetector):
     """`c₁ − runner_up · c₂`, averaged over the networks. With one class it is minus a Mahalanobis distance.
 
     c is an image's weighted mean of cosines to a class's mean, one in each whitened stage. c₁ is that of the nearest
-    class, and c₂ that of the next. The other arguments are those of `BlockSettings`.
+    class, and c₂ that of the next.
+
+    Higher means more in-distribution. It is our own, after Mahalanobis++ (Müller and Hein, 2025),
+    https://arxiv.org/abs/2505.18032.
+
+    Args:
+        runner_up: the share of the second nearest class's cosine to subtract.
+        fit_images: the most training images to fit on.
+        **blocks: `stages`, `tokens` and `pooled` weigh the stages, the class tokens and the pooled vector. Each is
+            whitened along `rank` axes, with a covariance that is shrunk by at least `shrinkage`.
     """
 
     reads: Collection[OutputKind] = frozenset({FEATURES})

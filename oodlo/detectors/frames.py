@@ -18,9 +18,12 @@ class UsualFrame(BaseDetector):
 
     Patches cannot tell: each patch of a black, blurred or noisy frame may resemble some patch of a good image.
 
+    Higher means more in-distribution. It is our own, and has no paper.
+
     Args:
         margin: the factor by which the range is widened. The score is minus the log of the largest factor beyond that.
         ignored_share: of the training images at each end of the range, which may be broken frames themselves.
+        fit_images: the most training images to fit on.
     """
 
     reads: Collection[OutputKind] = frozenset({PIXEL_STATISTICS})

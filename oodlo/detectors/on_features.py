@@ -96,7 +96,15 @@ def _whitened(points: Tensor, state: State) -> Tensor:
 
 
 class Neighbours(FeatureDetector):
-    """The cosine to the k-th nearest training image (Sun et al., 2022)."""
+    """`cos(z, z_k)`, for the features z and those of their k-th nearest training image.
+
+    Higher means more in-distribution. See Sun et al. (2022), https://arxiv.org/abs/2204.06507.
+
+    Args:
+        k: which neighbour counts.
+        stages: `last` for the pooled features as they are, or `all` for every stage's statistics too.
+        fit_images: the most training images to fit on.
+    """
 
     def __init__(self, k: int = 1, stages: str = "all", fit_images: int = 10_000) -> None:
         super().__init__(stages, fit_images)
@@ -112,9 +120,15 @@ class Neighbours(FeatureDetector):
 
 
 class WhitenedCosine(FeatureDetector):
-    """The largest cosine to a training image, after centring, and whitening by the within-class covariance.
+    """`max_i cos(W (z − μ), W (z_i − μ))` over the training images i, where W whitens by the within-class covariance.
 
-    With `to=classes` it is to the mean of a class's images, where there are several classes.
+    Higher means more in-distribution. It is our own: the neighbours of Sun et al. (2022),
+    https://arxiv.org/abs/2204.06507, in a whitened space.
+
+    Args:
+        stages: `last` for the pooled features as they are, or `all` for every stage's statistics too.
+        fit_images: the most training images to fit on.
+        to: `images`, or `classes` for the cosine to the mean of a class's images, where there are several classes.
     """
 
     whitens = True
@@ -137,7 +151,15 @@ class WhitenedCosine(FeatureDetector):
 
 
 class UnitMahalanobis(FeatureDetector):
-    """Minus the distance to the nearest class mean, under the within-class covariance."""
+    """`−min_c ‖W (z − μ_c)‖`, for features z of unit length, where W whitens by the within-class covariance.
+
+    Higher means more in-distribution. See Lee et al. (2018), https://arxiv.org/abs/1807.03888, and for the unit length
+    Müller and Hein (2025), https://arxiv.org/abs/2505.18032.
+
+    Args:
+        stages: `last` for the pooled features as they are, or `all` for every stage's statistics too.
+        fit_images: the most training images to fit on.
+    """
 
     whitens = True
 

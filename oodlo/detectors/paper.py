@@ -12,10 +12,13 @@ from oodlo.method.scores import SCORES, Score, ensemble_score
 class Paper(BaseDetector):
     """The heads' mean of `max p − H(p)`, where `p = softmax(F(x′) / T)` and x′ is the image after a step of ε.
 
+    Higher means more in-distribution. See Algorithm 2 of Vyas et al. (2018), https://arxiv.org/abs/1809.03576.
+
     Args:
         epsilon: ε, in units of pixels in [0, 1].
         objective: what the step lowers, the `entropy` or the `cross_entropy` of the predicted class.
         score: `softmax`, `entropy`, `softmax_entropy`, or a function as in `oodlo.method.scores`.
+        temperature: T.
     """
 
     def __init__(
@@ -39,7 +42,16 @@ class Paper(BaseDetector):
 
 
 class ODIN(Paper):
-    """Liang et al. (2018): the heads' mean of `max softmax(F(x′) / T)`, after a step of ε to the predicted class."""
+    """The heads' mean of `max softmax(F(x′) / T)`, after a step of ε towards the predicted class.
+
+    Higher means more in-distribution. See Liang et al. (2018), https://arxiv.org/abs/1706.02690.
+
+    Args:
+        epsilon: ε, in units of pixels in [0, 1].
+        temperature: T.
+        objective: what the step lowers, as for `Paper`.
+        score: as for `Paper`.
+    """
 
     def __init__(
         self, epsilon: float, temperature: float, objective: str = "cross_entropy", score: str | Score = "softmax"
@@ -48,7 +60,16 @@ class ODIN(Paper):
 
 
 class MSP(Paper):
-    """Hendrycks and Gimpel (2017): the heads' mean of `max softmax(F(x))`."""
+    """The heads' mean of `max softmax(F(x))`.
+
+    Higher means more in-distribution. See Hendrycks and Gimpel (2017), https://arxiv.org/abs/1610.02136.
+
+    Args:
+        epsilon: ε, in units of pixels in [0, 1].
+        temperature: T.
+        objective: what the step lowers, as for `Paper`.
+        score: as for `Paper`.
+    """
 
     def __init__(
         self,

@@ -28,8 +28,18 @@ class NearestPatch(BaseDetector):
     A coreset stands in for those, and each of its patches counts as many as it replaces. Otherwise a patch that is
     alike in every image would be kept once, and so seem rare.
 
-    The score is minus the mean of the largest anomalies, as in AnomalyDINO (Damm et al., 2025).
-    conf/detector/patches.yaml says what the arguments mean.
+    The score is `−mean(1 − cos(p, p_k))` over the most unusual patches p. Higher means more in-distribution. See
+    AnomalyDINO (Damm et al., 2025), https://arxiv.org/abs/2405.14529.
+
+    Args:
+        stages: of the network's stages with positions. The first is 0, and the last -1.
+        k: which neighbour counts. It is at most a tenth of the training images.
+        bank_size: the most training patches to keep.
+        top_share: the share of an image's patches that make its score.
+        fit_images: the most training images to fit on.
+        fit_patches: fit on a random sample of about this many patches, and cache no others.
+        rank: keep only this many of the bank's main axes, which makes the search faster.
+        most_top: the score takes at most this many patches, so that a speck counts as much in a larger image.
     """
 
     def __init__(

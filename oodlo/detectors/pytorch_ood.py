@@ -54,6 +54,7 @@ class PytorchOOD(BaseDetector):
         pooled: give a detector of feature maps their mean over space, as a 1×1 map.
         unit_length: normalise the features first, for a detector that reads nothing else.
         fit_on: the `training` images, or all the `held_out` ones.
+        target: the dotted name of its class, whose docstring has the formula and the paper.
     """
 
     def __init__(

@@ -19,11 +19,14 @@ class Sum(BaseDetector):
 
     A part that gives all of them one score counts for nothing, as do the logits where there is only one class.
 
+    Higher means more in-distribution. It is our own, and has no paper.
+
     Args:
         weights: by the parts' names. The default is 1.
         knees: a part that is named here is a guard. It adds `weight · min(z + knee, 0)`, which is zero for all but
             the most unusual images.
         standardise: with false, z is the part's score as it is.
+        parts: the detectors, by name.
     """
 
     def __init__(
@@ -98,7 +101,14 @@ class Hybrid(Sum):
     """`s + weight · min(f + knee, 0)`, where s is the `Paper` score and f the `Typicality`, both standardised.
 
     The penalty is zero for all but the least typical images. It cannot tell near-OOD from ID, and would only add
-    noise there. `features` has its `weight`, `knee` and `fit_images`.
+    noise there.
+
+    Higher means more in-distribution. The penalty is our own addition to Vyas et al. (2018),
+    https://arxiv.org/abs/1809.03576.
+
+    Args:
+        features: the `weight` and the `knee`, and the `fit_images` of `Typicality`.
+        **score: the arguments of `Paper`.
     """
 
     def __init__(self, features: Mapping[str, Any], **score: Any) -> None:

@@ -18,6 +18,8 @@ class Turns(BaseDetector):
     Both terms are means over the heads, and the second also over the four rotations. The score is zero for an image
     that has no class and no upright.
 
+    Higher means more in-distribution. See https://arxiv.org/abs/1906.12340.
+
     Args:
         temperature: the logits are divided by it, and the score is multiplied.
         class_weight: 1 gives RotPred's score, as `detector=turns` does. The default of 0 is for the bundles that lack

@@ -14,16 +14,20 @@ from oodlo.networks.whitening import TINY, Whitening, fit_whitening, signed_root
 
 
 class Typicality(BaseDetector):
-    """Minus the sum, over the first half of each network's stages, of the log squared Mahalanobis distance.
+    """`−Σ log d²`, over the first half of each network's stages, where d is a stage's Mahalanobis distance.
 
-    It tells noise and blank pictures from photos, which detectors on vectors of unit length often cannot.
+    It tells noise and blank images from photos, which detectors on vectors of unit length often cannot. Higher means
+    more in-distribution. It is our own, after Lee et al. (2018), https://arxiv.org/abs/1807.03888.
+
+    Args:
+        fit_images: the most training images to fit on.
+        stages: take this many of the first stages.
     """
 
     reads: Collection[OutputKind] = frozenset({FEATURES})
     early_only = True  # `hybrid` takes all stages, and a sample that is not balanced.
 
     def __init__(self, fit_images: int = 10_000, stages: int | None = None) -> None:
-        """With `stages`, it takes that many of the first stages."""
         self._fit_images = fit_images
         self._stages = stages
         self._whitenings: list[Whitening] = []

@@ -60,8 +60,8 @@ class OODEvaluation(Callback):
 
     def judge(self, module: LightningModule, outputs: Any, batch: Any) -> tuple[Tensor, Tensor | None]:
         """A batch's scores, and its predicted classes if they are known."""
-        found = self._scored(module, outputs, batch)
-        return found["scores"], found.get("classes")
+        scored = self._scored(module, outputs, batch)
+        return scored["scores"], scored.get("classes")
 
     def _scored(self, module: LightningModule, outputs: Any, batch: Any) -> Mapping[str, Any]:
         if isinstance(outputs, Mapping) and "scores" in outputs:
@@ -85,8 +85,8 @@ class OODEvaluation(Callback):
         if type(self).judge is not OODEvaluation.judge:  # A subclass's scores come without confidences.
             self._collector.add(loader, batch, *self.judge(module, outputs, batch))
             return
-        found = self._scored(module, outputs, batch)
-        self._collector.add(loader, batch, found["scores"], found.get("classes"), found.get("confidences"))
+        scored = self._scored(module, outputs, batch)
+        self._collector.add(loader, batch, scored["scores"], scored.get("classes"), scored.get("confidences"))
 
     def _finish(self, module: LightningModule, prefix: str) -> None:
         if not self._collector:

@@ -1,4 +1,4 @@
-"""The pictures that an evaluation keeps for the report, as mistakes.npz.
+"""The images that an evaluation keeps for the report, as mistakes.npz.
 
 Each set's worst mistakes are `rows:SET`, `classes:SET`, `images:SET`, `maps:SET` and `masks:SET`, and its easiest
 images have the prefix `caught_`. Some training images are the `sheet`.
@@ -34,7 +34,7 @@ def examples(sets: Mapping[str, EvaluationSet], scored: Mapping[str, ImageResult
             classes = results.classes
         assert classes is not None
         for prefix, rows in chosen.items():
-            own = _pictures(each.images, rows, results.maps) | {"classes": classes[rows]}
+            own = _arrays_of(each.images, rows, results.maps) | {"classes": classes[rows]}
             arrays |= {f"{prefix}{kind}:{name}": array for kind, array in own.items()}
     return arrays
 
@@ -48,13 +48,13 @@ def training_sheet(ensemble: TrainedEnsemble) -> dict[str, np.ndarray]:
     return {"sheet": _thumbnails(train.images[rows]), "sheet_classes": train.targets[rows]}
 
 
-def _pictures(images: ImageSet, rows: np.ndarray, maps: np.ndarray | None) -> dict[str, np.ndarray]:
-    pictures = {"rows": rows, "images": _thumbnails(images.images[rows])}
+def _arrays_of(images: ImageSet, rows: np.ndarray, maps: np.ndarray | None) -> dict[str, np.ndarray]:
+    arrays = {"rows": rows, "images": _thumbnails(images.images[rows])}
     if maps is not None:
-        pictures["maps"] = maps[rows]
+        arrays["maps"] = maps[rows]
         if images.masks:
-            pictures["masks"] = _thumbnails(images.masks.images[rows])
-    return pictures
+            arrays["masks"] = _thumbnails(images.masks.images[rows])
+    return arrays
 
 
 def _thumbnails(images: np.ndarray) -> np.ndarray:

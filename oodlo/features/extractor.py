@@ -65,10 +65,10 @@ class FeatureExtractor:
         """Some outputs for the classifier's inputs, and always the `CLEAN` logits, from as few passes as can be."""
         with self.compute.exactly():
             parts = self._retry.run(partial(self._read, kinds=kinds), inputs)
-        found = parts[0] if len(parts) == 1 else _joined(parts)
+        extracted = parts[0] if len(parts) == 1 else _joined(parts)
         if FINAL_LAYERS in kinds:
-            found[FINAL_LAYERS] = self.final_layers()
-        return found
+            extracted[FINAL_LAYERS] = self.final_layers()
+        return extracted
 
     def final_layers(self) -> list[Tensor]:
         return [layer_matrix(layer).float().cpu() for layer in self.classifier.final_layers()]
@@ -91,7 +91,7 @@ class FeatureExtractor:
             trunk = rotations.trunk
             heads = rotations.heads
         elif TURN_LOGITS in kinds:
-            raise OodloError("This detector needs networks that predict a picture's rotation. Add turns=classes.")
+            raise OodloError("This detector needs networks that predict an image's rotation. Add turns=classes.")
         perturbed = {kind: [Features() for _ in heads] for kind in kinds if isinstance(kind, Penultimate)}
 
         def before_pass(head: int, perturbation: Perturbation) -> None:
@@ -103,26 +103,26 @@ class FeatureExtractor:
         std = 1.0 if classifier.deviation is None else classifier.deviation
         logits = perturbed_heads(trunk, heads, inputs, class_counts, perturbations, std, before_pass)
 
-        found: Extracted = {perturbation: [each[perturbation] for each in logits] for perturbation in logits[0]}
+        extracted: Extracted = {perturbation: [each[perturbation] for each in logits] for perturbation in logits[0]}
         if TURN_LOGITS in kinds:
-            found[TURN_LOGITS] = list(rotations.rotation_logits.values())
+            extracted[TURN_LOGITS] = list(rotations.rotation_logits.values())
         if FEATURES in kinds:
-            found[FEATURES] = _stages(shared, own)
+            extracted[FEATURES] = _stages(shared, own)
         for kind in patches:
             chosen = Patches(kind.stages).among(shared.patches + own[0].patches)
-            found[kind] = [kind.draw(chosen)] if isinstance(kind, PatchMap) else chosen
+            extracted[kind] = [kind.draw(chosen)] if isinstance(kind, PatchMap) else chosen
         if PIXEL_STATISTICS in kinds:
-            found[PIXEL_STATISTICS] = [pixel_statistics(inputs)]
+            extracted[PIXEL_STATISTICS] = [pixel_statistics(inputs)]
         for penultimate, by_head in perturbed.items():
-            found[penultimate] = _penultimate(classifier, by_head)
+            extracted[penultimate] = _penultimate(classifier, by_head)
         if PENULTIMATE in kinds or FEATURE_MAPS in kinds:
-            found[PENULTIMATE] = _penultimate(classifier, own)
+            extracted[PENULTIMATE] = _penultimate(classifier, own)
         if FEATURE_MAPS in kinds:
-            found[FEATURE_MAPS] = [
+            extracted[FEATURE_MAPS] = [
                 vector[..., None, None] if features.maps is None else features.maps.contiguous()
-                for features, vector in zip(own, found[PENULTIMATE], strict=True)
+                for features, vector in zip(own, extracted[PENULTIMATE], strict=True)
             ]
-        return {kind: _on_cpu(tensors) for kind, tensors in found.items()}
+        return {kind: _on_cpu(tensors) for kind, tensors in extracted.items()}
 
     def _recording(
         self, run: Callable[[Tensor, Features | None], Tensor], waiting: list[Features]
@@ -199,11 +199,11 @@ def _without_autocast(forward: Callable[..., Any], device: str, *inputs: Any, **
 def pixel_statistics(images: Tensor) -> Tensor:
     """(N, 4) from (N, C, H, W): the mean, and the mean step between neighbouring blocks of 1, 4 and 16 pixels."""
     images = images.detach().float()
-    found = [images.mean(dim=(2, 3)).mean(dim=1)]
+    columns = [images.mean(dim=(2, 3)).mean(dim=1)]
     for block in _BLOCKS:
         sides = [max(1, min(block, side // 2)) for side in images.shape[2:]]
         blocks = images if block == 1 else F.avg_pool2d(images, sides)
         down = (blocks[:, :, 1:] - blocks[:, :, :-1]).abs().mean(dim=(2, 3))
         across = (blocks[..., 1:] - blocks[..., :-1]).abs().mean(dim=(2, 3))
-        found.append((down + across).mean(dim=1) / 2)
-    return torch.stack(found, dim=1)
+        columns.append((down + across).mean(dim=1) / 2)
+    return torch.stack(columns, dim=1)

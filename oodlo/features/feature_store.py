@@ -104,8 +104,8 @@ class FeatureStore:
 
     def _missing(self, images: ImageSet, rows: np.ndarray) -> np.ndarray:
         keys, first = np.unique(images.row_digests[rows], return_index=True)
-        found = np.searchsorted(self._keys, keys, side="right") > np.searchsorted(self._keys, keys)
-        return np.sort(rows[first[~found]])
+        is_stored = np.searchsorted(self._keys, keys, side="right") > np.searchsorted(self._keys, keys)
+        return np.sort(rows[first[~is_stored]])
 
     def _index(self) -> None:
         for entry in map(Entry, self._folder.path.glob("?" * 32)):

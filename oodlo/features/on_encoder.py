@@ -110,19 +110,21 @@ class FeatureSource(PixelSource):
         return kind != self.options.patches if isinstance(kind, Patches) else perturbation_of(kind) != CLEAN
 
     def _without_backbone(self, images: ImageSet, rows: np.ndarray, kinds: Collection[OutputKind]) -> Extracted:
-        found: Extracted = {}
+        extracted: Extracted = {}
         compute = self.options.compute
         for kind in kinds:
             if isinstance(kind, Patches):
-                found[kind] = self._store.read_patches(images, rows)
+                extracted[kind] = self._store.read_patches(images, rows)
             elif isinstance(kind, PatchMap):
                 with compute.exactly():
                     drawn = kind.draw([stage.to(compute.device) for stage in self._store.read_patches(images, rows)])
-                found[kind] = [drawn.cpu()]
+                extracted[kind] = [drawn.cpu()]
             elif kind == PIXEL_STATISTICS:
-                found[kind] = [torch.cat(list(map(pixel_statistics, device_batches(images, rows, self.options)))).cpu()]
-        rest = [kind for kind in kinds if kind not in found]
-        return found | self._heads.read(self._store.read(images, rows), rest) if rest else found
+                extracted[kind] = [
+                    torch.cat(list(map(pixel_statistics, device_batches(images, rows, self.options)))).cpu()
+                ]
+        rest = [kind for kind in kinds if kind not in extracted]
+        return extracted | self._heads.read(self._store.read(images, rows), rest) if rest else extracted
 
     def final_layers(self, member: int) -> list[Tensor]:
         return self._heads.final_layers()

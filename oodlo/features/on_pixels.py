@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from oodlo.data.augmentation import Augmentation, ShiftAndFlip, to_float
-from oodlo.data.images import ImageSet, Shape, fewer_if_large
+from oodlo.data.images import ImageSet, Shape, cap_batch_size
 from oodlo.data.readers import Reader, Request
 from oodlo.features.extractor import FeatureExtractor
 from oodlo.features.outputs import FEATURE_MAPS, FINAL_LAYERS, Extracted, OutputKind, Patches
@@ -41,7 +41,7 @@ class ReadOptions:
 
     def for_passes(self, shape: Shape) -> "ReadOptions":
         """With a batch of such images whose patches fit in memory."""
-        return replace(self, batch_size=fewer_if_large(self.batch_size, shape)) if self.patches.stages else self
+        return replace(self, batch_size=cap_batch_size(self.batch_size, shape)) if self.patches.stages else self
 
     def in_batches(self, rows: np.ndarray) -> list[np.ndarray]:
         return np.split(rows, range(self.batch_size, len(rows), self.batch_size))
@@ -116,12 +116,12 @@ class PixelSource:
         extractor = self._extractor(member)
         batches = self.options.for_passes(images.shape).in_batches(rows)
         for batch, inputs in zip(batches, device_batches(images, rows, self.options), strict=True):
-            found = extractor.read(inputs, kinds)
+            extracted = extractor.read(inputs, kinds)
             for kind in kinds:
                 if isinstance(kind, Patches) and kind.sample:
                     count = patches_per_image(kind.sample, len(self.ensemble.dataset.train))
-                    found[kind] = sampled(found[kind], images.row_digests[batch], count)
-            yield found
+                    extracted[kind] = sampled(extracted[kind], images.row_digests[batch], count)
+            yield extracted
 
     def final_layers(self, member: int) -> list[Tensor]:
         if member not in self._final_layers:

@@ -111,12 +111,12 @@ class OutputCache:
             return self._source.final_layers(member)
         if not self._source.is_worth_caching(kind):
             self.prepare(shards, [kind])
-            found = [self._compute(member, shard, [kind], tqdm(disable=True))[kind] for shard in shards]
+            by_shard = [self._compute(member, shard, [kind], tqdm(disable=True))[kind] for shard in shards]
         else:
             if any(self._missing(member, shard, [kind]) for shard in shards):
                 self.fill(shards, [kind], also)
-            found = [self._load(member, shard, kind) for shard in shards]
-        return [torch.from_numpy(np.concatenate(arrays)) for arrays in zip(*found, strict=True)]
+            by_shard = [self._load(member, shard, kind) for shard in shards]
+        return [torch.from_numpy(np.concatenate(arrays)) for arrays in zip(*by_shard, strict=True)]
 
     def prepare(self, shards: Sequence[Shard], kinds: Collection[OutputKind] = ()) -> None:
         """Store what all members share, such as a frozen backbone's features."""
@@ -146,13 +146,13 @@ class OutputCache:
         count = len(shard.rows)
         results: dict[OutputKind, list[np.ndarray]] = {}
         start = 0
-        for found in self._source.read(member, shard.images, shard.rows, wanted):
+        for extracted in self._source.read(member, shard.images, shard.rows, wanted):
             raise_if_interrupted()
-            size = max(len(part) for parts in found.values() for part in parts)
+            size = max(len(part) for parts in extracted.values() for part in parts)
             for kind in wanted:
                 if not start:  # Many small arrays that stay would fragment the heap between the large ones that go.
-                    results[kind] = [np.empty((count, *part.shape[1:]), np.float32) for part in found[kind]]
-                for result, part in zip(results[kind], found[kind], strict=True):
+                    results[kind] = [np.empty((count, *part.shape[1:]), np.float32) for part in extracted[kind]]
+                for result, part in zip(results[kind], extracted[kind], strict=True):
                     result[start : start + size] = part.numpy()
             start += size
             bar.update(size)

@@ -194,11 +194,11 @@ class LogitReader:
 def read_outputs(networks: Sequence[OutputReader], images: Tensor, expected: Collection[OutputKind]) -> Outputs:
     """One pass of each network gives what is `expected`. Anything else can be read too, in a further pass."""
     wanted = [read_from(at, expected) for at in range(len(networks))]
-    found = [network.read(images, kinds) if kinds else {} for network, kinds in zip(networks, wanted, strict=True)]
+    extracted = [network.read(images, kinds) if kinds else {} for network, kinds in zip(networks, wanted, strict=True)]
 
     def fetch(network: int, kind: OutputKind) -> list[Tensor]:
-        if kind not in found[network]:
-            found[network] |= networks[network].read(images, [kind])
-        return found[network][kind]
+        if kind not in extracted[network]:
+            extracted[network] |= networks[network].read(images, [kind])
+        return extracted[network][kind]
 
     return Outputs([network.head_classes for network in networks], fetch, images.shape[0], device=images.device)

@@ -20,12 +20,22 @@ def margin_entropy_loss(
 
     The hinge acts on the batch means, not on single images.
 
+    Lower is better. See Vyas et al. (2018), https://arxiv.org/abs/1809.03576.
+
     Args:
         id_logits: (N, C) logits of in-distribution images.
         labels: (N,) their classes, from 0 to C − 1.
         ood_logits: (M, C) logits of the images that count as out-of-distribution.
         margin: m, by how much the mean OOD entropy should exceed the mean ID entropy.
         beta: β, the weight of the margin term.
+
+    Examples:
+        >>> import torch, oodlo
+        >>> sure, unsure = torch.tensor([[9.0, 0.0]]), torch.zeros(1, 2)
+        >>> round(oodlo.margin_entropy_loss(sure, torch.tensor([0]), unsure).item(), 2)
+        0.0
+        >>> round(oodlo.margin_entropy_loss(sure, torch.tensor([0]), sure).item(), 2)
+        0.08
     """
     _check_not_negative(margin=margin, beta=beta)
     hinge = F.relu(margin - _entropy_gap(id_logits, ood_logits))
@@ -38,6 +48,15 @@ def margin_each_loss(
     """`CE(id) + β · mean(max(m · log C + mean H(id) − H(ood), 0))`: Equation 1 with a hinge on each OOD image.
 
     The margin m is a share of the largest entropy, so that one value suits any number of classes.
+
+    Lower is better. It is our own variant of Vyas et al. (2018), https://arxiv.org/abs/1809.03576.
+
+    Args:
+        id_logits: (N, C) logits of in-distribution images.
+        labels: (N,) their classes.
+        ood_logits: (M, C) logits of the images that count as out-of-distribution.
+        margin: m.
+        beta: β, the weight of the margin term.
     """
     _check_not_negative(margin=margin, beta=beta)
     gaps = entropy(_widened(ood_logits)) - entropy(_widened(id_logits)).mean()
@@ -45,7 +64,16 @@ def margin_each_loss(
 
 
 def max_entropy_diff_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor, beta: float = 0.2) -> Tensor:
-    """`CE(id) + β · (mean H(id) − mean H(ood))`: Equation 1 without its hinge and margin."""
+    """`CE(id) + β · (mean H(id) − mean H(ood))`: Equation 1 without its hinge and margin.
+
+    Lower is better. See the ablation of Vyas et al. (2018), https://arxiv.org/abs/1809.03576.
+
+    Args:
+        id_logits: (N, C) logits of in-distribution images.
+        labels: (N,) their classes.
+        ood_logits: (M, C) logits of the images that count as out-of-distribution.
+        beta: β, the weight of the entropies.
+    """
     _check_not_negative(beta=beta)
     return F.cross_entropy(_widened(id_logits), labels) - beta * _entropy_gap(id_logits, ood_logits)
 
@@ -53,20 +81,42 @@ def max_entropy_diff_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor,
 def uniform_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor, beta: float = 0.5) -> Tensor:
     """`CE(id) + β · mean(−log softmax(ood))`, which pulls each OOD image towards equal probabilities.
 
-    This is Outlier Exposure's term (Hendrycks et al., 2019), and not the paper's.
+    Lower is better. See Outlier Exposure (Hendrycks et al., 2019), https://arxiv.org/abs/1812.04606.
+
+    Args:
+        id_logits: (N, C) logits of in-distribution images.
+        labels: (N,) their classes.
+        ood_logits: (M, C) logits of the images that count as out-of-distribution.
+        beta: β, the weight of the OOD term.
     """
     _check_not_negative(beta=beta)
     return F.cross_entropy(_widened(id_logits), labels) - beta * _widened(ood_logits).log_softmax(dim=1).mean()
 
 
 def extra_class_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor) -> Tensor:
-    """The paper's SFX: cross-entropy over all N + M images, with the last logit as the OOD label."""
+    """`CE` over all N + M images, with the last logit as the OOD label.
+
+    Lower is better. It is SFX in the ablation of Vyas et al. (2018), https://arxiv.org/abs/1809.03576.
+
+    Args:
+        id_logits: (N, C) logits of in-distribution images.
+        labels: (N,) their classes.
+        ood_logits: (M, C) logits of the images that count as out-of-distribution.
+    """
     extra = labels.new_full((len(ood_logits),), ood_logits.shape[1] - 1)
     return F.cross_entropy(_widened(torch.cat([id_logits, ood_logits])), torch.cat([labels, extra]))
 
 
 def cross_entropy_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor) -> Tensor:
-    """`CE(id)` alone."""
+    """`CE(id) = mean(−log softmax(id)[label])` alone.
+
+    Lower is better. It is the baseline of Vyas et al. (2018), https://arxiv.org/abs/1809.03576.
+
+    Args:
+        id_logits: (N, C) logits of in-distribution images.
+        labels: (N,) their classes.
+        ood_logits: (M, C) is not read.
+    """
     return F.cross_entropy(_widened(id_logits), labels)
 
 

@@ -22,8 +22,18 @@ def partition(class_count: int, k: int = 5, seed: int = 0) -> Parts:
 
     The parts' sizes differ by at most one. `oodlo run` makes the same parts from `split.k` and `split.seed`.
 
+    Args:
+        class_count: at least three.
+        k: the number of members.
+        seed: names the partition for good.
+
     Returns:
         `k` sorted tuples of class numbers.
+
+    Examples:
+        >>> import oodlo
+        >>> oodlo.partition(6, k=3)
+        ((2, 5), (1, 3), (0, 4))
     """
     for name, value in {"class_count": class_count, "k": k, "seed": seed}.items():
         if not isinstance(value, Integral) or not 0 <= int(value) < 2**32:

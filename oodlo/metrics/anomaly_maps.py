@@ -29,7 +29,7 @@ def on_finest_grid(stages: Sequence[Tensor]) -> list[Tensor]:
 
 
 def colour_range(calibration_scores: np.ndarray) -> tuple[float, float]:
-    """Colour begins at the worst places of a typical good picture, and is full five standard deviations above that."""
+    """Colour begins at the worst places of a typical good image, and is full five standard deviations above that."""
     low = -float(np.median(calibration_scores))
     return low, low + max(5 * float(calibration_scores.std()), abs(low) / 2, 1e-6)
 

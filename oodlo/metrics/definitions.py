@@ -172,6 +172,11 @@ def ood_metrics(id_scores: Any, ood_scores: Any) -> dict[str, float]:
         weigh the same, whatever their sizes.
         `fpr_at_95_tpr_ood_positive`: ID images rejected when 95% of OOD images are. This is what
         OpenOOD and pytorch-ood call FPR@95.
+
+    Examples:
+        >>> import oodlo
+        >>> oodlo.ood_metrics([0.9, 0.8], [0.85, 0.1])["auroc"]
+        75.0
     """
     inside = ImageResults(as_scores(id_scores, "ID"))
     outside = ImageResults(as_scores(ood_scores, "OOD"))

@@ -85,8 +85,8 @@ class Architecture(TrunkSettings):
 
     @property
     def tiling(self) -> Tiling | None:
-        found = self.model.options.get(TILING)
-        return Tiling.model_validate(found) if found else None
+        option = self.model.options.get(TILING)
+        return Tiling.model_validate(option) if option else None
 
 
 class Provenance(Section):

@@ -70,9 +70,9 @@ class Body(FeatureModule):
 
 def _chosen_stages(network: nn.Module) -> list[nn.Module]:
     """Modules from early to late. Stored ensembles and bundles depend on this choice."""
-    found = list(_listed_stages(network)) or [each for each in network.children() if list(each.children())]
-    found = [stage for stage in found if next(stage.parameters(), None) is not None]
-    return [found[at] for at in np.linspace(0, len(found) - 1, min(len(found), _MOST_STAGES)).round().astype(int)]
+    stages = list(_listed_stages(network)) or [each for each in network.children() if list(each.children())]
+    stages = [stage for stage in stages if next(stage.parameters(), None) is not None]
+    return [stages[at] for at in np.linspace(0, len(stages) - 1, min(len(stages), _MOST_STAGES)).round().astype(int)]
 
 
 def _listed_stages(parent: nn.Module) -> Iterator[nn.Module]:

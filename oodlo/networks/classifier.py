@@ -26,7 +26,7 @@ class Classifier(nn.Module):
     mean: Tensor | None
     deviation: Tensor | None
     kind: type[nn.Module]  # Of the network.
-    rotations: RotationOutputs | None = None  # How its heads predict a picture's rotation, if they do.
+    rotations: RotationOutputs | None = None  # How its heads predict an image's rotation, if they do.
     keeps_layout = False  # Whether its code may rely on the usual layout in memory, as `view` does.
 
     def __init__(self, heads: Sequence[Sequence[int]], statistics: Statistics | None) -> None:

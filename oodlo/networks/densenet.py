@@ -21,7 +21,14 @@ _USUAL_IN_BLOCK = {
 
 
 class DenseNetBC(Stages):
-    """Three dense blocks of bottleneck layers, with transitions that halve the channels."""
+    """Three dense blocks of bottleneck layers, with transitions that halve the channels.
+
+    Args:
+        channels: of the images.
+        outputs: the number of logits.
+        depth: the number of layers.
+        growth: the channels that each layer adds.
+    """
 
     def __init__(self, channels: int, outputs: int, depth: int = 100, growth: int = 12) -> None:
         if depth < 10 or (depth - 4) % 6 or growth < 1:

@@ -28,7 +28,18 @@ _SHA256 = "579344248a93e23026e6b78f1f6faf0bc1d282386f6c881cdbaacd49cabf77db"
 
 
 class Timm(Backbone):
-    """`architecture` is timm's name, and may end in the tag of its weights: `resnet50.a1_in1k`."""
+    """One of timm's networks.
+
+    Args:
+        channels: of the images.
+        outputs: the number of logits.
+        architecture: timm's name, which may end in the tag of its weights: `resnet50.a1_in1k`.
+        size: the height and width that images are scaled to.
+        interpolation: how they are scaled.
+        resized: build a network of a fixed size for this one.
+        drop_stages: leave out this many of the last stages.
+        both_tokens: pool the class token and the mean of the patches, side by side.
+    """
 
     def __init__(
         self,
@@ -91,13 +102,13 @@ class Timm(Backbone):
         """The weight and bias that the classifier's answers to zero and to each unit vector imply."""
         width = self.body.width
         probes = torch.cat([torch.zeros(1, width), torch.eye(width)])
-        found = whole.forward_features(images)
+        unpooled = whole.forward_features(images)
         if self._both_tokens:
             maps = probes.unflatten(1, (2, -1))
-        elif found.ndim == 4 and found.shape[1] == width:
+        elif unpooled.ndim == 4 and unpooled.shape[1] == width:
             maps = probes[:, :, None, None]
         else:
-            maps = probes.reshape(len(probes), *[1] * (found.ndim - 2), width)
+            maps = probes.reshape(len(probes), *[1] * (unpooled.ndim - 2), width)
         try:
             logits = whole.forward_head(maps)
         except RuntimeError:  # Its input is not the pooled vector, which the comparison will show.
@@ -189,7 +200,14 @@ def _downloaded(config: Any) -> str | None:
 
 
 class EfficientNetLite0(Timm):
-    """With Google's ImageNet weights. They come from a package if that is installed, and else from timm's hub."""
+    """With Google's ImageNet weights. They come from a package if that is installed, and else from timm's hub.
+
+    Args:
+        channels: of the images.
+        outputs: the number of logits.
+        size: the height and width that images are scaled to.
+        interpolation: how they are scaled.
+    """
 
     offline_remedy = f"Install the package that holds them, with: {INSTALL}"
 

@@ -20,7 +20,16 @@ _AUXILIARY = ("aux1", "aux2", "AuxLogits")
 
 
 class Torchvision(Backbone):
-    """`architecture` is torchvision's name, and may end in that of its weights: `resnet50.IMAGENET1K_V1`."""
+    """One of torchvision's networks.
+
+    Args:
+        channels: of the images.
+        outputs: the number of logits.
+        architecture: its name, which may end in that of its weights: `resnet50.IMAGENET1K_V1`.
+        size: the height and width that images are scaled to.
+        interpolation: how they are scaled.
+        resized: build a network of a fixed size for this one.
+    """
 
     def __init__(
         self,

@@ -40,7 +40,18 @@ _NOT_BUILT_FROM = re.compile(r"^_|implementation|auto_map|quantization|label|dty
 
 
 class Transformers(Backbone):
-    """`layers` are the layers or stages whose features are declared, counted from 1."""
+    """A vision model of the transformers library.
+
+    Args:
+        channels: of the images.
+        outputs: the number of logits.
+        architecture: its name, for messages.
+        config: its config.json.
+        size: the height and width that images are scaled to.
+        interpolation: how they are scaled.
+        layers: the layers or stages whose features are declared, counted from 1.
+        revision: is not read here. It chooses the weights.
+    """
 
     offline_remedy = (
         "Where there is a network and access, run `hf download {name} --local-dir DIR`. Copy DIR to this machine, and "
@@ -149,8 +160,8 @@ class _Pooled(nn.Module):
         self._options = {"interpolate_pos_encoding": True} if resamples else {}
 
     def forward(self, images: Tensor) -> Tensor:
-        found = self.model(images, **self._options)
-        return found.last_hidden_state[:, 0] if found.pooler_output is None else found.pooler_output
+        output = self.model(images, **self._options)
+        return output.last_hidden_state[:, 0] if output.pooler_output is None else output.pooler_output
 
 
 class _TokenBody(Body):

@@ -35,16 +35,16 @@ class StageVectors(FeatureModule):
         self.patch_shapes = [patches.shape[1:] for patches in features.patches]
 
     def forward(self, images: Tensor, features: Features | None = None) -> Tensor:
-        found = []
+        by_chunk = []
         chunks = chunks_of(images, CPU_BATCH) if images.is_cpu else (images,)
         for chunk in chunks:
-            found.append(
+            by_chunk.append(
                 Features(with_stages=True, with_patches=bool(features and features.with_patches), differentiable=True)
             )
-            self.body(chunk, found[-1])
+            self.body(chunk, by_chunk[-1])
         if features:
-            features.patches = list(map(torch.cat, zip(*(each.patches for each in found), strict=True)))
-        vectors = [torch.cat([stage.flatten(1) for stage in each.stages], dim=1) for each in found]
+            features.patches = list(map(torch.cat, zip(*(each.patches for each in by_chunk), strict=True)))
+        vectors = [torch.cat([stage.flatten(1) for stage in each.stages], dim=1) for each in by_chunk]
         return torch.cat(vectors)
 
 

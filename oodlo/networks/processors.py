@@ -29,7 +29,7 @@ def processor_inputs(file: Path, library: Any) -> Inputs:
         inputs = _inputs(settings)
     except (KeyError, TypeError, ValueError, OSError) as error:
         raise OodloError(
-            f"{file} does not say how pictures are prepared ({error}). Save the model's image processor there again."
+            f"{file} does not say how images are prepared ({error}). Save the model's image processor there again."
         ) from error
     if processor and not _agrees(inputs, processor):
         log.warning(
@@ -72,7 +72,7 @@ def _normalisation(processor: Mapping[str, Any]) -> tuple[tuple[float, ...], tup
 
 
 def _agrees(inputs: Inputs, processor: Any) -> bool:
-    """On a picture whose red tells the column and whose green tells the row, so that the result shows what was cut."""
+    """On an image whose red tells the column and whose green tells the row, so that the result shows what was cut."""
     height = 2 * max(inputs.size)
     width = 3 * max(inputs.size)
     ramps = _ramps(np.linspace(0, 1, height), np.linspace(0, 1, width))

@@ -22,7 +22,13 @@ _USUAL_NAMES = {
 
 
 class ResNet18(Stages):
-    """Four groups of two basic blocks. The first has `width` channels, and each next one twice as many."""
+    """Four groups of two basic blocks. The first has `width` channels, and each next one twice as many.
+
+    Args:
+        channels: of the images.
+        outputs: the number of logits.
+        width: the channels of the first group.
+    """
 
     def __init__(self, channels: int, outputs: int, width: int = 64) -> None:
         if width < 1:

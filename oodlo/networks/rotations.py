@@ -1,4 +1,4 @@
-"""Pictures in four rotations. Which way is up is easy to tell for a known thing, and hard for an unknown one.
+"""Images in four rotations. Which way is up is easy to tell for a known thing, and hard for an unknown one.
 
 A head says it in one of two ways. With `head`, four further outputs name the rotation (Hendrycks et al., 2019).
 With `classes`, it has all its outputs once for each rotation, so that a rotated cat is a class (Lee et al., 2020).

@@ -10,9 +10,12 @@ from oodlo.networks.layers import Head, conv, is_count, norm_relu
 
 
 class SmallCNN(Stages):
-    """Convolutions of 1, 2, 3, 4 and 4 times `width` channels, with pooling after the first, third and fourth.
+    """Five convolutions, with pooling after the first, third and fourth.
 
-    `width` may also list the channels of all five.
+    Args:
+        channels: of the images.
+        outputs: the number of logits.
+        width: they have 1, 2, 3, 4 and 4 times this many channels. It may also list all five.
     """
 
     def __init__(self, channels: int, outputs: int, width: int | Sequence[int] = 32) -> None:

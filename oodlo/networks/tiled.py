@@ -28,13 +28,13 @@ class Tiled(FeatureModule):
 
     def forward(self, images: Tensor, features: Features | None = None) -> Tensor:
         tiles = self._cut(self.body.scaled(images, self.tiling.size))
-        found = []
+        by_tile = []
         pooled = []
         for chunk in chunks_of(tiles, CPU_BATCH):
-            found.append(replace(features or Features(), stages=[], patches=[]))
-            pooled.append(self.body(chunk, found[-1]))
+            by_tile.append(replace(features or Features(), stages=[], patches=[]))
+            pooled.append(self.body(chunk, by_tile[-1]))
         if features:
-            self._join(found, features)
+            self._join(by_tile, features)
         return self._by_image(torch.cat(pooled)).mean(dim=1)
 
     def example_features(self) -> Features:

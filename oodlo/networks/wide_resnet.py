@@ -17,7 +17,15 @@ _USUAL_IN_BLOCK = {
 
 
 class WideResNet(Stages):
-    """WRN-`depth`-`width`: three groups of pre-activation blocks, with dropout inside each block."""
+    """WRN-`depth`-`width`: three groups of pre-activation blocks, with dropout inside each block.
+
+    Args:
+        channels: of the images.
+        outputs: the number of logits.
+        depth: the number of layers.
+        width: the factor by which it is wider than a ResNet.
+        dropout: its probability.
+    """
 
     def __init__(self, channels: int, outputs: int, depth: int = 28, width: int = 10, dropout: float = 0.3) -> None:
         if depth < 10 or (depth - 4) % 6 or width < 1 or not 0 <= dropout < 1:

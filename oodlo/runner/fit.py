@@ -83,6 +83,14 @@ def fit(
 
     Raises:
         OodloError: for bad input.
+
+    Examples:
+        >>> import oodlo, torch
+        >>> images, labels = torch.rand(200, 1, 4, 4), torch.arange(200) % 2
+        >>> model = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(16, 2))
+        >>> detector = oodlo.fit(images[:100], labels[:100], model=model, detector="msp", calibration=images[100:])
+        >>> int(detector.predict(images[100:]).is_ood.sum())
+        4
     """
     if isinstance(overrides, str):
         raise OodloError(f"overrides is a list, as in {overrides.split()}, and not one string.")

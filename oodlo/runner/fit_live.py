@@ -122,8 +122,8 @@ def _logit_count(member: Classifier, images: ImageSet) -> int:
             f"The model fails on a batch of {tuple(batch.shape)}: {error}. Give the data the model's own transform."
         ) from error
     if not (isinstance(logits, torch.Tensor) and logits.ndim == 2 and len(logits) == len(batch)):
-        found = tuple(logits.shape) if isinstance(logits, torch.Tensor) else f"a {type(logits).__name__}"
-        raise OodloError(f"The model gives {found}, and not logits of (N, classes). Wrap it in a module that does.")
+        given = tuple(logits.shape) if isinstance(logits, torch.Tensor) else f"a {type(logits).__name__}"
+        raise OodloError(f"The model gives {given}, and not logits of (N, classes). Wrap it in a module that does.")
     return logits.shape[1]
 
 

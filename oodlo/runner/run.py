@@ -33,6 +33,14 @@ def run(arguments: Sequence[str] = ()) -> list[dict[str, Any]]:
 
     Raises:
         OodloError: for bad input, or if a job of a sweep fails.
+
+    Examples:
+        >>> import oodlo
+        >>> (results,) = oodlo.run(["trainer.max_epochs=1", "split.k=2", "report.figures=false"])  # doctest: +ELLIPSIS
+        <BLANKLINE>
+        digits-small-margin_entropy-k2-...
+        >>> len(results["members"])
+        2
     """
     if isinstance(arguments, str):
         raise OodloError(f"oodlo.run takes a list of arguments, as in {arguments.split()}, not one string.")

@@ -150,13 +150,13 @@ def main_digest(name: str) -> str:
     A notebook has no file to go by, and a script has one that does much else.
     """
     space = vars(sys.modules["__main__"])
-    found: dict[str, list[object]] = {}
+    descriptions: dict[str, list[object]] = {}
     pending = [name]
     while pending:
         current = pending.pop()
-        if current in space and current not in found:
-            found[current] = list(_description(space[current], pending))
-    return hashlib.sha256(repr(sorted(found.items())).encode()).hexdigest()
+        if current in space and current not in descriptions:
+            descriptions[current] = list(_description(space[current], pending))
+    return hashlib.sha256(repr(sorted(descriptions.items())).encode()).hexdigest()
 
 
 def _description(value: object, used: list[str]) -> Iterator[object]:

@@ -41,15 +41,15 @@ class Component(Section):
 def locate(target: str, key: str) -> Callable[..., Any]:
     """The function or class at a dotted path. `key` is the config key that named it."""
     try:
-        found = pkgutil.resolve_name(target)
+        function = pkgutil.resolve_name(target)
     except (ImportError, AttributeError, ValueError) as error:
         raise OodloError(
             f"{key}._target_={target} cannot be imported: {error}. Correct the name, install its package, "
             "or put its module in the working folder or in --config-dir."
         ) from error
-    if not callable(found):
+    if not callable(function):
         raise OodloError(f"{key}._target_={target} is not a function or a class. Name one that is.")
-    return found
+    return function
 
 
 def bind(

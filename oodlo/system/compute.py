@@ -161,12 +161,12 @@ def chunks_of(rows: Tensor, size: int) -> tuple[Tensor, ...]:
 def in_chunks(work: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tensor:
     """`work` gives a row for each row."""
     first, *rest = chunks_of(rows, size)
-    found = work(first)
+    head = work(first)
     if not rest:
-        return found
+        return head
     # Many small results that stay would fragment the heap between the large temporaries that go.
-    results = found.new_empty(len(rows), *found.shape[1:])
-    results[:size] = found
+    results = head.new_empty(len(rows), *head.shape[1:])
+    results[:size] = head
     for number, chunk in enumerate(rest, 1):
         results[number * size : (number + 1) * size] = work(chunk)
     return results

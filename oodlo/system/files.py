@@ -114,9 +114,9 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
     return content
 
 
-def check_format(path: Path, found: int, newest: int) -> None:
-    if found > newest:
-        raise OodloError(f"{path} has format {found}, and this oodlo reads formats up to {newest}. Upgrade oodlo.")
+def check_format(path: Path, number: int, newest: int) -> None:
+    if number > newest:
+        raise OodloError(f"{path} has format {number}, and this oodlo reads formats up to {newest}. Upgrade oodlo.")
 
 
 def file_digest(path: Path, algorithm: str = "sha256") -> str:

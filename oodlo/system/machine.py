@@ -30,7 +30,7 @@ def core_count() -> int:
 
 
 def reader_count() -> int:
-    """How many threads or processes read picture files at once."""
+    """How many threads or processes read image files at once."""
     return min(core_count(), 16)
 
 

@@ -13,11 +13,11 @@ _CODE = (".py", ".yaml", ".yml")
 
 
 def versions() -> dict[str, str]:
-    found = {"oodlo": __version__, "python": platform.python_version()}
+    installed = {"oodlo": __version__, "python": platform.python_version()}
     for name in ("torch", "pytorch-lightning", "numpy", "pillow", "torchvision", "pytorch-ood", "timm", "transformers"):
         with suppress(PackageNotFoundError):
-            found[name] = version(name)
-    return found
+            installed[name] = version(name)
+    return installed
 
 
 def git_state(folder: Path, runs: Path) -> dict[str, Any] | None:

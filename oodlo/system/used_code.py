@@ -35,11 +35,11 @@ class UsedCode:
 
     def on_disk(self) -> "UsedCode":
         """As its files are now. What is out of reach from here, such as a notebook's code, counts as unchanged."""
-        found = used_code([target for target in self.targets if not target.startswith(MAIN)], self.roots)
-        if not found.digests:
+        current = used_code([target for target in self.targets if not target.startswith(MAIN)], self.roots)
+        if not current.digests:
             return self
         kept = {name: digest for name, digest in self.digests.items() if name == MAIN}
-        return replace(found, digests=found.digests | kept)
+        return replace(current, digests=current.digests | kept)
 
 
 def used_code(targets: Iterable[str], roots: Sequence[str] | None = None) -> UsedCode:

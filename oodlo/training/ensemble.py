@@ -26,6 +26,15 @@ class LeaveOutEnsemble(LightningModule):
         members: trained `LeaveOutModule`s.
         detector: what scores the images. By default that is the callback in `test` and `validate`, and Algorithm 2
             with the paper's ε and T in `predict` and `judge`.
+
+    Examples:
+        >>> import oodlo, torch
+        >>> images = torch.rand(60, 4)
+        >>> train_set = torch.utils.data.TensorDataset(images, torch.arange(60) % 4)
+        >>> parts = [oodlo.LeaveOutDataModule(train_set, left_out) for left_out in oodlo.partition(4, k=2)]
+        >>> members = [oodlo.LeaveOutModule(torch.nn.Linear(4, 2), data.kept) for data in parts]  # Then fit each.
+        >>> sorted(oodlo.LeaveOutEnsemble(members).judge(images))
+        ['classes', 'confidences', 'scores']
     """
 
     def __init__(self, members: Iterable[LeaveOutModule], *, detector: BaseDetector | None = None) -> None:
@@ -39,7 +48,11 @@ class LeaveOutEnsemble(LightningModule):
         return votes_of(self._outputs(images, ())).to(images.device, torch.float32)
 
     def judge(self, images: Tensor) -> dict[str, Tensor]:
-        """The predicted `classes`, their `confidences`, and the float64 `scores`. Higher means more in-distribution."""
+        """The predicted `classes`, their `confidences`, and the float64 `scores`. Higher means more in-distribution.
+
+        Args:
+            images: a float batch, as the members take it.
+        """
         detector = self.detector or Paper()
         return score_batch(detector, self._outputs(images, detector.reads))
 

@@ -30,10 +30,10 @@ class EpochSelection(Callback):
         if trainer.sanity_checking:
             return
         assert isinstance(pl_module, LeaveOutModule)
-        found = pl_module.validation_results
-        error = next((ood["detection_error"] for ood in found["ood"].values()), None)
+        results = pl_module.validation_results
+        error = next((ood["detection_error"] for ood in results["ood"].values()), None)
         epoch = self.pending_epoch or trainer.current_epoch + 1
-        self.results.append(EpochResult(epoch, found["accuracy"], error))
+        self.results.append(EpochResult(epoch, results["accuracy"], error))
         alive = {result.epoch for result in contenders(self.results, self._delta)}
         self._checksums = {kept: checksum for kept, checksum in self._checksums.items() if kept in alive}
         if epoch in alive and trainer.is_global_zero:

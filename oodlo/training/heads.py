@@ -55,10 +55,10 @@ class HeadLayout:
             images = images.contiguous(memory_format=layout)
         if with_features and not self._member.is_adapted:
             self._adapt(images[:2])
-        found = [Features() for _ in self._widths]
-        logits = self._member(images, found if with_features else None)
+        by_head = [Features() for _ in self._widths]
+        logits = self._member(images, by_head if with_features else None)
         self._check_logits(logits, len(images))
-        features = [None if each.penultimate is None else each.penultimate.float() for each in found]
+        features = [None if each.penultimate is None else each.penultimate.float() for each in by_head]
         outputs = PassOutputs(logits.float(), features)
         if len(views) == 1:
             return outputs
@@ -96,11 +96,12 @@ class HeadLayout:
         with torch.autocast(example.device.type, enabled=False):
             self._member.adapt(example)
         (expected,) = self.layers
-        (found,) = self.layers = self._final_layers()
-        if expected is not None and found is not None and found.in_features != expected.in_features:
+        (actual,) = self.layers = self._final_layers()
+        if expected is not None and actual is not None and actual.in_features != expected.in_features:
             raise OodloError(
                 f"The loss was built for {expected.in_features} features, which the network's last torch.nn.Linear "
-                f"takes, but the logits come from one that takes {found.in_features}. Assign that one last in __init__."
+                f"takes, but the logits come from one that takes {actual.in_features}. "
+                "Assign that one last in __init__."
             )
 
     def _final_layers(self) -> list[nn.Linear | None]:
@@ -112,9 +113,9 @@ class HeadLayout:
     def _check_logits(self, logits: object, count: int) -> None:
         wanted = (count, sum(self._widths))
         if not isinstance(logits, Tensor) or logits.shape != wanted:
-            found = f"the shape {tuple(logits.shape)}" if isinstance(logits, Tensor) else f"a {type(logits).__name__}"
+            actual = f"the shape {tuple(logits.shape)}" if isinstance(logits, Tensor) else f"a {type(logits).__name__}"
             raise OodloError(
-                f"For {count} images, {self._member.kind.__name__} gives {found}, and not logits of the shape "
+                f"For {count} images, {self._member.kind.__name__} gives {actual}, and not logits of the shape "
                 f"{wanted}. This member keeps {len(self.kept)} classes, so build its network with {wanted[1]} outputs."
             )
 

@@ -54,6 +54,9 @@ class LeaveOutModule(LightningModule):
         extra_outputs: how many further logits the network has, which are no class.
         detector: what scores the validation images. By default, Algorithm 2 on this member alone.
         fast_layout: lay weights and images out in memory as suits the device. The network must not call `view`.
+        learning_rate: where the schedule begins.
+        momentum: for an optimiser that has one.
+        weight_decay: likewise.
 
     Attributes:
         losses: each head's copy of the loss. A network of your own is one head.
@@ -103,8 +106,8 @@ class LeaveOutModule(LightningModule):
     def training_step(self, batch: PairedBatch, batch_idx: int = 0) -> Tensor:
         """Algorithm 1: learn from images of the kept classes, X_in, and of the left-out ones, X_ood."""
         # One pass: two would give BatchNorm separate ID and OOD statistics, which inference does not have.
-        outputs = self.outputs(batch.images)
-        return self.loss_of(outputs, batch.labels)
+        outputs = self.outputs(batch.images)  # The rows of X_in, and then those of X_ood.
+        return self.loss_of(outputs, batch.labels)  # Equation 1, unless the module was given another loss.
 
     def outputs(self, images: Tensor) -> PassOutputs:
         """One pass of the network, with all that the loss reads."""

@@ -12,7 +12,7 @@ from support import (
     TINY,
     cifar10_files,
     cifar100_files,
-    class_pictures,
+    class_images,
     csv_rows,
     pixels,
     png,
@@ -20,7 +20,7 @@ from support import (
     succeed,
     tar,
     write_files,
-    write_pictures,
+    write_images,
 )
 
 from experiments.timing.imagenet import write_benchmark
@@ -126,7 +126,7 @@ def test_a_users_experiment_can_build_on_ours(tmp_path):
 @pytest.mark.slow
 def test_a_dry_run_changes_nothing_and_still_knows_what_is_done(tmp_path):
     write_files(tmp_path, {"data/cifar-10-python.tar.gz": tar(cifar10_files()[0])})
-    write_pictures(tmp_path / "photos", class_pictures())
+    write_images(tmp_path / "photos", class_images())
     commands = [
         ["train", *TINY, "ood.validation=null", *data]
         for data in (["data=cifar10"], ["data=folder", "data.root=photos"])

@@ -7,7 +7,7 @@ import pytest
 import timm
 import torch
 import yaml
-from support import TINY, class_pictures, csv_rows, only, scene, settings_for, succeed, write_pictures
+from support import TINY, class_images, csv_rows, only, scene, settings_for, succeed, write_images
 
 from oodlo.runner.plans.evaluation import detector_identity, plan_evaluation
 from oodlo.runner.plans.loading import SetLoader
@@ -82,9 +82,9 @@ def cases(table):
 @pytest.fixture(scope="module")
 def run_for(tmp_path_factory):
     home, loader = tmp_path_factory.mktemp("identity"), SetLoader()
-    write_pictures(home / "photos", class_pictures(20) | {"ood/own/a.png": scene(1, 8)})
-    write_pictures(home / "others", class_pictures(20, seed=1))
-    write_pictures(home / "odd", {"a.png": scene(2, 8)})
+    write_images(home / "photos", class_images(20) | {"ood/own/a.png": scene(1, 8)})
+    write_images(home / "others", class_images(20, seed=1))
+    write_images(home / "odd", {"a.png": scene(2, 8)})
     for name in "ab":
         torch.save(timm.create_model("test_resnet").state_dict(), home / f"{name}.pt")
 

@@ -13,7 +13,7 @@ from support import (
     SABOTEUR,
     cache_entries,
     call,
-    class_pictures,
+    class_images,
     ensemble_for,
     evaluated,
     finish,
@@ -29,7 +29,7 @@ from support import (
     wait_until,
     weights_in,
     write_files,
-    write_pictures,
+    write_images,
 )
 from torchvision import transforms
 
@@ -62,7 +62,7 @@ def test_the_pixels_are_openoods(benchmark):
     assert (dataset.test.targets.tolist(), dataset.validation_rows.tolist()) == ([0, 1, 2, 3], [24, 25, 26, 27])
 
 
-def test_msp_needs_no_training_picture_and_knn_names_the_one_it_lacks(benchmark):
+def test_msp_needs_no_training_image_and_knn_names_the_one_it_lacks(benchmark):
     shutil.rmtree(TRAINING)
     results, _ = evaluated(*CHECKPOINT, "detector=msp")
     assert list(results["ood"])[1:] == ["ssb_hard", "ninco", "inaturalist", "textures", "openimage_o"]
@@ -99,7 +99,7 @@ def test_a_capped_detector_opens_only_its_sample_and_says_so(benchmark):
 
 @pytest.mark.slow
 def test_training_from_files_resumes_to_the_weights_of_a_decoded_copy(monkeypatch):
-    write_pictures(Path("photos"), class_pictures(20))
+    write_images(Path("photos"), class_images(20))
     run = ["run", "data=folder", "data.root=photos", "model=wrn_28_10", "model.depth=10", "model.width=1", SABOTEUR]
     run += ["split.k=2", "trainer.max_epochs=2", "recipe.batch_size=8", "ood.test=[]", "report.figures=false"]
     succeed(*run, "paths.runs=decoded")

@@ -1,4 +1,4 @@
-"""No split that oodlo makes parts pictures that belong together."""
+"""No split that oodlo makes parts images that belong together."""
 
 import io
 
@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from PIL import Image
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from support import ensemble_for, pixels, scene, succeed, write_files, write_pictures
+from support import ensemble_for, pixels, scene, succeed, write_files, write_images
 
 from oodlo.data.files import near_duplicates
 from oodlo.data.splits import grouped_split
@@ -55,7 +55,7 @@ VERSIONS = {
 
 
 def sides_of_each_source(ensemble, sources):
-    """The splits that each source's versions lie in. The mean colours' ratios tell which source a picture is of."""
+    """The splits that each source's versions lie in. The mean colours' ratios tell which source an image is of."""
 
     def tint(images):
         means = np.array([np.mean(image, axis=(0, 1)) for image in images])
@@ -69,13 +69,11 @@ def sides_of_each_source(ensemble, sources):
 
 
 @pytest.mark.parametrize("version", VERSIONS)
-def test_versions_of_a_picture_stay_on_one_side(tmp_path, version):
+def test_versions_of_an_image_stay_on_one_side(tmp_path, version):
     tints = [(red, green, 1) for red in np.linspace(0.4, 1, 6) for green in np.linspace(0.4, 1, 6)]
     sources = [np.uint8(scene(at) * tint) for at, tint in enumerate(tints)]
     for at, image in enumerate(sources):
-        write_pictures(
-            tmp_path / f"photos/class{at % 3}", {f"a{at}.png": image, f"b{at}.png": VERSIONS[version](image)}
-        )
+        write_images(tmp_path / f"photos/class{at % 3}", {f"a{at}.png": image, f"b{at}.png": VERSIONS[version](image)})
     ensemble = ensemble_for(*FOLDER, "data.find_scenes=false", "data.image_size=32")
     sides = sides_of_each_source(ensemble, sources)
     assert (max(map(len, sides)), set.union(*sides)) == (1, {0, 1, 2})
@@ -91,7 +89,7 @@ def test_the_users_groups_stay_on_one_side_even_across_classes(tmp_path, named_b
         )
         for at in range(90)
     }
-    write_pictures(tmp_path / "photos", files)
+    write_images(tmp_path / "photos", files)
     table = "file,label,who\n" + "".join(f"{name},{name[:2]},{image[0, 0, 2]}\n" for name, image in files.items())
     write_files(tmp_path, {"photos/t.csv": table} if named_by == "column" else {})
     more = (
@@ -106,10 +104,8 @@ def test_the_users_groups_stay_on_one_side_even_across_classes(tmp_path, named_b
 
 def test_copies_between_the_users_splits_are_named_and_not_validated_on(tmp_path):
     for first, split in ((0, "train"), (30, "val"), (60, "test")):
-        write_pictures(
-            tmp_path / "photos" / split, {f"c{at % 3}/{at}.png": scene(at) for at in range(first, first + 30)}
-        )
-    write_pictures(
+        write_images(tmp_path / "photos" / split, {f"c{at % 3}/{at}.png": scene(at) for at in range(first, first + 30)})
+    write_images(
         tmp_path / "photos",
         {"val/c0/twin.png": np.fliplr(scene(3)), "ood/x/twin.png": scene(61), "ood/x/own.png": scene(99)},
     )
@@ -122,7 +118,7 @@ def test_copies_between_the_users_splits_are_named_and_not_validated_on(tmp_path
     assert found == {scene(at).tobytes() for at in range(30, 60)}
 
 
-def test_copies_are_found_among_many_pictures_without_comparing_all_pairs(monkeypatch):
+def test_copies_are_found_among_many_images_without_comparing_all_pairs(monkeypatch):
     count, compared, distances = 20_000, [], near_duplicates._squared_distances
     patterns = pixels(count, near_duplicates.PATTERN_SIZE) // 4
     patterns[1::2] = patterns[::2] + pixels(count // 2, near_duplicates.PATTERN_SIZE, seed=1) // 128

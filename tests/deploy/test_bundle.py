@@ -14,7 +14,7 @@ import torch
 from PIL import Image
 from support import (
     TINY,
-    class_pictures,
+    class_images,
     ensemble_for,
     only,
     pixels,
@@ -24,14 +24,14 @@ from support import (
     scores_in,
     succeed,
     write_files,
-    write_pictures,
+    write_images,
 )
 
 import oodlo
 from oodlo.system.files import json_digest
 
 CLASSES = ("=cmd()", "ant, red", "bée", "cat")
-TEST = class_pictures(10, CLASSES, seed=1)
+TEST = class_images(10, CLASSES, seed=1)
 IMAGES = np.stack(list(TEST.values()))
 ODD = {f"{at}.png": pixels(11 + at, 20, 3, seed=at) for at in range(6)}
 
@@ -39,8 +39,8 @@ ODD = {f"{at}.png": pixels(11 + at, 20, 3, seed=at) for at in range(6)}
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
     home = tmp_path_factory.mktemp("home") / "my (odd), [path]=é~"
-    for name, pictures in (("train", class_pictures(100, CLASSES)), ("test", TEST), ("ood/odd", ODD)):
-        write_pictures(home / "photos" / name, pictures)
+    for name, images in (("train", class_images(100, CLASSES)), ("test", TEST), ("ood/odd", ODD)):
+        write_images(home / "photos" / name, images)
     succeed("run", *overrides(home))
     succeed("export", *overrides(home), f"out={home}/exported")
     (home / "exported").rename(home / "bundle")
@@ -144,7 +144,7 @@ def test_unclear_input_is_refused(detector, images):
 
 
 def test_the_command_writes_csv_and_json_lines_in_which_names_stay_text(bundle, detector, tmp_path):
-    write_pictures(tmp_path, {'=sum(1), x/a"b\n.png': IMAGES[0], "=sum(1), x/é.png": IMAGES[15]})
+    write_images(tmp_path, {'=sum(1), x/a"b\n.png': IMAGES[0], "=sum(1), x/é.png": IMAGES[15]})
     expected, common = detector.predict(IMAGES[[0, 15]]), ["predict", "bundle=bundle", "images==sum(1), x"]
     assert "of 2 images are out-of-distribution" in succeed(*common, "out=a b/out.csv").out
     succeed(*common, "out=out.jsonl")

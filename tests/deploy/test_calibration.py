@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from support import TINY, ensemble_for, evaluated, png, refused, scene, succeed, write_files, write_pictures
+from support import TINY, ensemble_for, evaluated, png, refused, scene, succeed, write_files, write_images
 
 import oodlo
 from oodlo.evaluation.calibration import Calibration, acceptance
@@ -29,7 +29,7 @@ def test_the_printed_shares_are_what_the_bundle_does(runs):
     assert (found["accepted"], found["caught"]["unseen_digits"]) == pytest.approx((100 - accepted, caught))
 
 
-def test_a_broken_promise_is_named_and_new_pictures_mend_it(runs):
+def test_a_broken_promise_is_named_and_new_images_mend_it(runs):
     out = succeed("export", *SHIFTED, "out=bundle").out
     assert re.search(r"Warning: [\d.]+% is below the target of 95%.*oodlo calibrate", out)
     succeed("run", *SHIFTED)
@@ -42,12 +42,12 @@ def test_a_broken_promise_is_named_and_new_pictures_mend_it(runs):
 
 
 @pytest.mark.slow
-def test_training_pictures_and_too_few_pictures_do_not_calibrate(runs):
+def test_training_images_and_too_few_images_do_not_calibrate(runs):
     succeed("export", *COSINE, "out=bundle")
     before, ensemble = Path("bundle/bundle.json").read_text(), ensemble_for(*TINY)
     np.savez("trained.npz", images=ensemble.dataset.train.images[ensemble.split[0]])
     np.savez("few.npz", images=ensemble.dataset.test.images[:9].repeat(5, axis=0))
-    assert "was trained on all the pictures" in refused("calibrate", "bundle=bundle", "images=trained.npz")
+    assert "was trained on all the images" in refused("calibrate", "bundle=bundle", "images=trained.npz")
     assert "9 held-out images are too few" in refused("calibrate", "bundle=bundle", "images=few.npz")
     assert Path("bundle/bundle.json").read_text() == before
 
@@ -108,10 +108,8 @@ def photo(kind, seed):
 @pytest.fixture(scope="module")
 def exported(tmp_path_factory):
     home = tmp_path_factory.mktemp("exported")
-    write_pictures(
-        home / "photos/train", {f"{kind}/{at}.png": photo(kind, at) for kind in range(3) for at in range(70)}
-    )
-    write_pictures(home / "photos/test", {f"{kind}/{at}.png": photo(kind, at) for kind in range(3) for at in (70, 71)})
+    write_images(home / "photos/train", {f"{kind}/{at}.png": photo(kind, at) for kind in range(3) for at in range(70)})
+    write_images(home / "photos/test", {f"{kind}/{at}.png": photo(kind, at) for kind in range(3) for at in (70, 71)})
     overrides = ["data=folder", f"data.root={home}/photos", f"paths.runs={home}/runs", "split=single", "model.width=8"]
     overrides += ["trainer.max_epochs=3", "data.validation_fraction=0.4", "detector=unit_mahalanobis"]
     succeed("train", *overrides)
@@ -167,15 +165,15 @@ def test_unknown_classes_stop_a_calibration_and_predict_says_how_many_are_flagge
     assert "are flagged" not in succeed("predict", "bundle=bundle", "images=week.npz", "out=a.csv").err
 
 
-def test_training_pictures_that_were_saved_again_are_known(bundle):
+def test_training_images_that_were_saved_again_are_known(bundle):
     Path("album").mkdir()
     for kind, at in np.ndindex(3, 70):
         Image.fromarray(photo(kind, at)).resize((48, 48)).save(f"album/{kind}_{at}.jpg", quality=90)
     said = succeed("calibrate", "bundle=bundle", "images=album", "--dry-run", "force=true").err
-    assert int(re.search(r"(\d+) of the pictures were trained on", said)[1]) == pytest.approx(0.6 * 210, abs=6)
+    assert int(re.search(r"(\d+) of the images were trained on", said)[1]) == pytest.approx(0.6 * 210, abs=6)
 
 
-def test_near_duplicates_among_the_new_pictures_count_once(bundle):
+def test_near_duplicates_among_the_new_images_count_once(bundle):
     np.savez("bursts.npz", images=[photo(at % 3, 100 + at) + shot for at in range(45) for shot in range(4)])
     said = succeed("calibrate", "bundle=bundle", "images=bursts.npz", "--dry-run", "force=true").out
     assert float(re.search(r"± ([\d.]+)%", said)[1]) >= 100 * (0.95 * 0.05 / 47) ** 0.5 - 0.1

@@ -1,4 +1,4 @@
-"""One picture gets one score, whatever its form, its depth, its orientation, its batch and its thread."""
+"""One image gets one score, whatever its form, its depth, its orientation, its batch and its thread."""
 
 import io
 import struct
@@ -12,11 +12,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
-from support import ORIENTATIONS, class_pictures, pixels, succeed, write_files
+from support import ORIENTATIONS, class_images, pixels, succeed, write_files
 
 import oodlo
 
-# How a picture is stored so that each EXIF orientation turns it upright.
+# How an image is stored so that each EXIF orientation turns it upright.
 STORED = {1: lambda image: image} | ORIENTATIONS
 
 
@@ -34,12 +34,10 @@ def tiff(values, orientation=1, photometric=None):
 
 @pytest.fixture(scope="module", params=[1, 16], ids=["8 bits", "12 bits"])
 def trained_on(request, tmp_path_factory):
-    """A bundle, and what its deep pictures' values are multiplied by."""
+    """A bundle, and what its deep images' values are multiplied by."""
     home, gain = tmp_path_factory.mktemp("bundle"), request.param
-    pictures = {
-        name: image if gain == 1 else image.astype("uint16") * gain for name, image in class_pictures(30).items()
-    }
-    write_files(home / "photos", {name: imagecodecs.png_encode(image) for name, image in pictures.items()})
+    images = {name: image if gain == 1 else image.astype("uint16") * gain for name, image in class_images(30).items()}
+    write_files(home / "photos", {name: imagecodecs.png_encode(image) for name, image in images.items()})
     overrides = ["data=folder", f"data.root={home}/photos", f"paths.runs={home}/runs", "split=single", "model.width=4"]
     overrides += ["trainer.max_epochs=1", "trainer.precision=32", "data.validation_fraction=0.3", "detector=cosine"]
     succeed("train", *overrides)
@@ -49,7 +47,7 @@ def trained_on(request, tmp_path_factory):
 
 @given(st.integers(0, 999), st.integers(6, 14), st.integers(6, 14), st.sampled_from(list(STORED)), st.booleans())
 @settings(max_examples=40)
-def test_every_form_of_a_picture_gets_its_score(trained_on, seed, height, width, orientation, grey):
+def test_every_form_of_an_image_gets_its_score(trained_on, seed, height, width, orientation, grey):
     (predictor, gain), image = trained_on, pixels(height, width, 1 if grey else 3, seed=seed)
     deep, stored = np.rint(image * float(gain)).astype("uint16"), STORED[orientation]
     files = {"8.tif": tiff(stored(image), orientation), "16.tif": tiff(stored(deep), orientation)}
@@ -75,15 +73,15 @@ def test_what_could_be_misread_is_refused_by_its_cause(trained_on):
         predictor.predict([pixels(8, 8, 3).astype("uint16")])
     if gain != 257:
         Path("a.png").write_bytes(imagecodecs.png_encode(pixels(8, 8, 3).astype("uint16") * 16))
-        (picture := Image.open("a.png")).load()
+        (image := Image.open("a.png")).load()
         with pytest.raises(oodlo.OodloError, match="only 8 of its 16 bits"):
-            predictor.predict(picture)
+            predictor.predict(image)
     assert "RGB" in oodlo.Predictor.stream.__doc__
 
 
 @pytest.mark.slow
 def test_eight_threads_get_the_answers_of_one_and_leave_pillows_limit_alone(trained_on, monkeypatch):
-    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 40)  # So that half of the pictures count as huge.
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 40)  # So that half of the images count as huge.
     names = [f"{seed}.tif" for seed in range(64)]
     write_files(
         Path(), {name: tiff(pixels(6 + 6 * (at % 2), 6 + 6 * (at % 2), 3, seed=at)) for at, name in enumerate(names)}

@@ -11,7 +11,7 @@ import onnxruntime
 import pytest
 from PIL import Image
 from release_inputs import RECOMMENDED
-from support import NARROW, TINY, class_pictures, ensemble_for, only, pixels, refused, succeed, write_pictures
+from support import NARROW, TINY, class_images, ensemble_for, only, pixels, refused, succeed, write_images
 
 import oodlo
 
@@ -98,12 +98,12 @@ def test_calibrating_again_moves_the_files_threshold_too(runs):
 
 @pytest.mark.slow
 def test_the_how_to_runs_without_torch(tmp_path):
-    large = {name: image.repeat(6, 0).repeat(7, 1) for name, image in class_pictures(30).items()}
-    write_pictures(tmp_path / "photos", large)
+    large = {name: image.repeat(6, 0).repeat(7, 1) for name, image in class_images(30).items()}
+    write_images(tmp_path / "photos", large)
     succeed("train", *PRETRAINED)
     succeed("export", *PRETRAINED, "format=onnx", "out=bundle")
     Path("new").mkdir()
-    for at, image in enumerate([*class_pictures(2, seed=1).values(), pixels(8, 8, 3), pixels(4, 30, 3)]):
+    for at, image in enumerate([*class_images(2, seed=1).values(), pixels(8, 8, 3), pixels(4, 30, 3)]):
         Image.fromarray(image.repeat(6 + 3 * at, 0).repeat(7 + 3 * at, 1)).save(f"new/{at}.jpg", quality=95)
     venv.create("bare")
     packages = only(Path("bare").glob("lib/*/site-packages"))

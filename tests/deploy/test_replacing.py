@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import TINY, call, ensemble_for, refused, scene, succeed, write_files, write_pictures
+from support import TINY, call, ensemble_for, refused, scene, succeed, write_files, write_images
 
 import oodlo
 from oodlo.deploy.replacing import current, replacing_files
@@ -77,7 +77,7 @@ def test_a_kill_before_any_rename_leaves_all_the_old_files_or_all_the_new(tmp_pa
 def test_the_frames_of_a_scene_count_once(runs):
     succeed("export", *TINY, "out=bundle")
     noise = np.random.default_rng(0).integers(0, 2, (40, 32, 32, 3), np.uint8)
-    write_pictures(
+    write_images(
         Path("clips"), {f"{clip}_{at}.png": scene(clip) // 2 + noise[at] for clip in range(3) for at in range(40)}
     )
     assert "near-duplicates" in refused("calibrate", "bundle=bundle", "images=clips", "force=true")

@@ -10,7 +10,7 @@ import pytest
 import torch
 import transformers as hf
 from PIL import Image, ImageFilter
-from support import ensemble_for, only, pixels, refused, results_in, scores_in, succeed, write_pictures
+from support import ensemble_for, only, pixels, refused, results_in, scores_in, succeed, write_images
 
 import oodlo
 from oodlo.data.files.summary import _scaling
@@ -43,7 +43,7 @@ def write_inputs():
         images[f"test/good/{at}.png"] = part(1000 + at)
         images[f"test/speck/{at}.png"] = part(2000 + at, speck=True)
         images[f"ground_truth/speck/{at}.png"] = mask
-    write_pictures(Path("parts"), images)
+    write_images(Path("parts"), images)
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ import torch
 import transformers as hf
 from PIL import Image
 from sklearn.neighbors import NearestNeighbors
-from support import TINY, ensemble_for, only, pixels, refused, results_in, scores_in, succeed, write_pictures
+from support import TINY, ensemble_for, only, pixels, refused, results_in, scores_in, succeed, write_images
 
 import oodlo
 from oodlo.deploy.bundle import read_bundle
@@ -25,25 +25,25 @@ from oodlo.features.outputs import Outputs, PatchMap
 
 DEFECTS = ["data=folder", "data.root=parts", "preset=defects", "model.architecture=model", "trainer.precision=32"]
 DEFECTS += ["ood.test=[]", "report.figures=false"]
-CORNER = np.s_[:10, -20:]  # At the edge of a wide picture, which a crop would lose.
+CORNER = np.s_[:10, -20:]  # At the edge of a wide image, which a crop would lose.
 
 
 def part(seed, colour=(120, 120, 120), defect=False):
-    picture = pixels(40, 80, 3, seed=seed) // 16 + np.uint8(colour)
+    image = pixels(40, 80, 3, seed=seed) // 16 + np.uint8(colour)
     if defect:
-        picture[CORNER] = (250, 20, 20)
-    return picture
+        image[CORNER] = (250, 20, 20)
+    return image
 
 
 def write_parts(folder, training, colour=(120, 120, 120)):
     mask = np.zeros((40, 80), np.uint8)
     mask[CORNER] = 255
-    pictures = {f"train/good/{at}.png": part(at, colour) for at in range(training)}
+    images = {f"train/good/{at}.png": part(at, colour) for at in range(training)}
     for at in range(8):
-        pictures[f"test/good/{at}.png"] = part(1000 + at, colour)
-        pictures[f"test/chip/{at}.png"] = part(2000 + at, colour, defect=True)
-        pictures[f"ground_truth/chip/{at}_mask.png"] = mask
-    write_pictures(Path(folder), pictures)
+        images[f"test/good/{at}.png"] = part(1000 + at, colour)
+        images[f"test/chip/{at}.png"] = part(2000 + at, colour, defect=True)
+        images[f"ground_truth/chip/{at}_mask.png"] = mask
+    write_images(Path(folder), images)
 
 
 def write_model():
@@ -77,7 +77,7 @@ def test_one_pass_finds_every_defect_and_where_it_is(home):
     assert only(folder.glob("runs/report/tables/*-pixels.csv"))
 
 
-def test_the_score_is_that_of_a_plain_nearest_neighbour_search_without_held_out_pictures(home, monkeypatch):
+def test_the_score_is_that_of_a_plain_nearest_neighbour_search_without_held_out_images(home, monkeypatch):
     monkeypatch.chdir(home[0])
     ensemble, scorer = ensemble_for(*DEFECTS), Scorer(read_bundle(Path("bundle"), []), torch.device("cpu"), None)
 
@@ -93,7 +93,7 @@ def test_the_score_is_that_of_a_plain_nearest_neighbour_search_without_held_out_
     assert len(safetensors.torch.load_file("bundle/detector.safetensors")["bank"]) == 16 * len(ensemble.split[0])
 
 
-def test_a_patch_that_every_picture_has_is_usual_though_the_bank_keeps_it_once():
+def test_a_patch_that_every_image_has_is_usual_though_the_bank_keeps_it_once():
     patches = 0.1 * torch.randn(61, 2, 2, 8, generator=torch.Generator().manual_seed(0)) + torch.eye(8)[0]
     patches[:, 0, 0], patches[60, 1, 1] = torch.eye(8)[1], torch.eye(8)[2]
 
@@ -110,7 +110,7 @@ def test_a_patch_that_every_picture_has_is_usual_though_the_bank_keeps_it_once()
     assert anomalies[1, 1] > 0.7
 
 
-def test_maps_lie_on_a_turned_wide_picture_and_a_good_one_stays_calm(home):
+def test_maps_lie_on_a_turned_wide_image_and_a_good_one_stays_calm(home):
     Path("new/line").mkdir(parents=True)
     exif = Image.Exif()
     exif[0x0112] = 6
@@ -132,7 +132,7 @@ def test_maps_lie_on_a_turned_wide_picture_and_a_good_one_stays_calm(home):
 
 
 @pytest.mark.slow
-def test_five_pictures_work_but_set_no_threshold():
+def test_five_images_work_but_set_no_threshold():
     write_model()
     write_parts("parts", 5)
     out = succeed("run", *DEFECTS, "detector.bank_size=20").out
@@ -181,7 +181,7 @@ def test_edited_masks_replace_the_results(home):
     succeed("run", *DEFECTS, "calibration.folds=0")
     elsewhere = np.zeros((40, 80), np.uint8)
     elsewhere[-10:, :20] = 255
-    write_pictures(Path("parts/ground_truth/chip"), {f"{at}_mask.png": elsewhere for at in range(8)})
+    write_images(Path("parts/ground_truth/chip"), {f"{at}_mask.png": elsewhere for at in range(8)})
     succeed("run", *DEFECTS, "calibration.folds=0")
     assert only(Path("runs").glob("ensembles/*/evaluations/*"))
     assert results_in("runs")["defects"]["sets"]["chip"]["auroc"] < 70

@@ -16,7 +16,7 @@ from support import (
     batches_for,
     cache_entries,
     call,
-    class_pictures,
+    class_images,
     classifiers_of,
     csv_rows,
     ensemble_for,
@@ -27,7 +27,7 @@ from support import (
     results_in,
     succeed,
     weights_in,
-    write_pictures,
+    write_images,
 )
 
 import oodlo
@@ -56,7 +56,7 @@ PRESET = [*REAL, "model=timm", "model.architecture=test_efficientnet", "model.we
 def photos(tmp_path):
     if not (tmp_path.parent / "efficientnet.safetensors").exists():
         write_backbones(tmp_path.parent)
-    write_pictures(tmp_path / "photos", class_pictures(25))
+    write_images(tmp_path / "photos", class_images(25))
     return tmp_path / "photos"
 
 
@@ -77,7 +77,7 @@ def test_each_photo_meets_the_backbone_once(photos, passes):
     passes.clear()
     succeed("run", "-m", *PRESET, "loss=margin_entropy", "seed=1", "trunk.frozen.stages=last", "detector=hybrid,fdbd")
     assert passes == []
-    write_pictures(photos, {f"ant/new{at}.png": pixels(8, 8, 3, seed=at) for at in range(3)})
+    write_images(photos, {f"ant/new{at}.png": pixels(8, 8, 3, seed=at) for at in range(3)})
     succeed("run", *PRESET)
     assert sum(passes) == 3
 
@@ -132,12 +132,12 @@ def test_damaged_features_are_computed_again(photos):
 )
 @pytest.mark.slow
 def test_the_preset_fits_any_number_of_classes_and_rejects_noise_and_blanks(tmp_path, classes):
-    write_pictures(tmp_path / "photos", class_pictures(80, classes))
+    write_images(tmp_path / "photos", class_images(80, classes))
     said = succeed("run", *REAL)
     assert "Its licence is apache-2.0" in succeed("export", *REAL, "out=bundle").err
     assert json.loads(Path("bundle/bundle.json").read_text())["backbone"]["licence"] == "apache-2.0"
     detector = oodlo.load("bundle")
-    fresh = detector.predict(list(class_pictures(30, classes, seed=1).values()))
+    fresh = detector.predict(list(class_images(30, classes, seed=1).values()))
     assert fresh.is_ood.mean() < 0.25
     assert (fresh.classes == np.repeat(classes, 30)).mean() > 0.9
     blanks = [np.full((8, 8, 3), level, np.uint8) for level in (0, 128, 255)]
@@ -154,9 +154,9 @@ def test_the_preset_fits_any_number_of_classes_and_rejects_noise_and_blanks(tmp_
 
 @pytest.mark.slow
 def test_known_outliers_are_trained_on_and_never_tested_on(photos, tmp_path):
-    strangers = {f"{at}.png": np.rot90(image) for at, image in enumerate(class_pictures(10, seed=2).values())}
-    write_pictures(tmp_path / "known", dict(list(strangers.items())[::4]))
-    write_pictures(tmp_path / "strangers", strangers)
+    strangers = {f"{at}.png": np.rot90(image) for at, image in enumerate(class_images(10, seed=2).values())}
+    write_images(tmp_path / "known", dict(list(strangers.items())[::4]))
+    write_images(tmp_path / "strangers", strangers)
     tested = [*PRESET, "+ood.sets.strangers=strangers", "ood.test=[]", "detector=msp", "trainer.max_epochs=10"]
     (without,) = oodlo.run(tested)
     outcome = succeed("run", *tested, "outliers.path=known")
@@ -172,7 +172,7 @@ def test_known_outliers_are_trained_on_and_never_tested_on(photos, tmp_path):
 
 @pytest.mark.parametrize("trunk", ["null", "1"])
 def test_known_outliers_are_shared_out_among_devices_as_ood_rows(photos, tmp_path, trunk):
-    write_pictures(tmp_path / "known", {"a.png": np.full((8, 8, 3), 7, np.uint8)})
+    write_images(tmp_path / "known", {"a.png": np.full((8, 8, 3), 7, np.uint8)})
     ensemble = ensemble_for(*PRESET[:2], "outliers.path=known", "outliers.batch_size=4", f"trunk.branch_depth={trunk}")
     whole = next(batches_for(ensemble, 0).epoch(0))
     assert (whole.images == 7).flatten(1).all(dim=1).nonzero().flatten().tolist() == list(range(len(whole.images)))[-4:]
@@ -204,7 +204,7 @@ def test_folds_are_ensembles_that_status_shows_and_the_backbone_is_stored_once(p
 def test_a_calibration_fold_is_named_by_its_rows(tmp_path):
     write_backbones(tmp_path.parent)
     for split, seed in (("train", 0), ("val", 1), ("test", 2)):
-        write_pictures(tmp_path / "photos" / split, class_pictures(20, seed=seed))
+        write_images(tmp_path / "photos" / split, class_images(20, seed=seed))
     plain, grouped = ensemble_for(*FOLDS), ensemble_for(*FOLDS, "data.group_by='[0-9]{2}'")
     (first,), (second,) = calibration_folds(plain), calibration_folds(grouped)
     assert plain.folder == grouped.folder
@@ -214,8 +214,8 @@ def test_a_calibration_fold_is_named_by_its_rows(tmp_path):
 
 @pytest.mark.slow
 def test_the_readmes_commands_for_the_quick_preset_run_as_they_are_shipped(tmp_path):
-    write_pictures(tmp_path / "photos", class_pictures(20))
-    write_pictures(tmp_path / "new_photos", class_pictures(5, seed=1) | {"noise.png": pixels(8, 8, 3)})
+    write_images(tmp_path / "photos", class_images(20))
+    write_images(tmp_path / "new_photos", class_images(5, seed=1) | {"noise.png": pixels(8, 8, 3)})
     assert "new class" in succeed("run", *REAL[:3]).out
     succeed("export", *REAL[:3], "out=bundle")
     succeed("predict", "bundle=bundle", "images=new_photos", "out=predictions.csv")

@@ -45,8 +45,8 @@ def test_the_histogram_is_drawn_only_if_figures_are_asked_for(runs):
     assert not list(runs.rglob("*.png"))
     forget_evaluations(runs)
     succeed("evaluate", *TINY, "report.figures=true")
-    with Image.open(only(runs.rglob("histogram.png"))) as picture:
-        assert len(picture.getcolors(10**6)) > 10
+    with Image.open(only(runs.rglob("histogram.png"))) as image:
+        assert len(image.getcolors(10**6)) > 10
 
 
 def test_the_command_computes_algorithm_2(runs):

@@ -65,7 +65,7 @@ def test_the_forecast_is_the_mean_over_the_withheld_classes():
 
 @pytest.mark.parametrize(("classes", "warnings"), [("abc", 1), ("abcde", 0)])
 def test_a_forecast_from_few_classes_comes_with_a_warning(classes, warnings):
-    figures = {"auroc": 90, "fpr_at_95_tpr": 30}
+    figures = {"auroc": 90, "fpr_at_95_tpr": 30, "caught": 70}
     forecast = figures | {"intervals": dict.fromkeys(figures, (20, 99)), "classes": dict.fromkeys(classes, figures)}
     assert "".join(forecast_lines({"forecast": forecast})).count("Warning: the forecast rests on only") == warnings
 
@@ -95,7 +95,7 @@ def test_the_share_caught_is_at_the_target_tpr(tpr):
 
 @pytest.mark.parametrize(("interval", "has_number"), [((70, 99), True), ((20, 95), False)])
 def test_a_forecast_whose_interval_is_too_wide_gives_no_number(interval, has_number):
-    figures = {"auroc": 81, "fpr_at_95_tpr": 30}
+    figures = {"auroc": 81, "fpr_at_95_tpr": 30, "caught": 70}
     forecast = figures | {"intervals": dict.fromkeys(figures, interval), "classes": dict.fromkeys("abcde", figures)}
     line = only(forecast_lines({"forecast": forecast}))
     assert ("81" in line, "too uncertain" not in line) == (has_number, has_number)

@@ -13,7 +13,7 @@ from support import (
     SABOTEUR,
     TINY,
     call,
-    class_pictures,
+    class_images,
     ensemble_for,
     evaluated,
     only,
@@ -21,7 +21,7 @@ from support import (
     settings_for,
     succeed,
     write_files,
-    write_pictures,
+    write_images,
 )
 
 import oodlo
@@ -178,7 +178,7 @@ def test_a_member_resumes_on_the_other_device(monkeypatch, first, then):
     ids=["frozen", "fine-tuned", "preset=finetune from files", "preset=defects"],
 )
 def test_a_pretrained_backbone_from_photos_to_predictions(tmp_path, recipe):
-    write_pictures(tmp_path / "photos", class_pictures(22))
+    write_images(tmp_path / "photos", class_images(22))
     succeed("run", *PHOTOS, *recipe)
     succeed("export", *PHOTOS, *recipe, "out=bundle")
     succeed("predict", "bundle=bundle", "images=photos/ant", "out=a.csv", "tpr=0.5", "page=a.html", "examples=photos")
@@ -221,20 +221,20 @@ def test_the_presets_of_transformers(preset):
     processor = {"size": 32, "do_normalize": False}
     write_files(Path("net"), {"config.json": json.dumps(config | {"patch_size": 4})})
     write_files(Path("net"), {"preprocessor_config.json": json.dumps(processor)})
-    write_pictures(Path("photos"), class_pictures(22))
+    write_images(Path("photos"), class_images(22))
     own = [*PHOTOS, f"preset={preset}", "model.architecture=net", "model.weights=null", "forecast.enabled=false"]
     succeed("run", *own)
     succeed("export", *own, "out=bundle")
     on_gpu, on_cpu = (oodlo.load("bundle", device=each, precision="32-true") for each in ("cuda", "cpu"))
     CARD.largest_host_product = 0
     scores = on_gpu.predict("photos/ant").scores
-    if preset == "defects":  # The search compares 64 patches of a picture with thousands.
+    if preset == "defects":  # The search compares 64 patches of an image with thousands.
         assert CARD.largest_host_product < 64 * 1000 * 32
     np.testing.assert_allclose(scores, on_cpu.predict("photos/ant").scores, atol=0.05 * scores.std())
 
 
 def test_the_heads_input_is_whitened_on_the_device(monkeypatch):
-    write_pictures(Path("photos"), class_pictures(22))
+    write_images(Path("photos"), class_images(22))
     found, step = [], oodlo.LeaveOutModule.on_train_batch_start
 
     def watching(self, *arguments):

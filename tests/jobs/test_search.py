@@ -78,8 +78,8 @@ def test_a_dry_run_estimates_from_members_of_the_same_workload(runs):
 
 @pytest.mark.slow
 def test_relative_paths_outlast_hydras_change_of_folder(tmp_path):
-    from support import class_pictures, write_pictures
+    from support import class_images, write_images
 
-    write_pictures(tmp_path / "photos", class_pictures())
+    write_images(tmp_path / "photos", class_images())
     command = ["data=folder", "data.root=photos", *TINY[:2], "trainer.max_epochs=1", "member=0", "hydra.job.chdir=true"]
     assert "1 trained" in finish(start("train", "-m", "hydra/launcher=joblib", *command)).out

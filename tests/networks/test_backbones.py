@@ -14,7 +14,7 @@ import torch
 import torchvision
 from PIL import Image
 from support import (
-    class_pictures,
+    class_images,
     classifiers_of,
     ensemble_for,
     evaluated,
@@ -23,7 +23,7 @@ from support import (
     refused,
     succeed,
     write_files,
-    write_pictures,
+    write_images,
 )
 
 import oodlo
@@ -40,7 +40,7 @@ TEST_NET = [*FOLDER, "model=timm", "model.architecture=test_resnet", "model.size
 
 @pytest.fixture(autouse=True)
 def _photos(tmp_path, monkeypatch):
-    write_pictures(tmp_path / "photos", class_pictures())
+    write_images(tmp_path / "photos", class_images())
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
 
 
@@ -83,8 +83,8 @@ def test_a_photo_gives_the_librarys_own_logits_and_features(tmp_path, monkeypatc
     others = {
         f"train/{label}/{at}.png": pixels(301, 433, 3, seed=ord(label) + 9 * at) for label in "abcd" for at in (1, 2)
     }
-    write_pictures(tmp_path / "photos", others)
-    write_pictures(tmp_path / "photos/test", {"a/0.png": pixels(9, 9, 3)})
+    write_images(tmp_path / "photos", others)
+    write_images(tmp_path / "photos/test", {"a/0.png": pixels(9, 9, 3)})
     stage = []
     theirs.get_submodule(last_stage).register_forward_hook(lambda *call: stage.append(call[-1].detach()))
     logits = theirs(transform(Image.open(io.BytesIO(photo)))[None]).detach()

@@ -9,7 +9,7 @@ import timm
 import torch
 import transformers as hf
 from PIL import Image
-from support import class_pictures, ensemble_for, pixels, refused, untrained, write_pictures
+from support import class_images, ensemble_for, pixels, refused, untrained, write_images
 
 from oodlo import OodloError
 from oodlo.data.files.pixels import to_pixels
@@ -26,7 +26,7 @@ def save(network, **processor):
     network.save_pretrained("model")
     settings = {"image_processor_type": "ViTImageProcessor", "size": 32} | processor
     Path("model/preprocessor_config.json").write_text(json.dumps(settings))
-    write_pictures(Path("photos"), class_pictures(5))
+    write_images(Path("photos"), class_images(5))
 
 
 def vit(*labels):

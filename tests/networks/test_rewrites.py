@@ -27,7 +27,7 @@ IN_ONNX = [each for each in [*QUICK[1:], *OTHERS[3:]] if each != "timm:densenet1
 
 
 def member_and_images(name):
-    """The pictures are larger than the network's input, so that they are shrunk. Its statistics have been in use."""
+    """The images are larger than the network's input, so that they are shrunk. Its statistics have been in use."""
     torch.manual_seed(0)
     library, _, architecture = name.partition(":")
     model = {"_target_": f"oodlo.networks.{library.capitalize()}", "architecture": architecture}

@@ -13,7 +13,7 @@ import torch
 import transformers as hf
 from PIL import Image
 from support import (
-    class_pictures,
+    class_images,
     csv_rows,
     ensemble_for,
     finish,
@@ -23,7 +23,7 @@ from support import (
     start,
     succeed,
     write_files,
-    write_pictures,
+    write_images,
 )
 
 import oodlo
@@ -89,7 +89,7 @@ def assert_features_are_the_librarys(model, processor, *overrides):
         for label in "ab"
         for at in range(2)
     }
-    write_pictures(Path("photos"), photos | {"test/a/0.png": pixels(9, 9, 3)})
+    write_images(Path("photos"), photos | {"test/a/0.png": pixels(9, 9, 3)})
     ensemble = ensemble_for(*FOLDER, "model=transformers", "split=single", *overrides)
     extractor = FeatureExtractor(new_member(ensemble, 0), Compute(torch.device("cpu"), "32-true"))
     found = extractor.read(to_float(torch.tensor(ensemble.dataset.train.images[:1])), ["features"])["features"]
@@ -121,7 +121,7 @@ def test_a_photo_gives_the_librarys_own_features(name):
 @pytest.mark.parametrize("name", ["dinov2", "vit", "clip", "siglip"])
 def test_a_transformer_takes_any_size_and_chosen_layers(name):
     publish(name)
-    write_pictures(Path("photos"), class_pictures())
+    write_images(Path("photos"), class_images())
     ensemble = ensemble_for(*PHOTOS, "model.size=[48,24]", "model.layers=[2]")
     trunk = new_member(ensemble, 0)
     assert trunk.trunk[0].shapes[0] == (16, 2)
@@ -132,7 +132,7 @@ def test_a_transformer_takes_any_size_and_chosen_layers(name):
 @pytest.mark.slow
 def test_the_preset_needs_its_folder_once_and_keeps_published_names_and_the_licence():
     publish("dinov2")
-    write_pictures(Path("photos"), class_pictures(25))
+    write_images(Path("photos"), class_images(25))
     assert "non-commercial" in succeed("run", *PHOTOS).err
     succeed("export", *PHOTOS, "out=bundle")
     ensemble, published = ensemble_for(*PHOTOS), safetensors.torch.load_file("model/model.safetensors")
@@ -154,11 +154,11 @@ def test_the_preset_needs_its_folder_once_and_keeps_published_names_and_the_lice
 @pytest.mark.slow
 def test_the_preset_rejects_noise_and_exports_to_onnx(classes):
     publish("dinov2")
-    write_pictures(Path("photos"), class_pictures(60, classes))
+    write_images(Path("photos"), class_images(60, classes))
     succeed("train", *PHOTOS)
     succeed("export", *PHOTOS, "out=bundle", "format=onnx")
     images = np.concatenate(
-        [list(class_pictures(10, classes, seed=1).values()), pixels(9, 8, 8, 3), np.zeros((1, 8, 8, 3), "u1")]
+        [list(class_images(10, classes, seed=1).values()), pixels(9, 8, 8, 3), np.zeros((1, 8, 8, 3), "u1")]
     )
     expected = oodlo.load("bundle").predict(images)
     assert expected.is_ood[-10:].all()
@@ -170,7 +170,7 @@ def test_the_preset_rejects_noise_and_exports_to_onnx(classes):
 @pytest.mark.slow
 def test_it_can_be_fine_tuned():
     publish("vit")
-    write_pictures(Path("photos"), class_pictures())
+    write_images(Path("photos"), class_images())
     overrides = [*FOLDER, "model=transformers", "model.architecture=model", "split=single", "trainer.max_epochs=1"]
     succeed("run", *overrides, "detector=blocks", "recipe.average_decay=0.5")
     before = new_member(ensemble_for(*overrides), 0).state_dict()
@@ -179,18 +179,18 @@ def test_it_can_be_fine_tuned():
 
 
 @pytest.mark.parametrize(("side", "size"), [(20, 24), (30, 32)])
-def test_small_pictures_are_enlarged_only_so_far(side, size):
+def test_small_images_are_enlarged_only_so_far(side, size):
     publish("dinov2")
-    write_pictures(
+    write_images(
         Path("photos"),
-        {name: np.asarray(Image.fromarray(each).resize((side, side))) for name, each in class_pictures().items()},
+        {name: np.asarray(Image.fromarray(each).resize((side, side))) for name, each in class_images().items()},
     )
     assert ensemble_for(*PHOTOS, "model.small_size=24").architecture.model.options["size"] == [size, size]
 
 
 def test_a_config_can_name_no_code_and_no_kernel():
     publish("dinov2")
-    write_pictures(Path("photos"), class_pictures())
+    write_images(Path("photos"), class_images())
     write_files(Path("model"), {"code.py": "open('ran', 'w')"})
     config = json.loads(Path("model/config.json").read_text())
     config |= {"auto_map": {"AutoModel": "code.Net", "AutoConfig": "code.Net"}}
@@ -204,7 +204,7 @@ def test_a_config_can_name_no_code_and_no_kernel():
 
 def test_missing_weights_are_named_and_never_made_up():
     publish("dinov2")
-    write_pictures(Path("photos"), class_pictures())
+    write_images(Path("photos"), class_images())
     state = safetensors.torch.load_file("model/model.safetensors")
     del state["layernorm.bias"]
     safetensors.torch.save_file(state, "model/model.safetensors")
@@ -214,7 +214,7 @@ def test_missing_weights_are_named_and_never_made_up():
 @pytest.mark.parametrize("enabled", ["true", "false"])
 def test_offline_the_error_says_how_to_bring_the_weights(monkeypatch, tmp_path, enabled):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path / "empty"))
-    write_pictures(Path("photos"), class_pictures())
+    write_images(Path("photos"), class_images())
     error = refused("run", *FOLDER, "preset=photos", f"download.enabled={enabled}")
     assert "hf download facebook/dinov2-small --local-dir DIR" in error
 
@@ -229,7 +229,7 @@ def online():
 def test_real_weights_from_the_hub_give_the_librarys_features(name, monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
     overrides = [f"model.architecture={name}", "download.enabled=true"]
-    write_pictures(Path("first"), class_pictures())
+    write_images(Path("first"), class_images())
     pretraining = ensemble_for("data=folder", "data.root=first", "model=transformers", *overrides).pretraining
     assert (pretraining.licence, len(pretraining.revision), len(pretraining.sha256)) == ("apache-2.0", 40, 64)
     here = {"local_files_only": True, "revision": pretraining.revision}
@@ -241,8 +241,8 @@ def test_real_weights_from_the_hub_give_the_librarys_features(name, monkeypatch)
 
 @pytest.mark.slow
 def test_the_manuals_commands_for_photos_run_as_they_are_shipped():
-    write_pictures(Path("photos"), class_pictures(20))
-    write_pictures(Path("new_photos"), class_pictures(3, seed=1) | {"noise.png": pixels(8, 8, 3)})
+    write_images(Path("photos"), class_images(20))
+    write_images(Path("new_photos"), class_images(3, seed=1) | {"noise.png": pixels(8, 8, 3)})
     example = (Path(__file__).parents[2] / "docs/deploy.md").read_text().split("```")[1]
     commands = [["run", "data=folder", "data.root=photos", "preset=photos"]]
     commands += [line.split()[1:] for line in example.splitlines() if line.startswith("oodlo ")]
@@ -257,7 +257,7 @@ def test_the_manuals_commands_for_photos_run_as_they_are_shipped():
 @pytest.mark.slow
 def test_dinov2_fine_tunes_on_two_processes():
     publish("dinov2")
-    write_pictures(Path("photos"), class_pictures(20))
+    write_images(Path("photos"), class_images(20))
     own = ["model=transformers", "model.architecture=model", "split=single", "recipe.batch_size=8"]
     outcome = finish(start("train", *FOLDER, *own, "trainer.max_epochs=2", "trainer.devices=2"))
     assert outcome.status == 0, outcome.err

@@ -1,6 +1,6 @@
 """What commit 0fe0a22 stored must keep opening. These tests stay for good.
 
-That commit made everything under 0fe0a22/, from the pictures and overrides in tests/release_inputs.py.
+That commit made everything under 0fe0a22/, from the images and overrides in tests/release_inputs.py.
 """
 
 import json

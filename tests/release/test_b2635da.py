@@ -1,6 +1,6 @@
 """What commit b2635da stored must keep opening. These tests stay for good.
 
-That commit made everything under b2635da/, from the pictures and overrides in tests/release_inputs.py.
+That commit made everything under b2635da/, from the images and overrides in tests/release_inputs.py.
 """
 
 import json
@@ -99,9 +99,9 @@ def test_an_onnx_file_keeps_its_inputs_outputs_and_metadata(stored, store):
     then, now = (session.get_modelmeta().custom_metadata_map for session in (released, ours))
     assert all(now[key] == then[key] for key in ("classes", "tpr", "threshold"))
     assert json.loads(then["resizing"]).items() <= json.loads(now["resizing"]).items()
-    pictures = [Image.open(path).crop((0, 1, 8, 9)) for path in sorted(Path("photos/test").rglob("*.ppm"))]
+    images = [Image.open(path).crop((0, 1, 8, 9)) for path in sorted(Path("photos/test").rglob("*.ppm"))]
     found, expected = (
-        session.run(["score", "label", "p_value"], {"images": np.stack(pictures)}) for session in (ours, released)
+        session.run(["score", "label", "p_value"], {"images": np.stack(images)}) for session in (ours, released)
     )
     for own, theirs in zip(found, expected, strict=True):
         assert own.dtype == theirs.dtype

@@ -1,6 +1,6 @@
 """What commit 9c93a9e stored must keep opening. These tests stay for good.
 
-That commit made everything under format1/, from the pictures and overrides in tests/release_inputs.py.
+That commit made everything under format1/, from the images and overrides in tests/release_inputs.py.
 """
 
 import json

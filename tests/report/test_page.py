@@ -16,14 +16,14 @@ from markdown_it import MarkdownIt
 from PIL import Image
 from support import (
     TINY,
-    class_pictures,
+    class_images,
     csv_rows,
     ensemble_for,
     only,
     scores_in,
     succeed,
     write_files,
-    write_pictures,
+    write_images,
 )
 
 from oodlo.runner.report.formats import markdown_text
@@ -38,8 +38,8 @@ FIGURES = ("ablation", "histograms", "roc", "pr", "training", "mistakes", "risk"
 def report(tmp_path_factory):
     """Of a sweep in which a set, the classes and the title have the worst names that we could think of."""
     home = tmp_path_factory.mktemp("odd")
-    write_pictures(home / "photos/train", class_pictures(20, CLASSES))
-    write_pictures(home / "photos/ood" / SET, class_pictures(3, ["x"], seed=5))
+    write_images(home / "photos/train", class_images(20, CLASSES))
+    write_images(home / "photos/ood" / SET, class_images(3, ["x"], seed=5))
     title = json.dumps("[t] \\ <b>&")
     write_files(home, {"mine/experiment/odd.yaml": f"# @package _global_\nreport: {{title: {title}}}"})
     small = [
@@ -122,7 +122,7 @@ def flagged(report):
     overrides = ["data=folder", f"data.root={photos}", "split=single", "model.width=4", "trainer.max_epochs=1"]
     succeed("train", *overrides)
     succeed("export", *overrides, "detector=cosine", "tpr=0.8", "out=bundle")
-    write_pictures(Path("new"), {f"{SET}.png": 255 - class_pictures(1)["ant/000.png"]})
+    write_images(Path("new"), {f"{SET}.png": 255 - class_images(1)["ant/000.png"]})
     succeed("predict", "bundle=bundle", "images=new", "out=a.csv", "page=flagged.html", f"examples={photos}")
     return Path("flagged.html").read_text()
 
@@ -150,8 +150,8 @@ def test_every_link_leads_to_a_file_and_every_figure_is_png_and_pdf(report):
     assert SET in page.texts
     for name in FIGURES:
         assert (report / f"figures/odd-folder-{name}.pdf").read_bytes().startswith(b"%PDF")
-        with Image.open(report / f"figures/odd-folder-{name}.png") as picture:
-            assert len(picture.getcolors(10**6)) > 10
+        with Image.open(report / f"figures/odd-folder-{name}.png") as image:
+            assert len(image.getcolors(10**6)) > 10
 
 
 def test_the_latex_compiles_whole_and_table_by_table(report, tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from sklearn.metrics import roc_auc_score
-from support import TINY, class_pictures, csv_rows, only, refused, succeed, write_pictures
+from support import TINY, class_images, csv_rows, only, refused, succeed, write_images
 
 import oodlo
 from oodlo.runner.report.compare import readable_columns
@@ -95,7 +95,7 @@ def test_renaming_computes_nothing_and_export_finds_a_run_by_its_name(store):
 
 
 def test_export_by_name_says_which_photos_it_lacks():
-    write_pictures(Path("photos"), class_pictures(20))
+    write_images(Path("photos"), class_images(20))
     succeed("train", *FOLDER, "name=First")
     shutil.copytree("photos", "backup")
     shutil.rmtree("photos/dog")
@@ -120,11 +120,11 @@ def test_the_new_metrics_follow_from_the_stored_arrays_and_old_results_still_rep
 
 
 def test_shifted_sets_count_as_known_in_the_full_spectrum():
-    write_pictures(
-        Path("photos"), class_pictures(20) | {f"ood/odd/{name}": each for name, each in class_pictures(5, "x").items()}
+    write_images(
+        Path("photos"), class_images(20) | {f"ood/odd/{name}": each for name, each in class_images(5, "x").items()}
     )
-    darker = {name.upper(): each // 2 for name, each in class_pictures(6, seed=1).items() if "ant" not in name}
-    write_pictures(Path("dark"), darker)
+    darker = {name.upper(): each // 2 for name, each in class_images(6, seed=1).items() if "ant" not in name}
+    write_images(Path("dark"), darker)
     own = ["+shifted.sets.dark=dark", "shifted=corruptions", "+metrics.worst._target_=plugins.worst_score"]
     (results,) = oodlo.run([*FOLDER, *own, "+metrics.worst.shift=1000", "report.figures=true"])
     scores = dict(np.load(only(Path().rglob("scores.npz"))))

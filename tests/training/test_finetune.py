@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import timm
 import torch
-from support import class_pictures, ensemble_for, pixels, refused, succeed, write_files, write_pictures
+from support import class_images, ensemble_for, pixels, refused, succeed, write_files, write_images
 
 import oodlo
 from oodlo.data.augmentation import Warp
@@ -27,19 +27,19 @@ def test_the_warp_does_what_its_choices_say():
     np.testing.assert_array_equal(warped(image, 0, 0, 0, 0, 0, -1, flip=True), image[:, :, ::-1])
     np.testing.assert_array_equal(warped(image, 0, 0, 1, 0, 0, 0, shift=0.1)[:, :, :-2], image[:, :, 2:])
     np.testing.assert_array_equal(warped(image, 0, 0, 0, 0, 1, 0, brightness=np.log(2)), 2 * image)
-    middle = np.s_[0, :, 5:15]  # A rotation must not shear a picture that is not square.
+    middle = np.s_[0, :, 5:15]  # A rotation must not shear an image that is not square.
     np.testing.assert_array_equal(warped(image, 1, 0, 0, 0, 0, 0, degrees=90)[middle], np.rot90(image[middle]))
 
 
 @pytest.mark.parametrize(("side", "size"), [(8, 64), (80, 96), (200, 96)])
-def test_the_input_size_follows_the_pictures(side, size):
-    pictures = {f"{at % 2}/{at}.png": pixels(side, side, 3, seed=at) for at in range(12)}
-    write_pictures(Path("photos"), pictures)
+def test_the_input_size_follows_the_images(side, size):
+    images = {f"{at % 2}/{at}.png": pixels(side, side, 3, seed=at) for at in range(12)}
+    write_images(Path("photos"), images)
     assert ensemble_for(*SMALL).architecture.model.options["size"] == [size, size]
 
 
 def test_the_shortened_network_has_the_first_stages_of_the_published_one():
-    write_pictures(Path("photos"), class_pictures())
+    write_images(Path("photos"), class_images())
     whole = timm.create_model("test_resnet").eval()
     torch.save(whole.state_dict(), "whole.pt")
     body, images = (
@@ -53,11 +53,11 @@ def test_the_shortened_network_has_the_first_stages_of_the_published_one():
 
 @pytest.mark.slow
 def test_it_learns_rejects_noise_and_exports_to_onnx():
-    write_pictures(Path("photos"), class_pictures(70))
+    write_images(Path("photos"), class_images(70))
     quick = [*SMALL, "model.size=32", "recipe.min_epoch_images=600"]
     succeed("train", *quick)
     succeed("export", *quick, "out=bundle", "format=onnx")
-    known = class_pictures(10, seed=1)
+    known = class_images(10, seed=1)
     found = oodlo.load("bundle").predict([*known.values(), *pixels(9, 8, 8, 3), np.zeros((8, 8, 3), np.uint8)])
     assert found.classes[:40].tolist() == [name[:3] for name in known]
     assert found.is_ood[40:].all()
@@ -69,7 +69,7 @@ def test_a_sweep_names_the_preset_that_is_better_on_held_out_images():
     recipes = {"idle": "1.0e-9", "good": "0.05", "alike": "0.051"}
     preset = "# @package _global_\nrecipe: {{learning_rate: {}, final_learning_rate: 0, batch_size: 16}}"
     write_files(Path("mine/preset"), {f"{name}.yaml": preset.format(rate) for name, rate in recipes.items()})
-    write_pictures(Path("photos"), class_pictures(50))
+    write_images(Path("photos"), class_images(50))
     sweep = ["run", "-m", "-cd", "mine", *FOLDER, "split=single", "augmentation=none", "optimizer=sgd"]
     sweep += ["trainer.max_epochs=6", "data.validation_fraction=0.2"]
     from_scratch = succeed(*sweep, "model.width=4", "preset=idle,good").out

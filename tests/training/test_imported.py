@@ -13,7 +13,7 @@ import timm
 import torch
 from omegaconf import OmegaConf
 from pytorch_lightning import LightningModule, Trainer
-from support import as_input, call, csv_rows, ensemble_for, evaluated, only, pixels, refused, succeed, write_pictures
+from support import as_input, call, csv_rows, ensemble_for, evaluated, only, pixels, refused, succeed, write_images
 from timm.utils import CheckpointSaver
 from torch import nn
 from torch.utils.data import DataLoader
@@ -127,7 +127,7 @@ def trained_as_usual(classes, architecture="test_resnet", **options):
     for split, count in (("train", 10), ("test", 4)):
         for at, name in enumerate(classes):
             images = pixels(count, 32, 32, 3, seed=at + count) // 8 + np.uint8([at % 3, at // 3 % 2, at // 6]) * 100
-            write_pictures(Path("photos", split, name), {f"{number}.png": each for number, each in enumerate(images)})
+            write_images(Path("photos", split, name), {f"{number}.png": each for number, each in enumerate(images)})
     prepare = transforms.Compose([transforms.ToTensor(), transforms.Normalize(0.4, 0.2)])
     train, test = (next(iter(DataLoader(ImageFolder(f"photos/{split}", prepare), 999))) for split in ("train", "test"))
     torch.manual_seed(0)

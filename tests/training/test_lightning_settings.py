@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import TINY, class_pictures, csv_rows, only, refused, settings_for, succeed, untrained, write_pictures
+from support import TINY, class_images, csv_rows, only, refused, settings_for, succeed, untrained, write_images
 
 from oodlo.runner.steps.lightning_trainer import build_trainer
 from oodlo.system.compute import Compute
@@ -57,7 +57,7 @@ def test_the_users_own_limit_is_the_one_that_counts():
 
 
 def test_a_sweep_over_presets_takes_a_key_that_both_have():
-    write_pictures(Path("photos"), class_pictures(10))
+    write_images(Path("photos"), class_images(10))
     own = ["data=folder", "data.root=photos", "model.size=16", "model.weights=null", "--dry-run"]
     assert "Unknown" not in succeed("train", "-m", "preset=pretrained,finetune", *own).err
 
@@ -72,12 +72,12 @@ def test_our_conversion_to_sync_batchnorm_is_the_trainers():
 
 
 def test_a_member_without_validation_images_is_refused_before_training():
-    pictures = class_pictures(12, ("ant", "bee", "cat"))
-    write_pictures(
+    images = class_images(12, ("ant", "bee", "cat"))
+    write_images(
         Path("photos/train"),
-        {name.replace("/", "/one_") if "bee" not in name else name: each for name, each in pictures.items()},
+        {name.replace("/", "/one_") if "bee" not in name else name: each for name, each in images.items()},
     )
-    write_pictures(Path("photos/test"), class_pictures(2, ("ant", "bee", "cat"), seed=1))
+    write_images(Path("photos/test"), class_images(2, ("ant", "bee", "cat"), seed=1))
     message = refused(
         "train", "data=folder", "data.root=photos", "split.k=3", "data.group_by='ant/one|cat/one|[a-z]+/[0-9]+[.]png'"
     )

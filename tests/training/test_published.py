@@ -8,7 +8,7 @@ import timm
 import torch
 import transformers as hf
 from PIL import Image
-from support import as_input, classifiers_of, ensemble_for, pixels, refused, succeed, write_files, write_pictures
+from support import as_input, classifiers_of, ensemble_for, pixels, refused, succeed, write_files, write_images
 
 PUBLISHED = ["data=folder", "data.root=photos", "checkpoint.path=default", "ood.test=[]", "trainer.precision=32"]
 TOWER = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 32, "patch_size": 8}
@@ -24,7 +24,7 @@ def our_logits(*overrides):
 def write_photos(classes, size):
     names = [f"{part}/{label}/{at}.png" for part in ("train", "test") for label in range(classes) for at in range(3)]
     coarse = (Image.fromarray(pixels(5, 5, 3, seed=seed)) for seed in range(len(names)))
-    write_pictures(
+    write_images(
         Path("photos"), {name: np.asarray(each.resize(size)) for name, each in zip(names, coarse, strict=True)}
     )
     return list(map(Image.open, sorted(Path("photos/test").rglob("*.png"))))

@@ -1,4 +1,4 @@
-"""Turned pictures, LogitNorm, T2FNorm, Cutout, RandAugment and the average of the weights."""
+"""Turned images, LogitNorm, T2FNorm, Cutout, RandAugment and the average of the weights."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ from support import (
     succeed,
     untrained,
     weights_in,
-    write_pictures,
+    write_images,
 )
 from torch import nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
@@ -216,8 +216,8 @@ def test_turns_are_learnt_and_a_bundle_scores_them_as_the_evaluation_does(more):
 def test_turns_that_cannot_work_are_refused_before_training(tmp_path):
     assert "Add turns=classes" in refused("run", *TINY, "detector=turns")
     assert "`turns`" in refused("run", "preset=pretrained", "turns=head")
-    write_pictures(
+    write_images(
         tmp_path / "wide", {f"{c}/{n}.png": pixels(8, 16, 3, seed=ord(c) + 9 * n) for c in "abcd" for n in range(6)}
     )
-    assert "square pictures" in refused("run", "data=folder", "data.root=wide", "data.image_size=[8,16]", "turns=head")
+    assert "square images" in refused("run", "data=folder", "data.root=wide", "data.image_size=[8,16]", "turns=head")
     assert not list(tmp_path.glob("runs/**/member.json"))

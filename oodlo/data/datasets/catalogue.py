@@ -13,8 +13,8 @@ import numpy as np
 from oodlo.data.datasets.cifar import cifar10_test, cifar100_test
 from oodlo.data.datasets.download import Published, fetch
 from oodlo.data.files.decoding import decode_files, unreadable_error
-from oodlo.data.files.pixels import READ_ERRORS, picture_size
-from oodlo.data.files.walk import find_pictures
+from oodlo.data.files.pixels import READ_ERRORS, image_size
+from oodlo.data.files.walk import find_images
 from oodlo.data.images import ImageSet, Preparation, Shape
 from oodlo.data.mapped import gather, reshaped
 from oodlo.data.root import DataRoot
@@ -29,18 +29,18 @@ _FRAMED_SIDE = 32 + 2 * _FRAME
 
 
 @dataclass(frozen=True)
-class PictureArchive:
-    """An archive with one folder of pictures. A `framed` one holds 32×32 crops in a black frame."""
+class ImageArchive:
+    """An archive with one folder of images. A `framed` one holds 32×32 crops in a black frame."""
 
     source: Published
     published_count: int
     framed: bool = False
 
 
-def _odin(key: str, name: str, md5: str, inner: str, count: int = 10_000, framed: bool = False) -> PictureArchive:
+def _odin(key: str, name: str, md5: str, inner: str, count: int = 10_000, framed: bool = False) -> ImageArchive:
     """A set as Liang, Li and Srikant prepared it for ODIN."""
     url = f"https://www.dropbox.com/s/{key}/{name}.tar.gz?dl=1"
-    return PictureArchive(Published(url, md5, f"{name}.tar.gz", (f"{name}/{inner}",)), count, framed)
+    return ImageArchive(Published(url, md5, f"{name}.tar.gz", (f"{name}/{inner}",)), count, framed)
 
 
 ARCHIVES = {
@@ -49,7 +49,7 @@ ARCHIVES = {
     "tin_resize": _odin("kp3my3412u5k9rl", "Imagenet_resize", "0f9ff11d45babf2eff5fe12281d1ac31", "Imagenet_resize"),
     "lsun_crop": _odin("fhtsw1m3qxlwj6h", "LSUN", "458a0a0ab8e5f1cb4516d7400568e460", "test", framed=True),
     "lsun_resize": _odin("moqh2wh8696c3yl", "LSUN_resize", "278b7b31c8cb7e804a1465a8ce03a2dc", "LSUN_resize"),
-    "textures": PictureArchive(
+    "textures": ImageArchive(
         Published(
             "https://www.robots.ox.ac.uk/~vgg/data/dtd/download/dtd-r1.0.1.tar.gz",
             "fff73e5086ae6bdbea199a49dfb8a4c1",
@@ -58,7 +58,7 @@ ARCHIVES = {
         ),
         5_640,
     ),
-    "places365": PictureArchive(
+    "places365": ImageArchive(
         Published(
             "http://data.csail.mit.edu/places/places365/val_256.tar",
             "e27b17d8d44f4af9a78502beb927f808",
@@ -91,7 +91,7 @@ def load_published(
         return reshaped(ImageSet(_ARRAYS[name](root).images), preparation, root.cache)
     archive = ARCHIVES[name]
     folder = fetch(archive.source, root) / archive.source.contents[0]
-    paths = list(find_pictures(folder))
+    paths = list(find_images(folder))
     if not paths:
         raise OodloError(f"{folder} holds no images. Move it away to have it fetched afresh.")
     if len(paths) != archive.published_count:
@@ -117,7 +117,7 @@ def load_published(
 def _is_framed(path: str) -> bool:
     """Some mirrors hold these sets with the frame already cut off."""
     try:
-        return picture_size(path) == (_FRAMED_SIDE, _FRAMED_SIDE)
+        return image_size(path) == (_FRAMED_SIDE, _FRAMED_SIDE)
     except READ_ERRORS:
         return True  # Decoding names the file.
 

@@ -33,6 +33,11 @@ CIFAR100 = Published(
 
 
 def cifar10(root: DataRoot) -> Dataset:
+    """CIFAR-10.
+
+    Args:
+        root: the config's `paths`, `download` and `files`.
+    """
     meta, test, *train = _files(CIFAR10, root)
     return _checked(
         "CIFAR-10", Dataset(_images(train, "labels"), _images([test], "labels"), _names(meta, "label_names"))
@@ -40,7 +45,11 @@ def cifar10(root: DataRoot) -> Dataset:
 
 
 def cifar100(root: DataRoot) -> Dataset:
-    """CIFAR-100, with its 20 superclasses as groups."""
+    """CIFAR-100, with its 20 superclasses as groups.
+
+    Args:
+        root: the config's `paths`, `download` and `files`.
+    """
     meta, test, train = _files(CIFAR100, root)
     fine, coarse = map(np.asarray, _fields(train, "fine_labels", "coarse_labels"))
     groups = [np.unique(fine[coarse == group]).tolist() for group in np.unique(coarse)]
@@ -49,10 +58,20 @@ def cifar100(root: DataRoot) -> Dataset:
 
 
 def cifar10_test(root: DataRoot) -> ImageSet:
+    """CIFAR-10's test images.
+
+    Args:
+        root: the config's `paths`, `download` and `files`.
+    """
     return _images([_files(CIFAR10, root)[1]], "labels")
 
 
 def cifar100_test(root: DataRoot) -> ImageSet:
+    """CIFAR-100's test images.
+
+    Args:
+        root: the config's `paths`, `download` and `files`.
+    """
     return _images([_files(CIFAR100, root)[1]], "fine_labels")
 
 

@@ -20,7 +20,12 @@ _PATCHES = 500
 
 
 def digits(root: DataRoot, unseen: Sequence[int] = (7, 8, 9)) -> Dataset:
-    """8×8 digits (Alpaydin and Kaynak). The `unseen` ones stay out of all training, as `unseen_digits`."""
+    """8×8 digits (Alpaydin and Kaynak).
+
+    Args:
+        root: the config's `paths`, `download` and `files`.
+        unseen: the digits that stay out of all training, as the OOD set `unseen_digits`.
+    """
     if not isinstance(unseen, list | tuple) or not 0 < len(set(unseen)) < 10 or not set(unseen) <= set(range(10)):
         raise OodloError(f"data.unseen must list some of the digits 0 to 9, such as [7,8,9], not {unseen}.")
     rows = np.loadtxt(_scikit_learn_file("data", "digits.csv.gz"), delimiter=",", dtype=np.int64)

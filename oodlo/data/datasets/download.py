@@ -47,15 +47,15 @@ def fetch(source: Published, root: DataRoot) -> Path:
     """The folder under which the source's contents, or else its file, can be read."""
     # A cluster's shared data root is often read-only, and then the cache stands in for it.
     fallback = root.cache / "data"
-    if found := _find_ready(source, root.path, fallback):
-        return found
+    if ready := _find_ready(source, root.path, fallback):
+        return ready
     if not root.download and not _find_file(source, root.path, fallback):
         raise _missing(source, root, "downloads are off (download.enabled=false)")
     base = root.path if _writable(root.path) and not root.read_only else fallback
     (base / ".locks").mkdir(parents=True, exist_ok=True)
     with FileLock(base / ".locks" / f"{Path(source.file).name}.lock"):
-        if found := _find_ready(source, root.path, fallback):
-            return found
+        if ready := _find_ready(source, root.path, fallback):
+            return ready
         if file := _find_file(source, root.path, fallback):
             if file_digest(file, "md5") != source.md5:
                 log.warning("%s is not the published file (MD5 %s). Using it all the same.", file, source.md5)

@@ -18,14 +18,26 @@ _CIFAR_SHAPE = Shape(32, 32, 3)
 
 
 def openood(root: DataRoot, benchmark: str) -> Dataset:
-    """The ID images of `cifar10`, `cifar100`, `imagenet` or `imagenet200`."""
+    """The ID images of one of OpenOOD's benchmarks.
+
+    Args:
+        root: the config's `paths`, `download` and `files`.
+        benchmark: `cifar10`, `cifar100`, `imagenet` or `imagenet200`.
+    """
     if benchmark.startswith("imagenet"):
         return _imagenet(root, benchmark)
     return _cifar(root, benchmark)
 
 
 def openood_list(root: DataRoot, file: str, images: str = "images_largescale", crop: bool = True) -> ImageSet:
-    """One list of the ImageNet benchmarks, read on demand. Training pictures may be absent until one is needed."""
+    """One list of the ImageNet benchmarks, read on demand. Training images may be absent until one is needed.
+
+    Args:
+        root: the config's `paths`, `download` and `files`.
+        file: the list, under benchmark_imglist/.
+        images: the folder under `paths.data` that its paths start from.
+        crop: with false, the images are not scaled and cut as the training images are.
+    """
     path = _list_file(root, file)
     base = root.list_root or root.path / images
     names, labels = list_entries(path, root.encoding)
@@ -34,13 +46,13 @@ def openood_list(root: DataRoot, file: str, images: str = "images_largescale", c
     except ValueError as error:
         raise OodloError(f"{path} has a line that is not 'relative/path number'. Download it again.") from error
     preparation = _preparation(root) if crop else replace(_preparation(root), crop_fraction=1.0)
-    found, missing = unopened_files(base, names, preparation)
-    if missing and not (path.name.startswith("train_") and len(missing) == len(found)):
+    listed, missing = unopened_files(base, names, preparation)
+    if missing and not (path.name.startswith("train_") and len(missing) == len(listed)):
         raise MissingDataError(
-            f"{len(missing)} of the {len(found)} files in {path} are missing, such as {missing[0]}. "
+            f"{len(missing)} of the {len(listed)} files in {path} are missing, such as {missing[0]}. "
             "Download that set of OpenOOD's again."
         )
-    return found.labelled(numbers)
+    return listed.labelled(numbers)
 
 
 def _cifar(root: DataRoot, benchmark: str) -> Dataset:

@@ -36,9 +36,9 @@ class Archive:
     def find(self, split: str | None = None) -> tuple[str, str | None] | None:
         """The names of the images and, if there are any, of their labels."""
         pairs = _PLAIN if split is None else [(images.format(split), labels.format(split)) for images, labels in _SPLIT]
-        if found := [(images, labels) for images, labels in pairs if images in self.names]:
-            spellings = (labels for images, labels in found if images == found[0][0])
-            return found[0][0], next((labels for labels in spellings if labels in self.names), None)
+        if present := [(images, labels) for images, labels in pairs if images in self.names]:
+            spellings = (labels for images, labels in present if images == present[0][0])
+            return present[0][0], next((labels for labels in spellings if labels in self.names), None)
         return (next(iter(self.names)), None) if split is None and len(self.names) == 1 else None
 
     @contextmanager

@@ -18,26 +18,26 @@ _MIRRORED_AXES = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}  # B
 _SAME_COLOUR = 3  # Versions of the sRGB profile differ by up to so many levels.
 
 
-def deep_values(picture: Image.Image, file: IO[bytes] | None) -> np.ndarray | None:
-    """The upright (H, W, bands) values of a picture with more than eight bits, or else None."""
-    if picture.mode.startswith(("I", "F")):
-        return np.atleast_3d(_grey_values(picture))
-    return _all_values(file) if file and has_deep_colour(picture, file) else None
+def deep_values(image: Image.Image, file: IO[bytes] | None) -> np.ndarray | None:
+    """The upright (H, W, bands) values of an image with more than eight bits, or else None."""
+    if image.mode.startswith(("I", "F")):
+        return np.atleast_3d(_grey_values(image))
+    return _all_values(file) if file and has_deep_colour(image, file) else None
 
 
-def has_deep_colour(picture: Image.Image, file: IO[bytes]) -> bool:
-    """Pillow keeps only the upper byte of colour, which leaves a 12-bit picture 16 levels."""
-    if picture.mode.startswith(("I", "F")) or picture.format not in ("PNG", "TIFF"):
+def has_deep_colour(image: Image.Image, file: IO[bytes]) -> bool:
+    """Pillow keeps only the upper byte of colour, which leaves a 12-bit image 16 levels."""
+    if image.mode.startswith(("I", "F")) or image.format not in ("PNG", "TIFF"):
         return False
     file.seek(24)
-    return bool(file.read(1) == b"\x10" if picture.format == "PNG" else np.max(picture.getexif().get(_BITS, 8)) > 8)
+    return bool(file.read(1) == b"\x10" if image.format == "PNG" else np.max(image.getexif().get(_BITS, 8)) > 8)
 
 
-def _grey_values(picture: Image.Image) -> np.ndarray:
+def _grey_values(image: Image.Image) -> np.ndarray:
     """Pillow heeds that zero is white only in TIFFs of up to eight bits."""
-    white_is_zero = picture.format == "TIFF" and picture.mode != "F" and picture.getexif().get(_PHOTOMETRIC) == 0
-    white = 2 ** int(np.max(picture.getexif().get(_BITS, 16))) - 1
-    values = np.asarray(ImageOps.exif_transpose(picture))
+    white_is_zero = image.format == "TIFF" and image.mode != "F" and image.getexif().get(_PHOTOMETRIC) == 0
+    white = 2 ** int(np.max(image.getexif().get(_BITS, 16))) - 1
+    values = np.asarray(ImageOps.exif_transpose(image))
     return white - values if white_is_zero else values
 
 
@@ -78,12 +78,12 @@ def scaled_to_bytes(values: np.ndarray, levels: tuple[float, float]) -> Image.Im
     return Image.fromarray(scaled[..., 0] if scaled.shape[2] == 1 else scaled)
 
 
-def upright_bytes(picture: Image.Image) -> Image.Image:
-    """For a set that has no levels of its own. Pillow would clip a deep grey picture at 255."""
-    if not picture.mode.startswith(("I", "F")):
-        return ImageOps.exif_transpose(picture) or picture
-    values = _grey_values(picture)
-    white = 1 if picture.mode == "F" else 65535
+def upright_bytes(image: Image.Image) -> Image.Image:
+    """For a set that has no levels of its own. Pillow would clip a deep grey image at 255."""
+    if not image.mode.startswith(("I", "F")):
+        return ImageOps.exif_transpose(image) or image
+    values = _grey_values(image)
+    white = 1 if image.mode == "F" else 65535
     if not (values.min() >= 0 and values.max() <= white):
         raise OodloError(
             f"its values run from {values.min()} to {values.max()}, outside 0 to {white}, so its white "
@@ -92,11 +92,11 @@ def upright_bytes(picture: Image.Image) -> Image.Image:
     return Image.fromarray(np.rint(values.astype(np.float32) * (255 / white)).astype(np.uint8))
 
 
-def four_bands(picture: Image.Image, file: IO[bytes] | None) -> Image.Image | None:
-    """The picture as RGBA if it has a fourth band. Pillow drops that of a TIFF if it is not marked as alpha."""
-    if picture.mode == "RGBA":
-        return picture
-    if file is None or picture.mode != "RGB" or picture.getexif().get(_BANDS, 3) < 4:
+def four_bands(image: Image.Image, file: IO[bytes] | None) -> Image.Image | None:
+    """The image as RGBA if it has a fourth band. Pillow drops that of a TIFF if it is not marked as alpha."""
+    if image.mode == "RGBA":
+        return image
+    if file is None or image.mode != "RGB" or image.getexif().get(_BANDS, 3) < 4:
         return None
     return Image.fromarray(_all_values(file)[..., :4])
 
@@ -109,16 +109,16 @@ def partial_alpha_share(bands: Image.Image | None) -> float:
     return sum(counts[1:255]) / sum(counts)
 
 
-def conversion_to_srgb(picture: Image.Image) -> ImageCms.ImageCmsTransform | None:
-    """None for a picture in sRGB or in grey, and for one whose profile is missing or unreadable."""
-    profile = picture.info.get("icc_profile")
+def conversion_to_srgb(image: Image.Image) -> ImageCms.ImageCmsTransform | None:
+    """None for an image in sRGB or in grey, and for one whose profile is missing or unreadable."""
+    profile = image.info.get("icc_profile")
     if not isinstance(profile, bytes):
         return None
-    return _conversion(profile, "CMYK" if picture.mode == "CMYK" else "RGB")
+    return _conversion(profile, "CMYK" if image.mode == "CMYK" else "RGB")
 
 
-def converted(picture: Image.Image, conversion: ImageCms.ImageCmsTransform) -> Image.Image:
-    return conversion.apply(picture.convert(conversion.input_mode))
+def converted(image: Image.Image, conversion: ImageCms.ImageCmsTransform) -> Image.Image:
+    return conversion.apply(image.convert(conversion.input_mode))
 
 
 @lru_cache(maxsize=32)

@@ -1,4 +1,4 @@
-"""Decode picture files once, in parallel, into a memory-mapped cache."""
+"""Decode image files once, in parallel, into a memory-mapped cache."""
 
 import hashlib
 import json
@@ -13,9 +13,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from oodlo.data.files.on_demand import PictureFiles
-from oodlo.data.files.pixels import READ_ERRORS, Prepared, read_picture, reason_of
-from oodlo.data.images import ImageSet, Preparation, fewer_if_large, image_digest
+from oodlo.data.files.on_demand import ImageFiles
+from oodlo.data.files.pixels import READ_ERRORS, Prepared, read_image, reason_of
+from oodlo.data.images import ImageSet, Preparation, cap_batch_size, image_digest
 from oodlo.errors import OodloError
 from oodlo.system.cache import Arrays, Chunks, cache_entry, file_states
 from oodlo.system.interruption import raise_if_interrupted
@@ -36,17 +36,17 @@ class Decoded:
     pixels: np.ndarray | None = None
     digest: bytes = b""
     fault: str = ""
-    kept: float = 1.0  # The share of the picture that the pixels show.
+    kept: float = 1.0  # The share of the image that the pixels show.
     has_profile: bool = False  # Whether it has a colour profile other than sRGB.
     size: tuple[int, ...] = ()  # The width and height of the upright original, if that is not the pixels' own.
 
     @classmethod
-    def of(cls, path: str, found: Prepared, digest: bytes = b"") -> "Decoded":
-        return cls(path, found.pixels, digest, kept=found.kept, has_profile=found.has_profile, size=found.size)
+    def of(cls, path: str, result: Prepared, digest: bytes = b"") -> "Decoded":
+        return cls(path, result.pixels, digest, kept=result.kept, has_profile=result.has_profile, size=result.size)
 
 
 def decode_stream(paths: Iterable[str], preparation: Preparation) -> Iterator[Decoded]:
-    window = max(reader_count(), fewer_if_large(_WINDOW, preparation.shape))
+    window = max(reader_count(), cap_batch_size(_WINDOW, preparation.shape))
     return in_parallel(partial(_decode, preparation=preparation), paths, window)
 
 
@@ -65,12 +65,12 @@ def in_parallel(read: Callable[[S], T], paths: Iterable[S], most: int = _WINDOW)
 def _decode(path: str, preparation: Preparation) -> Decoded:
     try:
         with open(path, "rb") as file:  # noqa: PTH123
-            found = read_picture(file, preparation)  # First, so that an oversized file is refused unread.
+            result = read_image(file, preparation)  # First, so that an oversized file is refused unread.
             file.seek(0)
             digest = hashlib.sha256(file.read())
-            if found.has_profile and preparation.to_srgb:
+            if result.has_profile and preparation.to_srgb:
                 digest.update(b"converted")
-            return Decoded.of(path, found, digest.digest())
+            return Decoded.of(path, result, digest.digest())
     except READ_ERRORS as error:
         return Decoded(path, fault=reason_of(error))
 
@@ -93,9 +93,9 @@ def decode_files(
     faults = _faults(stored)
     if len(faults) == len(paths):
         return None, faults
-    files = PictureFiles(np.delete(np.array(paths, object), list(faults)), preparation, stored["digests"])
+    files = ImageFiles(np.delete(np.array(paths, object), list(faults)), preparation, stored["digests"])
     images = ImageSet(stored.get("pixels", files), origin=preparation.origin(stored["origin"].item()))
-    return images.knowing(stored["digests"]), faults
+    return images.set_row_digests(stored["digests"]), faults
 
 
 def _faults(stored: Arrays) -> dict[int, str]:

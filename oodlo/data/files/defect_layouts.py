@@ -11,9 +11,9 @@ from pathlib import Path
 from oodlo.data.files import layout_rules as rules
 from oodlo.data.files.layout_rules import MASKS
 from oodlo.data.files.masks import looks_like_mask
-from oodlo.data.files.pixels import is_picture_name
+from oodlo.data.files.pixels import is_image_name
 from oodlo.data.files.sources import Layout, Source, subfolders
-from oodlo.data.files.walk import composed, find_pictures
+from oodlo.data.files.walk import composed, find_images
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 
@@ -42,7 +42,7 @@ def has_good_beside_defects(path: Path, root: DataRoot) -> bool:
     if not any(not is_good(each.name) for folder in objects for each in _parts(folder)):
         return False
     homes = (each for folder in objects for holder in _holders(folder) for each in subfolders(holder))
-    masks = (next(find_pictures(home), "") for home in homes if is_mask_folder(home.name))
+    masks = (next(find_images(home), "") for home in homes if is_mask_folder(home.name))
     if not (root.defects or any(map(looks_like_mask, masks))):
         return False
     if root.learns_every_folder:
@@ -58,16 +58,16 @@ def good_beside_defects(path: Path) -> Layout:
         parts = _parts(folder)
         learnt = [each for each in parts if is_good(each.name) and "test" not in _words(each.name)]
         for part in parts:
-            pictures = list(find_pictures(part))
+            images = list(find_images(part))
             if not is_good(part.name):
                 name = f"{folder.name}_{part.name}" if len(objects) > 1 else part.name
-                defects[composed(name)] = Source(str(part), pictures)
+                defects[composed(name)] = Source(str(part), images)
                 continue
             named = learnt[0] if len(learnt) == 1 else part
             label = composed(folder.name if len(objects) > 1 else named.name)
-            rows["train" if part in learnt or not learnt else "test"] += [(picture, label) for picture in pictures]
+            rows["train" if part in learnt or not learnt else "test"] += [(image, label) for image in images]
     sources = {
-        role: Source(str(path), [picture for picture, _ in own], [label for _, label in own])
+        role: Source(str(path), [image for image, _ in own], [label for _, label in own])
         for role, own in rows.items()
         if own
     }
@@ -81,7 +81,7 @@ def _objects(path: Path) -> list[Path]:
         return []
     if _parts(path):
         return [path]
-    folders = [each for each in subfolders(path) if each.name.lower() != "ood" and any(find_pictures(each))]
+    folders = [each for each in subfolders(path) if each.name.lower() != "ood" and any(find_images(each))]
     return folders if all(_parts(each) and not _is_split(each) for each in folders) else []
 
 
@@ -94,15 +94,15 @@ def _parts(folder: Path) -> list[Path]:
     """The folders of good parts and of defects, or none if there are no good ones."""
     for holder in _holders(folder):
         inner = [each for each in subfolders(holder) if each.name.lower() != "ood" and not is_mask_folder(each.name)]
-        parts = [each for each in inner if any(find_pictures(each))]
+        parts = [each for each in inner if any(find_images(each))]
         if any(is_good(each.name) for each in parts) and not any(map(_is_split, parts)):
             return parts
     return []
 
 
 def _is_split(folder: Path) -> bool:
-    found = rules.SPLIT.fullmatch(folder.name.lower())
-    return bool(found and not found["prefix"])
+    match = rules.SPLIT.fullmatch(folder.name.lower())
+    return bool(match and not match["prefix"])
 
 
 def with_defects_apart(layout: Layout, home: Path, root: DataRoot) -> Layout:
@@ -180,30 +180,30 @@ def without_masks(source: Source, root: Path) -> Source:
 
 
 def paired_with_masks(defects: dict[str, Source], root: Path) -> dict[str, Source]:
-    """Each set with the masks of all its pictures, or with none."""
+    """Each set with the masks of all its images, or with none."""
     indexes = cache(_indexes_in)
     sets = {name: without_masks(source, root) for name, source in defects.items()}
-    found: dict[str, tuple[str, ...]] = {}
+    mask_files: dict[str, tuple[str, ...]] = {}
     in_folders: dict[str, tuple[str, ...]] = {}
     for name, source in defects.items():
-        found |= _masks_beside(source.paths) | dict(source.masks or {})
-        for path in (each for each in sets[name].paths if each not in found):
+        mask_files |= _masks_beside(source.paths) | dict(source.masks or {})
+        for path in (each for each in sets[name].paths if each not in mask_files):
             homes = (home for home in Path(path).parents if home.is_relative_to(root))
             matches = (index.get(key) for home in homes for index in indexes(home) for key in _keys(Path(path), home))
             if files := next(filter(None, matches), None):
                 in_folders[path] = tuple(files)
     claims = Counter(in_folders.values())
-    found |= {path: files for path, files in in_folders.items() if claims[files] == 1}
+    mask_files |= {path: files for path, files in in_folders.items() if claims[files] == 1}
 
     paired = {}
     for name, source in sets.items():
-        lacking = [path for path in source.paths if path not in found]
-        if lacking and any(path in found or path in in_folders for path in source.paths):
+        lacking = [path for path in source.paths if path not in mask_files]
+        if lacking and any(path in mask_files or path in in_folders for path in source.paths):
             log.warning(
                 "%s has no mask of its own, so no masks of %s are used. Name it as the others.", lacking[0], name
             )
         if source:
-            paired[name] = replace(source, masks=None if lacking else {path: found[path] for path in source.paths})
+            paired[name] = replace(source, masks=None if lacking else {path: mask_files[path] for path in source.paths})
     return paired
 
 
@@ -214,7 +214,7 @@ def _folders_below(path: Path, root: Path) -> tuple[str, ...]:
 def _masks_beside(paths: Iterable[str]) -> dict[str, tuple[str, ...]]:
     by_stem = {path.rpartition(".")[0]: path for path in paths}
     pairs = ((by_stem.get(_ENDING.sub("", stem)), path) for stem, path in by_stem.items() if _ENDING.search(stem))
-    return {picture: (mask,) for picture, mask in pairs if picture}
+    return {image: (mask,) for image, mask in pairs if image}
 
 
 def _indexes_in(home: Path) -> list[_Index]:
@@ -222,21 +222,21 @@ def _indexes_in(home: Path) -> list[_Index]:
 
 
 def _index(folder: Path) -> _Index:
-    """The masks by their paths without endings. In MVTec LOCO, a folder has the picture's name, and holds several."""
+    """The masks by their paths without endings. In MVTec LOCO, a folder has the image's name, and holds several."""
     by_file: _Index = {}
     by_folder: _Index = {}
-    for path in find_pictures(folder):
+    for path in find_images(folder):
         above = Path(path).parent.relative_to(folder).parts
         stem = Path(path).stem
-        stem = Path(stem).stem if is_picture_name(stem) else _ENDING.sub("", stem)
+        stem = Path(stem).stem if is_image_name(stem) else _ENDING.sub("", stem)
         by_file.setdefault((*above, stem), []).append(path)
         by_folder.setdefault(above, []).append(path)
     return by_folder | by_file
 
 
-def _keys(picture: Path, home: Path) -> Iterator[tuple[str, ...]]:
-    """Where a folder of masks in `home` might have the picture's, from the most exact to the least."""
-    above = picture.parent.relative_to(home).parts
-    yield from ((*above[start:], picture.stem) for start in range(len(above)))
-    yield from ((name, picture.stem) for name in above)
-    yield (picture.stem,)
+def _keys(image: Path, home: Path) -> Iterator[tuple[str, ...]]:
+    """Where a folder of masks in `home` might have the image's, from the most exact to the least."""
+    above = image.parent.relative_to(home).parts
+    yield from ((*above[start:], image.stem) for start in range(len(above)))
+    yield from ((name, image.stem) for name in above)
+    yield (image.stem,)

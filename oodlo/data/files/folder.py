@@ -42,7 +42,23 @@ def folder(
     find_scenes: bool = True,
     layout: str | None = None,
 ) -> Dataset:
-    """See conf/data/folder.yaml for the arguments, and docs/own-data.md for the layouts."""
+    """A user's own images, in any of the layouts of docs/own-data.md.
+
+    Args:
+        data_root: the config's `paths`, `download` and `files`.
+        root: a folder, a zip or tar file, a CSV table, an image list or an .npz file.
+        test: the test images, if they are not under the root.
+        image_size: a side, or [height, width].
+        channels: 1 or 3.
+        test_fraction: the share to hold out where there are no test images.
+        validation: the validation images, if they are not under the root.
+        class_level: which of nested folders are the classes: 1, 2 and so on, or `last`.
+        label_column: of a table, where that is not clear.
+        similar_names: `refuse`, `merge` or `keep` class names that differ only in case, spaces or Unicode form.
+        group_by: a table's column, or a regular expression on the paths. Each group stays within one split.
+        find_scenes: without `group_by`, keep together the images that seem to show one scene.
+        layout: its name, in place of the first that fits.
+    """
     if not 0 < test_fraction < 1:
         raise OodloError(f"data.test_fraction must be between 0 and 1, not {test_fraction}.")
     path = _absolute(root)
@@ -52,15 +68,17 @@ def folder(
         return data_root.folder_reader(data_root, path, test_path, sides, channels, test_fraction)
     place = Place(path, data_root, class_level, label_column, group_by)
     if data_root.in_memory:
-        found = data_root.in_memory if layout == "classes" else with_defects_apart(data_root.in_memory, path, data_root)
+        with_faults = (
+            data_root.in_memory if layout == "classes" else with_defects_apart(data_root.in_memory, path, data_root)
+        )
     else:
         data_root.mark_outputs_under(path)
-        found = read_layout(replace(place, layout=layout))
+        with_faults = read_layout(replace(place, layout=layout))
     if test is not None:
-        found = with_split(found, "test", replace(place, path=_absolute(test)))
+        with_faults = with_split(with_faults, "test", replace(place, path=_absolute(test)))
     if validation is not None:
-        found = with_split(found, "validation", replace(place, path=_absolute(validation)))
-    readable, records = _surveyed(found, data_root)
+        with_faults = with_split(with_faults, "validation", replace(place, path=_absolute(validation)))
+    readable, records = _surveyed(with_faults, data_root)
     sources = readable.splits
     classes, labels = _labels(readable, similar_names)
 
@@ -100,7 +118,9 @@ def folder(
         test_is_held_out="test" not in sources,
     )
     sizes = size_lines(records["train"], preparation, None if sides else data_root.inputs)
-    log.info("%s", summary(found.train.title if data_root.in_memory else path, found, dataset, origins, sizes))
+    log.info(
+        "%s", summary(with_faults.train.title if data_root.in_memory else path, with_faults, dataset, origins, sizes)
+    )
     return dataset
 
 
@@ -109,9 +129,9 @@ def _absolute(path: object) -> Path:
 
 
 def _surveyed(layout: Layout, root: DataRoot) -> tuple[Layout, dict[str, np.ndarray]]:
-    """The layout without its unreadable pictures, and a record of each picture that is left."""
+    """The layout without its unreadable images, and a record of each image that is left."""
     surveys = {role: survey(source, root.cache) for role, source in layout.splits.items()}
-    faults = sorted({fault for _, found in surveys.values() for fault in found})
+    faults = sorted({fault for _, own in surveys.values() for fault in own})
     check_faults(faults, root.skip_unreadable)
     layout = layout.without(faults) if faults else layout
     if empty := [source.title for source in layout.splits.values() if not source]:
@@ -138,8 +158,8 @@ def _labels(layout: Layout, similar_names: str) -> tuple[list[str], dict[str, np
     counts = np.bincount(labels["train"])
     if rare := [f"{name} ({count})" for name, count in zip(classes, counts, strict=True) if count < least]:
         raise OodloError(
-            f"These classes have too few pictures: {', '.join(rare)}. Each needs at least {least}, to "
-            f"{' and '.join(uses)} on. Add pictures, or remove the classes."
+            f"These classes have too few images: {', '.join(rare)}. Each needs at least {least}, to "
+            f"{' and '.join(uses)} on. Add images, or remove the classes."
         )
     return classes, labels
 
@@ -159,8 +179,8 @@ def _parts(
         parts = {"train": ("train", staying), "test": ("train", tested)}
         if not len(tested):
             raise OodloError(
-                "No test images can be held out: each class's pictures are all copies or all of one group. "
-                "Add other pictures, or give test images as data.test."
+                "No test images can be held out: each class's images are all copies or all of one group. "
+                "Add other images, or give test images as data.test."
             )
     for role in (each for each in ("validation", "test") if each in sources):
         leaked = duplicates.identical(role, "train")

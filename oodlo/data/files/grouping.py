@@ -1,4 +1,4 @@
-"""Which of a user's pictures belong together, and which of the user's own splits share some."""
+"""Which of a user's images belong together, and which of the user's own splits share some."""
 
 import logging
 import os
@@ -19,7 +19,7 @@ _ROBOFLOW = re.compile(r"(.*)\.rf\.[0-9a-f]{16,}\.\w+")  # Its augmented version
 
 
 class DuplicateGroups:
-    """`copies` has a number for each picture of each source, which its copies share across all of them."""
+    """`copies` has a number for each image of each source, which its copies share across all of them."""
 
     def __init__(
         self, sources: Mapping[str, Source], records: Mapping[str, np.ndarray], labels: Mapping[str, np.ndarray]
@@ -30,7 +30,7 @@ class DuplicateGroups:
         self.copies = self.copies_among(*records)
 
     def copies_among(self, *roles: str) -> dict[str, np.ndarray]:
-        """`copies` for some sources alone. What decides training must not depend on the test or OOD pictures."""
+        """`copies` for some sources alone. What decides training must not depend on the test or OOD images."""
         beyond = 1 + self._labels["train"].max()  # Each OOD set counts as one more class.
         records = [self._records[role] for role in roles]
         classes = np.concatenate(
@@ -84,7 +84,7 @@ class DuplicateGroups:
             log.warning(
                 "Warning: each of these classes is one chain of near-duplicates, like the frames of one video: %s. "
                 "Their held-out images are no test, so the accuracy and the share accepted will be far lower on new "
-                "pictures. Add other scenes, and name them with data.group_by.",
+                "images. Add other scenes, and name them with data.group_by.",
                 ", ".join(classes[label] for label in chained),
             )
 
@@ -127,16 +127,16 @@ def named_groups(source: Source, group_by: str) -> np.ndarray:
     base = source.title if os.path.isdir(source.title) else os.path.dirname(source.title)  # noqa: PTH112, PTH120
     names: list[str] = []
     for path in source.paths:
-        found = pattern.search(path.removeprefix(f"{base}/"))
-        if not found:
+        match = pattern.search(path.removeprefix(f"{base}/"))
+        if not match:
             raise OodloError(
                 f"data.group_by={group_by} is no column, and matches nothing in {source.name(len(names))}. "
                 "Give a regular expression that finds every path's group, as in \"data.group_by='patient[0-9]+'\"."
             )
-        names.append(found[1] if pattern.groups else found[0])
+        names.append(match[1] if pattern.groups else match[0])
     return np.array(names)
 
 
 def _source_name(item: object) -> str:
-    found = ".rf." in str(item) and _ROBOFLOW.fullmatch(os.path.basename(str(item)))  # noqa: PTH119
-    return found[1] if found else ""
+    match = ".rf." in str(item) and _ROBOFLOW.fullmatch(os.path.basename(str(item)))  # noqa: PTH119
+    return match[1] if match else ""

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from oodlo.data.files.lists import read_list
-from oodlo.data.files.sources import FILE_SUFFIXES, LIST_SUFFIXES, Source, loose_pictures, subfolders
+from oodlo.data.files.sources import FILE_SUFFIXES, LIST_SUFFIXES, Source, loose_images, subfolders
 from oodlo.data.files.tables import TABLE_SUFFIXES
-from oodlo.data.files.walk import composed, find_files, find_pictures, visible_names
+from oodlo.data.files.walk import composed, find_files, find_images, visible_names
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 
@@ -34,12 +34,12 @@ def split_entries(path: Path, folders: Sequence[Path]) -> dict[str, list[Path]]:
     named = {}
     for each in [*folders, *files]:
         stem = each.name if each.is_dir() else each.stem
-        if found := SPLIT.fullmatch(stem.lower().strip()):
-            named[each] = found
-    prefixes = {found["prefix"] for found in named.values() if found["train"]} & {
-        found["prefix"] for found in named.values() if not found["train"]
+        if match := SPLIT.fullmatch(stem.lower().strip()):
+            named[each] = match
+    prefixes = {match["prefix"] for match in named.values() if match["train"]} & {
+        match["prefix"] for match in named.values() if not match["train"]
     }
-    named = {each: found for each, found in named.items() if not found["prefix"] or found["prefix"] in prefixes}
+    named = {each: match for each, match in named.items() if not match["prefix"] or match["prefix"] in prefixes}
     flat = [each for each in named if each.is_dir() and not subfolders(each) and not tables_in(each)]
     classes = [
         each for each in folders if each not in named and not subfolders(each) and not MASKS.fullmatch(each.name)
@@ -47,21 +47,21 @@ def split_entries(path: Path, folders: Sequence[Path]) -> dict[str, list[Path]]:
     if classes and len(flat) == len(named):  # They look just like their neighbours.
         if doubtful := [each for each in flat if not named[each]["train"] and each.name.lower() != "dev"]:
             raise OodloError(
-                f"{doubtful[0]} could be a class, or pictures without labels. If it is a class, rename it. "
-                "If not, move it out of data.root. `oodlo predict` can judge its pictures."
+                f"{doubtful[0]} could be a class, or images without labels. If it is a class, rename it. "
+                "If not, move it out of data.root. `oodlo predict` can judge its images."
             )
         return {}
     splits: dict[str, list[Path]] = {}
-    for each, found in named.items():
-        splits.setdefault(next(role for role in _ROLES if found[role]), []).append(each)
+    for each, match in named.items():
+        splits.setdefault(next(role for role in _ROLES if match[role]), []).append(each)
     return splits
 
 
 def role_of(cell: str, file: Path) -> str:
-    found = SPLIT.fullmatch(cell.lower())
-    if not found:
+    match = SPLIT.fullmatch(cell.lower())
+    if not match:
         raise OodloError(f"{file} has the split '{cell}'. Write train, val or test, or rename that column.")
-    return next(role for role in _ROLES if found[role])
+    return next(role for role in _ROLES if match[role])
 
 
 def tables_in(folder: Path) -> list[Path]:
@@ -88,13 +88,13 @@ def has_labels(file: Path, root: DataRoot) -> bool:
 
 
 def holds_data(folder: Path) -> bool:
-    """Pictures or arrays, or files without an ending, which a table may name."""
-    return any(find_pictures(folder)) or any(find_files(folder, lambda name: name.endswith(".npz") or "." not in name))
+    """Images or arrays, or files without an ending, which a table may name."""
+    return any(find_images(folder)) or any(find_files(folder, lambda name: name.endswith(".npz") or "." not in name))
 
 
 def is_wrapper(folder: Path) -> bool:
     return bool(tables_in(folder)) or (
-        not loose_pictures(folder) and bool(subfolders(folder) or split_entries(folder, []))
+        not loose_images(folder) and bool(subfolders(folder) or split_entries(folder, []))
     )
 
 
@@ -104,7 +104,7 @@ def is_anomaly_set(splits: dict[str, list[Path]]) -> bool:
 
 
 def refuse_masks(parent: Path, folders: Sequence[Path]) -> None:
-    names = {each.name.lower(): each for each in folders if any(find_pictures(each))}
+    names = {each.name.lower(): each for each in folders if any(find_images(each))}
     masks = [name for name in names if MASKS.fullmatch(name) or name == "labels"]
     if masks and names.keys() & {"images", "image", "imgs", "img"}:
         raise OodloError(
@@ -115,13 +115,13 @@ def refuse_masks(parent: Path, folders: Sequence[Path]) -> None:
 
 def nested_source(parent: Path, folders: Sequence[Path], level: int | str | None, may_be_empty: bool = False) -> Source:
     """`level` counts the folders below `parent` from 1, or is `last`. With None it must be plain to see."""
-    found = {folder: list(find_pictures(folder)) for folder in folders}
+    by_folder = {folder: list(find_images(folder)) for folder in folders}
     empty = [] if may_be_empty else [str(each) for each in folders if not any(each.iterdir())]
     if empty:
         raise OodloError(f"These class folders hold no images: {', '.join(empty)}. Fill them or remove them.")
-    paths = [path for own in found.values() for path in own]
+    paths = [path for own in by_folder.values() for path in own]
     if not paths:
-        raise OodloError(f"{parent} has no class folders with pictures. Put each class's in a folder named after it.")
+        raise OodloError(f"{parent} has no class folders with images. Put each class's in a folder named after it.")
     chains = {folder: _chain(folder, parent) for folder in map(os.path.dirname, paths)}
     if level is None or level == LENIENT:
         level = _plain_level(parent, paths, chains, is_lenient=level == LENIENT)

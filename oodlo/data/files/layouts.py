@@ -22,14 +22,14 @@ from oodlo.data.files.sources import (
     Source,
     array_layout,
     class_name,
-    loose_pictures,
+    loose_images,
     ood_sources,
     open_source,
     subfolders,
 )
-from oodlo.data.files.tables import TABLE_SUFFIXES, NoPicturesError, Table, read_table
+from oodlo.data.files.tables import TABLE_SUFFIXES, NoImagesError, Table, read_table
 from oodlo.data.files.unpacking import is_archive, unpacked
-from oodlo.data.files.walk import composed, find_pictures
+from oodlo.data.files.walk import composed, find_images
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError, suggestion
 
@@ -113,7 +113,7 @@ def read_one_split(place: Place) -> Layout:
 
 def _has_wrapper(place: Place) -> bool:
     return (
-        len(place.folders) == 1 and not (place.ood or loose_pictures(place.path)) and rules.is_wrapper(place.folders[0])
+        len(place.folders) == 1 and not (place.ood or loose_images(place.path)) and rules.is_wrapper(place.folders[0])
     )
 
 
@@ -122,7 +122,7 @@ def _has_splits_in_each_class(place: Place) -> bool:
 
 
 def _classes(place: Place) -> Layout:
-    loose = loose_pictures(place.path)
+    loose = loose_images(place.path)
     if place.root.defects and loose and not place.folders:
         return Layout({"train": Source(str(place.path), loose, ["good"] * len(loose))}, "a folder of good parts")
     others = [place.ood, *(entry for entries in place.splits.values() for entry in entries)]
@@ -148,7 +148,7 @@ def _splits(place: Place) -> Layout:
         table = _only_table(place, train)
         if not table:
             raise OodloError(
-                f"{train[0]} has no class folders and no CSV file of labels. Sort its pictures into a folder for "
+                f"{train[0]} has no class folders and no CSV file of labels. Sort its images into a folder for "
                 "each class, even if there is only one, or add a table of files and labels."
             )
         return _from_file(place, table, [path] if _spans_splits(place, table) else train, splits)
@@ -159,7 +159,7 @@ def _splits(place: Place) -> Layout:
 
 
 def _spans_splits(place: Place, table: Path) -> bool:
-    """Whether one table labels the pictures of several split folders."""
+    """Whether one table labels the images of several split folders."""
     with suppress(OodloError):
         paths = _table(place, table, [place.path]).paths
         homes = [f"{entry}/" for entry, *_ in place.splits.values()]
@@ -186,7 +186,7 @@ def _split(place: Place, entries: Sequence[Path], role: str) -> Source | None:
     file = next(iter([*files, *(table for folder in folders for table in rules.tables_in(folder))]), None)
     listed = file and _file_source(place, file, [*folders, file.parent], needs_labels=role == "train")
     if not listed:
-        log.warning("%s has no labels, so it is not used. `oodlo predict` can judge its pictures.", entries[0])
+        log.warning("%s has no labels, so it is not used. `oodlo predict` can judge its images.", entries[0])
     return listed or None
 
 
@@ -201,7 +201,7 @@ def _listed_level(place: Place, entries: Sequence[Path]) -> str | None:
 
 
 def _agrees(place: Place, file: Path, source: Source, same_classes: bool = False) -> bool:
-    """Whether a list has the same pictures as some class folders, and labels that fit them."""
+    """Whether a list has the same images as some class folders, and labels that fit them."""
     by_path = dict(zip(source.paths, source.labels or (), strict=True))
     try:
         table = _table(place, file, [Path(source.title)]) if rules.is_table(file) else None
@@ -218,9 +218,9 @@ def _agrees(place: Place, file: Path, source: Source, same_classes: bool = False
 
 
 def _only_table(place: Place, folders: Sequence[Path]) -> Path | None:
-    """The table or list in a folder that labels its pictures. With class folders, one that agrees is not needed."""
+    """The table or list in a folder that labels its images. With class folders, one that agrees is not needed."""
     path = place.path
-    found = []
+    tables = []
     flat = len(folders) < 2
     # Without the table there would be one class, named `images` or the like.
     needed = flat and not any(map(subfolders, folders))
@@ -232,16 +232,16 @@ def _only_table(place: Place, folders: Sequence[Path]) -> Path | None:
             faults.append(error)
             continue
         if source and (flat or not _labels_are_folders(source, len(folders))):
-            found.append(file)
-    if len(found) > 1:
-        raise OodloError(f"{' and '.join(map(str, found))} could each hold the labels. Give one of them as data.root.")
-    if needed and faults and not found:
-        fault = min(faults, key=lambda each: isinstance(each, NoPicturesError))
-        raise OodloError(f"{fault} If it is not meant to label the pictures, move it away.") from fault
+            tables.append(file)
+    if len(tables) > 1:
+        raise OodloError(f"{' and '.join(map(str, tables))} could each hold the labels. Give one of them as data.root.")
+    if needed and faults and not tables:
+        fault = min(faults, key=lambda each: isinstance(each, NoImagesError))
+        raise OodloError(f"{fault} If it is not meant to label the images, move it away.") from fault
     for fault in faults:
-        if not isinstance(fault, NoPicturesError):
+        if not isinstance(fault, NoImagesError):
             log.warning("A table is passed over. %s", fault)
-    return next(iter(found), None)
+    return next(iter(tables), None)
 
 
 def _labels_are_folders(source: Source, folder_count: int) -> bool:
@@ -304,7 +304,7 @@ def _file_source(place: Place, file: Path, folders: Sequence[Path], needs_labels
 
 def _categories(folders: Sequence[Path], root: DataRoot) -> Layout:
     """Each folder is a class with splits of its own. In MVTec's layout, the test defects are OOD."""
-    found: dict[str, list[tuple[str, str]]] = {}
+    by_split: dict[str, list[tuple[str, str]]] = {}
     for folder in folders:
         splits = rules.split_entries(folder, subfolders(folder))
         name = composed(folder.name)
@@ -317,13 +317,13 @@ def _categories(folders: Sequence[Path], root: DataRoot) -> Layout:
             for part in [each for each in subfolders(entry) if not is_mask_folder(each.name)] or [entry]:
                 is_defect = anomalies and part.name.lower() not in rules.NORMAL
                 defect = f"{name}_{part.name}" if len(folders) > 1 else part.name
-                found.setdefault(f"ood/{defect}" if is_defect else role, []).extend(
-                    (path, name) for path in find_pictures(part)
+                by_split.setdefault(f"ood/{defect}" if is_defect else role, []).extend(
+                    (path, name) for path in find_images(part)
                 )
     title = str(folders[0].parent if len(folders) > 1 else folders[0])
     sources = {
         role: Source(title, [path for path, _ in rows], [name for _, name in rows])
-        for role, rows in found.items()
+        for role, rows in by_split.items()
         if rows
     }
     ood = {role[4:]: replace(source, labels=None) for role, source in sources.items() if role.startswith("ood/")}

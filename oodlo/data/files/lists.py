@@ -13,7 +13,7 @@ from oodlo.data.files.pixels import SUFFIXES
 from oodlo.errors import OodloError
 
 _PROBES = 20
-# A path may hold spaces, and so may a label. The path is all up to the last picture's ending that ends a word.
+# A path may hold spaces, and so may a label. The path is all up to the last image's ending that ends a word.
 _ENDINGS = "|".join(map(re.escape, SUFFIXES))
 _LINE = re.compile(rf"""(["']?)(?P<path>.*(?:{_ENDINGS}))\1(?:(?:\s*[,;]\s*|\s+)(?P<label>.*))?""", re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
@@ -29,7 +29,7 @@ def read_list(
 
 
 def list_entries(file: Path, encoding: str | None) -> tuple[list[str], list[str | None]]:
-    """The paths as they are written, and their labels. No picture is looked for."""
+    """The paths as they are written, and their labels. No image is looked for."""
     entries = []
     for number, raw in enumerate(read_lines(file, encoding), start=1):
         line = raw.strip()
@@ -47,11 +47,11 @@ def list_entries(file: Path, encoding: str | None) -> tuple[list[str], list[str 
 
 
 def _entry(line: str) -> tuple[str, str | None] | None:
-    found = _LINE.fullmatch(line)
-    if not found or line.startswith("# "):
+    match = _LINE.fullmatch(line)
+    if not match or line.startswith("# "):
         return None
-    label = re.sub(r"(^|\s+)#\s.*", "", found["label"] or "").strip(" \t,;\"'")
-    return found["path"].replace("\\", "/"), label or None
+    label = re.sub(r"(^|\s+)#\s.*", "", match["label"] or "").strip(" \t,;\"'")
+    return match["path"].replace("\\", "/"), label or None
 
 
 def _likely_bases(file: Path, data_root: Path | None) -> list[Path]:

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
 from oodlo.data.files.decoding import in_parallel
-from oodlo.data.files.pixels import READ_ERRORS, allowing_large_pictures, kept_box, opened, reason_of
+from oodlo.data.files.pixels import READ_ERRORS, allowing_large_images, opened, reason_of, visible_box
 from oodlo.data.images import ImageSet, Preparation, image_digest
 from oodlo.errors import OodloError
 
@@ -34,15 +34,15 @@ _TURNS = {  # By EXIF orientation.
 
 @dataclass(frozen=True)
 class Mask:
-    """The defects of one picture: all that any of the `files` marks. A good picture has no files."""
+    """The defects of one image: all that any of the `files` marks. A good image has no files."""
 
-    picture: str
+    image: str
     files: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class MaskFiles:
-    """Stands in for a uint8 (N, H, W, 1) array of masks at their pictures' prepared size. `masks` holds `Mask`s."""
+    """Stands in for a uint8 (N, H, W, 1) array of masks at their images' prepared size. `masks` holds `Mask`s."""
 
     masks: np.ndarray
     preparation: Preparation
@@ -63,9 +63,9 @@ class MaskFiles:
         return np.array(small, np.uint8).reshape(*chosen.shape, *self.shape[1:])
 
     def at_own_size(self, row: int) -> np.ndarray:
-        """Boolean (H, W): the part of the mask that the network sees of its picture."""
+        """Boolean (H, W): the part of the mask that the network sees of its image."""
         marked, _ = read_mask(self.masks[row])
-        left, top, right, bottom = map(round, kept_box(marked.shape[::-1], self.preparation))
+        left, top, right, bottom = map(round, visible_box(marked.shape[::-1], self.preparation))
         return marked[top : max(bottom, top + 1), left : max(right, left + 1)]
 
     def subset(self, rows: np.ndarray) -> "MaskFiles":
@@ -79,13 +79,13 @@ class MaskFiles:
 
 def with_masks(images: ImageSet, masks: Sequence[Mask], preparation: Preparation) -> ImageSet:
     """Every mask is read once here, so that a faulty one is found before any training."""
-    found = list(in_parallel(_digest_and_doubt, masks))
-    if doubts := [doubt for _, doubt in found if doubt]:
+    checked = list(in_parallel(_digest_and_doubt, masks))
+    if doubts := [doubt for _, doubt in checked if doubt]:
         log.warning("Warning: %s %d of this set's %d masks are in doubt.", doubts[0], len(doubts), len(masks))
-    digests = np.array([digest for digest, _ in found], "S16")
+    digests = np.array([digest for digest, _ in checked], "S16")
     files = MaskFiles(np.array(masks, object), preparation)
-    own = ImageSet(files, origin=hashlib.sha256(digests.tobytes()).hexdigest()).knowing(digests)
-    return replace(images, masks=own).knowing(images.row_digests)
+    own = ImageSet(files, origin=hashlib.sha256(digests.tobytes()).hexdigest()).set_row_digests(digests)
+    return replace(images, masks=own).set_row_digests(images.row_digests)
 
 
 def full_masks(masks: ImageSet) -> Iterator[np.ndarray]:
@@ -100,8 +100,8 @@ def full_masks(masks: ImageSet) -> Iterator[np.ndarray]:
 def looks_like_mask(path: str) -> bool:
     """A photo has no colour that covers half of it."""
     try:
-        with opened(path) as picture:
-            counts = picture.convert("L").histogram()
+        with opened(path) as image:
+            counts = image.convert("L").histogram()
     except READ_ERRORS:
         return False
     return 2 * max(counts) > sum(counts)
@@ -112,18 +112,18 @@ def _digest_and_doubt(mask: Mask) -> tuple[bytes, str]:
     return image_digest(np.packbits(marked, axis=1)), doubt
 
 
-@allowing_large_pictures
+@allowing_large_images
 def read_mask(mask: Mask) -> tuple[np.ndarray, str]:
-    """Boolean (H, W), upright as its picture is shown, and what had to be guessed about it."""
-    path = mask.picture
+    """Boolean (H, W), upright as its image is shown, and what had to be guessed about it."""
+    path = mask.image
     layers = []
     doubts = []
     try:
-        with opened(path) as picture:
-            orientation = picture.getexif().get(ExifTags.Base.Orientation, 1)
+        with opened(path) as image:
+            orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
             # Pillow reports the size of a TIFF as it is shown.
-            is_turned = orientation in (5, 6, 7, 8) and picture.format != "TIFF"
-            width, height = picture.size[::-1] if is_turned else picture.size
+            is_turned = orientation in (5, 6, 7, 8) and image.format != "TIFF"
+            width, height = image.size[::-1] if is_turned else image.size
         for path in mask.files:
             with opened(path) as stored:
                 is_upright = stored.getexif().get(ExifTags.Base.Orientation, 1) != 1
@@ -135,19 +135,19 @@ def read_mask(mask: Mask) -> tuple[np.ndarray, str]:
             layers.append(marked)
             doubts += [f"The mask {path} {doubt}"] if doubt else []
         if len({each.shape for each in layers}) > 1:
-            raise OodloError("its size is not that of the picture's other masks")
+            raise OodloError("its size is not that of the image's other masks")
     except READ_ERRORS as error:
         raise OodloError(
-            f"{path} cannot be used as the mask of {mask.picture}: {reason_of(error)}. Replace it, or remove the masks."
+            f"{path} cannot be used as the mask of {mask.image}: {reason_of(error)}. Replace it, or remove the masks."
         ) from error
     whole = np.logical_or.reduce(layers) if layers else np.zeros((height, width), bool)
     return whole, next(iter(doubts), "")
 
 
-def _binary(picture: Image.Image, is_lossy: bool) -> np.ndarray:
-    if picture.mode.startswith(("I", "F")) or (picture.mode == "L" and not picture.has_transparency_data):
-        return _marked(np.asarray(picture), is_lossy)
-    bands = np.asarray(picture.convert("RGBA"))
+def _binary(image: Image.Image, is_lossy: bool) -> np.ndarray:
+    if image.mode.startswith(("I", "F")) or (image.mode == "L" and not image.has_transparency_data):
+        return _marked(np.asarray(image), is_lossy)
+    bands = np.asarray(image.convert("RGBA"))
     colours = bands[..., :3]
     alpha = bands[..., 3]
     if alpha.min() == 0:  # Paint on a clear layer, which may be black too.
@@ -188,5 +188,5 @@ def _fitted(marked: np.ndarray, shape: tuple[int, int], orientation: int) -> tup
         return marked, "belongs to a photo with an EXIF orientation, and is taken to show it upright."
     if not fits(marked):
         height, width = marked.shape
-        raise OodloError(f"its size is {width}×{height}, and the picture has other proportions, {shape[1]}×{shape[0]}")
+        raise OodloError(f"its size is {width}×{height}, and the image has other proportions, {shape[1]}×{shape[0]}")
     return marked, ""

@@ -1,8 +1,8 @@
-"""Which pictures are copies of each other, or photos of one scene, judged from thumbnails.
+"""Which images are copies of each other, or photos of one scene, judged from thumbnails.
 
-Two signatures are compared. The *pattern* is the magnitude of a picture's low spatial frequencies, which mirroring,
+Two signatures are compared. The *pattern* is the magnitude of an image's low spatial frequencies, which mirroring,
 rotation by 90 degrees, brightness, scaling and compression hardly change. The *palette* is its colour histogram, which
-also survives a change of viewpoint. Two pictures are alike if they are far closer than is usual within their class.
+also survives a change of viewpoint. Two images are alike if they are far closer than is usual within their class.
 """
 
 from collections.abc import Iterable, Iterator
@@ -23,8 +23,8 @@ _COPY_RATIO = 0.25
 _CHAIN_RATIO = 0.5
 _SCENE_RATIO = 0.75
 STILL_DISTANCE = 12  # Sensor noise alone moves a pattern, whose length is 255, by about this much.
-_LEAST_COLOURS = 10  # A palette of fewer, as of a meadow or a grey picture, is too easily shared by chance.
-_LARGEST_SCENE = 30  # A longer chain of like pictures is a common look, and no scene.
+_LEAST_COLOURS = 10  # A palette of fewer, as of a meadow or a grey image, is too easily shared by chance.
+_LARGEST_SCENE = 30  # A longer chain of like images is a common look, and no scene.
 _LEAF = 512
 _TREES = 4
 _SAMPLE = 100
@@ -46,32 +46,32 @@ def signatures(thumbnails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def thumbnail(image: np.ndarray) -> np.ndarray:
-    picture = Image.fromarray(image[..., :3] if image.shape[2] >= 3 else image[..., 0]).convert("RGB")
-    return np.asarray(picture.resize((THUMBNAIL_SIDE, THUMBNAIL_SIDE), Image.Resampling.BOX))
+    rgb = Image.fromarray(image[..., :3] if image.shape[2] >= 3 else image[..., 0]).convert("RGB")
+    return np.asarray(rgb.resize((THUMBNAIL_SIDE, THUMBNAIL_SIDE), Image.Resampling.BOX))
 
 
 def signatures_of(images: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The `signatures` of uint8 (H, W, C) images of any size."""
     remaining = map(thumbnail, images)
-    found = []
+    chunks = []
     while chunk := list(islice(remaining, 256)):
-        found.append(signatures(np.stack(chunk)))
-    patterns, palettes = map(np.concatenate, zip(*found, strict=True))
+        chunks.append(signatures(np.stack(chunk)))
+    patterns, palettes = map(np.concatenate, zip(*chunks, strict=True))
     return patterns, palettes
 
 
 def duplicate_radii(patterns: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """For each picture, the distance within which another pattern is its near-duplicate's."""
+    """For each image, the distance within which another pattern is its near-duplicate's."""
     return _COPY_RATIO * _usual_distances(patterns, classes)
 
 
 def are_near_duplicates(patterns: np.ndarray, known: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """For each pattern, whether it lies within the radius of one of the `known` ones."""
-    found = np.zeros(len(patterns), bool)
+    is_near = np.zeros(len(patterns), bool)
     for start in range(0, len(known), _LEAF):
         distances = _squared_distances(patterns, known[start : start + _LEAF])
-        found |= (distances < radii[start : start + _LEAF] ** 2).any(axis=1)
-    return found
+        is_near |= (distances < radii[start : start + _LEAF] ** 2).any(axis=1)
+    return is_near
 
 
 def spread_out(patterns: np.ndarray, radius: float) -> np.ndarray:
@@ -100,18 +100,18 @@ def chained_classes(patterns: np.ndarray, classes: np.ndarray) -> list[int]:
 
 
 def duplicate_groups(patterns: np.ndarray, digests: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """A number for each picture, which its copies and near-duplicates share, in whatever class they are."""
+    """A number for each image, which its copies and near-duplicates share, in whatever class they are."""
     exact = np.unique(digests, return_inverse=True)[1]
     rows = np.sort(np.unique(exact, return_index=True)[1])
-    rows = rows[patterns[rows].any(axis=1)]  # A blank picture has no pattern.
+    rows = rows[patterns[rows].any(axis=1)]  # A blank image has no pattern.
     near = _linked(patterns, [rows], duplicate_radii(patterns, classes))
-    # Where most of a class is one chain, its pictures are simply that alike, as parts on a belt are.
+    # Where most of a class is one chain, its images are simply that alike, as parts on a belt are.
     too_long = np.bincount(near)[near] > np.maximum(np.bincount(classes)[classes] / 2, _LARGEST_SCENE)
     return joined(exact, np.where(too_long, len(near) + np.arange(len(near)), near))
 
 
 def scene_groups(palettes: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """A number for each picture, which other photos of its scene share."""
+    """A number for each image, which other photos of its scene share."""
     colours = np.concatenate([_colours(palettes[at : at + 4096]) for at in range(0, len(palettes), 4096)])
     by_class = [rows[colours[rows] >= _LEAST_COLOURS] for rows in _rows_by(classes)]
     scenes = _linked(palettes, by_class, _SCENE_RATIO * _usual_distances(palettes, classes))
@@ -136,7 +136,7 @@ def _rows_by(classes: np.ndarray) -> list[np.ndarray]:
 
 
 def _usual_distances(points: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """For each picture. A class that is all one scene takes the other classes' measure."""
+    """For each image. A class that is all one scene takes the other classes' measure."""
     medians = np.zeros(classes.max() + 1)
     for label, rows in enumerate(_rows_by(classes)):
         if len(rows) > 1:

@@ -1,4 +1,4 @@
-"""Sets that are too large for a decoded copy. Each picture is read from its file whenever it is needed."""
+"""Sets that are too large for a decoded copy. Each image is read from its file whenever it is needed."""
 
 import hashlib
 import os
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from oodlo.data.files.pixels import READ_ERRORS, read_picture, reason_of
+from oodlo.data.files.pixels import READ_ERRORS, read_image, reason_of
 from oodlo.data.images import ImageSet, Preparation, image_digest
 from oodlo.errors import OodloError
 from oodlo.system.machine import reader_count
@@ -23,12 +23,12 @@ _idle_loaders: dict[tuple[int, bool], list[Any]] = {}
 
 
 @dataclass(frozen=True, eq=False)
-class PictureFiles:
+class ImageFiles:
     """Stands in for a uint8 (N, H, W, C) array. `paths` is an array of strings.
 
     Attributes:
         expected: for each file, the digest of its pixels, or its size and time of change. What is computed from a
-            picture is cached under its digest, so one that has changed since must not be read.
+            image is cached under its digest, so one that has changed since must not be read.
     """
 
     paths: np.ndarray
@@ -37,7 +37,7 @@ class PictureFiles:
     dtype = np.dtype(np.uint8)
 
     @classmethod
-    def joined(cls, parts: Sequence["PictureFiles"]) -> "PictureFiles":
+    def joined(cls, parts: Sequence["ImageFiles"]) -> "ImageFiles":
         known = [part.expected for part in parts if part.expected is not None]
         expected = np.concatenate(known) if len(known) == len(parts) else None
         return cls(np.concatenate([part.paths for part in parts]), parts[0].preparation, expected)
@@ -62,24 +62,24 @@ class PictureFiles:
         path = self.paths[row]
         try:
             with open(path, "rb") as file:  # noqa: PTH123
-                pixels = read_picture(file, self.preparation)[0]
+                pixels = read_image(file, self.preparation)[0]
                 status = os.fstat(file.fileno())
         except READ_ERRORS as error:
             raise OodloError(f"{path} cannot be read: {reason_of(error)}. Replace it, and run again.") from error
         if self.expected is not None:
             by_pixels = self.expected.dtype.kind == "S"
-            found = np.array(image_digest(pixels), "S16") if by_pixels else [status.st_size, status.st_mtime_ns]
-            if not np.array_equal(found, self.expected[row]):
+            state = np.array(image_digest(pixels), "S16") if by_pixels else [status.st_size, status.st_mtime_ns]
+            if not np.array_equal(state, self.expected[row]):
                 raise OodloError(
                     f"{path} has changed since this command began. Run it again once the files are at rest."
                 )
         return pixels
 
-    def subset(self, rows: np.ndarray) -> "PictureFiles":
-        return PictureFiles(self.paths[rows], self.preparation, None if self.expected is None else self.expected[rows])
+    def subset(self, rows: np.ndarray) -> "ImageFiles":
+        return ImageFiles(self.paths[rows], self.preparation, None if self.expected is None else self.expected[rows])
 
     def batches(self, batches: Iterable[np.ndarray], workers: int | None, pinned: bool) -> Iterator["Tensor"]:
-        """The pictures at each array of rows, which a DataLoader's workers read ahead."""
+        """The images at each array of rows, which a DataLoader's workers read ahead."""
         workers = workers or reader_count()
         idle = _idle_loaders.setdefault((workers, pinned), [])
         if not idle:
@@ -108,7 +108,7 @@ def _new_loader(workers: int, pinned: bool) -> Any:
 
 
 class _Reader:
-    def __getitem__(self, files: PictureFiles) -> np.ndarray | OodloError:
+    def __getitem__(self, files: ImageFiles) -> np.ndarray | OodloError:
         try:
             return files[:]
         except OodloError as error:  # If it were raised, torch would wrap the message in a traceback.
@@ -130,8 +130,8 @@ def unopened_files(base: Path, names: Sequence[str], preparation: Preparation) -
     digests = np.fromiter((hashlib.sha256(key).digest()[:16] for key in keys), "S16", len(names))
     # Archives keep whole seconds only, and a set that is unpacked on another node is to keep its identity.
     origin = hashlib.sha256("\n".join(names).encode() + (states // [1, 10**9]).astype("<i8").tobytes()).hexdigest()
-    images = ImageSet(PictureFiles(paths, preparation, states), origin=preparation.origin(origin))
-    return images.knowing(digests), list(paths[states[:, 0] < 0])
+    images = ImageSet(ImageFiles(paths, preparation, states), origin=preparation.origin(origin))
+    return images.set_row_digests(digests), list(paths[states[:, 0] < 0])
 
 
 def is_too_large(count: int, preparation: Preparation, max_decoded_gb: float) -> bool:

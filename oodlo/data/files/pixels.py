@@ -1,4 +1,4 @@
-"""The one place where a picture becomes pixels of a given shape."""
+"""The one place where an image becomes pixels of a given shape."""
 
 import os
 import threading
@@ -31,7 +31,7 @@ T = TypeVar("T")
 MAX_PIXELS = 500_000_000
 _LIMIT_LOCK = threading.RLock()
 _READABLE = "avif bmp gif heic heif jfif jpe jpeg jpg pgm png ppm tif tiff webp"
-# These are pictures too, so they are reported as unreadable and not passed over as stray files.
+# These are images too, so they are reported as unreadable and not passed over as stray files.
 _UNREADABLE = "arw cr2 cr3 dcm dng jp2 jxl nef"
 SUFFIXES = frozenset(f".{name}" for name in f"{_READABLE} {_UNREADABLE}".split())
 # Pillow goes by content, and some of its other formats start outside programs.
@@ -45,14 +45,14 @@ READ_ERRORS = (
 
 class Prepared(NamedTuple):
     pixels: np.ndarray
-    kept: float  # The share of the picture that the pixels show.
-    has_profile: bool  # Whether the picture has a colour profile other than sRGB.
+    kept: float  # The share of the image that the pixels show.
+    has_profile: bool  # Whether the image has a colour profile other than sRGB.
     size: tuple[int, int]  # The width and height of the upright original.
 
 
 @dataclass(frozen=True)
 class ImageStats:
-    """`low` and `high` bound the values of a deep picture."""
+    """`low` and `high` bound the values of a deep image."""
 
     thumbnail: np.ndarray
     digest: bytes
@@ -63,7 +63,7 @@ class ImageStats:
     partial_alpha_share: float = np.nan
 
 
-def is_picture_name(name: str) -> bool:
+def is_image_name(name: str) -> bool:
     return name[name.rfind(".") :].lower() in SUFFIXES
 
 
@@ -73,7 +73,7 @@ def reason_of(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error)
 
 
-def allowing_large_pictures(read: Callable[P, T]) -> Callable[P, T]:
+def allowing_large_images(read: Callable[P, T]) -> Callable[P, T]:
     """Some cameras exceed Pillow's size limit. It holds for the whole process, so it is raised only for those files."""
 
     @wraps(read)
@@ -91,36 +91,36 @@ def allowing_large_pictures(read: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-@allowing_large_pictures
-def read_picture(file: IO[bytes], preparation: Preparation) -> Prepared:
-    with opened(file) as picture:
-        width, height = picture.size
+@allowing_large_images
+def read_image(file: IO[bytes], preparation: Preparation) -> Prepared:
+    with opened(file) as image:
+        width, height = image.size
         if side := preparation.draft_side:
-            picture.draft(None, (side, side))
-        drafted = picture.size
-        found = prepared(picture, preparation, file)
-        return found._replace(size=(width, height) if found.size == drafted else (height, width))
+            image.draft(None, (side, side))
+        drafted = image.size
+        result = prepared(image, preparation, file)
+        return result._replace(size=(width, height) if result.size == drafted else (height, width))
 
 
-@allowing_large_pictures
+@allowing_large_images
 def read_stats(path: str, side: int) -> ImageStats:
-    with open(path, "rb") as file, opened(file) as picture:  # noqa: PTH123
-        return stats_of(picture, side, file)
+    with open(path, "rb") as file, opened(file) as image:  # noqa: PTH123
+        return stats_of(image, side, file)
 
 
-def stats_of(picture: Image.Image, side: int, file: IO[bytes] | None = None) -> ImageStats:
+def stats_of(image: Image.Image, side: int, file: IO[bytes] | None = None) -> ImageStats:
     """With a thumbnail of that `side`."""
-    stored_size = picture.size
+    stored_size = image.size
     width, height = stored_size
     if file:  # The caller's own image stays as it is.
-        picture.draft(None, (4 * side, 4 * side))
-    small = picture.size
+        image.draft(None, (4 * side, 4 * side))
+    small = image.size
     low = np.nan
     high = np.nan
-    values = deep_values(picture, file)
+    values = deep_values(image, file)
     if values is not None:
         low, high = extent(values)
-    upright = ImageOps.exif_transpose(picture) or picture
+    upright = ImageOps.exif_transpose(image) or image
     if values is not None:
         upright = scaled_to_bytes(values, (low, high))
     alpha_share = partial_alpha_share(four_bands(upright, file))
@@ -133,11 +133,11 @@ def stats_of(picture: Image.Image, side: int, file: IO[bytes] | None = None) -> 
     return ImageStats(thumbnail, digest, height, width, low, high, alpha_share)
 
 
-@allowing_large_pictures
-def picture_size(path: str) -> tuple[int, int]:
+@allowing_large_images
+def image_size(path: str) -> tuple[int, int]:
     """The width and height, from the header alone."""
-    with opened(path) as picture:
-        return picture.size
+    with opened(path) as image:
+        return image.size
 
 
 @cache
@@ -150,67 +150,67 @@ def _register_heif() -> None:
 def opened(file: str | IO[bytes]) -> Image.Image:
     _register_heif()
     try:
-        picture = Image.open(file, formats=_FORMATS)
+        image = Image.open(file, formats=_FORMATS)
     except Image.UnidentifiedImageError:
         raise OodloError(f"it is not an image in one of the formats {', '.join(_FORMATS)}") from None
-    _check_size(picture)
-    return picture
+    _check_size(image)
+    return image
 
 
-def _check_size(picture: Image.Image) -> None:
-    if picture.width * picture.height > MAX_PIXELS:
+def _check_size(image: Image.Image) -> None:
+    if image.width * image.height > MAX_PIXELS:
         raise OodloError(
-            f"it has {picture.width}×{picture.height} pixels, and the limit is {MAX_PIXELS // 10**6} megapixels"
+            f"it has {image.width}×{image.height} pixels, and the limit is {MAX_PIXELS // 10**6} megapixels"
         )
 
 
-def to_pixels(picture: Image.Image, preparation: Preparation) -> np.ndarray:
+def to_pixels(image: Image.Image, preparation: Preparation) -> np.ndarray:
     """uint8 (H, W, C): upright, opaque, scaled and cut."""
-    return prepared(picture, preparation)[0]
+    return prepared(image, preparation)[0]
 
 
-@allowing_large_pictures
-def prepared(picture: Image.Image, preparation: Preparation, file: IO[bytes] | None = None) -> Prepared:
-    """The picture's `file` may hold more than Pillow reads."""
+@allowing_large_images
+def prepared(image: Image.Image, preparation: Preparation, file: IO[bytes] | None = None) -> Prepared:
+    """The image's `file` may hold more than Pillow reads."""
     shape = preparation.shape
-    _check_size(picture)
+    _check_size(image)
     if shape.channels not in ((3, 4) if preparation.fourth_band else (1, 3)):
-        raise OodloError(f"pictures have 1 or 3 channels, but the training images have {shape.channels}")
-    conversion = None if preparation.fourth_band else conversion_to_srgb(picture)
-    values = deep_values(picture, file) if preparation.levels else None
+        raise OodloError(f"images have 1 or 3 channels, but the training images have {shape.channels}")
+    conversion = None if preparation.fourth_band else conversion_to_srgb(image)
+    values = deep_values(image, file) if preparation.levels else None
     if preparation.levels and values is not None:
-        picture = scaled_to_bytes(values, preparation.levels)
+        image = scaled_to_bytes(values, preparation.levels)
     else:
-        picture = upright_bytes(picture)
+        image = upright_bytes(image)
     if shape.channels == 4:
-        bands = four_bands(picture, file)
+        bands = four_bands(image, file)
         if bands is None:
-            raise OodloError("it lacks the fourth band that the training pictures have")
+            raise OodloError("it lacks the fourth band that the training images have")
         layers = list(bands.split())  # One by one, or Pillow would weigh the colours by the fourth.
     else:
-        opaque = picture if preparation.fourth_band else _opaque(picture)
+        opaque = image if preparation.fourth_band else _opaque(image)
         if conversion and preparation.to_srgb:
             opaque = converted(opaque, conversion)
         layers = [opaque.convert("RGB" if shape.channels == 3 else "L")]
     pixels = np.dstack([np.asarray(_resized(layer, preparation)) for layer in layers])
-    return Prepared(pixels, kept_share(picture.size, preparation), conversion is not None, picture.size)
+    return Prepared(pixels, visible_share(image.size, preparation), conversion is not None, image.size)
 
 
-def prepared_from_pillow(picture: Image.Image, preparation: Preparation) -> Prepared:
-    """A picture that the caller has opened gives what its file would. Pillow reads less than some files hold."""
-    path = getattr(picture, "filename", "")
+def prepared_from_pillow(image: Image.Image, preparation: Preparation) -> Prepared:
+    """An image that the caller has opened gives what its file would. Pillow reads less than some files hold."""
+    path = getattr(image, "filename", "")
     if not os.path.isfile(path):  # noqa: PTH113
-        return prepared(picture, preparation)
+        return prepared(image, preparation)
     with open(path, "rb") as file:  # noqa: PTH123
-        if getattr(picture, "tile", None) and not picture.tell():  # It is not loaded, and so not changed either.
-            return read_picture(file, preparation)
-        if preparation.levels not in (None, (0, 65535)) and has_deep_colour(picture, file):
+        if getattr(image, "tile", None) and not image.tell():  # It is not loaded, and so not changed either.
+            return read_image(file, preparation)
+        if preparation.levels not in (None, (0, 65535)) and has_deep_colour(image, file):
             raise OodloError("Pillow has loaded only 8 of its 16 bits; give its path")
-    return prepared(picture, preparation)
+    return prepared(image, preparation)
 
 
-def kept_share(size: tuple[int, ...], preparation: Preparation) -> float:
-    """Of a picture of that width and height."""
+def visible_share(size: tuple[int, ...], preparation: Preparation) -> float:
+    """Of an image of that width and height."""
     share = _share_in_crop(size, preparation.shape)
     return 1.0 if preparation.squash or share < preparation.least_kept else share
 
@@ -220,8 +220,8 @@ def _share_in_crop(size: tuple[int, ...], shape: Shape) -> float:
     return min(ratio, 1 / ratio)
 
 
-def kept_box(size: tuple[int, ...], preparation: Preparation) -> tuple[float, float, float, float]:
-    """The left, top, right and bottom of what is kept of a picture of that width and height."""
+def visible_box(size: tuple[int, ...], preparation: Preparation) -> tuple[float, float, float, float]:
+    """The left, top, right and bottom of what is kept of an image of that width and height."""
     if _is_squeezed_in(size, preparation):
         return 0, 0, size[0], size[1]
     scaled, corners = _scaled_and_cut(size, preparation)
@@ -243,21 +243,21 @@ def _scaled_and_cut(size: tuple[int, ...], preparation: Preparation) -> tuple[np
     return scaled, np.array([start, start + wanted])
 
 
-def _resized(picture: Image.Image, preparation: Preparation) -> Image.Image:
+def _resized(image: Image.Image, preparation: Preparation) -> Image.Image:
     wanted = preparation.shape.width, preparation.shape.height
     method = Image.Resampling[preparation.interpolation.upper()]
-    if _is_squeezed_in(picture.size, preparation):
-        return picture.resize(wanted, method)
+    if _is_squeezed_in(image.size, preparation):
+        return image.resize(wanted, method)
     if not (preparation.in_whole_pixels or preparation.squash):
-        return picture if picture.size == wanted else ImageOps.fit(picture, wanted, method)
-    scaled, corners = _scaled_and_cut(picture.size, preparation)
+        return image if image.size == wanted else ImageOps.fit(image, wanted, method)
+    scaled, corners = _scaled_and_cut(image.size, preparation)
     if preparation.as_openood and scaled.prod() <= MAX_PIXELS:  # One step is faster, and may differ by a grey level.
-        return picture.resize(scaled.tolist(), method).crop(tuple(corners.ravel()))
-    return picture.resize(wanted, method, kept_box(picture.size, preparation))
+        return image.resize(scaled.tolist(), method).crop(tuple(corners.ravel()))
+    return image.resize(wanted, method, visible_box(image.size, preparation))
 
 
-def _opaque(picture: Image.Image) -> Image.Image:
-    """Lay the picture on white. The colours under transparent pixels are arbitrary."""
-    if not picture.has_transparency_data:
-        return picture
-    return Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture.convert("RGBA"))
+def _opaque(image: Image.Image) -> Image.Image:
+    """Lay the image on white. The colours under transparent pixels are arbitrary."""
+    if not image.has_transparency_data:
+        return image
+    return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))

@@ -18,7 +18,7 @@ from oodlo.data.files.on_demand import is_too_large
 from oodlo.data.files.pixels import SUFFIXES, ImageStats
 from oodlo.data.files.tables import TABLE_SUFFIXES, read_table
 from oodlo.data.files.unpacking import is_archive, unpacked
-from oodlo.data.files.walk import composed, find_pictures, is_our_output, visible_names
+from oodlo.data.files.walk import composed, find_images, is_our_output, visible_names
 from oodlo.data.images import ImageSet, Preparation, Shape
 from oodlo.data.mapped import gather
 from oodlo.data.root import DataRoot
@@ -65,7 +65,7 @@ class Source:
     labels: Sequence[str] | None = None
     array: ImageRows | None = None
     groups: Sequence[str] | None = None  # From a table.
-    masks: Mapping[str, tuple[str, ...]] | None = None  # The files of each picture's mask.
+    masks: Mapping[str, tuple[str, ...]] | None = None  # The files of each image's mask.
 
     @property
     def paths(self) -> list[str]:
@@ -146,7 +146,7 @@ def subfolders(folder: Path) -> list[Path]:
     return [Path(path) for path in paths if os.path.isdir(path) and not is_our_output(path)]  # noqa: PTH112
 
 
-def loose_pictures(folder: Path) -> list[str]:
+def loose_images(folder: Path) -> list[str]:
     paths = (folder / name for name in visible_names(folder))
     return [str(path) for path in paths if path.suffix.lower() in SUFFIXES and path.is_file()]
 
@@ -166,7 +166,7 @@ def check_faults(faults: Faults, skip: bool) -> None:
 
 
 def _unlabelled_folder(folder: Path) -> Source:
-    paths = list(find_pictures(folder))
+    paths = list(find_images(folder))
     if not paths:
         raise OodloError(f"{folder} holds no images. Fill it, or leave it out.")
     return Source(str(folder), paths)
@@ -239,7 +239,7 @@ def ood_sources(folder: Path, root: DataRoot) -> dict[str, Source]:
                 continue
             if sources.setdefault(name, source) is not source:
                 raise OodloError(f"{folder} holds two OOD sets named '{name}'. Rename one.")
-    if loose := loose_pictures(folder):
+    if loose := loose_images(folder):
         sources.setdefault("ood", Source(str(folder), loose))
     return sources
 
@@ -248,8 +248,8 @@ def array_layout(path: Path, root: DataRoot) -> Layout:
     archive = Archive(path)
 
     def split(*names: str) -> Source | None:
-        found = next(filter(None, map(archive.find, names)), None)
-        return array_source(archive, *found, root, labelled=True) if found else None
+        pair = next(filter(None, map(archive.find, names)), None)
+        return array_source(archive, *pair, root, labelled=True) if pair else None
 
     ood = {
         original[4:]: array_source(archive, name, None, root, labelled=False)

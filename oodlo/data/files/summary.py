@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from oodlo.data.files.pixels import is_picture_name, kept_box
+from oodlo.data.files.pixels import is_image_name, visible_box
 from oodlo.data.files.sources import Layout
 from oodlo.data.files.survey import usual_size
 from oodlo.data.files.walk import visible_names
@@ -43,13 +43,13 @@ def summary(
         lines.append(f"Found {groups} groups of near-duplicates and related photos. Each stays within one split.")
     few = min(_RARE, np.median(counts) / 3)
     if rare := [name for name, count in zip(dataset.classes, counts, strict=True) if count < few]:
-        lines.append(f"Rare classes, whose pictures will often be rejected: {', '.join(rare)}")
+        lines.append(f"Rare classes, whose images will often be rejected: {', '.join(rare)}")
     lines += sizes
     if preparation.levels:
-        lines.append("Pictures of more than 8 bits: {:g} is black and {:g} is white.".format(*preparation.levels))
+        lines.append("Images of more than 8 bits: {:g} is black and {:g} is white.".format(*preparation.levels))
     if preparation.fourth_band:
         use = "a fourth channel" if preparation.shape.channels == 4 else "left out, as the network takes no fourth"
-        lines.append(f"The pictures' fourth band is not transparency. It is {use}.")
+        lines.append(f"The images' fourth band is not transparency. It is {use}.")
     unused = _passed_over(layout) if layout.folder else []
     if unused:
         lines.append(f"Passed over: {', '.join(unused)}")
@@ -60,7 +60,7 @@ def size_lines(records: np.ndarray, preparation: Preparation, inputs: Inputs | N
     """How the training images are scaled. `inputs` are the backbone's, if that has set the size."""
     width, height = usual_size(records)
     shape = preparation.shape
-    left, top, right, bottom = kept_box((width, height), preparation)
+    left, top, right, bottom = visible_box((width, height), preparation)
     shrinking = max((right - left) / shape.width, (bottom - top) / shape.height)
     budget = inputs and inputs.budget
     if not budget:
@@ -106,8 +106,8 @@ def _passed_over(layout: Layout) -> list[str]:
             elif path not in used:
                 files.append(name)
         yield from (f"{folder}/{name}" for name in files[:_MOST_IN_A_FOLDER])
-        for is_picture, count in Counter(map(is_picture_name, files[_MOST_IN_A_FOLDER:])).items():
-            yield f"{count} more {'pictures' if is_picture else 'files'} in {folder}/"
+        for is_image, count in Counter(map(is_image_name, files[_MOST_IN_A_FOLDER:])).items():
+            yield f"{count} more {'images' if is_image else 'files'} in {folder}/"
 
     return [each.replace(f"{layout.folder}/", "") or "." for each in unused(str(layout.folder))]
 

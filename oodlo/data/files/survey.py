@@ -19,7 +19,7 @@ from oodlo.system.cache import Arrays, Chunks, cache_entry
 from oodlo.system.interruption import raise_if_interrupted
 from oodlo.system.progress import progress
 
-# One record for each picture. `low` and `high` are NaN for one of 8 bits, and
+# One record for each image. `low` and `high` are NaN for one of 8 bits, and
 # `partial_alpha_share` for one with no fourth band.
 RECORD = np.dtype(
     [
@@ -40,7 +40,7 @@ _LEAST_KEPT = 0.5
 
 
 def survey(source: Source, cache: Path) -> tuple[np.ndarray, Faults]:
-    """A `RECORD` for each picture that can be read, and what is wrong with each of the others."""
+    """A `RECORD` for each image that can be read, and what is wrong with each of the others."""
 
     def make() -> Chunks:
         faults: Faults = []
@@ -79,11 +79,11 @@ def _of_file(path: str) -> ImageStats | str:
         return reason_of(error)
 
 
-def _records(pictures: Sequence[ImageStats]) -> np.ndarray:
-    records = np.zeros(len(pictures), RECORD)
+def _records(images: Sequence[ImageStats]) -> np.ndarray:
+    records = np.zeros(len(images), RECORD)
     for name in ("digest", "height", "width", "low", "high", "partial_alpha_share"):
-        records[name] = [getattr(stats, name) for stats in pictures]
-    records["pattern"], records["palette"] = signatures(np.stack([stats.thumbnail for stats in pictures]))
+        records[name] = [getattr(stats, name) for stats in images]
+    records["pattern"], records["palette"] = signatures(np.stack([stats.thumbnail for stats in images]))
     return records
 
 
@@ -109,7 +109,7 @@ def choose_preparation(
     usual = int(np.quantile(kept_sides, 0.5, method="lower"))
     if sides is None and inputs and inputs.budget and inputs.budget.sets_size:
         sides = inputs.budget.size_for(*usual_size(records)[::-1])
-    # Pictures that are too small for a backbone stay as they are, and it scales them up.
+    # Images that are too small for a backbone stay as they are, and it scales them up.
     as_backbone = inputs if inputs and (sides or exact or usual >= min(inputs.size)) else None
     if sides is None and as_backbone:
         sides = as_backbone.size
@@ -117,8 +117,8 @@ def choose_preparation(
         side = usual if inputs else min(usual, _LARGEST_DEFAULT_SIDE)
         sides = array[:2] if array else _usual_sides(records, side)
     has_band = bool(np.mean(records["partial_alpha_share"] > 0.5) > 0.5)
-    picture_channels = 4 if has_band and not inputs else 3
-    usual_channels = array.channels if array else picture_channels
+    image_channels = 4 if has_band and not inputs else 3
+    usual_channels = array.channels if array else image_channels
     return Preparation(
         Shape(sides[0], sides[1], channels or usual_channels),
         as_backbone.interpolation if as_backbone else "bilinear",
@@ -133,14 +133,14 @@ def choose_preparation(
 
 
 def usual_size(records: np.ndarray) -> tuple[int, int]:
-    """The width and height of a picture of the median area and the median proportions."""
+    """The width and height of an image of the median area and the median proportions."""
     area = np.median(records["width"].astype(float) * records["height"])
     aspect = np.exp(np.median(np.log(records["width"] / records["height"])))
     return max(1, round((area * aspect) ** 0.5)), max(1, round((area / aspect) ** 0.5))
 
 
 def _usual_sides(records: np.ndarray, side: int) -> tuple[int, int]:
-    """A square, unless that would cut most of the usual picture away."""
+    """A square, unless that would cut most of the usual image away."""
     aspect = float(np.median(records["width"] / records["height"]))
     if min(aspect, 1 / aspect) >= _LEAST_KEPT:
         return side, side
@@ -149,12 +149,12 @@ def _usual_sides(records: np.ndarray, side: int) -> tuple[int, int]:
 
 
 def _levels(deep: np.ndarray) -> tuple[float, float] | None:
-    """One scale for all deep pictures, with some room for new ones that are brighter or darker."""
+    """One scale for all deep images, with some room for new ones that are brighter or darker."""
     if not len(deep):
         return None
     low = deep["low"].min()
     high = deep["high"].max()
-    for white in (1, 255, 1023, 4095, 65535):  # Pictures that use their range keep its ends.
+    for white in (1, 255, 1023, 4095, 65535):  # Images that use their range keep its ends.
         if low >= 0 and high <= white and high - low > 0.8 * white:
             return 0.0, float(white)
     room = (high - low) / 20

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from oodlo.data.files.lists import read_lines
-from oodlo.data.files.pixels import is_picture_name
+from oodlo.data.files.pixels import is_image_name
 from oodlo.data.files.walk import composed, find_files
 from oodlo.errors import OodloError, suggestion
 
@@ -19,24 +19,24 @@ _MASK_NAMES = re.compile(r"mask([ _]?(path|file|name))?", re.IGNORECASE)
 _SPLIT_NAMES = ("split", "set", "subset", "partition", "data set", "dataset")
 
 
-class NoPicturesError(OodloError):
-    """The table is about something else, or its pictures lie elsewhere."""
+class NoImagesError(OodloError):
+    """The table is about something else, or its images lie elsewhere."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """`columns` has the cells of every column but the pictures', by its heading, or else by its number from 1."""
+    """`columns` has the cells of every column but the images', by its heading, or else by its number from 1."""
 
     file: Path
     paths: list[str]
     columns: dict[str, list[str]]
-    masks: dict[str, tuple[str, ...]]  # By picture, if a column names them.
+    masks: dict[str, tuple[str, ...]]  # By image, if a column names them.
 
     def column(self, name: object, key: str) -> list[str]:
-        found = [cells for heading, cells in self.columns.items() if heading.casefold() == str(name).casefold()]
-        if not found:
+        columns = [cells for heading, cells in self.columns.items() if heading.casefold() == str(name).casefold()]
+        if not columns:
             raise OodloError(f"{self.file} has no column '{name}' for {key}. {suggestion(str(name), self.columns)}")
-        return found[0]
+        return columns[0]
 
     @property
     def splits(self) -> list[str] | None:
@@ -85,7 +85,7 @@ class Table:
         for path, names in zip(self.paths, marked, strict=True):
             if len(names) != 1:
                 raise OodloError(
-                    f"In {self.file}, {path} has {len(names)} classes, and oodlo needs exactly one for each picture. "
+                    f"In {self.file}, {path} has {len(names)} classes, and oodlo needs exactly one for each image. "
                     "Correct it. If one column alone holds the labels, name it as data.label_column."
                 )
         return [names[0] for names in marked]
@@ -107,30 +107,32 @@ def _counts_rows(cells: Sequence[str]) -> bool:
 
 
 def read_table(file: Path, folders: Sequence[Path], encoding: str | None = None) -> Table:
-    """A picture may be named by its path or its name, with or without its ending. It is looked for under `folders`."""
+    """An image may be named by its path or its name, with or without its ending. It is looked for under `folders`."""
     rows = _rows(file, encoding)
     for folder in [*folders, *_folder_above(file, rows)]:
         index = _Index(folder)
-        found = [{index.find(cell) for cell in column} - {None} for column in zip(*rows, strict=True)]
-        if any(found):
+        matches = [{index.find(cell) for cell in column} - {None} for column in zip(*rows, strict=True)]
+        if any(matches):
             break
     else:
-        raise NoPicturesError(
-            f"No column of {file} names pictures under {folders[0]}. If they lie elsewhere, set files.list_root."
+        raise NoImagesError(
+            f"No column of {file} names images under {folders[0]}. If they lie elsewhere, set files.list_root."
         )
-    of_masks = [column for column, cell in enumerate(rows[0]) if _MASK_NAMES.fullmatch(cell) and found[column]]
-    at = max(range(len(found)), key=lambda column: (bool(found[column]) and column not in of_masks, len(found[column])))
-    # What comes before the first picture is a title or a heading, unless it names a picture that is missing.
-    first = next(number for number, row in enumerate(rows) if index.find(row[at]) or is_picture_name(row[at]))
+    of_masks = [column for column, cell in enumerate(rows[0]) if _MASK_NAMES.fullmatch(cell) and matches[column]]
+    at = max(
+        range(len(matches)), key=lambda column: (bool(matches[column]) and column not in of_masks, len(matches[column]))
+    )
+    # What comes before the first image is a title or a heading, unless it names an image that is missing.
+    first = next(number for number, row in enumerate(rows) if index.find(row[at]) or is_image_name(row[at]))
     while first and _looks_like_data(rows[first - 1], rows[first:], at):
         first -= 1
     # A title above the headings, or a row of units below them, has fewer different words.
-    headings = max(reversed(rows[:first]), key=lambda row: len(set(row) - {""}), default=[""] * len(found))
+    headings = max(reversed(rows[:first]), key=lambda row: len(set(row) - {""}), default=[""] * len(matches))
     if twice := [name for name, count in Counter(headings).items() if name and count > 1]:
         raise OodloError(f"{file} has two columns named '{twice[0]}'. Rename one.")
     body = [row for row in rows[first:] if row != headings]
     paths = [index.find(row[at], must_be_clear=file) or str(folder / row[at]) for row in body]
-    others = [column for column in range(len(found)) if column != at]
+    others = [column for column in range(len(matches)) if column != at]
     columns = {
         headings[column] or str(number): [row[column] for row in body] for number, column in enumerate(others, 1)
     }
@@ -146,9 +148,7 @@ def read_table(file: Path, folders: Sequence[Path], encoding: str | None = None)
 def _folder_above(file: Path, rows: list[list[str]]) -> list[Path]:
     """VisA keeps its tables in a folder of their own, with paths from the one above."""
     above = file.parent.parent
-    return (
-        [above] if any("/" in cell and is_picture_name(cell) and (above / cell).is_file() for cell in rows[-1]) else []
-    )
+    return [above] if any("/" in cell and is_image_name(cell) and (above / cell).is_file() for cell in rows[-1]) else []
 
 
 def _looks_like_data(row: list[str], below: list[list[str]], at: int) -> bool:
@@ -175,23 +175,23 @@ def _rows(file: Path, encoding: str | None) -> list[list[str]]:
     except csv.Error as error:
         raise OodloError(f"{file} cannot be read as CSV: {error}. Save it again.") from error
     if not rows:
-        raise OodloError(f"{file} lists no images. Give it a row for each picture.")
+        raise OodloError(f"{file} lists no images. Give it a row for each image.")
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    if long := next((row for row in rows if any(row[width:]) and any(map(is_picture_name, row))), None):
+    if long := next((row for row in rows if any(row[width:]) and any(map(is_image_name, row))), None):
         raise OodloError(f"In {file}, the row {long} has more cells than the others. Put quotes round its label.")
     return [[*row, *[""] * width][:width] for row in rows]
 
 
 class _Index:
-    """The pictures under a folder, by each way in which a table might name them."""
+    """The images under a folder, by each way in which a table might name them."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._paths: dict[str, list[str]] = {}
-        for path in find_files(folder, lambda name: is_picture_name(name) or "." not in name):
+        for path in find_files(folder, lambda name: is_image_name(name) or "." not in name):
             parts = self._key(os.path.relpath(path, folder.parent)).split("/")
             for name in ("/".join(parts[start:]) for start in range(len(parts))):
-                for spelling in {name, name.rpartition(".")[0] if is_picture_name(name) else name}:
+                for spelling in {name, name.rpartition(".")[0] if is_image_name(name) else name}:
                     self._paths.setdefault(spelling, []).append(path)
 
     @staticmethod

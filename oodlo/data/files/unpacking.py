@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
 _ERRORS = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, OSError, RuntimeError)
 _LEAST_LIMIT = 1 << 28
-_LARGEST_RATIO = 100  # Pictures hardly compress.
+_LARGEST_RATIO = 100  # Images hardly compress.
 _ENTRY_BYTES = 4096  # What even an empty file costs.
 _LARGEST_READ = 1 << 22
 

@@ -1,4 +1,4 @@
-"""Find the pictures in a folder, and pass over what operating systems and notebooks leave there."""
+"""Find the images in a folder, and pass over what operating systems and notebooks leave there."""
 
 import os
 import re
@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from oodlo.data.files.pixels import is_picture_name
+from oodlo.data.files.pixels import is_image_name
 from oodlo.data.root import OUTPUT_MARK
 
 _CLUTTER = frozenset({"__macosx", "@eadir", "$recycle.bin", "__pycache__"})
@@ -26,18 +26,18 @@ def composed(name: str) -> str:
 
 
 def is_our_output(folder: str | Path) -> bool:
-    """A run store, a cache or a bundle. The pictures in these are never data."""
+    """A run store, a cache or a bundle. The images in these are never data."""
     return any(os.path.exists(os.path.join(folder, mark)) for mark in _OUR_MARKS)  # noqa: PTH110, PTH118
 
 
-def find_pictures(folder: Path) -> Iterator[str]:
-    return find_files(folder, lambda name: is_picture_name(name) and not _is_our_map(name))
+def find_images(folder: Path) -> Iterator[str]:
+    return find_files(folder, lambda name: is_image_name(name) and not _is_our_map(name))
 
 
 def _is_our_map(name: str) -> bool:
-    """`oodlo predict` names what it draws after the picture, as in 17.jpg.map.png."""
+    """`oodlo predict` names what it draws after the image, as in 17.jpg.map.png."""
     stem, count = _DRAWN.subn("", name)
-    return bool(count) and (is_picture_name(stem) or stem.isdecimal())
+    return bool(count) and (is_image_name(stem) or stem.isdecimal())
 
 
 def find_files(folder: Path, wanted: Callable[[str], bool], _above: frozenset[Path] = frozenset()) -> Iterator[str]:

@@ -86,10 +86,10 @@ def parse_command(name: str, arguments: list[str]) -> Invocation:
 
 def _from_agent(argument: str) -> str:
     """A W&B agent writes an override as `--split.k=2`, with Python's None."""
-    found = re.fullmatch(r"--(\+{0,2}[\w./]+)=(.*)", argument, re.DOTALL)
-    if not found or found[1] in ("cfg", "package", "info"):
+    match = re.fullmatch(r"--(\+{0,2}[\w./]+)=(.*)", argument, re.DOTALL)
+    if not match or match[1] in ("cfg", "package", "info"):
         return argument
-    return f"{found[1]}={'null' if found[2] == 'None' else found[2]}"
+    return f"{match[1]}={'null' if match[2] == 'None' else match[2]}"
 
 
 def warn_of_unused_keys(command: str, overrides: Sequence[str]) -> None:

@@ -55,8 +55,8 @@ def export_command(invocation: Invocation) -> None:
     from oodlo.deploy.bundle import ONNX_FILE  # These import torch.
     from oodlo.runner.steps.export import export
 
-    found = export(ensemble, settings.out)
-    print(f"Bundle: {settings.out}", acceptance_line(found), *acceptance_warnings(found), sep="\n")
+    acceptance = export(ensemble, settings.out)
+    print(f"Bundle: {settings.out}", acceptance_line(acceptance), *acceptance_warnings(acceptance), sep="\n")
     if settings.format == "onnx":
         print(f"ONNX: {settings.out / ONNX_FILE}")
     if uploads:
@@ -111,7 +111,7 @@ def predict_command(invocation: Invocation) -> None:
     if settings.masks and not map_folder:
         raise OodloError("masks=true writes beside the maps. Add maps=DIR.")
     if (settings.page or map_folder) and images.suffix.lower() == ".npz":
-        raise OodloError("page=FILE and maps=DIR show picture files, and not arrays. Leave them out.")
+        raise OodloError("page=FILE and maps=DIR show image files, and not arrays. Leave them out.")
     from oodlo.deploy.predictor import Predictor  # These import torch.
     from oodlo.runner.report.flagged import FlaggedPage
 

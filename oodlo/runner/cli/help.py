@@ -66,7 +66,7 @@ example:
         """\
 keys:
   bundle                 the folder that `oodlo export` wrote
-  images                 a picture, a folder of any depth, an image list or an .npz file
+  images                 an image, a folder of any depth, an image list or an .npz file
   out                    FILE.csv or FILE.jsonl (default: CSV on standard output), with
                          path, class, confidence, score, p_value and is_ood
   tpr                    the share of in-distribution images to accept (default: the bundle's)
@@ -81,14 +81,14 @@ example:
 """,
     ),
     "calibrate": Command(
-        "Set a bundle's threshold again, on new in-distribution pictures. Nothing is trained.",
+        "Set a bundle's threshold again, on new in-distribution images. Nothing is trained.",
         """\
 keys:
   bundle   the folder that `oodlo export` wrote
-  images   pictures of the known classes, like those that it will meet. They need no labels.
+  images   images of the known classes, like those that it will meet. They need no labels.
   tpr      the share of them to accept (default: the bundle's)
   out      where to write the new bundle (default: in its place)
-  force    true to calibrate even on implausible pictures, as when many of them are flagged
+  force    true to calibrate even on implausible images, as when many of them are flagged
   undo     true to bring back the calibration before the last
 
 example:
@@ -146,7 +146,7 @@ main keys (--cfg prints all of them):
                on patches, with anomaly maps: patches, inspection
                from pytorch-ood: energy, max_logit, mahalanobis, rmds, knn, vim, fdbd, react, ...
   preset       photos: heads on a frozen DINOv2, for your own photos
-               finetune: a small fine-tuned ResNet, for pictures that are unlike everyday photos
+               finetune: a small fine-tuned ResNet, for images that are unlike everyday photos
                defects: DINOv2's patches, to find small defects on good parts
                inspection: the same for large images, with about 1,000 patches, or more with model.tiles
                pretrained: heads on a frozen EfficientNet, which is quicker than photos

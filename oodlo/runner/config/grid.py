@@ -57,7 +57,7 @@ def experiment_of(config: DictConfig) -> str | None:
 def _sweep_points(composer: Composer) -> list[Point]:
     typed = [override for override in composer.overrides if not is_for_hydra(override)]
     for_hydra = [override for override in composer.overrides if override not in typed]
-    rows = [found for row in override_rows(composer, typed) for found in _expand(composer, row, for_hydra)]
+    rows = [point for row in override_rows(composer, typed) for point in _expand(composer, row, for_hydra)]
 
     values: dict[str, set[str]] = {}
     for row, _ in rows:
@@ -100,7 +100,7 @@ def _expand(
             return [(row, config)]
         # A config that one of these points chooses may sweep further keys.
         rows = [[*row, *more] for more in override_rows(composer, params)]
-        return [found for each in rows for found in _expand(composer, each, for_hydra, within)]
+        return [point for each in rows for point in _expand(composer, each, for_hydra, within)]
     # An experiment that lists others stands for all their sweeps.
     if name in within:
         raise OodloError(f"experiment={name} lists itself under hydra.sweeper.params.experiment. Take it out there.")
@@ -108,9 +108,9 @@ def _expand(
     if size and "size" not in given:  # The experiment has chosen it, and hands it on.
         others.append(f"size={size['name']}")
     return [
-        found
+        point
         for more in override_rows(composer, params)
-        for found in _expand(composer, [*others, *more], for_hydra, (*within, str(name)))
+        for point in _expand(composer, [*others, *more], for_hydra, (*within, str(name)))
     ]
 
 

@@ -77,14 +77,14 @@ def message_of(error: Exception) -> str:
 
 
 def unknown_key(error: Exception) -> str | None:
-    found = re.match(r"Could not override '([^']+)'", message_of(error))
-    return found and found[1]
+    match = re.match(r"Could not override '([^']+)'", message_of(error))
+    return match and match[1]
 
 
 def sweep_in_single_run(error: Exception) -> str | None:
     """The override that has several values."""
-    found = re.match(r"Ambiguous value for argument '(.*?)' 1\.", message_of(error))
-    return found and found[1]
+    match = re.match(r"Ambiguous value for argument '(.*?)' 1\.", message_of(error))
+    return match and match[1]
 
 
 def is_bad_group_choice(error: ValueError) -> bool:

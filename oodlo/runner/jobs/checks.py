@@ -144,8 +144,8 @@ def _wandb(settings: Settings) -> Finding:
             raise OodloError(f"{error} Run `wandb login --relogin`, or use logger.mode=offline.") from error
         return "The server accepts the key."
 
-    found = _tried("W&B", log_in)
-    return found if asked or found.verdict == "ok" else Finding("note", found.subject, found.text)
+    finding = _tried("W&B", log_in)
+    return finding if asked or finding.verdict == "ok" else Finding("note", finding.subject, finding.text)
 
 
 def _devices(settings: Settings) -> Iterator[Finding]:
@@ -169,10 +169,10 @@ def _devices(settings: Settings) -> Iterator[Finding]:
 
     indices = range(torch.cuda.device_count())
     with ThreadPoolExecutor(max(1, core_count() // 2)) as pool:
-        found = list(pool.map(lambda index: _tried(f"GPU {index}", partial(one_gpu, index)), indices))
-    yield from found
-    if len(found) > 1 and all(each.verdict == "ok" for each in found):
-        yield _tried("DDP", partial(try_device, "cuda", len(found)))
+        by_gpu = list(pool.map(lambda index: _tried(f"GPU {index}", partial(one_gpu, index)), indices))
+    yield from by_gpu
+    if len(by_gpu) > 1 and all(each.verdict == "ok" for each in by_gpu):
+        yield _tried("DDP", partial(try_device, "cuda", len(by_gpu)))
 
 
 def tinted_noise(root: DataRoot) -> Dataset:
@@ -198,14 +198,14 @@ def try_device(accelerator: str, devices: int | list[int]) -> str:
         _oodlo(runs, "evaluate", "trainer.accelerator=cpu", "scoring.precision=32")
         correlation = spearmanr(scores, _evaluation(runs)[1]).statistic
         *_, last_epoch = csv.DictReader(next(runs.glob("ensembles/*/*/history.csv")).read_text().splitlines())
-    found = (
+    outcome = (
         f"It trains on {results['device']} in {results['precision']} to {results['accuracy']:.0f}% accuracy, at "
         f"{results['training_images'] / float(last_epoch['seconds']):.0f} images a second with the small network. "
         f"Its scores have a rank correlation of {correlation:.3f} with the CPU's in float32."
     )
     if not (results["accuracy"] >= _LEAST_ACCURACY and correlation >= _LEAST_CORRELATION):
-        raise OodloError(f"{found} That is too low. Use trainer.precision=32 or another device, and report this.")
-    return found
+        raise OodloError(f"{outcome} That is too low. Use trainer.precision=32 or another device, and report this.")
+    return outcome
 
 
 def _oodlo(runs: Path, *arguments: str) -> None:

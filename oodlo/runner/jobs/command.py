@@ -104,7 +104,7 @@ def check_validation_images(ensemble: EnsemblePlan) -> None:
         if held_out.isdisjoint(kept) and not ensemble.folder.member(member).is_done():
             raise OodloError(
                 f"No validation image is of {', '.join(classes[label] for label in kept)}, which one member keeps. "
-                "Their pictures form so few groups of near-duplicates that none can be held out. Add others, or give "
+                "Their images form so few groups of near-duplicates that none can be held out. Add others, or give "
                 "data.validation, or add data.find_scenes=false."
             )
 

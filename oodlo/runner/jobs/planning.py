@@ -166,14 +166,14 @@ def time_estimate(jobs: Sequence[TrainJob]) -> str:
 
 
 def _seconds_an_epoch(runs: Path) -> dict[str, list[tuple[float, str]]]:
-    found = defaultdict(list)
+    timings = defaultdict(list)
     for ensemble in ensemble_folders(runs):
         for path in ensemble.path.glob("member-*/member.json"):
             with suppress(OodloError, KeyError, ZeroDivisionError):
                 record = read_json(path, MEMBER_FORMAT)
                 timing = record["seconds"] / record["epochs"], record.get("device_name", record["device"])
-                found[_workload(ensemble.record()["config"])].append(timing)
-    return found
+                timings[_workload(ensemble.record()["config"])].append(timing)
+    return timings
 
 
 def _workload(config: dict[str, Any]) -> str:

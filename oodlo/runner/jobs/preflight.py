@@ -133,7 +133,7 @@ def _check_logits(ensemble: EnsemblePlan, statistics: Statistics) -> None:
     with torch.no_grad():
         given = classifier(classifier.example())
     if not isinstance(given, torch.Tensor) or given.shape != wanted:
-        found = tuple(given.shape) if isinstance(given, torch.Tensor) else f"a {type(given).__name__}"
+        actual = tuple(given.shape) if isinstance(given, torch.Tensor) else f"a {type(given).__name__}"
         raise OodloError(
-            f"For two images, {architecture.model.target} gives {found}. Return logits of the shape {wanted}."
+            f"For two images, {architecture.model.target} gives {actual}. Return logits of the shape {wanted}."
         )

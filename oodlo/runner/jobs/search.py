@@ -83,10 +83,10 @@ class Search:
         if all(trial.value is None for trial in self._study.trials):
             raise OodloError("No trial has an objective. See the errors above, and `oodlo status`.")
         best = self._study.best_trial
-        found = {key: _number(value) for key, value in best.params.items()}
-        record = {"name": "optuna", "best_params": found, "best_value": best.value}
+        params = {key: _number(value) for key, value in best.params.items()}
+        record = {"name": "optuna", "best_params": params, "best_value": best.value}
         write_text(folder / "optimization_results.yaml", OmegaConf.to_yaml(record))
-        overrides = " ".join(f"{key}={value}" for key, value in found.items())
+        overrides = " ".join(f"{key}={value}" for key, value in params.items())
         print(f"Best {self._metric} on validation data: {best.value:.2f}, with {overrides}")
         if self._options.storage:
             self._copy_trials()

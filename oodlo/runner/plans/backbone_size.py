@@ -23,7 +23,7 @@ def class_options(model: Component) -> dict[str, Any]:
     return {name: value for name, value in model.options.items() if name not in _OURS}
 
 
-def built_as(
+def resolve_model_spec(
     settings: Settings, pretraining: Pretraining, dataset: Dataset, say: Callable[[str], None] = lambda _: None
 ) -> Component:
     """The model with all that it takes to build it, and no word of where its weights came from."""
@@ -77,7 +77,7 @@ def patch_budget(settings: Settings, pretraining: Pretraining) -> PatchBudget | 
 def _default_size(model: Component, pretraining: Pretraining, dataset: Dataset) -> tuple[int, ...]:
     inputs = pretraining.inputs
     height, width, _ = dataset.train.shape
-    if inputs.budget:  # Pictures that were read from files have that size already.
+    if inputs.budget:  # Images that were read from files have that size already.
         return (height, width) if dataset.preparation else inputs.budget.size_for(height, width)
     small = () if pretraining.fixed_size else sides_of(model.options.get("small_size"))
     return min(small, inputs.size) if small and max(height, width) <= min(small) else inputs.size
@@ -90,11 +90,11 @@ def _in_whole_patches(
     whole = tuple(patch * ceil(side / patch) for side in size)
     if whole == size or settings.checkpoint.path:  # A checkpoint is to see what it saw in training.
         return size
-    found = f"The size {size[0]}×{size[1]} is no multiple of the backbone's patch size, {patch}"
+    fault = f"The size {size[0]}×{size[1]} is no multiple of the backbone's patch size, {patch}"
     if "partial_patches" in settings.quirks:
-        say(f"Warning: {found}, so the right and bottom edges are lost. Train a new ensemble to keep them.")
+        say(f"Warning: {fault}, so the right and bottom edges are lost. Train a new ensemble to keep them.")
         return size
-    say(f"{found}. The network gets {whole[0]}×{whole[1]}, so that no edge is lost.")
+    say(f"{fault}. The network gets {whole[0]}×{whole[1]}, so that no edge is lost.")
     return whole
 
 

@@ -14,7 +14,7 @@ from oodlo.method.partition import Parts, kept_classes
 from oodlo.networks.architecture import AUTO, Architecture, Pretraining
 from oodlo.runner.config.sections import LossSettings
 from oodlo.runner.config.settings import Settings
-from oodlo.runner.plans.backbone_size import built_as
+from oodlo.runner.plans.backbone_size import resolve_model_spec
 from oodlo.runner.plans.identity import ensemble_slug, recipe_identity
 from oodlo.runner.plans.loading import SetLoader
 from oodlo.runner.plans.partitions import listed_classes, named_order, partition_of
@@ -102,7 +102,7 @@ class EnsemblePlan:
     def architecture(self) -> Architecture:
         model = self.settings.model
         if self.pretraining:
-            model = built_as(self.settings, self.pretraining, self.dataset)
+            model = resolve_model_spec(self.settings, self.pretraining, self.dataset)
         return Architecture(
             model=model,
             image_shape=self.dataset.train.shape,
@@ -217,11 +217,11 @@ def plan_as_read(settings: Settings, loader: SetLoader) -> EnsemblePlan:
         )
     if settings.turns.outputs and shape.height != shape.width:
         raise OodloError(
-            f"turns={settings.turns.outputs} needs square pictures, and these are {shape.height}×{shape.width}. "
+            f"turns={settings.turns.outputs} needs square images, and these are {shape.height}×{shape.width}. "
             "Give data.image_size one number, or choose turns=none."
         )
     if pretraining:
-        built_as(settings, pretraining, dataset, say=loader.warn_once)
+        resolve_model_spec(settings, pretraining, dataset, say=loader.warn_once)
     parts = partition_of(settings.split, dataset)
     name = settings.ood.validation
     validation_ood = None

@@ -47,13 +47,13 @@ def named_order(labels: Sequence[str], classes: Sequence[str]) -> list[int | str
         return re.sub(r"[\s_-]+", " ", name.casefold())
 
     by_name = {plain(name): name for name in classes} | {name: name for name in classes}
-    found = [by_name.get(label, by_name.get(plain(label))) for label in labels]
-    if len(labels) != len(classes) or 2 * found.count(None) > len(found):
+    matched = [by_name.get(label, by_name.get(plain(label))) for label in labels]
+    if len(labels) != len(classes) or 2 * matched.count(None) > len(matched):
         return None
-    if set(found) == set(classes):
-        return list(map(str, found))
-    if any(name not in (None, own) for name, own in zip(found, classes, strict=True)):
-        others = ", ".join(label for label, name in zip(labels, found, strict=True) if name is None)
+    if set(matched) == set(classes):
+        return list(map(str, matched))
+    if any(name not in (None, own) for name, own in zip(matched, classes, strict=True)):
+        others = ", ".join(label for label, name in zip(labels, matched, strict=True) if name is None)
         raise OodloError(
             f"The model's id2label has another order than the data's classes, and names that the data lacks: {others}. "
             "List the data's classes in the logits' order as checkpoint.classes."

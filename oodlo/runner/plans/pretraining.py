@@ -25,52 +25,56 @@ def find_pretraining(settings: Settings, may_download: bool, may_write: bool) ->
     if checkpoints and "weights" in model.options:  # They bring all their weights themselves.
         model = model.model_copy(update={"weights": None})
     records = settings.paths.runs / "weights"
-    found = _recorded(model, records, may_download, may_write) if "weights" in model.options else None
-    if not found:
+    pretraining = _recorded(model, records, may_download, may_write) if "weights" in model.options else None
+    if not pretraining:
         return None
     if settings.checkpoint.path:
-        found = _with_classifier(found, model, checkpoints)
+        pretraining = _with_classifier(pretraining, model, checkpoints)
     if "default_inputs" in settings.quirks:
-        cropping = found.inputs.model_copy(update={"squash": False})
-        found = found.model_copy(update={"inputs": cropping, "fixed_size": False, "is_named": True})
+        cropping = pretraining.inputs.model_copy(update={"squash": False})
+        pretraining = pretraining.model_copy(update={"inputs": cropping, "fixed_size": False, "is_named": True})
     elif file := checkpoints[0] if checkpoints else _file(model):
-        found = _of_file(found, file, settings)
+        pretraining = _of_file(pretraining, file, settings)
     crop = model.options.get("crop_fraction")
     if not (crop is None or (isinstance(crop, int | float) and 0 < crop <= 1)):
         raise OodloError(f"model.crop_fraction must be more than 0 and at most 1, not {crop}.")
-    own_size = found.inputs.size
+    own_size = pretraining.inputs.size
     size = sides_of(model.options.get("size") or model.options.get("large_size") or own_size)
     changes: dict[str, Any] = {
         "size": size,
-        "crop_fraction": float(crop or found.inputs.crop_fraction),
+        "crop_fraction": float(crop or pretraining.inputs.crop_fraction),
         "exact": published,
     }
     squash = model.options.get("squash")
     if squash is not None:
         changes["squash"] = bool(squash)
-    budget = patch_budget(settings, found)
+    budget = patch_budget(settings, pretraining)
     changes["budget"] = budget
-    inputs = found.inputs.model_copy(update=changes)
-    resized = found.fixed_size and (budget or network_size(settings, size) != own_size)
-    return found.model_copy(
-        update={"inputs": inputs, "options": found.options | ({"resized": True} if resized else {})}
+    inputs = pretraining.inputs.model_copy(update=changes)
+    resized = pretraining.fixed_size and (budget or network_size(settings, size) != own_size)
+    return pretraining.model_copy(
+        update={"inputs": inputs, "options": pretraining.options | ({"resized": True} if resized else {})}
     )
 
 
-def _with_classifier(found: Pretraining, model: Component, checkpoints: Sequence[Path]) -> Pretraining:
+def _with_classifier(pretraining: Pretraining, model: Component, checkpoints: Sequence[Path]) -> Pretraining:
     """With what the library and a checkpoint's folder say of the classifier."""
-    if found.labels is None:  # The store's record lacks them.
+    if pretraining.labels is None:  # The store's record lacks them.
         with suppress(OodloError):
-            today = _from_library(_at_revision(model, found.revision), "describe", may_download=False)
-            found = found.model_copy(update={"labels": today.labels, "classifier_options": today.classifier_options})
-    labels = found.labels
+            today = _from_library(_at_revision(model, pretraining.revision), "describe", may_download=False)
+            pretraining = pretraining.model_copy(
+                update={"labels": today.labels, "classifier_options": today.classifier_options}
+            )
+    labels = pretraining.labels
     for file in checkpoints[:1]:
         with suppress(OSError, ValueError, KeyError, AttributeError):
             labels = labels_in(json.loads(file.with_name("config.json").read_bytes())) or labels
-    return found.model_copy(update={"labels": labels, "options": found.options | found.classifier_options})
+    return pretraining.model_copy(
+        update={"labels": labels, "options": pretraining.options | pretraining.classifier_options}
+    )
 
 
-def _of_file(found: Pretraining, file: Path, settings: Settings) -> Pretraining:
+def _of_file(pretraining: Pretraining, file: Path, settings: Settings) -> Pretraining:
     """A file does not say which input its weights expect. A wrong guess would give plausible figures that are false."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         beside = file.with_name("config.json")
@@ -81,13 +85,14 @@ def _of_file(found: Pretraining, file: Path, settings: Settings) -> Pretraining:
             "licence": config.get("license"),
             "is_named": True,
         }
-        return found.model_copy(update=changes)
-    if not (settings.checkpoint.files or found.is_named or found.tags_agree):
+        return pretraining.model_copy(update=changes)
+    if not (settings.checkpoint.files or pretraining.is_named or pretraining.tags_agree):
         raise OodloError(
             f"The published weights of this architecture differ in their normalisation, so that of {file} is not "
-            f"known. Name their tag, as in model.architecture={found.name}, or put timm's config.json beside the file."
+            f"known. Name their tag, as in model.architecture={pretraining.name}, or put timm's config.json beside "
+            "the file."
         )
-    return found if found.is_named else found.model_copy(update={"licence": None})
+    return pretraining if pretraining.is_named else pretraining.model_copy(update={"licence": None})
 
 
 def _recorded(model: Component, records: Path, may_download: bool, may_write: bool) -> Pretraining | None:
@@ -109,15 +114,15 @@ def _recorded(model: Component, records: Path, may_download: bool, may_write: bo
         return None
     from oodlo.networks.state_files import state_digest
 
-    found = _from_library(model, "describe", may_download).plain()
+    described = _from_library(model, "describe", may_download).plain()
     if stored:  # The library fills in what the record lacks.
-        found |= {"inputs": found["inputs"] | stored["inputs"], "sha256": stored["sha256"]}
+        described |= {"inputs": described["inputs"] | stored["inputs"], "sha256": stored["sha256"]}
     elif model.options["weights"] is not None:
-        found["sha256"] = state_digest(_read(_at_revision(model, found["revision"]), may_download))
+        described["sha256"] = state_digest(_read(_at_revision(model, described["revision"]), may_download))
     if may_write:
         with suppress(PermissionError):
-            write_json(path, {"format": _FORMAT, "model": model.plain(), "pretraining": found})
-    return Pretraining.model_validate(found)
+            write_json(path, {"format": _FORMAT, "model": model.plain(), "pretraining": described})
+    return Pretraining.model_validate(described)
 
 
 def pretrained_state(model: Component, pretraining: Pretraining, may_download: bool) -> Mapping[str, Any]:
@@ -156,11 +161,11 @@ def _from_library(model: Component, method: str, may_download: bool) -> Any:
     name = model.options.get("architecture", model.name)
     remedy = getattr(locate(model.target, "model"), "offline_remedy", "").format(name=name)
     try:
-        found = bind(f"{model.target}.{method}", class_options(model), "model", supplied=1)(may_download)
+        answer = bind(f"{model.target}.{method}", class_options(model), "model", supplied=1)(may_download)
     except OodloError:
         raise
     except Exception as error:  # Each library has errors of its own.
         raise MissingDataError(f"The weights of {name} cannot be downloaded: {error}\n{remedy}") from error
-    if found is None:
+    if answer is None:
         raise MissingDataError(f"The weights of {name} are not here, and downloads are off. {remedy}")
-    return found
+    return answer

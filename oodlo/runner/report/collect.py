@@ -156,14 +156,14 @@ def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
 
 def _members(ensemble: EnsembleFolder) -> list[tuple[str | None, str]]:
     """The digest of each member's weights if it is finished, and its state in words."""
-    found: list[tuple[str | None, str]] = []
+    members: list[tuple[str | None, str]] = []
     for member in map(ensemble.member, range(ensemble.member_count())):
         record = None
         with suppress(DamagedFileError):
             record = member.record()
         state = "done" if record else member.state()[0]
-        found.append((record["weights_sha256"] if record else None, f"{member.path.name} is {state}"))
-    return found
+        members.append((record["weights_sha256"] if record else None, f"{member.path.name} is {state}"))
+    return members
 
 
 def _results(folder: EvaluationFolder, weights: list[str | None]) -> tuple[dict[str, Any], str]:

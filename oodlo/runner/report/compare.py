@@ -90,7 +90,7 @@ class Comparison:
 
 
 def comparisons(runs: Iterable[Run]) -> list[Comparison]:
-    found = []
+    sections = []
     names = Counter[str]()
     for group in grouped(runs, lambda run: [run.experiment, run.images, _own_tables(run)]):
         first = group[0]
@@ -101,9 +101,9 @@ def comparisons(runs: Iterable[Run]) -> list[Comparison]:
         title = f"{heading}: {', '.join(subject)}"
         if names[name] > 1:
             name = f"{name}--{names[name]}"
-        found.append(Comparison(name, title, _named(_rows(group))))
-    titles = {each: title for same in grouped(found, lambda each: each.title) for each, title in _told_apart(same)}
-    return [replace(each, title=titles[each]) for each in found]
+        sections.append(Comparison(name, title, _named(_rows(group))))
+    titles = {each: title for same in grouped(sections, lambda each: each.title) for each, title in _told_apart(same)}
+    return [replace(each, title=titles[each]) for each in sections]
 
 
 def _told_apart(same: list[Comparison]) -> Iterator[tuple[Comparison, str]]:

@@ -113,8 +113,8 @@ def training_curves(comparison: Comparison) -> Figure | None:
     # A single point is no curve.
     drawn = []
     for row in rows:
-        found = {name: _member_curves(row.runs[0], name) for name in _TRAINING_CURVES}
-        drawn.append({name: curves for name, curves in found.items() if curves})
+        by_column = {name: _member_curves(row.runs[0], name) for name in _TRAINING_CURVES}
+        drawn.append({name: curves for name, curves in by_column.items() if curves})
     width = max(map(len, drawn))
     if not width:
         return None

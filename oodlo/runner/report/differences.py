@@ -55,12 +55,12 @@ def _pairs(ours: Sequence[Run], theirs: Sequence[Run]) -> Pairs:
 def _by_seeds(runs: Sequence[Run]) -> dict[object, Run]:
     """Checkpoints of one name all have the same seeds, and count by the names of their files."""
     seen = Counter[object]()
-    found: dict[object, Run] = {}
+    by_seeds: dict[object, Run] = {}
     for run in sorted(runs, key=lambda run: str(run.config["checkpoint"]["path"])):
         seeds = tuple(run.seeds.values())
         seen[seeds] += 1
-        found[seeds, seen[seeds]] = run
-    return found
+        by_seeds[seeds, seen[seeds]] = run
+    return by_seeds
 
 
 def _difference(pairs: Pairs, sets: Sequence[str], key: str, estimator: Estimator, count: int) -> Estimate | None:

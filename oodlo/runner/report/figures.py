@@ -27,14 +27,14 @@ from oodlo.runner.report.histograms import histograms
 from oodlo.system.cache import Chunks, cache_entry
 from oodlo.system.files import json_digest, read_arrays
 
-_GAP = 0.12  # Between two pictures, in widths of one.
+_GAP = 0.12  # Between two images, in widths of one.
 _FORMATS = ("png", "pdf")
 
 
 def gallery(comparison: Comparison) -> Figure | None:
     """For the row that does best on the test sets: what it catches, and what even that one gets wrong."""
     row = max(comparison.finished, key=lambda each: _mean_auroc(each, comparison.tested))
-    stored = _pictures(row)
+    stored = _images(row)
     titles = {}
     for name in comparison.tested:
         titles["caught_", name] = f"{name}: the easiest to catch"
@@ -51,8 +51,8 @@ def gallery(comparison: Comparison) -> Figure | None:
             kind: stored.get(f"{prefix}{kind}:{name}", np.empty(0)) for kind in ("images", "classes", "maps", "masks")
         }
         starts = (1 + _GAP) * np.arange(len(own["images"]))
-        for at, (start, picture) in enumerate(zip(starts, own["images"], strict=True)):
-            pixels = np.broadcast_to(picture, (*picture.shape[:2], 3))
+        for at, (start, image) in enumerate(zip(starts, own["images"], strict=True)):
+            pixels = np.broadcast_to(image, (*image.shape[:2], 3))
             if len(own["maps"]):
                 pixels = overlay(pixels, own["maps"][at], tuple(stored["map_range"]))
             axes.imshow(pixels, extent=(start, start + 1, 0, 1), interpolation="none")
@@ -69,18 +69,18 @@ def gallery(comparison: Comparison) -> Figure | None:
 
 
 def sheet(comparison: Comparison) -> Figure | None:
-    stored = _pictures(comparison.finished[0])
+    stored = _images(comparison.finished[0])
     if "sheet" not in stored:
         return None
     figure, grid = panels(len(stored["sheet"]), 10, (1.0, 1.2))
-    for axes, picture, label in zip(grid, stored["sheet"], stored["sheet_classes"], strict=True):
-        axes.imshow(np.broadcast_to(picture, (*picture.shape[:2], 3)), interpolation="none")
+    for axes, image, label in zip(grid, stored["sheet"], stored["sheet_classes"], strict=True):
+        axes.imshow(np.broadcast_to(image, (*image.shape[:2], 3)), interpolation="none")
         axes.set_title(readable(comparison.finished[0].runs[0].results["classes"][label][:16]), fontsize=7)
         axes.set_axis_off()
     return figure
 
 
-def _pictures(row: Row) -> dict[str, np.ndarray]:
+def _images(row: Row) -> dict[str, np.ndarray]:
     with suppress(FileNotFoundError, DamagedFileError):
         return read_arrays(row.runs[0].folder.mistakes_path)
     return {}
@@ -110,20 +110,20 @@ _KINDS: dict[str, tuple[Callable[[Comparison], Figure | None], str]] = {
 
 
 @dataclass(frozen=True)
-class Picture:
+class Drawing:
     name: str
     caption: str
     files: dict[str, bytes]
 
 
-def figures_of(comparison: Comparison, cache: Path) -> Iterator[Picture]:
+def figures_of(comparison: Comparison, cache: Path) -> Iterator[Drawing]:
     if not comparison.finished:
         return
     inputs = [[row.values, row.name, [[run.name, run.results] for run in row.runs]] for row in comparison.rows]
     digest = json_digest(inputs)
     for name, (draw, caption) in _KINDS.items():
         if files := cache_entry(cache, "report", [digest, name]).get(partial(_drawn, partial(draw, comparison))):
-            yield Picture(name, caption, {suffix: content.tobytes() for suffix, content in files.items()})
+            yield Drawing(name, caption, {suffix: content.tobytes() for suffix, content in files.items()})
 
 
 def _drawn(draw: Callable[[], Figure | None]) -> Chunks:

@@ -13,9 +13,9 @@ from jinja2 import Environment, PackageLoader
 from PIL import Image
 
 from oodlo.data.files.decoding import decode_stream
-from oodlo.data.files.pixels import kept_box
+from oodlo.data.files.pixels import visible_box
 from oodlo.data.files.sources import subfolders
-from oodlo.data.files.walk import find_pictures
+from oodlo.data.files.walk import find_images
 from oodlo.data.images import sample
 from oodlo.data.streaming import pixels_of
 from oodlo.deploy.predictor import Predictions
@@ -58,9 +58,9 @@ class FlaggedPage:
         self._path = path
         self._folder = examples
         self._scorer = scorer
-        self._examples = list(find_pictures(examples)) if examples else []
+        self._examples = list(find_images(examples)) if examples else []
         if examples and not self._examples:
-            raise OodloError(f"examples={examples} holds no pictures. Name the folder that the bundle was trained on.")
+            raise OodloError(f"examples={examples} holds no images. Name the folder that the bundle was trained on.")
         self._worst: list[Flagged] = []
         self._count = self._flagged = 0
 
@@ -82,7 +82,7 @@ class FlaggedPage:
         cards = {
             image.path: {
                 "name": image.path.removeprefix(f"{self._folder}/"),
-                "picture": _thumbnail(pixels_of([image])[0]),
+                "image": _thumbnail(pixels_of([image])[0]),
             }
             for image in decode_stream(shown, scorer.preparation)
         }
@@ -90,7 +90,7 @@ class FlaggedPage:
             if photo.anomalies is not None and scorer.map_range:
                 size = upright_size(photo.path)
                 drawn = overlay_on_file(photo.path, photo.anomalies, scorer.preparation, scorer.map_range)
-                boxed = with_boxes(drawn, photo.regions, kept_box(size, scorer.preparation))
+                boxed = with_boxes(drawn, photo.regions, visible_box(size, scorer.preparation))
                 cards[photo.path]["map"] = _thumbnail(boxed, _MAP_SIDE)
                 cards[photo.path]["close_up"] = _thumbnail(
                     close_up(photo.path, photo.regions[0], size, scorer.preparation)
@@ -113,7 +113,7 @@ class FlaggedPage:
 
 
 def _features(scorer: Scorer, paths: list[str], title: str) -> tuple[list[str], torch.Tensor]:
-    """The readable pictures, and their features in the first network."""
+    """The readable images, and their features in the first network."""
     readable = []
     vectors = []
     images = (image for image in decode_stream(paths, scorer.preparation) if image.pixels is not None)
@@ -124,19 +124,19 @@ def _features(scorer: Scorer, paths: list[str], title: str) -> tuple[list[str], 
             readable += [image.path for image in batch]
             bar.update(len(batch))
     if not readable:
-        raise OodloError(f"None of the pictures for the page can be read, such as {paths[0]}. Check `examples`.")
+        raise OodloError(f"None of the images for the page can be read, such as {paths[0]}. Check `examples`.")
     return readable, torch.cat(vectors)
 
 
 def _shrunk(anomalies: np.ndarray) -> np.ndarray:
-    picture = Image.fromarray(anomalies.copy())
-    picture.thumbnail((_MAP_SIDE, _MAP_SIDE), Image.Resampling.BILINEAR)
-    return np.asarray(picture)
+    image = Image.fromarray(anomalies.copy())
+    image.thumbnail((_MAP_SIDE, _MAP_SIDE), Image.Resampling.BILINEAR)
+    return np.asarray(image)
 
 
 def _thumbnail(pixels: np.ndarray, side: int = _SIDE) -> str:
     buffer = io.BytesIO()
-    picture = Image.fromarray(pixels[..., :3] if pixels.shape[2] >= 3 else pixels[..., 0])
-    picture.thumbnail((side, side))
-    picture.save(buffer, "JPEG", quality=90)
+    image = Image.fromarray(pixels[..., :3] if pixels.shape[2] >= 3 else pixels[..., 0])
+    image.thumbnail((side, side))
+    image.save(buffer, "JPEG", quality=90)
     return b64encode(buffer.getvalue()).decode()

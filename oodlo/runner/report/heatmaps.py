@@ -1,4 +1,4 @@
-"""Anomaly maps, drawn over their pictures."""
+"""Anomaly maps, drawn over their images."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from oodlo.data.files.on_demand import PictureFiles
+from oodlo.data.files.on_demand import ImageFiles
 from oodlo.data.files.pixels import read_stats
 from oodlo.data.images import Preparation, Shape
 from oodlo.errors import OodloError
@@ -50,14 +50,14 @@ def overlay_on_file(
 
 def with_boxes(shown: np.ndarray, regions: np.ndarray, seen: Sequence[float]) -> np.ndarray:
     """`shown` is RGB, and shows the box `seen` of the original. The lines lie outside the regions."""
-    picture = Image.fromarray(shown)
+    image = Image.fromarray(shown)
     start, end = np.reshape(seen, (2, 2))
-    line = max(1, max(picture.size) // 200)
+    line = max(1, max(image.size) // 200)
     for region in regions:
-        first, last = (region[:4].reshape(2, 2) - start) * picture.size / (end - start)
-        corners = np.clip([first - 2 * line, last + 2 * line], 0, np.subtract(picture.size, 1))
-        ImageDraw.Draw(picture).rectangle(corners.ravel().tolist(), outline=_BOX_COLOUR, width=line)
-    return np.asarray(picture)
+        first, last = (region[:4].reshape(2, 2) - start) * image.size / (end - start)
+        corners = np.clip([first - 2 * line, last + 2 * line], 0, np.subtract(image.size, 1))
+        ImageDraw.Draw(image).rectangle(corners.ravel().tolist(), outline=_BOX_COLOUR, width=line)
+    return np.asarray(image)
 
 
 def close_up(path: str, region: np.ndarray, size: tuple[int, int], preparation: Preparation) -> np.ndarray:
@@ -71,7 +71,7 @@ def close_up(path: str, region: np.ndarray, size: tuple[int, int], preparation: 
 
 
 def _pixels(path: str, preparation: Preparation) -> np.ndarray:
-    return PictureFiles(np.array([path], object), preparation)[0]
+    return ImageFiles(np.array([path], object), preparation)[0]
 
 
 class MapFolder:
@@ -85,11 +85,11 @@ class MapFolder:
         self._folder = folder
         self._home = (images if images.is_dir() else images.parent).absolute()
 
-    def write(self, path: str, picture: np.ndarray, kind: str = "map") -> None:
+    def write(self, path: str, image: np.ndarray, kind: str = "map") -> None:
         source = Path(path).absolute()
         if ".." in source.parts or not source.is_relative_to(self._home):  # A list may name files anywhere.
             relative = source.resolve().relative_to(source.anchor)
         else:
             relative = source.relative_to(self._home)
         with atomic_write(self._folder / f"{relative}.{kind}.png") as file:
-            Image.fromarray(picture).save(file, "PNG", compress_level=1)
+            Image.fromarray(image).save(file, "PNG", compress_level=1)

@@ -17,40 +17,41 @@ def as_figure(value: float | None) -> str:
     return "" if value is None else f"{value:.2f}"
 
 
-def acceptance_line(found: Mapping[str, Any]) -> str:
+def acceptance_line(acceptance: Mapping[str, Any]) -> str:
     return (
-        f"Calibrated on {found['calibration_images']} held-out images to accept {found['promised']:g} ± "
-        f"{found['deviation']:.1f}% (one standard deviation). "
-        f"It accepts {found['accepted']:.1f}% of the {found['test_images']} test images."
+        f"Calibrated on {acceptance['calibration_images']} held-out images to accept {acceptance['promised']:g} ± "
+        f"{acceptance['deviation']:.1f}% (one standard deviation). "
+        f"It accepts {acceptance['accepted']:.1f}% of the {acceptance['test_images']} test images."
     )
 
 
-def acceptance_warnings(found: Mapping[str, Any]) -> list[str]:
+def acceptance_warnings(acceptance: Mapping[str, Any]) -> list[str]:
     warnings = []
-    if not found["holds"]:
-        low = found["accepted"] < found["promised"]
+    if not acceptance["holds"]:
+        low = acceptance["accepted"] < acceptance["promised"]
         cause = (
-            "The test images differ more from the training images than the held-out ones do. If several pictures "
+            "The test images differ more from the training images than the held-out ones do. If several images "
             "show one thing, name their groups with data.group_by."
             if low
             else "The held-out images are more unusual than the test images, so fewer OOD images are caught."
         )
         warnings.append(
-            f"Warning: {found['accepted']:.1f}% is {'below' if low else 'above'} the target of {found['promised']:g}%. "
-            f"{cause} To correct the threshold, give it new pictures like those it will meet: "
-            "oodlo calibrate bundle=DIR images=PICTURES"
+            f"Warning: {acceptance['accepted']:.1f}% is {'below' if low else 'above'} the target of "
+            f"{acceptance['promised']:g}%. "
+            f"{cause} To correct the threshold, give it new images like those it will meet: "
+            "oodlo calibrate bundle=DIR images=IMAGES"
         )
-    if low_classes := found["low_classes"]:
+    if low_classes := acceptance["low_classes"]:
         listing = ", ".join(f"{name} ({share:.0f}%)" for name, share in low_classes.items())
         warnings.append(
-            f"Warning: these classes are accepted far less often: {listing}. Add more varied pictures of them."
+            f"Warning: these classes are accepted far less often: {listing}. Add more varied images of them."
         )
     return warnings
 
 
 def forecast_lines(results: Mapping[str, Any]) -> list[str]:
-    found = results.get("forecast")
-    if not found:
+    forecast = results.get("forecast")
+    if not forecast:
         if "forecast" not in results or results["config"]["checkpoint"]["path"] or len(results["classes"]) == 1:
             return []
         if len(results["classes"]) < 3:
@@ -59,10 +60,10 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
         return [f"For a forecast on new classes, add forecast.enabled=true. It trains {folds} more ensembles."]
 
     def figure(key: str) -> str:
-        return "{:.0f} ({:.0f} to {:.0f})".format(found[key], *found["intervals"][key])
+        return "{:.0f} ({:.0f} to {:.0f})".format(forecast[key], *forecast["intervals"][key])
 
-    caught = found["caught"]
-    low, high = found["intervals"]["auroc"]
+    caught = forecast["caught"]
+    low, high = forecast["intervals"]["auroc"]
     if high - low > _WIDEST_INTERVAL:
         expected = (
             f"The forecast is too uncertain to act on: a new class's AUROC may be anything from {low:.0f} to "
@@ -75,7 +76,7 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
             "In brackets are 90% prediction intervals."
         )
     lines = [expected]
-    count = len(found["classes"])
+    count = len(forecast["classes"])
     if count < _FEWEST_TRIED:
         lines.append(
             f"Warning: the forecast rests on only {count} classes. A new one that resembles one of them may be "
@@ -84,12 +85,12 @@ def forecast_lines(results: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _small_defects_line(found: Mapping[str, Any]) -> str:
-    line = f"In {found['count']} of the {found['masks']} masks, the defect is smaller than a patch."
-    shrinking = (prod(found["mask_size"]) / prod(found["image_size"])) ** 0.5
+def _small_defects_line(small: Mapping[str, Any]) -> str:
+    line = f"In {small['count']} of the {small['masks']} masks, the defect is smaller than a patch."
+    shrinking = (prod(small["mask_size"]) / prod(small["image_size"])) ** 0.5
     if shrinking < _NOTABLE_SHRINKING:
         return f"{line} The images are read at about their full size or more, so a higher model.tiles adds no detail."
-    tiles = _INSPECTION.tiles_for_full_size(*found["mask_size"])
+    tiles = _INSPECTION.tiles_for_full_size(*small["mask_size"])
     remedy = (
         f"preset=inspection model.tiles={tiles}" if tiles > 1 else "preset=inspection, with no need of model.tiles,"
     )
@@ -98,20 +99,25 @@ def _small_defects_line(found: Mapping[str, Any]) -> str:
 
 def threshold_lines(results: Mapping[str, Any]) -> list[str]:
     lines = []
-    if found := results.get("acceptance"):
-        tested = [name for name in found["caught"] if stored_role(name, results["sets"][name]) is Role.OOD]
-        caught = ", ".join(f"{found['caught'][name]:.1f}% of {name}" for name in tested)
-        lines = [acceptance_line(found), *([f"It catches {caught}."] if caught else []), *acceptance_warnings(found)]
+    if section := results.get("acceptance"):
+        tested = [name for name in section["caught"] if stored_role(name, results["sets"][name]) is Role.OOD]
+        caught = ", ".join(f"{section['caught'][name]:.1f}% of {name}" for name in tested)
+        lines = [
+            acceptance_line(section),
+            *([f"It catches {caught}."] if caught else []),
+            *acceptance_warnings(section),
+        ]
     elif "acceptance" in results:
         remedy = "Add images, or raise data.validation_fraction."
         lines = [f"{results['validation_images']} held-out images are too few to set a threshold. {remedy}"]
-    if found := results.get("defects"):
+    if section := results.get("defects"):
         lines.append(
-            f"Over all defects with masks, the AUROC is {found['image_auroc']:.1f} on images and "
-            f"{found['pixels']['auroc']:.1f} on pixels. The per-region overlap (PRO) is {found['pixels']['pro']:.1f}."
+            f"Over all defects with masks, the AUROC is {section['image_auroc']:.1f} on images and "
+            f"{section['pixels']['auroc']:.1f} on pixels. "
+            f"The per-region overlap (PRO) is {section['pixels']['pro']:.1f}."
         )
-        if found.get("small", {}).get("count"):
-            lines.append(_small_defects_line(found["small"]))
+        if section.get("small", {}).get("count"):
+            lines.append(_small_defects_line(section["small"]))
     cap = results["config"]["scoring"].get("max_fit_images")
     if cap and cap < results["training_images"]:
         lines.append(

@@ -58,22 +58,22 @@ def write_report(paths: PathSettings, settings: ReportSettings) -> Path:
 
 
 def _files(
-    found: Sequence[Comparison], gaps: list[str], cache: Path, settings: ReportSettings
+    all_comparisons: Sequence[Comparison], gaps: list[str], cache: Path, settings: ReportSettings
 ) -> dict[str, str | bytes]:
     files: dict[str, str | bytes] = {}
     estimator = Estimator(cache)
     sections = []
-    chosen = select(found, settings)
+    chosen = select(all_comparisons, settings)
     for table in _chosen_tables(chosen, estimator):
         files |= _table_files(table, f"tables/{table.name}", table.title)
     as_markdown = []
     as_latex = []
     chosen_files = list(files)
-    for comparison in found:
+    for comparison in all_comparisons:
         summary, *by_set = tables_of(comparison, estimator)
         is_sweep = sum(len(row.asked) for row in comparison.rows) > 1 or (chosen and len(chosen.comparison.rows) > 1)
         unchosen = settings.model_copy(update={"rows": None, "baseline": None})
-        selection = select_in(comparison, found, settings) or select_in(comparison, found, unchosen)
+        selection = select_in(comparison, all_comparisons, settings) or select_in(comparison, all_comparisons, unchosen)
         offered = (
             *_chosen_tables(selection if is_sweep else None, estimator),
             threshold_table(comparison),
@@ -85,9 +85,9 @@ def _files(
             openood_table(comparison),
         )
         tables = list(filter(None, offered))
-        pictures = list(figures_of(comparison, cache)) if settings.figures else []
+        drawings = list(figures_of(comparison, cache)) if settings.figures else []
         texts = {"facts": _facts(comparison), "lead": _lead(comparison), "repeats": _repeats(comparison)}
-        sections.append({"comparison": comparison, "tables": tables, "figures": pictures, **texts})
+        sections.append({"comparison": comparison, "tables": tables, "figures": drawings, **texts})
         as_markdown += [f"## {markdown_text(comparison.title)}\n", f"{markdown_text(_facts(comparison))}\n"]
         for table in tables:
             stem = f"tables/{comparison.name}-{table.name}"
@@ -95,9 +95,9 @@ def _files(
             as_markdown.append(own[f"{stem}.md"])
             as_latex.append(own[f"{stem}.tex"])
             files |= own
-        for picture in pictures:
-            stem = f"figures/{comparison.name}-{picture.name}"
-            files |= {f"{stem}.{suffix}": content for suffix, content in picture.files.items()}
+        for drawing in drawings:
+            stem = f"figures/{comparison.name}-{drawing.name}"
+            files |= {f"{stem}.{suffix}": content for suffix, content in drawing.files.items()}
     missing = ["## Missing\n", *(f"- {markdown_text(gap)}" for gap in gaps), ""] if gaps else []
     environment = Environment(
         loader=PackageLoader("oodlo.runner.report", ""), autoescape=True, trim_blocks=True, lstrip_blocks=True
@@ -107,7 +107,7 @@ def _files(
     return files | {
         "tables.md": "\n".join(["# oodlo report\n", f"{markdown_text(LEGEND)}\n", *missing, *as_markdown]),
         "tables.tex": latex_document(LEGEND, as_latex),
-        "runs.csv": csv_text(_every_figure(found)),
+        "runs.csv": csv_text(_every_figure(all_comparisons)),
         "index.html": page.render(sections=sections, chosen=chosen_files, gaps=gaps, legend=LEGEND, absent=ABSENT),
     }
 
@@ -190,10 +190,10 @@ def _code_warnings(runs: Sequence[Run]) -> Iterator[str]:
         yield f"Warning: {name} was evaluated with changed_code=reuse, after a change to the code that trained it."
 
 
-def _every_figure(found: Sequence[Comparison]) -> Iterator[list[Any]]:
-    metrics = stored_metrics([run.results for each in found for row in each.rows for run in row.runs])
+def _every_figure(all_comparisons: Sequence[Comparison]) -> Iterator[list[Any]]:
+    metrics = stored_metrics([run.results for each in all_comparisons for row in each.rows for run in row.runs])
     yield ["comparison", "row", "seed", "split.seed", "evaluation", *metrics.inside, "set", "role", *metrics.ood]
-    for comparison, row in ((each, row) for each in found for row in each.rows):
+    for comparison, row in ((each, row) for each in all_comparisons for row in each.rows):
         for run in row.runs:
             inside = map(run.table.of(ID).get, metrics.inside)
             start = [comparison.name, row.label, *run.seeds.values(), run.name, *inside]

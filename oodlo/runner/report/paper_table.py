@@ -40,20 +40,24 @@ class Selection:
         return [*comparison.groups.items(), *([("Mean", comparison.tested)] if comparison.tested else [])]
 
 
-def select(found: Sequence[Comparison], settings: ReportSettings, coming: Sequence[str] = ()) -> Selection | None:
+def select(
+    all_comparisons: Sequence[Comparison], settings: ReportSettings, coming: Sequence[str] = ()
+) -> Selection | None:
     """For tables/paper.*: from the latest section that has the chosen rows. `coming` are metrics yet to be stored."""
-    known = dict.fromkeys([*Metrics().by_key, *(key for each in found for key in each.metrics.by_key), *coming])
+    known = dict.fromkeys(
+        [*Metrics().by_key, *(key for each in all_comparisons for key in each.metrics.by_key), *coming]
+    )
     for key in settings.metrics:
         if key not in known:
             raise OodloError(f"report.metrics has the unknown metric '{key}'. Choose from: {', '.join(known)}.")
-    labels = list(dict.fromkeys(row.label for each in found for row in each.rows))
+    labels = list(dict.fromkeys(row.label for each in all_comparisons for row in each.rows))
     wanted = [*(settings.rows or ()), *([settings.baseline] if settings.baseline else [])]
     for label in wanted:
         if label not in labels:
             hint = suggestion(label, labels) if len(labels) > 30 else f"Choose from: {'; '.join(labels)}."
             raise OodloError(f"There is no row '{label}' for report.rows or report.baseline. {hint}")
-    for comparison in sorted(found, key=_last_asked, reverse=True):
-        if selection := select_in(comparison, found, settings):
+    for comparison in sorted(all_comparisons, key=_last_asked, reverse=True):
+        if selection := select_in(comparison, all_comparisons, settings):
             return selection
     if wanted:
         raise OodloError(
@@ -63,10 +67,16 @@ def select(found: Sequence[Comparison], settings: ReportSettings, coming: Sequen
     return None
 
 
-def select_in(comparison: Comparison, found: Sequence[Comparison], settings: ReportSettings) -> Selection | None:
+def select_in(
+    comparison: Comparison, all_comparisons: Sequence[Comparison], settings: ReportSettings
+) -> Selection | None:
     """Named rows of other sections may join, if they met the same test images. None if a chosen row is not there."""
     first = comparison.rows[0].asked[0]
-    alike = [each for each in sorted(found, key=_last_asked) if each.rows[0].asked[0].test_images == first.test_images]
+    alike = [
+        each
+        for each in sorted(all_comparisons, key=_last_asked)
+        if each.rows[0].asked[0].test_images == first.test_images
+    ]
     by_label = {row.label: row for each in (*alike, comparison) for row in each.rows}
     if any(label not in by_label for label in (*(settings.rows or ()), *filter(None, [settings.baseline]))):
         return None
@@ -109,8 +119,10 @@ def paper_table(selection: Selection) -> Table:
 
 def _odin_rows(rows: Sequence[Row]) -> list[Row]:
     """Those that ODIN's published figures stand beside: ODIN on its own network, or else on any like it."""
-    found = [row for row in rows if row.asked[0].config["detector"]["name"] == "odin" and published_odin(row.asked[0])]
-    return [row for row in found if has_odins_weights(row.asked[0])] or found
+    odin_rows = [
+        row for row in rows if row.asked[0].config["detector"]["name"] == "odin" and published_odin(row.asked[0])
+    ]
+    return [row for row in odin_rows if has_odins_weights(row.asked[0])] or odin_rows
 
 
 def _odin_columns(is_odin: Sequence[bool], figures: dict[str, float], metrics: Metrics, group: str) -> Iterator[Column]:

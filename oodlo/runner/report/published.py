@@ -44,10 +44,10 @@ def published_for(run: Run) -> dict[str, dict[str, float]]:
     row = paper_row(run.setting)
     if not (data and whole and row and ood["validation"] == "isun" and ID in as_published):
         return {}
-    found = _figures().get((data, *row), {})
+    by_set = _figures().get((data, *row), {})
     if run.experiment == "main_table" and row[1] == "default":  # For one setting, Tables 1 and 2 disagree.
-        found = found | _figures().get((data, row[0], "table_1"), {})
-    return {name: figures for name, figures in found.items() if name in as_published}
+        by_set = by_set | _figures().get((data, row[0], "table_1"), {})
+    return {name: figures for name, figures in by_set.items() if name in as_published}
 
 
 def published_odin(run: Run) -> dict[str, dict[str, float]]:
@@ -56,8 +56,8 @@ def published_odin(run: Run) -> dict[str, dict[str, float]]:
     if not (config.get("checkpoint", {}).get("path") and is_papers_densenet(config["model"])):
         return {}
     network = _DATA.get(config["data"]["_target_"], ""), "densenet_bc"
-    found = _figures().get((*network, "odin"), {}) | _figures().get((*network, "liang"), {})
-    return {name: found[name] for name in _papers_sets(run) if name in found}
+    by_set = _figures().get((*network, "odin"), {}) | _figures().get((*network, "liang"), {})
+    return {name: by_set[name] for name in _papers_sets(run) if name in by_set}
 
 
 def has_odins_weights(run: Run) -> bool:

@@ -107,8 +107,8 @@ def build_loss(settings: Settings) -> Loss:
 
 
 def _named_loss(chosen: Component) -> Loss:
-    found = locate(chosen.target, "loss")
-    if not isinstance(found, type):
+    target = locate(chosen.target, "loss")
+    if not isinstance(target, type):
         return FunctionLoss(bind(chosen.target, chosen.options, "loss", supplied=3))
     with refusing("loss"):
         return as_loss(bind(chosen.target, chosen.options, "loss")())

@@ -126,8 +126,8 @@ def check_logits(detector: BaseDetector, outputs: Outputs, target: str) -> None:
         return
 
     def fetch(network: int, wanted: OutputKind) -> list[torch.Tensor]:
-        found = outputs.fetch(network, wanted)
-        return list(map(change, found) if isinstance(wanted, Perturbation) else found)
+        tensors = outputs.fetch(network, wanted)
+        return list(map(change, tensors) if isinstance(wanted, Perturbation) else tensors)
 
     scores = scores_of(detector, outputs)
     changed = scores_of(detector, Outputs(outputs.networks, fetch, len(outputs)))

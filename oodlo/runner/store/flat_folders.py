@@ -9,7 +9,7 @@ from statistics import median_low
 
 import numpy as np
 
-from oodlo.data.files.pixels import READ_ERRORS, picture_size
+from oodlo.data.files.pixels import READ_ERRORS, image_size
 from oodlo.data.files.sources import (
     LIST_SUFFIXES,
     Faults,
@@ -22,7 +22,7 @@ from oodlo.data.files.sources import (
     open_source,
     subfolders,
 )
-from oodlo.data.files.walk import composed, find_pictures, visible_names
+from oodlo.data.files.walk import composed, find_images, visible_names
 from oodlo.data.images import Dataset, ImageSet, Preparation, Shape
 from oodlo.data.mapped import select
 from oodlo.data.root import DataRoot
@@ -97,8 +97,8 @@ def _labelled(path: Path, root: DataRoot) -> Source:
 
 
 def _by_folder(parent: Path, folders: Sequence[Path]) -> Source:
-    found = [(path, composed(folder.name)) for folder in folders for path in find_pictures(folder)]
-    return Source(str(parent), [path for path, _ in found], [name for _, name in found])
+    rows = [(path, composed(folder.name)) for folder in folders for path in find_images(folder)]
+    return Source(str(parent), [path for path, _ in rows], [name for _, name in rows])
 
 
 def _usual_side(source: Source) -> int:
@@ -106,7 +106,7 @@ def _usual_side(source: Source) -> int:
     for path in source.paths[:: max(1, len(source) // 101)]:
         with suppress(*READ_ERRORS):
             if not path.lower().endswith(_UNREADABLE_THEN):
-                sides.append(min(picture_size(path)))
+                sides.append(min(image_size(path)))
     return median_low(sides or [1])
 
 
@@ -131,6 +131,6 @@ def _load(
     loaded = [source.load(preparation, root.cache) for source in sources]
     paths = (path for each in sources for path in each.paths)
     newer = [(path, "its format was not read") for path in paths if path.lower().endswith(_UNREADABLE_THEN)]
-    faults = sorted({*newer, *(fault for _, found in loaded for fault in found)})
+    faults = sorted({*newer, *(fault for _, own in loaded for fault in own)})
     pairs = [] if faults else zip(loaded, sources, strict=True)
     return [images.labelled(targets(each) if each.labels else None) for (images, _), each in pairs if images], faults

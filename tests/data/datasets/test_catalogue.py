@@ -21,7 +21,7 @@ from oodlo.data.root import DataRoot
 from oodlo.runner.plans.loading import SetLoader
 
 CIFAR = Preparation(Shape(32, 32, 3))
-# Each archive's name, and the folder of pictures inside it.
+# Each archive's name, and the folder of images inside it.
 LAYOUTS = {
     "isun": ("iSUN.tar.gz", "iSUN/iSUN_patches"),
     "tin_crop": ("Imagenet.tar.gz", "Imagenet/test"),
@@ -44,7 +44,7 @@ def serve(server, source, name, content):
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_each_picture_archive_is_fetched_and_read(name, root, server, monkeypatch):
+def test_each_image_archive_is_fetched_and_read(name, root, server, monkeypatch):
     (file, folder), images = LAYOUTS[name], pixels(3, 32, 32, 3)
     archive = tar(
         {f"{folder}/{at}.png": png(image) for at, image in enumerate(images)},

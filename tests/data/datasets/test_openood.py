@@ -13,7 +13,7 @@ from support import (
     settings_for,
     succeed,
     write_files,
-    write_pictures,
+    write_images,
 )
 from torchvision import transforms
 
@@ -34,9 +34,9 @@ def lists(tmp_path):
     images["test_texture"] = [
         pixels(300, 301 + 37 * at, 3, seed=at) // 9 + np.arange(300, dtype=int)[:, None, None] % 200 for at in range(6)
     ]
-    for name, pictures in images.items():
-        files = {f"{name}/{at}.png": np.uint8(image) for at, image in enumerate(pictures)}
-        write_pictures(tmp_path / "data/images_classic", files)
+    for name, named_images in images.items():
+        files = {f"{name}/{at}.png": np.uint8(image) for at, image in enumerate(named_images)}
+        write_images(tmp_path / "data/images_classic", files)
         lines = "".join(f"{file} {at % 3}\n" for at, file in enumerate(files))
         write_files(tmp_path, {f"data/benchmark_imglist/cifar10/{name}.txt": lines})
 

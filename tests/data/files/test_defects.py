@@ -22,7 +22,7 @@ STAIN[2:10, 4:14] = STAIN[14:22, 20:30] = True
 KINDS = STAIN * np.where(np.arange(24) < 12, 1, 2).astype(np.uint8)[:, None]
 
 
-def pictures(pattern, count):
+def images(pattern, count):
     write_files(Path(), {pattern.format(at): png(pixels(24, 32, 3, seed=next(SEEDS))) for at in range(count)})
 
 
@@ -46,12 +46,12 @@ def assert_read(dataset, classes, good, defects):
 @pytest.mark.parametrize("defects", [True, False])
 @pytest.mark.parametrize("mask", ["mask/crack/{}.png", "ground_truth/{}_mask.png", "masks/crack/{}.png.png"])
 def test_anomalibs_folder(mask, defects):
-    pictures("parts/good/{}.png", 10), pictures("parts/crack/{}.png", 3), masks(f"parts/{mask}", 3)
+    images("parts/good/{}.png", 10), images("parts/crack/{}.png", 3), masks(f"parts/{mask}", 3)
     assert_read(load(defects=defects), ["good"], 10, {"crack": 3})
 
 
-def test_masks_beside_their_pictures_and_good_parts_to_test_on():
-    pictures("parts/good/{}.png", 10), pictures("parts/good_test/{}.png", 4), pictures("parts/not_ok/{}.png", 3)
+def test_masks_beside_their_images_and_good_parts_to_test_on():
+    images("parts/good/{}.png", 10), images("parts/good_test/{}.png", 4), images("parts/not_ok/{}.png", 3)
     masks("parts/not_ok/{}_GT.png", 3), masks("parts/good/{}_GT.png", 10, STAIN & False)
     assert_read(dataset := load(), ["good"], 14, {"not_ok": 3})
     assert len(dataset.test) == 4
@@ -60,8 +60,8 @@ def test_masks_beside_their_pictures_and_good_parts_to_test_on():
 def visa(*objects):
     rows = ["object,split,label,image,mask"]
     for name in objects:
-        pictures(f"parts/{name}/Data/Images/Normal/{{}}.png", 10)
-        pictures(f"parts/{name}/Data/Images/Anomaly/{{}}.png", 3), masks(f"parts/{name}/Data/Masks/Anomaly/{{}}.png", 3)
+        images(f"parts/{name}/Data/Images/Normal/{{}}.png", 10)
+        images(f"parts/{name}/Data/Images/Anomaly/{{}}.png", 3), masks(f"parts/{name}/Data/Masks/Anomaly/{{}}.png", 3)
         rows += [
             f"{name},{'train' if at < 7 else 'test'},normal,{name}/Data/Images/Normal/{at}.png," for at in range(10)
         ]
@@ -81,9 +81,9 @@ def test_visa_by_object_as_a_whole_and_by_its_table():
     assert_read(load(), ["candle", "cashew"], 20, {"candle_Anomaly": 3, "cashew_Anomaly": 3})
 
 
-def test_mvtec_loco_has_several_masks_for_a_picture():
-    pictures("parts/train/good/{}.png", 8), pictures("parts/test/good/{}.png", 2)
-    pictures("parts/validation/good/{}.png", 2), pictures("parts/test/logical/00{}.png", 3)
+def test_mvtec_loco_has_several_masks_for_an_image():
+    images("parts/train/good/{}.png", 8), images("parts/test/good/{}.png", 2)
+    images("parts/validation/good/{}.png", 2), images("parts/test/logical/00{}.png", 3)
     masks("parts/ground_truth/logical/00{}/000.png", 3, KINDS == 1)
     masks("parts/ground_truth/logical/00{}/001.png", 3, KINDS == 2)
     assert_read(load(), ["parts"], 12, {"logical": 3})
@@ -91,14 +91,14 @@ def test_mvtec_loco_has_several_masks_for_a_picture():
 
 def test_mvtec_ad_2():
     for name in ("train/good", "validation/good", "test_public/good", "test_public/bad", "test_private"):
-        pictures(f"parts/{name}/{{}}_regular.png", 3)
+        images(f"parts/{name}/{{}}_regular.png", 3)
     masks("parts/test_public/ground_truth/bad/{}_regular_mask.png", 3)
     assert_read(load(), ["parts"], 9, {"bad": 3})
 
 
 def test_defects_in_the_training_folder_and_in_a_test_folder_elsewhere_are_not_learnt():
-    pictures("parts/train/good/{}.png", 8), pictures("parts/train/dent/{}.png", 3), pictures("parts/val/good/{}.png", 2)
-    pictures("later/good/{}.png", 2), pictures("later/crack/{}.png", 4)
+    images("parts/train/good/{}.png", 8), images("parts/train/dent/{}.png", 3), images("parts/val/good/{}.png", 2)
+    images("later/good/{}.png", 2), images("later/crack/{}.png", 4)
     dataset = load(test="later")
     assert (dataset.classes, len(dataset.train), len(dataset.test)) == (["good"], 10, 2)
     assert {name: len(each) for name, each in dataset.ood.items()} == {"dent": 3, "crack": 4}
@@ -106,37 +106,37 @@ def test_defects_in_the_training_folder_and_in_a_test_folder_elsewhere_are_not_l
 
 def test_classes_stay_classes_where_nothing_speaks_of_defects_or_the_user_says_so():
     for name in ("normal", "helmet", "mask"):
-        pictures(f"parts/{name}/{{}}.png", 5)
+        images(f"parts/{name}/{{}}.png", 5)
     assert load(defects=False).classes == load(layout="classes").classes == ["helmet", "mask", "normal"]
 
 
 def test_defects_without_a_good_folder_are_refused():
-    pictures("parts/fine/{}.png", 5), pictures("parts/scratched/{}.png", 5)
+    images("parts/fine/{}.png", 5), images("parts/scratched/{}.png", 5)
     with pytest.raises(OodloError, match="scratched would be learnt as good"):
         load()
 
 
 def test_the_reading_of_0_3_is_kept_with_a_warning(caplog):
-    pictures("parts/good/{}.png", 5), pictures("parts/crack/{}.png", 5)
+    images("parts/good/{}.png", 5), images("parts/crack/{}.png", 5)
     assert load(old=True).classes == ["crack", "good"]
     assert "train a new one" in caplog.text
 
 
-def test_one_mask_is_never_given_to_two_pictures(caplog):
-    pictures("parts/good/{}.png", 10), pictures("parts/crack/{}.png", 2), pictures("parts/dent/{}.png", 2)
+def test_one_mask_is_never_given_to_two_images(caplog):
+    images("parts/good/{}.png", 10), images("parts/crack/{}.png", 2), images("parts/dent/{}.png", 2)
     masks("parts/masks/{}.png", 2)
     assert [each.masks for each in load().ood.values()] == [None, None]
     assert "has no mask of its own" in caplog.text
 
 
-def test_our_own_maps_are_no_pictures():
-    pictures("parts/good/{}.png", 10), pictures("parts/maps/{}.jpg.map.png", 5)
+def test_our_own_maps_are_no_images():
+    images("parts/good/{}.png", 10), images("parts/maps/{}.jpg.map.png", 5)
     assert load(defects=False).classes == ["good"]
 
 
 def test_nested_classes_that_share_a_name_are_not_merged():
     for name in ("apple/healthy", "apple/scab", "apple/rust", "pear/healthy", "pear/blight", "pear/mould"):
-        pictures(f"parts/{name}/{{}}.png", 3)
+        images(f"parts/{name}/{{}}.png", 3)
     with pytest.raises(OodloError, match=r"class_level=last: 6 classes"):
         load(defects=False)
     assert load(defects=False, old=True).classes == ["apple", "pear"]
@@ -144,7 +144,7 @@ def test_nested_classes_that_share_a_name_are_not_merged():
 
 @pytest.mark.parametrize("ending", [".png", ""])
 def test_an_exact_path_in_a_table_beats_a_backup(ending):
-    pictures("parts/img/{}.png", 8), pictures("parts/old/img/{}.png", 8)
+    images("parts/img/{}.png", 8), images("parts/old/img/{}.png", 8)
     Path("parts/labels.csv").write_text(
         "file,label\n" + "".join(f"img/{at}{ending},{'ab'[at % 2]}\n" for at in range(8))
     )
@@ -154,10 +154,10 @@ def test_an_exact_path_in_a_table_beats_a_backup(ending):
 
 
 def with_palette(colours, **info):
-    picture = Image.fromarray(KINDS).convert("P")
-    picture.putpalette(colours)
-    picture.info |= info
-    return picture
+    image = Image.fromarray(KINDS).convert("P")
+    image.putpalette(colours)
+    image.info |= info
+    return image
 
 
 def painted(*colour):
@@ -181,7 +181,7 @@ SAVED = {
 
 @pytest.mark.parametrize("name", [*SAVED, "jpeg"])
 def test_every_way_to_save_a_mask_gives_the_same(name):
-    pictures("{}.png", 1)
+    images("{}.png", 1)
     SAVED.get(name, painted(255, 255, 255)).save("mask", "JPEG" if name == "jpeg" else "PNG")
     marked, doubt = read_mask(Mask("0.png", ("mask",)))
     np.testing.assert_array_equal(marked, STAIN)
@@ -201,15 +201,15 @@ def test_a_mask_of_the_stored_pixels_turns_with_its_photo(orientation, kind):
 
 
 @pytest.mark.parametrize(("content", "cause"), [(png(STAIN[:, :16]), "proportions"), (png(KINDS)[:60], "truncated")])
-def test_a_mask_that_cannot_be_its_pictures_is_refused_before_training(content, cause):
-    pictures("parts/good/{}.png", 10), pictures("parts/crack/{}.png", 1)
+def test_a_mask_that_cannot_be_its_images_is_refused_before_training(content, cause):
+    images("parts/good/{}.png", 10), images("parts/crack/{}.png", 1)
     write_files(Path("parts"), {"mask/0.png": content})
     with pytest.raises(OodloError, match=f"mask/0.png.*{cause}"):
         load()
 
 
-def test_a_mask_is_cut_as_its_picture_is():
-    pictures("{}.png", 1), masks("mask{}.png", 1)
+def test_a_mask_is_cut_as_its_image_is():
+    images("{}.png", 1), masks("mask{}.png", 1)
     files = MaskFiles(np.array([Mask("0.png", ("mask0.png",))]), Preparation(Shape(12, 12, 3)))
     np.testing.assert_array_equal(files.at_own_size(0), STAIN[:, 4:28])
     assert files[[0]].shape == (1, 12, 12, 1)
@@ -220,7 +220,7 @@ def test_a_hairline_crack_is_one_region_at_its_own_size():
     marked[200:, :56] = True
     content = png(marked * np.uint8(255))
     write_files(Path("parts"), {"mask/0.png": content, "crack/0.png": png(pixels(256, 256))})
-    pictures("parts/good/{}.png", 10)
+    images("parts/good/{}.png", 10)
     where = DataRoot(Path.cwd(), Path("cache").absolute(), defects=True)
     dataset = folder(where, "parts", image_size=16)
     (found,) = full_masks(dataset.ood["crack"].masks)

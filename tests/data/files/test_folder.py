@@ -3,23 +3,23 @@ import shutil
 
 import numpy as np
 import pytest
-from support import TINY, class_pictures, ensemble_for, pixels, png, refused, succeed, write_files, write_pictures
+from support import TINY, class_images, ensemble_for, pixels, png, refused, succeed, write_files, write_images
 
 from oodlo import OodloError
 from oodlo.data import folder
 from oodlo.data.root import DataRoot
 
-TRAIN, TEST = class_pictures(), class_pictures(3, ("ant", "bee", "cat", "dog"), seed=1)
+TRAIN, TEST = class_images(), class_images(3, ("ant", "bee", "cat", "dog"), seed=1)
 OOD = {f"{at}.png": image for at, image in enumerate(pixels(5, 8, 8, 3))}
 NAMES = ["ant", "bee", "cat", "dog"]
 
 
-def stack(pictures):
-    return np.stack(list(pictures.values()))
+def stack(named_images):
+    return np.stack(list(named_images.values()))
 
 
-def labels(pictures):
-    return [NAMES.index(name.partition("/")[0]) for name in pictures]
+def labels(named_images):
+    return [NAMES.index(name.partition("/")[0]) for name in named_images]
 
 
 @pytest.fixture
@@ -30,8 +30,8 @@ def load(tmp_path):
 
 
 def as_folders(root):
-    for name, pictures in (("train", TRAIN), ("test", TEST), ("ood/far", OOD)):
-        write_pictures(root / name, pictures)
+    for name, named_images in (("train", TRAIN), ("test", TEST), ("ood/far", OOD)):
+        write_images(root / name, named_images)
     return root
 
 
@@ -54,14 +54,14 @@ def as_cluttered_folders(root):
 
 
 def as_lists(root):
-    for name, pictures in (("train", TRAIN), ("test", TEST), ("ood/far", OOD)):
-        write_pictures(root / "images" / name, pictures)
-        numbers = [-1] * 5 if pictures is OOD else labels(pictures)
+    for name, named_images in (("train", TRAIN), ("test", TEST), ("ood/far", OOD)):
+        write_images(root / "images" / name, named_images)
+        numbers = [-1] * 5 if named_images is OOD else labels(named_images)
         write_files(
             root,
             {
                 f"{name}.txt": "".join(
-                    f"images/{name}/{file} {label}\n" for file, label in zip(pictures, numbers, strict=True)
+                    f"images/{name}/{file} {label}\n" for file, label in zip(named_images, numbers, strict=True)
                 )
             },
         )
@@ -86,8 +86,8 @@ def as_one_archive(root):
 @pytest.mark.parametrize("write", [as_folders, as_cluttered_folders, as_lists, as_arrays, as_one_archive])
 def test_every_layout_gives_the_same_data(tmp_path, load, write):
     dataset = load(write(tmp_path / "photos"))
-    for images, pictures in ((dataset.train, TRAIN), (dataset.test, TEST), (dataset.ood["far"], OOD)):
-        np.testing.assert_array_equal(images.images, stack(pictures))
+    for images, named_images in ((dataset.train, TRAIN), (dataset.test, TEST), (dataset.ood["far"], OOD)):
+        np.testing.assert_array_equal(images.images, stack(named_images))
     assert (dataset.train.labels.tolist(), dataset.test.labels.tolist()) == (labels(TRAIN), labels(TEST))
     assert list(dataset.ood) == ["far"]
     assert dataset.classes == (NAMES if "folders" in write.__name__ else list("0123"))
@@ -95,7 +95,7 @@ def test_every_layout_gives_the_same_data(tmp_path, load, write):
 
 @pytest.mark.parametrize("kind", ["folder", "array"])
 def test_a_missing_test_split_is_held_out_by_class(tmp_path, load, kind):
-    write_pictures(tmp_path / "photos", TRAIN)
+    write_images(tmp_path / "photos", TRAIN)
     np.savez(tmp_path / "photos.npz", images=stack(TRAIN), labels=labels(TRAIN))
     dataset = load("photos" if kind == "folder" else "photos.npz")
     assert np.bincount(dataset.test.labels).tolist() == [2] * 4
@@ -113,20 +113,20 @@ def test_test_classes_are_matched_by_name(tmp_path, load):
 
 
 def test_a_class_may_be_called_train_and_numbers_sort_as_numbers(tmp_path, load):
-    write_pictures(tmp_path / "photos", class_pictures(classes=("bus", "car", "train")))
-    write_pictures(tmp_path / "numbers", class_pictures(classes=("10", "9", "2")))
+    write_images(tmp_path / "photos", class_images(classes=("bus", "car", "train")))
+    write_images(tmp_path / "numbers", class_images(classes=("10", "9", "2")))
     assert (load().classes, load("numbers").classes) == (["bus", "car", "train"], ["2", "9", "10"])
 
 
-def test_the_shape_follows_the_pictures_or_the_settings(tmp_path, load):
-    write_pictures(tmp_path / "photos", TRAIN | {"ant/wide.png": pixels(100, 300)})
-    write_pictures(tmp_path / "large", {name: image.repeat(20, 0).repeat(10, 1) for name, image in TRAIN.items()})
+def test_the_shape_follows_the_images_or_the_settings(tmp_path, load):
+    write_images(tmp_path / "photos", TRAIN | {"ant/wide.png": pixels(100, 300)})
+    write_images(tmp_path / "large", {name: image.repeat(20, 0).repeat(10, 1) for name, image in TRAIN.items()})
     assert (load().train.shape, load("large").train.shape) == ((8, 8, 3), (64, 64, 3))
     assert load(image_size=[4, 6], channels=1).train.shape == (4, 6, 1)
 
 
 def test_unreadable_images_are_all_named_or_skipped_with_a_count(tmp_path, load, caplog):
-    write_pictures(tmp_path / "photos", TRAIN | {"ood/far/a.png": OOD["0.png"]})
+    write_images(tmp_path / "photos", TRAIN | {"ood/far/a.png": OOD["0.png"]})
     clean = load()
     bad = {"ant/0.png": png(pixels(50, 50))[:99], "dog/z.jpg": b"", "bee/phone.HEIC": b"?", "ood/far/b.png": b"text"}
     write_files(tmp_path / "photos", bad)
@@ -140,7 +140,7 @@ def test_unreadable_images_are_all_named_or_skipped_with_a_count(tmp_path, load,
 
 
 def test_images_in_both_train_and_test_are_named_and_not_tested_on(tmp_path, load, caplog):
-    write_pictures(as_folders(tmp_path / "photos") / "test", {"bee/copy.png": TRAIN["bee/004.png"]})
+    write_images(as_folders(tmp_path / "photos") / "test", {"bee/copy.png": TRAIN["bee/004.png"]})
     np.testing.assert_array_equal(load().test.images, stack(TEST))
     assert "test/bee/copy.png and" in caplog.text
     assert "train/bee/004.png" in caplog.text
@@ -152,7 +152,7 @@ def test_images_in_both_train_and_test_are_named_and_not_tested_on(tmp_path, loa
     ("more", "overrides", "message"),
     [
         ({"test/eel/a.png": png(pixels(8, 8))}, [], "lacks: eel"),
-        ({"train/eel/a.png": png(pixels(8, 8))}, [], "too few pictures: eel (1). Each needs at least 2"),
+        ({"train/eel/a.png": png(pixels(8, 8))}, [], "too few named_images: eel (1). Each needs at least 2"),
         ({"train.npz": b""}, [], "could each be the train images"),
         ({}, ["split.k=5"], "Choose split.k between 2 and 4"),
         ({}, ["data.image_size=0"], "data.image_size must be"),

@@ -1,4 +1,4 @@
-"""The ways in which people keep pictures, each with the values that it must give."""
+"""The ways in which people keep images, each with the values that it must give."""
 
 import io
 import shutil
@@ -13,15 +13,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
-from support import class_pictures, pixels, png, scene, succeed, tar, write_files, write_pictures
+from support import class_images, pixels, png, scene, succeed, tar, write_files, write_images
 
 from oodlo import OodloError
 from oodlo.data import folder
 from oodlo.data.root import DataRoot
 from oodlo.deploy.rows import row_format
 
-PICTURES = class_pictures(6, ("ant", "bee", "cat"))
-OTHERS = class_pictures(2, ("ant", "bee", "cat"), seed=1)
+IMAGES = class_images(6, ("ant", "bee", "cat"))
+OTHERS = class_images(2, ("ant", "bee", "cat"), seed=1)
 
 
 def load(root="photos", files=None, **options):
@@ -111,7 +111,7 @@ LAYOUTS = {
     st.integers(0, 99),
 )
 @pytest.mark.slow
-def test_one_set_of_pictures_gives_the_same_arrays_in_every_layout(names, counts, seed):
+def test_one_set_of_images_gives_the_same_arrays_in_every_layout(names, counts, seed):
     cells = [(split, name) for split in ("train", "val", "test") for name in names]
     cells = [cell for cell, count in zip(cells, counts, strict=False) for _ in range(count + (cell[0] == "train"))]
     images = pixels(len(cells), 8, 8, 3, seed=seed)
@@ -131,7 +131,7 @@ def test_one_set_of_pictures_gives_the_same_arrays_in_every_layout(names, counts
 
 def test_nested_classes_are_refused_with_their_readings_until_a_level_is_chosen(tmp_path):
     homes = {"ant": "insect/ant", "bee": "insect/bee", "cat": "mammal/cat"}
-    write_pictures(tmp_path / "photos", {homes[name[:3]] + name[3:]: image for name, image in PICTURES.items()})
+    write_images(tmp_path / "photos", {homes[name[:3]] + name[3:]: image for name, image in IMAGES.items()})
     with pytest.raises(OodloError, match=r"class_level=1: 2 classes.*\n.*class_level=last: 3 classes"):
         load()
     assert load(class_level=1).classes == ["insect", "mammal"]
@@ -141,7 +141,7 @@ def test_nested_classes_are_refused_with_their_readings_until_a_level_is_chosen(
 def test_mvtecs_defects_are_ood_and_its_masks_are_no_data(tmp_path):
     counts = {"train/good": 8, "test/good": 3, "test/crack": 2, "test/dent": 4, "ground_truth/crack": 2}
     for seed, (name, count) in enumerate(counts.items()):
-        write_pictures(
+        write_images(
             tmp_path / "photos/bottle" / name,
             {f"{at}.png": each for at, each in enumerate(pixels(count, 8, 8, 3, seed=seed))},
         )
@@ -152,15 +152,15 @@ def test_mvtecs_defects_are_ood_and_its_masks_are_no_data(tmp_path):
 
 
 def test_an_unlabelled_test_folder_is_no_class_and_no_test_set(tmp_path, caplog):
-    write_pictures(tmp_path / "photos/train", PICTURES)
-    write_pictures(tmp_path / "photos/test", {name.replace("/", ""): image for name, image in OTHERS.items()})
+    write_images(tmp_path / "photos/train", IMAGES)
+    write_images(tmp_path / "photos/test", {name.replace("/", ""): image for name, image in OTHERS.items()})
     dataset = load()
-    assert (dataset.classes, len(dataset.train) + len(dataset.test)) == (["ant", "bee", "cat"], len(PICTURES))
+    assert (dataset.classes, len(dataset.train) + len(dataset.test)) == (["ant", "bee", "cat"], len(IMAGES))
     assert "has no labels, so it is not used" in caplog.text
 
 
 def test_what_was_read_is_said_and_our_own_output_is_never_a_class(tmp_path, monkeypatch):
-    write_pictures(tmp_path / "photos", PICTURES)
+    write_images(tmp_path / "photos", IMAGES)
     write_files(tmp_path / "photos", {"ant/clip.mov": b"", "notes.md": b""})
     monkeypatch.chdir(tmp_path / "photos")
     command = [
@@ -190,21 +190,19 @@ def test_what_was_read_is_said_and_our_own_output_is_never_a_class(tmp_path, mon
         (["images/a.png", "masks/a.png"], "these are no classes"),
         (["train/a.png", "valid/b.png"], "no class folders and no CSV"),
         (["train/ant/a.png", "training/ant/b.png", "test/ant/c.png"], "could each be the train images"),
-        (["ant/a.png", "bee/b.png", "test/c.png"], "could be a class, or pictures without labels"),
+        (["ant/a.png", "bee/b.png", "test/c.png"], "could be a class, or images without labels"),
         (["Cat/a.png", "cat /b.png"], "'Cat' and 'cat '"),
     ],
 )
 def test_what_could_be_read_in_two_ways_is_refused(tmp_path, names, message):
-    write_pictures(tmp_path / "photos", {name: pixels(8, 8, 3, seed=at) for at, name in enumerate(names)})
+    write_images(tmp_path / "photos", {name: pixels(8, 8, 3, seed=at) for at, name in enumerate(names)})
     with pytest.raises(OodloError, match=message):
         load()
 
 
 def test_names_are_matched_across_splits_and_a_test_class_may_be_empty(tmp_path):
-    write_pictures(tmp_path / "photos/train", class_pictures(4, ("bée", "red fox", "cat")))
-    write_pictures(
-        tmp_path / "photos/test", class_pictures(2, (unicodedata.normalize("NFD", "Bée"), "Red  Fox "), seed=1)
-    )
+    write_images(tmp_path / "photos/train", class_images(4, ("bée", "red fox", "cat")))
+    write_images(tmp_path / "photos/test", class_images(2, (unicodedata.normalize("NFD", "Bée"), "Red  Fox "), seed=1))
     (tmp_path / "photos/test/cat").mkdir()
     assert [name for name, _ in content(load())["test"]] == ["bée", "bée", "red fox", "red fox"]
     shutil.copytree("photos/train/cat", "photos/train/CAT")
@@ -213,8 +211,8 @@ def test_names_are_matched_across_splits_and_a_test_class_may_be_empty(tmp_path)
 
 
 def test_a_table_in_a_code_page_is_read_only_once_that_is_named(tmp_path):
-    files = {name.replace("/", ""): image for name, image in PICTURES.items()}
-    write_pictures(tmp_path / "photos", files)
+    files = {name.replace("/", ""): image for name, image in IMAGES.items()}
+    write_images(tmp_path / "photos", files)
     write_files(tmp_path, {"photos/labels.csv": "".join(f"{name};{name[:3]}é\n" for name in files).encode("cp1252")})
     with pytest.raises(OodloError, match=r"files\.encoding=cp1252"):
         load()
@@ -222,9 +220,9 @@ def test_a_table_in_a_code_page_is_read_only_once_that_is_named(tmp_path):
 
 
 def write_table(heading, line):
-    """The pictures in one folder, beside a table. `line` is given a picture's name and class."""
-    files = {name.replace("/", ""): image for name, image in PICTURES.items()}
-    write_pictures(Path("photos/images"), files)
+    """The images in one folder, beside a table. `line` is given an image's name and class."""
+    files = {name.replace("/", ""): image for name, image in IMAGES.items()}
+    write_images(Path("photos/images"), files)
     Path("photos/labels.csv").write_text("\n".join([heading, *(line(name, name[:3]) for name in files)]))
 
 
@@ -245,14 +243,14 @@ def marks(label, one="1"):
 def test_a_table_with_frills_gives_the_same_labels(heading, line):
     write_table(heading, line)
     read = {pair for pairs in content(load()).values() for pair in pairs}
-    assert read == {(name[:3], image.tobytes()) for name, image in PICTURES.items()}
+    assert read == {(name[:3], image.tobytes()) for name, image in IMAGES.items()}
 
 
 @pytest.mark.parametrize(
     ("heading", "line", "message"),
     [
         ("file,label", lambda name, _: f"{name},", "no column of labels"),
-        ("id,label", lambda name, label: f"other-{name[:-4]},{label}", "No column of .* names pictures"),
+        ("id,label", lambda name, label: f"other-{name[:-4]},{label}", "No column of .* names images"),
         ("file,label,label", lambda name, label: f"{name},{label},x", "two columns named 'label'"),
         ("file,ant,bee,cat", lambda name, label: f"{name},{marks(label, '?')}", "where 0 or 1 is expected"),
         (
@@ -270,18 +268,18 @@ def test_a_faulty_table_never_leaves_one_class_named_images(heading, line, messa
 
 
 def test_our_own_predictions_are_never_labels():
-    write_pictures(Path("photos"), PICTURES)
+    write_images(Path("photos"), IMAGES)
     before = content(load())
-    rows = [f"{name},{'ant' if at % 2 else 'bee'},0.9,0.1,0.5,false\r\n" for at, name in enumerate(PICTURES)]
+    rows = [f"{name},{'ant' if at % 2 else 'bee'},0.9,0.1,0.5,false\r\n" for at, name in enumerate(IMAGES)]
     Path("photos/predictions.csv").write_text(row_format(".csv")[0] + "".join(rows))
     assert content(load()) == before
 
 
 def test_a_rare_class_is_named_with_the_minimum_that_really_works(tmp_path):
-    write_pictures(tmp_path / "photos", PICTURES | {f"eel/{at}.png": pixels(8, 8, 3, seed=at) for at in range(2)})
+    write_images(tmp_path / "photos", IMAGES | {f"eel/{at}.png": pixels(8, 8, 3, seed=at) for at in range(2)})
     with pytest.raises(OodloError, match=r"eel \(2\)\. Each needs at least 3"):
         load()
-    write_pictures(tmp_path / "photos", {"eel/2.png": pixels(8, 8, 3, seed=2)})
+    write_images(tmp_path / "photos", {"eel/2.png": pixels(8, 8, 3, seed=2)})
     assert "4 to train" in succeed("train", "data=folder", "data.root=photos", "--dry-run").out
 
 
@@ -297,11 +295,11 @@ def test_the_published_grocery_set_has_its_81_classes_and_its_own_splits(real_da
 
 
 def test_a_named_layout_skips_the_guessing(tmp_path):
-    write_pictures(tmp_path / "vehicles", class_pictures(classes=("bus", "test", "train")))
+    write_images(tmp_path / "vehicles", class_images(classes=("bus", "test", "train")))
     with pytest.raises(OodloError, match="could be a class"):
         load("vehicles")
     assert load("vehicles", layout="classes").classes == ["bus", "test", "train"]
-    write_pictures(tmp_path / "plain", class_pictures())
+    write_images(tmp_path / "plain", class_images())
     with pytest.raises(OodloError, match=r"does not have data\.layout=mvtec"):
         load("plain", layout="mvtec")
     with pytest.raises(OodloError, match="Did you mean 'classes'"):
@@ -309,11 +307,11 @@ def test_a_named_layout_skips_the_guessing(tmp_path):
 
 
 @pytest.mark.parametrize("layout", ["folders", "list", "array"])
-def test_one_picture_under_two_labels_is_named_in_every_layout(tmp_path, caplog, layout):
-    pictures = PICTURES | {"bee/stray.png": PICTURES["ant/000.png"]}
-    write_pictures(tmp_path / "photos", pictures)
-    Path("all.txt").write_text("".join(f"photos/{name} {name[:3]}\n" for name in PICTURES) + "photos/ant/000.png bee")
-    np.savez("all.npz", images=list(pictures.values()), labels=[name[:3] for name in pictures])
+def test_one_image_under_two_labels_is_named_in_every_layout(tmp_path, caplog, layout):
+    images = IMAGES | {"bee/stray.png": IMAGES["ant/000.png"]}
+    write_images(tmp_path / "photos", images)
+    Path("all.txt").write_text("".join(f"photos/{name} {name[:3]}\n" for name in IMAGES) + "photos/ant/000.png bee")
+    np.savez("all.npz", images=list(images.values()), labels=[name[:3] for name in images])
     load({"folders": "photos", "list": "all.txt", "array": "all.npz"}[layout])
     assert "1 images are identical to one with another label" in caplog.text
 
@@ -324,7 +322,7 @@ def test_a_class_that_is_one_video_is_named(tmp_path, caplog, clips, reach, warn
         left = reach * frame * clips / 60
         view = Image.fromarray(scene(10 * kind + clip, 80)).resize((32, 32), box=(left, 8, left + 64, 72))
         noisy = np.asarray(view) * 0.9 + pixels(32, 32, 3, seed=frame) / 32
-        write_pictures(tmp_path / "photos", {f"{kind}/{clip}_{frame}.png": noisy.astype(np.uint8)})
+        write_images(tmp_path / "photos", {f"{kind}/{clip}_{frame}.png": noisy.astype(np.uint8)})
     with suppress(OodloError):  # Too little may be left to test on.
         load()
     assert ("one chain of near-duplicates, like the frames of one video: 0, 1, 2." in caplog.text) == warned

@@ -5,8 +5,6 @@ from pathlib import Path
 
 import pytest
 
-import oodlo
-
 COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
@@ -42,7 +40,7 @@ def packed_forms(source):
 
 
 def test_the_package_takes_one_step_a_line():
-    paths = Path(oodlo.__file__).parent.rglob("*.py")
+    paths = (Path(__file__).parents[1] / "oodlo").rglob("*.py")
     assert [f"{path}:{line}: {form}" for path in paths for line, form in packed_forms(path.read_text())] == []
 
 

@@ -9,24 +9,24 @@ from support import ORIENTATIONS, cache_entries, pixels, png, write_files
 from torchvision.transforms.v2 import functional as vision
 
 from oodlo.data.files.decoding import decode_files, decode_stream
-from oodlo.data.files.walk import find_pictures
+from oodlo.data.files.walk import find_images
 from oodlo.data.images import Preparation, Shape
 
 SHAPE, RGB, GREY = Preparation(Shape(8, 8, 3)), pixels(8, 8, 3), pixels(8, 8)
 GREY_AS_RGB = np.stack([GREY] * 3, axis=2)
 
 
-def saved(picture, kind, **options):
+def saved(image, kind, **options):
     buffer = io.BytesIO()
-    picture.save(buffer, kind, **options)
+    image.save(buffer, kind, **options)
     return buffer.getvalue()
 
 
 @pytest.fixture
 def read(tmp_path):
     def read(content, shape=SHAPE):
-        (tmp_path / "picture.png").write_bytes(content)
-        (decoded,) = decode_stream([str(tmp_path / "picture.png")], shape)
+        (tmp_path / "image.png").write_bytes(content)
+        (decoded,) = decode_stream([str(tmp_path / "image.png")], shape)
         return decoded.fault or decoded.pixels
 
     return read
@@ -42,9 +42,9 @@ def png_by_hand(width, height, depth, colour, rows):
 
 
 def palette():
-    picture = Image.fromarray(np.arange(64, dtype=np.uint8).reshape(8, 8))
-    picture.putpalette(RGB.tobytes())
-    return picture
+    image = Image.fromarray(np.arange(64, dtype=np.uint8).reshape(8, 8))
+    image.putpalette(RGB.tobytes())
+    return image
 
 
 CMYK = Image.frombytes("CMYK", (8, 8), np.dstack([255 - RGB, np.zeros_like(GREY)]).tobytes())
@@ -77,9 +77,9 @@ def test_every_lossless_form_gives_the_clean_pixels(read, form):
     np.testing.assert_array_equal(read(content), expected)
 
 
-@pytest.mark.parametrize("picture", [Image.fromarray(RGB), CMYK], ids=["rgb", "cmyk"])
-def test_jpeg_gives_them_within_its_loss(read, picture):
-    np.testing.assert_allclose(read(saved(picture, "JPEG", quality=100, subsampling=0)).astype(int), RGB, atol=4)
+@pytest.mark.parametrize("image", [Image.fromarray(RGB), CMYK], ids=["rgb", "cmyk"])
+def test_jpeg_gives_them_within_its_loss(read, image):
+    np.testing.assert_allclose(read(saved(image, "JPEG", quality=100, subsampling=0)).astype(int), RGB, atol=4)
 
 
 def test_transparent_pixels_are_white_whatever_lies_under_them(read):
@@ -124,7 +124,7 @@ def test_what_cannot_be_read_has_its_reason(read, content, reason):
     assert reason in read(content)
 
 
-def test_the_walk_finds_pictures_and_nothing_else(tmp_path):
+def test_the_walk_finds_images_and_nothing_else(tmp_path):
     wanted = ["a/B.JPG", "a/deep/er/c.tiff", "d.WebP", "e.heic", "linked/f.bmp"]
     clutter = [
         ".DS_Store",
@@ -138,14 +138,14 @@ def test_the_walk_finds_pictures_and_nothing_else(tmp_path):
     write_files(tmp_path / "root", dict.fromkeys([*wanted[:-1], *clutter, "../elsewhere/f.bmp"], b""))
     (tmp_path / "root/linked").symlink_to(tmp_path / "elsewhere")
     (tmp_path / "root/a/deep/loop").symlink_to(tmp_path / "root")
-    assert list(find_pictures(tmp_path / "root")) == [str(tmp_path / "root" / name) for name in wanted]
+    assert list(find_images(tmp_path / "root")) == [str(tmp_path / "root" / name) for name in wanted]
 
 
 @pytest.mark.usefixtures("mapping_everything")
 def test_files_are_decoded_once_in_order_into_a_memory_map(tmp_path, monkeypatch):
     images = pixels(700, 8, 8, 3)
     write_files(tmp_path, {f"{at:03}.png": png(image) for at, image in enumerate(images)})
-    paths = list(find_pictures(tmp_path))
+    paths = list(find_images(tmp_path))
     decode_files(paths, SHAPE, tmp_path / "cache", "")
     with monkeypatch.context() as patch:
         patch.delattr(Image, "open")

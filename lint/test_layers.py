@@ -1,19 +1,18 @@
 """The layout that docs/development.md describes."""
 
 import ast
-import importlib
 import re
+from collections import Counter
 from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
-import oodlo
-
-ROOT = Path(oodlo.__file__).parent
-RUNNER = ["fitting", "cli", "jobs", "report", "runs", "config"]
-LIBRARY = ["deploy", "evaluation", "training", "inputs", "detectors", "ensemble", "data", "networks", "method", "specs"]
+ROOT = Path(__file__).parents[1] / "oodlo"
+RUNNER = ["fit", "fit_live", "run", "cli", "jobs", "steps", "tracking", "report", "plans", "store", "config"]
+LIBRARY = ["pipeline", "deploy", "evaluation", "training", "detectors", "features", "networks", "data", "metrics"]
+LIBRARY += ["method", "system", "errors"]
 PATHS = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")
@@ -34,7 +33,7 @@ def imports(module):
 
 
 def package_of(module):
-    return module.split(".")[1] if module.startswith("oodlo.") else None
+    return module.replace(".runner.", ".").split(".")[1] if module.startswith("oodlo.") else None
 
 
 def users(prefix):
@@ -43,10 +42,8 @@ def users(prefix):
 
 def test_imports_point_down():
     layers = [*RUNNER, *LIBRARY]
-    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} - {"conf", "compat"} == set(layers)
-    for module in PATHS.keys() - {"oodlo", "oodlo.__main__"}:
-        own = package_of(module)
-        above = layers[: layers.index(own)] if own in layers else RUNNER[:3] if own == "compat" else layers
+    for module in PATHS.keys() - {"oodlo", "oodlo.__main__", "oodlo.runner"}:
+        above = layers[: layers.index(package_of(module))]
         assert not [name for name in imports(module) if package_of(name) in above], module
 
 
@@ -56,10 +53,15 @@ def test_there_is_no_cycle():
     assert len(list(TopologicalSorter(graph).static_order())) == len(PATHS)
 
 
-def test_the_runner_applies_each_part_of_compat_in_one_place():
-    for module in (name for name in PATHS if name.startswith("oodlo.compat.")):
-        (user,) = users(module)
-        assert package_of(user) in RUNNER
+def test_only_the_migrations_name_a_release():
+    pattern = re.compile(r"(?i)\b(9c93a9e|b2635da|0fe0a22|b5a7794|(oodlo|release) 0\.\d|as_released|as_in_0)")
+    texts = [*PATHS.values(), *(ROOT.parent / "conf").rglob("*.yaml")]
+    assert {path.stem for path in texts if pattern.search(path.read_text())} == {"migrations"}
+
+
+def test_few_modules_share_a_name():
+    counts = Counter(path.stem for path in PATHS.values() if path.stem != "__init__")
+    assert sum(count for count in counts.values() if count > 1) <= 10
 
 
 @pytest.mark.parametrize(
@@ -67,16 +69,19 @@ def test_the_runner_applies_each_part_of_compat_in_one_place():
     [
         (
             r"\.frozen\b(?!\.hidden)|FrozenTrunk",
-            "specs.network ensemble.building ensemble.frozen_trunk inputs.choice inputs.features inputs.feature_store",
+            (
+                "networks.architecture networks.assembly networks.frozen_trunk features.encoder features.on_encoder"
+                " pipeline"
+            ),
         ),
-        (r"trains_on_features", "specs.network config.settings"),
         (r"\"id\"(?!: run|\]\n)", "data.roles"),
+        (r"(?i)picture", ""),
     ],
-    ids=["a frozen trunk", "what follows from it", "the name of the test set"],
+    ids=["a frozen trunk", "the name of the test set", "another word for an image"],
 )
 def test_a_special_case_stays_in_its_files(pattern, knowing):
-    found = {module for module, path in PATHS.items() if re.search(pattern, path.read_text())}
-    assert found == {f"oodlo.{name}" for name in knowing.split()}
+    modules = {module for module, path in PATHS.items() if re.search(pattern, path.read_text())}
+    assert modules == {f"oodlo.{name}" for name in knowing.split()}
 
 
 def test_data_knows_nothing_of_networks():
@@ -86,9 +91,3 @@ def test_data_knows_nothing_of_networks():
 def test_hydra_stays_in_its_packages_and_its_private_parts_in_one_file():
     assert set(map(package_of, users("hydra") | users("omegaconf"))) == {"cli", "jobs", "config"}
     assert users("hydra._internal") == {"oodlo.runner.config.hydra_internals"}
-
-
-@pytest.mark.parametrize("package", ["oodlo", "oodlo.data", "oodlo.detectors", "oodlo.networks"])
-def test_every_public_name_loads(package):
-    module = importlib.import_module(package)
-    assert [getattr(module, name).__name__ for name in module.__all__] == module.__all__
