@@ -1,7 +1,6 @@
 import functools
 import gc
 import os
-import pickle
 import shutil
 import subprocess
 from pathlib import Path
@@ -23,9 +22,6 @@ os.environ.update(
 )
 
 import pytest  # noqa: E402
-from hydra._internal.config_loader_impl import ConfigLoaderImpl  # noqa: E402
-from hydra._internal.sources_registry import SourcesRegistry  # noqa: E402
-from hydra.core.plugins import Plugins  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from support import STARTED, TINY, Server, call  # noqa: E402
 
@@ -36,38 +32,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def _compose_each_config_once():
-    """Hydra takes a fifth of a second to compose one, which would be a third of all the tests' time."""
-    compose, composed = ConfigLoaderImpl.load_configuration, {}
-
-    def remembered(loader, config_name, overrides, run_mode, **options):
-        if any(each.provider == "command-line" for each in loader.get_search_path().get_path()):
-            return compose(loader, config_name, overrides, run_mode, **options)  # A test's own configs change.
-        log_folder = [each for each in overrides if each.startswith(f"hydra.run.dir='{Path.cwd()}")]
-        own = [each for each in overrides if each not in log_folder]
-        key = repr([config_name, own, bool(log_folder), run_mode, options])
-        if key not in composed or any("hydra" in each for each in own):
-            composed[key] = pickle.dumps(compose(loader, config_name, overrides, run_mode, **options))
-        config = pickle.loads(composed[key])
-        config.hydra.runtime.cwd = str(Path.cwd())
-        for each in log_folder:
-            config.hydra.run.dir = each.partition("=")[2].strip("'")
-        return config
-
-    Plugins.instance()  # Its scan imports the sources again.
-    package_source = SourcesRegistry.instance().resolve("pkg")
-    load, loaded = package_source.load_config, {}
-
-    def built_in(source, config_path):
-        if (key := (source.path, config_path)) not in loaded:
-            loaded[key] = pickle.dumps(load(source, config_path))
-        return pickle.loads(loaded[key])
-
-    ConfigLoaderImpl.load_configuration = remembered
-    package_source.load_config = built_in
-
-
-_compose_each_config_once()
 digits._patches = functools.cache(digits._patches)
 
 

@@ -52,6 +52,7 @@ class OutputCache:
         self.ensemble = ensemble
         self.options = options
         self.compute = options.compute
+        self._entries: dict[tuple[int, str, str], Entry] = {}
         self._free = _without_gradient(later)
         self._source = (FeatureSource if ensemble.encoder else PixelSource)(ensemble, options)
         model = ensemble.architecture.model.plain(exclude={"name"})
@@ -161,8 +162,10 @@ class OutputCache:
     def _entry(self, member: int, shard: Shard, kind: OutputKind) -> Entry:
         what = repr(kind.canonical() if isinstance(kind, Perturbation) else kind)
         trained = self.ensemble.members[member]
-        key = [self._conditions, trained.digest, trained.heads, shard.digest, what]
-        return cache_entry(self.options.cache, "logits", key)
+        if (member, shard.digest, what) not in self._entries:
+            key = [self._conditions, trained.digest, trained.heads, shard.digest, what]
+            self._entries[member, shard.digest, what] = cache_entry(self.options.cache, "logits", key)
+        return self._entries[member, shard.digest, what]
 
 
 def _without_gradient(kinds: Collection[OutputKind]) -> list[OutputKind]:

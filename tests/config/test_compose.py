@@ -3,12 +3,17 @@ import subprocess
 import sys
 
 import pytest
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra.types import RunMode
+from omegaconf import OmegaConf
 from pytorch_lightning import Trainer
 from support import TINY, call, cifar10_files, refused, results_in, settings_for, succeed, write_files
 
 from oodlo.detectors.spec import SCORE_NAMES
 from oodlo.method.scores import SCORES
 from oodlo.runner.cli.help import COMMANDS
+from oodlo.runner.config.compose import Composer
+from oodlo.runner.config.overrides import Invocation
 from oodlo.runner.config.trainer import ARGUMENTS
 
 
@@ -201,3 +206,21 @@ def test_the_preset_multiplies_whatever_sets_the_epochs_and_yields_to_overrides(
 @pytest.mark.parametrize("override", ["preset=null", "experiment=null", "model=3"])
 def test_a_group_takes_only_names(override):
     assert "name of a choice" in refused("run", override)
+
+
+@pytest.mark.parametrize("mode", list(RunMode))
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        [],
+        ["seed=3", "detector=knn", "+ood.sets.a=b", "hydra.run.dir=here", "~metrics", "recipe={momentum:0.5}"],
+        ["experiment=main_table", "size=fast", "trainer.max_epochs=2", "hydra/launcher=joblib", "hydra.job.name=x"],
+    ],
+)
+def test_a_config_is_what_hydra_itself_composes_however_often_it_is_asked_for(overrides, mode):
+    loader = Composer(Invocation([])).hydra.loader
+    expected = ConfigLoaderImpl(loader.get_search_path()).load_configuration("config", overrides, mode)
+    loader.load_configuration("config", [*overrides, "split.k=3"], mode).seed = 9
+    composed = loader.load_configuration("config", overrides, mode)
+    assert OmegaConf.to_container(composed) == OmegaConf.to_container(expected)
+    assert OmegaConf.is_struct(composed)

@@ -5,7 +5,6 @@ import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
-from importlib.resources import files
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,7 +18,7 @@ from pydantic import ValidationError
 
 from oodlo.errors import OodloError
 from oodlo.runner.config.explain import explain_values, explaining
-from oodlo.runner.config.hydra_internals import HydraApp, unknown_key
+from oodlo.runner.config.hydra_internals import BUILT_IN, HydraApp, unknown_key
 from oodlo.runner.config.overrides import Invocation, normalised, override_key
 from oodlo.runner.config.settings import Settings
 from oodlo.system.components import Section
@@ -140,15 +139,11 @@ def _make_paths_absolute(model: dict[str, Any]) -> None:
         model["architecture"] = str(folder.absolute())
 
 
-def _built_in_folder() -> Path:
-    return Path(str(files("oodlo.conf").joinpath("config.yaml"))).parent
-
-
 def _apply_launcher_defaults() -> None:
     """Change the plugins' registered configs, so that the usual names, and configs built on them, are ready to use."""
     store = ConfigStore.instance()
     store.repo["hydra"]["sweeper"].pop("optuna.yaml", None)  # Hydra would hold ours to its plugin's schema.
-    for path in (_built_in_folder() / "launcher_defaults").glob("*.yaml"):
+    for path in (BUILT_IN / "launcher_defaults").glob("*.yaml"):
         if path.name in store.list("hydra/launcher"):
             plugin = store.load(f"hydra/launcher/{path.name}")
             node = OmegaConf.merge(plugin.node, OmegaConf.load(path))
@@ -157,16 +152,15 @@ def _apply_launcher_defaults() -> None:
 
 def _config_folder(flag: str, path: str) -> Path:
     folder = expanded(path).absolute()
-    built_in = _built_in_folder()
     if not folder.is_dir():
         raise OodloError(f"{flag} {folder} is not a folder. Correct the path.")
-    if folder.resolve() == built_in.resolve() or flag == "--config-path":  # That one is meant to replace ours.
+    if folder.resolve() == BUILT_IN.resolve() or flag == "--config-path":  # That one is meant to replace ours.
         return folder
     primary = folder / "config.yaml"
     if primary.exists():
         raise OodloError(f"{primary} would replace all of oodlo's defaults. Make it an experiment/NAME.yaml instead.")
-    for own in sorted(built_in.rglob("*.yaml")):
-        twin = folder / own.relative_to(built_in)
+    for own in sorted(BUILT_IN.rglob("*.yaml")):
+        twin = folder / own.relative_to(BUILT_IN)
         if twin.exists():
             log.warning("%s takes the place of the built-in config of that name.", twin)
     return folder

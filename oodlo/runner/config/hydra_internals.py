@@ -3,23 +3,77 @@
 `hydra.main` and `hydra.compose` can neither compose a sweep without running it nor put a user's folder first.
 """
 
+import pickle
 import re
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from hydra import version
 from hydra._internal.callbacks import Callbacks
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.core.utils import JobRuntime
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
+
+BUILT_IN = Path(str(files("oodlo.conf").joinpath("config.yaml"))).parent
+_LOG_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
+_built_in_merges: dict[object, bytes] = {}  # The built-in files do not change while a program runs.
+
+
+class _Loader(ConfigLoaderImpl):
+    """Hydra reads and merges thirty files for each point of a sweep. This does so once for each choice of groups."""
+
+    def __init__(self, config_search_path: Any) -> None:
+        super().__init__(config_search_path)
+        self._merges: dict[object, bytes] = {}
+
+    def load_configuration(
+        self,
+        config_name: str | None,
+        overrides: list[str],
+        run_mode: RunMode,
+        from_shell: bool = True,
+        validate_sweep_overrides: bool = True,
+    ) -> DictConfig:
+        parsed = OverridesParser.create().parse_overrides(overrides)
+        if validate_sweep_overrides:
+            self.validate_sweep_overrides_legal(parsed, run_mode, from_shell)
+        single = [each for each in parsed if not each.is_sweep_override()]
+        values = [each for each in single if self._sets_a_value(each)]
+        config = self._merged(config_name, [each for each in single if each not in values], run_mode)
+        self._apply_overrides_to_config(values, config)
+        for_task = [each for each in parsed if not each.is_hydra_override()]
+        config.hydra.overrides.task = [each.input_line for each in for_task]
+        config.hydra.overrides.hydra = [each.input_line for each in parsed if each.is_hydra_override()]
+        config.hydra.job.override_dirname = get_overrides_dirname(for_task, **config.hydra.job.config.override_dirname)
+        config.hydra.runtime.cwd = str(Path.cwd())
+        return config
+
+    def _sets_a_value(self, override: Override) -> bool:
+        if override.is_hydra_override():
+            return override.key_or_group in _LOG_FOLDERS
+        return isinstance(override.value(), dict) or not self.repository.group_exists(override.key_or_group)
+
+    def _merged(self, config_name: str | None, choices: list[Override], mode: RunMode) -> DictConfig:
+        has_own_folder = any(each.provider == "command-line" for each in self.config_search_path.get_path())
+        are_built_in = all((BUILT_IN / each.key_or_group / f"{each.value()}.yaml").is_file() for each in choices)
+        merges = _built_in_merges if are_built_in and not has_own_folder else self._merges
+        lines = [str(each.input_line) for each in choices]
+        key = config_name, mode, *lines
+        if key not in merges:
+            merges[key] = pickle.dumps(super().load_configuration(config_name, lines, mode))
+        return pickle.loads(merges[key])
 
 
 class HydraApp:
@@ -32,7 +86,7 @@ class HydraApp:
             search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="main"))
         version.setbase("1.3")
         self.config_name = config_name
-        self.loader = ConfigLoaderImpl(search_path)
+        self.loader = _Loader(search_path)
         self._hydra = Hydra("oodlo", self.loader)
 
     def compose(self, overrides: Sequence[str], mode: RunMode) -> DictConfig:
