@@ -28,6 +28,7 @@ from oodlo.features.output_cache import OutputCache
 from oodlo.features.trained import TrainedEnsemble
 from oodlo.metrics.conformal import DEFAULT_TPR
 from oodlo.metrics.definitions import Metrics
+from oodlo.metrics.per_image import ImageResults
 from oodlo.networks.classifier import Classifier, portable_weights
 from oodlo.networks.frozen_trunk import FrozenTrunk
 from oodlo.system.compute import is_native
@@ -100,11 +101,16 @@ def fit_detector(
         assert tuning
         assert validation_ood
         settings = tune_detector(cache, settings, tuning, validation_ood, max_images)
-    tested = []
-    for fold in map(cache.for_fold, forecast_folds):
-        tested.append(fold_scores(fold, fitted_to(settings, fold, max_images), tpr))
-    forecast = forecast_of(tested) if tested else None
-    return Fitted(settings, fitted_to(settings, cache, max_images), forecast, max_images)
+    expected = forecast(cache, settings, forecast_folds, tpr, max_images)
+    return Fitted(settings, fitted_to(settings, cache, max_images), expected, max_images)
+
+
+def forecast(
+    cache: OutputCache, settings: DetectorSettings, folds: Sequence[TrainedEnsemble], tpr: float, max_images: int | None
+) -> dict[str, Any] | None:
+    """What to expect on a new class, from folds that each lack some classes. None without any."""
+    tested = [fold_scores(fold, fitted_to(settings, fold, max_images), tpr) for fold in map(cache.for_fold, folds)]
+    return forecast_of(tested) if tested else None
 
 
 def calibrate(
@@ -120,13 +126,16 @@ def calibrate(
     rows = np.concatenate([held_out, *(fold.unseen_rows for fold in folds)])
     independent = len(rows) if dataset.scenes is None else effective_count(dataset.scenes[rows])
     own = [score_images(fitted.detector, cache, dataset.train, held_out) for cache in caches]
-    scores = [[each.scores] for each in own]
+    if caches[0].ensemble.has_seen_held_out:
+        tested = [score_images(fitted.detector, cache, dataset.test.at_most(at_most)) for cache in caches]
+        return [Calibration(test, each, len(test)) for test, each in zip(tested, own, strict=True)]
+    scored = [[each] for each in own]
     for fold in folds:
         fold_caches = [cache.for_fold(fold) for cache in caches]
         detector = fitted_to(fitted.settings, fold_caches[0], fitted.max_images)
-        for parts, cache in zip(scores, fold_caches, strict=True):
-            parts.append(score_images(detector, cache, dataset.train, fold.unseen_rows).scores)
-    return [Calibration(np.concatenate(parts), each, independent) for parts, each in zip(scores, own, strict=True)]
+        for parts, cache in zip(scored, fold_caches, strict=True):
+            parts.append(score_images(detector, cache, dataset.train, fold.unseen_rows))
+    return [Calibration(ImageResults.joined(parts), parts[0], independent) for parts in scored]
 
 
 def score(
@@ -157,6 +166,5 @@ def calibrated_bundle(
     needs_float32 = portable or not is_native(cache.compute.device, cache.compute.precision)
     caches = {each.compute.precision: each for each in (cache, cache.in_float32() if needs_float32 else cache)}
     calibrations = dict(zip(caches, calibrate(list(caches.values()), fitted, folds), strict=True))
-    scores = {precision: each.scores for precision, each in calibrations.items()}
     precision = "32-true" if as_onnx else cache.compute.precision
-    return make_bundle(caches[precision], fitted, scores, tpr, as_onnx, portable), calibrations[precision]
+    return make_bundle(caches[precision], fitted, calibrations, tpr, as_onnx, portable), calibrations[precision]

@@ -3,4 +3,4 @@ name: ash
 _target_: pytorch_ood.detector.ASH
 variant: ash-s # Or ash-p, or ash-b.
 percentile: 0.65
-pooled: false # With true it acts on the pooled features, and not on the maps before them.
+pooled: true # With false it acts on the feature maps before pooling, unlike its paper.

@@ -2,5 +2,5 @@
 name: react
 _target_: pytorch_ood.detector.ReAct
 percentile: 0.9
-pooled: false # With true it acts on the pooled features, and not on the maps before them.
+pooled: true # With false it acts on the feature maps before pooling, unlike its paper.
 fit_images: 2000

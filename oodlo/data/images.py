@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from oodlo.data.input_size import Interpolation
-from oodlo.errors import OodloError
+from oodlo.errors import OodloError, some_of
 from oodlo.system.files import json_digest
 
 if TYPE_CHECKING:
@@ -224,6 +224,11 @@ class Dataset:
     test_is_held_out: bool = False
 
     @property
+    def has_test(self) -> bool:
+        """Data without test images has its training images in their place."""
+        return self.test is not self.train
+
+    @property
     def prepared_as(self) -> Preparation:
         return self.preparation or Preparation(self.train.shape)
 
@@ -245,7 +250,7 @@ class Dataset:
         if scarce := [name for name, count in zip(self.classes, counts, strict=True) if count < 2]:
             raise OodloError(
                 f"These classes have fewer than two training images, one to train on and one to validate "
-                f"on: {', '.join(scarce)}. Add images, or remove the classes."
+                f"on: {some_of(scarce)}. Add images, or remove the classes."
             )
 
 

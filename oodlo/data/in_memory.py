@@ -4,7 +4,9 @@ That is an array, a list, a Dataset or a DataLoader. An item is an image, a tupl
 label, or a mapping that has them.
 """
 
+import os
 import random
+from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
@@ -43,13 +45,16 @@ def is_dataset(data: object) -> bool:
     return isinstance(data, Dataset | DataLoader) or hasattr(data, "column_names")
 
 
-def each_item(data: Any) -> Iterator[Item]:
-    """One image at a time, in the order in which a loop over the data would meet them."""
+def each_item(data: Any, batch_axes: int = 4) -> Iterator[Item]:
+    """One image at a time, in the order in which a loop over the data would meet them.
+
+    An item with `batch_axes` axes is a batch.
+    """
     are_batches = isinstance(data, DataLoader) and data.batch_sampler is not None
     if isinstance(data, Dataset) and not isinstance(data, IterableDataset):
         data = map(data.__getitem__, range(len(data)))  # type: ignore[arg-type]
     for item in map(as_item, data):
-        if are_batches or getattr(item.image, "ndim", None) == 4:
+        if are_batches or getattr(item.image, "ndim", None) == batch_axes:
             yield from _unbatched(item)
         else:
             yield item
@@ -79,13 +84,13 @@ class Items:
             raise OodloError(
                 f"{name} must be a Dataset, a DataLoader, or an array or list of images, not a {type(data).__name__}."
             )
-        self.data = data.to_numpy() if hasattr(data, "iloc") else data  # A column of pandas counts by position.
+        self.data = as_array(data)
         self.classes = {} if self._collate else _class_names(data)
         if labels is not None and (
             isinstance(labels, str) or not hasattr(labels, "__len__") or len(labels) != len(self)
         ):
             raise OodloError(f"{len(self)} images need as many labels. Give one for each.")
-        self._labels = None if labels is None else list(labels)
+        self.labels = None if labels is None else list(labels)
 
     def __len__(self) -> int:
         return len(self.data)
@@ -93,11 +98,29 @@ class Items:
     def __getitem__(self, row: int) -> Item:
         item = self.data[row]
         item = next(_unbatched(as_item(self._collate([item])))) if self._collate else as_item(item)
-        return item if self._labels is None else Item(item.image, self._labels[row])
+        return item if self.labels is None else Item(item.image, self.labels[row])
+
+    @property
+    def are_embeddings(self) -> bool:
+        with restored_generators():
+            first = as_floats(self[0].image) if len(self) else None
+        return first is not None and first.ndim == 1
+
+    def origins(self) -> list[object]:
+        """What tells, unread, that an item is the same as one of other data: its file, or its Dataset and row."""
+        return [_origin(self.data, row) for row in range(len(self))]
 
     def listed_labels(self) -> np.ndarray | None:
         """Whole numbers that can be had without reading every image. They may not be the items' own."""
-        return _listed_labels(self.data) if self._labels is None else _whole_numbers(self._labels, len(self))
+        return _listed_labels(self.data) if self.labels is None else _whole_numbers(self.labels, len(self))
+
+
+def as_array(data: Any) -> Any:
+    """A DataFrame, a column of one, or lists of floats as an array. Rows of pandas count by position then."""
+    if hasattr(data, "iloc"):
+        return data.to_numpy()
+    is_lists = isinstance(data, list) and data and isinstance(data[0], list) and isinstance(data[0][0], float)
+    return np.array(data) if is_lists else data
 
 
 def as_bytes(image: Any) -> Any:
@@ -163,6 +186,17 @@ def _sampled_rows(loader: DataLoader[Any]) -> Sequence[int]:
         return sampler.weights.nonzero().flatten().tolist()
     with restored_generators():
         return sorted(set(map(int, sampler)))
+
+
+def _origin(data: Any, row: int) -> object:
+    if isinstance(data, Subset):
+        return _origin(data.dataset, int(data.indices[row]))
+    if isinstance(data, ConcatDataset):
+        part = bisect_right(data.cumulative_sizes, row)
+        return _origin(data.datasets[part], row - [0, *data.cumulative_sizes][part])
+    samples = getattr(data, "samples", data)  # As ImageFolder has them.
+    image = as_item(samples[row]).image if isinstance(samples, list) and len(samples) == len(data) else None
+    return os.path.abspath(image) if isinstance(image, str | os.PathLike) else (id(data), row)  # noqa: PTH100
 
 
 def _class_names(data: Any) -> dict[int, str]:

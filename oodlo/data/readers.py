@@ -58,6 +58,7 @@ class DatasetReader(Reader):
         items = dataset if isinstance(dataset, Items) else Items(dataset, name)
         if not len(items):
             raise OodloError(f"{name} is empty. Give it images.")
+        self.items = items
         self._items = _Batches(items)
         self._workers = workers
         if labels is not None:
@@ -65,7 +66,7 @@ class DatasetReader(Reader):
         self._items.load(Request(np.arange(1)))  # So that items of the wrong kind show at once.
 
     def __len__(self) -> int:
-        return len(self._items.items)
+        return len(self.items)
 
     @property
     def labels(self) -> np.ndarray:
@@ -142,7 +143,8 @@ class _Batches:
 
     def _label(self, item: Item) -> int:
         label = np.asarray(item.label.cpu() if isinstance(item.label, Tensor) else item.label)
-        if label.size != 1 or label.dtype.kind not in "iu":
+        # One logit's labels are floats, as BCEWithLogitsLoss takes them.
+        if label.size != 1 or label.dtype.kind not in "iubf" or label.item() % 1:
             raise OodloError(f"The items of {self.name} must be (image, label), with a whole number as the label.")
         return int(label.item())
 

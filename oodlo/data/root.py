@@ -15,6 +15,7 @@ OUTPUT_MARK = ".oodlo"
 Quirk = Literal[
     "flat_folders",  # The top folders are the classes, validation folders are passed over, and splits ignore copies.
     "every_folder_a_class",  # Defects and masks are learnt, and nested folders are seldom in doubt.
+    "loose_splits",  # Parts that look alike count as copies, and a validation image may be of a training image's group.
     "raw_colours",  # Colour profiles are ignored.
     "partial_patches",  # A size is not rounded up to whole patches.
     "default_inputs",  # A backbone always crops, has its default tag's normalisation, and keeps a fixed size.

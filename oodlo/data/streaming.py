@@ -12,13 +12,15 @@ import numpy as np
 import torch
 from PIL import Image
 
+from oodlo.data.files.arrays import Archive
 from oodlo.data.files.decoding import Decoded, decode_stream, unreadable_error
 from oodlo.data.files.pixels import READ_ERRORS, prepared_from_pillow, read_image, reason_of, visible_share
 from oodlo.data.files.sources import FILE_SUFFIXES, Faults, open_source
 from oodlo.data.files.walk import find_images
-from oodlo.data.images import Preparation, Shape
-from oodlo.data.in_memory import as_bytes, as_floats, channels_last, each_item, is_dataset
+from oodlo.data.images import Preparation
+from oodlo.data.in_memory import as_array, as_bytes, as_floats, channels_last, each_item, is_dataset
 from oodlo.data.mapped import reshape_array
+from oodlo.data.model_inputs import ModelInput, TransformError, as_image
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 
@@ -26,9 +28,12 @@ log = logging.getLogger(__name__)
 
 
 def image_batches(
-    images: Any, preparation: Preparation, batch_size: int, root: DataRoot, floats: str | None = None
+    images: Any, preparation: Preparation, batch_size: int, root: DataRoot, floats: str | ModelInput | None = None
 ) -> Iterator[tuple[list[Decoded], Faults]]:
-    """Prepared images, each batch with the faults that were passed over on the way. `floats` is the manifest's."""
+    """Prepared images, each batch with the faults that were passed over on the way.
+
+    `floats` is what a live model takes, or else the manifest's.
+    """
     if batch_size < 1:
         raise OodloError(f"batch_size must be 1 or more, not {batch_size}.")
     batch: list[Decoded] = []
@@ -38,7 +43,9 @@ def image_batches(
     unconverted = ""
     skip_unreadable = root.skip_unreadable
     stream = (
-        _model_inputs(images, preparation.shape) if floats == "as_given" else _stream(images, preparation, root, floats)
+        _model_inputs(images, floats, root)
+        if isinstance(floats, ModelInput)
+        else _stream(images, preparation, root, floats)
     )
     for image in stream:
         if image.pixels is None:
@@ -103,22 +110,45 @@ def _stream(images: Any, preparation: Preparation, root: DataRoot, floats: str |
                 yield _in_memory(as_bytes(item) if floats else item, str(position), preparation)
 
 
-def _model_inputs(images: Any, shape: Shape) -> Iterator[Decoded]:
-    """For a live model, whose transform oodlo does not know."""
-    expected = shape.channels, shape.height, shape.width
-    is_array = isinstance(images, np.ndarray | torch.Tensor)
-    is_collection = is_dataset(images) or (isinstance(images, Iterable) and not isinstance(images, str | bytes))
-    for position, (image, _) in enumerate(each_item(images if is_collection and not is_array else [images])):
-        tensor = as_floats(image)
-        if tensor is None or tensor.shape != expected:
-            given = f"{image.dtype} {tuple(image.shape)}" if hasattr(image, "dtype") else f"a {type(image).__name__}"
+def _model_inputs(images: Any, model_input: ModelInput, root: DataRoot) -> Iterator[Decoded]:
+    for name, image in _named_inputs(as_array(images), model_input, root):
+        try:
+            tensor = as_floats(model_input.of(image))
+        except TransformError:
+            raise
+        except READ_ERRORS as error:
+            yield Decoded(name, fault=reason_of(error))
+            continue
+        if tensor is None or tensor.shape != model_input.shape:
+            shown = image if tensor is None else tensor
+            given = f"{shown.dtype} {tuple(shown.shape)}" if hasattr(shown, "dtype") else f"a {type(shown).__name__}"
             raise OodloError(
-                f"Image {position} is {given}, and this detector takes what its model does: float tensors of "
-                f"{expected}. Apply the transform of the data that it was fitted on."
+                f"Image {name} is {given}, and this detector takes float tensors of {model_input.shape}. Apply the "
+                "transform or the encoder of the data that it was fitted on, or give it as transform=."
             )
         if not tensor.isfinite().all():
-            raise OodloError(f"Image {position} has values that are NaN or infinite. Correct its transform.")
-        yield Decoded(str(position), tensor.detach().cpu().float().permute(1, 2, 0).numpy().copy())
+            raise OodloError(f"Image {name} has values that are NaN or infinite. Correct its transform.")
+        yield Decoded(name, as_image(tensor[None])[0].numpy().copy())
+
+
+def _named_inputs(images: Any, model_input: ModelInput, root: DataRoot) -> Iterator[tuple[str, Any]]:
+    is_one = isinstance(images, str | np.ndarray | torch.Tensor) or _is_encoded(images)
+    is_many = is_dataset(images) or _holds_paths(images) or (isinstance(images, Iterable) and not is_one)
+    batch_axes = len(model_input.shape) + 1
+    if model_input.transform and "uint8" in str(getattr(images, "dtype", "")):
+        images = _each_image(images)
+    elif not is_many:
+        images = [images]
+    for position, (image, _) in enumerate(each_item(images, batch_axes)):
+        if not isinstance(image, str | os.PathLike):
+            yield str(getattr(image, "filename", "") or position), image
+        elif Path(image).suffix.lower() == ".npy" and not model_input.transform:
+            yield from ((f"{image}[{row}]", each) for row, each in enumerate(Archive(Path(image)).read("images")))
+        elif _is_image_path(image) or not model_input.transform:
+            yield os.fspath(image), image
+        else:
+            source = open_source(Path(image), root, labelled=False)
+            yield from zip(map(source.name, range(len(source))), source.images(), strict=True)
 
 
 def _each_image(images: np.ndarray | torch.Tensor) -> Any:

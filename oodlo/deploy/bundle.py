@@ -1,7 +1,6 @@
 """The bundle: a folder with all that a detector needs, as JSON and safetensors. See docs/files.md."""
 
 import hashlib
-import logging
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from torch import Tensor, nn
 
 from oodlo import detectors, networks
 from oodlo.data.images import Preparation, Shape
+from oodlo.data.model_inputs import ModelInput
 from oodlo.deploy.old_bundles import FIRST_DETECTOR_FILE, migrated_manifest, migrated_state
 from oodlo.deploy.replacing import current
 from oodlo.detectors.base import BaseDetector
@@ -30,9 +30,7 @@ from oodlo.system.components import targets_in
 from oodlo.system.files import json_digest, read_json
 from oodlo.system.used_code import used_code
 
-log = logging.getLogger(__name__)
-
-FORMAT = 4
+FORMAT = 5
 PREVIOUS = "previous"  # A folder with the calibration before the present one.
 ONNX_FILE = "detector.onnx"
 MANIFEST = "bundle.json"
@@ -56,12 +54,22 @@ class Manifest(Architecture):
     backbone: Provenance | None = None
     versions: dict[str, str]
     floats: Literal["scaled", "as_given"] | None = None  # How `predict` takes floats, if `fit` was given them.
+    transform_mode: Literal["L", "RGB"] | None = None  # Of the PIL images that the user's transform is given.
+    probe: list[float] | None = None  # Some logits of a live model, which tell it from another of the same shapes.
+    accuracy: float | None = None  # On the first calibration images, in percent.
     recalibrated: bool = False  # Whether `oodlo calibrate` has set the threshold.
     own_code: dict[str, str] = Field(default_factory=dict)  # A digest of what is used of each of the user's modules.
 
     @property
     def preparation(self) -> Preparation:
         return Preparation(Shape(*self.image_shape), **self.resizing)
+
+    @property
+    def model_input(self) -> ModelInput | None:
+        """What a live model or a probe takes. Its transform is not stored."""
+        height, width, channels = self.image_shape
+        shape = self.input_shape or (channels, height, width)
+        return ModelInput(shape, mode=self.transform_mode or "RGB") if self.floats == "as_given" else None
 
     @property
     def members(self) -> list[list[list[int]]]:
@@ -102,6 +110,10 @@ class Bundle:
     folder: Path | None = None
     onnx_images: np.ndarray | None = None
 
+    def all_files(self) -> Iterator[tuple[str, bytes]]:
+        yield from self.files()
+        yield CALIBRATION, safetensors.numpy.save(dict(self.calibration))
+
     def detector(self) -> BaseDetector:
         detector = build_detector(self.manifest.detector)
         detector.load_state(self.detector_state)
@@ -116,10 +128,12 @@ class Bundle:
         return {name: each for name, each in self.calibration.items() if name in ("trained_on", "patterns", "radii")}
 
 
-def read_bundle(folder: Path, allow: Collection[str], live: nn.Module | None = None) -> Bundle:
+def read_bundle(
+    folder: Path, allow: Collection[str], live: nn.Module | None = None, changed_code: str = "stop"
+) -> Bundle:
     """It must be whole, of a format that we know, and name no code that is not in `allow`."""
     manifest, checksums = _read_manifest(folder)
-    _check_code(folder, manifest, allow, live)
+    _check_code(folder, manifest, allow, live, changed_code)
 
     def checked(name: str) -> bytes:
         path = current(folder, name)
@@ -130,18 +144,30 @@ def read_bundle(folder: Path, allow: Collection[str], live: nn.Module | None = N
             raise _damaged(path, "its checksum is not the recorded one")
         return content
 
+    return bundle_of(manifest, checksums, checked, live, folder)
+
+
+def bundle_of(
+    manifest: Manifest,
+    names: Collection[str],
+    read: Callable[[str], bytes],
+    live: nn.Module | None,
+    folder: Path | None,
+) -> Bundle:
+    """From the files of these `names`, wherever they are kept."""
+
     def classifier(index: int, heads: list[list[int]]) -> Classifier:
-        return restore_classifier(manifest, heads, safetensors.torch.load(checked(member_file(index))), live)
+        return restore_classifier(manifest, heads, safetensors.torch.load(read(member_file(index))), live)
 
     state = {}
-    for name in checksums.keys() & {DETECTOR, FIRST_DETECTOR_FILE}:
-        state = migrated_state(manifest.detector.target, safetensors.torch.load(checked(name)))
+    for name in {DETECTOR, FIRST_DETECTOR_FILE}.intersection(names):
+        state = migrated_state(manifest.detector.target, safetensors.torch.load(read(name)))
     return Bundle(
         manifest,
         state,
-        safetensors.numpy.load(checked(CALIBRATION)),
+        safetensors.numpy.load(read(CALIBRATION)),
         lambda: list(starmap(classifier, enumerate(manifest.members))),
-        lambda: ((name, checked(name)) for name in checksums if name != CALIBRATION),
+        lambda: ((name, read(name)) for name in names if name != CALIBRATION),
         folder,
     )
 
@@ -167,7 +193,9 @@ def _read_manifest(folder: Path) -> tuple[Manifest, dict[str, str]]:
         raise _damaged(path, f"{error.errors()[0]['loc']} is not valid") from error
 
 
-def _check_code(folder: Path, manifest: Manifest, allow: Collection[str], live: nn.Module | None) -> None:
+def _check_code(
+    folder: Path, manifest: Manifest, allow: Collection[str], live: nn.Module | None, changed_code: str
+) -> None:
     if manifest.is_live and live is None:
         raise OodloError(
             f"{folder} has the weights of a {manifest.model.name}, and not its code. Open it in Python, "
@@ -183,11 +211,12 @@ def _check_code(folder: Path, manifest: Manifest, allow: Collection[str], live: 
         )
     then = manifest.own_code
     now = used_code(named)
-    if changed := [file for name, file in now.files.items() if name in then and then[name] != now.digests[name]]:
-        log.warning(
-            "Warning: the code in %s has changed since this bundle was exported. If it computes anything else "
-            "now, the threshold no longer fits. Restore the code, or export again.",
-            " and ".join(changed),
+    changed = [file for name, file in now.files.items() if name in then and then[name] != now.digests[name]]
+    if changed and changed_code != "reuse":
+        raise OodloError(
+            f"The code in {' and '.join(changed)} has changed since {folder} was exported, so its threshold may no "
+            "longer fit. Restore the code, or export again. If the change cannot alter a score, add "
+            'changed_code=reuse, which is changed_code="reuse" in Python.'
         )
 
 

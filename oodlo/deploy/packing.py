@@ -14,9 +14,11 @@ from oodlo.deploy.onnx_file import CHECKED_IMAGES
 from oodlo.detectors.factory import build_detector
 from oodlo.detectors.spec import DetectorSettings
 from oodlo.errors import OodloError
+from oodlo.evaluation.calibration import Calibration
 from oodlo.evaluation.fitting import Fitted, held_out_shards
 from oodlo.evaluation.scoring import score_images
 from oodlo.features.output_cache import OutputCache
+from oodlo.features.outputs import PIXEL_STATISTICS
 from oodlo.features.trained import TrainedEnsemble
 from oodlo.system.components import targets_in
 from oodlo.system.provenance import versions
@@ -24,18 +26,31 @@ from oodlo.system.used_code import used_code
 
 
 def make_bundle(
-    cache: OutputCache, fitted: Fitted, scores: Mapping[str, np.ndarray], tpr: float, as_onnx: bool, portable: bool
+    cache: OutputCache,
+    fitted: Fitted,
+    calibrations: Mapping[str, Calibration],
+    tpr: float,
+    as_onnx: bool,
+    portable: bool,
 ) -> Bundle:
-    """In the precision of the `cache`. `scores` are the calibration images' in each precision."""
+    """In the precision of the `cache`. There is a calibration for each precision."""
     ensemble = cache.ensemble
     precision = cache.compute.precision
+    scores = {name: each.scores for name, each in calibrations.items()}
     if not np.isfinite(list(scores.values())).all():
         raise OodloError("Some calibration scores are NaN or infinite. Try scoring.precision=32.")
+    # A guard on frames is zero for every sound image.
+    if not np.ptp(scores[precision]) and set(fitted.detector.reads) != {PIXEL_STATISTICS}:
+        raise OodloError(
+            f"detector={fitted.settings.name} gives every calibration image the same score, so it can tell nothing "
+            "apart. With one class, choose a detector on features, such as cosine."
+        )
     state = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in fitted.detector.state().items()}
-    _check_state(fitted.settings, state, cache, scores[precision])
-    training = _training_images(ensemble, fitted.max_images) if portable and ensemble.live is None else {}
+    _check_state(fitted.settings, state, cache, calibrations[precision].held_out.scores)
+    are_pixels = ensemble.dataset.train.images.dtype == np.uint8
+    training = _training_images(ensemble, fitted.max_images) if portable and are_pixels else {}
     return Bundle(
-        _manifest(ensemble, fitted.settings, precision, tpr),
+        _manifest(ensemble, fitted.settings, calibrations[precision], precision, tpr),
         state,
         calibration_arrays(scores, precision, training),
         lambda: list(map(ensemble.classifier, range(len(ensemble.members)))),
@@ -50,7 +65,10 @@ def _onnx_images(ensemble: TrainedEnsemble) -> np.ndarray:
     return np.array(ensemble.dataset.train.images[rows])
 
 
-def _manifest(ensemble: TrainedEnsemble, detector: DetectorSettings, precision: str, tpr: float) -> Manifest:
+def _manifest(
+    ensemble: TrainedEnsemble, detector: DetectorSettings, calibration: Calibration, precision: str, tpr: float
+) -> Manifest:
+    correct = calibration.images.correct
     return Manifest(
         **dict(ensemble.architecture),
         classes=list(ensemble.dataset.classes),
@@ -60,6 +78,7 @@ def _manifest(ensemble: TrainedEnsemble, detector: DetectorSettings, precision: 
         detector=detector,
         precision=precision,
         tpr=tpr,
+        accuracy=None if correct is None or len(ensemble.dataset.classes) < 2 else 100 * float(correct.mean()),
         ensemble=ensemble.name,
         backbone=ensemble.backbone,
         versions=versions(),

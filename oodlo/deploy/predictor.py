@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -16,8 +17,9 @@ from oodlo.data.files.sources import Faults
 from oodlo.data.images import Shape
 from oodlo.data.root import DataRoot
 from oodlo.data.streaming import image_batches, pixels_of
-from oodlo.deploy.bundle import Bundle, read_bundle
-from oodlo.deploy.scorer import Scorer, regions_of
+from oodlo.deploy.bundle import Bundle, Manifest, bundle_of, read_bundle
+from oodlo.deploy.rows import COLUMNS
+from oodlo.deploy.scorer import Scorer, check_probe, regions_of
 from oodlo.deploy.writing import check_destination, save_bundle
 from oodlo.errors import OodloError
 from oodlo.metrics import conformal
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+Forecast = tuple[dict[str, Any] | None, Sequence[str]]  # Its figures, and its lines in the summary.
 _NOTABLE_EXCESS = 0.1
 _SHOWN_CLASSES = 12
 
@@ -67,11 +70,33 @@ class Predictions:
     def __len__(self) -> int:
         return len(self.scores)
 
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each image, as `oodlo predict` writes it: path, class, confidence, score, p_value, is_ood."""
+        import pandas as pd
+
+        arrays = self.paths, self.classes, self.confidences, self.scores, self.p_values, self.is_ood
+        return pd.DataFrame(dict(zip(COLUMNS, arrays, strict=True)))
+
+
+@dataclass(frozen=True)
+class Drift:
+    """Whether some images are still like the calibration images.
+
+    Attributes:
+        flagged: the share of them that is flagged, from 0 to 1.
+        p_value: the chance of scores this unlike the calibration's, if nothing has changed.
+        count: how many images there were.
+    """
+
+    flagged: float
+    p_value: float
+    count: int
+
 
 class Predictor:
     """What `oodlo.fit` and `oodlo.load` return: networks, a detector and its calibration.
 
-    Printing one gives a summary.
+    Printing one gives a summary. It can be pickled and copied.
 
     Attributes:
         classes: the class names.
@@ -81,39 +106,59 @@ class Predictor:
         image_shape: the (height, width, channels) that every image is brought to.
         tpr: the share of in-distribution images that `predict` accepts by default.
         threshold: the lowest score that it accepts at that rate.
-        forecast: what to expect on a new class, as in results.json, if `oodlo.fit` was asked for it.
+        accuracy: in percent, on held-out images. None with one class, or where those had no labels.
         map_range: the anomalies at which a map's colour should begin and be full, or None for a bundle without maps.
     """
 
     def __init__(
         self,
         scorer: Scorer,
-        forecast: dict[str, Any] | None = None,
         notes: Sequence[str] = (),
+        forecast: Callable[[], Forecast] = lambda: (None, ()),
         portable: Callable[[], Bundle] | None = None,
     ) -> None:
-        self.forecast = forecast
         self._notes = notes  # For the summary.
+        self._forecast = cache(forecast)
         self._portable = portable  # Makes the bundle to save, if the scorer's is calibrated for this machine alone.
         manifest = scorer.bundle.manifest
         self._scorer = scorer
         self.classes = manifest.classes
         self.image_shape = Shape(*manifest.image_shape)
         self.tpr = manifest.tpr
+        self.accuracy = manifest.accuracy
         self.members = [member for classifier in scorer.classifiers for member in classifier.members()]
         self.map_range = scorer.map_range
         self.threshold = conformal.least_accepted(scorer.calibration, self.tpr)
+
+    @property
+    def forecast(self) -> dict[str, Any] | None:
+        """What to expect on a new class, as in results.json. `oodlo.fit` leaves it until it is read or printed."""
+        return self._forecast()[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As the files of its bundle. The networks that it runs are rewritten for one device."""
+        scorer = self._scorer
+        bundle = self._portable() if self._portable else scorer.bundle
+        live = self.members[0].network if bundle.manifest.is_live else None
+        transform = scorer.model_input and scorer.model_input.transform
+        compute = scorer.compute.device, scorer.compute.precision
+        summary = self._notes, self._forecast()
+        return _restored, (bundle.manifest, dict(bundle.all_files()), live, transform, *compute, *summary)
 
     def __repr__(self) -> str:
         manifest = self._scorer.bundle.manifest
         names = ", ".join([*self.classes[:_SHOWN_CLASSES], *(["..."] if self.classes[_SHOWN_CLASSES:] else [])])
         network = manifest.backbone.name if manifest.backbone else manifest.model.name
         counted = "1 class" if len(self.classes) == 1 else f"{len(self.classes)} classes"
+        shape = manifest.input_shape or self.image_shape
+        inputs = f"images of {'×'.join(map(str, shape))}" if shape[1:] else f"vectors of {shape[0]}"
         lines = [
             f"Predictor of {counted}: {names}",
-            f"Detector: {manifest.detector.name} on {network}, for images of {'×'.join(map(str, self.image_shape))}",
+            f"Detector: {manifest.detector.name} on {network}, for {inputs}",
             f"Threshold: {self.threshold:.4g}, to accept {100 * self.tpr:g}% of known images",
             f"Calibration images: {len(self._scorer.calibration)}",
+            *([] if self.accuracy is None else [f"Held-out accuracy: {self.accuracy:.1f}%"]),
+            *self._forecast()[1],
             *self._notes,
         ]
         return "\n  ".join(lines)
@@ -129,14 +174,14 @@ class Predictor:
         save_bundle(self._portable() if self._portable else self._scorer.bundle, folder)
 
     def thresholds(
-        self, known: Any, rejects: Any, tpr: Sequence[float] | None = None, **options: Any
+        self, known: Any, rejects: Any, tpr: float | Sequence[float] | None = None, **options: Any
     ) -> "pd.DataFrame":
         """What each target rate would do, to choose the `tpr` of `predict`.
 
         Args:
             known: images that should be accepted, and that it was not fitted on.
             rejects: images that should be flagged.
-            tpr: the rates to try. By default 0.8, 0.9, 0.95 and 0.99, as far as the calibration images allow.
+            tpr: the rate or rates to try. By default 0.8, 0.9, 0.95 and 0.99, as far as the calibration images allow.
             options: as for `stream`.
 
         Returns:
@@ -146,7 +191,8 @@ class Predictor:
 
         calibration = self._scorer.calibration
         usual = sorted({0.8, *conformal.USUAL_RATES, self.tpr})
-        rates = tpr or [rate for rate in usual if conformal.images_needed(rate) <= len(calibration)]
+        possible = [rate for rate in usual if conformal.images_needed(rate) <= len(calibration)]
+        rates = possible if tpr is None else np.ravel(tpr).tolist()
         for rate in rates:
             conformal.check_rate(rate, len(calibration))
         known_scores = self._scores(known, **options)
@@ -154,6 +200,23 @@ class Predictor:
         accepted = [1 - conformal.share_flagged(known_scores, calibration, rate) for rate in rates]
         caught = [conformal.share_flagged(reject_scores, calibration, rate) for rate in rates]
         return pd.DataFrame({"tpr": rates, "accepted": accepted, "caught": caught})
+
+    def drift(self, images: Any, **options: Any) -> Drift:
+        """Test whether a batch of images is still like the calibration images.
+
+        Without drift, the p-value is below 0.01 about one time in a hundred. The images must be independent, and not
+        the frames of one scene.
+
+        Args:
+            images: any that `predict` takes.
+            options: as for `stream`.
+        """
+        calibration = self._scorer.calibration
+        rate = options.pop("tpr", None) or self.tpr
+        conformal.check_rate(rate, len(calibration))
+        scores = self._scores(images, **options)
+        flagged = conformal.share_flagged(scores, calibration, rate)
+        return Drift(flagged, conformal.drift_p_value(scores, calibration, rate), len(scores))
 
     def _scores(self, images: Any, **options: Any) -> np.ndarray:
         batches = self._batches(images, **options)
@@ -165,7 +228,11 @@ class Predictor:
         root = DataRoot(Path(), Path(), list_root=Path(list_root) if list_root else None, **reading)
         scorer = self._scorer
         batches = image_batches(
-            images, scorer.preparation, scorer.batch_size(batch_size), root, scorer.bundle.manifest.floats
+            images,
+            scorer.preparation,
+            scorer.batch_size(batch_size),
+            root,
+            scorer.model_input or scorer.bundle.manifest.floats,
         )
         # The caller's own iterator stays on the caller's thread.
         return _read_ahead(batches) if isinstance(images, str | os.PathLike) else batches
@@ -206,7 +273,8 @@ class Predictor:
             images: an image file, a folder, an image list, an .npz file, a PIL image, an image's encoded bytes
                 or open file, a uint8 (N, H, W, C) array or tensor, a torch Dataset, or any iterable of such paths and
                 single images. A single image may also be (C, H, W). Colours are in the order RGB, so reverse OpenCV's
-                BGR. The detector of a live model takes that model's float tensors, and nothing else.
+                BGR. The detector of a live model takes that model's float tensors, and with a `transform` the rest too.
+                That of embeddings takes embeddings.
             tpr: the share of in-distribution images to accept. By default, the bundle's.
             skip_unreadable: list unreadable images under `skipped`. Otherwise one error names them all.
             list_root: where the paths of an image list start, if not at its own folder.
@@ -290,6 +358,8 @@ def load(
     precision: str | None = None,
     allow: Collection[str] = (),
     model: torch.nn.Module | None = None,
+    transform: Callable[..., Any] | None = None,
+    changed_code: str = "stop",
 ) -> Predictor:
     """Open a bundle that `oodlo export` or `Predictor.save` wrote.
 
@@ -299,7 +369,29 @@ def load(
             in, or float32 on a device that would only emulate it.
         allow: the dotted names of your own networks or detectors that the bundle may import.
         model: for the bundle of a live model, a network like it. A copy of it gets the stored weights.
+        transform: with `model`, what turns a PIL image into its input, so that `predict` takes files too.
+        changed_code: `reuse` opens a bundle although your own network's or detector's code has changed.
         path: the bundle's folder.
     """
-    bundle = read_bundle(expanded(path), [allow] if isinstance(allow, str) else allow, model)
-    return Predictor(Scorer(bundle, choose_device() if device is None else torch.device(device), precision))
+    bundle = read_bundle(expanded(path), [allow] if isinstance(allow, str) else allow, model, changed_code)
+    if transform is not None and model is None:
+        raise OodloError(f"{path} prepares its inputs itself. Leave `transform` out.")
+    scorer = Scorer(bundle, choose_device() if device is None else torch.device(device), precision, transform)
+    check_probe(scorer)
+    return Predictor(scorer)
+
+
+def _restored(
+    manifest: Manifest,
+    files: dict[str, bytes],
+    live: torch.nn.Module | None,
+    transform: Any,
+    device: torch.device,
+    precision: str,
+    notes: Sequence[str],
+    forecast: Forecast,
+) -> Predictor:
+    bundle = bundle_of(manifest, files, files.__getitem__, live, None)
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        return Predictor(Scorer(bundle, choose_device(), None, transform), notes, lambda: forecast)
+    return Predictor(Scorer(bundle, device, precision, transform), notes, lambda: forecast)

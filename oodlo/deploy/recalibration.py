@@ -120,7 +120,7 @@ def recalibrate(scorer: Scorer, batches: Iterable[np.ndarray], tpr: float) -> Re
 
 def undo_calibration(folder: Path, allow: Collection[str]) -> None:
     """The last two calibrations change places."""
-    bundle = read_bundle(folder, allow)
+    bundle = read_bundle(folder, allow, changed_code="reuse")
     if not has_previous(folder):
         raise OodloError(f"{folder} has not been calibrated since its export, so there is nothing to undo.")
     with replacing_bundle(folder) as staging:
@@ -128,7 +128,9 @@ def undo_calibration(folder: Path, allow: Collection[str]) -> None:
             write_bytes(staging / name, content)
         copy_calibration(folder, PREVIOUS, staging, "")
         copy_calibration(folder, "", staging, PREVIOUS)
-        list(read_bundle(staging, allow).files())  # This refuses files that are damaged, or of another bundle.
+        list(
+            read_bundle(staging, allow, changed_code="reuse").files()
+        )  # This refuses files that are damaged, or of another bundle.
 
 
 def _wants_onnx(bundle: Bundle) -> bool:
@@ -145,7 +147,8 @@ def _new_rows(bundle: Bundle, marks: np.ndarray, patterns: np.ndarray) -> np.nda
     if trained.any():
         message = "%d of the images were trained on, or are near-duplicates of such images. They are not used."
         log.warning(message, trained.sum())
-    return np.flatnonzero(~trained)[np.unique(marks[~trained], return_index=True)[1]]  # A copy says nothing new.
+    firsts = np.sort(np.unique(marks[~trained], return_index=True)[1])  # A copy says nothing new.
+    return np.flatnonzero(~trained)[firsts]
 
 
 def _one_of_each(
@@ -155,7 +158,7 @@ def _one_of_each(
     # If the new images are all frames of a few clips, only the training images tell what a usual distance is.
     radii = bundle.training_images().get("radii")
     radius = near_duplicates.STILL_DISTANCE if radii is None else float(np.median(radii))
-    distinct = near_duplicates.spread_out(patterns, radius)
+    distinct = near_duplicates.spread_out(patterns, radius or _radius_among_alike(patterns))
     groups = near_duplicates.duplicate_groups(patterns[distinct], marks[distinct], _counted(classes[distinct]))
     rows = distinct[np.sort(np.unique(groups, return_index=True)[1])]
     repeats = len(patterns) - len(rows)
@@ -167,6 +170,12 @@ def _one_of_each(
     if repeats:
         log.warning("%d of the images are near-duplicates of others among them. Each group counts once.", repeats)
     return rows
+
+
+def _radius_among_alike(patterns: np.ndarray) -> float:
+    """Where the training images were distinct things that look alike, new ones are too, unless they are a clip."""
+    steps = np.linalg.norm(np.diff(patterns.astype(np.float32), axis=0), axis=1)
+    return near_duplicates.STILL_DISTANCE if np.median(steps) < near_duplicates.STILL_DISTANCE else 0
 
 
 def _counted(classes: np.ndarray) -> np.ndarray:

@@ -4,18 +4,16 @@ import csv
 import io
 import json
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from oodlo.errors import OodloError
 
-if TYPE_CHECKING:
-    from oodlo.deploy.predictor import Predictions
-
+Predictions = Any  # Those of oodlo.deploy.predictor, which imports torch.
 COLUMNS = ("path", "class", "confidence", "score", "p_value", "is_ood")
 _REGION = ("left", "top", "right", "bottom", "peak")
 
 
-def row_format(suffix: str) -> tuple[str, Callable[["Predictions"], str]]:
+def row_format(suffix: str) -> tuple[str, Callable[[Predictions], str]]:
     """The header of a file with that suffix, and the function that writes a batch's rows."""
     if suffix.lower() == ".csv":
         return ",".join(COLUMNS) + "\r\n", _csv_rows
@@ -29,12 +27,12 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def _rows(batch: "Predictions") -> Iterator[tuple[Any, ...]]:
+def _rows(batch: Predictions) -> Iterator[tuple[Any, ...]]:
     arrays = batch.paths, batch.classes, batch.confidences, batch.scores, batch.p_values, batch.is_ood
     return zip(*(array.tolist() for array in arrays), strict=True)
 
 
-def _csv_rows(batch: "Predictions") -> str:
+def _csv_rows(batch: Predictions) -> str:
     # All digits are kept: at T = 1000, scores differ only from the fourth decimal on.
     text = io.StringIO()
     csv.writer(text).writerows(
@@ -44,7 +42,7 @@ def _csv_rows(batch: "Predictions") -> str:
     return text.getvalue()
 
 
-def _json_rows(batch: "Predictions") -> str:
+def _json_rows(batch: Predictions) -> str:
     rows = [dict(zip(COLUMNS, row, strict=True)) for row in _rows(batch)]
     if batch.regions is not None:
         for row, regions in zip(rows, batch.regions, strict=True):

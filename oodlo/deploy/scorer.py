@@ -1,6 +1,8 @@
 """A bundle on a device: from prepared pixels to scores, classes, maps and unusual regions."""
 
 from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,23 +12,31 @@ from scipy import ndimage
 from oodlo.data.augmentation import to_float
 from oodlo.data.files.pixels import visible_box
 from oodlo.data.images import Preparation, cap_batch_size
+from oodlo.data.in_memory import as_floats, restored_generators
+from oodlo.data.model_inputs import ModelInput, as_image
 from oodlo.deploy.bundle import Bundle
 from oodlo.detectors.base import draws_maps, score_batch
+from oodlo.errors import OodloError
 from oodlo.features.extractor import FeatureExtractor
 from oodlo.features.outputs import OutputKind, Outputs, read_outputs
 from oodlo.metrics.anomaly_maps import colour_range, upsampled
 from oodlo.metrics.per_image import ImageResults
+from oodlo.networks.classifier import Classifier
 from oodlo.system.compute import choose_compute, is_native
+
+_PROBE_TOLERANCE = 0.002
 
 
 class Scorer:
     """A bundle's networks and detector on a device. The default `precision` is the bundle's, if the device has it."""
 
-    def __init__(self, bundle: Bundle, device: torch.device, precision: str | None) -> None:
+    def __init__(self, bundle: Bundle, device: torch.device, precision: str | None, transform: Any = None) -> None:
         if precision is None:
             precision = bundle.manifest.precision if is_native(device, bundle.manifest.precision) else "32-true"
         self.bundle = bundle
         self.preparation = bundle.manifest.preparation
+        model_input = bundle.manifest.model_input
+        self.model_input = model_input and replace(model_input, transform=transform)
         self.compute = choose_compute(device, precision)
         self.classifiers = bundle.classifiers()
         self.detector = bundle.detector()
@@ -55,6 +65,33 @@ class Scorer:
         if "maps" in batch:
             batch["maps"] = upsampled(batch["maps"], pixels.shape[1:3])
         return ImageResults(**{name: tensor.numpy() for name, tensor in batch.items()})
+
+
+def probe_of(classifier: Classifier, model_input: ModelInput) -> list[float]:
+    """Some logits of fixed noise, and with a transform also of a fixed image."""
+    with restored_generators(), torch.no_grad():
+        torch.default_generator.manual_seed(0)
+        inputs = torch.rand(2, *model_input.shape)
+        image = Image.fromarray(torch.randint(256, (6, 8, 3), dtype=torch.uint8).numpy()).resize((320, 240))
+        logits = [classifier(as_image(inputs).permute(0, 3, 1, 2))]
+        made = as_floats(model_input.of(image))
+        if made is not None and made.shape == model_input.shape:  # A transform need not fix the size.
+            logits.append(classifier(as_image(made[None]).permute(0, 3, 1, 2)))
+    return torch.cat(logits)[:, :10].nan_to_num().flatten().tolist()
+
+
+def check_probe(scorer: Scorer) -> None:
+    """Weights fit any model of the same shapes, whatever its activations, and so does another transform."""
+    stored = scorer.bundle.manifest.probe
+    if not (stored and scorer.model_input):
+        return
+    now = probe_of(scorer.classifiers[0], scorer.model_input)
+    count = min(len(stored), len(now))  # The transform may be left out, or be new.
+    if np.abs(np.subtract(now[:count], stored[:count])).max() > _PROBE_TOLERANCE * np.abs(stored).max():
+        raise OodloError(
+            "With the stored weights, this model and transform give other logits than those that the detector was "
+            "fitted on. Give the very same ones, with their activations and their normalisation."
+        )
 
 
 def regions_of(

@@ -8,11 +8,8 @@ import shlex
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any
-
-import safetensors.numpy
 
 from oodlo.deploy.bundle import CALIBRATION, FORMAT, MANIFEST, ONNX_FILE, PREVIOUS, Bundle, member_file
 from oodlo.deploy.onnx_file import onnx_file
@@ -46,8 +43,7 @@ def writing_bundle(folder: Path, bundle: Bundle) -> Iterator[Path]:
     check_destination(folder)
     with replacing_bundle(folder) as staging:
         checksums = {}
-        calibration = CALIBRATION, safetensors.numpy.save(dict(bundle.calibration))
-        for name, content in chain(bundle.files(), [calibration]):
+        for name, content in bundle.all_files():
             write_bytes(staging / name, content)
             checksums[name] = hashlib.sha256(content).hexdigest()
         record = {"format": FORMAT, **bundle.manifest.plain(), "files": checksums}
@@ -86,11 +82,11 @@ def _keep_field_calibration(folder: Path, staging: Path) -> None:
     if not (is_in_use or has_previous(folder)):
         return
     if _scoring(old) != _scoring(new):
-        log.warning(
-            "Warning: the earlier calibration from `oodlo calibrate` is dropped, as it was for other weights or "
-            "another detector. Calibrate the new bundle on those images again."
+        raise OodloError(
+            f"{folder} has a calibration from `oodlo calibrate`, which other weights or another detector would lose. "
+            "Nothing was changed. Write to another folder, or delete this one first."
         )
-    elif not is_in_use:
+    if not is_in_use:
         copy_calibration(folder, PREVIOUS, staging, PREVIOUS)
     else:
         copy_calibration(folder, "", staging, PREVIOUS)

@@ -190,6 +190,10 @@ class PytorchOOD(BaseDetector):
         # ViM would give NaN, or choose another `d` than the one that is on record.
         if (self._options.get("d") or 0) >= inputs.shape[1]:
             raise OodloError(f"detector.d must be less than the network's {inputs.shape[1]} features. Try half.")
+        if (self._options.get("k") or 0) > len(inputs):
+            raise OodloError(
+                f"detector.k={self._options['k']} is more than the {len(inputs)} training images. Lower it."
+            )
         try:
             with self._precision():
                 getattr(detector, f"fit_{self._kind}")(inputs.to(self._dtype), labels)

@@ -163,5 +163,5 @@ def departure(detector: dict[str, Any]) -> str | None:
         return None
     return (
         f"detector={detector['name']} acts on the feature maps before pooling, and the paper of {name} on the pooled "
-        "features. For the paper's form, add detector.pooled=true."
+        "features. For the paper's form, give detector.pooled=true."
     )

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from oodlo.detectors.base import votes_of
+from oodlo.features.outputs import Outputs
 from oodlo.metrics import conformal
 from oodlo.metrics.per_image import ImageResults
 
@@ -19,11 +21,25 @@ _CLASS_CHANCE = 0.05
 
 @dataclass(frozen=True)
 class Calibration:
-    """The `scores` begin with those of the ensemble's own `held_out` images. They are worth `independent` images."""
+    """The `images` that set the threshold, which are worth `independent` ones, and the ensemble's own `held_out`."""
 
-    scores: np.ndarray
+    images: ImageResults
     held_out: ImageResults
     independent: float
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self.images.scores
+
+
+def seems_trained_on(outputs: Outputs) -> bool:
+    """Whether the networks know these labelled images well enough to have learnt them by heart.
+
+    That takes less than half the cross-entropy of a guess from the classes' shares.
+    """
+    labels = np.asarray(outputs.labels)
+    chances = votes_of(outputs).numpy()[np.arange(len(labels)), labels]
+    return bool(-np.log(chances.clip(1e-3)).mean() < stats.entropy(np.bincount(labels)) / 2)
 
 
 def acceptance(

@@ -4,21 +4,25 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning import Trainer
 from torch import Tensor
 
 from oodlo.detectors.base import score_batch
 from oodlo.detectors.paper import Paper
+from oodlo.errors import OodloError
 from oodlo.features.outputs import LogitReader, Outputs, read_outputs
 from oodlo.metrics.definitions import Metrics, own_metric
 from oodlo.metrics.per_image import ImageResults
+from oodlo.networks.adapter import gives_probabilities
 from oodlo.training.collector import Collector, images_of, listed_loaders, logged_metrics, wrong_loaders_error
+from oodlo.training.namespaces import Callback, LightningModule
 
 
 class OODEvaluation(Callback):
     """Logs accuracy, ECE, AURC, AUGRC, OSCR and the metrics of `ood_metrics` in `validate`, `test` and `fit`.
 
-    The first loader holds the in-distribution images, and each further one an OOD set. Batches are
+    One loader holds the in-distribution images: the one named `test`, `val` or `id`, or else the first. Each of the
+    others is an OOD set. Batches are
     `(images, labels)` or images alone. If the step returns a mapping with `scores` (higher means more
     in-distribution) and perhaps `classes` and `confidences`, these are used.
     A `LeaveOutEnsemble` is scored by Algorithm 2.
@@ -31,6 +35,7 @@ class OODEvaluation(Callback):
         temperature: T.
         score: `softmax`, `entropy` or `softmax_entropy`.
         metrics: your own, by name. Each is a function of the ID set's results, or of those and an OOD set's.
+        name: tells several of these callbacks apart. The figures are then logged as `test/NAME/...`.
 
     Attributes:
         results: `{"accuracy": ..., "classification": ..., "ood": {name: metrics}}` of the last loop, in percent.
@@ -45,10 +50,13 @@ class OODEvaluation(Callback):
         temperature: float = 1000.0,
         score: str = "softmax_entropy",
         metrics: Mapping[str, Callable[..., float | None]] | None = None,
+        name: str | None = None,
     ) -> None:
+        self.name = name
+        self._is_probed = False
         self.metrics = Metrics()
-        for name, function in (metrics or {}).items():
-            self.metrics |= own_metric(name, function)
+        for key, function in (metrics or {}).items():
+            self.metrics |= own_metric(key, function)
         if isinstance(ood_sets, str):
             ood_sets = [ood_sets]
         self._given_names = None if ood_sets is None else list(ood_sets)
@@ -67,15 +75,29 @@ class OODEvaluation(Callback):
         if isinstance(outputs, Mapping) and "scores" in outputs:
             return outputs
         if not isinstance(outputs, Outputs):
+            self._check_logits(module, images_of(batch))
             outputs = read_outputs([LogitReader(module)], images_of(batch), self._detector.reads)
         return score_batch(self._detector, outputs)
+
+    def _check_logits(self, module: LightningModule, images: Tensor) -> None:
+        if not self._is_probed and gives_probabilities(module, images[:2]):
+            raise OodloError(
+                "The module's `forward` ends in a softmax or a sigmoid, and the score needs logits. Leave that out, "
+                "or return {'scores': ..., 'classes': ...} from the step."
+            )
+        self._is_probed = True
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        names = [each.name for each in trainer.callbacks if isinstance(each, OODEvaluation)]  # type: ignore[attr-defined]
+        if names.count(self.name) > 1:
+            raise OodloError("Several OODEvaluation callbacks would log their mean. Give each its own name=.")
 
     def _start(self, loaders: Any, module: LightningModule, required: bool) -> None:
         self._collector = None
         count = len(listed_loaders(loaders))
         accuracy_only = self._given_names == []
         if count >= 2 or accuracy_only:
-            self._collector = Collector(loaders, module.device, self._given_names)
+            self._collector = Collector(loaders, module, self._given_names)
         elif required:  # In `fit`, the OOD sets may be kept for `test`.
             raise wrong_loaders_error(count, self._given_names or [])
 
@@ -94,7 +116,7 @@ class OODEvaluation(Callback):
         self.images = self._collector.images()
         self._collector = None
         self.scores = {name: own.scores for name, own in self.images.items()}
-        self.results = logged_metrics(self.images, module, prefix, self.metrics)
+        self.results = logged_metrics(self.images, module, "/".join(filter(None, (prefix, self.name))), self.metrics)
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._start(trainer.val_dataloaders, pl_module, required=trainer.state.fn != "fit")

@@ -1,6 +1,7 @@
 """Fit a detector to an ensemble, and tune it. Only training and validation images are in reach here."""
 
 import logging
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +13,7 @@ from oodlo.data.images import ImageSet, balanced_sample, sample
 from oodlo.detectors.base import BaseDetector
 from oodlo.detectors.factory import build_detector
 from oodlo.detectors.spec import DetectorSettings, TuningSettings
+from oodlo.errors import OodloError
 from oodlo.evaluation.scoring import score_images
 from oodlo.features.output_cache import OutputCache, Shard, shards_of
 from oodlo.features.outputs import OutputKind, Outputs
@@ -104,8 +106,12 @@ def tune_detector(
     sign = 1 if OOD_METRICS[tuning.metric].higher_is_better else -1
 
     def merit(candidate: DetectorSettings) -> tuple[float, float]:
-        detector = fitted_to(candidate, cache, max_images)
-        inside = score_images(detector, cache, cache.ensemble.dataset.train, cache.ensemble.held_out_rows)
+        try:
+            detector = fitted_to(candidate, cache, max_images)
+            inside = score_images(detector, cache, cache.ensemble.dataset.train, cache.ensemble.held_out_rows)
+        except OodloError as error:  # Such as a k beyond the number of images. If all fail, fitting the first says why.
+            log.info("Tuning passes over one of its values. %s", error)
+            return -math.inf, 0
         metrics = ood_metrics(inside.scores, score_images(detector, cache, validation_ood).scores)
         return sign * metrics[tuning.metric], metrics["auroc"]
 

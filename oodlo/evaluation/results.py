@@ -65,6 +65,8 @@ def evaluation_of(
         "training_images": len(ensemble.training_rows),
         "validation_images": len(ensemble.held_out_rows),
     }
+    if ensemble.has_seen_held_out:  # The test images have set the threshold, and cannot test it.
+        del results["acceptance"]
     results |= _shift_metrics(test, shifted, ood, calibration.scores, tpr, metrics)
     predictions = _predictions(test) | {"held_out_correct": np.asarray(calibration.held_out.correct)}
     for name, own in shifted.items():

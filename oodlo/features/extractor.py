@@ -25,6 +25,7 @@ from oodlo.features.outputs import (
     perturbation_of,
 )
 from oodlo.method.perturbation import Perturbation, perturbed_heads
+from oodlo.networks.adapter import as_logits
 from oodlo.networks.classifier import Classifier, copy_of, is_built_in
 from oodlo.networks.features import Features
 from oodlo.networks.folding import fold_for_inference
@@ -71,7 +72,8 @@ class FeatureExtractor:
         return extracted
 
     def final_layers(self) -> list[Tensor]:
-        return [layer_matrix(layer).float().cpu() for layer in self.classifier.final_layers()]
+        matrices = [layer_matrix(layer).float().cpu() for layer in self.classifier.final_layers()]
+        return [as_logits(each.T, len(kept)).T for each, kept in zip(matrices, self.head_classes, strict=True)]
 
     def _read(self, inputs: Tensor, kinds: Collection[OutputKind]) -> Extracted:
         classifier = self.classifier

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Final, Literal, Protocol, TypeVar
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from oodlo.errors import OodloError
 from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_heads
+from oodlo.networks.adapter import as_logits
 
 T = TypeVar("T")
 
@@ -178,7 +180,7 @@ class OutputReader(Protocol):
 
 
 class LogitReader:
-    """Any module in evaluation mode, as it is. Each of its logits is a class, and they are all that it gives."""
+    """Any module in evaluation mode, as it is. Its logits are all that it gives, and one stands for two classes."""
 
     def __init__(self, module: nn.Module) -> None:
         self._module = module
@@ -186,7 +188,7 @@ class LogitReader:
 
     def read(self, inputs: Tensor, kinds: Collection[OutputKind]) -> Extracted:
         perturbations = [kind for kind in kinds if isinstance(kind, Perturbation)]
-        (logits,) = perturbed_heads(lambda images: images, [self._module], inputs, [None], perturbations)
+        (logits,) = perturbed_heads(self._module, [partial(as_logits, classes=2)], inputs, [None], perturbations)
         self.head_classes = [range(logits[CLEAN].shape[1])]
         return {perturbation: [each.cpu()] for perturbation, each in logits.items()}
 

@@ -38,6 +38,7 @@ class TrainedEnsemble:
         left_out: the classes that each head took for OOD.
         live: the network, where the architecture cannot build it.
         encoder: the backbone of a frozen trunk. A fold is then only heads and row numbers.
+        has_seen_held_out: whether it was trained elsewhere, and probably on the `held_out_rows` too.
     """
 
     architecture: Architecture
@@ -51,6 +52,7 @@ class TrainedEnsemble:
     backbone: Provenance | None = None
     live: nn.Module | None = None
     encoder: Encoder | None = None
+    has_seen_held_out: bool = False
 
     @property
     def kept(self) -> Parts:

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from oodlo.errors import OodloError
 from oodlo.method.scores import entropy, scaled
 
 
@@ -78,12 +79,9 @@ def perturbed_heads(
         shared = trunk(inputs)
         clean = [head(shared) for head in heads]
         pixel_gradients = [
-            torch.autograd.grad(
-                clean[index],
-                inputs,
-                _logit_gradient(clean[index], classes[index], *key),
-                retain_graph=len(gradients) > count,
-            )[0]
+            _pixel_gradient(
+                clean[index], inputs, _logit_gradient(clean[index], classes[index], *key), len(gradients) > count
+            )
             for count, (index, key) in enumerate(gradients, start=1)
         ]
     results = [{CLEAN: logits.detach()} for logits in clean]
@@ -95,6 +93,18 @@ def perturbed_heads(
     for result in results:
         result.update({each: result[each.canonical()] for each in wanted})
     return results
+
+
+def _pixel_gradient(logits: Tensor, inputs: Tensor, logit_gradient: Tensor, retain_graph: bool) -> Tensor:
+    gradient = None
+    if logits.requires_grad:
+        (gradient,) = torch.autograd.grad(logits, inputs, logit_gradient, retain_graph, allow_unused=True)
+    if gradient is None:
+        raise OodloError(
+            "The perturbation needs the gradient at the image, which `torch.no_grad` or `detach` in the network cuts "
+            "off. Freeze a backbone with `requires_grad_(False)` instead, or score with epsilon=0."
+        )
+    return gradient
 
 
 def _logit_gradient(logits: Tensor, classes: int | None, temperature: float, objective: str) -> Tensor:

@@ -67,3 +67,20 @@ def least_accepted(sorted_calibration: np.ndarray, tpr: float) -> float:
 
 def share_flagged(scores: np.ndarray, sorted_calibration: np.ndarray, tpr: float) -> float:
     return float(is_ood(p_values(scores, sorted_calibration), tpr).mean())
+
+
+def drift_p_value(scores: np.ndarray, sorted_calibration: np.ndarray, tpr: float) -> float:
+    """For the scores coming from the calibration's distribution. Both are samples, and both sizes count.
+
+    Simes' rule joins two tests. Ranks notice a shift of all scores, and the number flagged a few OOD images among
+    known ones. Without drift that number is beta-binomial, as the threshold is itself one of the calibration scores.
+    """
+    from scipy import stats
+
+    count = len(sorted_calibration)
+    below = floor(threshold(tpr) * (count + 1))
+    flagged = is_ood(p_values(scores, sorted_calibration), tpr).sum()
+    of_flagged = stats.betabinom.pmf(np.arange(flagged, len(scores) + 1), len(scores), below, count + 1 - below).sum()
+    of_ranks = np.nan_to_num(stats.mannwhitneyu(scores, sorted_calibration).pvalue, nan=1)  # All may be tied.
+    smaller, larger = sorted([of_flagged, of_ranks])
+    return float(min(2 * smaller, larger, 1))

@@ -187,6 +187,11 @@ def own_metric(name: str, function: Callable[..., Any], higher_is_better: bool =
     """A function of one argument is about the ID set, and one of two about that and each OOD set."""
     if name in Metrics().by_key or name in _TAKEN or "/" in name:
         raise OodloError(f"A metric cannot be named '{name}'. Choose a name of its own, without a slash.")
+    if getattr(getattr(function, "func", function), "__module__", "").startswith(("torchmetrics.", "sklearn.")):
+        raise OodloError(
+            f"The metric '{name}' takes predictions and targets, and would be given a set's results. Call it in a "
+            "function of `inside`, or of `inside` and `outside`, which have `scores`, `classes` and `labels`."
+        )
     parameters = inspect.signature(function).parameters.values()
     count = sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in parameters)
 

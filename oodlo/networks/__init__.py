@@ -15,13 +15,14 @@ if TYPE_CHECKING:
     from oodlo.networks.from_torchvision import Torchvision
     from oodlo.networks.from_transformers import Transformers
     from oodlo.networks.resnet import ResNet18
-    from oodlo.networks.small import SmallCNN
+    from oodlo.networks.small import LinearProbe, SmallCNN
     from oodlo.networks.wide_resnet import WideResNet
 
 __all__ = [
     "DenseNetBC",
     "EfficientNetLite0",
     "FastCNN",
+    "LinearProbe",
     "ResNet18",
     "SmallCNN",
     "Timm",
@@ -34,6 +35,7 @@ _HOMES = {
     "DenseNetBC": "densenet",
     "EfficientNetLite0": "from_timm",
     "FastCNN": "fast",
+    "LinearProbe": "small",
     "ResNet18": "resnet",
     "SmallCNN": "small",
     "Timm": "from_timm",

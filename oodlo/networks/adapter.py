@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError, suggestion
-from oodlo.networks.architecture import AUTO
+from oodlo.networks.architecture import AUTO, OUTERMOST
 from oodlo.networks.features import Features
 
 _listener: ContextVar[Callable[["Call"], None] | None] = ContextVar("listener", default=None)
@@ -25,6 +25,31 @@ class Call(NamedTuple):
     module: nn.Module
     input: Any
     output: Any
+
+
+def as_logits(output: Any, classes: int | None = None) -> Tensor:
+    """(N, outputs), from what a network returns. One logit z for two `classes` becomes (−z/2, z/2), of equal odds."""
+    logits = output.get("logits") if isinstance(output, Mapping) else getattr(output, "logits", output)
+    if isinstance(logits, tuple | list) and len(logits) == 1:
+        logits = logits[0]
+    if not (isinstance(logits, Tensor) and logits.ndim in (1, 2)):
+        given = tuple(logits.shape) if isinstance(logits, Tensor) else f"a {type(output).__name__}"
+        raise OodloError(
+            f"The network gives {given}, and not logits of (N, classes). Have it return those alone, or as `.logits`, "
+            "also in training if it has auxiliary heads. For an encoder, give its embeddings to oodlo.fit."
+        )
+    if logits.ndim == 1:
+        logits = logits[:, None]
+    return torch.cat([-logits / 2, logits / 2], dim=1) if classes == 2 and logits.shape[1] == 1 else logits
+
+
+def gives_probabilities(network: nn.Module, example: Tensor) -> bool:
+    """Whether its last operation is a sigmoid or a softmax, which its values alone cannot tell."""
+    with torch.inference_mode(False), torch.enable_grad():
+        node = as_logits(network(example.clone().requires_grad_().clone())).grad_fn
+    while node and node.name().startswith(("View", "Squeeze", "Unsqueeze", "Reshape", "ToCopy")):
+        node = node.next_functions[0][0]
+    return bool(node and node.name().startswith(("Sigmoid", "Softmax")))
 
 
 def trace(network: nn.Module, example: Tensor) -> list[Call]:
@@ -149,25 +174,43 @@ def adapt_classifier(network: nn.Module, example: Tensor, feature_layer: str | N
     """
     calls = trace(network, example)
     names = module_names(network)
-    parts = set(_parts(network, {call.module for call in calls}) if feature_layer else network.children())
+    called = {call.module for call in calls}
+    is_outermost = feature_layer in (None, OUTERMOST)
+    whole = network if is_outermost else _unwrapped(network, called)
+    parts = set(_parts(whole, called) if feature_layer else network.children())
     outputs: dict[str, Tensor] = {}
     for call in calls:
         if call.module in parts and _is_batch(call.output):
             outputs.setdefault(names[call.module], call.output)
-    adapter = Adapter(tuple(outputs)[:-1], None)
+    stages = [name for name in tuple(outputs)[:-1] if is_outermost or not _is_flattened(outputs[name], calls)]
+    adapter = Adapter(tuple(stages), None)
     weighted = [call for call in calls if next(call.module.parameters(recurse=False), None) is not None]
     if weighted and not isinstance(network, torch.jit.ScriptModule):
         last = weighted[-1]
         runs_once = sum(call.module is last.module for call in calls) == 1
-        gives_logits = runs_once and _is_close(last.output, calls[-1].output, 0)
+        gives_logits = runs_once and _is_close(last.output, as_logits(calls[-1].output), 0)
         adapter = Adapter(adapter.stages, _find_maps(calls, last.input, names), names[last.module], gives_logits)
         has_features = gives_logits and isinstance(last.module, nn.Linear) and last.module is not network
-        if feature_layer == AUTO and has_features:
+        if feature_layer in (AUTO, OUTERMOST) and has_features:
             ends_in_them = adapter.stages and _is_close(last.input, _pooled(outputs[adapter.stages[-1]]), 1e-4)
             adapter = replace(adapter, adds_penultimate=not ends_in_them)
-    if feature_layer not in (None, AUTO):
+    if feature_layer not in (None, AUTO, OUTERMOST):
         adapter = replace(adapter, stages=_stages_up_to(str(feature_layer), adapter.stages, calls[:-1], names))
     return adapter.install(network)
+
+
+def _unwrapped(network: nn.Module, called: set[nn.Module]) -> nn.Module:
+    """The network inside its wrappers. A wrapper has one part with weights, which has parts of its own."""
+    weighted = [part for part in _parts(network, called) if next(part.parameters(), None) is not None]
+    if len(weighted) == 1 and next(_parts(weighted[0], called), None) is not None:
+        return _unwrapped(weighted[0], called)
+    return network
+
+
+def _is_flattened(output: Tensor, calls: Sequence[Call]) -> bool:
+    """Whether it is a feature map as one long vector, whose covariance would not fit in memory."""
+    maps = (call.input for call in calls if _is_batch(call.input) and call.input.shape[2:].numel() > 1)
+    return output.ndim == 2 and any(_is_close(output, each.flatten(1), 0) for each in maps)
 
 
 def _parts(parent: nn.Module, called: set[nn.Module]) -> Iterator[nn.Module]:

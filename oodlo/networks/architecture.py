@@ -10,7 +10,8 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from oodlo.data.input_size import TILING, Inputs, Tiling
 from oodlo.system.components import Component, Section
 
-AUTO = "auto"
+AUTO = "<auto>"
+OUTERMOST = "auto"  # As `AUTO`, but a wrapper is one stage, and so is a flattened map.
 LIVE = "oodlo.live"  # In the place of a `_target_`, for a network that the caller hands over.
 
 
@@ -63,8 +64,9 @@ class Architecture(TrunkSettings):
     """All that it takes to build an ensemble's classifiers, but their classes.
 
     Attributes:
-        feature_layer: the module of a user's network whose output is its last stage, or `AUTO`. Bundles before format 4
-            have None, and keep the features that they were fitted on.
+        feature_layer: the module of a user's network whose output is its last stage, or `AUTO`. Earlier bundles
+            have None or `OUTERMOST`, and keep the features that they were fitted on.
+        input_shape: that of one input, for a live model or a probe that takes no (C, H, W).
     """
 
     model: Component
@@ -72,6 +74,7 @@ class Architecture(TrunkSettings):
     extra_outputs: int = 0
     turns: Literal["head", "classes"] | None = None
     feature_layer: str | None = None
+    input_shape: tuple[int, ...] | None = None
 
     @property
     def is_live(self) -> bool:

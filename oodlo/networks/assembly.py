@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from oodlo.errors import OodloError
 from oodlo.networks.adapter import adapt_classifier, example_images
-from oodlo.networks.architecture import AUTO, Architecture
+from oodlo.networks.architecture import AUTO, OUTERMOST, Architecture
 from oodlo.networks.backbone import Backbone
 from oodlo.networks.classifier import Classifier, Member, SharedTrunk, Statistics, copy_of
 from oodlo.networks.features import Stages, declares_features
@@ -90,10 +90,11 @@ def _new_network(architecture: Architecture, outputs: int, pretrained: Mapping[s
 
 def _adapted(classifier: C, architecture: Architecture) -> C:
     classifier.rotations = architecture.turns
+    classifier.keeps_layout = not architecture.model.target.startswith("oodlo.")
     _pool_own_images_whole(classifier, architecture)
     height, width, channels = architecture.image_shape
     is_whole_and_foreign = isinstance(classifier, Member) and not declares_features(classifier.network)
-    if architecture.feature_layer not in (None, AUTO) and not is_whole_and_foreign:
+    if architecture.feature_layer not in (None, AUTO, OUTERMOST) and not is_whole_and_foreign:
         raise OodloError(
             "scoring.feature_layer is for a network of your own, without a shared trunk. "
             "This one declares its features itself, so leave the key out."
@@ -115,7 +116,7 @@ def restore_classifier(
             channels = len(weights["mean"])
             classifier = build_classifier(architecture, heads, ([0.0] * channels, [1.0] * channels))
         else:
-            classifier = live_member(live, heads[0])
+            classifier = live_member(live, heads[0], architecture.input_shape)
             _pool_own_images_whole(classifier, architecture)
         try:
             classifier.load_state_dict(weights)
@@ -132,7 +133,7 @@ def restore_classifier(
     return classifier.eval()
 
 
-def live_member(network: nn.Module, kept: Sequence[int]) -> Member:
+def live_member(network: nn.Module, kept: Sequence[int], input_shape: tuple[int, ...] | None = None) -> Member:
     """A float32 copy on the CPU, which takes its inputs as they are."""
     if not isinstance(network, nn.Module):
         raise OodloError(f"model must be a torch.nn.Module, not a {type(network).__name__}.")
@@ -144,6 +145,7 @@ def live_member(network: nn.Module, kept: Sequence[int]) -> Member:
     except (TypeError, RuntimeError, pickle.PicklingError) as error:
         raise OodloError(f"The model cannot be copied: {error}. Give the network alone, as a plain module.") from error
     member.keeps_layout = True
+    member.input_shape = input_shape
     return member.cpu().float().eval()
 
 

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from oodlo.networks.adapter import Adapter, adapt_classifier, evaluating
+from oodlo.networks.adapter import Adapter, adapt_classifier, as_logits, evaluating
 from oodlo.networks.backbone import Backbone
 from oodlo.networks.features import FeatureModule, Features, Stages, declares_features
 from oodlo.networks.rotations import RotationOutputs
@@ -28,6 +28,7 @@ class Classifier(nn.Module):
     kind: type[nn.Module]  # Of the network.
     rotations: RotationOutputs | None = None  # How its heads predict an image's rotation, if they do.
     keeps_layout = False  # Whether its code may rely on the usual layout in memory, as `view` does.
+    input_shape: tuple[int, ...] | None = None  # That of one input of its network, if it is not (C, H, W).
 
     def __init__(self, heads: Sequence[Sequence[int]], statistics: Statistics | None) -> None:
         super().__init__()
@@ -55,15 +56,18 @@ class Classifier(nn.Module):
 
     def run_trunk(self, images: Tensor, features: Features | None = None) -> Tensor:
         """What the heads share."""
+        if self.keeps_layout:  # `contiguous` would leave a grey image's strides, which a convolution follows.
+            images = images.clone(memory_format=torch.contiguous_format)
         if self.mean is None or self.deviation is None:
-            return images
+            return images.reshape(-1, *self.input_shape) if self.input_shape else images
         # Spread over one image first. On channels-last images, a CPU would otherwise work three numbers at a time.
         blank = torch.zeros_like(images[:1])
         return (images - (blank + self.mean)) / (blank + self.deviation)
 
     def run_head(self, index: int, shared: Tensor, features: Features | None = None) -> Tensor:
         if index in self.adapters:  # A user's head may change its input in place, which the next head would see.
-            return self.adapters[index].run(self.heads[index], shared.clone(), features)
+            output = self.adapters[index].run(self.heads[index], shared.clone(), features)
+            return as_logits(output, len(self.head_classes[index]))
         return self.heads[index](shared, features)
 
     def final_layers(self) -> list[nn.Linear]:
@@ -117,7 +121,9 @@ class Member(Classifier):
         return [self.network]
 
     def forward(self, images: Tensor, features: Sequence[Features] | None = None) -> Tensor:
-        return super().forward(images, features) if features else self.network(self.run_trunk(images))
+        if features:
+            return super().forward(images, features)
+        return as_logits(self.network(self.run_trunk(images)), len(self.kept))
 
     def members(self) -> list["Member"]:
         return [self]

@@ -1,11 +1,14 @@
-"""A plain five-layer network that trains in minutes on a CPU."""
+"""The smallest networks: five plain layers that train in minutes on a CPU, and a linear probe."""
 
+import warnings
 from collections.abc import Sequence
 
-from torch import nn
+import numpy as np
+import torch
+from torch import Tensor, nn
 
 from oodlo.errors import OodloError
-from oodlo.networks.features import Stages
+from oodlo.networks.features import FinalLayer, Stages
 from oodlo.networks.layers import Head, conv, is_count, norm_relu
 
 
@@ -33,6 +36,36 @@ class SmallCNN(Stages):
             _stage(widths[3], widths[4]),
             Head(widths[4], outputs),
         )
+
+
+class LinearProbe(Stages):
+    """One linear layer on embeddings, which are its only stage.
+
+    Args:
+        channels: the length of an embedding.
+        outputs: the number of logits.
+    """
+
+    def __init__(self, channels: int, outputs: int) -> None:
+        super().__init__(nn.Flatten(), FinalLayer(channels, outputs))
+
+
+def probe_weights(vectors: np.ndarray, labels: np.ndarray) -> dict[str, Tensor]:
+    """A `LinearProbe`'s weights. It is fitted on standardised vectors, and takes them as they are."""
+    from sklearn.linear_model import LogisticRegression
+
+    width = vectors.shape[1]
+    matrix = np.zeros((1, width + 1))
+    if len(np.unique(labels)) > 1:
+        mean = vectors.mean(axis=0)
+        scale = vectors.std(axis=0).mean() or 1
+        with warnings.catch_warnings(action="ignore"):  # It need not converge to the last digit.
+            fitted = LogisticRegression(max_iter=200).fit((vectors - mean) / scale, labels)
+        matrix = np.column_stack([fitted.coef_ / scale, fitted.intercept_ - fitted.coef_ / scale @ mean])
+        matrix = matrix if len(matrix) > 1 else np.concatenate([-matrix, matrix]) / 2
+    layer = torch.tensor(matrix, dtype=torch.float32)
+    weights = {"network.1.weight": layer[:, :-1].contiguous(), "network.1.bias": layer[:, -1].contiguous()}
+    return weights | {"mean": torch.zeros(width, 1, 1), "deviation": torch.ones(width, 1, 1)}
 
 
 def _stage(inputs: int, outputs: int, pool: bool = False) -> nn.Sequential:

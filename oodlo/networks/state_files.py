@@ -5,7 +5,7 @@ import pickle
 import re
 import zipfile
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,11 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from oodlo.errors import OodloError, suggestion
+from oodlo.errors import OodloError, some_of, suggestion
 
 _WRAPPERS = ("state_dict", "model_state_dict", "model_state", "model", "net", "network")
-_SHOWN = 5
+# What a LightningModule keeps beside its network, such as the weights of the classes.
+_OF_TRAINING = re.compile(r"\w*(criteri(on|a)|loss|metric|_acc)\w*\.|class_weights?$|pos_weight$")
 
 _IN_A_BLOCK = re.compile(r"block(\d)\.layer\.(\d+)\.(\w+)")
 
@@ -125,6 +126,7 @@ def _load_whole(
 ) -> None:
     own = network.state_dict()
     state = {key.replace("_orig_mod.", ""): value for key, value in state.items()}  # From torch.compile.
+    state = {key: value for key, value in state.items() if key in own or not _OF_TRAINING.match(key)}
     # DDP and LightningModules put `module.` or the like before every key.
     prefixes = {"", *(key[: at + 1] for key in state for at, letter in enumerate(key) if letter == ".")}
     readings = [
@@ -144,7 +146,7 @@ def _load_whole(
         ],
     }
     if any(faults.values()):
-        listing = "".join(f"\n  {fault}: {_some(names)}" for fault, names in faults.items() if names)
+        listing = "".join(f"\n  {fault}: {some_of(names, most=5)}." for fault, names in faults.items() if names)
         remedy = "Choose the network, its options and the data that it was made with."
         if _pairs_by_order(own, state):
             remedy = (
@@ -178,10 +180,6 @@ def _pairs_by_order(own: Mapping[str, Tensor], state: Mapping[str, Tensor]) -> l
     ours = described(own)
     theirs = described(state)
     return list(zip(ours, theirs, strict=True)) if list(ours.values()) == list(theirs.values()) else []
-
-
-def _some(names: Collection[str]) -> str:
-    return ", ".join(list(names)[:_SHOWN]) + (f", and {len(names) - _SHOWN} more." if len(names) > _SHOWN else ".")
 
 
 def renamed(key: str, modules: Mapping[str, str], in_block: Mapping[str, str]) -> str:

@@ -8,10 +8,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from oodlo.errors import OodloError
 from oodlo.networks.architecture import BlockSettings
 from oodlo.system.compute import in_chunks
 
 TINY = 1e-12
+_MOST_FEATURES = 16_384  # Their covariance takes 2 GB.
 _LEAST_SHRINKAGE = 1e-4
 
 
@@ -33,6 +35,11 @@ def fit_whitening(points: Tensor, covariance: Tensor) -> Whitening:
 
 
 def within_class_whitening(points: Tensor, labels: Tensor, least_shrinkage: float = _LEAST_SHRINKAGE) -> Whitening:
+    if points.shape[1] > _MOST_FEATURES:
+        raise OodloError(
+            f"This would whiten {points.shape[1]:,} features, and the limit is {_MOST_FEATURES:,}. Use detector=knn, "
+            "or a narrower layer as scoring.feature_layer, or detector.stages=last."
+        )
     return fit_whitening(points, within_class_covariance(points, labels, least_shrinkage))
 
 

@@ -34,12 +34,17 @@ def expanded(path: str | os.PathLike[str]) -> Path:
 
 def partial_sibling(path: Path) -> Path:
     """A unique name beside `path`: a rename is atomic only within one file system."""
-    return path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL}")
+    return path.with_name(f".{_start_of(path)}.{secrets.token_hex(4)}{PARTIAL}")
+
+
+def _start_of(path: Path) -> str:
+    """A name may have 255 bytes, and its temporary one must fit too."""
+    return os.fsdecode(os.fsencode(path.name)[:200])
 
 
 def remove_partials(path: Path) -> None:
     """Remove what killed writers of `path` have left. The caller must hold a lock that keeps live ones out."""
-    for partial in path.parent.glob(f".{glob.escape(path.name)}.*{PARTIAL}"):
+    for partial in path.parent.glob(f".{glob.escape(_start_of(path))}.*{PARTIAL}"):
         remove(partial)
 
 
@@ -106,7 +111,7 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
     """Read one of our versioned JSON files."""
     try:
         content = json.loads(path.read_bytes())
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise DamagedFileError(f"{path} is damaged: it is not valid JSON ({error}).") from error
     if not isinstance(content, dict) or not isinstance(content.get("format"), int):
         raise DamagedFileError(f"{path} is damaged: it has no format number.")
@@ -145,6 +150,11 @@ def _whole_floats_as_ints(content: object) -> object:
     if isinstance(content, list | tuple):
         return [_whole_floats_as_ints(value) for value in content]
     return int(content) if isinstance(content, float) and content.is_integer() else content
+
+
+def without_password(text: str) -> str:
+    """Less the user's name, the password and the query of any URL in it."""
+    return re.sub(r"(://[^?\s]*)\?[^\s'\"]*", r"\1", re.sub(r"://[^/\s]*@", "://", text))
 
 
 def slug(*words: object) -> str:

@@ -147,10 +147,15 @@ def _bounds(length: int, batch_size: int) -> list[int]:
 
 @dataclass(frozen=True)
 class Batches:
-    """A sized iterable for Lightning. Where files must be read, the reader has the `DataLoader`."""
+    """A sized iterable for Lightning. Where files must be read, the reader has the `DataLoader`.
+
+    Attributes:
+        label_classes: the class that each label stands for.
+    """
 
     count: int
     make: Callable[[], Iterator[Any]]
+    label_classes: tuple[int, ...] | None = None
 
     def __len__(self) -> int:
         return self.count

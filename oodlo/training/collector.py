@@ -1,13 +1,14 @@
 """Gather the losses and each image's result from the batches and devices of a Lightning loop, and log the metrics."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 from torchmetrics import Metric
@@ -18,10 +19,12 @@ from oodlo.data.roles import ID
 from oodlo.errors import OodloError
 from oodlo.metrics.definitions import ID_METRICS, OOD_METRICS, Metrics, id_figures, measure_sets
 from oodlo.metrics.per_image import ImageResults
+from oodlo.training.namespaces import LightningModule
 
 # The columns of history.csv, which stay the same when a metric is added. A resumed member keeps its columns.
 _PAPERS = ("fpr_at_95_tpr", "detection_error", "auroc", "aupr_in", "aupr_out", "fpr_at_95_tpr_ood_positive")
 OF_TRAINING = Metrics({"accuracy": ID_METRICS["accuracy"]}, {key: OOD_METRICS[key] for key in _PAPERS})
+_ID_NAME = re.compile(r"(?i)(id|in|ind|in.?dist\w*|known)([_ -](test|val))?|test|val(id(ation)?)?")
 
 
 class SetScores(Metric):
@@ -57,20 +60,19 @@ class SetScores(Metric):
 
 
 class Collector:
-    """For one loop. The first loader holds the in-distribution images, and each further one an OOD set.
+    """For one loop, with one loader of in-distribution images and one for each OOD set.
 
     Args:
         ood_names: by default the keys of a mapping of loaders, or else `ood_1`, `ood_2` and so on.
     """
 
-    def __init__(self, loaders: Any, device: torch.device, ood_names: Sequence[str] | None = None) -> None:
-        keys = [str(key) for key in loaders] if isinstance(loaders, Mapping) else []
+    def __init__(self, loaders: Any, module: LightningModule, ood_names: Sequence[str] | None = None) -> None:
+        self._names = _set_names(loaders, ood_names)
         loaders = listed_loaders(loaders)
-        numbered = [f"ood_{number}" for number in range(1, len(loaders))]
-        names = list(ood_names or keys[1:] or numbered)
-        if len({ID, *names}) != len(loaders) or len(names) >= len(loaders):
-            raise wrong_loaders_error(len(loaders), names)
-        self._names = [ID, *names]
+        # A member's predictions, and its datamodule's labels, count the classes that it keeps.
+        self._label_classes = getattr(loaders[self._names.index(ID)], "label_classes", None)
+        self._logit_classes = getattr(module, "logit_classes", self._label_classes)
+        device = module.device
         # NCCL gathers only from GPUs, and Apple's GPUs have no float64.
         device = device if device.type == "cuda" else torch.device("cpu")
         self._sets = [SetScores().to(device) for _ in loaders]
@@ -90,10 +92,46 @@ class Collector:
 
     def images(self) -> dict[str, ImageResults]:
         """Each set's results, from all devices."""
-        return {name: _image_results(each) for name, each in zip(self._names, self._sets, strict=True)}
+        sets = {name: _image_results(each) for name, each in zip(self._names, self._sets, strict=True)}
+        sets = {name: replace(own, classes=_as_classes(own.classes, self._logit_classes)) for name, own in sets.items()}
+        inside = sets.pop(ID)
+        labels = _as_classes(inside.labels, self._label_classes)
+        if self._logit_classes and labels is not None and not np.isin(labels, self._logit_classes).all():
+            raise OodloError(
+                f"The in-distribution loader has the labels {np.setdiff1d(labels, self._logit_classes).tolist()}, and "
+                f"this member keeps {list(self._logit_classes)}. Give it those, with the classes' own numbers."
+            )
+        return {ID: replace(inside, labels=labels), **sets}
+
+
+def _as_classes(positions: np.ndarray | None, classes: Sequence[int] | None) -> np.ndarray | None:
+    if positions is None or classes is None:
+        return positions
+    if len(positions) and positions.max() >= len(classes):
+        raise OodloError(f"A step's classes must be the numbers of logits, from 0 to {len(classes) - 1}.")
+    return np.array(classes)[positions]
+
+
+def _set_names(loaders: Any, ood_names: Sequence[str] | None) -> list[str]:
+    """One for each loader. Loaders with names go by those, and others by their position."""
+    loaders = getattr(loaders, "iterables", loaders)
+    count = len(listed_loaders(loaders))
+    keys = list(map(str, loaders)) if isinstance(loaders, Mapping) else []
+    if ood_names and set(ood_names) & set(keys):
+        names = [key if key in ood_names else ID for key in keys]
+    elif keys and not ood_names:
+        marked = [key for key in keys if _ID_NAME.fullmatch(key)]
+        inside = marked[0] if marked else keys[0]
+        names = [ID if key == inside else key for key in keys]
+    else:
+        names = [ID, *(ood_names or (f"ood_{number}" for number in range(1, count)))]
+    if not (len(set(names)) == len(names) == count and {ID, *(ood_names or ())} <= set(names)):
+        raise wrong_loaders_error(count, ood_names or keys[1:])
+    return names
 
 
 def listed_loaders(loaders: Any) -> list[Any]:
+    loaders = getattr(loaders, "iterables", loaders)  # Of a CombinedLoader.
     if isinstance(loaders, Mapping):
         return list(loaders.values())
     return list(loaders) if isinstance(loaders, list | tuple) else [loaders]

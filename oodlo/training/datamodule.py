@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
+from oodlo.data.in_memory import is_dataset
 from oodlo.data.readers import DatasetReader, Reader, Request
 from oodlo.data.roles import ID
 from oodlo.data.splits import stratified_split
@@ -17,6 +17,7 @@ from oodlo.errors import OodloError
 from oodlo.method.partition import as_classes
 from oodlo.system.devices import to_device, to_device_keeping_copy
 from oodlo.training.batches import Batches, PairedBatch, Pairing, Seeds, Stream
+from oodlo.training.namespaces import LightningDataModule
 
 _VALIDATION_BATCH = 100
 
@@ -34,7 +35,7 @@ class LeaveOutDataModule(LightningDataModule):
         validation_fraction: the share of each class to hold out and validate on. All members hold out the same.
         validation_set: a Dataset to validate on, such as one without augmentation. Nothing is held out then.
         validation_ood: a Dataset of OOD images to validate on. By default, the left-out classes' validation images.
-        split: the rows of `train_set` to train on and those to validate on, in place of a random choice.
+        split: the rows of `train_set` to train on and those to validate on, or two Subsets as from `random_split`.
         outliers: a Dataset of known outliers, which join the OOD images of every step.
         outlier_batch_size: how many of those are in a step.
         min_epoch_images: an epoch passes over a small training set until it has seen this many images.
@@ -78,7 +79,8 @@ class LeaveOutDataModule(LightningDataModule):
         self.kept = _kept_classes(self._train.labels, self.left_out)
 
         fraction = validation_fraction if validation_set is None else 0
-        training, held_out = _split(self._train.labels, split, fraction)
+        rows = None if split is None else [_rows_of(each, train_set) for each in split]
+        training, held_out = _split(self._train.labels, rows, fraction)
         id_rows, ood_rows = self._kept_and_left_out(self._train, training)
         if not len(id_rows):
             raise OodloError(f"No training image is of the kept classes {list(self.kept)}. Add some.")
@@ -100,6 +102,9 @@ class LeaveOutDataModule(LightningDataModule):
         if self._users_generator is not None:
             torch.set_rng_state(self._users_generator)
             self._users_generator = None
+
+    def on_exception(self, exception: BaseException) -> None:
+        self.teardown("fit")
 
     def state_dict(self) -> dict[str, Any]:
         return asdict(self._seeds)
@@ -161,7 +166,7 @@ class LeaveOutDataModule(LightningDataModule):
         """The validation images of the kept classes, and then the OOD ones if there are any."""
         rank = self.trainer.global_rank if self.trainer else 0
         world_size = self.trainer.world_size if self.trainer else 1
-        return {name: _in_order(own, rank, world_size) for name, own in self._validation.items()}
+        return {name: _in_order(own, self.kept, rank, world_size) for name, own in self._validation.items()}
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         if not isinstance(batch, PairedBatch):
@@ -207,7 +212,7 @@ class _Rows(NamedTuple):
     labels: np.ndarray
 
 
-def _in_order(images: _Rows, rank: int, world_size: int) -> Batches:
+def _in_order(images: _Rows, kept: tuple[int, ...], rank: int, world_size: int) -> Batches:
     # Sharing out each batch needs no padding, and gives every device the same number of steps.
     requests = []
     labels = []
@@ -215,7 +220,7 @@ def _in_order(images: _Rows, rank: int, world_size: int) -> Batches:
         own = slice(start + rank, start + _VALIDATION_BATCH, world_size)
         requests.append(Request(images.rows[own]))
         labels.append(_as_tensor(images.labels[own]))
-    return Batches(len(requests), lambda: zip(images.reader.batches(requests), labels, strict=True))
+    return Batches(len(requests), lambda: zip(images.reader.batches(requests), labels, strict=True), kept)
 
 
 def _reader(images: Any, name: str, workers: int, labels: Any = None) -> Reader:
@@ -239,9 +244,19 @@ def _kept_classes(labels: np.ndarray, left_out: Sequence[int]) -> tuple[int, ...
     return kept
 
 
-def _split(labels: np.ndarray, given: tuple[Any, Any] | None, fraction: float) -> tuple[np.ndarray, np.ndarray]:
+def _rows_of(part: Any, train_set: Any) -> np.ndarray:
+    listed = part.indices if getattr(part, "dataset", None) is train_set else part
+    rows = np.asarray(None if is_dataset(listed) else listed)
+    if rows.ndim != 1 or (len(rows) and rows.dtype.kind not in "iu"):
+        raise OodloError("split must be two lists of rows of train_set, or two Subsets of it.")
+    return rows.astype(np.int64)
+
+
+def _split(labels: np.ndarray, given: list[np.ndarray] | None, fraction: float) -> tuple[np.ndarray, np.ndarray]:
     if given is not None:
-        training, validation = (np.asarray(rows, np.int64) for rows in given)
+        if len(given) != 2:
+            raise OodloError(f"split has {len(given)} parts. Give those to train on and to validate on.")
+        training, validation = given
         both = np.concatenate([training, validation])
         if not len(training) or both.min() < 0 or both.max() >= len(labels) or np.isin(validation, training).any():
             raise OodloError(f"split must be two lists of rows from 0 to {len(labels) - 1}, with none in both.")

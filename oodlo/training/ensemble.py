@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterable
 from typing import Any, cast
 
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from oodlo.detectors.base import BaseDetector, score_batch, votes_of
@@ -15,6 +14,7 @@ from oodlo.features.outputs import OutputKind, Outputs, read_outputs
 from oodlo.system.compute import Compute
 from oodlo.training.collector import images_of
 from oodlo.training.module import LeaveOutModule, compute_of
+from oodlo.training.namespaces import LightningModule
 
 
 class LeaveOutEnsemble(LightningModule):
@@ -36,6 +36,8 @@ class LeaveOutEnsemble(LightningModule):
         >>> sorted(oodlo.LeaveOutEnsemble(members).judge(images))
         ['classes', 'confidences', 'scores']
     """
+
+    logit_classes = None  # Its steps return the classes' own numbers.
 
     def __init__(self, members: Iterable[LeaveOutModule], *, detector: BaseDetector | None = None) -> None:
         super().__init__()
@@ -73,7 +75,8 @@ class LeaveOutEnsemble(LightningModule):
         self._extractors = None
 
     def _outputs(self, images: Tensor, expected: Collection[OutputKind]) -> Outputs:
-        if self._extractors is None:
+        is_in_loop = self._trainer and self._trainer.state.status == "running"  # A loop that fails has no teardown.
+        if self._extractors is None or not is_in_loop:
             return read_outputs(self._new_extractors(images, Compute(self.device, "32-true")), images, expected)
         if not self._extractors:
             self._extractors = self._new_extractors(images, compute_of(self))
@@ -90,9 +93,18 @@ def _checked(members: Any) -> list[LeaveOutModule]:
             "LeaveOutEnsemble takes a list of one or more LeaveOutModules. "
             "Wrap a trained network as oodlo.LeaveOutModule(network, kept)."
         )
-    networks = {id(member.network) for member in listed}
-    if len(networks) < len(listed):
-        raise OodloError(
-            "Several members have the very same network, so each has overwritten the last. Build one for each."
-        )
+    owners: dict[int, LeaveOutModule] = {}
+    for member in listed:
+        for part in _learning_parts(member.network):
+            owner = owners.setdefault(id(part), member)
+            if owner is not member and (owner.has_trained or member.has_trained or owner.network is member.network):
+                raise OodloError(
+                    "Several members share the very same network or layers, so each has overwritten the last. Build "
+                    "one for each, as with copy.deepcopy, or freeze what they share and keep it in eval mode."
+                )
     return listed
+
+
+def _learning_parts(network: nn.Module) -> list[object]:
+    norms = [each for each in network.modules() if each.training and getattr(each, "track_running_stats", False)]
+    return [network, *norms, *(weights for weights in network.parameters() if weights.requires_grad)]

@@ -110,13 +110,13 @@ class HeadLayout:
         except OodloError:
             return [None for _ in self._widths]
 
-    def _check_logits(self, logits: object, count: int) -> None:
+    def _check_logits(self, logits: Tensor, count: int) -> None:
         wanted = (count, sum(self._widths))
-        if not isinstance(logits, Tensor) or logits.shape != wanted:
-            actual = f"the shape {tuple(logits.shape)}" if isinstance(logits, Tensor) else f"a {type(logits).__name__}"
+        if logits.shape != wanted:
             raise OodloError(
-                f"For {count} images, {self._member.kind.__name__} gives {actual}, and not logits of the shape "
-                f"{wanted}. This member keeps {len(self.kept)} classes, so build its network with {wanted[1]} outputs."
+                f"For {count} images, {self._member.kind.__name__} gives the shape {tuple(logits.shape)}, and not "
+                f"logits of the shape {wanted}. This member keeps {len(self.kept)} classes, so build its network with "
+                f"{wanted[1]} outputs."
             )
 
 

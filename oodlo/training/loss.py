@@ -1,7 +1,9 @@
 """The seam for losses: what a loss is given, and what it returns."""
 
 import inspect
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,11 +13,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError
-from oodlo.method.losses import margin_each_loss, margin_entropy_loss
+from oodlo.method.losses import cross_entropy_loss, margin_each_loss, margin_entropy_loss
 from oodlo.method.scores import entropy
 
 Terms = dict[str, Tensor]
-LossFunction = Callable[[Tensor, Tensor, Tensor], Any]
+LossFunction = Callable[..., Any]
 
 _HINGED = (margin_entropy_loss, margin_each_loss)
 
@@ -74,9 +76,12 @@ class Loss(nn.Module):
 
     Attributes:
         reads_features: set it to False to spare a loss on logits the cost of features.
+        kept: the data's class of each of its head's logits, from `build` on. Weights for the classes are
+            `weights[list(self.kept)]`.
     """
 
     reads_features = True
+    kept: tuple[int, ...] = ()
 
     def build(self, classes: int, features: int) -> None:
         """Make the parameters whose shapes depend on the head's number of classes or of features."""
@@ -85,9 +90,10 @@ class Loss(nn.Module):
         """The scalar to minimise, or a mapping with it under `loss`. Any other entry is logged as `train/NAME`."""
         raise NotImplementedError
 
-    def attach(self, classes: int, final_layer: nn.Linear | None) -> None:
+    def attach(self, kept: Sequence[int], final_layer: nn.Linear | None) -> None:
         """Called once, with the head that this copy is for. A wrapper passes it on."""
-        self.build(classes, 0 if final_layer is None else final_layer.in_features)
+        self.kept = tuple(kept)
+        self.build(len(kept), 0 if final_layer is None else final_layer.in_features)
 
     def views(self, images: Tensor) -> list[Tensor]:
         """What passes through the network. With several views, each image has a row of logits for each."""
@@ -95,16 +101,21 @@ class Loss(nn.Module):
 
 
 class FunctionLoss(Loss):
-    """A function of `id_logits`, `labels` and `ood_logits`, such as those of `oodlo.method.losses`."""
+    """A function of `id_logits`, `labels` and `ood_logits`, such as those of `oodlo.method.losses`.
+
+    If it has a parameter `kept`, it is given that too.
+    """
 
     reads_features = False
 
     def __init__(self, function: LossFunction) -> None:
         super().__init__()
         self.function = function
+        self._takes_kept = "kept" in _parameters(function)
 
     def forward(self, batch: LossBatch) -> Tensor | Mapping[str, Tensor]:
-        loss = self.function(batch.id_logits, batch.labels, batch.ood_logits)
+        options = {"kept": list(self.kept)} if self._takes_kept else {}
+        loss = self.function(batch.id_logits, batch.labels, batch.ood_logits, **options)
         if getattr(self.function, "func", self.function) not in _HINGED:
             return loss
         # A hinge that is not active adds exactly zero.
@@ -120,8 +131,8 @@ class Wrapper(Loss):
         self.inner = inner
         self.reads_features = inner.reads_features
 
-    def attach(self, classes: int, final_layer: nn.Linear | None) -> None:
-        self.inner.attach(classes, final_layer)
+    def attach(self, kept: Sequence[int], final_layer: nn.Linear | None) -> None:
+        self.inner.attach(kept, final_layer)
 
     def views(self, images: Tensor) -> list[Tensor]:
         return self.inner.views(images)
@@ -132,22 +143,44 @@ def as_loss(loss: Loss | LossFunction) -> Loss:
         return loss
     if isinstance(loss, type):
         raise OodloError(f"The loss is the class {loss.__name__}. Give an instance of it: {loss.__name__}().")
-    function: Any = loss.forward if isinstance(loss, nn.Module) else loss
-    try:
-        inspect.signature(function).bind(None, None, None)
-    except TypeError:
+    parameters = _parameters(loss)
+    is_open = any(each.kind is each.VAR_POSITIONAL for each in parameters.values())
+    needed = [
+        name for name, each in parameters.items() if each.default is each.empty and each.kind < each.VAR_POSITIONAL
+    ]
+    # torch's own losses would take the OOD logits for the weights of the classes.
+    is_torchs = getattr(getattr(loss, "func", loss), "__module__", "").startswith("torch.")
+    if is_torchs or set(needed[3:]) - {"kept"} or not (is_open or len(parameters) >= 3):
         raise OodloError(
-            f"The loss must be an oodlo.Loss, or a function of id_logits, labels and ood_logits. {loss!r} is neither."
-        ) from None
+            f"The loss must be an oodlo.Loss, or a function of id_logits, labels and ood_logits. {loss!r} is neither. "
+            "For plain cross-entropy, give oodlo.method.losses.cross_entropy_loss."
+        )
     return FunctionLoss(loss)
+
+
+def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
+    with suppress(TypeError, ValueError):
+        return inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
+    return {}
 
 
 def terms_of(loss: Loss, batch: LossBatch) -> Terms:
     """The loss under `loss`, its own terms, and those that every loss logs."""
-    terms = _checked(loss(batch), type(loss).__name__)
     if isinstance(loss, Wrapper):  # The inner loss has added them, on the logits that it saw.
-        return terms
-    return usual_terms(terms["loss"], batch) | terms
+        return _checked(loss(batch), type(loss).__name__)
+    try:
+        terms = _checked(loss(batch), type(loss).__name__)
+    except RuntimeError as error:
+        if not re.search("weight tensor|must match the size", str(error)):
+            raise
+        raise OodloError(
+            f"The loss fails on a member whose {batch.logits.shape[-1]} logits are for the classes {list(loss.kept)}: "
+            f"{error}. Give a function a parameter `kept`, or read `self.kept` in a Loss, as in weights[kept]."
+        ) from error
+    usual = usual_terms(terms["loss"], batch)
+    if getattr(loss, "function", None) is cross_entropy_loss:
+        usual.pop("ood_term", None)
+    return usual | terms
 
 
 @torch.no_grad()
@@ -155,7 +188,7 @@ def usual_terms(loss: Tensor, batch: LossBatch) -> Terms:
     cross_entropy = F.cross_entropy(batch.id_logits, batch.labels)
     return {
         "cross_entropy": cross_entropy,
-        "ood_term": loss - cross_entropy,
+        **({"ood_term": loss - cross_entropy} if len(batch.ood_logits) else {}),
         "entropy_id": entropy(batch.id_logits).mean(),
         "entropy_ood": entropy(batch.ood_logits).mean(),
     }

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import torch
-from pytorch_lightning import LightningModule
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -19,7 +18,7 @@ from oodlo.features.extractor import FeatureExtractor
 from oodlo.features.outputs import read_outputs
 from oodlo.method.losses import margin_entropy_loss
 from oodlo.method.partition import as_classes
-from oodlo.networks.classifier import Classifier, Member
+from oodlo.networks.classifier import Classifier, Member, copy_of
 from oodlo.system.compute import Compute
 from oodlo.training.batches import PairedBatch
 from oodlo.training.collector import OF_TRAINING, Collector, Curves, images_of, logged_metrics
@@ -27,11 +26,16 @@ from oodlo.training.datamodule import LeaveOutDataModule
 from oodlo.training.heads import GlobalBatch, HeadLayout, PassOutputs, share_buffers
 from oodlo.training.loss import Loss, LossFunction, as_loss, terms_of
 from oodlo.training.muon import Muon
-from oodlo.training.optimizers import Optimization, restore_layouts, update_average, when_to_step
+from oodlo.training.namespaces import LightningModule
+from oodlo.training.optimizers import Optimization, final_rate, restore_layouts, update_average, when_to_step
 from oodlo.training.schedules import linear
 from oodlo.training.whitening_fit import fit_whitening, unfitted_whitening
 
 _STEPS_BETWEEN_CHECKS = 50
+_HYPERPARAMETERS = (
+    "learning_rate", "final_learning_rate", "momentum", "weight_decay", "backbone_factor", "average_decay",
+    "extra_outputs",
+)  # fmt: skip
 
 
 class LeaveOutModule(LightningModule):
@@ -43,12 +47,13 @@ class LeaveOutModule(LightningModule):
     Args:
         network: any `nn.Module` from a batch of images to (N, len(kept)) logits.
         kept: the class of each logit, as the datamodule's `kept`.
-        loss: an `oodlo.Loss`, or a function of `id_logits`, `labels` and `ood_logits`. By default, Equation 1.
+        loss: an `oodlo.Loss`, or a function of `id_logits`, `labels` and `ood_logits`, and perhaps of `kept`. By
+            default, Equation 1.
         optimizer: a class of torch.optim, or a function of the parameter groups. It is given `lr`, `momentum` and
-            `weight_decay` if it takes them.
+            `weight_decay` if it takes them. By default, SGD.
         schedule: a class of torch.optim.lr_scheduler, or a function of the optimiser. It is given `total_steps`,
             `T_max` and the like if it takes them, and is stepped after every batch. By default the rate falls linearly.
-        final_learning_rate: where the schedule ends.
+        final_learning_rate: where the schedule ends. By default 0.0001, or a thousandth of a rate below that.
         backbone_factor: the bodies of oodlo's pretrained networks learn at this share of the rate.
         average_decay: such as 0.998. A moving average of the weights is then validated, and joins the ensemble.
         extra_outputs: how many further logits the network has, which are no class.
@@ -68,10 +73,10 @@ class LeaveOutModule(LightningModule):
         kept: Iterable[int],
         *,
         loss: Loss | LossFunction = margin_entropy_loss,
-        optimizer: Callable[..., Optimizer] = torch.optim.SGD,
-        schedule: Callable[..., LRScheduler] = linear,
+        optimizer: Callable[..., Optimizer] | None = None,
+        schedule: Callable[..., LRScheduler] | None = None,
         learning_rate: float = 0.1,
-        final_learning_rate: float = 0.0001,
+        final_learning_rate: float | None = None,
         momentum: float = 0.9,
         weight_decay: float = 0.0005,
         backbone_factor: float | None = None,
@@ -87,13 +92,23 @@ class LeaveOutModule(LightningModule):
         self.losses = nn.ModuleList()
         for classes, layer in zip(self.member.head_classes, self._heads.layers, strict=True):
             own = copy.deepcopy(as_loss(loss))
-            own.attach(len(classes), layer)
+            own.attach(classes, layer)
             self.losses.append(own)
-        self.average = copy.deepcopy(self.member).requires_grad_(False) if average_decay else None
+        self.average = copy_of(self.member).requires_grad_(False) if average_decay else None
         self._average_decay = average_decay
+        final = final_rate(learning_rate) if final_learning_rate is None else final_learning_rate
         self.optimization = Optimization(
-            optimizer, schedule, learning_rate, final_learning_rate, momentum, weight_decay, backbone_factor
+            optimizer or torch.optim.SGD,
+            schedule or linear,
+            learning_rate,
+            final,
+            momentum,
+            weight_decay,
+            backbone_factor,
         )
+        self.save_hyperparameters(*_HYPERPARAMETERS)
+        self.hparams["kept"] = list(self.kept)
+        self.has_trained = False
         self._detector = detector or Paper()
         self._fast_layout = fast_layout
         self._layout: torch.memory_format | None = None
@@ -110,9 +125,9 @@ class LeaveOutModule(LightningModule):
         return self.loss_of(outputs, batch.labels)  # Equation 1, unless the module was given another loss.
 
     def outputs(self, images: Tensor) -> PassOutputs:
-        """One pass of the network, with all that the loss reads."""
+        """One pass of the network, with the features too where the loss or a step of your own may read them."""
         loss = cast(Loss, self.losses[0])
-        return self._heads.run(loss.views(images), self._layout, loss.reads_features)
+        return self._heads.run(loss.views(images), self._layout, loss.reads_features or not self._has_our_step)
 
     def loss_of(self, outputs: PassOutputs, labels: Tensor) -> Tensor:
         """The heads' mean loss on the global batch. The first images have these `labels`, and the rest are OOD."""
@@ -185,6 +200,7 @@ class LeaveOutModule(LightningModule):
             )
 
     def on_train_start(self) -> None:
+        self.has_trained = True
         restore_layouts(self.trainer.optimizers[0])
         self._needs_whitening = bool(unfitted_whitening(self.member))
 
@@ -192,8 +208,7 @@ class LeaveOutModule(LightningModule):
         self._curves = Curves()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        has_our_step = type(self).training_step is LeaveOutModule.training_step
-        if has_our_step and not isinstance(batch, PairedBatch):
+        if self._has_our_step and not isinstance(batch, PairedBatch):
             raise OodloError("A LeaveOutModule trains on ID and OOD images together. Fit it on a LeaveOutDataModule.")
         if self._needs_whitening:
             self._fit_whitening(batch.images if isinstance(batch, PairedBatch) else images_of(batch))
@@ -230,7 +245,8 @@ class LeaveOutModule(LightningModule):
         self._check_training()
 
     def on_validation_epoch_start(self) -> None:
-        self._collector = Collector(self.trainer.val_dataloaders, self.device)
+        self._collector = Collector(self.trainer.val_dataloaders, self)
+        self._extractor = None  # A loop that has failed leaves one.
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
         images = images_of(batch)
@@ -240,7 +256,7 @@ class LeaveOutModule(LightningModule):
         outputs = read_outputs([self._extractor], images, self._detector.reads)
         scores = scores_of(self._detector, outputs)
         self._check(bool(scores.isfinite().all()))
-        classes = votes_of(outputs)[:, self.kept].argmax(dim=1)  # The labels count these only.
+        classes = votes_of(outputs)[:, self.kept].argmax(dim=1)
         return {"scores": scores, "classes": classes}
 
     def on_validation_batch_end(self, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
@@ -261,6 +277,15 @@ class LeaveOutModule(LightningModule):
             example = images[:2]
             self._heads.check(example.to(self.device))
         return FeatureExtractor(self.result, compute, portable=not self._fast_layout, example=example)
+
+    @property
+    def logit_classes(self) -> tuple[int, ...]:
+        """What the `classes` that its steps return stand for."""
+        return self.kept
+
+    @property
+    def _has_our_step(self) -> bool:
+        return type(self).training_step is LeaveOutModule.training_step
 
     @property
     def _devices(self) -> int:

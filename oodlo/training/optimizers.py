@@ -15,6 +15,14 @@ from oodlo.networks.classifier import Classifier
 from oodlo.system.components import offer, refusing
 from oodlo.training.muon import Muon
 
+_DEFAULTS = {"lr": 0.1, "momentum": 0.9, "weight_decay": 0.0005}
+_FINAL_RATE = 0.0001
+
+
+def final_rate(learning_rate: float) -> float:
+    """The paper's, unless the schedule would then rise."""
+    return _FINAL_RATE if learning_rate >= _FINAL_RATE else learning_rate / 1000
+
 
 @dataclass(frozen=True)
 class Optimization:
@@ -53,10 +61,17 @@ class Optimization:
 
     def _optimizer(self, groups: list[dict[str, Any]], fused: bool) -> Optimizer:
         offered = {"lr": self.learning_rate, "momentum": self.momentum, "weight_decay": self.weight_decay}
-        if fused:
-            offered["fused"] = True
         with refusing("optimizer"):
-            return offer(self.optimizer, offered, supplied=1)(groups)
+            optimizer = offer(self.optimizer, offered | ({"fused": True} if fused else {}), supplied=1)(groups)
+        for name, asked in offered.items():
+            actual = optimizer.defaults.get(name, asked)
+            if asked != _DEFAULTS[name] and actual != asked:
+                argument = "learning_rate" if name == "lr" else name
+                raise OodloError(
+                    f"{argument} is {asked}, and the optimiser comes with {name}={actual}. Set it in one place, or "
+                    "to the same value in both."
+                )
+        return optimizer
 
     def _schedule(self, optimizer: Optimizer, steps: int) -> LRScheduler:
         offered = {
@@ -64,7 +79,7 @@ class Optimization:
             "total_iters": steps,
             "T_max": steps,
             "final_factor": self.final_learning_rate / self.learning_rate,
-            "eta_min": self.final_learning_rate,
+            "eta_min": self.final_learning_rate * (optimizer.defaults["lr"] / self.learning_rate),
             "max_lr": [group["lr"] for group in optimizer.param_groups],
         }
         with refusing("schedule"):

@@ -1,6 +1,7 @@
 """Wrappers that go with any loss: what it sees of the left-out images, LogitNorm, T2FNorm and rotations."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -52,8 +53,8 @@ class T2FNorm(Wrapper):
         self.temperature = temperature
         self.reads_features = True
 
-    def attach(self, classes: int, final_layer: nn.Linear | None) -> None:
-        super().attach(classes, final_layer)
+    def attach(self, kept: Sequence[int], final_layer: nn.Linear | None) -> None:
+        super().attach(kept, final_layer)
         if final_layer is not None and final_layer.bias is not None:
             nn.init.zeros_(final_layer.bias)
 
@@ -80,9 +81,9 @@ class Rotations(Wrapper):
         self.weight = weight
         self.with_ood = with_ood
 
-    def attach(self, classes: int, final_layer: nn.Linear | None) -> None:
-        super().attach(classes, final_layer)
-        self.rotation_loss.attach(ROTATIONS, final_layer)
+    def attach(self, kept: Sequence[int], final_layer: nn.Linear | None) -> None:
+        super().attach(kept, final_layer)
+        self.rotation_loss.attach(range(ROTATIONS), final_layer)
 
     def views(self, images: Tensor) -> list[Tensor]:
         return rotated(images)

@@ -12,7 +12,15 @@ from filelock import FileLock
 from oodlo.data.files.unpacking import extract
 from oodlo.data.root import DataRoot
 from oodlo.errors import DamagedFileError, OodloError
-from oodlo.system.files import DISK_FULL, atomic_write, file_digest, partial_sibling, remove, remove_partials
+from oodlo.system.files import (
+    DISK_FULL,
+    atomic_write,
+    file_digest,
+    partial_sibling,
+    remove,
+    remove_partials,
+    without_password,
+)
 from oodlo.system.progress import progress
 
 log = logging.getLogger(__name__)
@@ -58,7 +66,10 @@ def fetch(source: Published, root: DataRoot) -> Path:
             return ready
         if file := _find_file(source, root.path, fallback):
             if file_digest(file, "md5") != source.md5:
-                log.warning("%s is not the published file (MD5 %s). Using it all the same.", file, source.md5)
+                raise OodloError(
+                    f"{file} is not the published file, whose MD5 is {source.md5}. Delete it to have it downloaded "
+                    "again. If it is a copy that you trust, unpack it there yourself."
+                )
         else:
             file = base / source.file
             remove_partials(file)
@@ -95,7 +106,7 @@ def _writable(folder: Path) -> bool:
 
 def _missing(source: Published, root: DataRoot, cause: str) -> MissingDataError:
     return MissingDataError(
-        f"{Path(source.file).name} is not under {root.path}, and {cause}.\n"
+        f"{Path(source.file).name} is not under {root.path}, and {without_password(cause)}.\n"
         f"Get it from {source.url} (MD5 {source.md5})\n"
         f"and put it at {root.path / source.file}, or set paths.data to the folder that has it."
     )
@@ -106,7 +117,7 @@ def _download(source: Published, root: DataRoot, destination: Path) -> None:
     from gdown.exceptions import DownloadError
 
     url = f"{root.mirror.rstrip('/')}/{destination.name}" if root.mirror else source.url
-    log.info("Downloading %s", url)
+    log.info("Downloading %s", without_password(url))
     incoming = destination.with_name(f".{destination.name}.download") / destination.name
     try:
         _receive(url, incoming)

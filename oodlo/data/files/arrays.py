@@ -1,10 +1,11 @@
-"""Images in .npz files, read a chunk at a time. What could be read in two ways is refused."""
+"""Images in .npz and .npy files, read a chunk at a time. What could be read in two ways is refused."""
 
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
+from math import prod
 from pathlib import Path
 from typing import IO
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from oodlo.data.files.near_duplicates import thumbnail
 from oodlo.data.files.pixels import ImageStats
+from oodlo.data.files.unpacking import most_bytes
 from oodlo.data.images import Preparation, Shape, image_digest
 from oodlo.data.mapped import reshape_array
 from oodlo.errors import OodloError
@@ -25,13 +27,30 @@ _SPLIT = (("{}_images", "{}_labels"), ("x_{}", "y_{}"), ("{}_x", "{}_y"))
 
 
 class Archive:
-    """An .npz file, with its arrays named in any letter case."""
+    """An .npz file, with its arrays named in any letter case. Or an .npy file, and any labels.npy beside it."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, limit_gb: float | None = None) -> None:
         self.path = path
-        with self._reading(), zipfile.ZipFile(path) as archive:
-            names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
-        self.names = {name.lower(): name for name in names}
+        self._bare: dict[str, Path] = {}
+        if path.suffix.lower() == ".npy":
+            files = {"images": path, "labels": path.with_name("labels.npy")}
+            self._bare = {name: file for name, file in files.items() if file.is_file()}
+            self._sizes = {name: file.stat().st_size for name, file in self._bare.items()}
+        else:
+            with self._reading(), zipfile.ZipFile(path) as archive:
+                entries = [each for each in archive.infolist() if each.filename.endswith(".npy")]
+            self._sizes = {each.filename.removesuffix(".npy"): each.file_size for each in entries}
+        self.names = {name.lower(): name for name in self._sizes}
+        limit = most_bytes(path, limit_gb)
+        if not self._bare and sum(self._sizes.values()) > limit:
+            raise OodloError(
+                f"{path} holds more than the limit of {limit / 1e9:.2f} GB. If you trust it, raise "
+                "files.max_unpacked_gb, or save it without compression."
+            )
+
+    @property
+    def files(self) -> list[str]:
+        return [str(path.resolve()) for path in self._bare.values() or [self.path]]
 
     def find(self, split: str | None = None) -> tuple[str, str | None] | None:
         """The names of the images and, if there are any, of their labels."""
@@ -43,10 +62,22 @@ class Archive:
 
     @contextmanager
     def open(self, name: str) -> Iterator[IO[bytes]]:
-        with self._reading(), zipfile.ZipFile(self.path) as archive, archive.open(f"{self.names[name]}.npy") as file:
-            yield file
+        with self._reading(), ExitStack() as stack:
+            if self._bare:
+                yield stack.enter_context(self._bare[name].open("rb"))
+            else:
+                archive = stack.enter_context(zipfile.ZipFile(self.path))
+                yield stack.enter_context(archive.open(f"{self.names[name]}.npy"))
+
+    def header(self, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
+        with self.open(name) as file:
+            shape, fortran, dtype = _read_header(file)
+            if not dtype.hasobject and prod(shape) * max(dtype.itemsize, 1) > self._sizes[self.names[name]]:
+                raise ValueError(f"'{name}' is shorter than its shape {shape} says")
+        return shape, fortran, dtype
 
     def read(self, name: str) -> np.ndarray:
+        self.header(name)
         with self.open(name) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
@@ -97,7 +128,7 @@ class ImageArray:
 
     @property
     def files(self) -> list[str]:
-        return [str(self.archive.path.resolve())]
+        return self.archive.files
 
     @property
     def key(self) -> object:
@@ -182,8 +213,7 @@ class ImageArray:
         )
 
     def _stored_header(self) -> tuple[tuple[int, ...], bool, np.dtype]:
-        with self.archive.open(self.name) as file:
-            return _read_header(file)
+        return self.archive.header(self.name)
 
     def _stored_chunks(self) -> Iterator[np.ndarray]:
         shape, fortran, dtype = self._header

@@ -16,7 +16,7 @@ import numpy as np
 from oodlo.data.files.on_demand import ImageFiles
 from oodlo.data.files.pixels import READ_ERRORS, Prepared, read_image, reason_of
 from oodlo.data.images import ImageSet, Preparation, cap_batch_size, image_digest
-from oodlo.errors import OodloError
+from oodlo.errors import OodloError, some_of
 from oodlo.system.cache import Arrays, Chunks, cache_entry, file_states
 from oodlo.system.interruption import raise_if_interrupted
 from oodlo.system.machine import reader_count
@@ -103,8 +103,8 @@ def _faults(stored: Arrays) -> dict[int, str]:
 
 
 def unreadable_error(faults: Sequence[tuple[str, str]], remedy: str) -> OodloError:
-    listing = "".join(f"\n  {path}: {fault}" for path, fault in faults)
-    return OodloError(f"{len(faults)} of the images cannot be read:{listing}\n{remedy}")
+    listing = some_of((f"{path}: {fault}" for path, fault in faults), "\n  ", most=100)
+    return OodloError(f"{len(faults)} of the images cannot be read:\n  {listing}\n{remedy}")
 
 
 def _decoded_chunks(paths: Sequence[str], preparation: Preparation, title: str, on_demand: bool) -> Chunks:

@@ -115,7 +115,18 @@ def with_defects_apart(layout: Layout, home: Path, root: DataRoot) -> Layout:
     if not root.learns_every_folder:
         layout = _replaced(layout, {split: without_masks(each, home) for split, each in layout.labelled.items()})
         layout = _moved_to_ood(layout)
+        _refuse_good_parts_among(layout.ood, home)
     return replace(layout, ood=paired_with_masks(layout.ood, home))
+
+
+def _refuse_good_parts_among(defects: dict[str, Source], home: Path) -> None:
+    for name, source in defects.items():
+        for folders in {_folders_below(Path(path), home) for path in source.paths}:
+            if name in folders and any(each.lower() in rules.NORMAL for each in folders[folders.index(name) + 1 :]):
+                raise OodloError(
+                    f"{home.joinpath(*folders)} seems to hold good parts, and lies in the defects '{name}'. Lay the "
+                    "folders out as train/good, test/good and test/DEFECT, or as good and DEFECT."
+                )
 
 
 def _moved_to_ood(layout: Layout) -> Layout:
@@ -146,8 +157,7 @@ def _moved_to_ood(layout: Layout) -> Layout:
 
 def _joined(first: Source, second: Source, name: str) -> Source:
     if first.array or second.array:  # Rows of two arrays cannot be one set.
-        log.warning("Of the class %s, only the images in %s are tested on.", name, second.title)
-        return second
+        raise OodloError(f"The defect {name} is in {first.title} and in {second.title}. Put all of it in one of them.")
     masks = {**(first.masks or {}), **(second.masks or {})}
     return replace(first, items=[*first.paths, *second.paths], masks=masks)
 

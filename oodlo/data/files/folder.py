@@ -20,7 +20,7 @@ from oodlo.data.images import Dataset, ImageSet, Preparation
 from oodlo.data.mapped import concatenated
 from oodlo.data.root import DataRoot
 from oodlo.data.splits import grouped_split
-from oodlo.errors import OodloError
+from oodlo.errors import OodloError, some_of
 from oodlo.system.files import expanded
 
 log = logging.getLogger(__name__)
@@ -41,6 +41,7 @@ def folder(
     group_by: str | None = None,
     find_scenes: bool = True,
     layout: str | None = None,
+    as_published: bool = False,
 ) -> Dataset:
     """A user's own images, in any of the layouts of docs/own-data.md.
 
@@ -50,7 +51,7 @@ def folder(
         test: the test images, if they are not under the root.
         image_size: a side, or [height, width].
         channels: 1 or 3.
-        test_fraction: the share to hold out where there are no test images.
+        test_fraction: the share to hold out where there are no test images. With 0, nothing can be evaluated.
         validation: the validation images, if they are not under the root.
         class_level: which of nested folders are the classes: 1, 2 and so on, or `last`.
         label_column: of a table, where that is not clear.
@@ -58,8 +59,9 @@ def folder(
         group_by: a table's column, or a regular expression on the paths. Each group stays within one split.
         find_scenes: without `group_by`, keep together the images that seem to show one scene.
         layout: its name, in place of the first that fits.
+        as_published: keep every test and OOD image, as a benchmark's published figures do, leaks and all.
     """
-    if not 0 < test_fraction < 1:
+    if not 0 <= test_fraction < 1:
         raise OodloError(f"data.test_fraction must be between 0 and 1, not {test_fraction}.")
     path = _absolute(root)
     sides = checked_sides(image_size, channels)
@@ -80,12 +82,16 @@ def folder(
         with_faults = with_split(with_faults, "validation", replace(place, path=_absolute(validation)))
     readable, records = _surveyed(with_faults, data_root)
     sources = readable.splits
-    classes, labels = _labels(readable, similar_names)
+    classes, labels = _labels(readable, similar_names, test_fraction)
 
-    duplicates = DuplicateGroups(sources, records, labels)
+    duplicates = DuplicateGroups(sources, records, labels, "loose_splits" in data_root.quirks)
     duplicates.report(group_by, classes)
     groups = duplicates.training_groups(group_by, find_scenes)
-    parts, origins = _parts(sources, labels, duplicates, groups, test_fraction)
+    has_defects = readable.has_defects or data_root.defects
+    cleaned = [role for role in sources if role == "validation" or not (role == "train" or as_published)]
+    clean = {role: np.arange(len(source)) for role, source in sources.items()}
+    clean |= {role: _without(sources[role], role, duplicates.leaks(role, group_by, has_defects)) for role in cleaned}
+    parts, origins = _parts(sources, labels, clean, groups, test_fraction)
 
     array = readable.train.array
     preparation = choose_preparation(records["train"], array.shape if array else None, sides, channels, data_root)
@@ -103,13 +109,15 @@ def folder(
         copies = duplicates.copies_among("validation")["validation"][parts["validation"][1]]
         scenes = np.concatenate([scenes, scenes.max() + 1 + copies])
         train = concatenated([train, sets["validation"]], data_root.cache)
-    ood = {name: read(source) for name, source in readable.ood.items()}
-    tested = sources[parts["test"][0]].take(parts["test"][1].tolist())
-    if any(images.masks for images in ood.values()) and not tested.array:
-        sets["test"] = with_masks(sets["test"], list(map(Mask, tested.paths)), preparation)
+    ood = {name: read(source.take(clean[f"ood/{name}"].tolist())) for name, source in readable.ood.items()}
+    if "test" in parts and any(images.masks for images in ood.values()):
+        tested = sources[parts["test"][0]].take(parts["test"][1].tolist())
+        sets["test"] = (
+            sets["test"] if tested.array else with_masks(sets["test"], list(map(Mask, tested.paths)), preparation)
+        )
     dataset = Dataset(
         train,
-        sets["test"],
+        sets.get("test", train),
         classes,
         ood=ood,
         preparation=preparation,
@@ -139,7 +147,7 @@ def _surveyed(layout: Layout, root: DataRoot) -> tuple[Layout, dict[str, np.ndar
     return layout, {role: records for role, (records, _) in surveys.items()}
 
 
-def _labels(layout: Layout, similar_names: str) -> tuple[list[str], dict[str, np.ndarray]]:
+def _labels(layout: Layout, similar_names: str, test_fraction: float) -> tuple[list[str], dict[str, np.ndarray]]:
     """The classes, and the class numbers of each source that has labels."""
     labelled = {role: source for role, source in layout.splits.items() if source.labels}
     spellings = (name for source in labelled.values() for name in source.labels or ())
@@ -148,17 +156,17 @@ def _labels(layout: Layout, similar_names: str) -> tuple[list[str], dict[str, np
         if unknown := sorted(set(source.labels or ()) - numbers.keys()):
             training = "its training part" if source.title == layout.train.title else layout.train.title
             raise OodloError(
-                f"{source.title} has classes that {training} lacks: {', '.join(unknown)}. If a name is "
+                f"{source.title} has classes that {training} lacks: {some_of(unknown)}. If a name is "
                 "misspelt, correct it. If they are new classes, add training images, or move them to ood/NAME."
             )
     labels = {role: np.array([numbers[name] for name in source.labels or ()]) for role, source in labelled.items()}
-    held_out = {"validation": "validate", "test": "test"}
+    held_out = {"validation": "validate"} | ({"test": "test"} if test_fraction else {})
     uses = ["train", *(verb for split, verb in held_out.items() if split not in layout.labelled)]
     least = max(2, len(uses))
     counts = np.bincount(labels["train"])
     if rare := [f"{name} ({count})" for name, count in zip(classes, counts, strict=True) if count < least]:
         raise OodloError(
-            f"These classes have too few images: {', '.join(rare)}. Each needs at least {least}, to "
+            f"These classes have too few images: {some_of(rare)}. Each needs at least {least}, to "
             f"{' and '.join(uses)} on. Add images, or remove the classes."
         )
     return classes, labels
@@ -167,14 +175,16 @@ def _labels(layout: Layout, similar_names: str) -> tuple[list[str], dict[str, np
 def _parts(
     sources: Mapping[str, Source],
     labels: Mapping[str, np.ndarray],
-    duplicates: DuplicateGroups,
+    clean: Mapping[str, np.ndarray],
     groups: np.ndarray,
     test_fraction: float,
 ) -> tuple[dict[str, tuple[str, np.ndarray]], dict[str, str]]:
     """For each split, the source and the rows that it is made of, and where it comes from in words."""
     parts = {"train": ("train", np.arange(len(groups)))}
     origins = {"validation": "held out of the training images", "test": "held out of the training images"}
-    if "test" not in sources:
+    if "test" not in sources and not test_fraction:
+        del origins["test"]
+    elif "test" not in sources:
         staying, tested = grouped_split(labels["train"], groups, test_fraction, seed=0, must_stay=2)
         parts = {"train": ("train", staying), "test": ("train", tested)}
         if not len(tested):
@@ -183,21 +193,20 @@ def _parts(
                 "Add other images, or give test images as data.test."
             )
     for role in (each for each in ("validation", "test") if each in sources):
-        leaked = duplicates.identical(role, "train")
-        if role == "validation":
-            copies = duplicates.copies_among("train", role)
-            leaked = np.isin(copies[role], copies["train"])
-        elif "validation" in sources and not duplicates.identical(role, "validation").all():
-            leaked |= duplicates.identical(role, "validation")
-        if leaked.all():
-            raise OodloError(
-                f"Every {role} image is identical to a training image, or nearly. Give other {role} images."
-            )
-        for at in np.flatnonzero(leaked):
-            _file_log.info("Left out of the %s images as a copy: %s", role, sources[role].name(int(at)))
-        parts[role] = role, np.flatnonzero(~leaked)
-        origins[role] = f"{(~leaked).sum()} images from {sources[role].title}"
+        parts[role] = role, clean[role]
+        origins[role] = f"{len(clean[role])} images from {sources[role].title}"
     return parts, origins
+
+
+def _without(source: Source, role: str, leaked: np.ndarray) -> np.ndarray:
+    if leaked.all():
+        raise OodloError(
+            f"Every {role} image is identical to an in-distribution image of another split, or nearly, or is of its "
+            f"group. Give other {role} images."
+        )
+    for at in np.flatnonzero(leaked):
+        _file_log.info("Left out of the %s images: %s", role, source.name(int(at)))
+    return np.flatnonzero(~leaked)
 
 
 def _read(source: Source, preparation: Preparation, cache: Path, on_demand: bool) -> ImageSet:
@@ -212,13 +221,16 @@ def _read(source: Source, preparation: Preparation, cache: Path, on_demand: bool
 def load_labelled(path: Path, classes: Sequence[str], preparation: Preparation, root: DataRoot) -> ImageSet:
     """It may lack some of the classes."""
     source = read_one_split(Place(path, root)).train
+    by_number = {str(number): name for number, name in enumerate(classes)}
+    if source.array and set(source.labels or ()) <= by_number.keys() and not any(map(str.isdecimal, classes)):
+        source = replace(source, labels=[by_number[name] for name in source.labels or ()])  # As in CIFAR-10-C.
     similar = (
         "refuse" if set(source.labels or ()) - set(classes) else "keep"
     )  # Spellings matter only where they differ.
     known, numbers = class_numbers(classes, source.labels or (), similar, source.title)
     if unknown := sorted(set(source.labels or ()) - numbers.keys()):
         raise OodloError(
-            f"{source.title} has classes that the training images lack: {', '.join(unknown[:10])}. Name them as "
+            f"{source.title} has classes that the training images lack: {some_of(unknown)}. Name them as "
             f"those are, such as '{classes[0]}'. Images of new classes belong in ood.sets."
         )
     images, faults = source.load(preparation, root.cache, is_too_large(len(source), preparation, root.max_decoded_gb))

@@ -4,7 +4,6 @@ import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 
 import numpy as np
 
@@ -19,11 +18,19 @@ _ROBOFLOW = re.compile(r"(.*)\.rf\.[0-9a-f]{16,}\.\w+")  # Its augmented version
 
 
 class DuplicateGroups:
-    """`copies` has a number for each image of each source, which its copies share across all of them."""
+    """`copies` has a number for each image of each source, which its copies share across all of them.
+
+    `is_loose` is the quirk `loose_splits`.
+    """
 
     def __init__(
-        self, sources: Mapping[str, Source], records: Mapping[str, np.ndarray], labels: Mapping[str, np.ndarray]
+        self,
+        sources: Mapping[str, Source],
+        records: Mapping[str, np.ndarray],
+        labels: Mapping[str, np.ndarray],
+        is_loose: bool = False,
     ) -> None:
+        self._is_loose = is_loose
         self._sources = sources
         self._records = records
         self._labels = labels
@@ -38,7 +45,7 @@ class DuplicateGroups:
         )
         patterns = np.concatenate([each["pattern"] for each in records])
         digests = np.concatenate([each["digest"] for each in records])
-        groups = duplicate_groups(patterns, digests, np.unique(classes, return_inverse=True)[1])
+        groups = duplicate_groups(patterns, digests, np.unique(classes, return_inverse=True)[1], not self._is_loose)
         names = [_source_name(item) for role in roles for item in self._sources[role].items]
         if any(names):
             sources = [f"{classes[at]}/{name}" if name else str(at) for at, name in enumerate(names)]
@@ -57,30 +64,37 @@ class DuplicateGroups:
         counts = np.bincount(np.unique(np.stack([labels, scenes]), axis=1)[0])
         return joined(np.where(counts[labels] < _FEWEST_GROUPS, groups.max() + len(groups) + groups, scenes), groups)
 
+    def leaks(self, role: str, group_by: str | None, has_defects: bool) -> np.ndarray:
+        """Which images of a validation, test or OOD source would distort its figures. It says how many."""
+        if role == "validation":
+            copies = self.copies_among("train", role)
+            others = ["train"]
+        else:
+            copies = self.copies
+            others = [each for each in self._labels if each != role and not each.startswith("ood/")]
+        if role == "test" and "validation" in others and self.identical(role, "validation").all():
+            others.remove("validation")  # The user has one set for both.
+        leaked = np.zeros(len(self._sources[role]), bool)
+        for other in others:
+            # A defective part may well differ from a good one by less than a thumbnail shows.
+            is_exact = has_defects and role != "validation"
+            shared = self.identical(role, other) if is_exact else np.isin(copies[role], copies[other])
+            if shared.any():
+                at = int(shared.argmax())
+                twin = int((copies[other] == copies[role][at]).argmax())
+                example = f"{self._sources[role].name(at)} and {self._sources[other].name(twin)}"
+                message = "%d %s images are copies or near-copies of %s images, such as %s. They are left out."
+                log.warning(message, shared.sum(), role, other, example)
+            leaked |= shared
+        if group_by and role in self._labels and not (self._is_loose and role == "validation"):
+            leaked |= self._in_trained_groups(role, group_by)
+        return leaked
+
     def report(self, group_by: str | None, classes: Sequence[str]) -> None:
-        """Name the copies between any two of the sources, and whatever else would flatter the figures."""
-        for first, second in combinations(self.copies, 2):
-            if first.startswith("ood/"):
-                continue
-            shared = np.isin(self.copies[second], self.copies[first])
-            if not shared.any():
-                continue
-            identical = self.identical(second, first)
-            at = int((identical if identical.any() else shared).argmax())
-            twins = self._records[first]["digest"] == self._records[second]["digest"][at]
-            twin = int((twins if twins.any() else self.copies[first] == self.copies[second][at]).argmax())
-            outcome = "They stay, and may distort the figures."
-            if (first, second) == ("train", "validation"):
-                outcome = "They are not validated on."
-            elif second == "test" and identical.any():
-                outcome = "The identical ones are not tested on."
-            example = f"{self._sources[second].name(at)} and {self._sources[first].name(twin)}"
-            message = "%d %s images are copies or near-copies of %s images, %d of them identical, such as %s. %s"
-            log.warning(message, shared.sum(), second, first, identical.sum(), example, outcome)
+        """What flatters the figures, and only the user can mend."""
         self._report_contradictions()
-        if group_by:
-            self._report_shared_groups(group_by)
-        elif chained := chained_classes(self._records["train"]["pattern"], self._labels["train"]):
+        chained = [] if group_by else chained_classes(self._records["train"]["pattern"], self._labels["train"])
+        if chained:
             log.warning(
                 "Warning: each of these classes is one chain of near-duplicates, like the frames of one video: %s. "
                 "Their held-out images are no test, so the accuracy and the share accepted will be far lower on new "
@@ -102,15 +116,17 @@ class DuplicateGroups:
                 " and ".join(self._sources[role].name(at) for role, at in pair),
             )
 
-    def _report_shared_groups(self, group_by: str) -> None:
+    def _in_trained_groups(self, role: str, group_by: str) -> np.ndarray:
         train = self._sources["train"]
-        for role in ("validation", "test"):
-            source = self._sources.get(role)
-            if source and (source.groups or not train.groups):
-                both = np.intersect1d(named_groups(train, group_by), named_groups(source, group_by))
-                if len(both):
-                    message = "%d groups, such as '%s', are in both train and %s. That flatters the figures."
-                    log.warning(message, len(both), both[0], role)
+        source = self._sources[role]
+        if train.groups and not source.groups:
+            return np.zeros(len(source), bool)
+        groups = named_groups(source, group_by)
+        shared = np.isin(groups, named_groups(train, group_by))
+        if shared.any():
+            message = "%d %s images are of groups that train has too, such as '%s'. They are left out."
+            log.warning(message, shared.sum(), role, groups[shared][0])
+        return shared
 
     def identical(self, role: str, other: str) -> np.ndarray:
         return np.isin(self._records[role]["digest"], self._records[other]["digest"])

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from oodlo.data.files.lists import read_list
-from oodlo.data.files.sources import FILE_SUFFIXES, LIST_SUFFIXES, Source, loose_images, subfolders
+from oodlo.data.files.sources import LIST_SUFFIXES, SPLIT_SUFFIXES, Source, loose_images, subfolders
 from oodlo.data.files.tables import TABLE_SUFFIXES
 from oodlo.data.files.walk import composed, find_files, find_images, visible_names
 from oodlo.data.root import DataRoot
-from oodlo.errors import OodloError
+from oodlo.errors import OodloError, some_of
 
 _ROLES = {"train": "train(?:ing)?", "validation": "val(?:id(?:ation)?)?|dev", "test": "test(?:ing)?"}
 SPLIT = re.compile(
@@ -30,7 +30,7 @@ LENIENT = "lenient"  # The top level, wherever two inner folders have one name.
 
 def split_entries(path: Path, folders: Sequence[Path]) -> dict[str, list[Path]]:
     """The folders and files that are named as splits. `train` may also be a class, as may `blood test`."""
-    files = [path / name for name in visible_names(path) if Path(name).suffix.lower() in FILE_SUFFIXES]
+    files = [path / name for name in visible_names(path) if Path(name).suffix.lower() in SPLIT_SUFFIXES]
     named = {}
     for each in [*folders, *files]:
         stem = each.name if each.is_dir() else each.stem
@@ -77,10 +77,10 @@ def _holds_guesses(table: Path) -> bool:
 
 
 def is_table(file: Path) -> bool:
-    if file.suffix.lower() not in LIST_SUFFIXES:
-        return file.suffix.lower() in TABLE_SUFFIXES
+    if file.name.lower().endswith(TABLE_SUFFIXES) or file.suffix.lower() not in LIST_SUFFIXES:
+        return file.name.lower().endswith(TABLE_SUFFIXES)
     with file.open("rb") as opened:  # A list with several columns.
-        return bool(re.search(rb"\.\w+\s*[,;][^,;\n]+[,;]\s*\w", opened.readline()))
+        return bool(re.search(rb"\.\w+\s*[,;][^,;\n]+[,;]\s*\w", opened.readline(10_000)))
 
 
 def has_labels(file: Path, root: DataRoot) -> bool:
@@ -118,7 +118,7 @@ def nested_source(parent: Path, folders: Sequence[Path], level: int | str | None
     by_folder = {folder: list(find_images(folder)) for folder in folders}
     empty = [] if may_be_empty else [str(each) for each in folders if not any(each.iterdir())]
     if empty:
-        raise OodloError(f"These class folders hold no images: {', '.join(empty)}. Fill them or remove them.")
+        raise OodloError(f"These class folders hold no images: {some_of(empty)}. Fill them or remove them.")
     paths = [path for own in by_folder.values() for path in own]
     if not paths:
         raise OodloError(f"{parent} has no class folders with images. Put each class's in a folder named after it.")

@@ -17,6 +17,7 @@ from oodlo.data.files.defect_layouts import (
 )
 from oodlo.data.files.layout_rules import LAST, LENIENT, nested_source
 from oodlo.data.files.sources import (
+    ARRAY_SUFFIXES,
     LIST_SUFFIXES,
     Layout,
     Source,
@@ -177,7 +178,9 @@ def _split(place: Place, entries: Sequence[Path], role: str) -> Source | None:
         inner = subfolders(folders[0])
         if len(inner) == 1 and rules.SPLIT.fullmatch(inner[0].name.lower()):  # As in train/train/.
             return _split(place, [inner[0], *files], role)
-        if not (files and len(inner) == 1):  # One folder, such as images/, is no class.
+        trained = [each.name for home in place.splits.get("train", ()) if home.is_dir() for each in subfolders(home)]
+        is_holder = files or (inner[0].name == "images" and role != "train" and "images" not in trained)
+        if not (is_holder and len(inner) == 1):  # One folder, such as images/, is no class.
             rules.refuse_masks(folders[0], inner)
             source = nested_source(folders[0], inner, place.level, may_be_empty=role != "train")
             if files and not _agrees(place, files[0], source):
@@ -351,7 +354,7 @@ class Rule(NamedTuple):
 
 _WRAPPER = "wrapper"  # One folder around any of the others, as archives often have.
 LAYOUTS = {
-    "arrays": Rule(lambda at: at.path.suffix.lower() == ".npz", lambda at: array_layout(at.path, at.root)),
+    "arrays": Rule(lambda at: at.path.suffix.lower() in ARRAY_SUFFIXES, lambda at: array_layout(at.path, at.root)),
     "defects": Rule(lambda at: has_good_beside_defects(at.path, at.root), lambda at: good_beside_defects(at.path)),
     "mvtec": Rule(
         lambda at: "train" in at.splits and rules.is_anomaly_set(at.splits), lambda at: _categories([at.path], at.root)

@@ -13,6 +13,8 @@ from oodlo.data.files.pixels import SUFFIXES
 from oodlo.errors import OodloError
 
 _PROBES = 20
+_MOST_BYTES = 10**9
+_LONGEST_LINE = 10_000
 # A path may hold spaces, and so may a label. The path is all up to the last image's ending that ends a word.
 _ENDINGS = "|".join(map(re.escape, SUFFIXES))
 _LINE = re.compile(rf"""(["']?)(?P<path>.*(?:{_ENDINGS}))\1(?:(?:\s*[,;]\s*|\s+)(?P<label>.*))?""", re.IGNORECASE)
@@ -33,7 +35,7 @@ def list_entries(file: Path, encoding: str | None) -> tuple[list[str], list[str 
     entries = []
     for number, raw in enumerate(read_lines(file, encoding), start=1):
         line = raw.strip()
-        entry = _entry(line) if line else None
+        entry = _entry(line) if 0 < len(line) <= _LONGEST_LINE else None
         if entry:
             entries.append(entry)
         elif line and not line.startswith("#"):
@@ -85,6 +87,8 @@ def _on_disk(base: Path, name: str) -> str:
 
 def read_lines(file: Path, encoding: str | None = None) -> list[str]:
     """A byte-order mark names the encoding, or else `encoding` does, or else it is UTF-8."""
+    if file.stat().st_size > _MOST_BYTES:
+        raise OodloError(f"{file} is larger than the limit of 1 GB for a table or list. Keep only what is needed.")
     try:
         codec = codecs.lookup(encoding or "utf-8")
         text, _ = webencodings.decode(file.read_bytes(), webencodings.Encoding(codec.name, codec), errors="strict")

@@ -141,6 +141,8 @@ def read_mask(mask: Mask) -> tuple[np.ndarray, str]:
             f"{path} cannot be used as the mask of {mask.image}: {reason_of(error)}. Replace it, or remove the masks."
         ) from error
     whole = np.logical_or.reduce(layers) if layers else np.zeros((height, width), bool)
+    if whole.shape != (height, width):  # Or its pixels would weigh otherwise than those of the good images.
+        whole = np.asarray(Image.fromarray(whole).resize((width, height), Image.Resampling.NEAREST))
     return whole, next(iter(doubts), "")
 
 

@@ -23,16 +23,16 @@ from oodlo.system.progress import progress
 _TITLE = "your images"
 
 
-def memory_layout(data: Any, labels: Any, one_class: bool, array_layout: str) -> tuple[Layout, bool]:
+def memory_layout(items: Items, one_class: bool, array_layout: str) -> tuple[Layout, bool]:
     """The layout, and whether the images were floats. With `one_class`, images without labels are good parts."""
+    data = items.data
     if getattr(data, "ndim", 3) == 2:
         raise OodloError(f"An array of {tuple(data.shape)} is one image, or flat ones. Give many as (N, H, W, C).")
-    items = Items(data, "data", labels)
     if len(items) < 2:
         raise OodloError(f"oodlo.fit was given {len(items)} image. A threshold takes about 60 or more. Give more.")
     classes = items.classes
     if type(data) is ImageFolder and data.transform is None and data.target_transform is None:
-        items = Items(data.samples, "data", labels)  # Its files need not be opened yet.
+        items = Items(data.samples, "data", items.labels)  # Its files need not be opened yet.
     images = []
     own_labels = []
     has_floats = False

@@ -25,6 +25,8 @@ _SCENE_RATIO = 0.75
 STILL_DISTANCE = 12  # Sensor noise alone moves a pattern, whose length is 255, by about this much.
 _LEAST_COLOURS = 10  # A palette of fewer, as of a meadow or a grey image, is too easily shared by chance.
 _LARGEST_SCENE = 30  # A longer chain of like images is a common look, and no scene.
+_FEWEST_ALIKE = 15
+_LEAST_ALIKE = 0.05  # Of all pairs. Among photos, far fewer are within `_CHAIN_RATIO`.
 _LEAF = 512
 _TREES = 4
 _SAMPLE = 100
@@ -60,9 +62,35 @@ def signatures_of(images: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]
     return patterns, palettes
 
 
-def duplicate_radii(patterns: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """For each image, the distance within which another pattern is its near-duplicate's."""
-    return _COPY_RATIO * _usual_distances(patterns, classes)
+def duplicate_radii(patterns: np.ndarray, classes: np.ndarray, spare_alike: bool = True) -> np.ndarray:
+    """For each image, the distance within which another pattern is its near-duplicate's. The images are in their order.
+
+    With `spare_alike`, it is zero in a class of distinct things that all look alike.
+    """
+    radii = _COPY_RATIO * _usual_distances(patterns, classes)
+    for rows in _rows_by(classes):
+        if spare_alike and look_alike(patterns[rows]):
+            radii[rows] = 0
+    return radii
+
+
+def look_alike(patterns: np.ndarray) -> bool:
+    """Whether they are like parts before a fixed camera, whose thumbnails cannot tell a copy from another part.
+
+    Copies lie far closer than any other pair, and the frames of a video follow each other. Here neither holds.
+    """
+    if len(patterns) < _FEWEST_ALIKE:
+        return False
+    some = patterns[:: ceil(len(patterns) / _LEAF)]
+    pairs = np.sqrt(_squared_distances(some)[np.triu_indices(len(some), 1)])
+    pairs = pairs[pairs > 0]
+    if not len(pairs):
+        return False
+    copies = np.mean(pairs < _COPY_RATIO * np.median(pairs))
+    near = np.mean(pairs < _CHAIN_RATIO * np.median(pairs))
+    steps = np.linalg.norm(np.diff(patterns.astype(np.float32), axis=0), axis=1)
+    follow_each_other = np.quantile(steps, 0.25) < np.quantile(pairs, 0.25) / 2
+    return bool(near > max(_LEAST_ALIKE, 1.5 * copies) and not follow_each_other)
 
 
 def are_near_duplicates(patterns: np.ndarray, known: np.ndarray, radii: np.ndarray) -> np.ndarray:
@@ -76,21 +104,22 @@ def are_near_duplicates(patterns: np.ndarray, known: np.ndarray, radii: np.ndarr
 
 def spread_out(patterns: np.ndarray, radius: float) -> np.ndarray:
     """The positions of those patterns that lie within `radius` of no earlier one that is kept. Blank ones all stay."""
-    points = patterns.astype(np.float32)
-    kept = np.empty_like(points)
-    rows: list[int] = []
-    for row, point in enumerate(points):
-        if not point.any() or not (np.square(kept[: len(rows)] - point).sum(axis=1) < radius**2).any():
-            kept[len(rows)] = point
-            rows.append(row)
-    return np.array(rows)
+    random = np.random.RandomState(0)
+    is_kept = np.ones(len(patterns), bool)
+    for _ in range(_TREES):
+        for leaf in map(np.sort, _leaves(patterns, np.flatnonzero(is_kept & patterns.any(axis=1)), random)):
+            later = np.triu(_squared_distances(patterns[leaf]) < radius**2, 1)
+            for at in np.flatnonzero(later.any(axis=1)):
+                if is_kept[leaf[at]]:
+                    is_kept[leaf[later[at]]] = False
+    return np.flatnonzero(is_kept)
 
 
 def chained_classes(patterns: np.ndarray, classes: np.ndarray) -> list[int]:
     """The classes that small steps lead through from end to end, as through the frames of one video."""
     chained = []
     for label, rows in enumerate(_rows_by(classes)):
-        if len(rows) >= _LARGEST_SCENE:
+        if len(rows) >= _LARGEST_SCENE and not look_alike(patterns[rows]):
             own = patterns[rows[:: ceil(len(rows) / _LEAF)]]
             distances = _squared_distances(own)
             step = max(_CHAIN_RATIO**2 * np.median(distances), STILL_DISTANCE**2)
@@ -99,12 +128,14 @@ def chained_classes(patterns: np.ndarray, classes: np.ndarray) -> list[int]:
     return chained
 
 
-def duplicate_groups(patterns: np.ndarray, digests: np.ndarray, classes: np.ndarray) -> np.ndarray:
+def duplicate_groups(
+    patterns: np.ndarray, digests: np.ndarray, classes: np.ndarray, spare_alike: bool = True
+) -> np.ndarray:
     """A number for each image, which its copies and near-duplicates share, in whatever class they are."""
     exact = np.unique(digests, return_inverse=True)[1]
     rows = np.sort(np.unique(exact, return_index=True)[1])
     rows = rows[patterns[rows].any(axis=1)]  # A blank image has no pattern.
-    near = _linked(patterns, [rows], duplicate_radii(patterns, classes))
+    near = _linked(patterns, [rows], duplicate_radii(patterns, classes, spare_alike))
     # Where most of a class is one chain, its images are simply that alike, as parts on a belt are.
     too_long = np.bincount(near)[near] > np.maximum(np.bincount(classes)[classes] / 2, _LARGEST_SCENE)
     return joined(exact, np.where(too_long, len(near) + np.arange(len(near)), near))

@@ -29,6 +29,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 MAX_PIXELS = 500_000_000
+_ORDINARY_PIXELS = 64_000_000  # A larger image must have a byte for every `_MOST_PIXELS_A_BYTE`, as any photo has.
+_MOST_PIXELS_A_BYTE = 200
 _LIMIT_LOCK = threading.RLock()
 _READABLE = "avif bmp gif heic heif jfif jpe jpeg jpg pgm png ppm tif tiff webp"
 # These are images too, so they are reported as unreadable and not passed over as stray files.
@@ -94,6 +96,7 @@ def allowing_large_images(read: Callable[P, T]) -> Callable[P, T]:
 @allowing_large_images
 def read_image(file: IO[bytes], preparation: Preparation) -> Prepared:
     with opened(file) as image:
+        _check_compression(image, file)
         width, height = image.size
         if side := preparation.draft_side:
             image.draft(None, (side, side))
@@ -105,6 +108,7 @@ def read_image(file: IO[bytes], preparation: Preparation) -> Prepared:
 @allowing_large_images
 def read_stats(path: str, side: int) -> ImageStats:
     with open(path, "rb") as file, opened(file) as image:  # noqa: PTH123
+        _check_compression(image, file)
         return stats_of(image, side, file)
 
 
@@ -162,6 +166,29 @@ def _check_size(image: Image.Image) -> None:
         raise OodloError(
             f"it has {image.width}×{image.height} pixels, and the limit is {MAX_PIXELS // 10**6} megapixels"
         )
+
+
+def _check_compression(image: Image.Image, file: IO[bytes]) -> None:
+    """Or an upload of a few kilobytes could take gigabytes."""
+    position = file.tell()
+    size = file.seek(0, os.SEEK_END)
+    file.seek(position)
+    if image.width * image.height > max(_ORDINARY_PIXELS, _MOST_PIXELS_A_BYTE * size):
+        raise OodloError(
+            f"it has {image.width}×{image.height} pixels in {size:,} bytes, and the limit for so small a file is "
+            f"{_ORDINARY_PIXELS // 10**6} megapixels"
+        )
+
+
+@allowing_large_images
+def for_transform(source: IO[bytes] | Image.Image, mode: str) -> Image.Image:
+    """At its own size: upright, opaque and in sRGB, as a user's transform takes it."""
+    image = source if isinstance(source, Image.Image) else opened(source)
+    if not isinstance(source, Image.Image):
+        _check_compression(image, source)
+    conversion = conversion_to_srgb(image)
+    opaque = _opaque(upright_bytes(image))
+    return (converted(opaque, conversion) if conversion else opaque).convert(mode)
 
 
 def to_pixels(image: Image.Image, preparation: Preparation) -> np.ndarray:

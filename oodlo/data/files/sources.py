@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -22,13 +23,15 @@ from oodlo.data.files.walk import composed, find_images, is_our_output, visible_
 from oodlo.data.images import ImageSet, Preparation, Shape
 from oodlo.data.mapped import gather
 from oodlo.data.root import DataRoot
-from oodlo.errors import OodloError
+from oodlo.errors import OodloError, some_of
 from oodlo.system.cache import file_states
 
 log = logging.getLogger(__name__)
 
 LIST_SUFFIXES = (".txt", ".lst")
-FILE_SUFFIXES = (".npz", *LIST_SUFFIXES, *TABLE_SUFFIXES)
+ARRAY_SUFFIXES = (".npz", ".npy")
+SPLIT_SUFFIXES = (".npz", *LIST_SUFFIXES, *TABLE_SUFFIXES)
+FILE_SUFFIXES = (".npy", *SPLIT_SUFFIXES)
 SKIP_REMEDY = "Replace or remove them, or pass over them with files.skip_unreadable=true."
 
 Faults = list[tuple[str, str]]
@@ -81,6 +84,12 @@ class Source:
     def name(self, position: int) -> str:
         return f"row {self.items[position]} of {self.array.title}" if self.array else str(self.items[position])
 
+    def images(self) -> Iterator[str | np.ndarray]:
+        """The paths, or an array's pixels as they are stored."""
+        if not isinstance(self.array, ImageArray):
+            return iter(self.paths)
+        return (image for chunk in self.array.chunks(np.array(self.items)) for image in chunk)
+
     def take(self, positions: Iterable[int]) -> "Source":
         chosen = list(positions)
         labels = self.labels and [self.labels[at] for at in chosen]
@@ -113,10 +122,10 @@ def open_source(path: Path, root: DataRoot, labelled: bool) -> Source:
         path = unpacked(path, root.cache, root.max_unpacked_gb)
     if path.is_dir():
         return _unlabelled_folder(path)
-    if path.suffix.lower() in TABLE_SUFFIXES:
+    if path.name.lower().endswith(TABLE_SUFFIXES):
         return Source(str(path), read_table(path, [root.list_root or path.parent], root.encoding).paths)
-    if path.suffix.lower() == ".npz":
-        archive = Archive(path)
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        archive = Archive(path, root.max_unpacked_gb)
         names = archive.find()
         if not names:
             raise OodloError(f"{path} holds {', '.join(archive.names)}. Name the arrays 'images' and 'labels'.")
@@ -125,7 +134,7 @@ def open_source(path: Path, root: DataRoot, labelled: bool) -> Source:
         paths, labels = read_list(path, root.list_root, root.path, root.encoding)
         return Source(str(path), paths, _list_labels(path, paths, labels) if labelled else None)
     raise OodloError(
-        f"{path} is not a folder, a zip or tar file, an .npz file, a .csv table or a .txt list. Give one of these."
+        f"{path} is not a folder, a zip or tar file, an .npz or .npy file, a .csv table or a .txt list. Give one."
     )
 
 
@@ -133,7 +142,8 @@ def array_source(archive: Archive, images: str, labels: str | None, root: DataRo
     array = ImageArray(archive, images, root.array_layout)
     if labelled and labels is None:
         raise OodloError(
-            f"{array.title} has no labels. Add them, named as in images and labels, or x_train and y_train."
+            f"{array.title} has no labels. Add them, named as in images and labels, or x_train and y_train. "
+            "Those of an .npy file are labels.npy beside it."
         )
     if not (labelled and labels):
         return Source(array.title, range(len(array)), None, array)
@@ -245,7 +255,7 @@ def ood_sources(folder: Path, root: DataRoot) -> dict[str, Source]:
 
 
 def array_layout(path: Path, root: DataRoot) -> Layout:
-    archive = Archive(path)
+    archive = Archive(path, root.max_unpacked_gb)
 
     def split(*names: str) -> Source | None:
         pair = next(filter(None, map(archive.find, names)), None)
@@ -262,20 +272,21 @@ def array_layout(path: Path, root: DataRoot) -> Layout:
 
 
 def class_name(label: str, where: str) -> str:
-    """'3', '03' and '3.0' are one class."""
-    try:
-        number = float(label.replace("−", "-"))
-    except ValueError:
-        return composed(label)
-    if number < 0:
+    """As it was typed, on one line."""
+    if re.fullmatch(r"[-−]0*[1-9]\d*(\.0+)?", label):
         raise OodloError(f"{where} has the label {label}, which marks OOD images. Move them to an OOD set.")
-    return str(int(number)) if number.is_integer() and number < 2**53 and "_" not in label else label
+    return re.sub(r"\s*\n\s*", " ", composed(label))
 
 
 def in_order(names: Iterable[str]) -> list[str]:
-    distinct = set(names)
-    are_numbers = all(map(str.isdecimal, distinct))
-    return sorted(distinct, key=lambda name: (int(name) if are_numbers else 0, name))
+    numbers = {name: _whole_number(name) for name in set(names)}
+    are_numbers = None not in numbers.values()
+    return sorted(numbers, key=lambda name: (numbers[name] if are_numbers else 0, name))
+
+
+def _whole_number(name: str) -> int | None:
+    match = re.fullmatch(r"(\d{1,100})(\.0+)?", name)
+    return int(match[1]) if match else None
 
 
 def class_numbers(
@@ -293,14 +304,21 @@ def class_numbers(
     twins = [" and ".join(map(repr, each)) for each in spellings.values() if len(each) > 1]
     if twins and similar == "refuse":
         raise OodloError(
-            f"These class names in {where} differ only in case, spaces or Unicode form: {'; '.join(twins)}. Set "
+            f"These class names in {where} differ only in case, spaces or Unicode form: {some_of(twins, '; ')}. Set "
             "data.similar_names=merge if each pair is one class, or data.similar_names=keep if they are different ones."
         )
     classes = [names[0] for names in spellings.values()]
     numbers = {name: number for number, names in enumerate(spellings.values()) for name in names}
     by_plain = {key: number for number, key in enumerate(spellings)}
-    return classes, {name: by_plain[_plain(name)] for name in set(others) if _plain(name) in by_plain} | numbers
+    values = Counter(map(_whole_number, classes))
+    by_value = {_whole_number(name): number for name, number in numbers.items() if values[_whole_number(name)] == 1}
+    for name in set(others) - numbers.keys():  # Another split may have 7 for 007.
+        if _plain(name) in by_plain:
+            numbers[name] = by_plain[_plain(name)]
+        elif _whole_number(name) in by_value.keys() - {None}:
+            numbers[name] = by_value[_whole_number(name)]
+    return classes, numbers
 
 
 def _plain(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", re.sub(r"^(\d+)\.0+$", r"\1", name)).casefold().split())

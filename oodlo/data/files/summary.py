@@ -14,6 +14,7 @@ from oodlo.data.files.survey import usual_size
 from oodlo.data.files.walk import visible_names
 from oodlo.data.images import Dataset, Preparation
 from oodlo.data.input_size import Inputs
+from oodlo.errors import some_of
 
 _MOST_CLASSES = 120
 _MOST_IN_A_FOLDER = 5
@@ -28,11 +29,12 @@ def summary(
     counts = np.bincount(dataset.train.targets)
     own = 0 if dataset.validation_rows is None else len(dataset.validation_rows)
     classes = [f"{name} {count}" for name, count in zip(dataset.classes, counts, strict=True)]
+    tested = len(dataset.test) if dataset.has_test else 0
     size = "×".join(map(str, preparation.shape))
     counted = "1 class" if len(classes) == 1 else f"{len(classes)} classes"
     lines = [
         f"Read {path} as {layout.kind}.",
-        f"{counted}, {len(dataset.train) - own} training and {len(dataset.test)} test images of {size}.",
+        f"{counted}, {len(dataset.train) - own} training and {tested} test images of {size}.",
         f"Classes: {', '.join(classes[:_MOST_CLASSES])}{', ...' if classes[_MOST_CLASSES:] else ''}",
         *(f"{role.capitalize()}: {origin}" for role, origin in origins.items()),
     ]
@@ -43,7 +45,7 @@ def summary(
         lines.append(f"Found {groups} groups of near-duplicates and related photos. Each stays within one split.")
     few = min(_RARE, np.median(counts) / 3)
     if rare := [name for name, count in zip(dataset.classes, counts, strict=True) if count < few]:
-        lines.append(f"Rare classes, whose images will often be rejected: {', '.join(rare)}")
+        lines.append(f"Rare classes, whose images will often be rejected: {some_of(rare)}")
     lines += sizes
     if preparation.levels:
         lines.append("Images of more than 8 bits: {:g} is black and {:g} is white.".format(*preparation.levels))

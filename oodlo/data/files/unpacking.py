@@ -43,10 +43,14 @@ def unpacked(archive: Path, cache: Path, limit_gb: float | None) -> Path:
     return cache_entry(cache, "archives", file_states([archive.resolve()])).get_folder(fill, [str(archive.resolve())])
 
 
+def most_bytes(archive: Path, limit_gb: float | None) -> float:
+    """What it may hold. By default that is 100 times its size, and at least 256 MB."""
+    return 1e9 * (limit_gb or 0) or max(_LEAST_LIMIT, _LARGEST_RATIO * archive.stat().st_size)
+
+
 def extract(archive: Path, folder: Path, limit_gb: float | None = None) -> None:
-    """The default limit is 100 times the archive's size, and at least 256 MB."""
     try:
-        _extract(archive, folder, 1e9 * (limit_gb or 0) or max(_LEAST_LIMIT, _LARGEST_RATIO * archive.stat().st_size))
+        _extract(archive, folder, most_bytes(archive, limit_gb))
     except _ERRORS as error:
         if isinstance(error, OSError) and error.errno:
             raise

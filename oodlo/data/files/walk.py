@@ -8,7 +8,9 @@ from pathlib import Path
 
 from oodlo.data.files.pixels import is_image_name
 from oodlo.data.root import OUTPUT_MARK
+from oodlo.errors import OodloError
 
+_DEEPEST = 50
 _CLUTTER = frozenset({"__macosx", "@eadir", "$recycle.bin", "__pycache__"})
 _DRAWN = re.compile(r"\.(map|mask)\.png$")
 _OUR_MARKS = (OUTPUT_MARK, "bundle.json", "report/files.json", "ensembles/../logs")
@@ -40,15 +42,23 @@ def _is_our_map(name: str) -> bool:
     return bool(count) and (is_image_name(stem) or stem.isdecimal())
 
 
-def find_files(folder: Path, wanted: Callable[[str], bool], _above: frozenset[Path] = frozenset()) -> Iterator[str]:
-    """The paths of the files with a wanted name, at any depth. Symbolic links are followed, except round a loop."""
+def find_files(folder: Path, wanted: Callable[[str], bool]) -> Iterator[str]:
+    """The paths of the files with a wanted name, at any depth. A link is followed once, and never upwards."""
+    around = Path(os.path.abspath(folder)).parents  # noqa: PTH100
+    return _walk(folder, wanted, {*(each.resolve() for each in around), *folder.resolve().parents}, 0)
+
+
+def _walk(folder: Path, wanted: Callable[[str], bool], seen: set[Path], depth: int) -> Iterator[str]:
     real = folder.resolve()
-    if real in _above:
+    if real in seen:
         return
+    seen.add(real)
+    if depth > _DEEPEST:
+        raise OodloError(f"{folder} lies deeper than the limit of {_DEEPEST} nested folders. Move its images up.")
     for name in visible_names(folder):
         # Strings, because Path objects would dominate the time and memory of a large folder.
         path = os.path.join(folder, name)  # noqa: PTH118
         if os.path.isdir(path):  # noqa: PTH112
-            yield from () if is_our_output(path) else find_files(Path(path), wanted, _above | {real})
+            yield from () if is_our_output(path) else _walk(Path(path), wanted, seen, depth + 1)
         elif wanted(name):
             yield path

@@ -21,7 +21,6 @@ from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.loading import SetLoader
 from oodlo.runner.plans.resolving import plan_ensemble
 from oodlo.runner.report.heatmaps import MapFolder, overlay_on_file, upright_size
-from oodlo.runner.report.messages import acceptance_line, acceptance_warnings
 from oodlo.runner.tracking.wandb_runs import check_wandb, log_bundle
 from oodlo.system.files import atomic_write, expanded
 from oodlo.system.interruption import raise_if_interrupted
@@ -55,8 +54,8 @@ def export_command(invocation: Invocation) -> None:
     from oodlo.deploy.bundle import ONNX_FILE  # These import torch.
     from oodlo.runner.steps.export import export
 
-    acceptance = export(ensemble, settings.out)
-    print(f"Bundle: {settings.out}", acceptance_line(acceptance), *acceptance_warnings(acceptance), sep="\n")
+    lines = export(ensemble, settings.out)
+    print(f"Bundle: {settings.out}", *lines, sep="\n")
     if settings.format == "onnx":
         print(f"ONNX: {settings.out / ONNX_FILE}")
     if uploads:
@@ -96,7 +95,7 @@ def open_scorer(settings: Settings) -> "Scorer":
     from oodlo.system.devices import choose_device
 
     assert settings.bundle
-    bundle = read_bundle(settings.bundle, settings.allow)
+    bundle = read_bundle(settings.bundle, settings.allow, changed_code=settings.changed_code)
     precision = settings.scoring.precision
     device = choose_device(settings.trainer.accelerator, settings.trainer.devices)
     return Scorer(bundle, device, None if precision == "auto" else precision)
@@ -110,7 +109,7 @@ def predict_command(invocation: Invocation) -> None:
     header, rows = row_format(out.suffix if out else ".csv")
     if settings.masks and not map_folder:
         raise OodloError("masks=true writes beside the maps. Add maps=DIR.")
-    if (settings.page or map_folder) and images.suffix.lower() == ".npz":
+    if (settings.page or map_folder) and images.suffix.lower() in (".npz", ".npy"):
         raise OodloError("page=FILE and maps=DIR show image files, and not arrays. Leave them out.")
     from oodlo.deploy.predictor import Predictor  # These import torch.
     from oodlo.runner.report.flagged import FlaggedPage
@@ -180,6 +179,8 @@ def calibrate_command(invocation: Invocation) -> None:
             print(f"{settings.bundle} has its previous calibration again. The same command undoes that.")
         return
     scorer = open_scorer(settings)
+    if scorer.bundle.manifest.model_input:
+        raise OodloError(f"{settings.bundle} takes embeddings. Fit it again, with the new ones as calibration=.")
     root = DataRoot(Path(), Path(), **dict(settings.files))
     out = settings.out or settings.bundle
     check_destination(out)

@@ -1,9 +1,10 @@
 """From overrides to typed settings."""
 
 import logging
+import re
 import sys
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -83,6 +84,11 @@ class Composer:
             values["has_default_epochs"] = not typed & {"trainer.max_epochs", "epoch_factor"}
         if "recipe.batch_size" in typed and "recipe.min_epoch_steps" not in typed:
             values["recipe"]["min_epoch_steps"] = None  # Or a preset would shrink the batch that was asked for.
+        if isinstance(values.get("loss"), dict) and any(key.partition(".")[0] == "loss" for key in typed):
+            values["loss"]["is_typed"] = True
+        if isinstance(values.get("recipe"), dict) and "recipe.final_learning_rate" not in typed:
+            _keep_the_rate_falling(values["recipe"])
+        _act_on_pooled_features(values.get("detector"))
         model = values.get("model")
         if isinstance(model, dict):
             _make_paths_absolute(model)
@@ -123,6 +129,21 @@ def _name_the_choices(config: DictConfig) -> None:
         if isinstance(section, DictConfig) and ("_target_" in section or group == "detector") and "name" not in section:
             with open_dict(section):
                 section.name = choice
+
+
+def _keep_the_rate_falling(recipe: dict[str, Any]) -> None:
+    with suppress(TypeError, KeyError):  # The settings' own checks say what is wrong.
+        if 0 < recipe["learning_rate"] < recipe["final_learning_rate"]:
+            recipe["final_learning_rate"] = recipe["learning_rate"] / 1000
+
+
+def _act_on_pooled_features(detector: Any) -> None:
+    """As their papers do. It is written into the config, as a stored one without the key acted on the maps."""
+    if isinstance(detector, dict):
+        if re.fullmatch(r"pytorch_ood\..*\.(ReAct|ASH|SCALE)", str(detector.get("_target_"))):
+            detector.setdefault("pooled", True)
+        for value in detector.values():
+            _act_on_pooled_features(value)
 
 
 def _is_positive(value: object) -> bool:

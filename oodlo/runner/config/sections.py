@@ -9,6 +9,7 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     NonNegativeInt,
+    PlainSerializer,
     PositiveFloat,
     PositiveInt,
     Tag,
@@ -18,6 +19,7 @@ from pydantic import (
 from oodlo.detectors.spec import ScoreSettings
 from oodlo.runner.config.trainer import Precision
 from oodlo.system.components import Component, Folder, Name, Section
+from oodlo.system.files import without_password
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 ClassLists = list[list[int | str]]
@@ -36,6 +38,7 @@ class DataSettings(Component):
 class LossSettings(Component):
     extra_outputs: NonNegativeInt = 0
     uses_left_out: bool = True
+    is_typed: bool = Field(False, exclude=True)  # Then no other may take its place.
 
 
 class OODSettings(Section):
@@ -212,7 +215,7 @@ class PathSettings(Section):
 
 class DownloadSettings(Section):
     enabled: bool
-    mirror: str | None
+    mirror: Annotated[str | None, PlainSerializer(without_password, when_used="json-unless-none")]
 
 
 class FileSettings(Section):

@@ -108,6 +108,7 @@ def _settings(run: StoredRun, point: Point, typed: dict[str, Any]) -> Settings:
     keys = set(map(override_key, point.overrides))
     config = deepcopy(run.config) | {key: composed[key] for key in (*_OF_THE_COMMAND, *keys & set(_GROUPS))}
     config["paths"] = composed["paths"] | ({} if "paths.data" in keys else {"data": run.config["paths"]["data"]})
+    config["download"] = dict(point.settings.download)  # With its password.
     config["trainer"] |= {"accelerator": "auto", "devices": 1}
     config["report"] |= {"rows": None, "baseline": None}  # They name other runs, which may be gone.
     for key, value in typed.items():

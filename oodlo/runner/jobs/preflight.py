@@ -125,15 +125,14 @@ def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:
 
 
 def _check_logits(ensemble: EnsemblePlan, statistics: Statistics) -> None:
-    """A user's network may give a tuple, or ignore how many outputs it was asked for."""
+    """A user's network may ignore how many outputs it was asked for."""
     architecture = ensemble.architecture
     kept = ensemble.kept[0]
     classifier = build_classifier(architecture, [kept], statistics).eval()
     wanted = 2, output_count(len(kept) + architecture.extra_outputs, architecture.turns)
     with torch.no_grad():
         given = classifier(classifier.example())
-    if not isinstance(given, torch.Tensor) or given.shape != wanted:
-        actual = tuple(given.shape) if isinstance(given, torch.Tensor) else f"a {type(given).__name__}"
+    if given.shape != wanted:
         raise OodloError(
-            f"For two images, {architecture.model.target} gives {actual}. Return logits of the shape {wanted}."
+            f"For two images, {architecture.model.target} gives {tuple(given.shape)}. Return logits of {wanted}."
         )

@@ -61,6 +61,11 @@ class EnsemblePlan:
     def withheld(self) -> tuple[int, ...]:
         return self.fold.withheld if self.fold else ()
 
+    @property
+    def has_seen_held_out(self) -> bool:
+        """A checkpoint was probably trained on all the training images. Its threshold is set on the test images."""
+        return bool(self.settings.checkpoint.path) and self.dataset.validation_rows is None
+
     @cached_property
     def unseen_rows(self) -> np.ndarray:
         """The training images that a fold goes without."""
@@ -208,7 +213,16 @@ class EnsemblePlan:
 def plan_as_read(settings: Settings, loader: SetLoader) -> EnsemblePlan:
     dataset = loader.dataset(settings)
     pretraining = loader.pretraining(settings)
+    asked = settings.loss
     settings = fitted_to_classes(settings, len(dataset.classes))
+    is_own = not asked.target.startswith("oodlo.")
+    is_named_paper = settings.name and asked.name == "margin_entropy"
+    if settings.loss != asked and (asked.is_typed or is_own or is_named_paper):
+        raise OodloError(
+            f"With {len(dataset.classes)} classes none can be left out, so loss={asked.name} would get no OOD image. "
+            "Give it some as outliers.path, or train plain networks with split=plain and no `loss`. If a loss of your "
+            "own needs none, add +loss.uses_left_out=false."
+        )
     settings.check_trunk(len(dataset.classes), has_backbone=pretraining is not None)
     shape = dataset.train.shape
     if pretraining and shape.channels not in (1, 3):

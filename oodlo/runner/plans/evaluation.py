@@ -27,7 +27,7 @@ from oodlo.system.components import targets_in, with_options
 from oodlo.system.files import json_digest, slug, write_json
 
 # Raise it with any change to the figures that an ensemble and its images give. tests/test_versions.py notices most.
-RESULTS_VERSION = 2
+RESULTS_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +169,8 @@ def is_evaluated(settings: Settings, folder: EvaluationFolder, annotations: tupl
 
 def plan_evaluation(ensemble: EnsemblePlan, loader: SetLoader) -> EvaluationPlan:
     settings = ensemble.settings
+    if not ensemble.dataset.has_test:
+        raise OodloError("The data has no test images to evaluate on. Give data.test, or a data.test_fraction above 0.")
     count = settings.scoring.max_images
     sets = {ID: EvaluationSet(ensemble.dataset.test.at_most(count), Role.IN_DISTRIBUTION)}
     for name, images in loader.evaluation_sets(settings).items():

@@ -161,10 +161,17 @@ class SetLoader:
             images = self._once([*key, *options], lambda: catalogue.load_published(name, root, preparation, *options))
         if len(images) == len(dataset.test) and np.array_equal(images.row_digests, dataset.test.row_digests):
             raise OodloError(f"The OOD set '{name}' is the in-distribution test set itself. Leave it out.")
-        if isinstance(own, Path):  # The sets that come with a user's data were compared as it was read.
-            self._once([*key, str(own), "copies", repr(settings.data)], lambda: _report_copies(images, name, dataset))
+        # The sets that come with a user's data were compared as it was read, and a published set stays whole.
+        if isinstance(own, Path) and not settings.data.options.get("as_published"):
+            known = {"in-distribution training": dataset.train, "in-distribution test": dataset.test}
+            for kind, others in known.items():
+                images = _without(images, f"OOD set '{name}'", others, f"{kind} images", root.cache)
         outliers = self.outliers(settings)
-        return images if outliers is None else _without_outliers(images, name, outliers, root.cache)
+        return (
+            images
+            if outliers is None
+            else _without(images, f"OOD set '{name}'", outliers, "known outliers", root.cache)
+        )
 
     def _rest_of_validation(self, settings: Settings, dataset: Dataset) -> ImageSet:
         """The validation OOD set, without the images that choose epochs and tune detectors, or copies of them."""
@@ -224,28 +231,18 @@ def _shifted(name: str, source: Path | Component, dataset: Dataset, root: DataRo
         images = reshaped(_call(source, f"shifted.sets.{name}", ImageSet, root), dataset.prepared_as, root.cache)
     if images.labels is None or images.labels.min() < 0 or images.labels.max() >= len(dataset.classes):
         raise OodloError(f"The shifted set '{name}' needs a label from 0 to {len(dataset.classes) - 1} for each image.")
-    if count := np.isin(images.row_digests, dataset.train.row_digests).sum():
-        log.warning("Warning: %d images of the shifted set '%s' are training images.", count, name)
-    return images
+    return _without(images, f"shifted set '{name}'", dataset.train, "training images", root.cache)
 
 
-def _report_copies(images: ImageSet, name: str, dataset: Dataset) -> None:
-    for part, known in (("training", dataset.train), ("test", dataset.test)):
-        copies = np.isin(images.row_digests, known.row_digests)
-        if copies.any():
-            message = "%d images of the OOD set '%s', such as number %d, are identical to in-distribution %s images."
-            log.warning(message, copies.sum(), name, copies.argmax(), part)
-
-
-def _without_outliers(images: ImageSet, name: str, outliers: ImageSet, cache: Path) -> ImageSet:
-    """An image that was trained on as an outlier would flatter every figure."""
-    trained = np.isin(images.row_digests, outliers.row_digests)
-    if trained.all():
-        raise OodloError(f"The OOD set '{name}' consists of the known outliers. Use each image for one or the other.")
-    if not trained.any():
+def _without(images: ImageSet, title: str, others: ImageSet, kind: str, cache: Path) -> ImageSet:
+    """An image that was trained on, or is on both sides of a test, would distort every figure."""
+    leaked = np.isin(images.row_digests, others.row_digests)
+    if leaked.all():
+        raise OodloError(f"The {title} consists of the {kind}. Use each image for one or the other.")
+    if not leaked.any():
         return images
-    log.warning("%d images of the OOD set '%s' are known outliers. They are not tested on.", trained.sum(), name)
-    return select(images, np.flatnonzero(~trained), cache)
+    log.warning("%d images of the %s are %s. They are not tested on.", leaked.sum(), title, kind)
+    return select(images, np.flatnonzero(~leaked), cache)
 
 
 def _call(loader: Component, key: str, kind: type[T], root: DataRoot) -> T:

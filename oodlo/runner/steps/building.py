@@ -65,7 +65,7 @@ def build_module(settings: Settings, member: Classifier, create: Callable[..., A
         "average_decay": recipe.average_decay,
         "extra_outputs": settings.loss.extra_outputs,
         "detector": build_detector(settings.selection.detector, "selection"),
-        "fast_layout": True,
+        "fast_layout": not member.keeps_layout,
     }
     kept = sorted(set().union(*member.head_classes))
     with refusing("module"):
@@ -109,6 +109,6 @@ def build_loss(settings: Settings) -> Loss:
 def _named_loss(chosen: Component) -> Loss:
     target = locate(chosen.target, "loss")
     if not isinstance(target, type):
-        return FunctionLoss(bind(chosen.target, chosen.options, "loss", supplied=3))
+        return FunctionLoss(bind(chosen.target, chosen.options, "loss", supplied=3, offered={"kept": ()}))
     with refusing("loss"):
         return as_loss(bind(chosen.target, chosen.options, "loss")())

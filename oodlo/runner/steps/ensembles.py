@@ -105,4 +105,5 @@ def trained_ensemble(
         name=ensemble.folder.path.name,
         backbone=ensemble.pretraining.provenance if ensemble.pretraining else None,
         encoder=encoder,
+        has_seen_held_out=ensemble.has_seen_held_out,
     )

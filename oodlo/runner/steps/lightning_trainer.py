@@ -44,7 +44,8 @@ def users_callbacks(settings: Settings) -> list[Callback]:
     for each in everything:
         if not isinstance(each, Callback):
             raise OodloError(
-                f"{each!r} is not a pytorch_lightning.Callback. Name one, as in [{{_target_:mine.Watch}}]."
+                f"{each!r} is not a pytorch_lightning.Callback. Name one, as in [{{_target_:mine.Watch}}]. The "
+                "runner's Trainer is that package's, so write pytorch_lightning in place of lightning.pytorch."
             )
     return everything
 

@@ -89,9 +89,6 @@ def checkpoint_member(ensemble: EnsemblePlan, index: int) -> tuple[Classifier, M
     """The member, and which of the file's weights it has."""
     settings = ensemble.settings
     pretraining = ensemble.pretraining
-    with torch.random.fork_rng(devices=[]):
-        member = build_classifier(ensemble.architecture, ensemble.heads(index), _statistics(ensemble))
-    (network,) = member.heads
     taken = {}
     if settings.checkpoint.is_published and pretraining:
         state = pretrained_state(settings.model, pretraining, settings.download.enabled)
@@ -101,6 +98,15 @@ def checkpoint_member(ensemble: EnsemblePlan, index: int) -> tuple[Classifier, M
         state, name, others = read_states(path, settings.checkpoint.weights)
         title = f"{path} does not fit model={settings.model.name}"
         taken = {"entry": name, "other_entries": others}
+    statistics = None
+    if {key for key in state if not key.startswith("network.")} == {"mean", "deviation"}:  # One of our own members.
+        state = dict(state)
+        statistics = state.pop("mean").flatten().tolist(), state.pop("deviation").flatten().tolist()
+    if statistics is None or settings.checkpoint.mean:
+        statistics = _statistics(ensemble)
+    with torch.random.fork_rng(devices=[]):
+        member = build_classifier(ensemble.architecture, ensemble.heads(index), statistics)
+    (network,) = member.heads
     if settings.checkpoint.by_order:
         load_fitting(network, [renamed_by_order(network, state, title)], title)
     elif isinstance(network, Backbone):

@@ -9,7 +9,7 @@ import torch
 
 from oodlo.data.files.sources import in_order
 from oodlo.detectors.base import BaseDetector, scores_of
-from oodlo.detectors.spec import DetectorSettings, departure
+from oodlo.detectors.spec import DetectorSettings
 from oodlo.errors import OodloError
 from oodlo.features.outputs import OutputKind, Outputs
 from oodlo.method.perturbation import Perturbation
@@ -31,8 +31,6 @@ def check_networks(ensemble: EnsemblePlan, detector: BaseDetector, held_out: Out
 
 
 def warn_of_unusual_detector(ensemble: EnsemblePlan, detector: DetectorSettings) -> None:
-    if note := departure(detector.plain()):
-        log.warning("Note: %s", note)
     if detector.target != "pytorch_ood.detector.KNN":
         return
     caps = [ensemble.settings.scoring.max_fit_images, detector.options.get("fit_images"), len(ensemble.split[0])]
@@ -66,7 +64,8 @@ def state_assumptions(ensemble: EnsemblePlan) -> None:
         mean = [*pretraining.inputs.mean]
         std = [*pretraining.inputs.deviation]
         origin = f", from {pretraining.name}"
-    lines.append(f"Normalisation: mean {mean} and standard deviation {std}{origin}")
+    normalisation = f"mean {mean} and standard deviation {std}{origin}" if mean else "the one in the file"
+    lines.append(f"Normalisation: {normalisation}")
     preparation = ensemble.dataset.prepared_as
     sides = ensemble.architecture.model.options.get("size")
     lines.append(

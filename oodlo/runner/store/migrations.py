@@ -20,6 +20,7 @@ Record = dict[str, Any]
 RENAMED: dict[str, str | None] = {"files.as_released": None, "files.as_in_0_3": None, "model.as_released": None}
 # By `_target_`: the keys that it has gained, each with the value that means what its absence did.
 ADDED: dict[str, Record] = {
+    "oodlo.data.folder": {"as_published": False},
     "oodlo.detectors.NearestPatch": {"most_top": None, "fit_patches": None, "rank": None},
     "oodlo.detectors.Turns": {"class_weight": 0.0},
 }
@@ -56,7 +57,7 @@ def with_todays_keys(content: Any, prefix: str = "") -> Any:
 
 def _quirks(config: Record) -> list[str]:
     """Format 1 covers four releases. Each added a key, and each could be told to read as an earlier one had."""
-    quirks = []
+    quirks = ["loose_splits"]
     if "optimizer" not in config or config["files"].get("as_released"):  # 0.1
         quirks.append("flat_folders")
     has_library = config["model"]["_target_"] in ("oodlo.networks.Timm", "oodlo.networks.Torchvision")

@@ -5,6 +5,7 @@ import netrc
 import os
 import re
 import secrets
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,11 +23,9 @@ from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.evaluation import stored_metrics
 from oodlo.runner.store.folders import FORMAT, EvaluationFolder, MemberFolder, WorkFolder
 from oodlo.runner.tracking.tracker import Tracker, job_config
-from oodlo.system.files import read_json, write_json
+from oodlo.system.files import read_json, without_password, write_json
 
 log = logging.getLogger(__name__)
-
-_open_runs: list[Any] = []
 
 
 def with_wandb_mode(settings: Settings) -> Settings:
@@ -78,12 +77,15 @@ def opened_run(
     logger = with_wandb_mode(settings).wandb
     assert logger
 
+    # W&B records the command line, which may have a mirror's password.
+    has_password = any(without_password(each) != each for each in sys.argv)
+
     def start(run_id: str) -> Any:
         settings.paths.runs.mkdir(parents=True, exist_ok=True)
         return wandb.init(
             id=run_id,
             resume="allow",  # Offline too, or `wandb sync` would refuse a second attempt.
-            reinit="create_new" if _open_runs else None,  # An agent's trial stays open while its jobs run.
+            reinit="create_new" if wandb.run else None,  # The caller's run, or an agent's trial, stays open.
             project=logger.project,
             entity=logger.entity,
             mode=logger.mode,
@@ -91,7 +93,7 @@ def opened_run(
             notes=logger.notes,
             dir=settings.paths.runs,
             # Capturing the console would leave our log handlers with a closed stream.
-            settings=wandb.Settings(console="off", quiet=True, sweep_id=sweep_id),
+            settings=wandb.Settings(console="off", quiet=True, sweep_id=sweep_id, x_disable_meta=has_password),
             **facts,
         )
 
@@ -105,12 +107,11 @@ def opened_run(
         log.warning("The W&B run %s was deleted, so this goes on in a new one.", run_id)
         run = start(secrets.token_hex(6))
     exit_code = 1
-    _open_runs.append(run)
     try:
         yield run
         exit_code = 0
     finally:
-        _open_runs.pop().finish(exit_code)
+        run.finish(exit_code)
 
 
 class WandbTracker(Tracker):

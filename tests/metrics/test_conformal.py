@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from oodlo import OodloError
-from oodlo.metrics.conformal import check_rate, is_ood, p_values, tpr_standard_deviation
+from oodlo.metrics.conformal import check_rate, drift_p_value, is_ood, p_values, tpr_standard_deviation
 
 
 def test_p_values_by_hand():
@@ -29,3 +29,14 @@ def test_the_fewest_images_allowed_are_the_fewest_that_can_flag(tpr, fewest):
 def test_the_stated_deviation_matches_a_simulation():
     thresholds = np.sort(np.random.default_rng(0).random((5000, 199)))[:, 9]
     assert thresholds.std() == pytest.approx(tpr_standard_deviation(0.95, 199), rel=0.05)
+
+
+@pytest.mark.parametrize(("calibration", "batch"), [(30, 1000), (500, 40)])
+def test_without_drift_a_p_value_is_small_no_more_often_than_it_says(calibration, batch):
+    random = np.random.default_rng(0)
+
+    def p_value(shift=0):
+        return drift_p_value(random.normal(shift, size=batch), np.sort(random.normal(size=calibration)), 0.95)
+
+    assert 0.02 < np.mean([p_value() < 0.05 for _ in range(400)]) < 0.08
+    assert max(p_value(-1.5), p_value(1.5)) < 0.01

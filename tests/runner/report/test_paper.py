@@ -168,7 +168,7 @@ def test_the_git_state(tmp_path):
 
 @pytest.mark.slow
 def test_results_reads_every_release_without_torch(named):
-    releases = Path(__file__).parents[1] / "release"
+    releases = Path(__file__).parents[2] / "release"
     for archive in releases.glob("*/stored.tar.xz"):
         shutil.unpack_archive(archive, archive.parent.name, filter="data")
     stores = [named, releases / "format1/finished", *(path.parent for path in Path().rglob("ensembles"))]

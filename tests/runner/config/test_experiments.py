@@ -151,7 +151,7 @@ def test_the_listing_names_each_jobs_own_keys():
 
 @pytest.mark.slow
 def test_make_paper_trains_what_is_shared_once():
-    root = Path(__file__).parents[2]
+    root = Path(__file__).parents[3]
     make = ["make", "--no-print-directory", "-C", root, "--dry-run", "--assume-old=install", "paper"]
     make.append("ARGS=--dry-run split.seed=0 detector=paper")
     _, command, *overrides = subprocess.run(make, capture_output=True, text=True, check=True).stdout.split()

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from support import only, results_in, succeed
 
-CHECKOUT = Path(__file__).parents[2]
+CHECKOUT = Path(__file__).parents[3]
 
 
 @pytest.mark.slow

@@ -212,7 +212,7 @@ def test_load_says_how_to_get_an_ensembles_members(trained):
 @pytest.mark.slow
 def test_the_serving_how_to(fitted):
     fitted.save("bundle")
-    page = (Path(__file__).parents[1] / "docs/how-to/serve.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/how-to/serve.md").read_text()
     program = {"__name__": "serve"}
     exec(page.partition("```python\n")[2].partition("```")[0], program)
     with ThreadingHTTPServer(("127.0.0.1", 0), program["Judge"]) as server:
