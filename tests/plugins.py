@@ -226,7 +226,7 @@ class ClassWitness(Callback):
         Path("trained_with.txt").write_text(f"{type(module).__name__} {type(trainer.datamodule).__name__}")
 
     def on_test_start(self, trainer, module):
-        Path("tested_with.txt").write_text(" ".join(type(each).__name__ for each in trainer.callbacks))
+        Path("tested_with.txt").write_text(type(module).__name__)
 
 
 class Listed(nn.Module):

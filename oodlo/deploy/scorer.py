@@ -72,7 +72,8 @@ def probe_of(classifier: Classifier, model_input: ModelInput) -> list[float]:
     with restored_generators(), torch.no_grad():
         torch.default_generator.manual_seed(0)
         inputs = torch.rand(2, *model_input.shape)
-        image = Image.fromarray(torch.randint(256, (6, 8, 3), dtype=torch.uint8).numpy()).resize((320, 240))
+        size = as_image(inputs).shape[2], as_image(inputs).shape[1]
+        image = Image.fromarray(torch.randint(256, (6, 8, 3), dtype=torch.uint8).numpy()).resize(size)
         logits = [classifier(as_image(inputs).permute(0, 3, 1, 2))]
         made = as_floats(model_input.of(image))
         if made is not None and made.shape == model_input.shape:  # A transform need not fix the size.
@@ -124,4 +125,10 @@ def _unusual(anomalies: np.ndarray, least_accepted: float) -> np.ndarray:
 
     Enlarging a map lowers its peaks a little, which must not leave a flagged image without a region.
     """
-    return anomalies >= min(-least_accepted, anomalies.max())
+    limit = -least_accepted
+    peak = anomalies.max()
+    usual = np.median(anomalies)
+    # A dark spot also trips the guard on frames, which raises the whole map. The spot still stands out.
+    if np.mean(anomalies >= limit) > 0.25 and peak - usual > abs(limit) / 2:
+        limit = max(limit, (usual + peak) / 2)
+    return anomalies >= min(limit, peak)

@@ -45,7 +45,6 @@ class Sum(BaseDetector):
             raise OodloError("A sum needs at least one part that has no knee. Add one under detector.parts.")
         self._standardises = standardise
         self._scales = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, len(parts))
-        self._lowest = torch.tensor([-torch.inf], dtype=torch.float64)  # Of the mapped part, on held-out images.
         self._mapping = [name for name, part in parts.items() if draws_maps(part) and name not in self.knees]
 
     @property
@@ -56,8 +55,6 @@ class Sum(BaseDetector):
         for part in self.parts.values():
             part.fit(data)
         if not self._standardises:
-            if self._mapping:
-                self._lowest = scores_of(self.parts[self._mapping[0]], data.held_out()).min()[None]
             return
         stds, means = torch.std_mean(self._scores(data.held_out()), dim=1)
         varies = stds > 1e-13 * means.abs()
@@ -75,29 +72,24 @@ class Sum(BaseDetector):
         return torch.stack([self._weights.get(name, 1) * term for name, term in terms.items()]).sum(dim=0)
 
     def anomaly_maps(self, outputs: Outputs) -> Tensor | None:
-        """Those of its first part that has any. What the others find holds for the whole image, unless that part
-        finds a defect too. A dark spot also changes the image's contrast.
-        """
+        """Those of its first part that has any. What the other parts find holds for the whole image."""
         if not self._mapping:
             return None
         name = self._mapping[0]
         maps = cast(Tensor, self.parts[name].anomaly_maps(outputs))
         factor = self._weights.get(name, 1) * self._scales[1, list(self.parts).index(name)]
-        own = scores_of(self.parts[name], outputs)
-        offsets = torch.where(own < self._lowest, 0, factor * own - self.score(outputs))
+        offsets = factor * scores_of(self.parts[name], outputs) - self.score(outputs)
         return (factor * maps + offsets[:, None, None]).float()
 
     def _draws_maps(self) -> bool:
         return bool(self._mapping)
 
     def state(self) -> dict[str, Tensor]:
-        own = {"scales": self._scales} | ({"lowest": self._lowest} if self._mapping else {})
-        return joined_state({name: part.state() for name, part in self.parts.items()} | {"": own})
+        return joined_state({name: part.state() for name, part in self.parts.items()}) | {"/scales": self._scales}
 
     def load_state(self, state: Mapping[str, Tensor]) -> None:
         states = split_state(state)
         self._scales = states[""]["scales"]
-        self._lowest = states[""].get("lowest", self._lowest)
         for name, part in self.parts.items():
             part.load_state(states.get(name, {}))
 

@@ -63,8 +63,10 @@ def probe_weights(vectors: np.ndarray, labels: np.ndarray) -> dict[str, Tensor]:
             fitted = LogisticRegression(max_iter=200).fit((vectors - mean) / scale, labels)
         matrix = np.column_stack([fitted.coef_ / scale, fitted.intercept_ - fitted.coef_ / scale @ mean])
         matrix = matrix if len(matrix) > 1 else np.concatenate([-matrix, matrix]) / 2
-    layer = torch.tensor(matrix, dtype=torch.float32)
-    weights = {"network.1.weight": layer[:, :-1].contiguous(), "network.1.bias": layer[:, -1].contiguous()}
+    weights = {
+        "network.1.weight": torch.tensor(matrix[:, :-1].tolist()),
+        "network.1.bias": torch.tensor(matrix[:, -1].tolist()),
+    }
     return weights | {"mean": torch.zeros(width, 1, 1), "deviation": torch.ones(width, 1, 1)}
 
 

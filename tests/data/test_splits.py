@@ -111,7 +111,7 @@ def test_copies_between_the_users_splits_are_named_and_not_validated_on(tmp_path
     )
     said = succeed("train", *FOLDER, "--dry-run").err
     assert "val/c0/twin.png and" in said
-    assert "train/c0/3.png. They are not validated on" in said
+    assert "train/c0/3.png. They are left out" in said
     assert "1 ood/x images are copies or near-copies of test images" in said
     ensemble = ensemble_for(*FOLDER)
     found = {image.tobytes() for image in ensemble.dataset.train.images[ensemble.split[1]]}

@@ -68,7 +68,7 @@ def test_chance_seldom_raises_a_warning_and_a_neglected_class_does():
     random, labels = np.random.default_rng(0), np.arange(700) % 7
 
     def accepted(shift):
-        calibration = Calibration(random.normal(size=200), np.arange(200), 200)
+        calibration = Calibration(ImageResults(random.normal(size=200)), np.arange(200), 200)
         return acceptance(
             calibration, 0.95, ImageResults(random.normal(size=700) + shift, labels=labels), "0123456", {}
         )

@@ -173,4 +173,4 @@ def test_a_missing_pytorch_ood_is_named_with_its_install_command(monkeypatch):
 
 
 def test_pytorch_oods_detectors_fail_plainly(runs):
-    assert "cannot be fitted" in refused("evaluate", *TINY, "detector=knn", "detector.k=5000")
+    assert "more than the 346" in refused("evaluate", *TINY, "detector=knn", "detector.k=5000")

@@ -204,7 +204,8 @@ def test_folds_are_ensembles_that_status_shows_and_the_backbone_is_stored_once(p
 def test_a_calibration_fold_is_named_by_its_rows(tmp_path):
     write_backbones(tmp_path.parent)
     for split, seed in (("train", 0), ("val", 1), ("test", 2)):
-        write_images(tmp_path / "photos" / split, class_images(20, seed=seed))
+        named = {name.replace("/0", f"/{seed}"): image for name, image in class_images(20, seed=seed).items()}
+        write_images(tmp_path / "photos" / split, named)
     plain, grouped = ensemble_for(*FOLDS), ensemble_for(*FOLDS, "data.group_by='[0-9]{2}'")
     (first,), (second,) = calibration_folds(plain), calibration_folds(grouped)
     assert plain.folder == grouped.folder

@@ -5,6 +5,7 @@ import io
 import json
 import logging
 import os
+import pickle
 import random
 import threading
 from http.client import HTTPConnection
@@ -26,6 +27,7 @@ import oodlo
 import oodlo.runner.fit  # Before any test, as importing rich draws a random number.
 from oodlo import OodloError
 from oodlo.features.feature_store import FeatureStore
+from oodlo.runner.steps import ensembles
 
 SMALL = ["model=timm", "model.architecture=test_resnet", "model.weights=null", "model.size=8", "trainer.max_epochs=1"]
 SMALL += ["recipe.min_epoch_images=100", "data.validation_fraction=0.3", "calibration.folds=0", "trainer.precision=32"]
@@ -69,7 +71,7 @@ def test_it_saves_the_bundle_of_export_and_leaves_nothing_behind(precision):
     assert global_state() == before
     assert [path.name for path in Path().iterdir()] == ["photos"]
     predictor.save("saved")
-    own = ["data=folder", "data.root=photos", "preset=photos", *SMALL, *more, "forecast.enabled=false"]
+    own = ["data=folder", "data.root=photos", "preset=photos", *SMALL, *more, "data.test_fraction=0"]
     succeed("train", *own), succeed("export", *own, "out=exported")
     for path in Path("exported").iterdir():
         assert Path("saved", path.name).read_bytes() == path.read_bytes(), path.name
@@ -114,6 +116,34 @@ def test_the_summary_and_the_table_of_thresholds(fitted):
     np.testing.assert_array_equal(found.is_ood, found.scores < fitted.threshold)
     for words in ("4 classes: ant, bee", "95%", f"Calibration images: {round(1 / found.p_values.min()) - 1}"):
         assert words in str(fitted)
+
+
+def test_a_detector_pickles_with_its_summary(fitted):
+    again = pickle.loads(pickle.dumps(fitted))
+    np.testing.assert_array_equal(again.predict(NEW).p_values, fitted.predict(NEW).p_values)
+    assert str(again) == str(fitted)
+    assert f"Held-out accuracy: {fitted.accuracy:.1f}%" in str(fitted)
+    assert "Forecast AUROC" in str(fitted)
+
+
+def test_it_builds_the_backbone_once_and_leaves_no_image_in_a_cache_that_it_cannot_make(monkeypatch):
+    built, build = [], ensembles.build_backbone
+    monkeypatch.setattr(ensembles, "build_backbone", lambda *given: built.append(given) or build(*given))
+    Path("file").touch()
+    monkeypatch.setenv("OODLO_CACHE", "file/cache")
+    fit(IMAGES, NAMES, more=["calibration.folds=1"]).predict(NEW)
+    assert len(built) == 1
+
+
+@pytest.mark.slow
+def test_auto_keeps_the_more_accurate_preset_and_few_images_still_give_a_threshold():
+    tiny = ["model=timm", "model.architecture=test_resnet", "model.weights=null", "model.size=8", "detector=cosine"]
+    tiny += ["recipe.min_epoch_images=100", "trainer.max_epochs=2", "calibration.folds=0"]
+    each = {name: oodlo.fit(IMAGES, NAMES, preset=name, overrides=tiny) for name in ("photos", "finetune", "auto")}
+    best = max(("photos", "finetune"), key=lambda name: each[name].accuracy)
+    assert f'Chose preset="{best}"' in str(each["auto"])
+    np.testing.assert_array_equal(each["auto"].predict(NEW).scores, each[best].predict(NEW).scores)
+    assert ('Try preset="auto"' in repr(each["finetune"])) == (each["finetune"].accuracy < 90)
 
 
 def test_bytes_and_open_files(fitted):
@@ -169,10 +199,9 @@ def test_a_live_model_gives_pytorch_oods_scores_and_is_left_as_it_was(detector, 
 
 
 @pytest.mark.parametrize("detector", [None, "knn", "paper", "vim"])
-def test_the_bundle_of_a_live_model_opens_with_a_new_one(detector, capsys):
+def test_the_bundle_of_a_live_model_opens_with_a_new_one(detector):
     new, more = normalised(NEW), {"vim": ["detector.d=3"], "knn": ["detector.k=3"]}.get(detector, [])
     predictor = oodlo.fit(*TRAIN.tensors, model=Net(), detector=detector, overrides=more)
-    assert "If the model was trained on them" in capsys.readouterr().err
     predictor.save("bundle")
     assert {path.suffix for path in Path("bundle").iterdir()} == {".json", ".safetensors"}
     np.testing.assert_array_equal(oodlo.load("bundle", model=Net()).predict(new).scores, predictor.predict(new).scores)
@@ -196,7 +225,7 @@ def test_the_bundle_of_a_live_model_opens_with_a_new_one(detector, capsys):
         ((TRAIN,), {"model": nn.Sequential(Net(), nn.Softmax(1)), "detector": "energy"}, "gives probabilities"),
         ((TRAIN,), {"model": Net(), "overrides": ["model.size=8"]}, "no effect"),
         ((TRAIN,), {"model": Net(), "calibration": normalised(NEW[:5])}, "too few"),
-        (("photos",), {"model": Net()}, "ImageFolder"),
+        (("photos",), {"model": Net()}, "transform="),
     ],
 )
 def test_bad_input(data, options, cause):

@@ -93,7 +93,7 @@ def test_a_small_rate_still_falls_and_one_that_cannot_arrive_is_refused():
     member = fitted(optimizer=torch.optim.AdamW, learning_rate=1e-5)
     assert member.trainer.optimizers[0].param_groups[0]["lr"] == pytest.approx(1e-8)
     assert (member.hparams["learning_rate"], member.hparams["kept"]) == (1e-5, [0, 2, 3, 5])
-    with pytest.raises(OodloError, match="learning_rate is 0.5"):
+    with pytest.raises(OodloError, match=r"learning_rate is 0\.5"):
         fitted(optimizer=partial(torch.optim.AdamW, lr=0.001), learning_rate=0.5)
 
 
@@ -163,7 +163,7 @@ def test_a_step_of_ones_own_has_features_and_a_loss_without_ood_images_no_ood_te
 
 def test_ordinary_uses_work_or_are_refused_in_words():
     parts = random_split(TEST, [40, 20])
-    assert len(oodlo.LeaveOutDataModule(TEST, [], split=parts).pairing.id_rows) == 40
+    assert len(oodlo.LeaveOutDataModule(TEST, [], split=parts).pairing._id_rows) == 40
     with pytest.warns(FutureWarning):
         oodlo.LeaveOutModule(nn.utils.weight_norm(nn.Linear(2, 2)), [0, 1], average_decay=0.9)
     cut_off = Plain(Net(CLASSES))

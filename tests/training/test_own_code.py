@@ -31,7 +31,7 @@ def test_the_runner_uses_the_public_classes_and_a_subclass_that_is_named():
     witness = "watchers=[{_target_:plugins.ClassWitness}]"
     succeed("run", *TINY, *SPREAD, "+module._target_=plugins.Doubled", "+module.factor=0.5", witness)
     assert Path("trained_with.txt").read_text() == "Doubled LeaveOutDataModule"
-    assert Path("tested_with.txt").read_text() == "OODEvaluation ClassWitness"
+    assert Path("tested_with.txt").read_text() == "_Replay"
     row = {key: float(value) for key, value in csv_rows(only(Path().rglob("member-0/history.csv")))[-1].items()}
     assert row["train/pull"] > 0
     assert row["train/loss"] == pytest.approx(

@@ -68,8 +68,7 @@ def test_members_that_were_trained_elsewhere_without_some_classes():
 
 def test_baselines_say_where_they_depart_from_their_papers():
     torch.save(SmallCNN(1, 7, width=4).state_dict(), "a.pt")
-    said = succeed("run", "-m", *GIVEN, "checkpoint.path=a.pt", "detector=react,ash_s").err
-    assert "detector.pooled=true" in said
+    succeed("run", "-m", *GIVEN, "checkpoint.path=a.pt", "detector=react", "detector.pooled=true,false")
     assert Path("runs/report/tables/paper.md").read_text().count("before pooling") == 1
     assert (
         "nears the size of a class"

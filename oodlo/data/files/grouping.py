@@ -7,13 +7,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from oodlo.data.files.near_duplicates import chained_classes, duplicate_groups, joined, scene_groups
+from oodlo.data.files.near_duplicates import STILL_DISTANCE, chained_classes, duplicate_groups, joined, scene_groups
 from oodlo.data.files.sources import Source
 from oodlo.errors import OodloError
 
 log = logging.getLogger(__name__)
 
 _FEWEST_GROUPS = 3  # One each to train, validate and test on.
+_SAME_COLOURS = 64  # Of a palette's length, which is 255. Compression moves it by less.
 _ROBOFLOW = re.compile(r"(.*)\.rf\.[0-9a-f]{16,}\.\w+")  # Its augmented versions of one source.
 
 
@@ -76,9 +77,9 @@ class DuplicateGroups:
             others.remove("validation")  # The user has one set for both.
         leaked = np.zeros(len(self._sources[role]), bool)
         for other in others:
-            # A defective part may well differ from a good one by less than a thumbnail shows.
-            is_exact = has_defects and role != "validation"
-            shared = self.identical(role, other) if is_exact else np.isin(copies[role], copies[other])
+            shared = np.isin(copies[role], copies[other])
+            if role != "validation":  # A defective part may differ from a good one by less than a thumbnail shows.
+                shared = self.identical(role, other) | (shared & self._confirmed(role, other) & (not has_defects))
             if shared.any():
                 at = int(shared.argmax())
                 twin = int((copies[other] == copies[role][at]).argmax())
@@ -89,6 +90,21 @@ class DuplicateGroups:
         if group_by and role in self._labels and not (self._is_loose and role == "validation"):
             leaked |= self._in_trained_groups(role, group_by)
         return leaked
+
+    def _confirmed(self, role: str, other: str) -> np.ndarray:
+        """Whether each image has the class of its copy in the `other` source, or without a class its colours.
+
+        Patterns alone would take a left arrow for a copy of a right one, and a hard image would go untested.
+        """
+        if role in self._labels:
+            pairs = set(zip(self.copies[other], self._labels[other], strict=True))
+            return np.array([pair in pairs for pair in zip(self.copies[role], self._labels[role], strict=True)])
+        twins = dict(zip(self.copies[other], range(len(self.copies[other])), strict=True))
+        theirs = self._records[other][[twins.get(number, 0) for number in self.copies[role]]]
+        ours = self._records[role]
+        colours = np.linalg.norm(ours["palette"].astype(np.float32) - theirs["palette"], axis=1)
+        patterns = np.linalg.norm(ours["pattern"].astype(np.float32) - theirs["pattern"], axis=1)
+        return (colours < _SAME_COLOURS) & (patterns < STILL_DISTANCE)
 
     def report(self, group_by: str | None, classes: Sequence[str]) -> None:
         """What flatters the figures, and only the user can mend."""

@@ -75,6 +75,7 @@ def test_mnist_is_read_packed_or_not(place, root, server, monkeypatch):
         )
     else:
         write_files(root.path, {place: gzip.compress(idx) if place.endswith("gz") else idx})
+        monkeypatch.setattr("oodlo.data.datasets.download.file_digest", lambda *_: catalogue.MNIST.md5)
     np.testing.assert_array_equal(
         load_published("mnist", root, Preparation(Shape(28, 28, 3)), False).images, images.repeat(3, axis=3)
     )

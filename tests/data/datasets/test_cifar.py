@@ -26,9 +26,12 @@ def test_batches_give_their_pixels_and_labels(root, protocol):
     assert dataset.classes[3] == "class3"
 
 
-def test_a_packed_copy_is_used(root):
+def test_a_packed_copy_is_used_only_if_it_is_the_published_one(root, monkeypatch):
     files, images = cifar10_files()
     write_files(root.path, {"cifar-10-python.tar.gz": tar(files)})
+    with pytest.raises(OodloError, match="not the published file"):
+        cifar10(root)
+    monkeypatch.setattr("oodlo.data.datasets.download.file_digest", lambda *_: "c58f30108f718f92721af3b95e74349a")
     np.testing.assert_array_equal(cifar10(root).test.images, images[100:])
 
 

@@ -4,6 +4,7 @@ import re
 import sys
 import tarfile
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 
 import pytest
@@ -132,7 +133,7 @@ def with_link():
 def test_a_bad_archive_unpacks_nothing(server, root, tmp_path, archive):
     write_files(root.path, {"set.tar.gz": archive})
     with pytest.raises(OodloError, match=r"set\.tar\.gz .*Replace it"):
-        fetch(offer(server), root)
+        fetch(replace(offer(server), md5=hashlib.md5(archive).hexdigest()), root)
     assert files_in(tmp_path) == ["data/set.tar.gz"]
 
 

@@ -90,7 +90,8 @@ def test_a_bare_array_has_the_labels_beside_it():
 
 
 def test_good_parts_are_never_defects():
-    write_images(Path("parts/train"), {f"{name}/0.png": pixels(4, 4) for name in ("good", "test/good", "test/crack")})
+    names = ("good/0", "good/1", "good/2", "test/good/0", "test/crack/0")
+    write_images(Path("parts/train"), {f"{name}.png": pixels(4, 4) for name in names})
     with pytest.raises(OodloError, match="good parts"):
         read_layout(Place(Path("parts"), root(defects=True)))
 

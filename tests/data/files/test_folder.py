@@ -152,7 +152,7 @@ def test_images_in_both_train_and_test_are_named_and_not_tested_on(tmp_path, loa
     ("more", "overrides", "message"),
     [
         ({"test/eel/a.png": png(pixels(8, 8))}, [], "lacks: eel"),
-        ({"train/eel/a.png": png(pixels(8, 8))}, [], "too few named_images: eel (1). Each needs at least 2"),
+        ({"train/eel/a.png": png(pixels(8, 8))}, [], "too few images: eel (1). Each needs at least 2"),
         ({"train.npz": b""}, [], "could each be the train images"),
         ({}, ["split.k=5"], "Choose split.k between 2 and 4"),
         ({}, ["data.image_size=0"], "data.image_size must be"),

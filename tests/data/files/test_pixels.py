@@ -115,7 +115,7 @@ def test_other_sizes_are_scaled_and_cut_to_their_centre(read):
         (b"", "not an image"),
         (b"%!PS-Adobe-3.0 EPSF-3.0\n%%BoundingBox: 0 0 8 8\n", "not an image"),
         (png_by_hand(30_000, 30_000, 8, 2, []), "limit is 500 megapixels"),
-        (png_by_hand(16_320, 12_240, 8, 2, []), "truncated"),  # A 200-megapixel camera's size is no fault.
+        (png_by_hand(16_320, 12_240, 8, 2, []) + bytes(10**6), "truncated"),  # A 200-megapixel camera's size is fine.
         (saved(Image.fromarray(GREY.astype(np.float32)), "TIFF"), "white level is unknown"),
     ],
     ids=["png", "jpeg", "empty", "postscript", "huge", "camera", "float"],

@@ -62,7 +62,7 @@ EVALUATION = {
     TUNED: "tuning.epsilon=[0] tuning.temperature=[2] tuning.metric=auroc +tuning.options.k=[1]",
 }
 # These act only by changing the images, the labels or the partition, whose digests are in an identity.
-THROUGH_THE_DATA = """data._target_ data.layout data.class_level data.label_column data.similar_names
+THROUGH_THE_DATA = """data._target_ data.as_published data.layout data.class_level data.label_column data.similar_names
     files.skip_unreadable files.list_root files.array_layout files.encoding ood.cut_frame
     files.defects split.method model.revision"""
 # Devices, batches and compiling change only the rounding. The softmax detectors' class is decided by their other keys.
@@ -152,10 +152,11 @@ RELEASED_DETECTORS = """
     msp:77e0197c neighbours:3ffd7b5e nnguide:52db2a0a odin:6c1496a8 openmax:ad63a88f paper:916080ec
     react:444cfdd7 rmds:d9c015e6 she:844dc795 sum:c31ebf7b typicality:a879bec5
     unit_mahalanobis:5257eddd vim:f7b5d76c"""
+EARLIER_DEFAULTS = {"ash": ["detector.pooled=false"], "react": ["detector.pooled=false"]}
 
 
 @pytest.mark.parametrize("entry", RELEASED_DETECTORS.split())
 def test_a_released_detector_finds_its_stored_evaluations(entry):
     name, digest = entry.split(":")
-    settings = settings_for(f"detector={name}", "ood.validation=uniform")
+    settings = settings_for(f"detector={name}", "ood.validation=uniform", *EARLIER_DEFAULTS.get(name, ()))
     assert json_digest(detector_identity(settings)).startswith(digest)

@@ -121,7 +121,7 @@ def test_the_new_metrics_follow_from_the_stored_arrays_and_old_results_still_rep
 
 def test_shifted_sets_count_as_known_in_the_full_spectrum():
     write_images(
-        Path("photos"), class_images(20) | {f"ood/odd/{name}": each for name, each in class_images(5, "x").items()}
+        Path("photos"), class_images(20) | {f"ood/odd/{name}": each for name, each in class_images(5, "x", 2).items()}
     )
     darker = {name.upper(): each // 2 for name, each in class_images(6, seed=1).items() if "ant" not in name}
     write_images(Path("dark"), darker)
