@@ -55,7 +55,7 @@ recipe:
   batch_size: 100 # ID images in a step, over all devices together.
   ood_batch_size: null # With null, in proportion to the data: 25 for K = 5.
   learning_rate: 0.1
-  final_learning_rate: 0.0001 # Where the schedule ends.
+  final_learning_rate: 0.0001 # Where the schedule ends. Unless you type it, a thousandth of any rate below this.
   momentum: 0.9 # For optimisers that have one.
   weight_decay: 0.0005
   backbone_factor: null # Pretrained weights learn at this share of the rate.
@@ -105,7 +105,7 @@ forecast:
 
 # More validation scores for the threshold. Each fold trains the ensemble again without another fifth of the images.
 calibration:
-  folds: null # Up to 4. With null, 2 for trunk=frozen where fewer than 500 images are held out, and else 0.
+  folds: null # Up to 4. With null, 2 for a frozen backbone and 1 for a fine-tuned one, if few images are held out.
 
 scoring:
   batch_size: 100
