@@ -43,4 +43,5 @@ bench: install
 	$(BIN)/python -m experiments.timing.prediction
 	$(BIN)/python -m experiments.timing.costs
 	$(BIN)/python -m experiments.timing.fitting
+	$(BIN)/python -m experiments.timing.store
 	$(BIN)/python -m experiments.timing.imagenet

@@ -128,11 +128,15 @@ report:
   title: null # The heading of this command's runs. With null, the experiment's name.
   table_per: [] # Config keys whose values get tables of their own, such as [model].
   figures: true
-  # What tables/paper.* shows.
+  images: false # Show some of your own images in the page: the worst mistakes, and a sample of the training images.
+  table: paper # The name of tables/NAME.*. It remembers the keys below, and stays until it is chosen again.
   rows: null # The names of its rows, in order. With null, all of the latest command's section.
   metrics: [fpr_at_95_tpr, auroc]
   digits: 2
   baseline: null # A row's name. It adds tables/differences.*, with each row's paired difference from that one.
+  average: [] # Keys whose values are averaged as seeds are, such as [data.unseen].
+  columns: [] # Keys whose values stand side by side, such as [data].
+  x: null # A key, such as detector.epsilon. It adds figures/NAME.pdf, with that key as the axis.
 
 compile: false # Train through torch.compile.
 jobs_per_gpu: 1 # Under hydra/launcher=joblib.
@@ -174,8 +178,8 @@ examples: null # The training photos to show beside them.
 maps: null # A folder in which to draw each image's anomaly map.
 masks: false # Also write there a binary mask of each image's unusual regions.
 
-# --- oodlo calibrate ---
-force: false # Go on with images that it finds implausible.
+# --- oodlo calibrate and oodlo remove ---
+force: false # Calibrate on images that seem implausible, or really delete.
 undo: false # Bring back the calibration before the last.
 
 hydra:

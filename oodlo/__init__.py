@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from oodlo.method.partition import partition
     from oodlo.metrics.definitions import ood_metrics
     from oodlo.runner.fit import fit
-    from oodlo.runner.report.frame import results
+    from oodlo.runner.report.frame import predictions, results
     from oodlo.runner.run import run
     from oodlo.training.datamodule import LeaveOutDataModule
     from oodlo.training.ensemble import LeaveOutEnsemble
@@ -44,6 +44,7 @@ __all__ = [
     "margin_entropy_loss",
     "ood_metrics",
     "partition",
+    "predictions",
     "results",
     "run",
 ]
@@ -66,6 +67,7 @@ _HOMES = {
     "margin_entropy_loss": "method.losses",
     "ood_metrics": "metrics.definitions",
     "partition": "method.partition",
+    "predictions": "runner.report.frame",
     "results": "runner.report.frame",
     "run": "runner.run",
 }

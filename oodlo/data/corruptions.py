@@ -50,4 +50,4 @@ def corrupted(images: ImageSet, name: str, cache: Path) -> ImageSet:
     changed = (CORRUPTIONS[name](image, random) for chunk in chunks(images.images) for image in np.asarray(chunk))
     parts = (np.rint(image).clip(0, 255).astype(np.uint8)[None] for image in changed)
     origin = json_digest([images.fingerprint, name])
-    return ImageSet(gather(parts, len(images), images.shape, cache, origin), images.labels, origin)
+    return ImageSet(gather(parts, len(images), images.shape, cache, origin), images.labels, origin, paths=images.paths)

@@ -103,12 +103,14 @@ class ImageSet:
         origin: a digest of the files that the pixels were decoded from. If given, it identifies the set
             in place of the pixels, so that a new JPEG decoder does not orphan trained members.
         masks: (N, H, W, 1), bright where an image has a defect.
+        paths: (N,) the file of each image, for `oodlo.predictions`.
     """
 
     images: np.ndarray | LazyImages
     labels: np.ndarray | None = None
     origin: str | None = None
     masks: "ImageSet | None" = None
+    paths: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         images = self.images
@@ -168,7 +170,7 @@ class ImageSet:
         return self
 
     def labelled(self, labels: np.ndarray | None) -> "ImageSet":
-        return ImageSet(self.images, labels, self.origin).set_row_digests(self.row_digests)
+        return ImageSet(self.images, labels, self.origin, paths=self.paths).set_row_digests(self.row_digests)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -181,11 +183,11 @@ class ImageSet:
         origin = self.origin and json_digest([self.origin, indices.tolist()])
         labels = None if self.labels is None else self.labels[indices]
         masks = self.masks and self.masks.subset(indices)
+        paths = None if self.paths is None else np.asarray(self.paths)[indices]
         if not isinstance(self.images, np.ndarray):
-            return ImageSet(self.images.subset(indices), labels, origin, masks).set_row_digests(
-                self.row_digests[indices]
-            )
-        return ImageSet(self.images[indices] if pixels is None else pixels, labels, origin, masks)
+            on_demand = ImageSet(self.images.subset(indices), labels, origin, masks, paths)
+            return on_demand.set_row_digests(self.row_digests[indices])
+        return ImageSet(self.images[indices] if pixels is None else pixels, labels, origin, masks, paths)
 
     def at_most(self, count: int | None) -> "ImageSet":
         """A fixed random sample, in the set's order. The first images might all be of one class."""

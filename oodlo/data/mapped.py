@@ -61,7 +61,8 @@ def reshaped(images: ImageSet, preparation: Preparation, cache: Path) -> ImageSe
         return images
     parts = (reshape_array(images.images[at : at + 1], preparation) for at in range(len(images)))
     pixels = gather(parts, len(images), shape, cache, [_digest(images.row_digests), preparation.changes])
-    return ImageSet(pixels, images.labels, preparation.origin(json_digest([images.fingerprint, shape])))
+    origin = preparation.origin(json_digest([images.fingerprint, shape]))
+    return ImageSet(pixels, images.labels, origin, paths=images.paths)
 
 
 def reshape_array(images: np.ndarray, preparation: Preparation) -> np.ndarray:

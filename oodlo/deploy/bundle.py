@@ -211,7 +211,7 @@ def _check_code(
         )
     then = manifest.own_code
     now = used_code(named)
-    changed = [file for name, file in now.files.items() if name in then and then[name] != now.digests[name]]
+    changed = [file for name, file in now.files.items() if name in then and not now.has_digest(name, then[name])]
     if changed and changed_code != "reuse":
         raise OodloError(
             f"The code in {' and '.join(changed)} has changed since {folder} was exported, so its threshold may no "

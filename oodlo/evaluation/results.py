@@ -69,7 +69,7 @@ def evaluation_of(
         del results["acceptance"]
     results |= _shift_metrics(test, shifted, ood, calibration.scores, tpr, metrics)
     predictions = _predictions(test) | {"held_out_correct": np.asarray(calibration.held_out.correct)}
-    for name, own in shifted.items():
+    for name, own in (shifted | ood).items():
         predictions |= {f"{kind}:{name}": array for kind, array in _predictions(own).items()}
     mistakes = examples(unshifted, scored) | training_sheet(ensemble)
     if test.maps is not None:

@@ -1,20 +1,25 @@
-"""Digests of the user's code, so that a cache never answers for code that has changed. Nothing here imports it."""
+"""Digests of the user's code, as its files have it and as this process has it. Nothing here imports it."""
 
 import ast
 import dis
 import hashlib
 import sys
-from collections.abc import Iterator, Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import dataclass, field
+from functools import cache, cached_property, partial
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.metadata import packages_distributions, version
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
+from typing import Any
 
 from oodlo.system.files import json_digest
+
+_DEEPEST = 12
+_FILLING = {"STORE_SUBSCR", "COPY", "append", "extend", "add", "update", "setdefault", "insert"}
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,7 @@ class ModuleSource:
     path: Path
     content: bytes
     package: str
+    as_imported: dict[str, str] = field(default_factory=dict, compare=False)  # The `live_digest` of each name.
 
     def tree(self) -> ast.Module:
         """Without comments, docstrings or formatting. A file that is no Python counts by its bytes."""
@@ -60,6 +66,7 @@ class ModuleSource:
 
 # A module that is loaded keeps its code until it is reloaded, whatever becomes of its file.
 _loaded: dict[str, tuple[ModuleSpec, ModuleSource]] = {}
+_seen_unloaded: dict[str, bytes] = {}  # Such a module was imported from this very content.
 
 
 def sources_of(target: str, roots: Sequence[str] | None = None) -> dict[str, ModuleSource]:
@@ -75,9 +82,9 @@ def sources_of(target: str, roots: Sequence[str] | None = None) -> dict[str, Mod
     while pending:
         name = pending.pop()
         spec = None if name in sources else _spec(name, roots)
-        if spec and (name == module or not _is_library(spec)):
+        if spec and (name == module or not _is_library(spec.origin)):
             sources[name] = _read(name, spec) if roots is None else _from_disk(name, spec)
-            if not _is_library(spec):
+            if not _is_library(spec.origin):
                 pending += [name.rpartition(".")[0], *sources[name].imports]
     return sources
 
@@ -88,9 +95,10 @@ def source_digests(target: str, with_comments: bool = False) -> list[str]:
     if not module or target.startswith("oodlo."):
         return []
     if module == "__main__":
-        return [main_digest(name)]
-    digests = [each.file_digest if with_comments else each.code_digest for each in sources_of(target).values()]
-    return [*digests, *_versions(module.partition(".")[0])]
+        return [live_digest(name, vars(sys.modules[module]))]
+    sources = sources_of(target)
+    digests = [each.file_digest if with_comments else each.code_digest for each in sources.values()]
+    return [*digests, *_versions(module.partition(".")[0]), *filter(None, [changes_in_memory(target, sources)])]
 
 
 def source_digest(target: str, with_comments: bool = False) -> str:
@@ -115,9 +123,29 @@ def _read(name: str, spec: ModuleSpec) -> ModuleSource:
     if name in _loaded and _loaded[name][0] is running:
         return _loaded[name][1]
     source = _from_disk(name, spec)
+    if not running:
+        _seen_unloaded[name] = source.content
+    elif _seen_unloaded.get(name) != source.content:
+        _seen_unloaded.pop(name, None)
     if running:
         _loaded[name] = running, source
     return source
+
+
+def changes_in_memory(target: str, sources: Mapping[str, ModuleSource]) -> str:
+    """A digest of a loaded target, if it is not what its file makes: it was changed, or imported before an edit."""
+    module, _, name = target.rpartition(".")
+    if module not in sources or module not in sys.modules or _is_library(sources[module].path):
+        return ""
+    source = sources[module]
+    if name not in source.as_imported:
+        space = {"__name__": module, "__file__": str(source.path), "__package__": source.package}
+        with suppress(Exception):  # It is the user's code, and may refuse to run twice.
+            if module not in _seen_unloaded:
+                exec(compile(source.content, source.path, "exec"), space)
+        source.as_imported[name] = live_digest(name, space if name in space else vars(sys.modules[module]))
+    now = live_digest(name, vars(sys.modules[module]))
+    return "" if now == source.as_imported[name] else now
 
 
 def _from_disk(name: str, spec: ModuleSpec) -> ModuleSource:
@@ -126,15 +154,15 @@ def _from_disk(name: str, spec: ModuleSpec) -> ModuleSource:
     return ModuleSource(path, path.read_bytes(), package)
 
 
-def _is_library(spec: ModuleSpec) -> bool:
-    path = Path(spec.origin or "")
+def _is_library(file: str | Path | None) -> bool:
+    path = Path(file or "")
     homes = (Path(ast.__file__).parent, Path(__file__).parents[1])
     return bool({"site-packages", "dist-packages"} & set(path.parts)) or any(map(path.is_relative_to, homes))
 
 
 def _versions(package: str) -> list[str]:
     spec = _spec(package)
-    return installed_versions(package) if spec and _is_library(spec) else []
+    return installed_versions(package) if spec and _is_library(spec.origin) else []
 
 
 @cache
@@ -144,52 +172,88 @@ def installed_versions(package: str) -> list[str]:
     return [version(name) for name in packages_distributions().get(package, [])]
 
 
-def main_digest(name: str) -> str:
-    """Of one name in `__main__`, and of all the functions, classes and plain values there that it uses.
+def live_digest(name: str, space: Mapping[str, Any]) -> str:
+    """Of one name of a loaded module, and of all the functions, classes and values that it uses.
 
     A notebook has no file to go by, and a script has one that does much else.
     """
-    space = vars(sys.modules["__main__"])
+    reader = _Reader(space["__name__"], [name], set())
     descriptions: dict[str, list[object]] = {}
-    pending = [name]
-    while pending:
-        current = pending.pop()
+    while reader.used:
+        current = reader.used.pop()
         if current in space and current not in descriptions:
-            descriptions[current] = list(_description(space[current], pending))
+            descriptions[current] = list(reader.describe(space[current]))
+    # What the code itself fills, such as a log, decides nothing.
+    for key in reader.filled & descriptions.keys():
+        if isinstance(space[key], list | dict | set):
+            descriptions[key] = []
     return hashlib.sha256(repr(sorted(descriptions.items())).encode()).hexdigest()
 
 
-def _description(value: object, used: list[str]) -> Iterator[object]:
-    """This adds the global names that it meets to `used`."""
-    value = getattr(value, "__func__", None) or getattr(value, "fget", None) or value
-    if hasattr(value, "__wrapped__"):
-        yield from _description(value.__wrapped__, used)
-    if _is_plain(value):
-        yield value
-    elif isinstance(value, FunctionType) and value.__module__ == "__main__":
-        defaults = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
-        yield list(filter(_is_plain, defaults))
-        yield from _instructions(value.__code__, used)
-    elif isinstance(value, type) and value.__module__ == "__main__":
-        for base in value.__bases__:
-            yield base.__qualname__, list(_description(base, used))
-        for name, part in vars(value).items():
-            if name not in ("__doc__", "__firstlineno__"):
-                yield name, list(_description(part, used))
+@dataclass
+class _Reader:
+    """It adds the global names that it meets to `used`, and those whose content is changed to `filled`."""
 
+    home: str
+    used: list[str]
+    filled: set[str]
 
-def _instructions(code: CodeType, used: list[str]) -> Iterator[object]:
-    for step in dis.get_instructions(code):
-        if step.opname == "LOAD_GLOBAL":
-            used.append(step.argval)
-        if isinstance(step.argval, CodeType):
-            yield list(_instructions(step.argval, used))
-        elif step.opname != "NOP":
-            yield step.opname, sorted(map(repr, step.argval)) if isinstance(step.argval, frozenset) else step.argval
+    def describe(self, value: Any, depth: int = 0) -> Iterator[object]:
+        value = getattr(value, "__func__", None) or getattr(value, "fget", None) or value
+        module = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+        inner = partial(self._each, depth=depth + 1)
+        if hasattr(value, "__wrapped__"):
+            yield from self.describe(value.__wrapped__, depth + 1)
+        if _is_plain(value):
+            yield value
+        elif isinstance(value, FunctionType) and module == self.home:
+            defaults = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+            yield list(filter(_is_plain, defaults))
+            cells = dict(zip(value.__code__.co_freevars, value.__closure__ or (), strict=True))
+            yield from inner(cell.cell_contents for key, cell in cells.items() if key != "__class__")
+            yield from inner(each for each in defaults if not _is_plain(each))
+            yield from self._instructions(value.__code__)
+        elif isinstance(value, type) and module == self.home:
+            for base in value.__bases__:
+                yield base.__qualname__, list(self.describe(base, depth))
+            for name, part in vars(value).items():
+                if name not in ("__doc__", "__firstlineno__"):
+                    is_pythons = name.startswith("__") and not callable(part) and not _is_plain(part)
+                    yield name, [] if is_pythons else list(self.describe(part, depth + 1))
+        elif isinstance(value, FunctionType | type | ModuleType):
+            file = getattr(sys.modules.get(str(module)), "__file__", None)
+            if file and module != self.home and not _is_library(file):
+                yield [each.code_digest for each in sources_of(f"{module}._").values()]
+        elif isinstance(value, partial):
+            yield from inner([value.func, value.args, value.keywords])
+        elif isinstance(value, Mapping):
+            yield from inner(value.items())
+        elif isinstance(value, list | tuple | set | frozenset):
+            yield from inner(sorted(value, key=repr) if isinstance(value, set | frozenset) else value)
+        elif hasattr(value, "tobytes") or hasattr(value, "detach"):  # An array, or a tensor.
+            array = value.detach().cpu().double().numpy() if hasattr(value, "detach") else value
+            yield hashlib.sha256(array.tobytes()).hexdigest()
+        elif module == self.home or isinstance(value, SimpleNamespace | Namespace) or hasattr(value, "forward"):
+            yield from inner([type(value), getattr(value, "__dict__", None)])
+
+    def _each(self, values: Any, depth: int) -> Iterator[object]:
+        return iter([list(self.describe(each, depth)) for each in values] if depth < _DEEPEST else [])
+
+    def _instructions(self, code: CodeType) -> Iterator[object]:
+        steps = list(dis.get_instructions(code))
+        for at, step in enumerate(steps):
+            if step.opname == "LOAD_GLOBAL":
+                self.used.append(step.argval)
+                following = [word for each in steps[at + 1 : at + 3] for word in (each.opname, each.argval)]
+                if any(isinstance(word, str) and word in _FILLING for word in following):
+                    self.filled.add(step.argval)
+            if isinstance(step.argval, CodeType):
+                yield list(self._instructions(step.argval))
+            elif step.opname != "NOP":
+                yield step.opname, sorted(map(repr, step.argval)) if isinstance(step.argval, frozenset) else step.argval
 
 
 def _is_plain(value: object) -> bool:
-    """A list or a dict may be a log that training itself fills."""
     if isinstance(value, tuple):
         return all(map(_is_plain, value))
     return value is None or isinstance(value, int | float | str)

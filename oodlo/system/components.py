@@ -141,3 +141,8 @@ def flattened(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
             yield from flattened(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
+
+
+def value_in(flat_config: Mapping[str, Any], key: str) -> Any:
+    """The value of a dotted key. That of a group, such as `loss`, is the name of its choice."""
+    return flat_config.get(f"{key}.name", flat_config.get(f"{key}.method", flat_config.get(key)))

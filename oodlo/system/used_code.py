@@ -5,40 +5,50 @@ Names are matched by their spelling, in all the files at once. That keeps too mu
 
 import ast
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from oodlo.system.code_digests import ModuleSource, main_digest, sources_of
-from oodlo.system.files import json_digest
+from oodlo.system.code_digests import ModuleSource, changes_in_memory, source_digest, sources_of
+from oodlo.system.files import file_digest, json_digest
 
 # An upgrade of these is no change of the user's.
 _FRAMEWORKS = ("oodlo", "torch", "torchvision", "pytorch_lightning", "timm", "transformers", "pytorch_ood")
 # With these, code can reach a definition without spelling its name.
 _DYNAMIC = {"globals", "exec", "sys", "import_module", "getmembers", "__subclasses__", "__init_subclass__"}
 MAIN = "__main__"
+_IN_MEMORY = "loaded "
+_SETTINGS = (".json", ".yaml", ".yml", ".toml", ".npy")
 
 
 @dataclass(frozen=True)
 class UsedCode:
-    """By module: a digest of what is used of it, and its file. `roots` are the folders that they came from."""
+    """By module: a digest of what is used of it, and its file. `roots` are the folders that they came from.
+
+    `broad_digests` also count what merely stands beside that code, as the digests of stored members may.
+    """
 
     targets: list[str]
     digests: dict[str, str]
     files: dict[str, str]
     roots: list[str]
+    broad_digests: dict[str, str] = field(default_factory=dict)
 
     def changes_from(self, earlier: "UsedCode") -> list[str]:
         """The files that differ."""
         files = earlier.files | self.files
-        return sorted(files[name] for name in files if self.digests.get(name) != earlier.digests.get(name))
+        return sorted(files[name] for name in files if not self.has_digest(name, earlier.digests.get(name)))
+
+    def has_digest(self, module: str, digest: str | None) -> bool:
+        return digest == self.digests.get(module) or digest == self.broad_digests.get(module, "")
 
     def on_disk(self) -> "UsedCode":
         """As its files are now. What is out of reach from here, such as a notebook's code, counts as unchanged."""
         current = used_code([target for target in self.targets if not target.startswith(MAIN)], self.roots)
         if not current.digests:
             return self
-        kept = {name: digest for name, digest in self.digests.items() if name == MAIN}
+        kept = {name: digest for name, digest in self.digests.items() if name.startswith((MAIN, _IN_MEMORY))}
         return replace(current, digests=current.digests | kept)
 
 
@@ -50,41 +60,53 @@ def used_code(targets: Iterable[str], roots: Sequence[str] | None = None) -> Use
     for target in own:
         if not target.startswith(f"{MAIN}."):
             sources |= sources_of(target, roots)
-    trees = {name: source.tree() for name, source in sources.items()}
-    names = _used_names(own, trees.values())
-    texts = {name: _used_text(tree, names) for name, tree in trees.items()}
-    digests = {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items() if text}
-    files = {name: str(sources[name].path) for name in digests}
+    digests = _digests(own, sources, is_broad=False)
+    files = {name: str(source.path) for name, source in sources.items() if name in digests}
     if in_main:
-        digests[MAIN] = json_digest(list(map(main_digest, in_main)))
+        digests[MAIN] = json_digest([source_digest(f"{MAIN}.{name}") for name in in_main])
         files[MAIN] = f"{' and '.join(in_main)} in your script or notebook"
+    for target in own:
+        if roots is None and (changed := changes_in_memory(target, sources)):
+            digests[_IN_MEMORY + target] = changed
+            files[_IN_MEMORY + target] = f"{target}, which as loaded is not what its file says,"
     found_in = sorted({str(_root(name, source.path)) for name, source in sources.items()})
-    return UsedCode(own, digests, files, found_in)
+    return UsedCode(own, digests, files, found_in, _digests(own, sources, is_broad=True))
+
+
+def _digests(targets: Sequence[str], sources: Mapping[str, ModuleSource], is_broad: bool) -> dict[str, str]:
+    statements = {name: list(_statements(source.tree())) for name, source in sources.items()}
+    every = [statement for own in statements.values() for statement in own]
+    defined = None if is_broad else set(filter(None, map(_defined_name, every)))
+    names = {part for target in targets for part in target.split(".")}
+    count = 0
+    while len(names) > count:
+        count = len(names)
+        names |= {name for each in every if _is_used(each, names, defined) for name in _mentions(each)}
+    digests = {}
+    for module, own in statements.items():
+        used = [each for each in own if names & _DYNAMIC or _is_used(each, names, defined)]
+        imports = sorted(ast.unparse(each) for each in used if isinstance(each, ast.Import | ast.ImportFrom))
+        others = [ast.unparse(each) for each in used if not isinstance(each, ast.Import | ast.ImportFrom)]
+        read = [] if is_broad else list(_read_on_import(used, sources[module].path.parent))
+        if text := "\n".join([*imports, *others, *read]):
+            digests[module] = hashlib.sha256(text.encode()).hexdigest()
+    return digests
+
+
+def _read_on_import(statements: Iterable[ast.stmt], folder: Path) -> Iterator[str]:
+    """The settings that a module takes from files and from the environment, as far as it spells their names."""
+    for statement in statements:
+        words = [] if isinstance(statement, ast.FunctionDef | ast.ClassDef) else list(_mentions(statement))
+        for word in words:
+            if word.isidentifier() and word in os.environ and {"environ", "getenv"} & set(words):
+                yield os.environ[word]
+            elif word.endswith(_SETTINGS):
+                yield from {file_digest(path): None for path in (folder / word, Path(word)) if path.is_file()}
 
 
 def _root(module: str, path: Path) -> Path:
     depth = module.count(".") + (path.stem == "__init__")
     return path.parents[depth]
-
-
-def _used_names(targets: Sequence[str], trees: Iterable[ast.Module]) -> set[str] | None:
-    """None if any definition may be used."""
-    statements = [statement for tree in trees for statement in _statements(tree)]
-    names = {part for target in targets for part in target.split(".")}
-    count = 0
-    while len(names) > count:
-        count = len(names)
-        for statement in statements:
-            if _is_used(statement, names):
-                names.update(_mentions(statement))
-    return None if names & _DYNAMIC else names
-
-
-def _used_text(tree: ast.Module, names: set[str] | None) -> str:
-    statements = [each for each in _statements(tree) if names is None or _is_used(each, names)]
-    imports = sorted(ast.unparse(each) for each in statements if isinstance(each, ast.Import | ast.ImportFrom))
-    others = [ast.unparse(each) for each in statements if not isinstance(each, ast.Import | ast.ImportFrom)]
-    return "\n".join([*imports, *others])
 
 
 def _statements(tree: ast.Module) -> Iterator[ast.stmt]:
@@ -98,8 +120,25 @@ def _statements(tree: ast.Module) -> Iterator[ast.stmt]:
             yield statement
 
 
-def _is_used(statement: ast.stmt, names: set[str]) -> bool:
-    """A statement that may do more than bind a name always is."""
+def _defined_name(statement: ast.stmt) -> str | None:
+    if isinstance(statement, ast.FunctionDef | ast.ClassDef):
+        return statement.name
+    targets = statement.targets if isinstance(statement, ast.Assign) else [getattr(statement, "target", None)]
+    is_plain = isinstance(statement, ast.Assign | ast.AnnAssign) and len(targets) == 1
+    return targets[0].id if is_plain and isinstance(targets[0], ast.Name) else None
+
+
+def _is_used(statement: ast.stmt, names: set[str], defined: set[str] | None) -> bool:
+    """A statement that may do more than bind a name always is. `defined` has the names of the user's own things.
+
+    Without them, that is any decorated definition and any assignment of a call.
+    """
+    name = _defined_name(statement)
+    if name and defined is not None:
+        calls = [node.func for node in ast.walk(statement) if isinstance(node, ast.Call)]
+        acting = getattr(statement, "decorator_list", calls)
+        words = {word for each in acting for word in _mentions(each)}
+        return name in names or bool(words & defined) or any("regist" in word.lower() for word in words)
     if isinstance(statement, ast.FunctionDef | ast.ClassDef):
         return statement.name in names or bool(statement.decorator_list)
     if isinstance(statement, ast.Import | ast.ImportFrom):
@@ -110,7 +149,7 @@ def _is_used(statement: ast.stmt, names: set[str]) -> bool:
     return True
 
 
-def _mentions(statement: ast.stmt) -> Iterator[str]:
+def _mentions(statement: ast.AST) -> Iterator[str]:
     for node in ast.walk(statement):
         if isinstance(node, ast.Name):
             yield node.id

@@ -93,8 +93,9 @@ def decode_files(
     faults = _faults(stored)
     if len(faults) == len(paths):
         return None, faults
-    files = ImageFiles(np.delete(np.array(paths, object), list(faults)), preparation, stored["digests"])
-    images = ImageSet(stored.get("pixels", files), origin=preparation.origin(stored["origin"].item()))
+    readable = np.delete(np.array(paths, object), list(faults))
+    files = ImageFiles(readable, preparation, stored["digests"])
+    images = ImageSet(stored.get("pixels", files), origin=preparation.origin(stored["origin"].item()), paths=readable)
     return images.set_row_digests(stored["digests"]), faults
 
 

@@ -130,7 +130,7 @@ def unopened_files(base: Path, names: Sequence[str], preparation: Preparation) -
     digests = np.fromiter((hashlib.sha256(key).digest()[:16] for key in keys), "S16", len(names))
     # Archives keep whole seconds only, and a set that is unpacked on another node is to keep its identity.
     origin = hashlib.sha256("\n".join(names).encode() + (states // [1, 10**9]).astype("<i8").tobytes()).hexdigest()
-    images = ImageSet(ImageFiles(paths, preparation, states), origin=preparation.origin(origin))
+    images = ImageSet(ImageFiles(paths, preparation, states), origin=preparation.origin(origin), paths=paths)
     return images.set_row_digests(digests), list(paths[states[:, 0] < 0])
 
 

@@ -26,8 +26,9 @@ _USED = {
     "export": rf"out|format|(?!({_DEPLOYING})$).*",
     "predict": rf"{_READING}|page|examples|maps|masks",
     "calibrate": rf"{_READING}|force|undo",
-    "report": r"paths\.\w+|report\.(figures|rows|metrics|digits|baseline)|experiment",
+    "report": r"paths\.\w+|report\.(?!title|table_per)\w+|experiment",
     "status": r"paths\.\w+",
+    "remove": r".*",
     "clean": r"paths\.\w+",
     "check": r".*",
 }

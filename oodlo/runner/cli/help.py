@@ -103,6 +103,7 @@ Beside the page are its tables as Markdown, CSV and LaTeX, and its figures as PN
 examples:
   oodlo report paths.runs=DIR
   oodlo report report.figures=false    the tables alone, which is quicker
+  oodlo report report.table=main "report.rows=[MSP,Ours]" report.baseline=MSP    a table that stays as chosen
 """,
     ),
     "check": Command(
@@ -112,6 +113,14 @@ It takes about a minute, and exits with 0 only if all is well. Give it the overr
 
 example:
   oodlo check data=cifar100 paths.runs=/shared/runs logger=wandb
+""",
+    ),
+    "remove": Command(
+        "List what would go with a run, and with force=true delete it. What another name needs stays.",
+        """\
+examples:
+  oodlo remove ensemble=Ours                      lists what would go
+  oodlo remove ensemble=Ours seed=2 force=true    deletes those of its runs that have these values
 """,
     ),
     "clean": Command(

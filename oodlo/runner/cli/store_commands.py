@@ -1,20 +1,22 @@
-"""The commands that look after a run store and its machine: `status`, `report`, `clean` and `check`."""
+"""The commands that look after a run store and its machine: `status`, `report`, `remove`, `clean` and `check`."""
 
 import time
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from oodlo.detectors.spec import describe_detector
 from oodlo.errors import OodloError
-from oodlo.runner.config.compose import Composer
+from oodlo.runner.config.compose import Composer, typed_under
 from oodlo.runner.config.overrides import Invocation, override_key
 from oodlo.runner.config.sections import PathSettings, ReportSettings
 from oodlo.runner.config.settings import TRAINING_SECTIONS
 from oodlo.runner.store.folders import EnsembleFolder, EvaluationFolder, ensemble_folders, requests_of
 from oodlo.runner.store.own_code import change_notice
-from oodlo.system.components import flattened
+from oodlo.runner.store.removal import removal_in
+from oodlo.system.components import flattened, value_in
 
 
 def status_command(invocation: Invocation) -> None:
@@ -26,8 +28,9 @@ def status_command(invocation: Invocation) -> None:
         except OodloError as error:
             print(f"{folder.path.name}\n  {error}")
     totals: Counter[str] = Counter()
+    distinctions = _what_sets_each_apart(records)
     for folder in records:
-        print(f"{folder.path.name}  {_what_sets_it_apart(folder, records)}".rstrip())
+        print(f"{folder.path.name}  {distinctions[folder]}".rstrip())
         names = ", ".join(dict.fromkeys(filter(None, (each["config"].get("name") for each in requests_of(folder)))))
         print(f"  {f'{names}, ' if names else ''}begun {_date(folder.record_path)}")
         if notice := change_notice(folder):
@@ -69,7 +72,7 @@ def _headline(evaluation: EvaluationFolder) -> str | None:
     return None
 
 
-def _what_sets_it_apart(folder: EnsembleFolder, records: dict[EnsembleFolder, dict[str, Any]]) -> str:
+def _what_sets_each_apart(records: dict[EnsembleFolder, dict[str, Any]]) -> dict[EnsembleFolder, str]:
     """The settings in which an ensemble differs from others of the same slug."""
 
     def settings(each: EnsembleFolder) -> dict[str, Any]:
@@ -80,10 +83,65 @@ def _what_sets_it_apart(folder: EnsembleFolder, records: dict[EnsembleFolder, di
             deciding["code"] = code[:6]
         return dict(flattened(deciding)) | {"ood.validation": config["ood"]["validation"]}
 
-    slug = folder.path.name.rpartition("-")[0]
-    namesakes = [settings(each) for each in records if each.path.name.rpartition("-")[0] == slug]
-    differing = (key for key, value in settings(folder).items() if any(each.get(key) != value for each in namesakes))
-    return " ".join(f"{key}={settings(folder)[key]}" for key in differing)
+    by_slug: dict[str, dict[EnsembleFolder, dict[str, Any]]] = {}
+    for folder in records:
+        by_slug.setdefault(folder.path.name.rpartition("-")[0], {})[folder] = settings(folder)
+    texts = {}
+    for namesakes in by_slug.values():
+        first, *others = namesakes.values()
+        differing = {key for each in others for key in first | each if each.get(key) != first.get(key)}
+        for folder, own in namesakes.items():
+            texts[folder] = " ".join(f"{key}={value}" for key, value in own.items() if key in differing)
+    return texts
+
+
+def remove_command(invocation: Invocation) -> None:
+    from oodlo.runner.jobs.by_name import split_overrides, typed_values, unknown_name
+
+    composed, others = split_overrides(invocation)
+    if others is None:
+        raise OodloError("Name the run to remove, as in ensemble=Ours. `oodlo status` lists the names and folders.")
+    settings = Composer(
+        replace(composed, overrides=[each for each in composed.overrides if _is_of_remove(each)])
+    ).settings()
+    name = settings.ensemble or ""
+    wanted = typed_values([*others, *(each for each in composed.overrides if not _is_of_remove(each))])
+    is_forced = wanted.pop("force", False) is True
+    folders = ensemble_folders(settings.paths.runs)
+    by_folder = [folder for folder in folders if folder.path.name == Path(name).name]
+    names = {each["config"].get("name") for folder in by_folder for each in requests_of(folder)} - {None}
+    if len(names) > 1:
+        raise OodloError(f"{name} is needed by {', '.join(sorted(names))}. Remove each by its name.")
+
+    def is_meant(config: dict[str, Any]) -> bool:
+        has_values = all(value_in(dict(flattened(config)), key) == value for key, value in wanted.items())
+        return has_values and bool(by_folder or config.get("name") == name)
+
+    removals = [removal for folder in by_folder or folders if (removal := removal_in(folder, is_meant)).going]
+    if not removals and wanted:
+        raise OodloError(f"No run of '{name}' has {', '.join(f'{key}={value}' for key, value in wanted.items())}.")
+    if not removals:
+        raise unknown_name(name, settings.paths.runs)
+    for removal in removals:
+        removal.check_idle()
+    megabytes = sum(removal.size for removal in removals) / 1e6
+    for removal in removals:
+        print(*(path.relative_to(settings.paths.runs) for path in removal.going), sep="\n")
+        if removal.needed_by:
+            print(
+                f"  The rest of {removal.ensemble.path.name} stays for {', '.join(dict.fromkeys(removal.needed_by))}."
+            )
+        if is_forced:
+            removal.delete()
+    if is_forced:
+        print(f"Deleted {megabytes:.1f} MB. `oodlo report` brings the report up to date.")
+    else:
+        print(f"Would delete {megabytes:.1f} MB. Nothing was deleted. Add force=true to do it.")
+
+
+def _is_of_remove(override: str) -> bool:
+    """Every other key narrows the runs down."""
+    return override_key(override) == "ensemble" or override_key(override).startswith("paths.")
 
 
 def report_command(invocation: Invocation) -> None:
@@ -91,7 +149,8 @@ def report_command(invocation: Invocation) -> None:
 
     composer = Composer(invocation)
     paths = composer.section("paths", PathSettings)
-    report = composer.section("report", ReportSettings)
+    typed = typed_under("report", map(override_key, invocation.overrides))
+    report = composer.section("report", ReportSettings).model_copy(update={"typed": typed})
     print(f"Report: {write_report(paths, report)}")
 
 

@@ -3,7 +3,7 @@
 import logging
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import cache, partial
 from pathlib import Path
@@ -29,6 +29,9 @@ from oodlo.system.provenance import git_state
 log = logging.getLogger(__name__)
 
 _DEFAULT_K = 5
+_TRAINING_KEY = re.compile(
+    r"(loss|recipe|optimizer|schedule|augmentation|outliers|module|turns|epoch_factor)(\..+)?|trainer\.max_(epochs|steps)"
+)
 
 S = TypeVar("S", bound=Section)
 
@@ -78,6 +81,12 @@ class Composer:
                 throw_on_missing=True,
             )
         typed = set(map(override_key, config.hydra.overrides.task))
+        for key in sorted(typed & values.keys()):
+            if isinstance(values[key], str) and self.hydra.loader.get_group_options(key):
+                raise OodloError(
+                    f"{key}={values[key]} cannot be chosen, as this config has no defaults list. To go on from a "
+                    f"stored run, name it in place of --config-path: ensemble=NAME {key}={values[key]}"
+                )
         if isinstance(values.get("split"), dict) and values["split"].get("k") == _DEFAULT_K and "split.k" not in typed:
             values["split"]["k_is_default"] = True
         if typed & {"trainer.max_steps", "trainer.min_steps", "trainer.min_epochs"}:
@@ -88,6 +97,9 @@ class Composer:
             values["loss"]["is_typed"] = True
         if isinstance(values.get("recipe"), dict) and "recipe.final_learning_rate" not in typed:
             _keep_the_rate_falling(values["recipe"])
+        if isinstance(values.get("report"), dict):
+            values["report"]["typed"] = typed_under("report", typed)
+        _check_training_keys(values, typed)
         _act_on_pooled_features(values.get("detector"))
         model = values.get("model")
         if isinstance(model, dict):
@@ -116,7 +128,8 @@ class Composer:
             return kind.model_validate(values)
         except ValidationError as error:
             fault = error.errors()[0]
-            raise OodloError(f"{key}.{fault['loc'][0]}={fault['input']} is not valid: {fault['msg']}.") from error
+            reason = fault["msg"].removeprefix("Value error, ").rstrip(".")
+            raise OodloError(f"{key}.{fault['loc'][0]}={fault['input']} is not valid: {reason}.") from error
 
     def explaining(self, overrides: Sequence[str] = ()) -> AbstractContextManager[None]:
         return explaining(self.hydra, overrides)
@@ -129,6 +142,21 @@ def _name_the_choices(config: DictConfig) -> None:
         if isinstance(section, DictConfig) and ("_target_" in section or group == "detector") and "name" not in section:
             with open_dict(section):
                 section.name = choice
+
+
+def typed_under(section: str, keys: Iterable[str]) -> list[str]:
+    return sorted(key.removeprefix(f"{section}.") for key in keys if key.startswith(f"{section}."))
+
+
+def _check_training_keys(values: dict[str, Any], typed: set[str]) -> None:
+    """Otherwise a row that seems fine-tuned would be the untouched checkpoint."""
+    checkpoint = values.get("checkpoint")
+    if not isinstance(checkpoint, dict) or not checkpoint.get("path"):
+        return
+    if idle := sorted(filter(_TRAINING_KEY.fullmatch, typed)):
+        raise OodloError(
+            f"checkpoint.path is evaluated as it is, so these would do nothing: {', '.join(idle)}. Leave them out."
+        )
 
 
 def _keep_the_rate_falling(recipe: dict[str, Any]) -> None:

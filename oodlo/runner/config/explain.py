@@ -65,6 +65,11 @@ def _explain(error: Exception, app: HydraApp, overrides: Sequence[str]) -> str:
         return f"There is no {group}={choice}. {suggestion(choice, error.options)}"
     if isinstance(error, MissingConfigException) and error.missing_cfg_file == app.config_name:
         return f"There is no config named {app.config_name}. Give its folder with --config-dir, or correct the name."
+    if isinstance(error, OverrideParseException) and not error.override.partition("=")[0].isascii():
+        return (
+            f"Hydra takes only ASCII in the name before the '=' of {error.override}. Write the key in a YAML file, "
+            "or for an OOD set, give that name to a folder under ood/."
+        )
     if isinstance(error, OverrideParseException):
         return f"Hydra cannot read the override {error.override}. Put quotes round its value, as in \"key='a b'\"."
     if unknown := unknown_key(error):

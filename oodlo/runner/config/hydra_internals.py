@@ -3,7 +3,7 @@
 `hydra.main` and `hydra.compose` can neither compose a sweep without running it nor put a user's folder first.
 """
 
-import pickle
+import copy
 import re
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
@@ -28,7 +28,7 @@ from omegaconf import DictConfig
 
 BUILT_IN = Path(str(files("oodlo.conf").joinpath("config.yaml"))).parent
 _LOG_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
-_built_in_merges: dict[object, bytes] = {}  # The built-in files do not change while a program runs.
+_built_in_merges: dict[object, DictConfig] = {}  # The built-in files do not change while a program runs.
 
 
 class _Loader(ConfigLoaderImpl):
@@ -36,7 +36,7 @@ class _Loader(ConfigLoaderImpl):
 
     def __init__(self, config_search_path: Any) -> None:
         super().__init__(config_search_path)
-        self._merges: dict[object, bytes] = {}
+        self._merges: dict[object, DictConfig] = {}
 
     def load_configuration(
         self,
@@ -72,8 +72,8 @@ class _Loader(ConfigLoaderImpl):
         lines = [str(each.input_line) for each in choices]
         key = config_name, mode, *lines
         if key not in merges:
-            merges[key] = pickle.dumps(super().load_configuration(config_name, lines, mode))
-        return pickle.loads(merges[key])
+            merges[key] = super().load_configuration(config_name, lines, mode)
+        return copy.deepcopy(merges[key])
 
 
 class HydraApp:

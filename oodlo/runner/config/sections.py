@@ -1,5 +1,6 @@
 """The typed form of each section of a config. `settings.py` joins them, and says which defaults they may have."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -13,6 +14,7 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     Tag,
+    field_validator,
     model_validator,
 )
 
@@ -167,14 +169,38 @@ class CalibrationSettings(Section):
     folds: Annotated[int, Field(ge=0, le=4)] | None = None
 
 
-class ReportSettings(Section):
+class TableSettings(Section):
+    """What a chosen table remembers."""
+
+    rows: Annotated[list[Label] | None, _AS_LIST] = None
+    metrics: Annotated[Annotated[list[Name], Field(min_length=1)], _AS_LIST] = ["fpr_at_95_tpr", "auroc"]  # noqa: RUF012
+    digits: Annotated[int, Field(ge=0, le=6)] = 2
+    baseline: Label | None = None
+    average: Annotated[list[Name], _AS_LIST] = Field(default_factory=list)
+    columns: Annotated[list[Name], _AS_LIST] = Field(default_factory=list)
+    x: Name | None = None
+
+
+class ReportSettings(TableSettings):
     title: Name | None
     table_per: list[str]
     figures: bool
-    rows: Annotated[list[Label] | None, _AS_LIST] = None
-    metrics: Annotated[Annotated[list[Name], Field(min_length=1)], _AS_LIST] = Field(["fpr_at_95_tpr", "auroc"])
-    digits: Annotated[int, Field(ge=0, le=6)] = 2
-    baseline: Label | None = None
+    images: bool = False
+    table: Label = "paper"
+    typed: list[str] = Field(default_factory=list, exclude=True)  # Those of its keys that the command line has.
+
+    @field_validator("table")
+    @classmethod
+    def _is_a_file_name(cls, name: str) -> str:
+        if not re.fullmatch(r"\w{1,60}", name) or name in ("differences", "verdict"):
+            raise ValueError("it names files, so use up to 60 letters, digits and _, and not differences or verdict.")
+        return name
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """The keys of `TableSettings` that this command sets."""
+        given = {*self.plain(exclude_defaults=True), *self.typed}
+        return self.plain(include=given & TableSettings.model_fields.keys())
 
 
 class LocalLogger(Section):

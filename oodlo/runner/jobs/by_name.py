@@ -2,20 +2,23 @@
 
 from copy import deepcopy
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from pydantic import ValidationError
 
-from oodlo.errors import OodloError
-from oodlo.runner.config.compose import Composer
+from oodlo.errors import OodloError, some_of
+from oodlo.runner.config.compose import Composer, typed_under
 from oodlo.runner.config.explain import explain_values
 from oodlo.runner.config.grid import Point, override_rows
 from oodlo.runner.config.overrides import Invocation, normalised, override_key
+from oodlo.runner.config.sections import TableSettings
 from oodlo.runner.config.settings import SEED_KEYS, TRAINING_SECTIONS, Settings
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.loading import SetLoader
 from oodlo.runner.plans.resolving import plan_ensemble
+from oodlo.runner.report.collect import collect, without_trials
 from oodlo.runner.store.folders import EnsembleFolder, ensemble_folders, requests_of
 from oodlo.system.components import flattened
 from oodlo.system.files import json_digest
@@ -57,8 +60,8 @@ def stored_points(
     named = []
     for point in points:
         for row in rows:
-            typed = _values(row)
-            swept = point.swept | _values([each for each in row if any(each not in other for other in rows)])
+            typed = typed_values(row)
+            swept = point.swept | typed_values([each for each in row if any(each not in other for other in rows)])
             for run in _runs_named(point, typed):
                 settings = _settings(run, point, typed)
                 _check_images(run, settings, typed, loader)
@@ -70,7 +73,7 @@ def _section(key: str) -> str:
     return key.replace("/", ".").partition(".")[0]
 
 
-def _values(row: list[str]) -> dict[str, Any]:
+def typed_values(row: list[str]) -> dict[str, Any]:
     if deleted := [each for each in row if each.startswith("~")]:
         raise OodloError(f"With ensemble=NAME the stored config counts, so {deleted[0]} cannot be done. Set the key.")
     return {each.key_or_group: each.value() for each in OverridesParser.create().parse_overrides(row)}
@@ -84,12 +87,15 @@ def _runs_named(point: Point, typed: dict[str, Any]) -> list[StoredRun]:
     for folder in folders:
         if folder.path.name == name.rstrip("/").rpartition("/")[2]:
             return _runs_of(folder)[:1] or [StoredRun(folder, folder.record()["config"])]
-    stored = [run for folder in folders for run in _runs_of(folder)]
-    named = [run for run in stored if run.config.get("name") == name]
+    named = [run for folder in folders for run in _runs_of(folder) if run.config.get("name") == name]
     if not named:
-        choices = dict.fromkeys(filter(None, (run.config.get("name") for run in stored)))
-        listing = "; ".join([*choices, *(folder.path.name for folder in folders)]) or "none yet"
-        raise OodloError(f"There is no run or ensemble '{name}' under {runs}. Choose from: {listing}.")
+        raise unknown_name(name, runs)
+    asked = [run for run in collect(list(dict.fromkeys(run.folder for run in named)), False)[0] if run.label == name]
+    if real := without_trials(asked):
+        named = [
+            StoredRun(run.folder.ensemble, run.config, run.experiment)
+            for run in sorted(real, key=lambda run: -run.asked_at)
+        ]
     seeds = {key: typed[key] for key in SEED_KEYS if key in typed}
     has_detector = "detector" in map(override_key, point.overrides)
     distinct: dict[object, StoredRun] = {}
@@ -97,6 +103,13 @@ def _runs_named(point: Point, typed: dict[str, Any]) -> list[StoredRun]:
         detector = None if has_detector else json_digest(run.config["detector"])
         distinct.setdefault((run.folder, run.config["split"]["k"], detector), run)
     return list(distinct.values())
+
+
+def unknown_name(name: str, runs: Path) -> OodloError:
+    folders = ensemble_folders(runs)
+    choices = dict.fromkeys(filter(None, (run.config.get("name") for each in folders for run in _runs_of(each))))
+    listing = some_of([*choices, *(folder.path.name for folder in folders)], "; ", most=50) or "none yet"
+    return OodloError(f"There is no run or ensemble '{name}' under {runs}. Choose from: {listing}.")
 
 
 def _runs_of(folder: EnsembleFolder) -> list[StoredRun]:
@@ -110,7 +123,7 @@ def _settings(run: StoredRun, point: Point, typed: dict[str, Any]) -> Settings:
     config["paths"] = composed["paths"] | ({} if "paths.data" in keys else {"data": run.config["paths"]["data"]})
     config["download"] = dict(point.settings.download)  # With its password.
     config["trainer"] |= {"accelerator": "auto", "devices": 1}
-    config["report"] |= {"rows": None, "baseline": None}  # They name other runs, which may be gone.
+    config["report"] |= TableSettings().plain() | {"table": "paper", "typed": typed_under("report", typed)}
     for key, value in typed.items():
         _put(config, key, value)
     try:

@@ -27,12 +27,13 @@ from oodlo.runner.jobs.wandb_sweeps import hidden_agent, log_sweeps, trial_run
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.folds import calibration_count
 from oodlo.runner.plans.loading import SetLoader, dry_loader
+from oodlo.runner.report.chosen import is_choice, select_again, stored_tables
 from oodlo.runner.report.collect import collect
 from oodlo.runner.report.compare import comparisons
-from oodlo.runner.report.paper_table import select
 from oodlo.runner.report.terminal import print_results
 from oodlo.runner.store.folders import EnsembleFolder, ensemble_folders, record_name
 from oodlo.runner.tracking.wandb_runs import check_wandb
+from oodlo.system.files import json_digest
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +66,7 @@ def run_jobs(invocation: Invocation, train: bool, evaluate: bool) -> Plan:
             _enter(plan)
             _check_table(plan, report)
             _run_here(composer, master, plan, loader, said.getvalue())
-            _write_report(report)
+            _write_report(report, plan)
         reported.extend(filter(None, (job.folder.results() for job in plan.evaluations if agent)))
     return plan
 
@@ -129,6 +130,8 @@ def _enter(plan: Plan, first_position: int = 0) -> None:
     for position, (evaluation, point) in enumerate(plan.rows, first_position):
         if evaluation.folder.ensemble.record_path.exists():
             evaluation.request(point.experiment, position)
+    for evaluation in {json_digest(row.facts): row for row, _ in plan.rows}.values():
+        evaluation.record_paths()
     for job in plan.training:
         folder = EnsembleFolder(job.folder.path.parent)
         if job.fold is None and folder.record_path.exists():
@@ -137,9 +140,13 @@ def _enter(plan: Plan, first_position: int = 0) -> None:
 
 def _check_table(plan: Plan, settings: Settings | None) -> None:
     """Before any training. The plan is in the store by now, so its rows are known."""
-    if settings and settings.report.plain(exclude_defaults=True).keys() & {"rows", "metrics", "baseline"}:
+    if not (settings and settings.report.choices):
+        return
+    earlier = stored_tables(settings.paths.runs).get(settings.report.table)
+    if is_choice(settings.report, earlier) or not earlier:
+        sections = comparisons(collect(ensemble_folders(settings.paths.runs), needs_arrays=False)[0])
         own_metrics = [name for _, point in plan.rows for name in point.settings.metrics]
-        select(comparisons(collect(ensemble_folders(settings.paths.runs))[0]), settings.report, own_metrics)
+        select_again(sections, settings.report, earlier, after_run=True, coming=own_metrics)
 
 
 def _run_sweep(
@@ -165,16 +172,17 @@ def _run_sweep(
     else:
         sweep.print_results()
     log_sweeps(sweep.plan)
-    _write_report(report)
+    _write_report(report, sweep.plan)
     sweep.conclude()
     return sweep.plan
 
 
-def _write_report(settings: Settings | None) -> None:
+def _write_report(settings: Settings | None, plan: Plan) -> None:
     if settings:
         from oodlo.runner.report.page import write_report  # This imports matplotlib.
 
-        print(f"Report: {write_report(settings.paths, settings.report)}")
+        experiments = {point.experiment for _, point in plan.rows}
+        print(f"Report: {write_report(settings.paths, settings.report, experiments)}")
 
 
 def train_into_store(point: Point, loader: SetLoader) -> None:

@@ -98,9 +98,8 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
             for member in range(fold.settings.member_count):
                 training.setdefault((fold.folder, member), TrainJob(point, fold.folder.member(member), member, number))
         if evaluation:
-            first = evaluations.setdefault((folder, _digest(evaluation.folder)), evaluation).point
-            if first is not point and not point.experiment:
-                log.info("%s gives the same results as %s, and is evaluated once.", point.label, first.label)
+            key = folder, _digest(evaluation.folder)
+            evaluations[key] = _serving_both(evaluations[key], point) if key in evaluations else evaluation
     if missing:
         log.warning("Some data sets are not under paths.data yet. A real run downloads them first.")
     plan.training = list(training.values())
@@ -108,6 +107,21 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     if train:
         _check_complete(plan)
     return plan
+
+
+def _serving_both(job: EvaluateJob, other: Point) -> EvaluateJob:
+    """One evaluation for two points that give the same scores. It computes the metrics of both."""
+    ours = job.point.settings.metrics
+    for name, metric in other.settings.metrics.items():
+        if ours.get(name, metric) != metric:
+            raise OodloError(
+                f"metrics.{name} has several definitions for the same scores, and results hold one value for each "
+                f"name. Give each a name of its own in one command, as in +metrics.{name}_2._target_={metric.target}."
+            )
+    if not other.experiment:
+        log.info("%s gives the same results as %s, and is evaluated once.", other.label, job.point.label)
+    settings = job.point.settings.model_copy(update={"metrics": ours | other.settings.metrics})
+    return replace(job, point=replace(job.point, settings=settings))
 
 
 def _digest(folder: EvaluationFolder) -> str:

@@ -21,7 +21,8 @@ from oodlo.runner.plans.evaluation import check_objective, objective_of, stored_
 from oodlo.runner.report.collect import collect
 from oodlo.runner.report.compare import comparisons, grouped
 from oodlo.runner.report.formats import plain_cells
-from oodlo.runner.report.paper_table import paper_table, select
+from oodlo.runner.report.paper_table import paper_table, side_by_side
+from oodlo.runner.report.selection import select
 from oodlo.runner.store.folders import FORMAT, ensemble_folders
 from oodlo.runner.tracking.wandb_runs import check_wandb, headline, opened_run
 from oodlo.system.files import json_digest, write_json
@@ -100,8 +101,9 @@ def _paper_cells(settings: Settings, experiment: str | None) -> list[list[str]]:
     """The report's own table."""
     runs = [run for run in collect(ensemble_folders(settings.paths.runs))[0] if run.experiment == experiment]
     with suppress(OodloError):  # The chosen rows may be those of another experiment.
-        selection = select(comparisons(runs), settings.report)
-        return plain_cells(paper_table(selection)) if selection else []
+        selections = select(comparisons(runs), settings.report)
+        tables = {heading: paper_table(each) for heading, each in selections.items()}
+        return plain_cells(side_by_side(tables)) if tables else []
     return []
 
 

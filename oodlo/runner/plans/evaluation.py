@@ -19,12 +19,13 @@ from oodlo.metrics.definitions import ID_METRICS, OOD_METRICS, Metric, Metrics, 
 from oodlo.runner.config.settings import Settings
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.loading import SetLoader
-from oodlo.runner.store.folders import FORMAT, EvaluationFolder, read_record
+from oodlo.runner.store.folders import FORMAT, EvaluationFolder, image_paths_file, read_record
 from oodlo.runner.store.migrations import with_todays_keys
 from oodlo.system.cache import KINDS
 from oodlo.system.code_digests import source_digest
 from oodlo.system.components import targets_in, with_options
 from oodlo.system.files import json_digest, slug, write_json
+from oodlo.system.used_code import used_code
 
 # Raise it with any change to the figures that an ensemble and its images give. tests/test_versions.py notices most.
 RESULTS_VERSION = 3
@@ -79,6 +80,13 @@ class EvaluationPlan:
         }
         with suppress(PermissionError):  # Somebody else's store, whose finished results may still be read.
             write_json(self.folder.request_path(experiment), record)
+
+    def record_paths(self) -> None:
+        for each in self.sets.values():
+            if each.images.paths is not None:
+                content = {"format": FORMAT, "paths": list(map(str, each.images.paths))}
+                with suppress(PermissionError):
+                    write_json(image_paths_file(self.ensemble.settings.paths.runs, each.facts), content)
 
     @property
     def facts(self) -> dict[str, dict[str, Any]]:
@@ -223,7 +231,15 @@ def build_metrics(settings: Settings) -> Metrics:
 
 def own_metric_digests(settings: Settings) -> dict[str, str]:
     """A change in one's code or options has the results computed again."""
-    return {name: json_digest([each.plain(), source_digest(each.target)]) for name, each in settings.metrics.items()}
+    return {
+        name: json_digest([each.plain(), used_code([each.target]).digests]) for name, each in settings.metrics.items()
+    }
+
+
+def scoring_code(settings: Settings) -> dict[str, str]:
+    """Digests of the user's code that decides the scores, and that no member's record has."""
+    sections = [settings.detector, *([settings.model] if settings.checkpoint.path else [])]
+    return used_code(targets_in([section.plain() for section in sections])).digests
 
 
 def stored_metrics(results: Sequence[Mapping[str, Any]]) -> Metrics:

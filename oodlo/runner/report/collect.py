@@ -1,8 +1,11 @@
 """Every evaluation that the store has, or was asked for."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf
+from operator import le
 from typing import Any
 
 from oodlo.errors import DamagedFileError, OodloError
@@ -11,10 +14,12 @@ from oodlo.metrics.conformal import DEFAULT_TPR
 from oodlo.runner.config.settings import TRAINING_SECTIONS
 from oodlo.runner.store.folders import EnsembleFolder, EvaluationFolder
 from oodlo.runner.store.own_code import recorded_code
-from oodlo.system.components import flattened
+from oodlo.system.components import flattened, value_in
 from oodlo.system.files import json_digest
+from oodlo.system.used_code import UsedCode
 
 _SCORING_KEYS = ("precision", "max_images", "max_fit_images", "feature_layer")
+_LIMITS = ("scoring.max_images", "trainer.fast_dev_run", "trainer.limit_train_batches", "trainer.max_steps")
 _DATA_KEYS = ("crop_padding", "flip", "validation_fraction", "validation_seed")
 
 
@@ -94,7 +99,6 @@ class Run:
             | ({} if config["data"].get("find_scenes", True) else {"find_scenes": False})
             | {"split": self.identity.get("validation_images", "")[:6] or None},
             "trainer": self.identity["trainer"],
-            "code": self.identity.get("code", "")[:6] or None,
             "changed_code": self.changed_code and f"reuse ({self.changed_code[:6]})",
             "tpr": config.get("tpr") or DEFAULT_TPR,
             "calibration": config.get("calibration", {}),
@@ -110,19 +114,51 @@ class Run:
         return self.results.get("outdated_sets", [])
 
     @cached_property
-    def own_code(self) -> list[str]:
-        """Digests of the user's own training code, as it was when each member was trained."""
-        digests = set()
-        for index, member in enumerate(self.results["members"]):
-            if code := recorded_code(self.folder.ensemble.member(index)):
-                digests.add(json_digest(code.digests))
-            else:
-                digests.update(filter(None, member["own_code"].values()))
-        return sorted(digests)
+    def definition(self) -> dict[str, Any]:
+        """The `setting` without the names of config files, which decide nothing."""
+        return {
+            key: value for key, value in self.setting.items() if not key.endswith(".name") or key == "checkpoint.name"
+        }
+
+    @cached_property
+    def flat_config(self) -> dict[str, Any]:
+        return dict(flattened(self.config))
+
+    def value_of(self, key: str) -> Any:
+        return value_in(self.flat_config, key)
+
+    @cached_property
+    def training_code(self) -> list[UsedCode]:
+        """The user's own, as it was when each member was trained."""
+        members = map(self.folder.ensemble.member, range(len(self.results.get("members", ()))))
+        return list(filter(None, map(recorded_code, members)))
+
+    @cached_property
+    def code(self) -> str:
+        """A digest of the user's own code behind the results, or nothing if there is none."""
+        digests = {json_digest(code.digests) for code in self.training_code}
+        for member in () if digests else self.results.get("members", ()):
+            digests.update(filter(None, member["own_code"].values()))
+        scoring = self.results.get("scoring_code")
+        return json_digest([sorted(digests), scoring or {}]) if digests or scoring else ""
+
+    @property
+    def finished_at(self) -> float:
+        with suppress(FileNotFoundError):
+            return self.folder.results_path.stat().st_mtime
+        return inf
+
+    def is_trial_of(self, other: "Run") -> bool:
+        """Whether this is a cut-short try under the name of a finished run."""
+        if not (other.results and self.label and self.label == other.label):
+            return False
+        ours, theirs = ([run.setting.get(key) or inf for key in _LIMITS] for run in (self, other))
+        is_shorter = ours != theirs and all(map(le, ours, theirs))
+        return is_shorter and self.identity["training_images"] == other.identity["training_images"]
 
 
-def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
-    """The runs, and a sentence on each thing that is missing or cannot be read."""
+def collect(ensembles: list[EnsembleFolder], needs_arrays: bool = True) -> tuple[list[Run], list[str]]:
+    """The runs, and a sentence on each thing that is missing or cannot be read. This reads no weights."""
     runs: list[Run] = []
     gaps: list[str] = []
     for ensemble in ensembles:
@@ -132,13 +168,14 @@ def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
         except OodloError as error:
             gaps.append(str(error))
             continue
+        evaluations = ensemble.evaluations()
         if unfinished := [state for weights, state in members if weights is None]:
             gaps.append(f"{ensemble.path.name}: {', '.join(unfinished)}.")
-        elif not ensemble.evaluations():
+        elif not evaluations:
             gaps.append(f"{ensemble.path.name} has not been evaluated.")
-        for folder in ensemble.evaluations():
+        for folder in evaluations:
             try:
-                results, gap = _results(folder, [weights for weights, _ in members])
+                results, gap = _results(folder, [weights for weights, _ in members], needs_arrays)
                 requests = folder.requests() or [folder.results() or {}]
             except OodloError as error:
                 gaps.append(str(error))
@@ -154,19 +191,34 @@ def collect(ensembles: list[EnsembleFolder]) -> tuple[list[Run], list[str]]:
     return sorted(runs, key=lambda run: run.position), gaps
 
 
+def without_trials(runs: Sequence[Run]) -> list[Run]:
+    """Less the cut-short tries, and the attempts that never finished, of each name that has a finished run."""
+    finished: dict[str | None, dict[str, Run]] = {}
+    for run in runs:
+        if run.results and run.label:
+            finished.setdefault(run.label, {})[json_digest([run.definition, run.images])] = run
+    real = []
+    for run in runs:
+        namesakes = finished.get(run.label, {})
+        is_attempt = namesakes and not any(run.definition == other.definition for other in namesakes.values())
+        if not (is_attempt or any(map(run.is_trial_of, namesakes.values()))):
+            real.append(run)
+    return real
+
+
 def _members(ensemble: EnsembleFolder) -> list[tuple[str | None, str]]:
     """The digest of each member's weights if it is finished, and its state in words."""
     members: list[tuple[str | None, str]] = []
     for member in map(ensemble.member, range(ensemble.member_count())):
         record = None
         with suppress(DamagedFileError):
-            record = member.record()
+            record = member.unchecked_record()
         state = "done" if record else member.state()[0]
         members.append((record["weights_sha256"] if record else None, f"{member.path.name} is {state}"))
     return members
 
 
-def _results(folder: EvaluationFolder, weights: list[str | None]) -> tuple[dict[str, Any], str]:
+def _results(folder: EvaluationFolder, weights: list[str | None], needs_arrays: bool) -> tuple[dict[str, Any], str]:
     results = folder.results()
     if results is None:
         reason = folder.failure()
@@ -174,4 +226,6 @@ def _results(folder: EvaluationFolder, weights: list[str | None]) -> tuple[dict[
     scored = [member["weights_sha256"] for member in results["members"]]
     if scored != weights[: len(scored)]:
         return {}, "has no results for these members."
-    return (results, "") if folder.has_arrays() else ({}, "has lost its scores or predictions. Evaluate it again.")
+    if needs_arrays and not folder.has_arrays():
+        return {}, "has lost its scores or predictions. Evaluate it again."
+    return results, ""

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import PurePath
 from typing import Any, TypeVar
 
@@ -12,11 +13,11 @@ from oodlo.metrics.definitions import Metrics
 from oodlo.runner.plans.evaluation import stored_metrics
 from oodlo.runner.report.collect import Run
 from oodlo.runner.report.terminal import set_label
-from oodlo.system.components import flattened
 from oodlo.system.files import json_digest, slug
 
 T = TypeVar("T")
 
+SYMBOLS = {"split.k": "K", "detector.epsilon": "ε", "detector.temperature": "T"}
 _DIGESTS = re.compile(r"code|data\.split|checkpoint\.path|\w+\.digest")
 _CODE_MARK = re.compile(r"reuse \(\w+\)")
 
@@ -56,14 +57,19 @@ class Comparison:
     def keys(self) -> list[str]:
         return list(self.rows[0].values)
 
-    @property
+    @cached_property
     def sets(self) -> dict[str, dict[str, Any]]:
-        """The OOD sets."""
+        """The OOD sets that all its runs have."""
+        runs = [run for row in self.rows for run in row.asked]
         return {
             name: facts
-            for name, facts in self.rows[0].asked[0].sets.items()
-            if stored_role(name, facts) in (Role.OOD, Role.VALIDATION_OOD)
+            for name, facts in runs[0].sets.items()
+            if stored_role(name, facts) in (Role.OOD, Role.VALIDATION_OOD) and all(name in run.sets for run in runs)
         }
+
+    @property
+    def asked_at(self) -> float:
+        return max(run.asked_at for row in self.rows for run in row.asked)
 
     @property
     def tested(self) -> list[str]:
@@ -81,7 +87,7 @@ class Comparison:
         runs = (run for row in self.rows for run in row.asked)
         return {name: sets for run in runs for name, sets in run.config["ood"].get("groups", {}).items() if sets}
 
-    @property
+    @cached_property
     def metrics(self) -> Metrics:
         return stored_metrics([run.results for row in self.rows for run in row.runs])
 
@@ -101,7 +107,7 @@ def comparisons(runs: Iterable[Run]) -> list[Comparison]:
         title = f"{heading}: {', '.join(subject)}"
         if names[name] > 1:
             name = f"{name}--{names[name]}"
-        sections.append(Comparison(name, title, _named(_rows(group))))
+        sections.append(Comparison(name, title, rows_of(group)))
     titles = {each: title for same in grouped(sections, lambda each: each.title) for each, title in _told_apart(same)}
     return [replace(each, title=titles[each]) for each in sections]
 
@@ -125,19 +131,49 @@ def _told_apart(same: list[Comparison]) -> Iterator[tuple[Comparison, str]]:
         yield each, f"{each.title} ({text})" if text else each.title
 
 
+def rows_of(runs: Sequence[Run], free_keys: Sequence[str] = (), by_name: bool = True) -> list[Row]:
+    """One for each definition. Runs that differ only in their seeds, or in the `free_keys`, share one."""
+    groups = grouped(runs, lambda run: [without_keys(run.definition, free_keys), by_name and run.label])
+    settings = [without_keys(group[0].setting, free_keys) for group in groups]
+    columns = readable_columns({key: [as_text(each.get(key)) for each in settings] for key in _varying_keys(settings)})
+    rows = [Row({_short(key): cells[at] for key, cells in columns.items()}, group) for at, group in enumerate(groups)]
+    versions_of = {row: _by_code(row.asked) for row in _in_order(rows)}
+    is_edited = any(len(parts) > 1 for parts in versions_of.values())
+    rows = []
+    for row, parts in versions_of.items():
+        for number, part in enumerate(parts, 1):
+            code = {"code": f"v{number}" if len(parts) > 1 else ""} if is_edited else {}
+            rows.append(Row(row.values | code, sorted(part, key=lambda run: tuple(run.seeds.values()))))
+    return _named(rows) if by_name else rows
+
+
+def without_keys(setting: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
+    """Less those keys, what lies under them, and what follows from a choice of data."""
+    prefixes = tuple(f"{key}." for key in keys)
+    if any(key.partition(".")[0] == "data" for key in keys):
+        prefixes += ("data.split.", "outliers.digest.")
+    return {key: value for key, value in setting.items() if not f"{key}.".startswith(prefixes)}
+
+
+def _by_code(runs: list[Run]) -> list[list[Run]]:
+    """The runs of each version of the user's code, the oldest first. An attempt that was since made good is in none."""
+    versions = grouped((run for run in runs if run.results), lambda run: run.code)
+    versions.sort(key=lambda version: max(run.finished_at for run in version))
+    done = {(*run.seeds.values(), run.images) for version in versions[-1:] for run in version}
+    unfinished = [run for run in runs if not run.results and (*run.seeds.values(), run.images) not in done]
+    return [*versions[:-1], [*(versions[-1] if versions else []), *unfinished]]
+
+
 def _named(rows: list[Row]) -> list[Row]:
     """Rows of one name are told apart by the keys in which they differ."""
-    named = []
-    for row in rows:
-        name = row.asked[0].label
-        namesakes = [each for each in rows if each.asked[0].label == name]
-        differing = [
-            f"{key}={value}"
-            for key, value in row.values.items()
-            if any(each.values[key] != value for each in namesakes)
-        ]
-        named.append(replace(row, name=f"{name} ({' '.join(differing)})" if name and differing else name))
-    return named
+    names = {}
+    for namesakes in grouped(rows, lambda row: row.asked[0].label):
+        name = namesakes[0].asked[0].label
+        keys = [key for key in namesakes[0].values if len({row.values[key] for row in namesakes}) > 1]
+        for row in namesakes:
+            differing = " ".join(f"{key}={row.values[key]}" for key in keys if row.values[key])
+            names[row] = f"{name} ({differing})" if name and differing else name
+    return [replace(row, name=names[row]) for row in rows]
 
 
 def grouped(items: Iterable[T], key: Callable[[T], object]) -> list[list[T]]:
@@ -149,24 +185,7 @@ def grouped(items: Iterable[T], key: Callable[[T], object]) -> list[list[T]]:
 
 
 def _own_tables(run: Run) -> list[str]:
-    config = dict(flattened(run.config))
-    keys = run.config.get("report", {}).get("table_per", [])
-    return [_text(config.get(f"{key}.name", config.get(f"{key}.method", config.get(key)))) for key in keys]
-
-
-def _rows(runs: list[Run]) -> list[Row]:
-    groups = grouped(runs, lambda run: [run.setting, run.label])
-    keys = _varying_keys([group[0].setting for group in groups])
-    columns = readable_columns({key: [_text(group[0].setting.get(key)) for group in groups] for key in keys})
-    rows = [Row({_short(key): cells[at] for key, cells in columns.items()}, group) for at, group in enumerate(groups)]
-    if all(len({tuple(run.own_code) for run in row.runs}) < 2 for row in rows):
-        return _in_order(rows)
-    # A user's network or loss was edited between two seeds, which are then not known to be the same thing.
-    parts = [
-        (row, part) for row in _in_order(rows) for part in grouped(row.asked, lambda run: run.results and run.own_code)
-    ]
-    codes = versions([json_digest(part[0].own_code) if part[0].results else "" for _, part in parts])
-    return [Row(row.values | {"code": code}, part) for (row, part), code in zip(parts, codes, strict=True)]
+    return [as_text(run.value_of(key)) for key in run.config.get("report", {}).get("table_per", [])]
 
 
 def _varying_keys(settings: list[dict[str, Any]]) -> list[str]:
@@ -181,6 +200,8 @@ def _varying_keys(settings: list[dict[str, Any]]) -> list[str]:
         return None if rest == "name" else setting.get(f"{section}.name")
 
     def varies(key: str) -> bool:
+        if all(setting.get(key) == settings[0].get(key) for setting in settings):
+            return False
         families = grouped(settings, lambda setting: cause(key, setting))
         return any(len(grouped(family, lambda setting: setting.get(key))) > 1 for family in families)
 
@@ -197,7 +218,8 @@ def _in_order(rows: list[Row]) -> list[Row]:
         try:
             return [float(value or "-inf") for value in values]
         except ValueError:
-            return [values.index(value) for value in values]
+            places = {value: at for at, value in enumerate(dict.fromkeys(values))}
+            return [places[value] for value in values]
 
     if all(row.asked[0].label for row in rows):  # As the user has asked for them.
         return sorted(rows, key=lambda row: min(run.asked_at for run in row.asked))
@@ -211,7 +233,7 @@ def _short(key: str) -> str:
     return "split" if key == "split.method" else key.removesuffix(".name")
 
 
-def _text(value: object) -> str:
+def as_text(value: object) -> str:
     if isinstance(value, float):
         return str(value).removesuffix(".0")
     return "" if value is None else str(value)

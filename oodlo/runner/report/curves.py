@@ -1,26 +1,30 @@
 """ROC and PR curves, ablation curves and training curves."""
 
 import csv
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from statistics import fmean, stdev
+from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from oodlo.data.roles import ID
+from oodlo.data.roles import ID, real_and_noise
 from oodlo.metrics.definitions import OOD_METRICS
 from oodlo.metrics.per_image import ImageResults
 from oodlo.metrics.roc import Roc, reliability, risks, roc_of
 from oodlo.runner.report.collect import Run
-from oodlo.runner.report.compare import Comparison, Row, grouped
+from oodlo.runner.report.compare import SYMBOLS, Comparison, Row, as_text, grouped, rows_of
 from oodlo.runner.report.drawing import add_legend, line_style, panels, readable
-from oodlo.runner.report.estimates import id_results
+from oodlo.runner.report.estimates import Estimator, id_results
+from oodlo.runner.report.selection import Selection
 from oodlo.system.files import read_arrays
 
 _CURVE_POINTS = 500
+_COLUMN_INCHES = 3.25
+_MOST_NAMED = 20
 _TRAINING_CURVES = {
     "train/loss": "Training loss",
     "val/accuracy": "Validation accuracy",
@@ -58,7 +62,7 @@ def _threshold_curves(
     return figure
 
 
-def ablation_curves(comparison: Comparison) -> Figure | None:
+def ablation_curves(comparison: Comparison, estimator: Estimator) -> Figure | None:
     """Along the key with the most values. Each combination of the other keys is a line."""
     rows = comparison.finished
     if len(rows) < 2 or not comparison.sets:
@@ -68,12 +72,8 @@ def ablation_curves(comparison: Comparison) -> Figure | None:
     if not rows[0].values:
         return None
     key = max(rows[0].values, key=lambda each: len({row.values[each] for row in rows}))
-    ticks = list(dict.fromkeys(row.values[key] for row in rows))
-    joined = False  # A line between two names would suggest that something lies between them.
-    with suppress(ValueError):
-        ticks = sorted(ticks, key=float)
-        joined = True
     lines = grouped(rows, lambda row: _without(row, key).values)
+    points = {_without(line[0], key).label: {row.values[key]: row.runs for row in line} for line in lines}
     headline = (*comparison.tested, *comparison.noise)
     subjects = {comparison.set_label(name): [name] for name in comparison.sets if name not in headline}
     if comparison.tested:
@@ -82,25 +82,58 @@ def ablation_curves(comparison: Comparison) -> Figure | None:
     plots = [(title, sets, metric) for title, sets in subjects.items() for metric in ("auroc", "fpr_at_95_tpr")]
     figure, grid = panels(len(plots), 4, (3.0, 2.9))
     for axes, (title, sets, metric) in zip(grid, plots, strict=True):
-        for index, line in enumerate(lines):
-            shift = 0 if joined else 0.5 * (index - (len(lines) - 1) / 2) / len(lines)
-            points = sorted((ticks.index(row.values[key]) + shift, *_mean_and_std(row, sets, metric)) for row in line)
-            style: dict[str, Any] = line_style(index) | ({} if joined else {"linestyle": "none"})
-            x, y, error = np.array(points).T
-            axes.errorbar(x, y, error, marker="os^D"[index // 10 % 4], markersize=4, **style)
-        axes.set_xticks(range(len(ticks)), [readable(tick or "none", 20) for tick in ticks], rotation=30, ha="right")
-        axes.set(title=readable(title), xlabel=key, ylabel=OOD_METRICS[metric].heading, xlim=(-0.5, len(ticks) - 0.5))
+        _plot_along(axes, points.values(), partial(estimator.mean_and_margin, sets=sets, key=metric))
+        axes.set(title=readable(title), xlabel=key, ylabel=OOD_METRICS[metric].heading)
     if len(lines) > 1:
-        add_legend(figure, grid[0].containers, (_without(line[0], key).label for line in lines))
+        add_legend(figure, grid[0].containers, points)
     return figure
 
 
-def _mean_and_std(row: Row, sets: list[str], metric: str) -> tuple[float, float]:
-    values = [run.table.mean(sets, metric) for run in row.runs]
-    known = [value for value in values if value is not None]
-    if len(known) < len(values):
-        return np.nan, 0
-    return fmean(known), stdev(known) if len(known) > 1 else 0
+def column_figure(selections: Mapping[str, Selection], key: str, estimator: Estimator) -> Figure:
+    """The chosen metrics along a key, one panel above the other, as wide as a paper's column."""
+    lines: dict[str, dict[str, list[Run]]] = {}
+    for heading, selection in selections.items():
+        runs = [run for row in selection.comparison.rows for run in row.runs]
+        is_named_by_key = all(len({str(run.value_of(key)) for run in same}) == 1 for same in grouped(runs, _name))
+        free_keys = [key, *selection.settings.average]
+        for line in rows_of(runs, free_keys, by_name=not is_named_by_key):
+            points = grouped(line.runs, lambda run: run.value_of(key))
+            lines[f"{heading} {line.label}".strip()] = {as_text(same[0].value_of(key)): same for same in points}
+    first = next(iter(selections.values()))
+    figure, grid = panels(len(first.metrics.by_key), 1, (_COLUMN_INCHES, 2.0))
+    for axes, (name, metric) in zip(grid, first.metrics.by_key.items(), strict=True):
+
+        def estimate(runs: Sequence[Run], name: str = name) -> tuple[float, float]:
+            real, noise = real_and_noise(runs[0].sets, runs[0].config)
+            return estimator.mean_and_margin(runs, [ID] if name in first.metrics.inside else real or noise, name)
+
+        _plot_along(axes, lines.values(), estimate)
+        axes.set(xlabel=SYMBOLS.get(key, key), ylabel=metric.heading)
+    if len(lines) > 1:
+        add_legend(figure, grid[0].containers, lines)
+    return figure
+
+
+def _name(run: Run) -> str | None:
+    return run.label
+
+
+def _plot_along(
+    axes: Axes, lines: Collection[Mapping[str, list[Run]]], estimate: Callable[[list[Run]], tuple[float, float]]
+) -> None:
+    """Each line has the runs at some ticks. `estimate` gives their mean, and half the width of its interval."""
+    ticks = list(dict.fromkeys(tick for line in lines for tick in line))
+    joined = False  # A line between two names would suggest that something lies between them.
+    with suppress(ValueError):
+        ticks = sorted(ticks, key=float)
+        joined = True
+    for index, line in enumerate(lines):
+        shift = (0.15 if joined else 0.5) * (index - (len(lines) - 1) / 2) / len(lines)
+        x, y, error = np.array(sorted((ticks.index(tick) + shift, *estimate(runs)) for tick, runs in line.items())).T
+        style: dict[str, Any] = line_style(index) | ({} if joined else {"linestyle": "none"})
+        axes.errorbar(x, y, error, marker="os^D"[index // 10 % 4], markersize=4, capsize=2, **style)
+    axes.set_xticks(range(len(ticks)), [readable(tick or "none", 20) for tick in ticks], rotation=30, ha="right")
+    axes.set_xlim(-0.5, len(ticks) - 0.5)
 
 
 def training_curves(comparison: Comparison) -> Figure | None:
@@ -134,7 +167,9 @@ def training_curves(comparison: Comparison) -> Figure | None:
             readable(Row(trained, row.asked, row.name).label, 45) if row.name or any(trained.values()) else "",
             loc="left",
         )
-    add_legend(figure, [Line2D([], [], color="0.3", marker="o", markevery=[0])], ["a member, and its chosen epoch"])
+    members = range(min(_MOST_NAMED, max(len(curves) for columns in drawn for curves in columns.values())))
+    handles = [*(Line2D([], [], **line_style(at)) for at in members), Line2D([], [], color="0.3", marker="o", ls="")]
+    add_legend(figure, handles, [*(f"member {at}" for at in members), "the chosen epoch"])
     return figure
 
 

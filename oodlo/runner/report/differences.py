@@ -9,8 +9,8 @@ import numpy as np
 from oodlo.data.roles import ID
 from oodlo.metrics.intervals import paired_interval
 from oodlo.runner.report.collect import Run
-from oodlo.runner.report.estimates import Estimate, Estimator
-from oodlo.runner.report.paper_table import Selection
+from oodlo.runner.report.estimates import Estimate, Estimator, is_redefined
+from oodlo.runner.report.selection import Selection
 from oodlo.runner.report.tables import Column, Table, hinge_column
 
 Pairs = list[tuple[Run, Run]]
@@ -24,7 +24,7 @@ def differences_table(selection: Selection, estimator: Estimator) -> Table | Non
     metrics = selection.metrics
     subjects = [(heading, sets, key) for heading, sets in selection.means for key in metrics.ood]
     subjects += [("ID", [ID], key) for key in metrics.inside]
-    paired = [_pairs(row.runs, baseline.runs) for row in rows]
+    paired = [_pairs(row.runs, baseline.runs, selection.settings.average) for row in rows]
     count = max(1, len(subjects) * sum(map(bool, paired)))
     columns = [Column("Method", [row.label for row in rows]), Column("Seeds", [str(len(pairs)) for pairs in paired])]
     marked = []
@@ -44,20 +44,20 @@ def differences_table(selection: Selection, estimator: Estimator) -> Table | Non
         notes.append("For a metric of your own, an interval covers only the seeds.")
     digits = selection.settings.digits
     title = f"Paired differences from {baseline.label}, in points"
-    return Table("differences", title, columns, len(rows), digits, digits, notes, marked)
+    return Table("differences", title, columns, (), digits, digits, notes, marked)
 
 
-def _pairs(ours: Sequence[Run], theirs: Sequence[Run]) -> Pairs:
-    by_seeds = _by_seeds(theirs)
-    return [(run, by_seeds[key]) for key, run in _by_seeds(ours).items() if key in by_seeds]
+def _pairs(ours: Sequence[Run], theirs: Sequence[Run], averaged: Sequence[str]) -> Pairs:
+    by_seeds = _by_seeds(theirs, averaged)
+    return [(run, by_seeds[key]) for key, run in _by_seeds(ours, averaged).items() if key in by_seeds]
 
 
-def _by_seeds(runs: Sequence[Run]) -> dict[object, Run]:
+def _by_seeds(runs: Sequence[Run], averaged: Sequence[str]) -> dict[object, Run]:
     """Checkpoints of one name all have the same seeds, and count by the names of their files."""
     seen = Counter[object]()
     by_seeds: dict[object, Run] = {}
     for run in sorted(runs, key=lambda run: str(run.config["checkpoint"]["path"])):
-        seeds = tuple(run.seeds.values())
+        seeds = *run.seeds.values(), *(str(run.value_of(key)) for key in averaged)
         seen[seeds] += 1
         by_seeds[seeds, seen[seeds]] = run
     return by_seeds
@@ -65,7 +65,7 @@ def _by_seeds(runs: Sequence[Run]) -> dict[object, Run]:
 
 def _difference(pairs: Pairs, sets: Sequence[str], key: str, estimator: Estimator, count: int) -> Estimate | None:
     figures = np.array([[run.table.mean(sets, key) for run in pair] for pair in pairs], float)
-    if not pairs or np.isnan(figures).any():
+    if not pairs or np.isnan(figures).any() or is_redefined([run for pair in pairs for run in pair], key):
         return None
     ours, theirs = (estimator.draws(runs, sets, key) for runs in zip(*pairs, strict=True))
     draws = np.zeros(1) if ours is None or theirs is None else ours - theirs
@@ -94,4 +94,4 @@ def verdict_table(selection: Selection, paper: Table, differences: Table) -> Tab
             columns.append(replace(column, cells=[cells.get(row) for row in rows]))
     notes = [*paper.notes, *differences.notes, "Hinge active is the share of training steps in which the margin acted."]
     title = f"{paper.title}. {differences.title}"
-    return Table("verdict", title, [*columns, *hinge], len(rows), paper.digits, paper.digits, notes, marked)
+    return Table("verdict", title, [*columns, *hinge], (), paper.digits, paper.digits, notes, marked)

@@ -2,14 +2,16 @@
 
 import io
 import textwrap
-import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import cache
 from math import ceil
 from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager, get_font
 
 _STYLE: Any = {
     "axes.spines.right": False,
@@ -26,8 +28,7 @@ _DASHES = ("-", "--", ":", "-.")
 
 def rendered(draw: Callable[[], Figure | None], formats: Sequence[str]) -> list[bytes]:
     """The figure in each format, or nothing if there is nothing to draw."""
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with mpl.rc_context(_STYLE):
         figure = draw()
         if figure is None:
             return []
@@ -60,5 +61,24 @@ def line_style(index: int) -> dict[str, Any]:
 
 
 def readable(text: str, width: int = 40) -> str:
-    """Wrapped, and without the surrogates by which Python carries a file name that is not UTF-8."""
-    return textwrap.fill(text.encode(errors="replace").decode(), width)
+    """Wrapped. A letter that no installed font has is written as its code point."""
+    drawable = "".join(each if each.isascii() or _has_font(each) else f"[U+{ord(each):04X}]" for each in text)
+    return textwrap.fill(drawable, width)
+
+
+def _has_font(letter: str) -> bool:
+    """This adds the font to the style that is in force."""
+    family = _family_with(letter)
+    if family and family not in mpl.rcParams["font.family"]:
+        mpl.rcParams["font.family"] = [*mpl.rcParams["font.family"], family]
+    return bool(family)
+
+
+@cache
+def _family_with(letter: str) -> str | None:
+    fonts = [font for font in fontManager.ttflist if font.style == "normal" and "Last Resort" not in font.name]
+    for font in sorted(fonts, key=lambda font: (font.name != "DejaVu Sans", font.name)):
+        with suppress(OSError, RuntimeError):
+            if get_font(font.fname).get_char_index(ord(letter)):
+                return font.name
+    return None

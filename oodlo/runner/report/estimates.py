@@ -10,7 +10,7 @@ import numpy as np
 
 from oodlo.data.roles import ID
 from oodlo.metrics.definitions import ID_METRICS, OOD_METRICS
-from oodlo.metrics.intervals import id_draws, interval, ood_draws
+from oodlo.metrics.intervals import id_draws, interval, ood_draws, paired_interval
 from oodlo.metrics.per_image import ImageResults, SetPair
 from oodlo.runner.report.collect import Run
 from oodlo.system.cache import Chunks, cache_entry
@@ -43,12 +43,20 @@ class Estimator:
         """Of a metric's mean over some OOD sets, or of one of the ID set alone."""
         values = [run.table.mean(sets, key) for run in runs]
         known = [value for value in values if value is not None]
-        if not known or len(known) < len(values):
+        if not known or len(known) < len(values) or is_redefined(runs, key):
             return None
         draws = self.draws(runs, sets, key)
         return Estimate(
             fmean(known), stdev(known) if len(known) > 1 else None, None if draws is None else interval(draws)
         )
+
+    def mean_and_margin(self, runs: Sequence[Run], sets: Sequence[str], key: str) -> tuple[float, float]:
+        """For a figure: half the width of the 95% interval over both the seeds and the test images."""
+        if self.estimate(runs, sets, key) is None:
+            return np.nan, 0
+        draws = self.draws(runs, sets, key)
+        values = np.array([run.table.mean(sets, key) for run in runs])
+        return paired_interval(values, np.zeros(1) if draws is None else draws)
 
     def draws(self, runs: Sequence[Run], sets: Sequence[str], key: str) -> np.ndarray | None:
         """The mean over the runs and the sets, on each resample of the test images. A user's metric has none."""
@@ -64,6 +72,11 @@ class Estimator:
             entry = cache_entry(cache, "report", [files, run.sets, *ID_METRICS, *OOD_METRICS])
             self._draws[run.folder.path] = entry.get(partial(_drawn, run))
         return self._draws[run.folder.path]
+
+
+def is_redefined(runs: Sequence[Run], key: str) -> bool:
+    """Whether a metric of the user's had other code or options in some of the runs than in others."""
+    return len({run.results.get("own_metrics", {}).get(key) for run in runs} - {None}) > 1
 
 
 def id_results(run: Run) -> ImageResults:

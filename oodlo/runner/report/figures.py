@@ -22,13 +22,15 @@ from oodlo.runner.report.curves import (
     training_curves,
 )
 from oodlo.runner.report.drawing import panels, readable, rendered
+from oodlo.runner.report.estimates import Estimator
 from oodlo.runner.report.heatmaps import overlay
 from oodlo.runner.report.histograms import histograms
 from oodlo.system.cache import Chunks, cache_entry
 from oodlo.system.files import json_digest, read_arrays
 
 _GAP = 0.12  # Between two images, in widths of one.
-_FORMATS = ("png", "pdf")
+FORMATS = ("png", "pdf")
+_PUBLISHED_DATA = [f"oodlo.data.{name}" for name in ("digits", "cifar10", "cifar100", "openood")]
 
 
 def gallery(comparison: Comparison) -> Figure | None:
@@ -90,12 +92,12 @@ def _mean_auroc(row: Row, sets: list[str]) -> float:
     return fmean(run.table.mean(sets, "auroc") or 0 for run in row.runs)
 
 
-_KINDS: dict[str, tuple[Callable[[Comparison], Figure | None], str]] = {
+_KINDS: dict[str, tuple[Callable[..., Figure | None], str]] = {
+    "ablation": (ablation_curves, "The rows side by side, with 95% intervals over the seeds and the test images."),
     "mistakes": (
         gallery,
         "What the best run catches and misses. Under an OOD image is its predicted class, or its mask.",
     ),
-    "ablation": (ablation_curves, "The rows side by side: means over seeds, ± one standard deviation."),
     "histograms": (
         histograms,
         "Scores, for each row's first seed. The outer bins take what lies beyond them, and tall peaks are cut off.",
@@ -116,15 +118,24 @@ class Drawing:
     files: dict[str, bytes]
 
 
-def figures_of(comparison: Comparison, cache: Path) -> Iterator[Drawing]:
+def figures_of(comparison: Comparison, cache: Path, estimator: Estimator, with_images: bool) -> Iterator[Drawing]:
+    """Without `with_images`, only the images of published sets are shown."""
     if not comparison.finished:
         return
-    inputs = [[row.values, row.name, [[run.name, run.results] for run in row.runs]] for row in comparison.rows]
-    digest = json_digest(inputs)
-    for name, (draw, caption) in _KINDS.items():
-        if files := cache_entry(cache, "report", [digest, name]).get(partial(_drawn, partial(draw, comparison))):
+    config = comparison.rows[0].asked[0].config
+    is_published = config["data"]["_target_"] in _PUBLISHED_DATA and not config["ood"]["sets"]
+    runs = [[[run.name, json_digest(run.results)] for run in row.runs] for row in comparison.rows]
+    labels = [[row.values, row.name] for row in comparison.rows]
+    of_all_seeds = json_digest([labels, runs])
+    of_first_seeds = json_digest([labels, [seeds[:1] for seeds in runs]])
+    for name, (function, caption) in _KINDS.items():
+        if name in ("mistakes", "sheet") and not (with_images or is_published):
+            continue
+        draw = partial(function, comparison, estimator) if name == "ablation" else partial(function, comparison)
+        digest = of_all_seeds if name in ("ablation", "mistakes") else of_first_seeds
+        if files := cache_entry(cache, "report", [digest, name]).get(partial(_drawn, draw)):
             yield Drawing(name, caption, {suffix: content.tobytes() for suffix, content in files.items()})
 
 
 def _drawn(draw: Callable[[], Figure | None]) -> Chunks:
-    return zip(_FORMATS, (np.frombuffer(content, np.uint8) for content in rendered(draw, _FORMATS)), strict=False)
+    return zip(FORMATS, (np.frombuffer(content, np.uint8) for content in rendered(draw, FORMATS)), strict=False)

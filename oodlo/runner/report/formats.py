@@ -58,21 +58,23 @@ def plain_cells(table: Table) -> list[list[str]]:
     return _texts(table, str, "{}", " ± {}", " [{}, {}]")
 
 
-def latex(table: Table, caption: str) -> str:
+def latex(table: Table, caption: str, label: str) -> str:
     _, *rows = _texts(table, latex_text, r"\textbf{{{}}}", r"\,$\pm$\,{}", r"\oodlointerval{{{}}}{{{}}}")
     alignment = "".join("l" if column.is_text else "r" for column in table.columns)
-    step = _LATEX_ROWS // table.block * table.block or _LATEX_ROWS
+    longest = max(map(len, table.blocks))
+    step = _LATEX_ROWS if len(rows) <= _LATEX_ROWS else _LATEX_ROWS // longest * longest or _LATEX_ROWS
+    ruled = {block.start for block in table.blocks if longest > 1}
     floats = []
     for start in table.rows[::step]:
         body = []
         for row in table.rows[start : start + step]:
-            starts_block = row % table.block == 0 and table.block > 1
-            if row == start or starts_block:
+            if row == start or row in ruled:
                 body.append(r"\midrule")
             body.append(" & ".join(rows[row]) + r" \\")
         lines = [
             r"\begin{table}[tp]\centering",
             rf"\caption{{{latex_text(caption)}{' (continued)' if start else ''}}}",
+            *([] if start else [rf"\label{{tab:{label}}}"]),
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{alignment}}}\toprule",
             *_latex_headings(table),

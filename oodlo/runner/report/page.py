@@ -1,8 +1,10 @@
 """Write report/: one self-contained page, and its tables and figures as files."""
 
+import logging
 from base64 import b64encode
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +15,31 @@ from oodlo.data.roles import ID
 from oodlo.detectors.spec import departure, describe_detector
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.metrics.intervals import DRAWS
-from oodlo.runner.config.sections import PathSettings, ReportSettings
+from oodlo.runner.config.sections import PathSettings, ReportSettings, TableSettings
 from oodlo.runner.plans.evaluation import stored_metrics
+from oodlo.runner.report.chosen import (
+    ABLATION_TABLE,
+    DEFAULT_TABLE,
+    Chosen,
+    ablation_of,
+    ablations_table,
+    chosen_from,
+    is_choice,
+    is_typed,
+    select_again,
+    store_table,
+    stored_tables,
+    tables_for_paper,
+)
 from oodlo.runner.report.collect import Run, collect
 from oodlo.runner.report.compare import Comparison, comparisons
-from oodlo.runner.report.differences import differences_table, verdict_table
+from oodlo.runner.report.curves import column_figure
+from oodlo.runner.report.drawing import rendered
 from oodlo.runner.report.estimates import Estimator
-from oodlo.runner.report.figures import figures_of
+from oodlo.runner.report.figures import FORMATS, figures_of
 from oodlo.runner.report.formats import ABSENT, csv_text, latex, latex_document, markdown, markdown_text, table_csv
 from oodlo.runner.report.messages import acceptance_warnings, threshold_lines
-from oodlo.runner.report.paper_table import Selection, paper_table, select, select_in
+from oodlo.runner.report.selection import Selection, select
 from oodlo.runner.report.tables import (
     Table,
     leaderboard_table,
@@ -35,7 +52,9 @@ from oodlo.runner.report.tables import (
 from oodlo.runner.report.terminal import FOOTNOTE, accuracy_line
 from oodlo.runner.store.folders import FORMAT, ensemble_folders
 from oodlo.runner.store.own_code import change_notice
-from oodlo.system.files import read_json, write_bytes, write_json
+from oodlo.system.files import read_json, slug, write_bytes, write_json
+
+log = logging.getLogger(__name__)
 
 LEGEND = (
     "All figures are in percent. Each is the mean over its row's seeds, ± their standard deviation. In brackets is the "
@@ -45,7 +64,8 @@ LEGEND = (
 )
 
 
-def write_report(paths: PathSettings, settings: ReportSettings) -> Path:
+def write_report(paths: PathSettings, settings: ReportSettings, experiments: Collection[str | None] = ()) -> Path:
+    """`experiments` are those of a command that has just run. `oodlo report` has none."""
     ensembles = ensemble_folders(paths.runs)
     if not ensembles:
         raise OodloError(f"There is nothing to report under {paths.runs}. Use `oodlo run` first, or set paths.runs.")
@@ -53,39 +73,86 @@ def write_report(paths: PathSettings, settings: ReportSettings) -> Path:
     folder.mkdir(exist_ok=True)
     with FileLock(folder / ".lock"):  # Otherwise a command that read the store earlier might write later.
         runs, gaps = collect(ensembles)
-        _replace_files(folder, _files(comparisons(runs), gaps, paths.cache, settings))
+        sections = comparisons(runs)
+        estimator = Estimator(paths.cache)
+        chosen = _choose(sections, paths.runs, settings, experiments, estimator)
+        _replace_files(folder, _files(sections, chosen, gaps, paths.cache, settings, estimator), chosen)
     return folder / "index.html"
 
 
+def _choose(
+    sections: Sequence[Comparison],
+    runs: Path,
+    report: ReportSettings,
+    experiments: Collection[str | None],
+    estimator: Estimator,
+) -> dict[str, Chosen]:
+    """All chosen tables, after storing those that this command chooses."""
+    stored = stored_tables(runs)
+    new = []
+    if report.table == ABLATION_TABLE or len(set(map(ablation_of, experiments)) - {None}) > 1:
+        new.append(ablations_table(sections, report.digits))
+    earlier = stored.get(report.table)
+    is_chosen_now = is_choice(report, earlier)
+    if report.table != ABLATION_TABLE and (is_chosen_now or (earlier and not experiments)):
+        try:
+            settings, selections = select_again(sections, report, earlier, after_run=bool(experiments))
+        except OodloError as error:
+            if is_chosen_now:
+                raise
+            log.warning("Warning: tables/%s.* stays as it is. %s", report.table, error)
+            selections = {}
+        if selections:
+            typed = is_typed(report) or bool(earlier and earlier.is_typed)
+            new.append(
+                chosen_from(report.table, settings, selections, estimator).model_copy(update={"is_typed": typed})
+            )
+            _draw_column_figure(runs / "report" / "figures", report.table, selections, estimator)
+    elif earlier and experiments:
+        log.info("tables/%s.* stays as it was chosen. `oodlo report` brings it up to date.", report.table)
+    for each in new:
+        stored[each.name] = each
+        store_table(runs, each)
+        _write_changed(runs / "report", _chosen_files(each))
+        for table in earlier.tables if earlier and earlier.name == each.name else ():
+            for name in _table_files(table, f"tables/{table.name}", "").keys() - _chosen_files(each).keys():
+                (runs / "report" / name).unlink(missing_ok=True)
+    return stored
+
+
+def _draw_column_figure(folder: Path, name: str, selections: dict[str, Selection], estimator: Estimator) -> None:
+    is_drawable = all(each.comparison.finished and each.metrics.by_key for each in selections.values())
+    key = next((each.settings.x for each in selections.values() if is_drawable), None)
+    contents = rendered(partial(column_figure, selections, key, estimator), FORMATS) if key else []
+    for suffix, content in zip(FORMATS, contents, strict=False):
+        write_bytes(folder / f"{name}.{suffix}", content)
+
+
+def _chosen_files(chosen: Chosen) -> dict[str, str]:
+    parts = (_table_files(table, f"tables/{table.name}", table.title) for table in chosen.tables)
+    return {name: text for part in parts for name, text in part.items()}
+
+
 def _files(
-    all_comparisons: Sequence[Comparison], gaps: list[str], cache: Path, settings: ReportSettings
+    all_comparisons: Sequence[Comparison],
+    chosen: Mapping[str, Chosen],
+    gaps: list[str],
+    cache: Path,
+    settings: ReportSettings,
+    estimator: Estimator,
 ) -> dict[str, str | bytes]:
     files: dict[str, str | bytes] = {}
-    estimator = Estimator(cache)
+    if DEFAULT_TABLE not in chosen:
+        automatic = TableSettings() if is_typed(settings) else settings
+        for table in tables_for_paper(select(all_comparisons, automatic), estimator):
+            files |= _table_files(table, f"tables/{table.name}", table.title)
+    for_paper = [*files, *(name for each in chosen.values() for name in _chosen_files(each))]
     sections = []
-    chosen = select(all_comparisons, settings)
-    for table in _chosen_tables(chosen, estimator):
-        files |= _table_files(table, f"tables/{table.name}", table.title)
     as_markdown = []
     as_latex = []
-    chosen_files = list(files)
     for comparison in all_comparisons:
-        summary, *by_set = tables_of(comparison, estimator)
-        is_sweep = sum(len(row.asked) for row in comparison.rows) > 1 or (chosen and len(chosen.comparison.rows) > 1)
-        unchosen = settings.model_copy(update={"rows": None, "baseline": None})
-        selection = select_in(comparison, all_comparisons, settings) or select_in(comparison, all_comparisons, unchosen)
-        offered = (
-            *_chosen_tables(selection if is_sweep else None, estimator),
-            threshold_table(comparison),
-            summary,
-            leaderboard_table(comparison),
-            *by_set,
-            shift_table(comparison),
-            pixel_table(comparison),
-            openood_table(comparison),
-        )
-        tables = list(filter(None, offered))
-        drawings = list(figures_of(comparison, cache)) if settings.figures else []
+        tables = _section_tables(comparison, settings, estimator)
+        drawings = list(figures_of(comparison, cache, estimator, settings.images)) if settings.figures else []
         texts = {"facts": _facts(comparison), "lead": _lead(comparison), "repeats": _repeats(comparison)}
         sections.append({"comparison": comparison, "tables": tables, "figures": drawings, **texts})
         as_markdown += [f"## {markdown_text(comparison.title)}\n", f"{markdown_text(_facts(comparison))}\n"]
@@ -103,28 +170,49 @@ def _files(
         loader=PackageLoader("oodlo.runner.report", ""), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"base64": lambda content: b64encode(content).decode(), "detector": describe_detector}
-    page = environment.get_template("page.html.jinja")
+    latest = max((each.asked_at for each in all_comparisons), default=0)
+    page = environment.get_template("page.html.jinja").render(
+        sections=sorted(sections, key=lambda section: -section["comparison"].asked_at),
+        answers=[each for each in chosen.values() if each.chosen_at >= latest],
+        earlier=[each for each in chosen.values() if each.chosen_at < latest],
+        for_paper=for_paper,
+        gaps=gaps,
+        legend=LEGEND,
+        absent=ABSENT,
+    )
     return files | {
         "tables.md": "\n".join(["# oodlo report\n", f"{markdown_text(LEGEND)}\n", *missing, *as_markdown]),
         "tables.tex": latex_document(LEGEND, as_latex),
         "runs.csv": csv_text(_every_figure(all_comparisons)),
-        "index.html": page.render(sections=sections, chosen=chosen_files, gaps=gaps, legend=LEGEND, absent=ABSENT),
+        "index.html": page,
     }
 
 
-def _chosen_tables(selection: Selection | None, estimator: Estimator) -> list[Table]:
-    if selection is None:
-        return []
-    paper = paper_table(selection)
-    differences = differences_table(selection, estimator)
-    verdict = differences and verdict_table(selection, paper, differences)
-    return list(filter(None, [verdict, paper, differences]))
+def _section_tables(comparison: Comparison, report: ReportSettings, estimator: Estimator) -> list[Table]:
+    """A sweep's begin with the table for a paper."""
+    summary, *by_set = tables_of(comparison, estimator)
+    for_paper = []
+    if sum(len(row.asked) for row in comparison.rows) > 1:
+        baseline = next((row for row in comparison.rows if row.label == report.baseline), None)
+        settings = TableSettings(metrics=report.metrics, digits=report.digits)
+        for_paper = tables_for_paper({"": Selection(comparison, settings, baseline)}, estimator)
+    offered = (
+        *for_paper,
+        threshold_table(comparison),
+        summary,
+        leaderboard_table(comparison),
+        *by_set,
+        shift_table(comparison),
+        pixel_table(comparison),
+        openood_table(comparison),
+    )
+    return list(filter(None, offered))
 
 
 def _table_files(table: Table, stem: str, caption: str) -> dict[str, str]:
     return {
         f"{stem}.md": markdown(table, f"{table.title}."),
-        f"{stem}.tex": latex(table, f"{caption}."),
+        f"{stem}.tex": latex(table, f"{caption}.", slug(*stem.removeprefix("tables/").split("-"))),
         f"{stem}.csv": table_csv(table),
     }
 
@@ -201,14 +289,23 @@ def _every_figure(all_comparisons: Sequence[Comparison]) -> Iterator[list[Any]]:
                 yield [*start, name, run.sets[name]["role"], *map(run.table.of(name).get, metrics.ood)]
 
 
-def _replace_files(folder: Path, files: Mapping[str, str | bytes]) -> None:
-    """A table of runs that are gone must not linger. The user's own files stay."""
+def _replace_files(folder: Path, files: Mapping[str, str | bytes], chosen: Mapping[str, Chosen]) -> None:
+    """A table of runs that are gone must not linger. The user's own files stay, and so do those of chosen tables."""
+    kept = {name: text for each in chosen.values() for name, text in _chosen_files(each).items()}
     earlier = set()
     with suppress(FileNotFoundError, DamagedFileError):
         earlier = set(read_json(folder / "files.json", FORMAT)["files"])
+    gone = earlier - files.keys() - kept.keys()
     for path in folder.glob("*/*"):
-        if path.relative_to(folder).as_posix() in earlier - files.keys():
+        if path.relative_to(folder).as_posix() in gone:
             path.unlink()
     write_json(folder / "files.json", {"format": FORMAT, "files": list(files)})
-    for name, content in files.items():
-        write_bytes(folder / name, content.encode(errors="replace") if isinstance(content, str) else content)
+    _write_changed(folder, {**files, **{name: text for name, text in kept.items() if not (folder / name).exists()}})
+
+
+def _write_changed(folder: Path, files: Mapping[str, str | bytes]) -> None:
+    for name, text in files.items():
+        content = text.encode(errors="replace") if isinstance(text, str) else text
+        path = folder / name
+        if not path.exists() or path.read_bytes() != content:
+            write_bytes(path, content)

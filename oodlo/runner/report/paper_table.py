@@ -1,97 +1,19 @@
 """The field's table: methods as rows, and the chosen metrics side by side under each OOD set."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from oodlo.data.roles import ID
 from oodlo.detectors.spec import departure
-from oodlo.errors import OodloError, suggestion
 from oodlo.metrics.definitions import Metrics
-from oodlo.runner.config.sections import ReportSettings
 from oodlo.runner.report.collect import Run
-from oodlo.runner.report.compare import Comparison, Row
-from oodlo.runner.report.estimates import Estimate, Estimator
+from oodlo.runner.report.compare import Row, grouped
+from oodlo.runner.report.estimates import Estimate, Estimator, is_redefined
 from oodlo.runner.report.published import has_odins_weights, is_whole, published_odin
-from oodlo.runner.report.tables import Column, Table
+from oodlo.runner.report.selection import Selection
+from oodlo.runner.report.tables import Cell, Column, Table
 from oodlo.runner.report.terminal import FOOTNOTE
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The rows that the user has chosen, as a comparison. They were all tested on the same images."""
-
-    comparison: Comparison
-    settings: ReportSettings
-    baseline: Row | None = None
-
-    @cached_property
-    def metrics(self) -> Metrics:
-        """The chosen ones that these rows can have."""
-        known = self.comparison.metrics
-        chosen = self.settings.metrics
-        inside = {key: known.inside[key] for key in chosen if key in known.inside}
-        return Metrics(inside, {key: known.ood[key] for key in chosen if key in known.ood})
-
-    @property
-    def means(self) -> list[tuple[str, list[str]]]:
-        """The heading and the sets of each group, and of the overall mean."""
-        comparison = self.comparison
-        return [*comparison.groups.items(), *([("Mean", comparison.tested)] if comparison.tested else [])]
-
-
-def select(
-    all_comparisons: Sequence[Comparison], settings: ReportSettings, coming: Sequence[str] = ()
-) -> Selection | None:
-    """For tables/paper.*: from the latest section that has the chosen rows. `coming` are metrics yet to be stored."""
-    known = dict.fromkeys(
-        [*Metrics().by_key, *(key for each in all_comparisons for key in each.metrics.by_key), *coming]
-    )
-    for key in settings.metrics:
-        if key not in known:
-            raise OodloError(f"report.metrics has the unknown metric '{key}'. Choose from: {', '.join(known)}.")
-    labels = list(dict.fromkeys(row.label for each in all_comparisons for row in each.rows))
-    wanted = [*(settings.rows or ()), *([settings.baseline] if settings.baseline else [])]
-    for label in wanted:
-        if label not in labels:
-            hint = suggestion(label, labels) if len(labels) > 30 else f"Choose from: {'; '.join(labels)}."
-            raise OodloError(f"There is no row '{label}' for report.rows or report.baseline. {hint}")
-    for comparison in sorted(all_comparisons, key=_last_asked, reverse=True):
-        if selection := select_in(comparison, all_comparisons, settings):
-            return selection
-    if wanted:
-        raise OodloError(
-            f"The rows {', '.join(wanted)} were not tested on the same images, and so share no table. "
-            "Evaluate them with the same data and OOD sets."
-        )
-    return None
-
-
-def select_in(
-    comparison: Comparison, all_comparisons: Sequence[Comparison], settings: ReportSettings
-) -> Selection | None:
-    """Named rows of other sections may join, if they met the same test images. None if a chosen row is not there."""
-    first = comparison.rows[0].asked[0]
-    alike = [
-        each
-        for each in sorted(all_comparisons, key=_last_asked)
-        if each.rows[0].asked[0].test_images == first.test_images
-    ]
-    by_label = {row.label: row for each in (*alike, comparison) for row in each.rows}
-    if any(label not in by_label for label in (*(settings.rows or ()), *filter(None, [settings.baseline]))):
-        return None
-    if settings.rows:
-        rows = [by_label[label] for label in dict.fromkeys(settings.rows)]
-    else:
-        others = (row for row in by_label.values() if row.name and row.asked[0].experiment == first.experiment)
-        rows = list(dict.fromkeys([*others, *comparison.rows]))
-    if not set(rows) & set(comparison.rows):
-        return None
-    return Selection(replace(comparison, rows=rows), settings, by_label.get(settings.baseline or ""))
-
-
-def _last_asked(comparison: Comparison) -> float:
-    return max(run.asked_at for row in comparison.rows for run in row.asked)
+from oodlo.runner.store.own_code import change_notice
 
 
 def paper_table(selection: Selection) -> Table:
@@ -114,7 +36,31 @@ def paper_table(selection: Selection) -> Table:
     notes = list(_notes(selection))
     if any(column.published for column in columns):
         notes.append(_odin_note(odin_rows[0].asked[0], [name for name in comparison.tested if name in odin]))
-    return Table("paper", title, columns, len(rows), selection.settings.digits, notes=notes)
+    return Table("paper", title, columns, digits=selection.settings.digits, notes=notes)
+
+
+def side_by_side(tables: Mapping[str, Table]) -> Table:
+    """One table of several, each under its heading. Rows are joined by their labels."""
+    first, *others = tables.values()
+    if not others:
+        return first
+    labels = list(dict.fromkeys(label for table in tables.values() for label in table.columns[0].cells))
+    columns = [replace(first.columns[0], cells=labels)]
+    marked = []
+    for heading, table in tables.items():
+        own = list(table.columns[0].cells)
+        marked += [(labels.index(own[row]), len(columns) + at - 1) for row, at in table.marked]
+        for column in table.columns[1:]:
+            by_label = dict(zip(own, column.cells, strict=True))
+            cells: list[Cell] = [by_label.get(label, "" if column.is_text else None) for label in labels]
+            columns.append(replace(column, cells=cells, group=f"{heading}: {column.group}".removesuffix(": ")))
+    notes = [
+        note if all(note in each.notes for each in tables.values()) else f"{heading}: {note}"
+        for heading, table in tables.items()
+        for note in table.notes
+    ]
+    title = first.title if all(each.title == first.title for each in others) else "OOD detection, in percent"
+    return replace(first, title=title, columns=columns, notes=list(dict.fromkeys(notes)), marked=marked)
 
 
 def _odin_rows(rows: Sequence[Row]) -> list[Row]:
@@ -143,7 +89,10 @@ def _odin_note(run: Run, sets: Sequence[str]) -> str:
 def _notes(selection: Selection) -> Iterator[str]:
     rows = selection.comparison.rows
     counts = {len(row.runs) for row in rows}
-    if counts == {1}:
+    if keys := selection.settings.average:
+        listing = ", ".join(f"{len(row.runs)} for {row.label}" for row in rows)
+        seeds = f"Means ± standard deviations over the seeds and {' and '.join(keys)}. The runs: {listing}."
+    elif counts == {1}:
         seeds = "Each row is one run."
     elif len(counts) == 1:
         seeds = f"Means ± standard deviations over {min(counts)} seeds."
@@ -164,8 +113,21 @@ def _notes(selection: Selection) -> Iterator[str]:
         yield f"Some runs are missing from: {', '.join(unfinished)}."
     if outdated := [row.label for row in rows if any(run.outdated_sets for run in row.runs)]:
         yield f"The figures on the crop sets are outdated, and must be evaluated again, in: {', '.join(outdated)}."
-    if reused := [row.label for row in rows if any(run.changed_code for run in row.runs)]:
-        yield f"The code has changed since these were trained: {', '.join(reused)}."
+    if changed := [row.label for row in _of_older_code(rows)]:
+        yield f"The code has changed since these were trained: {', '.join(changed)}."
+    for key in selection.metrics.by_key:
+        if is_redefined([run for row in rows for run in row.runs], key):
+            yield f"The code or the options of {key} differ between runs. A row that has both has no mean of it."
+    yield from selection.omissions
+
+
+def _of_older_code(rows: Sequence[Row]) -> list[Row]:
+    """Older than the files, or than what another row has for the same targets."""
+    runs = sorted((run for row in rows for run in row.runs), key=lambda run: run.finished_at)
+    older = {run for run in runs if run.changed_code or (run.training_code and change_notice(run.folder.ensemble))}
+    for same in grouped((run for run in runs if run.training_code), lambda run: run.training_code[0].targets):
+        older.update(run for run in same if run.training_code[0].digests != same[-1].training_code[0].digests)
+    return [row for row in rows if older.intersection(row.runs)]
 
 
 def _tuned(runs: Sequence[Run]) -> str:

@@ -5,7 +5,7 @@ the `liang` row is from their own table.
 """
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -19,6 +19,7 @@ from oodlo.system.components import flattened
 
 _DATA = {"oodlo.data.cifar10": "cifar10", "oodlo.data.cifar100": "cifar100"}
 _PUBLISHED = yaml.safe_load(files("oodlo.runner.report").joinpath("published.yaml").read_bytes())
+ABLATIONS: dict[str, tuple[str, list[str]]] = _PUBLISHED["ablations"]
 _TRAINING_IMAGES = 50_000
 _SET_SIZES = {"isun": 8_925}
 _USUAL_SET_SIZE = 10_000
@@ -48,6 +49,17 @@ def published_for(run: Run) -> dict[str, dict[str, float]]:
     if run.experiment == "main_table" and row[1] == "default":  # For one setting, Tables 1 and 2 disagree.
         by_set = by_set | _figures().get((data, row[0], "table_1"), {})
     return {name: figures for name, figures in by_set.items() if name in as_published}
+
+
+def published_ablation(setting: Mapping[str, Any], keys: Sequence[str]) -> dict[str, float]:
+    """The figures of the row of Table 2 that has a run's values of the ablated `keys`, whatever else the run has."""
+    for variant, changes in _PUBLISHED["variants"].items():
+        theirs = _PUBLISHED["default"] | changes
+        is_of_block = all(key in keys or (key.startswith("loss.") and "loss._target_" in keys) for key in changes)
+        if is_of_block and all(theirs[key] == setting.get(key) for key in keys):
+            by_set = _figures().get(("cifar100", "densenet_bc", variant), {})
+            return by_set.get(ID, {}) | by_set.get("isun", {})
+    return {}
 
 
 def published_odin(run: Run) -> dict[str, dict[str, float]]:

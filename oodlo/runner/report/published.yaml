@@ -82,6 +82,15 @@ variants:
   softmax@1: {detector.score: softmax, detector.temperature: 1}
   entropy@1: {detector.score: entropy, detector.temperature: 1}
 
+# The blocks of the paper's Table 2: each one's experiment, its heading, and the keys that it varies.
+ablations:
+  ablation_splits: [Number of splits, [split.k]]
+  ablation_split_type: [Type of split, [split.method]]
+  ablation_epsilon: [Perturbation, [detector.epsilon]]
+  ablation_temperature: [Temperature, [detector.temperature]]
+  ablation_loss: [Loss, [loss._target_]]
+  ablation_score: [Score, [detector.score, detector.temperature]]
+
 # Near and far AUROC under OpenOOD v1.5, from its paper (Zhang et al., 2023) and its leaderboard of July 2025.
 # A run's `model` must have one of the listed values in each key of one of the `networks`.
 leaderboard:

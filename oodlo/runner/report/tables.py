@@ -1,9 +1,9 @@
 """The tables of a comparison, in no format yet."""
 
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from itertools import groupby
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import accumulate, groupby, pairwise
 from statistics import fmean, stdev
 
 from oodlo.data.roles import ID, Role, stored_role
@@ -16,7 +16,7 @@ from oodlo.runner.report.terminal import COUNTED_HEADINGS, follows_openood
 Cell = str | Estimate | None
 
 _HEADLINE_METRICS = ("auroc", "fpr_at_95_tpr")
-_PAPER_METRICS = ("fpr_at_95_tpr", "detection_error", "auroc", "aupr_in", "aupr_out")
+PAPER_METRICS = ("fpr_at_95_tpr", "detection_error", "auroc", "aupr_in", "aupr_out")
 
 
 @dataclass(frozen=True)
@@ -39,21 +39,25 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows compete for the best value within blocks of `block` rows."""
+    """Rows compete for the best value within blocks, which have the numbers of rows in `block_sizes`."""
 
     name: str
     title: str
     columns: list[Column]
-    block: int
+    block_sizes: Sequence[int] = ()  # With none, all rows are one block.
     digits: int = 2
     interval_digits: int = 1
     notes: Sequence[str] = ()
-    marked: Collection[tuple[int, int]] = ()  # Further cells to set in bold, by row and column.
-    best: set[tuple[int, int]] = field(init=False)
+    marked: Sequence[tuple[int, int]] = ()  # Further cells to set in bold, by row and column.
 
-    def __post_init__(self) -> None:
-        best = {(row, at) for at in range(len(self.columns)) for row in self._best_rows(at)}
-        object.__setattr__(self, "best", best.union(self.marked))
+    @cached_property
+    def best(self) -> set[tuple[int, int]]:
+        return {(row, at) for at in range(len(self.columns)) for row in self._best_rows(at)}.union(self.marked)
+
+    @property
+    def blocks(self) -> list[range]:
+        ends = list(accumulate(self.block_sizes or [len(self.rows)], initial=0))
+        return [range(start, end) for start, end in pairwise(ends)]
 
     @property
     def groups(self) -> list[tuple[str, int]]:
@@ -76,9 +80,9 @@ class Table:
         best = []
         if column.published or not column.heading.endswith(("↑", "↓")):
             return []
-        for start in self.rows[:: self.block]:
+        for block in self.blocks:
             # As printed, so that figures which read the same are marked the same.
-            cells = enumerate(column.cells[start : start + self.block], start)
+            cells = ((row, column.cells[row]) for row in block)
             means = {row: float(self.figure(cell.mean)) for row, cell in cells if isinstance(cell, Estimate)}
             if len(set(means.values())) > 1:
                 winner = (max if column.heading.endswith("↑") else min)(means.values())
@@ -93,7 +97,7 @@ def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
     summary = [*labels, *_id_columns(comparison, estimator), *_mean_columns(comparison, estimator)]
     summary += hinge_column(rows)
     summary += _published(rows, [ID], "Accuracy", "accuracy")
-    tables = [Table("summary", "Accuracy, and means over the real test OOD sets", summary, len(rows))]
+    tables = [Table("summary", "Accuracy, and means over the real test OOD sets", summary)]
     if not comparison.sets:
         return tables
     for key in _HEADLINE_METRICS:
@@ -102,7 +106,7 @@ def tables_of(comparison: Comparison, estimator: Estimator) -> list[Table]:
         for name in comparison.sets:
             cells = _cells(comparison, estimator, [name], key)
             columns.append(Column(f"{comparison.set_label(name)} {metric.arrow}", cells))
-        tables.append(Table(key, f"{metric.name} on each OOD set", columns, len(rows)))
+        tables.append(Table(key, f"{metric.name} on each OOD set", columns))
     return [*tables, _every_metric(comparison, estimator)]
 
 
@@ -165,10 +169,10 @@ def _every_metric(comparison: Comparison, estimator: Estimator) -> Table:
     for key, metric in comparison.metrics.ood.items():
         cells = [cell for name in names for cell in _cells(comparison, estimator, [name], key)]
         columns.append(Column(metric.heading, cells))
-    for key in _PAPER_METRICS:
+    for key in PAPER_METRICS:
         columns += _published(rows, names, OOD_METRICS[key].name, key)
     columns += _published(rows, names, "FPR@95 over 5 partitions", "fpr_mean", "fpr_deviation")
-    return Table("metrics", "Every metric on each OOD set", columns, len(rows))
+    return Table("metrics", "Every metric on each OOD set", columns, [len(rows)] * len(names))
 
 
 def threshold_table(comparison: Comparison) -> Table | None:
@@ -184,7 +188,7 @@ def threshold_table(comparison: Comparison) -> Table | None:
         *column("Forecast FPR@95 ↓", ID, "forecast/fpr_at_95_tpr"),
     ]
     title = "The target TPR (Promised), the share of test images that is accepted, and the OOD images caught"
-    return Table("promises", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
+    return Table("promises", title, [*_labels(comparison), *columns]) if columns else None
 
 
 def pixel_table(comparison: Comparison) -> Table | None:
@@ -195,7 +199,7 @@ def pixel_table(comparison: Comparison) -> Table | None:
         for column in _stored_column(comparison, f"{name}: {heading}", name, f"pixels/{key}")
     ]
     title = "The anomaly maps against the masks: the pixels' AUROC, and the per-region overlap"
-    return Table("pixels", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
+    return Table("pixels", title, [*_labels(comparison), *columns]) if columns else None
 
 
 def shift_table(comparison: Comparison) -> Table | None:
@@ -209,7 +213,7 @@ def shift_table(comparison: Comparison) -> Table | None:
             heading = f"Full spectrum, {name}: {OOD_METRICS[key].heading}"
             columns += _stored_column(comparison, heading, name, f"full_spectrum/{key}")
     title = "Covariate shift, and the full-spectrum metrics, which count the shifted images as in-distribution"
-    return Table("shift", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
+    return Table("shift", title, [*_labels(comparison), *columns]) if columns else None
 
 
 def openood_table(comparison: Comparison) -> Table | None:
@@ -222,7 +226,7 @@ def openood_table(comparison: Comparison) -> Table | None:
         for column in _stored_column(comparison, f"{comparison.set_label(name)}: {heading}", name, f"by_count/{key}")
     ]
     title = "AUPR from the sets' raw counts, as OpenOOD reports it"
-    return Table("openood", title, [*_labels(comparison), *columns], len(comparison.rows)) if columns else None
+    return Table("openood", title, [*_labels(comparison), *columns]) if columns else None
 
 
 def leaderboard_table(comparison: Comparison) -> Table | None:
@@ -235,7 +239,7 @@ def leaderboard_table(comparison: Comparison) -> Table | None:
         for at, group in enumerate(("near", "far"))
     ]
     title = "Published by OpenOOD for this network, fitted on all training images, and not measured here"
-    return Table("leaderboard", title, [Column("Method", list(board)), *columns], len(board))
+    return Table("leaderboard", title, [Column("Method", list(board)), *columns])
 
 
 def _stored_column(comparison: Comparison, heading: str, name: str, metric: str) -> list[Column]:

@@ -1,6 +1,7 @@
 """One evaluation of the store: fit the detector as configured, score, and write the record."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from oodlo import pipeline
 from oodlo.data.roles import Role, real_and_noise
 from oodlo.detectors.factory import build_detector
 from oodlo.detectors.spec import DetectorSettings, TuningSettings
+from oodlo.errors import DamagedFileError
 from oodlo.evaluation.fitting import Fitted, fitting_shards, held_out_shards
 from oodlo.evaluation.results import Evaluation, mean_figures
 from oodlo.features.output_cache import OutputCache, Shard, shards_of
@@ -16,7 +18,14 @@ from oodlo.features.outputs import OutputKind
 from oodlo.features.trained import TrainedEnsemble
 from oodlo.method.perturbation import CLEAN
 from oodlo.runner.plans.ensemble import EnsemblePlan
-from oodlo.runner.plans.evaluation import RESULTS_VERSION, EvaluationPlan, build_metrics, own_metric_digests, stamp
+from oodlo.runner.plans.evaluation import (
+    RESULTS_VERSION,
+    EvaluationPlan,
+    build_metrics,
+    own_metric_digests,
+    scoring_code,
+    stamp,
+)
 from oodlo.runner.plans.folds import calibration_folds, forecast_folds
 from oodlo.runner.steps.ensembles import stored_ensemble
 from oodlo.runner.steps.sanity import check_networks, state_assumptions, warn_of_unusual_detector
@@ -55,8 +64,25 @@ def evaluate_plan(
         unshifted = {name: own for name, own in evaluation.images.items() if plan.sets[name].role is not Role.SHIFTED}
         replay_as_test(unshifted, metrics, watchers, loggers, settings.paths.runs)
     record = _record(plan, fitted, evaluation)
+    with suppress(DamagedFileError):
+        _keep_earlier_metrics(record, plan.folder.results() or {})
     _store(plan, evaluation, record)
     tracker.evaluation(plan.folder, record, evaluation.scores)
+
+
+def _keep_earlier_metrics(record: dict[str, Any], earlier: dict[str, Any]) -> None:
+    """The user's metrics that this command does not ask for stay, as long as the scores are the same."""
+    if earlier.get("stamp") != record["stamp"]:
+        return
+
+    def tables(results: dict[str, Any]) -> list[dict[str, Any]]:
+        by_set = [own for key in ("ood", "shifted", "full_spectrum") for own in results.get(key, {}).values()]
+        whole = [results.setdefault(key, {}) for key in ("classification", "mean", "mean_real", "own_metrics")]
+        return [*by_set, *whole, results["config"]["metrics"]]
+
+    others = earlier["own_metrics"].keys() - record["own_metrics"].keys()
+    for new, old in zip(tables(record), tables(earlier), strict=True) if others else ():
+        new |= {name: value for name, value in old.items() if name in others}
 
 
 def _store(plan: EvaluationPlan, evaluation: Evaluation, record: dict[str, Any]) -> None:
@@ -88,6 +114,7 @@ def _record(plan: EvaluationPlan, fitted: Fitted, evaluation: Evaluation) -> dic
         "threads": torch.get_num_threads(),
         "versions": versions(),
         "git": settings.git,
+        "scoring_code": scoring_code(settings),
         "own_metrics": own_metric_digests(settings),
         "results_version": RESULTS_VERSION,
         "stamp": stamp(settings, members, plan.annotations),

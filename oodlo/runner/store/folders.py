@@ -28,8 +28,6 @@ FORMAT = 2
 MEMBER_FORMAT = 2
 DIGEST_LENGTH = 12
 
-_NAME_FILE = "name.json"
-
 
 @dataclass(frozen=True)
 class WorkFolder:
@@ -106,14 +104,21 @@ class MemberFolder(WorkFolder):
     def checkpoint_path(self) -> Path:
         return self.resume_path / "last.ckpt"
 
-    def record(self) -> dict[str, Any] | None:
-        """The record of a finished member whose weights are whole, or None for an unfinished one."""
+    def unchecked_record(self) -> dict[str, Any] | None:
+        """The record of a finished member, or None for an unfinished one. This reads no weights."""
         try:
             record = read_json(self.record_path, MEMBER_FORMAT)
         except FileNotFoundError:
             return None
         if not {"weights_sha256", "kept", "chosen_epoch"} <= record.keys():
             raise DamagedFileError(f"{self.record_path} is damaged: it lacks some of its fields.")
+        return record
+
+    def record(self) -> dict[str, Any] | None:
+        """The same, once the weights are known to be whole."""
+        record = self.unchecked_record()
+        if record is None:
+            return None
         check_weights(self.weights_path, record["weights_sha256"])
         if backbone := record.get("backbone"):
             check_weights(self.path / backbone["path"], backbone["sha256"])
@@ -152,13 +157,15 @@ class MemberFolder(WorkFolder):
         return len(self.history_path.read_bytes().splitlines()) - 1 if self.history_path.exists() else 0
 
     def state(self) -> tuple[str, str]:
-        """One of done, running, failed and missing, and a detail."""
+        """One of done, running, failed and missing, and a detail. This reads no weights."""
         try:
-            record = self.record()
+            record = self.unchecked_record()
             damage = None
         except DamagedFileError as error:
             record = None
             damage = str(error)
+        if record and not self.weights_path.exists():
+            return "missing", "its weights are not in this store"
         if record and not record["epochs"]:
             return "done", "from a checkpoint" if record.get("imported") else "with one class, nothing trains"
         if record:
@@ -202,8 +209,11 @@ class EvaluationFolder(WorkFolder):
         """Who asked for this evaluation. An experiment's rows may be shared with others, or not be there yet."""
         return self.path / "requests" / f"{slug(experiment or 'none')}-{json_digest(experiment)[:6]}.json"
 
+    def request_paths(self) -> list[Path]:
+        return sorted(self.path.glob("requests/*.json"))
+
     def requests(self) -> list[dict[str, Any]]:
-        return list(map(read_record, sorted(self.path.glob("requests/*.json"))))
+        return list(map(read_record, self.request_paths()))
 
     def has_arrays(self) -> bool:
         with suppress(DamagedFileError, FileNotFoundError):
@@ -224,6 +234,10 @@ class EnsembleFolder:
     @property
     def record_path(self) -> Path:
         return self.path / "ensemble.json"
+
+    @property
+    def name_path(self) -> Path:
+        return self.path / "name.json"
 
     def record(self) -> dict[str, Any]:
         return read_record(self.record_path)
@@ -280,6 +294,11 @@ def ensemble_folders(runs: Path) -> list[EnsembleFolder]:
     return [EnsembleFolder(path.parent) for path in sorted(runs.glob("ensembles/*/ensemble.json"))]
 
 
+def image_paths_file(runs: Path, facts: dict[str, Any]) -> Path:
+    """Which files a set was read from. All evaluations of those images share it."""
+    return runs / "sets" / f"{facts['fingerprint'][:16]}.json"
+
+
 def _named(parent: Path, slug: str, digest: str) -> Path:
     """The digest alone decides. The slug is for readers, and a renamed config finds its old folder."""
     ending = f"-{digest[:DIGEST_LENGTH]}"
@@ -290,14 +309,14 @@ def record_name(folder: EnsembleFolder, settings: Settings, is_evaluated: bool) 
     """An evaluation's request has its name. An ensemble that is only trained needs a file for it."""
     with suppress(PermissionError):
         if settings.name and is_evaluated:
-            (folder.path / _NAME_FILE).unlink(missing_ok=True)
+            folder.name_path.unlink(missing_ok=True)
         elif settings.name:
-            write_json(folder.path / _NAME_FILE, {"format": FORMAT, "config": settings.plain()})
+            write_json(folder.name_path, {"format": FORMAT, "config": settings.plain()})
 
 
 def requests_of(folder: EnsembleFolder) -> list[dict[str, Any]]:
     """The `config`, and any `experiment`, of the commands that have asked for an ensemble, the latest first."""
-    paths = [*folder.path.glob("evaluations/*/requests/*.json"), *folder.path.glob(_NAME_FILE)]
+    paths = [*folder.path.glob("evaluations/*/requests/*.json"), *folder.path.glob(folder.name_path.name)]
     requests = []
     for path in sorted(paths, key=lambda path: path.stat().st_mtime, reverse=True):
         with suppress(OodloError):

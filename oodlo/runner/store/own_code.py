@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from oodlo.errors import DamagedFileError
 from oodlo.runner.config.settings import TRAINING_SECTIONS, Settings
@@ -28,7 +28,7 @@ def training_code(settings: Settings) -> UsedCode:
 
 def record_code(member: MemberFolder, code: UsedCode) -> None:
     if code.digests:
-        write_json(member.code_path, {"format": _FORMAT, **asdict(code)})
+        write_json(member.code_path, {"format": _FORMAT, **asdict(replace(code, broad_digests={}))})
 
 
 def recorded_code(member: MemberFolder) -> UsedCode | None:

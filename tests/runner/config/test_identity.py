@@ -55,7 +55,7 @@ EVALUATION = {
         ood.test=[uniform] ood.noise_images=9 ood.sets.odd=odd ood.from_data=false scoring.max_fit_images=9
         shifted.sets.other=others shifted.corruptions=[blur]""",
     (*PLAIN, "model._target_=plugins.two_layers", "~model.width"): "scoring.feature_layer=1",
-    (*PLAIN, "data.validation=others", "data.test=others"): "data.find_scenes=false data.group_by='[0-9]{2}.png'",
+    (*PLAIN, "data.validation=others", "data.test=others"): "data.find_scenes=false data.group_by='(?<=s/).+'",
     FROZEN: "forecast.folds=2 forecast.enabled=false",
     IMPORTED: "ood.validation=uniform",
     (*IMPORTED, "ood.validation=uniform"): "selection.max_ood_images=5",
@@ -71,6 +71,7 @@ NO_RESULT = """member trainer.accelerator trainer.devices trainer.enable_progres
     paths.cache download.enabled download.mirror files.max_unpacked_gb data.name checkpoint.name model.name
     loss.name detector.name logger.name detector._target_
     name ensemble metrics report.rows report.metrics report.digits report.baseline
+    report.table report.average report.columns report.x report.images
     out format bundle images page examples maps masks allow force undo changed_code files.workers
 files.max_decoded_gb"""
 

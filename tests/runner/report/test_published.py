@@ -1,6 +1,7 @@
 """The paper's figures stand beside runs of its setting, and beside no others."""
 
 from dataclasses import replace
+from pathlib import Path
 from statistics import fmean
 
 import pytest
@@ -12,6 +13,7 @@ from oodlo.runner.report.compare import comparisons
 from oodlo.runner.report.estimates import Estimate
 from oodlo.runner.report.published import published_for
 from oodlo.runner.report.tables import tables_of
+from oodlo.runner.store.folders import EvaluationFolder
 
 PAPER = ["data=cifar100", "model=densenet_bc"]
 IMAGE_SETS = ("tin_crop", "tin_resize", "lsun_crop", "lsun_resize")
@@ -22,7 +24,9 @@ def run_of(*overrides, training=48_000, **sizes):
     counts = {"id": 10_000, "isun": 8_925} | dict.fromkeys(settings.ood.test, 10_000) | sizes
     sets = {name: {"images": count, "role": "test", "fingerprint": name} for name, count in counts.items()}
     results = {"training_images": training, "validation_images": 2000, "members": []}
-    return Run(None, None, 0, settings.plain(), recipe_identity(settings) | {"training_images": ""}, sets, results, "")
+    folder = EvaluationFolder(Path("ensembles/none/evaluations/none"))
+    identity = recipe_identity(settings) | {"training_images": ""}
+    return Run(folder, None, 0, settings.plain(), identity, sets, results, "")
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,9 @@ def test_rows_are_the_varying_key_and_average_over_seeds(swept):
 def test_the_best_is_marked_within_its_block_and_never_in_the_papers_columns():
     cells = [Estimate(value) for value in (1, 2.001, 2.004, 9, 5, 5)]
     columns = [Column("up ↑", cells), Column("down ↓", [*cells[:5], None]), Column("theirs ↑", cells, published=True)]
-    lines = markdown(Table("t", "T", [*columns, Column("same ↑", [Estimate(1)] * 6)], block=3), "T").splitlines()
+    lines = markdown(
+        Table("t", "T", [*columns, Column("same ↑", [Estimate(1)] * 6)], block_sizes=[3, 3]), "T"
+    ).splitlines()
     assert lines[4:] == [
         "| 1.00 | **1.00** | 1.00 | 1.00 |",
         "| **2.00** | 2.00 | 2.00 | 1.00 |",

@@ -1,0 +1,275 @@
+"""A store after weeks of work: edits, trials, crashes, more seeds, new names, and tables that were chosen."""
+
+import importlib
+import json
+import random
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import call, class_images, csv_rows, only, refused, succeed, write_images
+
+import oodlo
+from oodlo.runner.report.drawing import readable
+from oodlo.system import files
+
+SHORT = ["split=single", "model.width=4", "trainer.max_epochs=1", "ood.test=[unseen_digits]", "report.figures=false"]
+SHORT += ["selection.max_ood_images=20", "scoring.max_images=60", "trainer.precision=32"]
+DETECTOR = "import oodlo\nclass Mine(oodlo.BaseDetector):\n    def score(self, outputs):\n        return {}\n"
+MINE = ["detector=max_logit", "detector._target_=edited.Mine", "detector.name=mine"]
+TABLES = Path("runs/report/tables")
+
+
+def edit(text, module="edited"):
+    Path(f"{module}.py").write_text(text)
+    shutil.rmtree("__pycache__", ignore_errors=True)
+    sys.modules.pop(module, None)
+    importlib.invalidate_caches()
+
+
+@pytest.fixture(autouse=True)
+def _own_modules_first(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+
+
+def run(*keys):
+    return succeed("run", "-m", *SHORT, *keys)
+
+
+def report(*keys, table="paper"):
+    succeed("report", "report.figures=false", *keys)
+    return {row["Method"]: row for row in csv_rows(TABLES / f"{table}.csv")}
+
+
+def aurocs(**values):
+    """Straight from each results.json."""
+    stored = [json.loads(path.read_text()) for path in Path("runs").rglob("results.json")]
+    chosen = [each for each in stored if all(each["config"][key] == value for key, value in values.items())]
+    return [each["ood"]["unseen_digits"]["auroc"] for each in chosen]
+
+
+@pytest.fixture(scope="module")
+def two_methods(tmp_path_factory):
+    runs = tmp_path_factory.mktemp("methods") / "runs"
+    run("seed=0,1", "name=MSP", "detector=msp", f"paths.runs={runs}")
+    run("seed=0,1", "name=Ours", "detector=cosine", f"paths.runs={runs}")
+    return runs
+
+
+@pytest.fixture
+def store(two_methods, tmp_path):
+    return Path(shutil.copytree(two_methods, tmp_path / "runs"))
+
+
+def test_a_chosen_table_stays_and_remembers(store):
+    report("report.table=main", "report.rows=[Ours,MSP]", "report.baseline=MSP", "report.x=seed", table="main")
+    report("report.rows=[MSP]", "report.digits=1")
+    paths = [*TABLES.glob("main*"), *TABLES.glob("paper.*"), store / "report/figures/main.pdf"]
+    before = {path: path.read_bytes() for path in paths}
+    assert len(before) == 10
+    assert rb"\label{tab:main}" in before[TABLES / "main.tex"]
+    succeed("run", "ensemble=Ours", "seed=2")
+    run("name=Ours", "detector=energy")
+    succeed("report", "report.figures=false")
+    assert before == {path: path.read_bytes() for path in paths}
+    shutil.rmtree(TABLES)
+    succeed("report", "report.figures=false")
+    assert before == {path: path.read_bytes() for path in paths}
+
+    rows = report("report.table=main", table="main")
+    assert list(rows) == ["Ours", "MSP"]
+    cosine = oodlo.results().query("`detector.name` == 'cosine' and role == 'test'")
+    assert sorted(cosine["seed"]) == [0, 1, 2]
+    assert float(rows["Ours"]["Mean AUROC"]) == pytest.approx(cosine["auroc"].mean())
+    assert "Ours leaves out 1 other run, with detector" in (TABLES / "main.md").read_text()
+    assert "Ours (detector=cosine)" in refused("report", "report.rows=[Ours]")
+
+
+def test_a_trial_is_no_row_and_gets_no_seed(store):
+    full = report("report.table=first", "report.rows=[Ours]", table="first")
+    run("name=Ours", "detector=cosine", "scoring.max_images=30")
+    assert report()["Ours"] == report("report.rows=[Ours]")["Ours"] == full["Ours"]
+    assert "scoring.max_images=30" in (TABLES / "paper.md").read_text()
+    succeed("run", "ensemble=Ours", "seed=2")
+    assert set(oodlo.results().query("seed == 2")["scoring.max_images"]) == {60}
+
+
+def test_an_edited_detector_is_not_averaged_with_its_old_self(store):
+    edit(DETECTOR.format("-outputs.logits()[0].amax(1)"))
+    run("name=Mine", *MINE, "seed=0,1")
+    edit(DETECTOR.format("outputs.logits()[0].amax(1)"))
+    run("name=Mine", *MINE, "seed=0")
+    rows = report()
+    assert [float(rows[f"Mine (code={code})"]["Mean AUROC"]) for code in ("v1", "v2")] == [
+        *aurocs(name="Mine", seed=1),
+        *aurocs(name="Mine", seed=0),
+    ]
+    assert [float(report("report.rows=[Mine]")["Mine"]["Mean AUROC"])] == aurocs(name="Mine", seed=0)
+    assert "another version of the code" in (TABLES / "paper.md").read_text()
+
+
+def test_retraining_keeps_one_versions_seeds_together_and_the_table_tells_of_older_code():
+    loss = "from torch.nn.functional import cross_entropy as f\ndef loss(z, y, ood):\n    return {} * f(z, y)\n"
+    own = ["loss=cross_entropy", "loss._target_=edited.loss", "detector=msp", "changed_code=retrain", "name=Ours"]
+    edit(loss.format(1))
+    run(*own)
+    edit(loss.format(2))
+    run(*own, "seed=0,1")
+    assert list(report()) == ["Ours (code=v1)", "Ours (code=v2)"]
+    text = (TABLES / "paper.md").read_text()
+    assert "1 for Ours (code=v1), 2 for Ours (code=v2)" in text
+    assert "has changed since these were trained: Ours (code=v1)." in text
+
+
+def test_own_metrics_accumulate_and_two_definitions_are_never_mixed(store):
+    edit("def echo(inside, outside, level=1):\n    return level\n")
+    for name, level in (("first", 1), ("second", 2)):
+        run("detector=msp", "seed=0,1", f"+metrics.{name}._target_=edited.echo", f"+metrics.{name}.level={level}")
+    assert oodlo.results().query("name == 'MSP'")[["first", "second"]].mean().tolist() == [1, 2]
+    swept = ["detector=msp", "+metrics.first._target_=edited.echo"]
+    assert "several definitions" in refused("run", "-m", *SHORT, *swept, "+metrics.first.level=1,2")
+    run(*swept, "+metrics.first.level=5")
+    row = report("report.metrics=[first,second]")["MSP"]
+    assert (row["Mean first"], row["Mean second"]) == ("", "2.0")
+
+
+def test_class_splits_are_averaged_or_stand_side_by_side():
+    run("data.unseen=[0,1,2],[3,4,5]", "detector=msp,cosine", "name=${detector.name}")
+    assert "msp leaves out 1 other run, with data.unseen=" in (TABLES / "paper.md").read_text()
+    rows = report("report.average=[data.unseen]", "report.baseline=msp")
+    assert float(rows["msp"]["Mean AUROC"]) == pytest.approx(np.mean(aurocs(name="msp")))
+    assert float(rows["msp"]["Mean AUROC deviation"]) == pytest.approx(np.std(aurocs(name="msp"), ddof=1))
+    difference = float(only(csv_rows(TABLES / "differences.csv"))["Mean Δ AUROC"])
+    assert difference == pytest.approx(np.mean(aurocs(name="cosine")) - np.mean(aurocs(name="msp")))
+    row = report("report.table=wide", "report.columns=[data.unseen]", table="wide")["cosine"]
+    by_split = oodlo.results().query("name == 'cosine' and role == 'test'")
+    for split, auroc in zip(by_split["data.unseen"], by_split["auroc"], strict=True):
+        assert float(row[f"{split}: Mean AUROC"]) == auroc
+    assert "data.unseen" in refused("report", "report.average=[data.unsen]")
+
+
+def test_removing_lists_first_and_spares_what_another_name_needs(store):
+    everything = sorted(store.rglob("*"))
+    assert "stays for MSP" in succeed("remove", "ensemble=Ours").out
+    assert sorted(store.rglob("*")) == everything
+    assert "MSP" in refused("remove", "ensemble=Theirs", "force=true")
+    assert "seed=7" in refused("remove", "ensemble=Ours", "seed=7", "force=true")
+    assert "MSP, Ours" in refused("remove", f"ensemble={next(store.glob('ensembles/*')).name}", "force=true")
+    succeed("remove", "ensemble=Ours", "force=true")
+    assert set(oodlo.results()["name"]) == {"MSP"}
+    assert len(list(store.rglob("*.safetensors"))) == 2
+    succeed("remove", "ensemble=MSP", "seed=1", "force=true")
+    assert set(oodlo.results()["seed"]) == {0}
+    assert len(list(store.glob("ensembles/*"))) == 1
+
+
+def test_reading_the_store_needs_no_weights(store, monkeypatch):
+    before = report()
+    monkeypatch.setattr(files, "file_digest", lambda path: pytest.fail(f"{path} was read"))
+    assert "2 done" in succeed("status").out
+    for path in store.rglob("*.safetensors"):
+        path.unlink()
+    assert report() == before
+
+
+def test_a_run_belongs_to_each_experiment_and_the_ablations_end_in_one_table():
+    small = ["data=digits", "model=small", "model.width=4", "trainer.max_epochs=1", "split.k=2", "report.figures=false"]
+    small += ["scoring.max_images=40", "selection.max_ood_images=20", "ood.test=[]", "detector.score=softmax_entropy"]
+    succeed("run", "-m", "experiment=ablation_epsilon,ablation_temperature", *small)
+    frame = oodlo.results()
+    assert frame.groupby("experiment").size().to_dict() == {"ablation_epsilon": 6, "ablation_temperature": 5}
+    rows = {row["Setting"]: row for row in csv_rows(TABLES / "ablations.csv")}
+    assert len(rows) == 11
+    assert [rows[label]["Paper FPR@95"] for label in ("ε = 0", "ε = 0.002", "T = 10")] == ["53.51", "22.95", "27.84"]
+    assert [float(rows["T = 10"]["Ours AUROC"])] == frame.query("`detector.temperature` == 10")["auroc"].tolist()
+    page = Path("runs/report/index.html").read_text()
+    assert (
+        page.count("<details open>") - page.count('class="section"')
+        <= 1
+        < page.index("Ablations of")
+        < page.index("Size of")
+    )
+
+
+def test_each_images_result_is_a_row_and_the_page_shows_none_unasked():
+    write_images(
+        Path("photos"), class_images(12) | {f"ood/odd/{at}": each for at, each in class_images(2, "x", 2).items()}
+    )
+    folder = ["data=folder", "data.root=photos", "ood.test=[]", "detector=msp", "name=Photos", "scoring.max_images=5"]
+    run(*folder, "report.figures=true")
+    assert not list(Path("runs/report/figures").glob("*mistakes*"))
+    succeed("report", "report.images=true")
+    assert list(Path("runs/report/figures").glob("*mistakes*"))
+    frame = oodlo.predictions("Photos")
+    assert frame.groupby("set").size().to_dict() == {"id": 5, "odd": 2}
+    known = frame[frame["set"] == "id"]
+    assert known["label"].tolist() == [Path(path).parent.name for path in known["path"]]
+    succeed("export", "ensemble=Photos", "out=bundle", "tpr=0.5")
+    expected = oodlo.load("bundle").predict([Image.open(path) for path in frame["path"]])
+    assert frame["class"].tolist() == list(expected.classes)
+    np.testing.assert_allclose(frame["score"], expected.scores, atol=1e-5)
+    with pytest.raises(oodlo.OodloError, match="Photos"):
+        oodlo.predictions("Fotos")
+
+
+def test_names_in_any_script_stay_distinct():
+    assert readable("猫") != readable("犬")
+    assert readable("\U000e0100\ud800") == "[U+E0100][U+D800]"
+    assert "ASCII" in refused("run", "--dry-run", "+ood.sets.犬=photos")
+
+
+def test_keys_that_a_checkpoint_would_ignore_are_refused():
+    assert "loss, recipe.learning_rate" in refused(
+        "run", "checkpoint.path=a.pt", "loss=uniform", "recipe.learning_rate=1"
+    )
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+def test_each_cell_is_the_mean_of_exactly_the_runs_of_its_row(store, seed):
+    """The model: for each method and seed, the version of its code that last scored it, and the AUROC that it gave."""
+    chance = random.Random(seed)
+    names = {"One": "One", "Two": "Two"}
+    version = dict.fromkeys(names, 0)
+    scored = {method: {} for method in names}
+    succeed("remove", "ensemble=Ours", "force=true")
+
+    def arguments(method, crashes=False):
+        score = "1 / 0" if crashes else f"outputs.logits()[0][:, {version[method] % 7}]"
+        edit(DETECTOR.format(score), method.lower())
+        return ["run", *SHORT, *MINE, f"detector._target_={method.lower()}.Mine", f"name={names[method]}"]
+
+    def evaluate(method, seed):
+        (results,) = oodlo.run([*arguments(method)[1:], f"seed={seed}"])
+        scored[method][seed] = version[method], results["ood"]["unseen_digits"]["auroc"]
+
+    steps = ["run", "run", "edit", "crash", "seed", "rename", "remove", "run", "edit", "run"]
+    for number, step in enumerate(chance.sample(steps, len(steps))):
+        method = chance.choice(list(names))
+        runs = scored[method]
+        if step == "edit":
+            version[method] += 1
+        if step in ("run", "edit") or not runs:
+            evaluate(method, chance.randrange(2))
+        elif step == "crash" and 2 not in runs:
+            assert call(*arguments(method, crashes=True), "seed=2").status
+        elif step == "seed":
+            arguments(method)
+            (results,) = oodlo.run([f"ensemble={names[method]}", "seed=2"])
+            runs[2] = version[method], results["ood"]["unseen_digits"]["auroc"]
+        elif step == "rename":
+            names[method] = f"{method} {number}"
+            for each in list(runs):
+                evaluate(method, each)
+        elif step == "remove":
+            gone = chance.choice(list(runs))
+            succeed("remove", f"ensemble={names[method]}", f"seed={gone}", "force=true")
+            del runs[gone]
+        rows = report(f"report.rows=[{','.join(['MSP', *(names[each] for each in names if scored[each])])}]")
+        assert float(rows["MSP"]["Mean AUROC"]) == pytest.approx(np.mean(aurocs(name="MSP")))
+        for each in filter(scored.get, names):
+            latest = max(scored[each].values())[0]
+            expected = np.mean([auroc for code, auroc in scored[each].values() if code == latest])
+            assert float(rows[names[each]]["Mean AUROC"]) == pytest.approx(expected), (number, step)
