@@ -70,9 +70,11 @@ outliers:
   path: null # A folder, an image list or an .npz file.
   batch_size: null # In a step. With null, 10.
 
-# A network that was trained elsewhere, to evaluate in place of members. `model` names its architecture.
+# A network that is trained already, to evaluate in place of members or to train on from. `model` names its architecture.
 checkpoint:
   path: null # A state dict or a safetensors file, or a list of them. Or default or odin, for a published classifier.
+  ensemble: null # In place of `path`, a stored run's name or folder. Its model counts, and its members of the same seed.
+  train: false # Train on from it. The defaults of 100 epochs at a rate of 0.1 then become 10 at 0.001.
   mean: null # The normalisation that it was trained with, for pixels in [0, 1].
   deviation: null
   classes: null # The class of each logit, if they are not in the data's order. Or alphabetical, as torchvision sorts.
@@ -108,7 +110,7 @@ calibration:
   folds: null # Up to 4. With null, 2 for a frozen backbone and 1 for a fine-tuned one, if few images are held out.
 
 scoring:
-  batch_size: 100
+  batch_size: null # With null, 100. On a GPU, up to 1,000 small images, in validation too.
   precision: ${trainer.precision}
   max_images: null # Evaluate on a fixed sample of at most this many images of each set.
   feature_layer: null # Of your own network: the module whose output detectors take as its features, such as blocks.3.

@@ -1,5 +1,5 @@
 # @package _global_
-# A row of experiment=leave_out.
+# A row of experiment=leave_out and of experiment=open_set.
 defaults:
   - override /split: random
   - override /detector: paper

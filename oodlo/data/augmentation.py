@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from functools import partial
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -196,6 +197,93 @@ class EachImage:
                     )
                 result.copy_(image.permute(1, 2, 0))
         return changed
+
+
+@dataclass(frozen=True)
+class PixMix(CropAndFlip):
+    """After the crop and flip, up to `rounds` mixtures with a distorted copy or with a structured image.
+
+    See Hendrycks et al. (2022), https://arxiv.org/abs/2112.05135. It works on the CPU, an image at a time.
+
+    Args:
+        path: the images to mix in, such as fractals.
+        images: those images, as uint8 (N, H, W, C) and a little larger than the training images.
+        rounds: the most mixtures.
+        beta: of the distributions of the weights.
+        severity: of the distortions, from 0.1 to 10.
+    """
+
+    path: str
+    images: Any
+    rounds: int = 4
+    beta: float = 3
+    severity: float = 3
+
+    def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """The crop's choices, and a seed for the rest."""
+        return np.column_stack([super().draw(random, count), random.integers(2**31, size=count)])
+
+    def apply(self, images: Tensor, choices: Tensor) -> Tensor:
+        if images.shape[3] not in (1, 3):
+            raise OodloError(f"PixMix takes grey or RGB images, and these have {images.shape[3]} channels.")
+        cropped = super().apply(images, choices[:, :3]).cpu().permute(0, 3, 1, 2)
+        mixed = [
+            self._mixed(each, np.random.default_rng(seed))
+            for each, seed in zip(cropped, choices[:, 3].tolist(), strict=True)
+        ]
+        return torch.stack(mixed).mul(255).round().byte().permute(0, 2, 3, 1).to(images.device)
+
+    def _mixed(self, image: Tensor, random: np.random.Generator) -> Tensor:
+        pixels = np.array(self.images[random.integers(len(self.images), size=1)][0])
+        top, left = (
+            random.integers(1 + large - side) for large, side in zip(pixels.shape[:2], image.shape[1:], strict=True)
+        )
+        structure = torch.from_numpy(pixels).permute(2, 0, 1)[
+            :, top : top + image.shape[1], left : left + image.shape[2]
+        ]
+        mixed = (self._distorted(image, random) if random.random() < 0.5 else image) / 255
+        for _ in range(random.integers(self.rounds + 1)):
+            partner = (self._distorted(image, random) if random.random() < 0.5 else structure) / 255
+            if random.random() < 0.5:
+                weights = random.beta(self.beta, 1), random.beta(1, self.beta)
+            else:
+                weights = 1 + random.beta(1, self.beta), -random.beta(1, self.beta)
+            mixed = mixture(mixed, partner, *weights, is_additive=random.random() < 0.5)
+        return mixed
+
+    def _distorted(self, image: Tensor, random: np.random.Generator) -> Tensor:
+        from torchvision.transforms.v2 import InterpolationMode, functional
+
+        level = random.uniform(0.1, self.severity) / 10
+        sign = int(random.choice([-1, 1]))
+        factor = 0.1 + 1.8 * level
+        shear = sign * float(np.degrees(np.arctan(0.3 * level)))
+        shift = sign * int(level * image.shape[2] / 3)
+        smooth = InterpolationMode.BILINEAR
+        move = partial(functional.affine, angle=0, translate=[0, 0], scale=1, shear=[0, 0], interpolation=smooth)
+        operations: list[Any] = [
+            functional.autocontrast,
+            functional.equalize,
+            partial(functional.posterize, bits=4 - int(4 * level)),
+            partial(move, angle=sign * int(30 * level)),
+            partial(functional.solarize, threshold=min(255, 256 - int(256 * level))),
+            partial(move, shear=[shear, 0], center=[0, 0]),
+            partial(move, shear=[0, shear], center=[0, 0]),
+            partial(move, translate=[shift, 0]),
+            partial(move, translate=[0, shift]),
+            partial(functional.adjust_saturation, saturation_factor=factor),
+            partial(functional.adjust_contrast, contrast_factor=factor),
+            partial(functional.adjust_brightness, brightness_factor=factor),
+            partial(functional.adjust_sharpness, sharpness_factor=factor),
+        ]
+        return operations[random.integers(len(operations))](image)
+
+
+def mixture(first: Tensor, second: Tensor, a: float, b: float, is_additive: bool) -> Tensor:
+    """PixMix's two rules, for pixels in [0, 1]."""
+    if is_additive:
+        return ((a * (2 * first - 1) + b * (2 * second - 1) + 1) / 2).clamp(0, 1)
+    return ((2 * first) ** a * (2 * second).clamp_min(1e-37) ** b / 2).clamp(0, 1)
 
 
 def photo(size: Sequence[int], flip: bool, least_area: float = 0.35) -> EachImage:

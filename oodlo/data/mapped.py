@@ -1,7 +1,8 @@
 """Image sets that are made in chunks, and go to a memory-mapped file if they are large."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from PIL import Image
 
 from oodlo.data.files.on_demand import ImageFiles
 from oodlo.data.files.pixels import to_pixels
-from oodlo.data.images import ImageSet, Preparation, Shape, chunks
+from oodlo.data.images import Dataset, ImageSet, Preparation, Shape, chunks
 from oodlo.errors import OodloError
 from oodlo.system.cache import cache_entry
 from oodlo.system.files import json_digest
@@ -77,3 +78,32 @@ def reshape_array(images: np.ndarray, preparation: Preparation) -> np.ndarray:
         )
     converted = (Image.fromarray(image[..., 0] if image.shape[2] == 1 else image) for image in images)
     return np.stack([to_pixels(image, preparation) for image in converted])
+
+
+def without_classes(dataset: Dataset, unseen: Collection[int], cache: Path) -> Dataset:
+    """The other classes, numbered anew. The test images of the `unseen` ones become the OOD set `unseen`."""
+    known = [label for label in range(len(dataset.classes)) if label not in unseen]
+    is_unseen = np.isin(dataset.test.targets, list(unseen))
+    if not known or is_unseen.all() or (dataset.has_test and not is_unseen.any()):
+        raise OodloError("data.unseen must leave test images on both sides, the known and the unseen. Change it.")
+    if "unseen" in dataset.ood:
+        raise OodloError("The data has an OOD set named 'unseen' already. Rename it, or leave data.unseen out.")
+
+    def of_known(images: ImageSet) -> ImageSet:
+        chosen = select(images, np.flatnonzero(np.isin(images.targets, known)), cache)
+        return replace(chosen, labels=np.searchsorted(known, chosen.targets)).set_row_digests(chosen.row_digests)
+
+    train = of_known(dataset.train)
+    rows = np.flatnonzero(np.isin(dataset.train.targets, known))
+    held_out = dataset.validation_rows
+    groups = [[known.index(label) for label in group if label in known] for group in dataset.groups or ()]
+    return replace(
+        dataset,
+        train=train,
+        test=of_known(dataset.test) if dataset.has_test else train,
+        classes=[dataset.classes[label] for label in known],
+        groups=list(filter(None, groups)) or None,
+        ood={**dataset.ood, "unseen": select(dataset.test, np.flatnonzero(is_unseen), cache).labelled(None)},
+        scenes=None if dataset.scenes is None else dataset.scenes[rows],
+        validation_rows=None if held_out is None else np.flatnonzero(np.isin(rows, held_out)),
+    )

@@ -21,6 +21,8 @@ from oodlo.system.compute import Compute
 
 State = dict[str, Tensor]
 
+_GPU_BATCH = 1000
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -28,6 +30,7 @@ class ReadOptions:
 
     Attributes:
         cache: the folder for features and logits.
+        fills_device: on a GPU, small images come in larger batches than `batch_size`.
         workers: the processes that read files on demand. With None, one for each core.
         patches: those to cache with a frozen backbone's features, so that one pass serves a detector on patches too.
     """
@@ -35,13 +38,17 @@ class ReadOptions:
     compute: Compute
     cache: Path
     batch_size: int = 100
+    fills_device: bool = False
     workers: int | None = None
     show_progress: bool = True
     patches: Patches = field(default_factory=lambda: Patches(()))
 
     def for_passes(self, shape: Shape) -> "ReadOptions":
-        """With a batch of such images whose patches fit in memory."""
-        return replace(self, batch_size=cap_batch_size(self.batch_size, shape)) if self.patches.stages else self
+        """With a batch of such images that suits the device, and whose patches fit in memory."""
+        size = self.batch_size
+        if self.fills_device and self.compute.device.type == "cuda":
+            size = max(size, cap_batch_size(_GPU_BATCH, shape))
+        return replace(self, batch_size=cap_batch_size(size, shape) if self.patches.stages else size)
 
     def in_batches(self, rows: np.ndarray) -> list[np.ndarray]:
         return np.split(rows, range(self.batch_size, len(rows), self.batch_size))

@@ -1,4 +1,4 @@
-"""Equation 1, and the losses that the paper's ablation sets against it.
+"""Equation 1, the losses that the paper's ablation sets against it, and the field's other losses of logits.
 
 Each takes `id_logits` (N, C), `labels` (N,) and `ood_logits` (M, C), and returns a scalar.
 """
@@ -91,6 +91,32 @@ def uniform_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor, beta: fl
     """
     _check_not_negative(beta=beta)
     return F.cross_entropy(_widened(id_logits), labels) - beta * _widened(ood_logits).log_softmax(dim=1).mean()
+
+
+def energy_loss(
+    id_logits: Tensor,
+    labels: Tensor,
+    ood_logits: Tensor,
+    margin_in: float = -25.0,
+    margin_out: float = -7.0,
+    beta: float = 0.1,
+) -> Tensor:
+    """`CE(id) + β · (mean max(E(id) − m_in, 0)² + mean max(m_out − E(ood), 0)²)`, with `E = −logsumexp(logits)`.
+
+    Lower is better. See Liu et al. (2020), https://arxiv.org/abs/2010.03759.
+
+    Args:
+        id_logits: (N, C) logits of in-distribution images.
+        labels: (N,) their classes.
+        ood_logits: (M, C) logits of the images that count as out-of-distribution.
+        margin_in: m_in, which the ID images' energy should stay below.
+        margin_out: m_out, which the OOD images' energy should stay above.
+        beta: β, the weight of the two hinges.
+    """
+    _check_not_negative(beta=beta)
+    inside = F.relu(-_widened(id_logits).logsumexp(dim=1) - margin_in).square().mean()
+    outside = F.relu(margin_out + _widened(ood_logits).logsumexp(dim=1)).square().mean()
+    return F.cross_entropy(_widened(id_logits), labels) + beta * (inside + outside)
 
 
 def extra_class_loss(id_logits: Tensor, labels: Tensor, ood_logits: Tensor) -> Tensor:

@@ -35,20 +35,43 @@ def build_classifier(
     heads: Sequence[Sequence[int]],
     statistics: Statistics,
     pretrained: Mapping[str, Tensor] | None = None,
+    start: Member | None = None,
 ) -> Classifier:
-    """`statistics` are what to normalise by, and `pretrained` the weights of a `Backbone`."""
+    """`statistics` are what to normalise by, `pretrained` the weights of a `Backbone`, and `start` one to train on."""
 
     classifier: Classifier
     if architecture.frozen:
         backbone = build_backbone(architecture, pretrained)
         return build_heads(architecture, heads, backbone.shapes, statistics).with_backbone(backbone)
     networks = [_new_network(architecture, _output_count(architecture, kept), pretrained) for kept in heads]
+    for network, kept in zip(networks, heads, strict=True):
+        if start:
+            _take_over(network, kept, start)
     if architecture.branch_depth is None:
         classifier = Member(networks[0], heads[0], *statistics)
     else:
         trunk, branches = _trunk_and_branches(networks, architecture.branch_depth, architecture.image_shape)
         classifier = SharedTrunk(trunk, branches, type(networks[0]), heads, statistics)
     return _adapted(classifier, architecture)
+
+
+@torch.no_grad()
+def _take_over(network: nn.Module, kept: Sequence[int], start: Member) -> None:
+    """All its weights, and of its last layer the rows of the `kept` classes. Any further rows stay as they are."""
+    if lacking := sorted(set(kept) - set(start.kept)):
+        raise OodloError(
+            f"A member keeps the class numbered {lacking[0]}, which its checkpoint has left out. Start from a plain "
+            "network, or give the split and the split.seed that the checkpoint has."
+        )
+    state = start.network.state_dict()
+    own = network.state_dict()
+    if tuple(kept) != start.kept or any(own[key].shape != state[key].shape for key in state):
+        (layer,) = start.final_layers()
+        rows = [start.kept.index(label) for label in kept]
+        for key, weights in start.network.named_parameters():
+            if any(weights is each for each in layer.parameters()):
+                state[key] = torch.cat([weights[rows], own[key][len(rows) :]])
+    network.load_state_dict(state)
 
 
 def build_backbone(architecture: Architecture, pretrained: Mapping[str, Tensor] | None = None) -> StageVectors:

@@ -222,7 +222,13 @@ def _trainer(plan: EnsemblePlan, loader: SetLoader, uses_store: bool) -> Callabl
     settings = plan.settings
     encoder = encoder_of(plan)
     # Several devices need processes of their own, and those hand their weights over through a store.
-    if uses_store or settings.trainer.device_count > 1 or settings.checkpoint.path or settings.logger.name != "local":
+    if (
+        uses_store
+        or settings.trainer.device_count > 1
+        or settings.checkpoint.path
+        or settings.checkpoint.ensemble
+        or settings.logger.name != "local"
+    ):
         train_into_store(Point(settings, []), loader)
         return partial(stored_ensemble, encoder=encoder)
     check_validation_images(plan)
@@ -248,7 +254,7 @@ def _recalibrated(scorer: Scorer, settings: Settings, images: Any) -> Bundle:
     """As `oodlo calibrate` does."""
     root = DataRoot(Path(), Path(), **dict(settings.files))
     floats = scorer.bundle.manifest.floats
-    batches = image_batches(images, scorer.preparation, scorer.batch_size(settings.scoring.batch_size), root, floats)
+    batches = image_batches(images, scorer.preparation, scorer.batch_size(settings.scoring.batch), root, floats)
     recalibration = recalibrate(scorer, (pixels_of(batch) for batch, _ in batches), settings.rate)
     doubt = recalibration.doubt()
     if doubt and not settings.force:

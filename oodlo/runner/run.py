@@ -81,9 +81,12 @@ def _restored_torch() -> Iterator[None]:
     deterministic = torch.are_deterministic_algorithms_enabled()
     warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    current = torch.cuda.current_device() if gpus else None
     try:
         with torch.random.fork_rng(devices=gpus), torch.inference_mode(False), torch.enable_grad():
             yield
     finally:
+        if current is not None:
+            torch.cuda.set_device(current)
         torch.backends.cudnn.benchmark = benchmark
         torch.use_deterministic_algorithms(deterministic, warn_only=warn_only)

@@ -4,7 +4,7 @@ import gc
 import logging
 import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _DTYPES = {"32-true": torch.float32, "bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 T = TypeVar("T")
 # A CPU's allocator, Apple's, cuBLAS and cuDNN raise a plain RuntimeError.
-_SIGNS = ("out of memory", "can't allocate memory", "ALLOC_FAILED")
+_SIGNS = ("out of memory", "can't allocate memory", "ALLOC_FAILED", "ALLOCATION_FAILED")
 
 
 class _ExactCuda(AbstractContextManager[None]):
@@ -34,7 +34,9 @@ class _ExactCuda(AbstractContextManager[None]):
         cudnn: Any = torch.backends.cudnn
         wanted: list[tuple[Any, str, Any]] = [(cudnn, "benchmark", False)]
         if hasattr(cudnn, "conv"):
-            wanted += [(each, "fp32_precision", "ieee") for each in (cudnn.conv, torch.backends.cuda.matmul)]
+            with suppress(RuntimeError):  # torch raises if its old switch and its new ones disagree.
+                wanted += [(cudnn, "allow_tf32", False)] if cudnn.allow_tf32 else []
+            wanted += [(each, "fp32_precision", "ieee") for each in (cudnn.conv, cudnn.rnn, torch.backends.cuda.matmul)]
         else:  # Before torch 2.9.
             wanted += [(each, "allow_tf32", False) for each in (cudnn, torch.backends.cuda.matmul)]
         self._count(1, wanted)

@@ -5,6 +5,7 @@ the batches that it would have seen, and all devices agree on the global batch.
 """
 
 import math
+import random as python_random
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
@@ -41,7 +42,11 @@ class Seeds:
         return np.random.default_rng(words)
 
     def seed_torch(self, stream: Stream, count: int = 0, rank: int = 0) -> None:
-        torch.manual_seed(self.generator(stream, count, rank).integers(2**63))
+        """NumPy's and Python's too, which a user's loss or network may draw from."""
+        seed = int(self.generator(stream, count, rank).integers(2**63))
+        torch.manual_seed(seed)
+        np.random.seed(seed % 2**32)  # noqa: NPY002
+        python_random.seed(seed)
 
 
 @dataclass

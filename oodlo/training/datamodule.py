@@ -1,5 +1,6 @@
 """One member's data as a LightningDataModule."""
 
+import random as python_random
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from numbers import Integral
@@ -18,8 +19,6 @@ from oodlo.method.partition import as_classes
 from oodlo.system.devices import to_device, to_device_keeping_copy
 from oodlo.training.batches import Batches, PairedBatch, Pairing, Seeds, Stream
 from oodlo.training.namespaces import LightningDataModule
-
-_VALIDATION_BATCH = 100
 
 
 class LeaveOutDataModule(LightningDataModule):
@@ -47,6 +46,8 @@ class LeaveOutDataModule(LightningDataModule):
     Attributes:
         kept: the other classes, in order. A member has one logit for each.
     """
+
+    validation_batch_size = 100
 
     def __init__(
         self,
@@ -90,18 +91,20 @@ class LeaveOutDataModule(LightningDataModule):
 
         self._seeds = _seeds(seed, self.left_out)
         self._epochs_without_trainer = 0
-        self._users_generator: Tensor | None = None
+        self._users_generators: tuple[Any, Any, Any] | None = None
 
     def setup(self, stage: str) -> None:
         if stage == "fit" and self.trainer:
             self._seeds = self.trainer.strategy.broadcast(self._seeds)  # Unseeded processes have seeds of their own.
-            self._users_generator = torch.get_rng_state()
+            self._users_generators = torch.get_rng_state(), np.random.get_state(), python_random.getstate()  # noqa: NPY002
 
     def teardown(self, stage: str) -> None:
         # Or the next member's first weights would follow from our seed for dropout.
-        if self._users_generator is not None:
-            torch.set_rng_state(self._users_generator)
-            self._users_generator = None
+        if self._users_generators is not None:
+            torch.set_rng_state(self._users_generators[0])
+            np.random.set_state(self._users_generators[1])  # noqa: NPY002
+            python_random.setstate(self._users_generators[2])
+            self._users_generators = None
 
     def on_exception(self, exception: BaseException) -> None:
         self.teardown("fit")
@@ -166,7 +169,10 @@ class LeaveOutDataModule(LightningDataModule):
         """The validation images of the kept classes, and then the OOD ones if there are any."""
         rank = self.trainer.global_rank if self.trainer else 0
         world_size = self.trainer.world_size if self.trainer else 1
-        return {name: _in_order(own, self.kept, rank, world_size) for name, own in self._validation.items()}
+        return {
+            name: _in_order(own, self.kept, rank, world_size, self.validation_batch_size)
+            for name, own in self._validation.items()
+        }
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         if not isinstance(batch, PairedBatch):
@@ -212,12 +218,12 @@ class _Rows(NamedTuple):
     labels: np.ndarray
 
 
-def _in_order(images: _Rows, kept: tuple[int, ...], rank: int, world_size: int) -> Batches:
+def _in_order(images: _Rows, kept: tuple[int, ...], rank: int, world_size: int, size: int) -> Batches:
     # Sharing out each batch needs no padding, and gives every device the same number of steps.
     requests = []
     labels = []
-    for start in range(0, len(images.rows), _VALIDATION_BATCH):
-        own = slice(start + rank, start + _VALIDATION_BATCH, world_size)
+    for start in range(0, len(images.rows), size):
+        own = slice(start + rank, start + size, world_size)
         requests.append(Request(images.rows[own]))
         labels.append(_as_tensor(images.labels[own]))
     return Batches(len(requests), lambda: zip(images.reader.batches(requests), labels, strict=True), kept)

@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -39,22 +38,22 @@ class LossBatch:
     ood_rows: Tensor | slice
     bias: Tensor | None = None  # Of the final layer.
 
-    @cached_property
+    @property
     def id_logits(self) -> Tensor:
         """(N, classes)."""
         return self.logits[self.id_rows]
 
-    @cached_property
+    @property
     def ood_logits(self) -> Tensor:
         """(M, classes)."""
         return self.logits[self.ood_rows]
 
-    @cached_property
+    @property
     def id_features(self) -> Tensor:
         """(N, features): what the network's final linear layer was given."""
         return self.all_features[self.id_rows]
 
-    @cached_property
+    @property
     def ood_features(self) -> Tensor:
         """(M, features)."""
         return self.all_features[self.ood_rows]

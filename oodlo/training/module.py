@@ -24,7 +24,7 @@ from oodlo.training.batches import PairedBatch
 from oodlo.training.collector import OF_TRAINING, Collector, Curves, images_of, logged_metrics
 from oodlo.training.datamodule import LeaveOutDataModule
 from oodlo.training.heads import GlobalBatch, HeadLayout, PassOutputs, share_buffers
-from oodlo.training.loss import Loss, LossFunction, as_loss, terms_of
+from oodlo.training.loss import Loss, LossFunction, Terms, as_loss, terms_of
 from oodlo.training.muon import Muon
 from oodlo.training.namespaces import LightningModule
 from oodlo.training.optimizers import Optimization, final_rate, restore_layouts, update_average, when_to_step
@@ -114,6 +114,7 @@ class LeaveOutModule(LightningModule):
         self._layout: torch.memory_format | None = None
         self._needs_whitening = False
         self._curves = Curves()
+        self._terms: list[Terms] = []
         self._extractor: FeatureExtractor | None = None
         self._collector: Collector | None = None
         self.validation_results: dict[str, Any] = {}
@@ -136,12 +137,14 @@ class LeaveOutModule(LightningModule):
             outputs = outputs.map(everyone.outputs)
             labels = everyone.labels(labels)
         losses = []
+        all_terms = [] if self._has_our_step else self._terms
         with torch.autocast(labels.device.type, enabled=False):
             for loss, batch in zip(self.losses, self._heads.batches(outputs, labels), strict=True):
                 if len(batch.labels):  # A head without ID images in this batch sits the step out.
                     terms = terms_of(cast(Loss, loss), batch)
                     losses.append(terms.pop("loss"))
-                    self._curves.add(terms)
+                    all_terms.append({name: value.detach() for name, value in terms.items()})
+        self._terms = all_terms  # They join the curves after the step, which a growing list would have compiled anew.
         # DDP needs a gradient for every parameter, even of a loss that has sat the step out.
         idle = sum(0 * weights.sum() for weights in self.losses.parameters())
         return torch.stack(losses).mean() + idle
@@ -220,6 +223,7 @@ class LeaveOutModule(LightningModule):
         self._needs_whitening = False
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self._note_terms()
         if outputs and "loss" in outputs:  # Lightning has divided it among the accumulated batches.
             self._curves.add({"loss": outputs["loss"] * self.trainer.accumulate_grad_batches})
         if self.average is not None and self._average_decay:
@@ -236,8 +240,14 @@ class LeaveOutModule(LightningModule):
 
     def training_curves(self) -> dict[str, float]:
         """This epoch's means. `ood_term` is the loss less the ID cross-entropy."""
+        self._note_terms()
         self._check_training()
         return {f"train/{name}": value for name, value in self._curves.means().items()}
+
+    def _note_terms(self) -> None:
+        for terms in self._terms:
+            self._curves.add(terms)
+        self._terms = []
 
     def on_validation_start(self) -> None:
         if self._devices > 1:

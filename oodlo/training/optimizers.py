@@ -42,8 +42,8 @@ class Optimization:
                 "optimizer and schedule must be classes or functions that make one, such as torch.optim.AdamW. "
                 "Fill in their own arguments with functools.partial."
             )
-        if not self.learning_rate > 0:
-            raise OodloError(f"learning_rate must be positive, not {self.learning_rate}.")
+        if not self.learning_rate >= 0:
+            raise OodloError(f"learning_rate must be 0 or more, not {self.learning_rate}.")
 
     def create(
         self, member: Classifier, losses: nn.ModuleList, parameters: Iterable[Tensor], steps: int, fused: bool = False
@@ -74,16 +74,23 @@ class Optimization:
         return optimizer
 
     def _schedule(self, optimizer: Optimizer, steps: int) -> LRScheduler:
+        final_factor = self.final_learning_rate / self.learning_rate if self.learning_rate else 0.0
         offered = {
             "total_steps": steps,
             "total_iters": steps,
             "T_max": steps,
-            "final_factor": self.final_learning_rate / self.learning_rate,
-            "eta_min": self.final_learning_rate * (optimizer.defaults["lr"] / self.learning_rate),
+            "final_factor": final_factor,
+            "eta_min": self.final_learning_rate * (optimizer.defaults["lr"] / (self.learning_rate or 1)),
             "max_lr": [group["lr"] for group in optimizer.param_groups],
         }
         with refusing("schedule"):
-            return offer(self.schedule, offered, supplied=1)(optimizer)
+            schedule = offer(self.schedule, offered, supplied=1)(optimizer)
+        if not isinstance(schedule, LRScheduler | ReduceLROnPlateau):
+            raise OodloError(
+                f"The schedule gives a {type(schedule).__name__}, which is no torch.optim.lr_scheduler.LRScheduler, as "
+                "Lightning needs. Write its formula as a LambdaLR, or choose schedule=cosine."
+            )
+        return schedule
 
 
 def _undo_the_mean_over_heads(optimizer: Optimizer, heads: int) -> None:

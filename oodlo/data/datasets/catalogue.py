@@ -1,9 +1,6 @@
 """The published OOD sets, by name."""
 
-import gzip
 import logging
-import struct
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from oodlo.data.datasets.cifar import cifar10_test, cifar100_test
-from oodlo.data.datasets.download import Published, fetch
+from oodlo.data.datasets.download import Published, check_present, fetch
+from oodlo.data.datasets.small_sets import mnist_test, svhn_test
 from oodlo.data.files.decoding import decode_files, unreadable_error
 from oodlo.data.files.pixels import READ_ERRORS, image_size
 from oodlo.data.files.walk import find_images
@@ -68,16 +66,6 @@ ARCHIVES = {
         36_500,
     ),
 }
-MNIST = Published(
-    "https://ossci-datasets.s3.amazonaws.com/mnist/t10k-images-idx3-ubyte.gz",
-    "9fb629c4189551a2d022fa330f9573f3",
-    "MNIST/raw/t10k-images-idx3-ubyte.gz",
-)
-SVHN = Published(
-    "http://ufldl.stanford.edu/housenumbers/test_32x32.mat",
-    "eb5a983be6a315427106f1b164d9cef3",
-    "test_32x32.mat",
-)
 
 
 def load_published(
@@ -114,40 +102,20 @@ def load_published(
     return framed if shape[:2] == (32, 32) else reshaped(framed, preparation, root.cache)
 
 
+def check_published(name: str, root: DataRoot) -> None:
+    """It is an error if a set's files are missing. This needs no training images to prepare it by."""
+    if name in ARCHIVES:
+        check_present(ARCHIVES[name].source, root)
+    elif name in _ARRAYS:
+        _ARRAYS[name](root)
+
+
 def _is_framed(path: str) -> bool:
     """Some mirrors hold these sets with the frame already cut off."""
     try:
         return image_size(path) == (_FRAMED_SIDE, _FRAMED_SIDE)
     except READ_ERRORS:
         return True  # Decoding names the file.
-
-
-def _mnist(root: DataRoot) -> ImageSet:
-    path = (root.path / MNIST.file).with_suffix("")
-    if not path.is_file():
-        path = fetch(MNIST, root) / MNIST.file
-    try:
-        content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
-        magic, count, height, width = struct.unpack(">4I", content[:16])
-        if magic != 2051:
-            raise ValueError("it is not an IDX file of images")
-        return ImageSet(np.frombuffer(content, np.uint8, offset=16).reshape(count, height, width, 1))
-    except (gzip.BadGzipFile, EOFError, zlib.error, struct.error, ValueError) as error:
-        raise _damaged(path, MNIST, error) from error
-
-
-def _svhn(root: DataRoot) -> ImageSet:
-    from scipy.io import loadmat
-
-    path = fetch(SVHN, root) / SVHN.file
-    try:
-        return ImageSet(np.ascontiguousarray(loadmat(path)["X"].transpose(3, 0, 1, 2)))
-    except Exception as error:  # SciPy raises whatever its parser ran into.
-        raise _damaged(path, SVHN, error) from error
-
-
-def _damaged(path: Path, source: Published, error: Exception) -> OodloError:
-    return OodloError(f"{path} cannot be read: {error}. Replace it with {source.url}.")
 
 
 def _noise(name: str, shape: Shape, count: int, cache: Path) -> ImageSet:
@@ -170,7 +138,7 @@ _NOISES: dict[str, tuple[int, Callable[[np.random.RandomState, tuple[int, ...]],
 _ARRAYS: dict[str, Callable[[DataRoot], ImageSet]] = {
     "cifar10": cifar10_test,
     "cifar100": cifar100_test,
-    "mnist": _mnist,
-    "svhn": _svhn,
+    "mnist": mnist_test,
+    "svhn": svhn_test,
 }
 NAMES = frozenset({*ARCHIVES, *_ARRAYS, *_NOISES})

@@ -66,13 +66,15 @@ def cifar10_test(root: DataRoot) -> ImageSet:
     return _images([_files(CIFAR10, root)[1]], "labels")
 
 
-def cifar100_test(root: DataRoot) -> ImageSet:
+def cifar100_test(root: DataRoot, classes: Sequence[int] | None = None) -> ImageSet:
     """CIFAR-100's test images.
 
     Args:
         root: the config's `paths`, `download` and `files`.
+        classes: the numbers of those to take. By default, all.
     """
-    return _images([_files(CIFAR100, root)[1]], "fine_labels")
+    images = _images([_files(CIFAR100, root)[1]], "fine_labels")
+    return images if classes is None else images.subset(np.flatnonzero(np.isin(images.targets, classes)))
 
 
 def _files(source: Published, root: DataRoot) -> list[Path]:

@@ -26,6 +26,8 @@ def digits(root: DataRoot, unseen: Sequence[int] = (7, 8, 9)) -> Dataset:
         root: the config's `paths`, `download` and `files`.
         unseen: the digits that stay out of all training, as the OOD set `unseen_digits`.
     """
+    if isinstance(unseen, list):
+        unseen = [int(each) if str(each).isdecimal() else each for each in unseen]
     if not isinstance(unseen, list | tuple) or not 0 < len(set(unseen)) < 10 or not set(unseen) <= set(range(10)):
         raise OodloError(f"data.unseen must list some of the digits 0 to 9, such as [7,8,9], not {unseen}.")
     rows = np.loadtxt(_scikit_learn_file("data", "digits.csv.gz"), delimiter=",", dtype=np.int64)
@@ -36,6 +38,7 @@ def digits(root: DataRoot, unseen: Sequence[int] = (7, 8, 9)) -> Dataset:
     train, test = stratified_split(labelled.targets, _TEST_FRACTION, seed=0)
     ood = {
         "unseen_digits": ImageSet(images[~seen]),
+        "unseen": ImageSet(images[~seen]),  # Its name in all other data.
         # One photograph each, so that choosing epochs on the one says nothing of the other.
         "validation_patches": _patches("china.jpg"),
         "photo_patches": _patches("flower.jpg"),

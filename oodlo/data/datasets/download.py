@@ -2,7 +2,10 @@
 
 import logging
 import os
+import re
 import shutil
+import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,7 +33,11 @@ _TIMEOUT_SECONDS = 30
 
 
 class MissingDataError(OodloError):
-    """A published set is not on the disk, and could not be downloaded."""
+    """A published set is not on the disk, and could not be downloaded. `files` has a line on each that is missing."""
+
+    def __init__(self, message: str, files: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.files = list(files) or [" ".join(message.split())]
 
 
 @dataclass(frozen=True)
@@ -42,13 +49,18 @@ class Published:
         contents: what must exist under the data root before the set can be read. For an archive, these
             share one top folder, which lies beside the archive.
         other_places: where else under the data root the file may lie.
+        md5: None where the publisher gives none. The file is then a zip, which has checksums of its own.
+        has_top_folder: if not, the archive is unpacked into the one folder of its `contents`.
+        is_known_by_name: whether a file of its name at the top of the data root is this one.
     """
 
     url: str
-    md5: str
+    md5: str | None
     file: str
     contents: tuple[str, ...] = ()
     other_places: tuple[str, ...] = ()
+    has_top_folder: bool = True
+    is_known_by_name: bool = True
 
 
 def fetch(source: Published, root: DataRoot) -> Path:
@@ -57,15 +69,15 @@ def fetch(source: Published, root: DataRoot) -> Path:
     fallback = root.cache / "data"
     if ready := _find_ready(source, root.path, fallback):
         return ready
-    if not root.download and not _find_file(source, root.path, fallback):
-        raise _missing(source, root, "downloads are off (download.enabled=false)")
+    if not root.download:
+        check_present(source, root)
     base = root.path if _writable(root.path) and not root.read_only else fallback
     (base / ".locks").mkdir(parents=True, exist_ok=True)
     with FileLock(base / ".locks" / f"{Path(source.file).name}.lock"):
         if ready := _find_ready(source, root.path, fallback):
             return ready
         if file := _find_file(source, root.path, fallback):
-            if file_digest(file, "md5") != source.md5:
+            if source.md5 and file_digest(file, "md5") != source.md5:
                 raise OodloError(
                     f"{file} is not the published file, whose MD5 is {source.md5}. Delete it to have it downloaded "
                     "again. If it is a copy that you trust, unpack it there yourself."
@@ -82,6 +94,25 @@ def fetch(source: Published, root: DataRoot) -> Path:
     return base
 
 
+def fetch_all(sources: Sequence[Published], root: DataRoot) -> None:
+    """All that are missing are named in one error."""
+    errors = []
+    for source in sources:
+        try:
+            fetch(source, root)
+        except MissingDataError as error:
+            errors.append(error)
+    if errors:
+        raise MissingDataError("\n\n".join(map(str, errors)), [line for error in errors for line in error.files])
+
+
+def check_present(source: Published, root: DataRoot) -> None:
+    """It is an error if it would have to be downloaded."""
+    bases = root.path, root.cache / "data"
+    if not (_find_ready(source, *bases) or _find_file(source, *bases)):
+        raise _missing(source, root, "downloads are off (download.enabled=false)")
+
+
 def _find_ready(source: Published, *bases: Path) -> Path | None:
     needed = source.contents or (source.file,)
     for base in bases:
@@ -95,7 +126,7 @@ def _has_content(path: Path) -> bool:
 
 
 def _find_file(source: Published, *bases: Path) -> Path | None:
-    names = (source.file, Path(source.file).name, *source.other_places)
+    names = (source.file, *[Path(source.file).name] * source.is_known_by_name, *source.other_places)
     places = [base / name for base in bases for name in names]
     return next((place for place in places if place.is_file()), None)
 
@@ -107,8 +138,9 @@ def _writable(folder: Path) -> bool:
 def _missing(source: Published, root: DataRoot, cause: str) -> MissingDataError:
     return MissingDataError(
         f"{Path(source.file).name} is not under {root.path}, and {without_password(cause)}.\n"
-        f"Get it from {source.url} (MD5 {source.md5})\n"
-        f"and put it at {root.path / source.file}, or set paths.data to the folder that has it."
+        f"Get it from {source.url}{f' (MD5 {source.md5})' if source.md5 else ''}\n"
+        f"and put it at {root.path / source.file}, or set paths.data to the folder that has it.",
+        [f"{root.path / source.file} from {source.url}"],
     )
 
 
@@ -116,7 +148,8 @@ def _download(source: Published, root: DataRoot, destination: Path) -> None:
     """What has come stays in a folder beside the destination, and the next call goes on from it."""
     from gdown.exceptions import DownloadError
 
-    url = f"{root.mirror.rstrip('/')}/{destination.name}" if root.mirror else source.url
+    name = destination.name if source.is_known_by_name else source.file
+    url = f"{root.mirror.rstrip('/')}/{name}" if root.mirror else source.url
     log.info("Downloading %s", without_password(url))
     incoming = destination.with_name(f".{destination.name}.download") / destination.name
     try:
@@ -124,15 +157,18 @@ def _download(source: Published, root: DataRoot, destination: Path) -> None:
     except (DownloadError, OSError) as error:
         if getattr(error, "errno", None) in DISK_FULL:
             raise
+        if re.search("too many users|quota", str(error), re.IGNORECASE):
+            raise _missing(source, root, "Google Drive's quota for it is spent, which can last a day") from error
         if "byte range" in str(error):  # This server cannot resume, so the next try must start over.
             remove(incoming.parent)
         raise _missing(source, root, f"downloading {url} failed. The same command tries again: {error}") from error
-    checksum = file_digest(incoming, "md5")
-    if checksum == source.md5:
+    is_whole = file_digest(incoming, "md5") == source.md5 if source.md5 else zipfile.is_zipfile(incoming)
+    if is_whole:
         incoming.replace(destination)
     remove(incoming.parent)
-    if checksum != source.md5:
-        raise _missing(source, root, f"what came from {url} has the wrong checksum. It may be a web page to sign in on")
+    if not is_whole:
+        fault = "has the wrong checksum" if source.md5 else "is no whole zip file"
+        raise _missing(source, root, f"what came from {url} {fault}. It may be a web page to sign in on, or on a quota")
 
 
 def _receive(url: str, file: Path) -> None:
@@ -162,7 +198,7 @@ def _unpack(archive: Path, source: Published, base: Path) -> None:
     remove_partials(destination)
     staging = partial_sibling(destination)
     try:
-        extract(archive, staging)
+        extract(archive, staging if source.has_top_folder else staging / destination.name)
         if absent := [str(name) for name in wanted if not _has_content(staging / name)]:
             raise OodloError(f"{archive} does not hold {absent[0]}. Replace it with {source.url}.")
         (staging / destination.name).replace(destination)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from oodlo.data.datasets.download import MissingDataError
+from oodlo.data.datasets.download import MissingDataError, Published, fetch
 from oodlo.data.files.lists import list_entries
 from oodlo.data.files.on_demand import unopened_files
 from oodlo.data.files.sources import Source, check_faults, in_order, open_source
@@ -15,6 +15,30 @@ from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 
 _CIFAR_SHAPE = Shape(32, 32, 3)
+LISTS = "benchmark_imglist"
+# Each archive's folder under the data root, and its id on Google Drive.
+_DRIVE_IDS = {
+    LISTS: "1lI1j0_fDDvjIt9JlWAw09X8ks-yrR_H1",
+    "images_classic/cifar10": "1Co32RiiWe16lTaiOU6JMMnyUYS41IlO1",
+    "images_classic/cifar100": "1PGKheHUsf29leJPPGuXqzLBMwl8qMF8_",
+    "images_classic/tin": "1PZ-ixyx52U989IKsMA2OT-24fToTrelC",
+    "images_classic/mnist": "1CCHAGWqA1KJTFFswuF9cbhmB-j98Y1Sb",
+    "images_classic/svhn": "1DQfc11HOtB1nEwqS4pWUFp8vtQ3DczvI",
+    "images_classic/texture": "1OSz1m3hHfVWbRdmMwKbUzoU8Hg9UKcam",
+    "images_classic/places365": "1Ec-LRSTf6u5vEctKX9vRp9OA6tqnJ0Ay",
+    "images_classic/tin597": "1R0d8zBcUxWNXz6CPXanobniiIfQbpKzn",
+    "images_classic/fractals_and_fvis": "1EZP8RGOP-XbMsKex3r-BGI5F1WAP_PJ3",
+    "images_classic/cifar10c": "170DU_ficWWmbh6O2wqELxK9jxRiGhlJH",
+    "images_largescale/imagenet_1k": "1i1ipLDFARR-JZ9argXd2-0a6DXwVhXEj",
+    "images_largescale/ssb_hard": "1PzkA-WGG8Z18h0ooL_pDdz9cO-DCIouE",
+    "images_largescale/ninco": "1Z82cmvIB0eghTehxOGP5VTdLt7OD3nk6",
+    "images_largescale/inaturalist": "1zfLfMvoUD0CUlKNnkk7LgxZZBnTBipdj",
+    "images_largescale/openimage_o": "1VUFXnB_z70uHfdgJG2E_pjYOcEgqM7tE",
+    "images_largescale/imagenet_v2": "1akg2IiE22HcbvTBpwXQoD7tgfPCdkoho",
+    "images_largescale/imagenet_c": "1JeXL9YH4BO8gCJ631c5BHbaSsl-lekHt",
+    "images_largescale/imagenet_r": "1EzjMN2gq-bVV7lg-MEAdeuBuz-7jbGYU",
+    "images_largescale/imagenet_es": "1ATz11vKmPqyzfEaEDRaPTF9TXiC244sw",
+}
 
 
 def openood(root: DataRoot, benchmark: str) -> Dataset:
@@ -38,8 +62,8 @@ def openood_list(root: DataRoot, file: str, images: str = "images_largescale", c
         images: the folder under `paths.data` that its paths start from.
         crop: with false, the images are not scaled and cut as the training images are.
     """
-    path = _list_file(root, file)
-    base = root.list_root or root.path / images
+    path, own = ready_list(root, file)
+    base = own.list_root or root.path / images
     names, labels = list_entries(path, root.encoding)
     try:
         numbers = np.array([int(label or "") for label in labels])
@@ -57,8 +81,8 @@ def openood_list(root: DataRoot, file: str, images: str = "images_largescale", c
 
 def _cifar(root: DataRoot, benchmark: str) -> Dataset:
     """The test set keeps its copies of training images, or it would not be OpenOOD's."""
-    train = open_source(_list_file(root, f"{benchmark}/train_{benchmark}.txt"), root, labelled=True)
-    test = open_source(_list_file(root, f"{benchmark}/test_{benchmark}.txt"), root, labelled=True)
+    train = open_source(*ready_list(root, f"{benchmark}/train_{benchmark}.txt"), labelled=True)
+    test = open_source(*ready_list(root, f"{benchmark}/test_{benchmark}.txt"), labelled=True)
     classes = in_order(train.labels or ())
     unknown = sorted(set(test.labels or ()) - set(classes))
     if unknown:
@@ -99,12 +123,20 @@ def _preparation(root: DataRoot) -> Preparation:
     return Preparation(shape, inputs.interpolation, inputs.crop_fraction, as_openood=True, squash=inputs.squash)
 
 
-def _list_file(root: DataRoot, name: str) -> Path:
-    path = root.path / "benchmark_imglist" / name
+def ready_list(root: DataRoot, name: str) -> tuple[Path, DataRoot]:
+    """A list under benchmark_imglist/, and the root to read it with. What it lacks is fetched."""
+    path = fetch(_archive(LISTS), root) / LISTS / name
     if not path.is_file():
         raise MissingDataError(
-            f"OpenOOD's image lists are missing: {path}. oodlo cannot download them. Run the download script of "
-            "github.com/Jingkang50/OpenOOD, and put its benchmark_imglist/, images_classic/ and images_largescale/ "
-            f"in {root.path}. To go on without them, leave the openood experiment out."
+            f"OpenOOD's lists lack {path}. Correct the name, or move {LISTS}/ away to have it fetched."
         )
-    return path
+    first = list_entries(path, root.encoding)[0][0]
+    folder = next((each for each in _DRIVE_IDS if each.endswith(f"/{first.partition('/')[0]}")), None)
+    if root.list_root or not folder:
+        return path, root
+    return path, replace(root, list_root=fetch(_archive(folder), root) / Path(folder).parent)
+
+
+def _archive(folder: str) -> Published:
+    url = f"https://drive.google.com/uc?id={_DRIVE_IDS[folder]}"
+    return Published(url, None, f"{folder}.zip", (folder,), has_top_folder=folder == LISTS)

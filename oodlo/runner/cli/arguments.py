@@ -27,7 +27,7 @@ _USED = {
     "predict": rf"{_READING}|page|examples|maps|masks",
     "calibrate": rf"{_READING}|force|undo",
     "report": r"paths\.\w+|report\.(?!title|table_per)\w+|experiment",
-    "status": r"paths\.\w+",
+    "status": r".*",
     "remove": r".*",
     "clean": r"paths\.\w+",
     "check": r".*",
@@ -67,6 +67,8 @@ def parse_command(name: str, arguments: list[str]) -> Invocation:
         add("-m", "--multirun", action="store_true", help="sweep over lists and ranges of values")
     if command.sweeps or name in ("calibrate", "clean"):
         add("-n", "--dry-run", action="store_true", help="say what would be done, and change nothing")
+    if name in ("check", "status"):
+        add("-m", "--multirun", action="store_true", help=argparse.SUPPRESS)  # They take a sweep's line as it is.
     add("-r", "--run", action="store_true", help=argparse.SUPPRESS)  # Hydra's name for the default.
     add("-cd", "--config-dir", metavar="DIR", help="a folder with configs and modules of your own")
     add("-cp", "--config-path", metavar="DIR", help="the same, for a folder whose config.yaml replaces oodlo's")

@@ -125,9 +125,7 @@ def predict_command(invocation: Invocation) -> None:
         atomic_write(out) if out else nullcontext(sys.stdout.buffer) as file,
         progress("Predicting", None, bool(out)) as bar,
     ):
-        for batch in Predictor(scorer).stream(
-            images, tpr=settings.tpr, batch_size=settings.scoring.batch_size, **reading
-        ):
+        for batch in Predictor(scorer).stream(images, tpr=settings.tpr, batch_size=settings.scoring.batch, **reading):
             raise_if_interrupted()
             file.write((("" if count else header) + rows(batch)).encode(errors="backslashreplace"))
             for path, reason in batch.skipped:
@@ -184,7 +182,7 @@ def calibrate_command(invocation: Invocation) -> None:
     root = DataRoot(Path(), Path(), **dict(settings.files))
     out = settings.out or settings.bundle
     check_destination(out)
-    batch_size = scorer.batch_size(settings.scoring.batch_size)
+    batch_size = scorer.batch_size(settings.scoring.batch)
     batches = (pixels_of(batch) for batch, _ in image_batches(images, scorer.preparation, batch_size, root))
     recalibration = recalibrate(scorer, batches, settings.tpr or scorer.bundle.manifest.tpr)
     print(recalibration.changes())

@@ -109,7 +109,8 @@ examples:
     "check": Command(
         "Test this machine before a sweep: its devices, the run store, the data and W&B.",
         """\
-It takes about a minute, and exits with 0 only if all is well. Give it the overrides of your sweep's first point.
+It takes about a minute, and exits with 0 only if all is well. Give it your sweep's overrides. It then also
+times each of the sweep's networks, which gives a dry run its estimate.
 
 example:
   oodlo check data=cifar100 paths.runs=/shared/runs logger=wandb
@@ -130,7 +131,8 @@ examples:
     ),
     "status": Command(
         "Show which ensembles exist, and which members are done, running, failed or missing.",
-        "example:\n  oodlo status paths.runs=DIR\n",
+        "With a sweep's overrides, it says how far each experiment has come, and the time that is left.\n"
+        "examples:\n  oodlo status paths.runs=DIR\n  oodlo status experiment=paper\n",
     ),
 }
 

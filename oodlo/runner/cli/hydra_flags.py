@@ -18,6 +18,8 @@ from oodlo.runner.config.compose import Composer
 from oodlo.runner.config.grid import plain_value
 from oodlo.runner.config.overrides import Invocation
 
+_FLAGS = ("--multirun", "--dry-run", "--config-dir", "--config-path", "--config-name", "--cfg", "--info", "--help")
+
 
 def main(invocation: Invocation) -> None:
     if invocation.shell_completion:
@@ -72,6 +74,9 @@ def _complete(invocation: Invocation) -> None:
         program, *words = re.split(r"\s+", os.environ.get("COMP_LINE", "oodlo ").lstrip())
         if len(words) < 2:
             print("\n".join(name for name in COMMANDS if name.startswith("".join(words))))
+            return
+        if words[-1].startswith("-"):
+            print("\n".join(flag for flag in _FLAGS if flag.startswith(words[-1])))
             return
         # Hydra knows neither our commands nor --dry-run, and would not look into the folder that is being typed.
         rest = [word for word in words[1:] if word not in ("-n", "--dry-run")]

@@ -44,9 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _exit(f"Error: {error.strerror}: {place}. {remedy}, then run the same command to go on.", 1)
     except Interrupted as stop:
         name = signal.Signals(stop.signal_number).name
-        _exit(
-            f"Stopped by {name}. Run the same command to go on from the last finished epoch.", 128 + stop.signal_number
-        )
+        _exit(f"Stopped by {name}. Run the same command to go on from the last checkpoint.", 128 + stop.signal_number)
 
 
 def _dispatch(command: str, invocation: Invocation) -> None:

@@ -7,19 +7,26 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hydra.types import RunMode
+
 from oodlo.detectors.spec import describe_detector
 from oodlo.errors import OodloError
 from oodlo.runner.config.compose import Composer, typed_under
 from oodlo.runner.config.overrides import Invocation, override_key
 from oodlo.runner.config.sections import PathSettings, ReportSettings
 from oodlo.runner.config.settings import TRAINING_SECTIONS
-from oodlo.runner.store.folders import EnsembleFolder, EvaluationFolder, ensemble_folders, requests_of
+from oodlo.runner.store.folders import EnsembleFolder, EvaluationFolder, ensemble_folders, requests_of, unknown_name
 from oodlo.runner.store.own_code import change_notice
-from oodlo.runner.store.removal import removal_in
+from oodlo.runner.store.removal import removal_in, starting_points
 from oodlo.system.components import flattened, value_in
 
 
 def status_command(invocation: Invocation) -> None:
+    if any(not override_key(each).startswith("paths.") for each in invocation.overrides):
+        from oodlo.runner.jobs.command import run_jobs
+
+        run_jobs(replace(invocation, dry_run=True, multirun=True), train=True, evaluate=True, lists_jobs=False)
+        return
     runs = Composer(invocation).section("paths", PathSettings).runs
     records: dict[EnsembleFolder, dict[str, Any]] = {}
     for folder in ensemble_folders(runs):
@@ -96,7 +103,7 @@ def _what_sets_each_apart(records: dict[EnsembleFolder, dict[str, Any]]) -> dict
 
 
 def remove_command(invocation: Invocation) -> None:
-    from oodlo.runner.jobs.by_name import split_overrides, typed_values, unknown_name
+    from oodlo.runner.jobs.by_name import split_overrides, typed_values
 
     composed, others = split_overrides(invocation)
     if others is None:
@@ -117,7 +124,11 @@ def remove_command(invocation: Invocation) -> None:
         has_values = all(value_in(dict(flattened(config)), key) == value for key, value in wanted.items())
         return has_values and bool(by_folder or config.get("name") == name)
 
-    removals = [removal for folder in by_folder or folders if (removal := removal_in(folder, is_meant)).going]
+    starts = starting_points(folders)
+    removals = [removal_in(folder, is_meant, starts.get(folder.path.name, [])) for folder in by_folder or folders]
+    if not any(removal.going for removal in removals) and (users := [each for each in removals if each.is_meant]):
+        raise OodloError(f"{name} is needed by {', '.join(users[0].needed_by)}. Remove that first.")
+    removals = [removal for removal in removals if removal.going]
     if not removals and wanted:
         raise OodloError(f"No run of '{name}' has {', '.join(f'{key}={value}' for key, value in wanted.items())}.")
     if not removals:
@@ -168,11 +179,13 @@ def clean_command(invocation: Invocation) -> None:
 
 
 def check_command(invocation: Invocation) -> None:
-    settings = Composer(invocation).settings()
-    failures = []
+    from oodlo.runner.config.grid import command_points
     from oodlo.runner.jobs.checks import findings  # This imports torch.
 
-    for finding in findings(settings):
+    composer = Composer(replace(invocation, multirun=True))
+    points = command_points(composer, composer.compose(composer.overrides, RunMode.MULTIRUN), multirun=True)
+    failures = []
+    for finding in findings([point.settings for point in points]):
         print(f"{finding.verdict:<5}{finding.subject}: {finding.text}", flush=True)
         if finding.verdict == "FAIL":
             failures.append(finding.subject)

@@ -33,6 +33,10 @@ _TRAINING_KEY = re.compile(
     r"(loss|recipe|optimizer|schedule|augmentation|outliers|module|turns|epoch_factor)(\..+)?|trainer\.max_(epochs|steps)"
 )
 
+OmegaConf.register_new_resolver(
+    "oodlo.others", lambda count, known: [label for label in range(count) if label not in known], replace=True
+)
+
 S = TypeVar("S", bound=Section)
 
 
@@ -94,16 +98,19 @@ class Composer:
         if "recipe.batch_size" in typed and "recipe.min_epoch_steps" not in typed:
             values["recipe"]["min_epoch_steps"] = None  # Or a preset would shrink the batch that was asked for.
         if isinstance(values.get("loss"), dict) and any(key.partition(".")[0] == "loss" for key in typed):
-            values["loss"]["is_typed"] = True
+            _take_typed_loss(values, typed)
+        _check_training_keys(values, typed)
         if isinstance(values.get("recipe"), dict) and "recipe.final_learning_rate" not in typed:
             _keep_the_rate_falling(values["recipe"])
         if isinstance(values.get("report"), dict):
             values["report"]["typed"] = typed_under("report", typed)
-        _check_training_keys(values, typed)
         _act_on_pooled_features(values.get("detector"))
         model = values.get("model")
         if isinstance(model, dict):
             _make_paths_absolute(model)
+        values.pop("open_set", None)
+        if isinstance(values.get("augmentation"), dict) and isinstance(values["augmentation"].get("path"), str):
+            values["augmentation"]["path"] = str(expanded(values["augmentation"]["path"]).absolute())
         note = (values.pop("size", None) or {}).get("note")
         if note and isinstance(values.get("report"), dict) and values["report"].get("title"):
             values["report"]["title"] += f", {note}"
@@ -149,19 +156,38 @@ def typed_under(section: str, keys: Iterable[str]) -> list[str]:
 
 
 def _check_training_keys(values: dict[str, Any], typed: set[str]) -> None:
-    """Otherwise a row that seems fine-tuned would be the untouched checkpoint."""
+    """Without the refusal, a row that seems fine-tuned would be the untouched checkpoint."""
     checkpoint = values.get("checkpoint")
-    if not isinstance(checkpoint, dict) or not checkpoint.get("path"):
+    if not isinstance(checkpoint, dict) or not (checkpoint.get("path") or checkpoint.get("ensemble")):
         return
-    if idle := sorted(filter(_TRAINING_KEY.fullmatch, typed)):
+    checkpoint["has_typed_model"] = any(key.partition(".")[0] == "model" for key in typed)
+    if checkpoint.get("train"):  # The recipe for a new network would undo what the checkpoint has learnt.
+        for section, key, usual, gentle in (
+            ("recipe", "learning_rate", 0.1, 0.001),
+            ("trainer", "max_epochs", 100, 10),
+        ):
+            if f"{section}.{key}" not in typed and values[section].get(key) == usual:
+                values[section][key] = gentle
+    elif idle := sorted(filter(_TRAINING_KEY.fullmatch, typed)):
         raise OodloError(
-            f"checkpoint.path is evaluated as it is, so these would do nothing: {', '.join(idle)}. Leave them out."
+            f"A checkpoint is evaluated as it is, so these would do nothing: {', '.join(idle)}. Leave them out, or "
+            "add checkpoint.train=true to train on from it."
         )
+
+
+def _take_typed_loss(values: dict[str, Any], typed: set[str]) -> None:
+    """One of pytorch-ood's has no file, and gets none of the options of the loss whose place it takes."""
+    loss = values["loss"]
+    if "loss._target_" in typed and str(loss.get("_target_")).startswith("pytorch_ood."):
+        has_ood = values["split"].get("method") not in ("plain", "single") or bool(values["outliers"].get("path"))
+        own = {key: value for key, value in loss.items() if f"loss.{key}" in typed}
+        loss = {"name": loss["_target_"].rpartition(".")[2], "uses_left_out": has_ood} | own
+    values["loss"] = loss | {"is_typed": True}
 
 
 def _keep_the_rate_falling(recipe: dict[str, Any]) -> None:
     with suppress(TypeError, KeyError):  # The settings' own checks say what is wrong.
-        if 0 < recipe["learning_rate"] < recipe["final_learning_rate"]:
+        if 0 <= recipe["learning_rate"] < recipe["final_learning_rate"]:
             recipe["final_learning_rate"] = recipe["learning_rate"] / 1000
 
 

@@ -33,6 +33,7 @@ _KEYS_OF_OTHER_CHOICES = {
     "data.root": "data=folder",
     "trunk.frozen.hidden": "trunk=frozen",
     "logger.mode": "logger=wandb",
+    "logger.group": "logger=wandb",
     "detector.features.weight": "detector=hybrid",
     "detector.features.knee": "detector=hybrid",
 }
@@ -108,13 +109,19 @@ def explain_values(error: ValidationError, values: dict[str, Any]) -> str:
                 path.append(str(step))
         key = ".".join(path)
         reason = fault["msg"].removeprefix("Value error, ")
-        if fault["type"] == "extra_forbidden":
+        if key == "logger":
+            message = "The logger is not valid. Choose one as in logger=wandb, and name a run with name=NAME."
+        elif key == "experiment" and fault["type"] == "extra_forbidden":
+            message = "The experiment's keys have landed under 'experiment'. Begin its file with: # @package _global_"
+        elif fault["type"] == "extra_forbidden":
             hint = suggestion(path[-1], _field_names(path[:-1]), key.removesuffix(path[-1]))
             message = f"Unknown config key '{key}'. {hint}"
         elif fault["type"] == "missing":
             message = f"The config lacks {key}. Add it."
         elif fault["type"] == "value_error":
             message = reason if isinstance(node, dict) else f"{key}={node} is not valid: {reason}"
+        elif node == "None":
+            message = f"{key}=None is not valid. Hydra writes it as null. In a W&B sweep's command, use ${{args}}."
         elif key == "member":
             message = f"member={node} is not valid. Give a member's number, or all."
         else:

@@ -1,5 +1,6 @@
 """The points of a sweep, from the command line and from an experiment's `hydra.sweeper.params`."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
@@ -9,12 +10,12 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, read_write
 
 from oodlo.errors import OodloError
 from oodlo.runner.config.compose import Composer
 from oodlo.runner.config.overrides import override_key
-from oodlo.runner.config.settings import Settings
+from oodlo.runner.config.settings import SEED_KEYS, Settings
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,24 @@ class Point:
     swept: dict[str, Any] = field(default_factory=dict)
     experiment: str | None = None
     home: Path = field(default_factory=Path.cwd)  # Where relative paths start, whatever hydra.job.chdir does.
+    shared_with: tuple[str, ...] = ()  # Further experiments that ask for the same job.
+
+    @property
+    def experiments(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, (self.experiment, *self.shared_with))))
+
+    def short_label(self, without: tuple[str, ...] = ()) -> str:
+        """Its name and seeds, or else what is swept, as in `epsilon=0.002`. `without` are sections to leave out."""
+        own = set(map(override_key, self.overrides)) if self.experiment else set(self.swept)
+        keys = [key for key in self.swept if key in own and not key.startswith(("experiment", "name", *without))]
+        keys = [key for key in keys if key in SEED_KEYS] if self.settings.name else keys
+        endings = Counter(key.rpartition(".")[2] for key in keys)
+        words = [self.settings.name or ""]
+        for key in keys:
+            ending = key.rpartition(".")[2]
+            is_clear = endings[ending] == 1 and ending not in ("seed", "name", "path", "root", "_target_")
+            words.append(f"{ending if is_clear else key}={str(self.swept[key]).rpartition('/')[2]}")
+        return " ".join(words).strip()
 
     @property
     def label(self) -> str:
@@ -67,7 +86,10 @@ def _sweep_points(composer: Composer) -> list[Point]:
     swept_keys = [key for key in values if key != "member" and (len(values[key]) > 1 or counts[key] < len(rows))]
 
     points = []
-    for row, config in rows:
+    for number, (row, config) in enumerate(rows):
+        with read_write(config.hydra):
+            config.hydra.job.num = number  # The point's, since one point is several of the launcher's jobs.
+            config.hydra.job.id = str(number)
         settings = composer.settings(config)
         choices = config.hydra.runtime.choices
         swept = {

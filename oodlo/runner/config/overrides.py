@@ -12,11 +12,13 @@ from oodlo.system.files import expanded
 
 _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[^=~][^=]*)=(?P<value>.*)", re.DOTALL)
 _PATH_KEY = re.compile(
-    r"paths\.\w+|(ood|shifted)\.sets\.[^.]+|data\.(root|test|validation)|files\.list_root|(checkpoint|outliers)\.path|model\.(weights|architecture)|out|bundle|images|page|examples|maps"
+    r"paths\.\w+|(ood|shifted)\.sets\.[^.]+|data\.(root|test|validation)|files\.list_root|(checkpoint|outliers|augmentation)\.path|model\.(weights|architecture)|out|bundle|images|page|examples|maps"
 )
 # New keys are normal under these, and the typed settings catch a misspelt one.
-_OPEN_KEY = re.compile(r"(trainer|tuning\.options)\.\w+|ood\.(sets|groups)\.[^.]+|shifted\.sets\.[^.]+|metrics\..+")
-_TEXT_KEYS = ("name", "ensemble", "report.baseline")
+_OPEN_KEY = re.compile(
+    r"(trainer|tuning\.options)\.\w+|ood\.(sets|groups)\.[^.]+|shifted\.sets\.[^.]+|metrics\..+|data\.unseen"
+)
+_TEXT_KEYS = ("name", "ensemble", "checkpoint.ensemble", "report.baseline")
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,13 @@ def normalised(override: str, multirun: bool) -> str:
     match = _OVERRIDE.fullmatch(override)
     if not match:
         if override.startswith("~"):
-            return override
+            return _checked_deletion(override)
         raise OodloError(f"'{override}' is not an override. Write KEY=VALUE, with no space around the '='.")
     prefix, key, value = match.groups()
+    if re.match(r"\{\s*['\"]", value):
+        raise OodloError(
+            f"{key} is given as a Python dict. Write dotted keys, such as {key}.KEY=VALUE, not nested ones."
+        )
     if _OPEN_KEY.fullmatch(key):
         prefix = "++"
     elif key in ("experiment", "preset"):
@@ -55,11 +61,23 @@ def normalised(override: str, multirun: bool) -> str:
         raise OodloError(f"{key} is empty. Give it a path, or leave it out.")
     if _PATH_KEY.fullmatch(key) and _is_one_path(key, value, multirun):
         value = quoted(value)
-    elif key in _TEXT_KEYS and _is_one_text(value, multirun and key == "name"):
+    elif key in _TEXT_KEYS and _is_one_text(value, multirun and key in ("name", "checkpoint.ensemble")):
         value = QuotedString(value, Quote.single).with_quotes()  # It may still refer to other keys.
     elif key == "report.rows" and re.fullmatch(r"\[[^'\"]+\]", value):
         value = f"[{','.join(quoted(name.strip()) for name in value[1:-1].split(','))}]"
     return f"{prefix}{key}={value}"
+
+
+def _checked_deletion(override: str) -> str:
+    """These groups have a default that would take the place of what was deleted."""
+    remedies = {
+        "augmentation": "To train without any, write augmentation=none.",
+        "schedule": "For a constant rate, set recipe.final_learning_rate to recipe.learning_rate.",
+        "optimizer": "Choose another, such as optimizer=adamw.",
+    }
+    if remedy := remedies.get(override_key(override)):
+        raise OodloError(f"{override} would leave the default in its place. {remedy}")
+    return override
 
 
 def quoted(path: str | Path) -> str:

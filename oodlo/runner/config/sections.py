@@ -113,11 +113,19 @@ class CheckpointSettings(Section):
     weights: str | None = None
     by_order: bool | None = None
     name: Name | None = None
+    train: bool = False
+    ensemble: Label | None = None
+    digest: str | None = None  # No key. It says what the `ensemble` was, whatever its seed.
+    has_typed_model: bool = Field(default=False, exclude=True)
 
     @model_validator(mode="after")
     def _has_path(self) -> Self:
-        if self.path is None and self.plain(exclude_defaults=True):
-            raise ValueError("The keys under `checkpoint` need checkpoint.path. Add it, or leave them out.")
+        if self.path and self.ensemble and not self.digest:
+            raise ValueError("Give checkpoint.path or checkpoint.ensemble, and not both.")
+        if self.path is None and self.ensemble is None and self.plain(exclude_defaults=True):
+            raise ValueError(
+                "The keys under `checkpoint` need checkpoint.path or checkpoint.ensemble. Add one, or leave them out."
+            )
         if self.is_published and len(self.path or ()) > 1:
             raise ValueError("checkpoint.path=default is one network, and so is odin. Give it alone.")
         return self
@@ -135,7 +143,7 @@ class CheckpointSettings(Section):
 class RecipeSettings(Section):
     batch_size: Annotated[int, Field(ge=2)]
     ood_batch_size: PositiveInt | None
-    learning_rate: PositiveFloat
+    learning_rate: NonNegativeFloat
     final_learning_rate: NonNegativeFloat
     momentum: Annotated[float, Field(ge=0, lt=1)]
     weight_decay: NonNegativeFloat
@@ -153,11 +161,16 @@ class SelectionSettings(ScoreSettings):
 
 
 class ScoringSettings(Section):
-    batch_size: PositiveInt
+    batch_size: PositiveInt | None
     precision: Precision
     max_images: PositiveInt | None
     max_fit_images: PositiveInt | None = None
     feature_layer: Name | None = None
+
+    @property
+    def batch(self) -> int:
+        """Whatever the device."""
+        return self.batch_size or 100
 
 
 class ForecastSettings(Section):
@@ -209,10 +222,11 @@ class LocalLogger(Section):
 
 class WandbLogger(Section):
     name: Literal["wandb"]
-    mode: Literal["online", "offline", "disabled"] | None
+    mode: Literal["online", "offline", "disabled", "shared"] | None
     project: Name
     entity: Name | None
     tags: list[Name]
+    group: Label | None = None
     notes: str | None
     log_weights: bool
     log_bundle: bool = False

@@ -47,6 +47,7 @@ from oodlo.runner.config.trainer import TrainerSettings
 from oodlo.system.components import Component, Folder, Name, Section
 
 SEED_KEYS = ("seed", "split.seed")
+SCORING_SECTIONS = ("detector", "scoring", "tuning")
 
 # The sections that decide the weights, besides the data, the seed and some of `trainer`. A new one is listed here only.
 TRAINING_SECTIONS = (
@@ -114,7 +115,7 @@ class Settings(Section):
     def _checkpoints_have_no_recipe(cls, values: Any) -> Any:
         checkpoint = values.get("checkpoint")
         path = checkpoint.get("path") if isinstance(checkpoint, dict) else None
-        if not path:
+        if not path or checkpoint.get("train"):
             return values
         count = len(path) if isinstance(path, list) else 1
         split = values.get("split")
@@ -175,7 +176,26 @@ class Settings(Section):
     @model_validator(mode="after")
     def _can_forecast(self) -> Self:
         if self.checkpoint.path and (self.forecast.enabled or self.calibration.folds):
-            raise ValueError("A forecast and calibration.folds need training, which a checkpoint lacks. Drop them.")
+            raise ValueError(
+                "A forecast and calibration.folds need training from the start, not a checkpoint. Drop them."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _can_train_on(self) -> Self:
+        if not self.checkpoint.train:
+            if not self.recipe.learning_rate:
+                raise ValueError("recipe.learning_rate=0 would train nothing. Choose a positive rate.")
+            return self
+        if self.trunk.trains_on_features or self.turns.outputs == "classes":
+            raise ValueError(
+                "checkpoint.train=true keeps the last layer, which trunk=frozen and turns=classes replace."
+            )
+        count = len(self.checkpoint.path or ())
+        if count > 1 and (count != self.split.k or self.trunk.shared):
+            raise ValueError(
+                f"Give one checkpoint for all members, or one for each of the {self.member_count}, not {count}."
+            )
         return self
 
     def check_trunk(self, class_count: int, has_backbone: bool) -> None:
@@ -198,6 +218,11 @@ class Settings(Section):
     @property
     def makes_forecast(self) -> bool:
         return self.has_folds_by_default if self.forecast.enabled is None else self.forecast.enabled
+
+    @property
+    def trains(self) -> bool:
+        """Otherwise the members are a checkpoint as it is."""
+        return self.checkpoint.train or not (self.checkpoint.path or self.checkpoint.ensemble)
 
     @property
     def wandb(self) -> WandbLogger | None:

@@ -51,7 +51,7 @@ FREE = {
 # These would be ignored, or would spoil selection or resuming. Each has its one allowed value, and a remedy.
 FIXED: dict[str, tuple[object, str]] = {
     "barebones": (False, "oodlo needs the callbacks that it turns off."),
-    "enable_checkpointing": (False, "oodlo writes a checkpoint after every epoch by itself."),
+    "enable_checkpointing": (False, "oodlo writes its checkpoints by itself."),
     "limit_predict_batches": (None, "Use scoring.max_images to score fewer images."),
     "limit_test_batches": (None, "Use scoring.max_images to evaluate on fewer images."),
     "logger": (False, "Choose one with logger=tensorboard or logger=wandb, or name it under logger._target_."),

@@ -2,13 +2,12 @@
 
 from copy import deepcopy
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from pydantic import ValidationError
 
-from oodlo.errors import OodloError, some_of
+from oodlo.errors import OodloError
 from oodlo.runner.config.compose import Composer, typed_under
 from oodlo.runner.config.explain import explain_values
 from oodlo.runner.config.grid import Point, override_rows
@@ -19,7 +18,7 @@ from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.loading import SetLoader
 from oodlo.runner.plans.resolving import plan_ensemble
 from oodlo.runner.report.collect import collect, without_trials
-from oodlo.runner.store.folders import EnsembleFolder, ensemble_folders, requests_of
+from oodlo.runner.store.folders import EnsembleFolder, ensemble_folders, requests_of, unknown_name
 from oodlo.system.components import flattened
 from oodlo.system.files import json_digest
 
@@ -103,13 +102,6 @@ def _runs_named(point: Point, typed: dict[str, Any]) -> list[StoredRun]:
         detector = None if has_detector else json_digest(run.config["detector"])
         distinct.setdefault((run.folder, run.config["split"]["k"], detector), run)
     return list(distinct.values())
-
-
-def unknown_name(name: str, runs: Path) -> OodloError:
-    folders = ensemble_folders(runs)
-    choices = dict.fromkeys(filter(None, (run.config.get("name") for each in folders for run in _runs_of(each))))
-    listing = some_of([*choices, *(folder.path.name for folder in folders)], "; ", most=50) or "none yet"
-    return OodloError(f"There is no run or ensemble '{name}' under {runs}. Choose from: {listing}.")
 
 
 def _runs_of(folder: EnsembleFolder) -> list[StoredRun]:

@@ -7,9 +7,9 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -25,6 +25,8 @@ from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError
 from oodlo.runner.config.sections import WandbLogger
 from oodlo.runner.config.settings import Settings
+from oodlo.runner.jobs.progress import Rates, store_rates, workload
+from oodlo.runner.plans.ensemble import plan_as_read
 from oodlo.runner.plans.loading import dry_loader
 from oodlo.runner.tracking.wandb_runs import check_wandb, with_wandb_mode
 from oodlo.system.compute import choose_compute
@@ -62,7 +64,8 @@ class Finding:
     text: str
 
 
-def findings(settings: Settings) -> Iterator[Finding]:
+def findings(sweep: Sequence[Settings]) -> Iterator[Finding]:
+    settings = sweep[0]
     installed = versions() | {name: version(name) for name in ("hydra-core", "torchmetrics", "wandb")}
     yield Finding("", "Versions", ", ".join(f"{name} {number}" for name, number in installed.items()))
     precision = choose_compute(torch.device("cpu")).precision
@@ -76,6 +79,26 @@ def findings(settings: Settings) -> Iterator[Finding]:
     yield _tried("Data", partial(_data, settings))
     yield _wandb(settings)
     yield from _devices(settings)
+    for each in {workload(each.plain()): each for each in sweep if each.trains}.values():
+        timing = _tried(f"Speed of {each.model.name} on {each.data.name}", partial(_time, each))
+        yield timing if timing.verdict == "ok" else replace(timing, verdict="note")
+
+
+def _time(settings: Settings) -> str:
+    """A few seconds of the user's own training step, and of the passes that score."""
+    from oodlo.runner.steps.train import time_member  # This imports Lightning.
+
+    trainer = settings.trainer.model_copy(update={"devices": 1})
+    with dry_loader() as loader:
+        training, clean, perturbed, size, device = time_member(
+            plan_as_read(settings.model_copy(update={"trainer": trainer}), loader)
+        )
+    count = settings.trainer.device_count
+    store_rates(settings, Rates(training / count, clean / count, perturbed / count, size, device))
+    return (
+        f"Images a second on {device}: {1 / training:,.0f} in training, {1 / clean:,.0f} in a plain pass, and "
+        f"{1 / (clean + perturbed):,.0f} with the paper's perturbation. Dry runs now use these."
+    )
 
 
 def _tried(subject: str, check: Callable[[], str]) -> Finding:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
@@ -18,12 +18,15 @@ from oodlo.runner.config.settings import Settings
 from oodlo.runner.jobs.by_name import split_overrides, stored_points
 from oodlo.runner.jobs.job import Job, TrainJob, by_process
 from oodlo.runner.jobs.launchers import Launch, log_folder_override
+from oodlo.runner.jobs.leases import visible_gpus
 from oodlo.runner.jobs.logs import append_to_log, remembered_log, restored_logging
 from oodlo.runner.jobs.placement import Placement, start_jobs
-from oodlo.runner.jobs.planning import Plan, plan_jobs, time_estimate
+from oodlo.runner.jobs.planning import Plan, plan_jobs
+from oodlo.runner.jobs.progress import experiment_lines
 from oodlo.runner.jobs.search import Search, is_search
 from oodlo.runner.jobs.sweep import Sweep
 from oodlo.runner.jobs.wandb_sweeps import hidden_agent, log_sweeps, trial_run
+from oodlo.runner.jobs.worker import close_workers
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.folds import calibration_count
 from oodlo.runner.plans.loading import SetLoader, dry_loader
@@ -32,13 +35,15 @@ from oodlo.runner.report.collect import collect
 from oodlo.runner.report.compare import comparisons
 from oodlo.runner.report.terminal import print_results
 from oodlo.runner.store.folders import EnsembleFolder, ensemble_folders, record_name
+from oodlo.runner.tracking.loggers import send_finished_member
 from oodlo.runner.tracking.wandb_runs import check_wandb
 from oodlo.system.files import json_digest
 
 log = logging.getLogger(__name__)
 
 
-def run_jobs(invocation: Invocation, train: bool, evaluate: bool) -> Plan:
+def run_jobs(invocation: Invocation, train: bool, evaluate: bool, lists_jobs: bool = True) -> Plan:
+    """A dry run only prints its plan, and without `lists_jobs` only a line for each experiment."""
     invocation, for_stored = split_overrides(invocation)
     composer = Composer(invocation)
     master = composer.compose(composer.overrides, RunMode.MULTIRUN)
@@ -54,12 +59,17 @@ def run_jobs(invocation: Invocation, train: bool, evaluate: bool) -> Plan:
             points = stored_points(composer, points, for_stored, multirun, loader)
         if invocation.dry_run:
             plan = plan_jobs(points, loader, train, evaluate, dry_run=True)
-            _print_jobs(plan.jobs, f"The search's first {len(points)} trials decide the next. " if search else "")
+            print(*experiment_lines(plan, _slots(master, points[0].settings)), sep="\n")
+            _print_missing(plan, points[0].settings)
+            if lists_jobs:
+                _print_jobs(plan.jobs, f"The search's first {len(points)} trials decide the next. " if search else "")
             return plan
     report = points[0].settings if train and evaluate else None
-    with hidden_agent() as agent, trial_run(agent, points) as reported:
+    with hidden_agent() as agent, trial_run(agent, points) as reported, ExitStack() as stack:
+        stack.callback(close_workers)
         with remembered_log() as said:
             plan = _prepared(points, loader, train, evaluate, needs_members=not (train or multirun))
+        _send_finished_members(plan)
         if multirun:
             plan = _run_sweep(Launch(composer, master, plan, loader), said.getvalue(), plan, search, loader, report)
         else:
@@ -75,7 +85,7 @@ def _prepared(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
     """The plan, once all that can be checked without training has been."""
     plan = plan_jobs(points, loader, train, evaluate, dry_run=False)
     for ensemble in plan.ensembles.values():
-        if needs_members and not (ensemble.fold or ensemble.settings.checkpoint.path):
+        if needs_members and ensemble.settings.trains and not ensemble.fold:
             ensemble.finished_members()
     for ensemble in plan.ensembles.values():
         if train and not ensemble.fold:
@@ -136,6 +146,15 @@ def _enter(plan: Plan, first_position: int = 0) -> None:
         folder = EnsembleFolder(job.folder.path.parent)
         if job.fold is None and folder.record_path.exists():
             record_name(folder, job.point.settings, is_evaluated=bool(plan.rows))
+
+
+def _send_finished_members(plan: Plan) -> None:
+    """Those that were trained without this W&B project, or for another experiment."""
+    for job in plan.training:
+        settings = job.point.settings
+        if settings.wandb and settings.trains and job.fold is None and job.is_done():
+            ensemble = plan.ensembles[EnsembleFolder(job.folder.path.parent), settings.member_count]
+            send_finished_member(ensemble, job.folder, job.member, job.point)
 
 
 def _check_table(plan: Plan, settings: Settings | None) -> None:
@@ -220,6 +239,20 @@ def _run_here(composer: Composer, master: DictConfig, plan: Plan, loader: SetLoa
             print(f"Results: {evaluation.folder.path}")
 
 
+def _slots(master: DictConfig, settings: Settings) -> int:
+    """How many members can train at once, if they train on GPUs."""
+    launcher = master.hydra.launcher
+    if "joblib" in launcher._target_:
+        return max(1, launcher.n_jobs if launcher.n_jobs > 0 else len(visible_gpus()) // settings.trainer.device_count)
+    return 1
+
+
+def _print_missing(plan: Plan, settings: Settings) -> None:
+    if plan.missing:
+        remedy = "A real run downloads them first" if settings.download.enabled else "Downloads are off, so fetch them"
+        print(f"Some files are not under paths.data yet. {remedy}:", *plan.missing, sep="\n  ")
+
+
 def _print_jobs(jobs: Sequence[Job], remark: str) -> None:
     pending = [job for job in jobs if not job.is_done()]
     for job in pending:
@@ -229,5 +262,5 @@ def _print_jobs(jobs: Sequence[Job], remark: str) -> None:
     training = [job for job in pending if isinstance(job, TrainJob)]
     print(
         f"{remark}Would start {len(pending)} jobs: {len(training)} to train and {len(pending) - len(training)} to "
-        f"evaluate. Already done: {len(jobs) - len(pending)}.{f' {time_estimate(training)}' if training else ''}"
+        f"evaluate. Already done: {len(jobs) - len(pending)}."
     )

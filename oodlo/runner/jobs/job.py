@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from oodlo.errors import OodloError
 from oodlo.runner.config.grid import Point
 from oodlo.runner.config.overrides import override_key
+from oodlo.runner.config.settings import SCORING_SECTIONS
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.evaluation import EvaluationPlan, is_evaluated, plan_evaluation
 from oodlo.runner.plans.folds import all_folds
@@ -29,8 +30,14 @@ class TrainJob:
         return "/".join(self.folder.path.parts[-depth:])
 
     @property
+    def title(self) -> str:
+        """For a person, where `label` is its folder."""
+        what = self.point.short_label(without=SCORING_SECTIONS) or self.folder.path.parent.name
+        return f"{what} {self.folder.path.name}" if self.fold is None else self.label
+
+    @property
     def activity(self) -> str:
-        return "Importing" if self.point.settings.checkpoint.path else "Training"
+        return "Training" if self.point.settings.trains else "Importing"
 
     @property
     def overrides(self) -> list[str]:
@@ -60,12 +67,16 @@ class EvaluateJob:
         return f"{self.folder.path.parent.parent.name}/{self.folder.path.name}"
 
     @property
+    def title(self) -> str:
+        return self.point.short_label() or self.label
+
+    @property
     def overrides(self) -> list[str]:
         return self.point.overrides
 
     def is_done(self) -> bool:
         settings = self.point.settings
-        return is_evaluated(settings, self.folder, self.annotations) and is_tracked(settings, self.folder)
+        return is_evaluated(settings, self.folder, self.annotations) and is_tracked(self.point, self.folder)
 
     def load(self, loader: SetLoader) -> EvaluationPlan:
         with chdir(self.point.home):

@@ -119,8 +119,14 @@ class Launch:
 
     def start(self, jobs: Sequence[Job]) -> dict[Path, str]:
         """Run the jobs to their end. Returns the errors that came back, by the job's folder."""
+        groups = by_process(jobs)
+        most = self.config.hydra.sweeper.get("max_batch_size") or len(groups)
+        batches = [groups[start : start + most] for start in range(0, len(groups), most)]
+        return {path: error for batch in batches for path, error in self._start_batch(batch).items()}
+
+    def _start_batch(self, groups: list[list[Job]]) -> dict[Path, str]:
         first = self._count
-        numbered = dict(enumerate(by_process(jobs), first))
+        numbered = dict(enumerate(groups, first))
         self._count = first + len(numbered)
         self.numbers |= {job.folder.path: number for number, group in numbered.items() for job in group}
         leaders = [group[0] for group in numbered.values()]  # Hydra's log of a process has its first job's config.

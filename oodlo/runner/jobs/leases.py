@@ -14,6 +14,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from oodlo.errors import OodloError
+from oodlo.runner.config.trainer import TrainerSettings
 from oodlo.system.files import slug
 
 log = logging.getLogger(__name__)
@@ -76,6 +77,20 @@ def lease(gpus: Sequence[str], count: int, jobs_per_gpu: int, folder: Path) -> I
         if not tries:
             log.info("Waiting for a GPU that other jobs of yours hold. Their leases are in %s.", folder)
         time.sleep(_POLL_SECONDS)
+
+
+@contextmanager
+def claim_own_gpu(trainer: TrainerSettings) -> Iterator[None]:
+    """A job without a launcher has its GPUs by their numbers. It waits for nobody, but sweeps keep off them."""
+    gpus = [] if trainer.accelerator == "cpu" else list(gpus_by_uuid())
+    numbers = trainer.devices if isinstance(trainer.devices, list) else range(trainer.devices)
+    own = [gpu for number, gpu in enumerate(gpus) if number in numbers]
+    with ExitStack() as held:
+        if own:
+            lease_folder().mkdir(parents=True, exist_ok=True)
+            with FileLock(lease_folder() / "queue.lock"):
+                _take(own, len(own), 1, lease_folder(), held)
+        yield
 
 
 def _take(gpus: Sequence[str], count: int, jobs_per_gpu: int, folder: Path, held: ExitStack) -> list[str]:

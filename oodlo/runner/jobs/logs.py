@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+FILE_LOG = logging.getLogger("oodlo.traceback")  # It reaches a job's log file, and not the terminal.
+
 
 def log_to_console(logger: str | None = None) -> None:
     """Take over the root logger, or in somebody else's program only the one named."""
@@ -15,9 +17,8 @@ def log_to_console(logger: str | None = None) -> None:
     chosen.propagate = False
     chosen.setLevel(logging.WARNING)
     logging.getLogger("oodlo").setLevel(logging.INFO)
-    tracebacks = logging.getLogger("oodlo.traceback")
-    tracebacks.handlers = [logging.NullHandler()]
-    tracebacks.propagate = False
+    FILE_LOG.handlers = [logging.NullHandler()]
+    FILE_LOG.propagate = False
 
 
 @contextmanager

@@ -5,18 +5,19 @@ import os
 import pickle
 import signal
 import socket
-import subprocess
 import sys
 import time
 import traceback
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.runner.jobs.job import Job, TrainJob
-from oodlo.runner.jobs.leases import LEASE_VARIABLE, lease, lease_folder
+from oodlo.runner.jobs.leases import LEASE_VARIABLE, claim_own_gpu, lease, lease_folder
+from oodlo.runner.jobs.logs import FILE_LOG
+from oodlo.runner.jobs.worker import Order, Worker, worker_for
 from oodlo.runner.plans.loading import SetLoader
 from oodlo.system.interruption import raise_if_interrupted
 from oodlo.system.machine import core_count
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.05
 _GRACE_SECONDS = 10
+_READ_ON_IMPORT = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
 
 
@@ -74,7 +76,7 @@ def _record_failure(jobs: Sequence[Job], error: Exception) -> Job:
     if folder.failure() is None:
         folder.record_failure(error)
     details = folder.failure_path.read_text(errors="replace") if folder.failure() else traceback.format_exc()
-    logging.getLogger("oodlo.traceback").error("%s", details)
+    FILE_LOG.error("%s", details)
     return suspects[0]
 
 
@@ -85,9 +87,12 @@ def _start(jobs: Sequence[Job], placement: Placement, loader: SetLoader, log_fil
         if isinstance(job, TrainJob):
             _set_aside_damage(job)
     if not placement.isolated and devices == 1:
-        _work_here(jobs, loader)
+        with claim_own_gpu(settings.trainer):
+            _work_here(jobs, loader)
         return
     with ExitStack() as stack:
+        if not placement.isolated:
+            stack.enter_context(claim_own_gpu(settings.trainer))
         environment: dict[str, str] = {}
         where = ""
         if placement.gpus and settings.trainer.accelerator != "cpu":
@@ -101,7 +106,7 @@ def _start(jobs: Sequence[Job], placement: Placement, loader: SetLoader, log_fil
             environment |= {"OMP_NUM_THREADS": threads, "MKL_NUM_THREADS": threads}
         label = jobs[0].label + (f" and {len(jobs) - 1} more" if jobs[1:] else "")
         log.info("%s %s%s", jobs[0].activity, label, where)
-        supervise(jobs, loader, environment, log_file if placement.isolated else None, placement.scheduled)
+        supervise(jobs, loader, environment, log_file if placement.isolated else None, placement.scheduled, stack.close)
         log.info("Finished %s%s", label, where)
 
 
@@ -129,78 +134,69 @@ def _set_aside_damage(job: TrainJob) -> None:
 
 
 def supervise(
-    jobs: Sequence[Job], loader: SetLoader, variables: Mapping[str, str], log_file: Path | None, scheduled: bool
+    jobs: Sequence[Job],
+    loader: SetLoader,
+    variables: Mapping[str, str],
+    log_file: Path | None,
+    scheduled: bool,
+    release: Callable[[], None],
 ) -> None:
-    """Run some jobs in processes of their own, one for each device.
+    """Run some jobs in processes of their own, one for each device. `release` is called once all are off their GPUs.
 
     Lightning's DDP launcher repeats the whole command line in every process, which under `-m` would be the whole sweep.
     """
     count = jobs[0].point.settings.trainer.device_count
     # A W&B service belongs to the process that started it.
     environment = {name: value for name, value in os.environ.items() if name not in (*_RANK_VARIABLES, "WANDB_SERVICE")}
-    environment |= variables
+    environment |= {name: value for name, value in variables.items() if name in _READ_ON_IMPORT}
+    own = dict(variables)
     if count > 1:
-        environment |= {"WORLD_SIZE": str(count), "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(_free_port())}
+        own |= {"WORLD_SIZE": str(count), "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(_free_port())}
         if sys.platform == "linux":
             environment.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    children: list[subprocess.Popen[bytes]] = []
-    with ExitStack() as stack:
-        output = stack.enter_context(log_file.open("ab")) if log_file else None
-        stack.callback(_stop, children)
+    workers = []
+    try:
         for rank in range(count):
             ranks = {"RANK": str(rank), "LOCAL_RANK": str(rank)} if count > 1 else {}
-            child = subprocess.Popen(
-                [sys.executable, "-P", "-m", "oodlo.runner.jobs.worker"],
-                stdin=subprocess.PIPE,
-                stdout=output,
-                stderr=output,
-                env=environment | ranks,
-                preexec_fn=_leave_signals_to_submitit if scheduled else None,  # noqa: PLW1509
-            )
-            children.append(child)
-        for rank, child in enumerate(children):
-            assert child.stdin is not None
-            # The pipe stays open: its end tells the child that we have died.
-            with suppress(BrokenPipeError):
-                pickle.dump(sys.path, child.stdin)
-                pickle.dump((jobs, loader.unloaded(), rank), child.stdin)
-                child.stdin.flush()
-        status = _wait(children)
+            workers.append(worker_for(rank, environment | ranks, scheduled))
+        for rank, worker in enumerate(workers):
+            worker.start(Order(pickle.dumps((jobs, loader.unloaded(), rank)), own, sys.path, Path.cwd(), log_file))
+        status = _wait(workers, release)
+    except BaseException:
+        _stop(workers, _GRACE_SECONDS)
+        raise
+    _stop(workers, 0)  # After a failure the others wait in a collective, where no signal but SIGKILL reaches them.
     if status or not all(job.is_done() for job in jobs):
         raise OodloError(next(filter(None, (job.folder.failure() for job in jobs)), _describe(status)))
 
 
-def _wait(children: list[subprocess.Popen[bytes]]) -> int:
+def _wait(workers: list[Worker], release: Callable[[], None]) -> int:
     """0 once all have ended well, or else the first bad status."""
     while True:
-        statuses = [child.poll() for child in children]
+        statuses = [worker.poll() for worker in workers]
         raise_if_interrupted()
         if any(statuses) or None not in statuses:
             return next((status for status in statuses if status), 0)
+        if all(worker.is_off_the_gpu or worker.poll() == 0 for worker in workers):
+            release()
         time.sleep(_POLL_SECONDS)
 
 
-def _stop(children: list[subprocess.Popen[bytes]]) -> None:
+def _stop(workers: list[Worker], grace: float) -> None:
+    def wait(seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while None in [worker.poll() for worker in workers] and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+
     try:
-        for child in children:
-            child.send_signal(signal.SIGINT)
-        deadline = time.monotonic() + _GRACE_SECONDS
-        for child in children:
-            with suppress(subprocess.TimeoutExpired):
-                child.wait(max(0, deadline - time.monotonic()))
+        for worker in workers if grace else ():
+            worker.poll()
+            worker.send_signal(signal.SIGINT)
+        wait(grace)
     finally:
-        for child in children:
-            child.kill()
-            child.wait()
-            with suppress(BrokenPipeError):
-                assert child.stdin is not None
-                child.stdin.close()
-
-
-def _leave_signals_to_submitit() -> None:
-    """SLURM signals every process of a job. If the child died of it, the job would fail and not be requeued."""
-    for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
-        signal.signal(number, signal.SIG_IGN)
+        for worker in workers:
+            worker.send_signal(signal.SIGKILL)
+        wait(_GRACE_SECONDS)
 
 
 def _describe(status: int) -> str:

@@ -1,12 +1,8 @@
-"""Which jobs some configs ask for, and how long they will take. What can go wrong before training should do so here."""
+"""Which jobs some configs ask for. What can go wrong before training should do so here."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from statistics import median
 from typing import Any
 
 from oodlo.data.datasets.download import MissingDataError
@@ -26,9 +22,9 @@ from oodlo.runner.plans.folds import all_folds
 from oodlo.runner.plans.identity import ensemble_slug, recipe_identity
 from oodlo.runner.plans.loading import SetLoader
 from oodlo.runner.plans.resolving import plan_ensemble
-from oodlo.runner.store.folders import MEMBER_FORMAT, EnsembleFolder, EvaluationFolder, ensemble_folders
+from oodlo.runner.store.folders import EnsembleFolder, EvaluationFolder
 from oodlo.runner.tracking.wandb_runs import with_wandb_mode
-from oodlo.system.files import json_digest, read_json
+from oodlo.system.files import json_digest
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +37,7 @@ class Plan:
     evaluations: list[EvaluateJob] = field(default_factory=list)
     ensembles: dict[tuple[EnsembleFolder, int], EnsemblePlan] = field(default_factory=dict)  # By size too.
     rows: list[tuple[EvaluationPlan, Point]] = field(default_factory=list)  # One evaluation can be several rows.
+    missing: dict[str, None] = field(default_factory=dict)  # A dry run's line on each download that it lacks.
 
     @property
     def jobs(self) -> list[Job]:
@@ -60,7 +57,6 @@ class Plan:
 def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate: bool, dry_run: bool) -> Plan:
     """A dry run downloads nothing, and where data is missing it names the folders provisionally."""
     plan = Plan()
-    missing = set()
     slugs: dict[str, str] = {}  # Configs with different names can mean the same ensemble.
     training: dict[object, TrainJob] = {}
     evaluations: dict[object, EvaluateJob] = {}
@@ -87,26 +83,33 @@ def plan_jobs(points: Sequence[Point], loader: SetLoader, train: bool, evaluate:
         except MissingDataError as error:
             if not dry_run:
                 raise
-            missing.add(str(error))
+            plan.missing |= dict.fromkeys([*error.files, *loader.missing_files(settings)])
             folder = _ensemble_without_test_sets(settings, loader)
             evaluation = EvaluateJob(point, _provisional_evaluation(settings, folder)) if evaluate else None
-        if train or settings.checkpoint.path:
+        if train or not settings.trains:
             for member in settings.members:
-                training.setdefault((folder, member), TrainJob(point, folder.member(member), member))
+                _add(training, TrainJob(point, folder.member(member), member))
         for number, fold in enumerate(folds):
             plan.ensembles.setdefault((fold.folder, fold.settings.member_count), fold)
             for member in range(fold.settings.member_count):
-                training.setdefault((fold.folder, member), TrainJob(point, fold.folder.member(member), member, number))
+                _add(training, TrainJob(point, fold.folder.member(member), member, number))
         if evaluation:
             key = folder, _digest(evaluation.folder)
             evaluations[key] = _serving_both(evaluations[key], point) if key in evaluations else evaluation
-    if missing:
-        log.warning("Some data sets are not under paths.data yet. A real run downloads them first.")
     plan.training = list(training.values())
     plan.evaluations = list(evaluations.values())
     if train:
         _check_complete(plan)
     return plan
+
+
+def _add(jobs: dict[object, TrainJob], job: TrainJob) -> None:
+    first = jobs.get(job.folder, job)
+    jobs[job.folder] = replace(first, point=_shared(first.point, job.point))
+
+
+def _shared(point: Point, other: Point) -> Point:
+    return replace(point, shared_with=tuple(dict.fromkeys([*point.shared_with, *other.experiments])))
 
 
 def _serving_both(job: EvaluateJob, other: Point) -> EvaluateJob:
@@ -121,7 +124,7 @@ def _serving_both(job: EvaluateJob, other: Point) -> EvaluateJob:
     if not other.experiment:
         log.info("%s gives the same results as %s, and is evaluated once.", other.label, job.point.label)
     settings = job.point.settings.model_copy(update={"metrics": ours | other.settings.metrics})
-    return replace(job, point=replace(job.point, settings=settings))
+    return replace(job, point=replace(_shared(job.point, other), settings=settings))
 
 
 def _digest(folder: EvaluationFolder) -> str:
@@ -157,54 +160,3 @@ def _check_complete(plan: Plan) -> None:
                     f"`oodlo run` evaluates the whole ensemble, but member {member} is neither finished nor "
                     "asked for. Leave `member` out, or use `oodlo train` for single members."
                 )
-
-
-def time_estimate(jobs: Sequence[TrainJob]) -> str:
-    rates = {runs: _seconds_an_epoch(runs) for runs in {job.point.settings.paths.runs for job in jobs}}
-    seconds = []
-    devices = set()
-    for job in jobs:
-        settings = job.point.settings
-        timed = rates[settings.paths.runs].get(_workload(settings.plain()))
-        if timed and settings.trainer.max_epochs > 0:
-            epochs = settings.trainer.max_epochs - job.folder.epochs_done()
-            seconds.append(epochs * median(rate for rate, _ in timed))
-            devices |= {device for _, device in timed}
-    if not seconds:
-        return "No member of this network and data has been timed in this store, so there is no estimate."
-    rest = f" The other {len(jobs) - len(seconds)} have no measured rate." if len(seconds) < len(jobs) else ""
-    return (
-        f"Training {len(seconds)} of them takes about {_duration(sum(seconds))} one after the other, at the rates "
-        f"measured on {', '.join(sorted(devices))}. That leaves out starting up and evaluating.{rest}"
-    )
-
-
-def _seconds_an_epoch(runs: Path) -> dict[str, list[tuple[float, str]]]:
-    timings = defaultdict(list)
-    for ensemble in ensemble_folders(runs):
-        for path in ensemble.path.glob("member-*/member.json"):
-            with suppress(OodloError, KeyError, ZeroDivisionError):
-                record = read_json(path, MEMBER_FORMAT)
-                timing = record["seconds"] / record["epochs"], record.get("device_name", record["device"])
-                timings[_workload(ensemble.record()["config"])].append(timing)
-    return timings
-
-
-def _workload(config: dict[str, Any]) -> str:
-    """What decides the time of an epoch, to within a fifth or so."""
-    trainer = {key: config["trainer"].get(key) for key in ("precision", "devices", "max_steps", "limit_train_batches")}
-    recipe = [config["recipe"][key] for key in ("batch_size", "ood_batch_size", "min_epoch_images", "min_epoch_steps")]
-    heads = config["split"]["k"] if any(config["trunk"].values()) else None
-    return json_digest(
-        [
-            *(config[key] for key in ("data", "model", "trunk", "augmentation", "turns", "module")),
-            recipe,
-            trainer,
-            heads,
-        ]
-    )
-
-
-def _duration(seconds: float) -> str:
-    unit, size = next(each for each in (("h", 3600), ("min", 60), ("s", 1)) if seconds >= 2 * each[1] or each[1] == 1)
-    return f"{seconds / size:.0f} {unit}"

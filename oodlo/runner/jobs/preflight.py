@@ -19,7 +19,7 @@ from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.evaluation import build_metrics
 from oodlo.runner.plans.pretraining import pretrained_state
 from oodlo.runner.steps.ensembles import build_augmentation, encoder_of
-from oodlo.runner.steps.members import checkpoint_member
+from oodlo.runner.steps.members import checkpoint_member, new_member
 from oodlo.runner.tracking.loggers import build_logger
 from oodlo.system.components import Component, locate
 from oodlo.system.compute import Compute
@@ -82,7 +82,7 @@ def _check_module(ensemble: EnsemblePlan) -> None:
     """The module with its loss, optimiser and schedule, on a stand-in for the network."""
     settings = ensemble.settings
     kept = ensemble.kept[0]
-    if len(kept) < 2 or settings.checkpoint.path or _is_trained(ensemble):
+    if len(kept) < 2 or not settings.trains or _is_trained(ensemble):
         return
     from oodlo.runner.steps.building import build_module, module_class  # These import Lightning.
     from oodlo.training.module import LeaveOutModule
@@ -102,12 +102,13 @@ def _check_module(ensemble: EnsemblePlan) -> None:
 def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:
     settings = ensemble.settings
     images = ensemble.dataset.train
-    augmentation = build_augmentation(settings, images.shape)
+    augmentation = build_augmentation(ensemble)
     choices = augmentation.draw(np.random.default_rng(0), 1)
     augmentation.apply(torch.zeros(1, *images.shape, dtype=torch.uint8), torch.from_numpy(choices))
-    for index in range(len(settings.checkpoint.path or ())):
+    for index in settings.members if settings.checkpoint.path else ():
         if not ensemble.folder.member(index).is_done():
-            checkpoint_member(ensemble, index)
+            with torch.random.fork_rng(devices=[]):
+                (new_member if settings.trains else checkpoint_member)(ensemble, index)
     state = None
     pretraining = ensemble.pretraining
     if pretraining and pretraining.sha256 and not (_is_trained(ensemble) or settings.checkpoint.path):

@@ -8,7 +8,8 @@ needs Optuna 2, so this calls Optuna directly.
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from statistics import fmean
+from typing import Any, cast
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import IntervalSweep, Override
@@ -17,7 +18,8 @@ from omegaconf import DictConfig, OmegaConf
 from oodlo.errors import OodloError
 from oodlo.metrics.definitions import OOD_METRICS
 from oodlo.runner.config.compose import Composer
-from oodlo.runner.config.grid import Point, experiment_of, is_for_hydra
+from oodlo.runner.config.grid import Point, experiment_of, is_for_hydra, override_rows
+from oodlo.runner.config.settings import SEED_KEYS
 from oodlo.runner.plans.evaluation import check_objective, objective_of
 from oodlo.system.files import write_text
 
@@ -46,14 +48,21 @@ class Search:
             parsed = OverridesParser.create(composer.hydra.loader).parse_overrides(lines)
         latest = {override.key_or_group: override for override in parsed}.values()
         self._fixed = [str(each.input_line) for each in latest if not each.is_sweep_override()]
-        self._space = {each.get_key_element(): _distribution(each) for each in latest if each.is_sweep_override()}
+        swept = [each for each in latest if each.is_sweep_override()]
+        self._space = {
+            each.get_key_element(): _distribution(each) for each in swept if each.key_or_group not in SEED_KEYS
+        }
+        # A trial is judged on the mean over the seeds. To search for a lucky one would be no result.
+        self._seeds = override_rows(
+            composer, [str(each.input_line) for each in swept if each.key_or_group in SEED_KEYS]
+        )
         if not self._space:
             raise OodloError("The search has nothing to vary. Give a range, as in 'loss.beta=interval(0.05,1)'.")
         for key in ("n_trials", "n_jobs"):
             if type(self._options[key]) is not int or self._options[key] < 1:
                 raise OodloError(f"hydra.sweeper.{key} must be a whole number, 1 or more.")
         self._metric = master.objective
-        self._open: list[tuple[Any, Point]] = []
+        self._open: list[tuple[Any, list[Point]]] = []
         try:
             sampler = optuna.samplers.TPESampler(**self._options.sampler)
         except (TypeError, ValueError) as error:
@@ -65,17 +74,19 @@ class Search:
         """Empty once all trials are drawn."""
         count = min(self._options.n_jobs, self._options.n_trials - len(self._study.trials))
         trials = [self._study.ask(self._space) for _ in range(count)]
-        self._open = [(trial, self._point(trial.params)) for trial in trials]
-        return [point for _, point in self._open]
+        self._open = [(trial, [self._point(trial.params, seeds) for seeds in self._seeds]) for trial in trials]
+        return [point for _, points in self._open for point in points]
 
     def tell(self, results_of: Callable[[Point], Results]) -> None:
         from optuna.trial import TrialState
 
-        for trial, point in self._open:
-            value = objective_of(results_of(point) or {}, self._metric)
+        for trial, points in self._open:
+            values = [objective_of(results_of(point) or {}, self._metric) for point in points]
+            value = None if None in values else fmean(cast(list[float], values))
+            label = " ".join(f"{key}={each}" for key, each in points[0].swept.items() if key not in SEED_KEYS)
             self._study.tell(trial, value, TrialState.FAIL if value is None else TrialState.COMPLETE)
             outcome = "failed" if value is None else f"{self._metric} {value:.2f}"
-            print(f"Trial {trial.number + 1} of {self._options.n_trials}: {point.label}: {outcome}", flush=True)
+            print(f"Trial {trial.number + 1} of {self._options.n_trials}: {label}: {outcome}", flush=True)
         if all(trial.value is None for trial in self._study.trials) and len(self._study.trials) >= _MOST_FAILURES:
             self._options.n_trials = len(self._study.trials)
 
@@ -99,8 +110,9 @@ class Search:
         there = [(trial.params, trial.value) for trial in copy.trials]
         copy.add_trials([trial for trial in self._study.trials if (trial.params, trial.value) not in there])
 
-    def _point(self, params: dict[str, Any]) -> Point:
+    def _point(self, params: dict[str, Any], seeds: list[str]) -> Point:
         drawn = {key: _number(value) for key, value in params.items()}
+        drawn |= dict(each.split("=") for each in seeds)
         overrides = [*self._fixed, *(f"{key}={value}" for key, value in drawn.items())]
         settings = self._composer.settings(self._composer.compose(overrides))
         check_objective(settings)

@@ -19,6 +19,7 @@ from oodlo.runner.config.settings import SEED_KEYS
 from oodlo.runner.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.runner.jobs.launchers import Launch
 from oodlo.runner.jobs.planning import Plan
+from oodlo.runner.jobs.progress import Watch
 from oodlo.runner.plans.evaluation import EvaluationPlan
 from oodlo.runner.report.messages import as_figure
 from oodlo.runner.report.terminal import print_table
@@ -41,8 +42,9 @@ class Sweep:
 
     def run(self, plan: Plan) -> None:
         self.plan.extend(plan)
-        self._stage(plan.training)
-        self._stage([job for job in plan.evaluations if self._can_evaluate(job)])
+        with Watch(plan).running():
+            self._stage(plan.training)
+            self._stage([job for job in plan.evaluations if self._can_evaluate(job)])
 
     def _can_evaluate(self, job: EvaluateJob) -> bool:
         try:

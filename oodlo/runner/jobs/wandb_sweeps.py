@@ -20,7 +20,7 @@ from oodlo.runner.jobs.planning import Plan
 from oodlo.runner.plans.evaluation import check_objective, objective_of, stored_metrics
 from oodlo.runner.report.collect import collect
 from oodlo.runner.report.compare import comparisons, grouped
-from oodlo.runner.report.formats import plain_cells
+from oodlo.runner.report.formats import table_values
 from oodlo.runner.report.paper_table import paper_table, side_by_side
 from oodlo.runner.report.selection import select
 from oodlo.runner.store.folders import FORMAT, ensemble_folders
@@ -54,7 +54,7 @@ def trial_run(agent: dict[str, str], points: list[Point]) -> Iterator[list[dict[
     check_objective(settings)
     check_wandb(settings)
     overrides = {override_key(each): each.partition("=")[2] for each in points[0].overrides}
-    facts = {"job_type": "trial", "config": _parameters(agent, overrides) | {"overrides": overrides}}
+    facts: dict[str, Any] = {"job_type": "trial", "config": _parameters(agent, overrides) | {"overrides": overrides}}
     with opened_run(settings, agent.get("WANDB_RUN_ID"), agent["WANDB_SWEEP_ID"], **facts) as run:
         yield results
         rows: list[dict[str, Any]] = [
@@ -92,18 +92,20 @@ def log_sweeps(plan: Plan) -> None:
         if mark.exists():
             continue
         name = points[0].experiment or f"sweep over {', '.join(keys)}"
-        with opened_run(settings, job_type="sweep", name=name, group=name, config={"swept": keys}) as run:
+        with opened_run(
+            settings, job_type="sweep", name=name, group=name, tags=points[0].experiments, config={"swept": keys}
+        ) as run:
             run.log(_charts(table, keys, paper))
             write_json(mark, {"format": FORMAT, "id": run.id})
 
 
-def _paper_cells(settings: Settings, experiment: str | None) -> list[list[str]]:
+def _paper_cells(settings: Settings, experiment: str | None) -> list[list[Any]]:
     """The report's own table."""
     runs = [run for run in collect(ensemble_folders(settings.paths.runs))[0] if run.experiment == experiment]
     with suppress(OodloError):  # The chosen rows may be those of another experiment.
         selections = select(comparisons(runs), settings.report)
         tables = {heading: paper_table(each) for heading, each in selections.items()}
-        return plain_cells(side_by_side(tables)) if tables else []
+        return table_values(side_by_side(tables)) if tables else []
     return []
 
 
@@ -117,7 +119,7 @@ def _figures(point: Point, results: dict[str, Any]) -> dict[str, Any]:
     return {**name, **inside, **means, "objective": objective, "ensemble": results["ensemble"]}
 
 
-def _charts(table: Sequence[dict[str, Any]], keys: list[str], paper: list[list[str]]) -> dict[str, Any]:
+def _charts(table: Sequence[dict[str, Any]], keys: list[str], paper: list[list[Any]]) -> dict[str, Any]:
     """The curve is the AUROC along the key with the most values. Seeds are averaged, and other keys are lines."""
     import wandb
 

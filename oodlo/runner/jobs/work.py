@@ -1,7 +1,8 @@
 """Do some jobs of one ensemble in this process."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 
@@ -12,6 +13,7 @@ from oodlo.features.outputs import OutputKind
 from oodlo.runner.config.settings import Settings
 from oodlo.runner.jobs.job import EvaluateJob, Job, TrainJob
 from oodlo.runner.jobs.leases import LEASE_VARIABLE
+from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.loading import SetLoader
 from oodlo.runner.steps.ensembles import encoder_of, read_options, stored_ensemble
 from oodlo.runner.steps.evaluate import certain_reads, evaluate_plan
@@ -27,10 +29,14 @@ from oodlo.system.machine import use_the_free_cores
 class Work:
     """The `jobs` share the images, the encoder and the networks' passes. The caller holds the locks of their folders.
 
-    Of several processes, the one of `rank` 0 keeps the records.
+    Of several processes, the one of `rank` 0 keeps the records. `leave_gpu` is called once the GPU is of no more use,
+    as a logger may then still wait for its server.
     """
 
-    def __init__(self, jobs: Sequence[Job], loader: SetLoader, rank: int = 0) -> None:
+    def __init__(
+        self, jobs: Sequence[Job], loader: SetLoader, rank: int = 0, leave_gpu: Callable[[], None] | None = None
+    ) -> None:
+        self._leave_gpu = leave_gpu
         self._jobs = jobs
         self._loader = loader
         self._rank = rank
@@ -62,7 +68,7 @@ class Work:
 
     def _train(self, job: TrainJob) -> None:
         ensemble = job.load(self._loader)
-        if ensemble.settings.checkpoint.path:
+        if not ensemble.settings.trains:
             if self._rank == 0:
                 import_member(ensemble, job.member)
             return
@@ -72,14 +78,25 @@ class Work:
         if self._rank > 0 or job.fold is not None:
             train_member(ensemble, job.member, self._encoder, Tracker(), self._rank)
             return
-        scoring = ("detector", "scoring", "tuning")
-        swept = {key: value for key, value in job.point.swept.items() if not key.startswith(scoring)}
-        with track(ensemble, job.folder, job.member, swept) as tracker:
+        with self._tracked(job, ensemble) as tracker:
             train_member(ensemble, job.member, self._encoder, tracker)
+
+    @contextmanager
+    def _tracked(self, job: Job, ensemble: EnsemblePlan) -> Iterator[Tracker]:
+        with track(ensemble, job.folder, job.member if isinstance(job, TrainJob) else None, job.point) as tracker:
+            yield tracker
+            if self._leave_gpu and job is self._jobs[-1]:
+                self._cache = {}
+                self._encoder = None
+                free_memory()
+                self._leave_gpu()
 
     def _evaluate(self, job: EvaluateJob) -> None:
         plan = job.load(self._loader)
         settings = plan.ensemble.settings
+        if deterministic := (settings.trainer.model_extra or {}).get("deterministic"):
+            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+            torch.use_deterministic_algorithms(True, warn_only=deterministic == "warn")
         later = self._shared_reads(_scored(settings))
         options = read_options(settings, settings.scoring.precision, self._rank)
         self._encoder = self._encoder or encoder_of(plan.ensemble)
@@ -89,7 +106,7 @@ class Work:
         if self._rank > 0:
             evaluate_plan(plan, self._cache[key], later, Tracker(), self._rank)
             return
-        with track(plan.ensemble, job.folder, None, job.point.swept) as tracker:
+        with self._tracked(job, plan.ensemble) as tracker:
             evaluate_plan(plan, self._cache[key], later, tracker)
 
     def _shared_reads(self, scored: str) -> list[OutputKind]:

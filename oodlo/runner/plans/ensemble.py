@@ -53,6 +53,7 @@ class EnsemblePlan:
     slug: str
     pretraining: Pretraining | None = None
     outliers: ImageSet | None = None
+    mixing_images: ImageSet | None = None
     fold: Fold | None = None
     code: str | None = None
     reused_with: UsedCode | None = None
@@ -64,7 +65,8 @@ class EnsemblePlan:
     @property
     def has_seen_held_out(self) -> bool:
         """A checkpoint was probably trained on all the training images. Its threshold is set on the test images."""
-        return bool(self.settings.checkpoint.path) and self.dataset.validation_rows is None
+        checkpoint = self.settings.checkpoint
+        return bool(checkpoint.path) and not checkpoint.ensemble and self.dataset.validation_rows is None
 
     @cached_property
     def unseen_rows(self) -> np.ndarray:
@@ -91,17 +93,23 @@ class EnsemblePlan:
     @cached_property
     def kept(self) -> Parts:
         """The classes of each head's logits."""
-        order = self.settings.checkpoint.classes
-        if order is None and self.settings.checkpoint.path and self.pretraining:
-            order = named_order(self.pretraining.labels or (), self.dataset.classes)
-        if order is not None:
-            order = [*sorted(self.dataset.classes)] if order == "alphabetical" else order
-            (numbers,) = listed_classes([order], self.dataset, "checkpoint.classes")
-            if sorted(numbers) != list(range(len(self.dataset.classes))):
-                raise OodloError("checkpoint.classes must list each of the data's classes once, in the logits' order.")
-            by_member = [[number for number in numbers if number not in part] for part in self.parts]
-            return tuple(map(tuple, by_member))
+        if not self.settings.trains:
+            return tuple(tuple(label for label in self.checkpoint_order if label not in part) for part in self.parts)
         return tuple(kept_classes((*part, *self.withheld), len(self.dataset.classes)) for part in self.parts)
+
+    @cached_property
+    def checkpoint_order(self) -> list[int]:
+        """The class of each logit of a checkpoint that has them all."""
+        order = self.settings.checkpoint.classes
+        if order is None and self.pretraining and not self.settings.checkpoint.ensemble:
+            order = named_order(self.pretraining.labels or (), self.dataset.classes)
+        if order is None:
+            return list(range(len(self.dataset.classes)))
+        order = [*sorted(self.dataset.classes)] if order == "alphabetical" else order
+        (numbers,) = listed_classes([order], self.dataset, "checkpoint.classes")
+        if sorted(numbers) != list(range(len(self.dataset.classes))):
+            raise OodloError("checkpoint.classes must list each of the data's classes once, in the logits' order.")
+        return numbers
 
     @cached_property
     def architecture(self) -> Architecture:
@@ -131,7 +139,7 @@ class EnsemblePlan:
         outside = self.validation_ood
         identity: dict[str, Any] = recipe_identity(self.settings) | {
             "training_images": self.dataset.train.fingerprint,
-            "validation_ood_images": None if self.settings.checkpoint.path else outside and outside.fingerprint,
+            "validation_ood_images": (outside and outside.fingerprint) if self.settings.trains else None,
         }
         if self.pretraining:  # Weights and outliers count by their content, wherever they lie.
             identity["model"] = self.architecture.model.plain(exclude={"name"}) | {
@@ -145,6 +153,8 @@ class EnsemblePlan:
             identity["training_rows"] = json_digest(self.split[0].tolist())
         if self.code:
             identity["code"] = self.code
+        if self.mixing_images:
+            identity["augmentation"] |= {"path": self.mixing_images.fingerprint}
         if self.outliers:
             identity["outliers"] |= {"path": self.outliers.fingerprint}
         return identity if self.settings.plain_pool else identity | {"parts": [list(part) for part in self.parts]}
@@ -242,7 +252,14 @@ def plan_as_read(settings: Settings, loader: SetLoader) -> EnsemblePlan:
     if name is not None:
         validation_ood = loader.ood_sets(settings, [name])[name].at_most(settings.selection.max_ood_images)
     return EnsemblePlan(
-        settings, dataset, parts, validation_ood, ensemble_slug(settings), pretraining, loader.outliers(settings)
+        settings,
+        dataset,
+        parts,
+        validation_ood,
+        ensemble_slug(settings),
+        pretraining,
+        loader.outliers(settings),
+        loader.mixing_images(settings),
     )
 
 

@@ -117,7 +117,7 @@ def further_identity(settings: Settings) -> dict[str, Any]:
         "scoring.feature_layer": (settings.scoring.feature_layer, None),
         "scoring.max_fit_images": (settings.scoring.max_fit_images, None),
     }
-    if settings.checkpoint.path:  # Otherwise these are in the ensemble's identity.
+    if not settings.trains:  # Otherwise these are in the ensemble's identity.
         with_defaults["ood.validation"] = (
             settings.ood.validation and [settings.ood.validation, settings.selection.max_ood_images],
             None,
@@ -238,7 +238,7 @@ def own_metric_digests(settings: Settings) -> dict[str, str]:
 
 def scoring_code(settings: Settings) -> dict[str, str]:
     """Digests of the user's code that decides the scores, and that no member's record has."""
-    sections = [settings.detector, *([settings.model] if settings.checkpoint.path else [])]
+    sections = [settings.detector, *([] if settings.trains else [settings.model])]
     return used_code(targets_in([section.plain() for section in sections])).digests
 
 

@@ -17,9 +17,11 @@ def recipe_identity(settings: Settings) -> dict[str, Any]:
         "trainer": settings.trainer.deciding(),
         "seed": settings.seed,
     }
-    if settings.checkpoint.path:  # Trained elsewhere, so that our recipe has no part in it.
-        checkpoint = identity["checkpoint"] | {"path": list(map(_weights_digest, settings.checkpoint.files))}
-        return {"data": identity["data"], "model": identity["model"], "checkpoint": checkpoint, "trainer": {}}
+    if settings.checkpoint.path:
+        identity["checkpoint"] |= {"path": list(map(_weights_digest, settings.checkpoint.files))}
+        identity["checkpoint"].pop("ensemble", None)
+    if settings.checkpoint.path and not settings.trains:  # Our recipe has no part in it.
+        return {key: identity[key] for key in ("data", "model", "checkpoint")} | {"trainer": {}}
     if draw := replicate(settings):
         identity["replicate"] = draw
     return identity
@@ -41,7 +43,7 @@ def replicate(settings: Settings) -> int:
 
 
 def ensemble_slug(settings: Settings) -> str:
-    if settings.checkpoint.path:
+    if not settings.trains:
         return slug(settings.data.name, settings.model.name, settings.checkpoint.name or "checkpoint")
     words = ["plain" if settings.split.method == "plain" else settings.loss.name]
     if not settings.plain_pool:

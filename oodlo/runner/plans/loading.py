@@ -1,5 +1,6 @@
 """From settings to image sets."""
 
+import inspect
 import logging
 import os
 import shutil
@@ -16,23 +17,27 @@ import numpy as np
 from oodlo.data.corruptions import corrupted
 from oodlo.data.datasets import catalogue
 from oodlo.data.datasets.download import MissingDataError
+from oodlo.data.datasets.openood import LISTS, ready_list
 from oodlo.data.files.folder import load_labelled
 from oodlo.data.files.sources import Layout, load_unlabelled, open_source
-from oodlo.data.images import Dataset, ImageSet, Preparation
-from oodlo.data.mapped import reshaped, select
+from oodlo.data.images import Dataset, ImageSet, Preparation, Shape
+from oodlo.data.mapped import reshaped, select, without_classes
 from oodlo.data.roles import ID
 from oodlo.data.root import DataRoot
 from oodlo.errors import OodloError, suggestion
 from oodlo.networks.architecture import Pretraining
+from oodlo.runner.config.sections import DataSettings
 from oodlo.runner.config.settings import Settings
+from oodlo.runner.plans.partitions import listed_classes
 from oodlo.runner.plans.pretraining import find_pretraining
 from oodlo.runner.store.flat_folders import read_flat_folders
-from oodlo.system.components import Component, bind
-from oodlo.system.files import json_digest
+from oodlo.system.components import Component, bind, locate
+from oodlo.system.files import expanded, json_digest
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+PIXMIX = "oodlo.data.augmentation.PixMix"
 
 
 class SetLoader:
@@ -59,7 +64,18 @@ class SetLoader:
     def dataset(self, settings: Settings) -> Dataset:
         data = settings.data
         root = self.root(settings)
-        return self._once([repr(root), data.target, data.options], lambda: _call(data, "data", Dataset, root))
+        unseen = data.options.get("unseen")
+        if "unseen" in data.options and "unseen" not in inspect.signature(locate(data.target, "data")).parameters:
+            data = DataSettings.model_validate(data.plain(exclude={"unseen"}))
+        else:
+            unseen = None  # The loader sees to it.
+        key = [repr(root), data.target, data.options]
+        whole = self._once(key, lambda: _call(data, "data", Dataset, root))
+        return (
+            self._once([*key, unseen], partial(_with_unseen, whole, unseen, root))
+            if unseen not in (None, [])
+            else whole
+        )
 
     def warn_once(self, message: str) -> None:
         self._once(message, lambda: log.warning("%s", message))
@@ -89,7 +105,24 @@ class SetLoader:
 
     def _unlabelled(self, path: Path, preparation: Preparation, root: DataRoot) -> ImageSet:
         key = [repr(root), repr(preparation), str(path)]
-        return self._once(key, lambda: load_unlabelled(open_source(path, root, labelled=False), preparation, root))
+
+        def load() -> ImageSet:
+            is_openoods = path.is_relative_to(root.path / LISTS)
+            file, own = ready_list(root, str(path.relative_to(root.path / LISTS))) if is_openoods else (path, root)
+            return load_unlabelled(open_source(file, own, labelled=False), preparation, own)
+
+        return self._once(key, load)
+
+    def mixing_images(self, settings: Settings) -> ImageSet | None:
+        """Those under `augmentation.path`, an eighth larger than the training images, so that they can be cropped."""
+        path = settings.augmentation.options.get("path")
+        if settings.augmentation.target != PIXMIX:
+            return None
+        if not path:
+            raise OodloError("augmentation=pixmix needs images to mix in, such as fractals. Give augmentation.path.")
+        height, width, channels = self.dataset(settings).train.shape
+        preparation = Preparation(Shape(height * 9 // 8, width * 9 // 8, channels))
+        return self._unlabelled(expanded(path).absolute(), preparation, self.root(settings))
 
     def ood_sets(self, settings: Settings, names: Iterable[str]) -> dict[str, ImageSet]:
         """The named sets. Every one that is missing is named in one error."""
@@ -107,22 +140,45 @@ class SetLoader:
         key = [repr(self.root(settings)), settings.plain(include={"data", "ood", "outliers", "selection"})]
         sets = {}
         missing = []
+        files = []
         for name in names:
             try:
                 sets[name] = self._once([*key, name], partial(self._ood_set, settings, dataset, name))
             except MissingDataError as error:
                 missing.append(f"{name}: {error}")
+                files += error.files
         if missing:
             remedy = "To do without a set, leave it out of ood.test=[...], or set ood.validation=null."
-            raise MissingDataError("\n\n".join(["OOD sets are missing.", *missing, remedy]))
+            raise MissingDataError("\n\n".join(["OOD sets are missing.", *missing, remedy]), files)
         return sets
 
     def evaluation_sets(self, settings: Settings) -> dict[str, ImageSet]:
         """The validation OOD set, then the test ones: the data's own, those listed, and the user's."""
         ood = settings.ood
         validation = [] if ood.validation is None else [ood.validation]
-        own = self.dataset(settings).ood if ood.from_data else ()
+        dataset = self.dataset(settings)
+        own = list(dataset.ood) if ood.from_data else []
+        if "unseen_digits" in dataset.ood:  # The demo has one set under both names.
+            own = [name for name in own if name != "unseen"]
+        elif settings.data.options.get("unseen") and "unseen" in dataset.ood:
+            own.append("unseen")
         return self.ood_sets(settings, dict.fromkeys([*validation, *own, *ood.test, *ood.sets]))
+
+    def missing_files(self, settings: Settings) -> list[str]:
+        """For a dry run: a line on each published OOD set that is missing, even if the training images are too."""
+        root = self._root_without_network(settings)
+
+        def lines(name: str) -> list[str]:
+            try:
+                catalogue.check_published(name, root)
+            except MissingDataError as error:
+                return error.files
+            return []
+
+        names = [
+            name for name in (settings.ood.validation, *settings.ood.test) if name and name not in settings.ood.sets
+        ]
+        return [line for name in names for line in self._once([repr(root), name], partial(lines, name))]
 
     def shifted_sets(self, settings: Settings) -> dict[str, ImageSet]:
         """Each with at most `scoring.max_images` images."""
@@ -186,6 +242,10 @@ class SetLoader:
         return select(whole, np.flatnonzero(~used), self.root(settings).cache)
 
     def root(self, settings: Settings) -> DataRoot:
+        pretraining = self.pretraining(settings)
+        return replace(self._root_without_network(settings), inputs=pretraining.inputs if pretraining else None)
+
+    def _root_without_network(self, settings: Settings) -> DataRoot:
         paths = settings.paths
         download = settings.download
         root = DataRoot(
@@ -199,8 +259,6 @@ class SetLoader:
             in_memory=self._in_memory,
             outputs=(paths.runs, paths.cache),
         )
-        if pretraining := self.pretraining(settings):
-            root = replace(root, inputs=pretraining.inputs)
         if self._scratch is None:
             return root
         stand_in = self._scratch / json_digest(str(paths.cache))[:8]
@@ -222,6 +280,13 @@ class SetLoader:
 def dry_loader() -> Iterator[SetLoader]:
     with tempfile.TemporaryDirectory(prefix="oodlo-dry-run-") as scratch:
         yield SetLoader(Path(scratch))
+
+
+def _with_unseen(dataset: Dataset, unseen: Any, root: DataRoot) -> Dataset:
+    (numbers,) = listed_classes([unseen if isinstance(unseen, list) else [unseen]], dataset, "data.unseen")
+    if strays := [str(number) for number in numbers if not 0 <= number < len(dataset.classes)]:
+        raise OodloError(f"data.unseen has {strays[0]}, and the classes are numbered 0 to {len(dataset.classes) - 1}.")
+    return without_classes(dataset, set(numbers), root.cache)
 
 
 def _shifted(name: str, source: Path | Component, dataset: Dataset, root: DataRoot) -> ImageSet:

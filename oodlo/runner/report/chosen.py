@@ -15,7 +15,7 @@ from oodlo.runner.config.sections import ReportSettings, TableSettings
 from oodlo.runner.report.compare import SYMBOLS, Comparison, Row, as_text, rows_of
 from oodlo.runner.report.differences import differences_table, verdict_table
 from oodlo.runner.report.estimates import Estimate, Estimator
-from oodlo.runner.report.paper_table import paper_table, side_by_side
+from oodlo.runner.report.paper_table import open_set_table, paper_table, side_by_side
 from oodlo.runner.report.published import ABLATIONS, published_ablation
 from oodlo.runner.report.selection import Pins, Selection, pin_of, select
 from oodlo.runner.report.tables import PAPER_METRICS, Column, Table
@@ -97,6 +97,8 @@ def chosen_from(name: str, settings: TableSettings, selections: dict[str, Select
     first = next(iter(selections.values()))
     baseline = {"baseline": first.baseline.label} if first.baseline else {}
     tables = tables_for_paper(selections, estimator)
+    if name == "open_set" and settings.columns == ["data"]:
+        tables = [open_set_table(selections) if each.name == DEFAULT_TABLE else each for each in tables]
     if name != DEFAULT_TABLE:
         tables = [replace(each, name=name if each.name == DEFAULT_TABLE else f"{name}-{each.name}") for each in tables]
     settings = settings.model_copy(update=renamed | baseline)

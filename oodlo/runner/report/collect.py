@@ -83,13 +83,18 @@ class Run:
             training["model"] |= {"digest": json_digest(pretraining)[:6]}
         if outliers := self.identity.get("outliers", {}).get("path"):
             training["outliers"] |= {"digest": outliers[:6]}
+        if isinstance(self.identity.get("augmentation", {}).get("path"), str):
+            training["augmentation"] |= {"digest": self.identity["augmentation"]["path"][:6]}
+        training["checkpoint"] = {}
         if imported := self.identity.get("checkpoint"):  # Checkpoints of one name count as seeds of one method.
-            name = config["checkpoint"]["name"] or ", ".join(config["checkpoint"]["path"])
-            files = {"path": None if config["checkpoint"]["name"] else json_digest(imported["path"])[:6]}
+            name = config["checkpoint"]["name"] or config["checkpoint"]["ensemble"]
+            files = {"path": None if name else json_digest(imported["path"])[:6]}
+            training["checkpoint"] = imported | files | {"name": name or ", ".join(config["checkpoint"]["path"])}
+        if imported and not imported.get("train"):
             training = {
                 "model": config["model"],
                 "split": config["split"],
-                "checkpoint": imported | files | {"name": name},
+                "checkpoint": training["checkpoint"],
                 "selection": {"max_ood_images": config["selection"]["max_ood_images"]},  # Tuning uses that many.
             }
         sections = training | {

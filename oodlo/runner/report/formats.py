@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate
+from typing import Any
 
 from oodlo.deploy.rows import as_text
 from oodlo.runner.report.estimates import Estimate
@@ -51,11 +52,6 @@ def markdown(table: Table, caption: str) -> str:
     lines = [f"| {' | '.join(cells)} |" for cells in (headings, rule, *rows)]
     notes = [line for note in table.notes for line in (markdown_text(note), "")]
     return "\n".join([markdown_text(caption), "", *lines, "", *notes])
-
-
-def plain_cells(table: Table) -> list[list[str]]:
-    """The headings and then each row."""
-    return _texts(table, str, "{}", " ± {}", " [{}, {}]")
 
 
 def latex(table: Table, caption: str, label: str) -> str:
@@ -108,7 +104,11 @@ def latex_document(legend: str, tables: Iterable[str]) -> str:
 
 
 def table_csv(table: Table) -> str:
-    """Each figure becomes up to four columns, with all its digits."""
+    return csv_text(table_values(table))
+
+
+def table_values(table: Table) -> list[list[Any]]:
+    """The headings and then each row. Each figure becomes up to four numbers, with all their digits."""
     columns: list[list[object]] = []
     for column in table.columns:
         heading = column.title.removesuffix(" ↑").removesuffix(" ↓").replace("†", " OOD-positive")
@@ -122,7 +122,7 @@ def table_csv(table: Table) -> str:
         for suffix, values in zip(("", " deviation", " low", " high"), zip(*parts, strict=True), strict=True):
             if not (column.published or table.groups) or not suffix or any(value is not None for value in values):
                 columns.append([heading + suffix, *values])
-    return csv_text(zip(*columns, strict=True))
+    return [list(row) for row in zip(*columns, strict=True)]
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:

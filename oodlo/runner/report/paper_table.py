@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from oodlo.data.roles import ID
 from oodlo.detectors.spec import departure
-from oodlo.metrics.definitions import Metrics
+from oodlo.metrics.definitions import OOD_METRICS, Metrics
 from oodlo.runner.report.collect import Run
 from oodlo.runner.report.compare import Row, grouped
 from oodlo.runner.report.estimates import Estimate, Estimator, is_redefined
-from oodlo.runner.report.published import has_odins_weights, is_whole, published_odin
+from oodlo.runner.report.published import has_odins_weights, is_whole, published_odin, published_open_set
 from oodlo.runner.report.selection import Selection
 from oodlo.runner.report.tables import Cell, Column, Table
 from oodlo.runner.report.terminal import FOOTNOTE
@@ -61,6 +61,31 @@ def side_by_side(tables: Mapping[str, Table]) -> Table:
     ]
     title = first.title if all(each.title == first.title for each in others) else "OOD detection, in percent"
     return replace(first, title=title, columns=columns, notes=list(dict.fromkeys(notes)), marked=marked)
+
+
+def open_set_table(selections: Mapping[str, Selection]) -> Table:
+    """By data set, with the published rows in a block of their own."""
+    tables = {}
+    for data, selection in selections.items():
+        table = paper_table(selection)
+        own = [replace(each, group="") for each in table.columns if each.group in ("", "unseen", "ID")]
+        tables[data] = replace(table, columns=own)
+    ours = side_by_side(tables)
+    methods = list(published_open_set(""))
+    columns = [replace(ours.columns[0], cells=[*ours.columns[0].cells, *(f"Published: {each}" for each in methods)])]
+    for column in ours.columns[1:]:
+        data = column.group or next(iter(selections))
+        figures = published_open_set(data if column.heading == OOD_METRICS["auroc"].heading else "").values()
+        cells = [*column.cells, *(None if each is None else Estimate(each) for each in figures)]
+        columns.append(replace(column, cells=cells, group=data))
+    note = (
+        "The published rows are as later papers quote them, and were not measured here. They have other networks and "
+        "far longer training, and OSRCI also has other splits of the classes."
+    )
+    sizes = [len(ours.rows), len(methods)]
+    return replace(
+        ours, title="Open-set recognition, in percent", columns=columns, block_sizes=sizes, notes=[*ours.notes, note]
+    )
 
 
 def _odin_rows(rows: Sequence[Row]) -> list[Row]:

@@ -62,6 +62,13 @@ def published_ablation(setting: Mapping[str, Any], keys: Sequence[str]) -> dict[
     return {}
 
 
+def published_open_set(data: str) -> dict[str, float | None]:
+    """Each method's AUROC."""
+    table = _PUBLISHED["open_set"]
+    place = table["data"].index(data) if data in table["data"] else None
+    return {method: None if place is None else figures[place] for method, figures in table["rows"].items()}
+
+
 def published_odin(run: Run) -> dict[str, dict[str, float]]:
     """The paper's ODIN figures for each set, if a run evaluates a checkpoint of the paper's DenseNet."""
     config = run.config

@@ -91,6 +91,17 @@ ablations:
   ablation_loss: [Loss, [loss._target_]]
   ablation_score: [Score, [detector.score, detector.temperature]]
 
+# AUROC under the open-set protocol, as later papers quote it.
+open_set:
+  data: [mnist, svhn, cifar10, cifar_plus10, cifar_plus50, tiny_imagenet]
+  rows:
+    OSRCI: [98.8, 91.0, 69.9, 83.8, 82.7, 58.6]
+    C2AE: [98.9, 92.2, 89.5, 95.5, 93.7, 74.8]
+    ARPL: [null, 95.3, 91.0, 97.1, 95.1, 78.2]
+    MLS: [99.3, 97.1, 93.6, 97.9, 96.5, 83.0]
+    ConOSR: [null, 99.1, 94.2, 98.1, 97.3, 80.9]
+    SpHOR: [null, 99.1, 94.5, 98.2, 97.2, 84.1]
+
 # Near and far AUROC under OpenOOD v1.5, from its paper (Zhang et al., 2023) and its leaderboard of July 2025.
 # A run's `model` must have one of the listed values in each key of one of the `networks`.
 leaderboard:

@@ -11,6 +11,7 @@ from oodlo.errors import OodloError
 from oodlo.features.on_pixels import PixelTraining
 from oodlo.method.partition import kept_classes
 from oodlo.networks.classifier import Classifier
+from oodlo.runner.config.sections import LossSettings
 from oodlo.runner.config.settings import Settings
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.steps.ensembles import build_augmentation, member_seeds
@@ -18,6 +19,7 @@ from oodlo.system.components import Component, bind, locate, refusing, with_opti
 from oodlo.training.datamodule import LeaveOutDataModule
 from oodlo.training.loss import FunctionLoss, Loss, as_loss
 from oodlo.training.module import LeaveOutModule
+from oodlo.training.recipes import PytorchOODLoss
 from oodlo.training.wrappers import LogitNorm, NeedsOOD, Rotations, T2FNorm, WithoutOOD
 
 _OUTLIER_BATCH = 10
@@ -26,8 +28,8 @@ _OUTLIER_BATCH = 10
 def build_data(ensemble: EnsemblePlan, member: int, inputs: PixelTraining) -> LeaveOutDataModule:
     settings = ensemble.settings
     train = ensemble.dataset.train
-    return LeaveOutDataModule(
-        inputs.reader(train, build_augmentation(settings, train.shape)),
+    data = LeaveOutDataModule(
+        inputs.reader(train, build_augmentation(ensemble)),
         left_out=kept_classes(ensemble.known(member), len(ensemble.dataset.classes)),
         batch_size=_batch_size(ensemble, member),
         ood_batch_size=settings.recipe.ood_batch_size if settings.loss.uses_left_out else 0,
@@ -39,6 +41,9 @@ def build_data(ensemble: EnsemblePlan, member: int, inputs: PixelTraining) -> Le
         min_epoch_steps=settings.recipe.min_epoch_steps,
         seed=member_seeds(settings, member),
     )
+    if inputs.options.compute.device.type == "cuda":
+        data.validation_batch_size = inputs.options.for_passes(train.shape).batch_size
+    return data
 
 
 def _batch_size(ensemble: EnsemblePlan, member: int) -> int:
@@ -106,8 +111,12 @@ def build_loss(settings: Settings) -> Loss:
     return loss
 
 
-def _named_loss(chosen: Component) -> Loss:
+def _named_loss(chosen: LossSettings) -> Loss:
     target = locate(chosen.target, "loss")
+    if chosen.target.startswith("pytorch_ood.") and isinstance(target, type):
+        return PytorchOODLoss(
+            with_options(chosen.target, chosen.options, "loss"), chosen.extra_outputs, chosen.uses_left_out
+        )
     if not isinstance(target, type):
         return FunctionLoss(bind(chosen.target, chosen.options, "loss", supplied=3, offered={"kept": ()}))
     with refusing("loss"):

@@ -1,22 +1,31 @@
 """The checkpoint that an unfinished member resumes from."""
 
 import io
+import pickle
 import signal
 import threading
+import time
 import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.plugins import CheckpointIO
 
-from oodlo.errors import DamagedFileError
+from oodlo.errors import DamagedFileError, OodloError
 from oodlo.runner.store.folders import FORMAT, MemberFolder
 from oodlo.runner.store.migrations import migrated_checkpoint
 from oodlo.system.files import check_format, check_weights, write_bytes
 from oodlo.system.interruption import raise_if_interrupted
 from oodlo.training.epoch_selection import EpochSelection, candidate_path
+
+_SECONDS_BETWEEN_CHECKPOINTS = 60
+_FIRST_EPOCHS = 3  # These are all saved, since most failures come early.
+# What NumPy's numbers and arrays are rebuilt from, as in a schedule that is written with it.
+_NUMPY: list[Any] = [np.float64(0).__reduce__()[0], np.zeros(0).__reduce__()[0], np.ndarray, np.dtype]
+_NUMPY += [type(np.dtype(code)) for code in "?bhilqBHILQefd"]
 
 
 class AtomicCheckpointIO(CheckpointIO):
@@ -29,7 +38,8 @@ class AtomicCheckpointIO(CheckpointIO):
         write_bytes(Path(path), buffer.getbuffer())
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
-        return migrated_checkpoint(torch.load(path, map_location="cpu", weights_only=True))
+        with torch.serialization.safe_globals(_NUMPY):
+            return migrated_checkpoint(torch.load(path, map_location="cpu", weights_only=True))
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
@@ -45,6 +55,12 @@ def check_checkpoint(folder: MemberFolder) -> None:
         checkpoint = AtomicCheckpointIO().load_checkpoint(path)
     except PermissionError:
         raise
+    except pickle.UnpicklingError as error:  # Its checksums hold, so it is no damage.
+        objects = ", ".join(torch.serialization.get_unsafe_globals_in_checkpoint(path))
+        raise OodloError(
+            f"{path} holds objects that are not loaded, as that could run any code: {objects}. Keep the state of your "
+            f"schedule and callbacks to tensors, numbers and text, and delete {folder.resume_path} to start again."
+        ) from error
     except Exception as error:  # A broken archive can raise nearly anything.
         raise DamagedFileError(f"{path} is damaged: {error}.") from error
     check_format(path, checkpoint["oodlo_format"], FORMAT)
@@ -59,8 +75,17 @@ class EpochCheckpoint(Callback):
         self._path = folder.checkpoint_path if is_resumable else None
         self._selection = selection
         self._on_sigterm = signal.getsignal(signal.SIGTERM)
+        self._saved_at = time.monotonic()
+        self._is_asked_to_stop = False
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"is_asked_to_stop": self._is_asked_to_stop}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._is_asked_to_stop = state_dict["is_asked_to_stop"]
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.should_stop |= self._is_asked_to_stop  # It was waiting for `min_epochs`.
         # Lightning's handler ends the process with status 0, as if all had gone well.
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, self._on_sigterm)
@@ -69,14 +94,21 @@ class EpochCheckpoint(Callback):
         raise_if_interrupted()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        epochs = trainer.current_epoch + 1
+        may_stop = epochs >= (trainer.min_epochs or 0) and trainer.global_step >= (trainer.min_steps or 0)
         # The last epoch may have been cut short, and it is followed at once by the finished weights.
         if (
-            trainer.should_stop
-            or trainer.current_epoch + 1 == trainer.max_epochs
+            (trainer.should_stop and may_stop)
+            or epochs == trainer.max_epochs
             or trainer.global_step == trainer.max_steps
         ):
             return
+        is_due = epochs <= _FIRST_EPOCHS or time.monotonic() - self._saved_at > _SECONDS_BETWEEN_CHECKPOINTS
+        if self._path and not trainer.strategy.broadcast(is_due):
+            return
         if self._path:
+            self._is_asked_to_stop = trainer.should_stop
             trainer.save_checkpoint(self._path, weights_only=False)
+            self._saved_at = time.monotonic()
         if trainer.is_global_zero:
             self._selection.remove_losers()

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import torch
 
 from oodlo.data.augmentation import Augmentation, EachImage
-from oodlo.data.images import Shape
 from oodlo.detectors.factory import build_detector
 from oodlo.features.encoder import Encoder
 from oodlo.features.on_pixels import ReadOptions
@@ -33,7 +32,8 @@ def read_options(settings: Settings, precision: str, rank: int = 0) -> ReadOptio
     return ReadOptions(
         compute=choose_compute(device, precision),
         cache=settings.paths.cache,
-        batch_size=settings.scoring.batch_size,
+        batch_size=settings.scoring.batch,
+        fills_device=settings.scoring.batch_size is None,
         workers=settings.files.workers,
         show_progress=settings.trainer.enable_progress_bar,
         patches=next((kind for kind in reads if isinstance(kind, Patches)), Patches(())),
@@ -44,9 +44,16 @@ def member_seeds(settings: Settings, member: int) -> Seeds:
     return Seeds(settings.seed, member, replicate(settings))
 
 
-def build_augmentation(settings: Settings, shape: Shape) -> Augmentation:
+def build_augmentation(ensemble: EnsemblePlan) -> Augmentation:
+    settings = ensemble.settings
     chosen = settings.augmentation
-    offered = {"crop_padding": settings.data.crop_padding, "flip": settings.data.flip, "size": shape[:2]}
+    offered: dict[str, object] = {
+        "crop_padding": settings.data.crop_padding,
+        "flip": settings.data.flip,
+        "size": ensemble.dataset.train.shape[:2],
+    }
+    if ensemble.mixing_images:
+        offered["images"] = ensemble.mixing_images.images
     with refusing("augmentation"):
         made = bind(chosen.target, chosen.options, "augmentation", offered=offered)()
     return made if isinstance(made, Augmentation) else EachImage([made])

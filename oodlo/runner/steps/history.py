@@ -17,6 +17,7 @@ from oodlo.system.files import write_text
 from oodlo.training.module import LeaveOutModule
 
 log = logging.getLogger(__name__)
+_file_log = logging.getLogger("oodlo.traceback")
 
 _SECONDS_BETWEEN_LINES = 30
 
@@ -87,10 +88,12 @@ class History(Callback):
         if "val/ood/detection_error" in row:
             text += f", detection error {row['val/ood/detection_error']:.1f}"
         self._bar.set_postfix_str(text, refresh=False)
-        # A log gets a line now and then. Every epoch is in history.csv.
+        # The job's log has every epoch, and a redirected terminal one now and then.
         if self._bar.disable and time.monotonic() - self._announced > _SECONDS_BETWEEN_LINES:
             log.info("%s: %s", self._folder.path.name, text)
             self._announced = time.monotonic()
+        else:
+            _file_log.info("%s: %s", self._folder.path.name, text)
 
     def _as_csv(self) -> str:
         text = io.StringIO()

@@ -4,10 +4,10 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import torch
-from pytorch_lightning import Callback, Trainer, callbacks
+from pytorch_lightning import Callback, LightningModule, Trainer, callbacks
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
@@ -26,11 +26,21 @@ _ACTING = (
     callbacks.BaseFinetuning,
     callbacks.EarlyStopping,
     callbacks.GradientAccumulationScheduler,
-    callbacks.LearningRateFinder,
     callbacks.ModelPruning,
     callbacks.StochasticWeightAveraging,
     callbacks.WeightAveraging,
 )
+
+
+class _Compile(Callback):
+    """Once training starts, so that no trial pass on the CPU is compiled."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        torch.compiler.reset()  # After eight shapes of network in one process, torch would give up in silence.
+        if trainer.world_size > 1:  # The loss then gathers from all devices.
+            cast(nn.Module, pl_module.member).compile()
+        else:
+            vars(pl_module)["training_step"] = torch.compile(pl_module.training_step)
 
 
 def users_callbacks(settings: Settings) -> list[Callback]:
@@ -42,6 +52,11 @@ def users_callbacks(settings: Settings) -> list[Callback]:
             raise OodloError(f"{type(watcher).__name__} changes training, so it is no watcher. Use trainer.callbacks.")
     everything = [*(own if isinstance(own, list) else [own]), *watchers]
     for each in everything:
+        if isinstance(each, callbacks.LearningRateFinder | callbacks.BatchSizeFinder):
+            raise OodloError(
+                f"{type(each).__name__} would set what a run's record and its row say it was trained with. Sweep over "
+                "recipe.learning_rate or recipe.batch_size instead, or use it in a Trainer of your own."
+            )
         if not isinstance(each, Callback):
             raise OodloError(
                 f"{each!r} is not a pytorch_lightning.Callback. Name one, as in [{{_target_:mine.Watch}}]. The "
@@ -76,12 +91,12 @@ def build_trainer(
         "devices": settings.trainer.devices if on_gpu else settings.trainer.device_count,
         "strategy": ddp if several else "auto",
         "precision": compute.precision,
-        "callbacks": [*own, *ours],
+        "callbacks": [*own, *([_Compile()] if settings.compile else []), *ours],
         # oodlo starts the processes and submitit requeues, so Lightning must not act on SLURM's variables.
         "plugins": [AtomicCheckpointIO(), LightningEnvironment()],
         "enable_checkpointing": switches["enable_checkpointing"],
         "enable_progress_bar": switches["enable_progress_bar"],
-        "logger": tracker.lightning_loggers(bool(own)) or False,
+        "logger": tracker.lightning_loggers(bool(own) or not settings.is_at_default("module")) or False,
         "use_distributed_sampler": False,
     }
     if (defaults | given)["sync_batchnorm"]:

@@ -3,25 +3,28 @@
 import hashlib
 import os
 import shutil
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any, cast
 
 import safetensors.torch
 import torch
 from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from oodlo.data.images import channel_statistics, sample
 from oodlo.errors import OodloError
 from oodlo.features.encoder import Encoder
+from oodlo.networks.architecture import Architecture
 from oodlo.networks.assembly import build_classifier
 from oodlo.networks.backbone import Backbone
-from oodlo.networks.classifier import Classifier, Statistics, portable_weights
+from oodlo.networks.classifier import Classifier, Member, Statistics, portable_weights
 from oodlo.networks.state_files import load_fitting, read_states, renamed_by_order
 from oodlo.runner.config.settings import TRAINING_SECTIONS
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.pretraining import pretrained_state
 from oodlo.runner.steps.ensembles import member_seeds
-from oodlo.runner.store.folders import DIGEST_LENGTH, MEMBER_FORMAT
+from oodlo.runner.store.folders import DIGEST_LENGTH, MEMBER_FORMAT, EnsembleFolder, MemberFolder
 from oodlo.system.code_digests import source_digest
 from oodlo.system.components import targets_in
 from oodlo.system.files import file_digest, write_bytes, write_json
@@ -35,7 +38,11 @@ def new_member(ensemble: EnsemblePlan, index: int, encoder: Encoder | None = Non
         return encoder.new_heads(ensemble.heads(index))
     pretraining = ensemble.pretraining
     state = None
-    if pretraining:
+    start = None
+    if settings.checkpoint.path:
+        start = _starting_point(ensemble, index)
+        statistics = start.statistics
+    elif pretraining:
         statistics = list(pretraining.inputs.mean), list(pretraining.inputs.deviation)
         state = pretrained_state(settings.model, pretraining, settings.download.enabled) if pretraining.sha256 else None
     else:
@@ -43,7 +50,26 @@ def new_member(ensemble: EnsemblePlan, index: int, encoder: Encoder | None = Non
         rows = ensemble.split[0]
         statistics = channel_statistics(train.images, rows[sample(len(rows), 2000)] if train.is_on_demand else rows)
     member_seeds(settings, index).seed_torch(Stream.WEIGHTS)
-    return build_classifier(ensemble.architecture, ensemble.heads(index), statistics, state)
+    member = build_classifier(ensemble.architecture, ensemble.heads(index), statistics, state, start)
+    for layer in member.modules() if not settings.recipe.learning_rate else ():
+        if isinstance(layer, _BatchNorm):  # At a rate of zero nothing is to move.
+            layer.momentum = 0.0
+    return member
+
+
+def _starting_point(ensemble: EnsemblePlan, index: int) -> Member:
+    """The checkpoint as one whole network. One of our own members has its classes in the record beside it."""
+    checkpoint = ensemble.settings.checkpoint
+    index %= len(checkpoint.path or ())
+    classes = ensemble.checkpoint_order
+    whole: dict[str, Any] = {"extra_outputs": 0, "turns": None, "branch_depth": None}
+    folder = MemberFolder(checkpoint.files[index].parent) if checkpoint.files else None
+    if folder and checkpoint.files[index] == folder.weights_path and (record := folder.unchecked_record()):
+        classes = record["kept"]
+        with suppress(FileNotFoundError):
+            config = EnsembleFolder(folder.path.parent).record()["config"]
+            whole |= {"extra_outputs": config["loss"]["extra_outputs"], "turns": config["turns"]["outputs"]}
+    return cast(Member, checkpoint_member(ensemble, index, ensemble.architecture.model_copy(update=whole), classes)[0])
 
 
 def store_member(
@@ -85,8 +111,10 @@ def import_member(ensemble: EnsemblePlan, index: int) -> None:
     store_member(ensemble, index, portable_weights(member), {}, facts)
 
 
-def checkpoint_member(ensemble: EnsemblePlan, index: int) -> tuple[Classifier, Mapping[str, object]]:
-    """The member, and which of the file's weights it has."""
+def checkpoint_member(
+    ensemble: EnsemblePlan, index: int, architecture: Architecture | None = None, classes: Sequence[int] = ()
+) -> tuple[Classifier, Mapping[str, object]]:
+    """The member, and which of the file's weights it has. By default it has the plan's architecture and classes."""
     settings = ensemble.settings
     pretraining = ensemble.pretraining
     taken = {}
@@ -105,7 +133,8 @@ def checkpoint_member(ensemble: EnsemblePlan, index: int) -> tuple[Classifier, M
     if statistics is None or settings.checkpoint.mean:
         statistics = _statistics(ensemble)
     with torch.random.fork_rng(devices=[]):
-        member = build_classifier(ensemble.architecture, ensemble.heads(index), statistics)
+        heads = [classes] if classes else ensemble.heads(index)
+        member = build_classifier(architecture or ensemble.architecture, heads, statistics)
     (network,) = member.heads
     if settings.checkpoint.by_order:
         load_fitting(network, [renamed_by_order(network, state, title)], title)

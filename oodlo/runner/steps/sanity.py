@@ -26,7 +26,7 @@ def check_networks(ensemble: EnsemblePlan, detector: BaseDetector, held_out: Out
     settings = ensemble.settings
     if not settings.model.target.startswith("oodlo.") and len(held_out.kept[0]) > 1:
         check_logits(detector, held_out, settings.model.target)
-    if settings.checkpoint.path:
+    if not settings.trains:
         _check_classes(ensemble, held_out)
 
 
@@ -48,7 +48,7 @@ def state_assumptions(ensemble: EnsemblePlan) -> None:
     pretraining = ensemble.pretraining
     if pretraining and pretraining.sha256:
         log.info("%s The normalisation is that of %s.", pretraining.sentence, pretraining.name)
-    if not checkpoint.path:
+    if not checkpoint.path or checkpoint.ensemble:
         return
     lines = ["The checkpoint is evaluated on these assumptions:"]
     for path, member in zip(checkpoint.files, ensemble.finished_members(), strict=False):

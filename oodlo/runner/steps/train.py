@@ -1,18 +1,28 @@
-"""Train one member to the end, from its checkpoint if it has one."""
+"""Train one member: to the end, from its checkpoint if it has one, or for a few seconds to time it."""
 
 import logging
+import time
+import timeit
+from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import torch
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import LambdaCallback
 from torch import Tensor
 
 from oodlo import pipeline
 from oodlo.data.readers import Request
+from oodlo.detectors.base import votes_of
+from oodlo.detectors.paper import Paper
 from oodlo.errors import OodloError
 from oodlo.evaluation.observers import quiet_lightning
 from oodlo.features.encoder import Encoder
 from oodlo.features.on_pixels import PixelTraining, State
+from oodlo.features.outputs import OutputKind, read_outputs
 from oodlo.features.trained import TrainedEnsemble, TrainedMember
+from oodlo.method.perturbation import CLEAN
 from oodlo.networks.classifier import portable_weights
 from oodlo.networks.state_files import state_digest
 from oodlo.runner.plans.ensemble import EnsemblePlan
@@ -29,6 +39,9 @@ from oodlo.system.machine import same_threads
 from oodlo.training.epoch_selection import EpochSelection
 
 log = logging.getLogger(__name__)
+
+_WARM_UP = 2  # Steps.
+_TIMED_SECONDS = 3
 
 
 def train_member(ensemble: EnsemblePlan, index: int, encoder: Encoder | None, tracker: Tracker, rank: int = 0) -> None:
@@ -78,8 +91,6 @@ def _trained(
         return untrained, {"epochs": 0, "chosen_epoch": 0, "validation": None, **machine}
     data = build_data(ensemble, index, inputs)
     module = build_module(settings, inputs.trainable, module_class(settings.module))
-    if settings.compile:
-        module.member.compile()  # Unlike `torch.compile(member)`, this keeps the names in the state.
     selection = EpochSelection(settings.selection.delta, folder.resume_path)
     history = History(folder, tracker, settings.trainer.enable_progress_bar)
     callbacks = [selection, history, EpochCheckpoint(folder, selection, is_resumable)]
@@ -97,7 +108,45 @@ def _trained(
     return inputs.final_weights(weights), facts | machine
 
 
-def _example(ensemble: EnsemblePlan, inputs: PixelTraining) -> Tensor:
+def time_member(ensemble: EnsemblePlan) -> tuple[float, float, float, int, str]:
+    """Seconds an image in a step, a plain pass and a perturbed one. Then the weights' bytes, and the device."""
+    settings = ensemble.settings
+    if settings.trunk.trains_on_features:
+        raise OodloError("Heads on a frozen backbone train in seconds, and are not timed.")
+    options = read_options(settings, settings.trainer.precision)
+    inputs = pipeline.encode(new_member(ensemble, 0), None, ensemble.dataset.train, ensemble.split[0], options)
+    data = build_data(ensemble, 0, inputs)
+    module = build_module(settings, inputs.trainable, module_class(settings.module))
+    ends: list[float] = []
+
+    def after_step(trainer: Trainer, _module: object, outputs: dict[str, Tensor], *_: object) -> None:
+        outputs["loss"].item()  # This waits for the GPU.
+        ends.append(time.perf_counter())
+        trainer.should_stop = len(ends) > 2 * _WARM_UP and ends[-1] - ends[_WARM_UP] > _TIMED_SECONDS
+
+    bare = {"callbacks": None, "limit_val_batches": 0, "max_epochs": -1, "max_steps": 10**6, "min_epochs": None}
+    settings = settings.model_copy(update={"trainer": settings.trainer.model_copy(update=bare), "watchers": []})
+    with quiet_lightning():
+        callbacks: list[Callback] = [LambdaCallback(on_train_batch_end=after_step)]
+        trainer = build_trainer(
+            settings, options.compute, callbacks, Tracker(), module.member, _example(ensemble, inputs)
+        )
+        trainer.fit(module, datamodule=data)
+    step = np.diff(ends[_WARM_UP:]).mean() / (data.pairing.batch_size + data.pairing.ood_batch_size)
+    images = _example(ensemble, inputs, options.for_passes(ensemble.dataset.train.shape).batch_size)
+    extractor = module.extractor(images, options.compute)
+
+    def seconds_of(kinds: Collection[OutputKind]) -> float:
+        return min(
+            timeit.repeat(lambda: votes_of(read_outputs([extractor], images, kinds)).cpu(), number=1, repeat=4)
+        ) / len(images)
+
+    clean = seconds_of([CLEAN])
+    size = sum(each.nbytes for each in module.member.state_dict().values() if isinstance(each, Tensor))
+    return float(step), clean, seconds_of(Paper().reads) - clean, size, device_name(options.compute.device)
+
+
+def _example(ensemble: EnsemblePlan, inputs: PixelTraining, count: int = 4) -> Tensor:
     reader = inputs.reader(ensemble.dataset.train)
-    (images,) = reader.batches([Request(ensemble.split[0][:4])])
+    (images,) = reader.batches([Request(ensemble.split[0][:count])])
     return reader.to_inputs(images)

@@ -16,7 +16,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from oodlo.errors import DamagedFileError, OodloError
+from oodlo.errors import DamagedFileError, OodloError, some_of
 from oodlo.runner.config.settings import Settings
 from oodlo.runner.store.migrations import migrated, with_todays_keys
 from oodlo.system.files import PARTIAL, check_weights, json_digest, read_arrays, read_json, slug, write_json, write_text
@@ -148,10 +148,14 @@ class MemberFolder(WorkFolder):
         for path in paths:
             path.replace(aside / path.name)
 
+    def history(self) -> list[dict[str, float]]:
+        """Each epoch's figures."""
+        lines = self.history_path.read_text().splitlines() if self.history_path.exists() else []
+        return [{name: float(value) for name, value in line.items() if value} for line in csv.DictReader(lines)]
+
     def curve(self, column: str) -> dict[int, float]:
         """One column of the history by epoch, without the epochs that have no value in it."""
-        history = csv.DictReader(self.history_path.read_text().splitlines())
-        return {int(line["epoch"]): float(line[column]) for line in history if line.get(column)}
+        return {int(line["epoch"]): line[column] for line in self.history() if column in line}
 
     def epochs_done(self) -> int:
         return len(self.history_path.read_bytes().splitlines()) - 1 if self.history_path.exists() else 0
@@ -322,3 +326,20 @@ def requests_of(folder: EnsembleFolder) -> list[dict[str, Any]]:
         with suppress(OodloError):
             requests.append(read_record(path))
     return requests
+
+
+def runs_named(name: str, runs: Path) -> list[tuple[EnsembleFolder, dict[str, Any]]]:
+    """The ensemble and the config of each run that has this name, or else of the folder that has it."""
+    folders = ensemble_folders(runs)
+    by_folder = [(folder, folder.record()["config"]) for folder in folders if folder.path.name == Path(name).name]
+    configs = ((folder, request["config"]) for folder in folders for request in requests_of(folder))
+    return by_folder or [(folder, config) for folder, config in configs if config.get("name") == name]
+
+
+def unknown_name(name: str, runs: Path) -> OodloError:
+    folders = ensemble_folders(runs)
+    names = dict.fromkeys(
+        filter(None, (each["config"].get("name") for folder in folders for each in requests_of(folder)))
+    )
+    listing = some_of([*names, *(folder.path.name for folder in folders)], "; ", most=50) or "none yet"
+    return OodloError(f"There is no run or ensemble '{name}' under {runs}. Choose from: {listing}.")

@@ -16,7 +16,7 @@ _FORMAT = 1
 
 def training_targets(settings: Settings) -> list[str]:
     """Every `_target_` that has a part in the weights. What a data loader does shows in its images."""
-    if settings.checkpoint.path:
+    if not settings.trains:
         return []
     sections = [getattr(settings, name).plain() for name in TRAINING_SECTIONS]
     return list(targets_in([*sections, settings.trainer.deciding()]))

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ class Removal:
     ensemble: EnsembleFolder
     going: list[Path] = field(default_factory=list)
     needed_by: list[str] = field(default_factory=list)
+    is_meant: bool = False
 
     @property
     def size(self) -> int:
@@ -44,8 +45,19 @@ class Removal:
                     shutil.rmtree(path)
 
 
-def removal_in(ensemble: EnsembleFolder, is_meant: Callable[[dict[str, Any]], bool]) -> Removal:
-    """`is_meant` is given the config of each run. Whatever cannot be read stays."""
+def starting_points(ensembles: list[EnsembleFolder]) -> dict[str, list[str]]:
+    """By an ensemble's folder: the runs that have its members as their checkpoint, and are found through them."""
+    users: dict[str, list[str]] = {}
+    for ensemble in ensembles:
+        with suppress(OodloError):
+            config = ensemble.record()["config"]
+            for path in config["checkpoint"]["path"] or ():
+                users.setdefault(Path(path).parent.parent.name, []).append(config.get("name") or ensemble.path.name)
+    return users
+
+
+def removal_in(ensemble: EnsembleFolder, is_meant: Callable[[dict[str, Any]], bool], users: list[str]) -> Removal:
+    """`is_meant` is given the config of each run. What cannot be read stays, and so do weights with `users`."""
     removal = Removal(ensemble)
 
     def sort_out(paths: list[Path]) -> list[Path]:
@@ -67,6 +79,8 @@ def removal_in(ensemble: EnsembleFolder, is_meant: Callable[[dict[str, Any]], bo
         requests = evaluation.request_paths() or list(evaluation.path.glob(evaluation.results_path.name))
         meant = sort_out(requests)
         removal.going += [evaluation.path] if meant and meant == requests else meant
-    if not removal.needed_by and (removal.going or sort_out([ensemble.record_path])):
+    removal.is_meant = bool(removal.going or (not removal.needed_by and sort_out([ensemble.record_path])))
+    removal.needed_by += users
+    if removal.is_meant and not removal.needed_by:
         removal.going = [ensemble.path]
     return removal

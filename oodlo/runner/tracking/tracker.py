@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from oodlo.runner.config.settings import SCORING_SECTIONS, TRAINING_SECTIONS
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.store.folders import EvaluationFolder, MemberFolder
 
@@ -57,11 +58,25 @@ class LightningTracker(Tracker):
 
 
 def job_config(ensemble: EnsemblePlan, member: int | None, swept: Mapping[str, Any]) -> dict[str, Any]:
-    """The config to log for a training job, or with `member=None` for an evaluation."""
-    # A member serves every detector, so one detector's settings on its run would mislead.
-    config = ensemble.settings.plain(exclude={"member"} if member is None else {"detector", "scoring", "tuning"})
-    return config | {
+    """The keys that apply to a training job, or with `member=None` to an evaluation."""
+    settings = ensemble.settings
+    sections = {"name", "seed", "data", "model", "split", "checkpoint"}
+    if settings.trains:
+        sections |= {*TRAINING_SECTIONS, "trainer"} - (set() if settings.turns.outputs else {"turns"})
+    if member is None:  # A member serves every detector, so one detector's settings on its run would mislead.
+        sections |= {"detector", "scoring", "ood", "shifted", "metrics", "tpr", "calibration"}
+        sections |= {"tuning"} if settings.detector.tuned_keys else set()
+        sections |= {"forecast"} if settings.makes_forecast else set()
+    else:
+        swept = {key: value for key, value in swept.items() if not key.startswith(SCORING_SECTIONS)}
+    own = {
         "ensemble": ensemble.folder.path.name,
         "swept": {key.replace(".", "_"): value for key, value in swept.items()},
-        **({} if member is None else {"member": member}),
+        "member": member,
     }
+    return _set_values(settings.plain(include=sections) | own)
+
+
+def _set_values(section: Mapping[str, Any]) -> dict[str, Any]:
+    values = {key: _set_values(value) if isinstance(value, dict) else value for key, value in section.items()}
+    return {key: value for key, value in values.items() if value not in (None, [], {})}

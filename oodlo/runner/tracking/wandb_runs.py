@@ -6,7 +6,7 @@ import os
 import re
 import secrets
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,10 @@ import numpy as np
 from oodlo.data.roles import ID
 from oodlo.errors import DamagedFileError, OodloError
 from oodlo.evaluation.table import ResultsTable
+from oodlo.metrics.definitions import Metrics
+from oodlo.runner.config.grid import Point
 from oodlo.runner.config.sections import WandbLogger
-from oodlo.runner.config.settings import Settings
+from oodlo.runner.config.settings import SCORING_SECTIONS, Settings
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.evaluation import stored_metrics
 from oodlo.runner.store.folders import FORMAT, EvaluationFolder, MemberFolder, WorkFolder
@@ -27,6 +29,15 @@ from oodlo.system.files import read_json, without_password, write_json
 
 log = logging.getLogger(__name__)
 
+_LONGEST_NAME = 64  # W&B's limit for a tag. A longer name would not be read either.
+_FINISH_SECONDS = 120  # What an outage keeps back stays on the disk, for `wandb sync`.
+_STEPS_OF_AN_ATTEMPT = 1_000_000
+# What oodlo logs by epoch, or at the end of an evaluation. All else is the user's, and is charted by step.
+_OURS = re.compile(
+    r"epoch|step|learning_rate|seconds|train/(loss|cross_entropy|ood_term|entropy_id|entropy_ood|hinge_active)"
+    rf"|(val|test)/(.+/)?({'|'.join(Metrics().by_key)})"
+)
+
 
 def with_wandb_mode(settings: Settings) -> Settings:
     """Fill in a mode that is left to W&B, whose `wandb offline` writes a file in the working folder."""
@@ -34,7 +45,7 @@ def with_wandb_mode(settings: Settings) -> Settings:
         return settings
     import wandb
 
-    modes = {"offline": "offline", "dryrun": "offline", "disabled": "disabled"}
+    modes = {"offline": "offline", "dryrun": "offline", "disabled": "disabled", "shared": "shared"}
     mode = modes.get(wandb.setup().settings.mode, "online")
     return settings.model_copy(update={"logger": settings.logger.model_copy(update={"mode": mode})})
 
@@ -51,7 +62,11 @@ def check_wandb(settings: Settings) -> None:
     except (wandb.errors.Error, ValueError) as error:
         reason = error.errors()[0]["msg"] if hasattr(error, "errors") else error
         raise OodloError(f"W&B refuses logger.project or logger.tags. Change it. {reason}") from error
-    if logger.mode != "online" or os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+    if (
+        logger.mode not in ("online", "shared")
+        or os.environ.get("WANDB_API_KEY")
+        or os.environ.get("WANDB_IDENTITY_TOKEN_FILE")
+    ):
         return
     # `setup` has read the server's address from the environment and from wandb's settings files.
     client = wandb.setup().settings
@@ -69,7 +84,7 @@ def check_wandb(settings: Settings) -> None:
 
 @contextmanager
 def opened_run(
-    settings: Settings, run_id: str | None = None, sweep_id: str | None = None, **facts: Any
+    settings: Settings, run_id: str | None = None, sweep_id: str | None = None, tags: Sequence[str] = (), **facts: Any
 ) -> Iterator[Any]:
     """A new run, or the one with `run_id`. It is finished on the way out, as failed if the block has failed."""
     import wandb
@@ -77,6 +92,11 @@ def opened_run(
     logger = with_wandb_mode(settings).wandb
     assert logger
 
+    own_tags = logger.tags or [tag.strip() for tag in os.environ.get("WANDB_TAGS", "").split(",") if tag.strip()]
+    home = {"project": logger.project, "entity": logger.entity}
+    if sweep_id:  # A trial belongs where its agent's sweep is.
+        home = {key: os.environ.get(f"WANDB_{key.upper()}", value) for key, value in home.items()}
+    facts |= {key: shorten(facts[key]) for key in ("name", "group") if facts.get(key)}
     # W&B records the command line, which may have a mirror's password.
     has_password = any(without_password(each) != each for each in sys.argv)
 
@@ -86,14 +106,20 @@ def opened_run(
             id=run_id,
             resume="allow",  # Offline too, or `wandb sync` would refuse a second attempt.
             reinit="create_new" if wandb.run else None,  # The caller's run, or an agent's trial, stays open.
-            project=logger.project,
-            entity=logger.entity,
+            project=home["project"],
+            entity=home["entity"],
             mode=logger.mode,
-            tags=logger.tags,
+            tags=list(dict.fromkeys([*own_tags, *map(shorten, tags)])),
             notes=logger.notes,
             dir=settings.paths.runs,
             # Capturing the console would leave our log handlers with a closed stream.
-            settings=wandb.Settings(console="off", quiet=True, sweep_id=sweep_id, x_disable_meta=has_password),
+            settings=wandb.Settings(
+                console="off",
+                quiet=True,
+                sweep_id=sweep_id,
+                x_disable_meta=has_password,
+                finish_timeout=_FINISH_SECONDS,
+            ),
             **facts,
         )
 
@@ -114,10 +140,16 @@ def opened_run(
         run.finish(exit_code)
 
 
+def shorten(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 21]}…{name[-20:]}"
+
+
 class WandbTracker(Tracker):
     def __init__(self, run: Any, log_weights: bool) -> None:
         self._run = run
         self._log_weights = log_weights
+        self._by_epoch: set[str] = set()
+        self._has_logger = False
 
     def lightning_loggers(self, for_callbacks: bool) -> list[Any]:
         if not for_callbacks:
@@ -126,17 +158,20 @@ class WandbTracker(Tracker):
 
         class ForCallbacks(WandbLogger):
             def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-                # The run has these already, and Lightning's epochs count from 0.
-                if own := {
-                    name: value for name, value in metrics.items() if not re.match("epoch$|train/|val/|test/", name)
-                }:
+                if own := {name: value for name, value in metrics.items() if not _OURS.fullmatch(name)}:
                     super().log_metrics(own, step)
 
+        self._has_logger = True
+        self._run.define_metric("*", step_metric="trainer/global_step")
         return [ForCallbacks(experiment=self._run)]
 
     def epoch(self, row: Mapping[str, float]) -> None:
+        row = {name: value for name, value in row.items() if _OURS.fullmatch(name) or not self._has_logger}
+        for name in row.keys() - self._by_epoch - {"epoch"}:
+            self._run.define_metric(name, step_metric="epoch")
+        self._by_epoch |= row.keys()
         # No `step`: W&B drops a step below the last, and a resumed job may repeat an epoch.
-        self._run.log(dict(row))
+        self._run.log(row)
 
     def member(self, folder: MemberFolder, record: Mapping[str, Any]) -> None:
         import wandb
@@ -175,24 +210,34 @@ class WandbTracker(Tracker):
 
 @contextmanager
 def wandb_run(
-    logger: WandbLogger, ensemble: EnsemblePlan, folder: WorkFolder, member: int | None, swept: Mapping[str, Any]
+    logger: WandbLogger, ensemble: EnsemblePlan, folder: WorkFolder, member: int | None, point: Point
 ) -> Iterator[Tracker]:
     settings = ensemble.settings
-    group = ensemble.folder.path.name
-    run_id = None if member is None else stored_id(folder, logger)
+    stored = stored_run(folder, logger)
+    experiments = list(dict.fromkeys([*stored.get("experiments", ()), *point.experiments]))
+    # New results get a new run. One that only gains an experiment keeps its own.
+    goes_on = member is not None or len(experiments) > len(stored.get("experiments", ()))
+    if member is None:
+        name = point.short_label() or f"detector={settings.detector.name}"
+    else:
+        name = f"{point.short_label(without=SCORING_SECTIONS)} {folder.path.name}".strip()
     facts: dict[str, Any] = {
-        "group": group,
+        "name": name,
+        "group": logger.group or settings.name or ensemble.folder.path.name,
         "job_type": "evaluate" if member is None else "train",
-        "name": f"{settings.name or group}/{folder.path.name}",
+        "config": job_config(ensemble, member, point.swept),
     }
-    if settings.name and member is None:
-        facts["name"] = settings.name
-    with opened_run(settings, run_id, config=job_config(ensemble, member, swept), **facts) as run:
+    with opened_run(settings, stored.get("id") if goes_on else None, tags=experiments, **facts) as run:
+        attempt = stored.get("attempt", 0) + 1 if run.id == stored.get("id") else 0
+        if attempt and logger.mode == "offline":  # It cannot ask the server where the last attempt ended.
+            run.log({}, step=attempt * _STEPS_OF_AN_ATTEMPT, commit=False)
+        # Random and stored, not derived: W&B never accepts the id of a deleted run again.
+        record = {"format": FORMAT, "id": run.id, "destination": _destination(logger)}
+        record |= {"experiments": experiments, "attempt": attempt}
         if member is not None:
-            _store_id(folder, logger, run.id)
-            run.define_metric("*", step_metric="epoch")
+            write_json(folder.path / "wandb.json", record)
         yield WandbTracker(run, logger.log_weights)
-        _store_id(folder, logger, run.id)
+        write_json(folder.path / "wandb.json", record)
 
 
 def headline(results: Mapping[str, Any]) -> dict[str, float]:
@@ -221,14 +266,10 @@ def _destination(logger: WandbLogger) -> dict[str, str | None]:
     return {"entity": logger.entity, "project": logger.project, "mode": logger.mode}
 
 
-def stored_id(folder: WorkFolder, logger: WandbLogger) -> str | None:
+def stored_run(folder: WorkFolder, logger: WandbLogger) -> dict[str, Any]:
+    """The record of the folder's run in this project, or nothing."""
     with suppress(FileNotFoundError, DamagedFileError):
         record = read_json(folder.path / "wandb.json", FORMAT)
         if record.get("destination") == _destination(logger):
-            return record["id"]
-    return None
-
-
-def _store_id(folder: WorkFolder, logger: WandbLogger, run_id: str) -> None:
-    # Random and stored, not derived: W&B never accepts the id of a deleted run again.
-    write_json(folder.path / "wandb.json", {"format": FORMAT, "id": run_id, "destination": _destination(logger)})
+            return record
+    return {}
