@@ -74,7 +74,7 @@ outliers:
 checkpoint:
   path: null # A state dict or a safetensors file, or a list of them. Or default or odin, for a published classifier.
   ensemble: null # In place of `path`, a stored run's name or folder. Its model counts, and its members of the same seed.
-  train: false # Train on from it. The defaults of 100 epochs at a rate of 0.1 then become 10 at 0.001.
+  train: false # Train on from it. Unless you type them, 100 epochs become 10, and a rate of 0.1 or more a hundredth of it.
   mean: null # The normalisation that it was trained with, for pixels in [0, 1].
   deviation: null
   classes: null # The class of each logit, if they are not in the data's order. Or alphabetical, as torchvision sorts.

@@ -9,7 +9,7 @@ open_set:
 seed: ${open_set.split}
 
 data:
-  unseen: ${oodlo.others:${open_set.classes},${open_set.known.${open_set.split}}}
+  unseen: ${oodlo.others:${open_set.classes},${oodlo.nth:${open_set.known},${open_set.split}}}
 
 ood:
   validation: null # No outside image chooses an epoch.

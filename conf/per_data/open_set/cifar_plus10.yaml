@@ -18,4 +18,4 @@ ood:
   sets:
     unseen:
       _target_: oodlo.data.datasets.cifar.cifar100_test
-      classes: ${open_set.unknown.${open_set.split}}
+      classes: ${oodlo.nth:${open_set.unknown},${open_set.split}}

@@ -36,6 +36,7 @@ _TRAINING_KEY = re.compile(
 OmegaConf.register_new_resolver(
     "oodlo.others", lambda count, known: [label for label in range(count) if label not in known], replace=True
 )
+OmegaConf.register_new_resolver("oodlo.nth", lambda items, place: items[place], replace=True)
 
 S = TypeVar("S", bound=Section)
 
@@ -162,12 +163,11 @@ def _check_training_keys(values: dict[str, Any], typed: set[str]) -> None:
         return
     checkpoint["has_typed_model"] = any(key.partition(".")[0] == "model" for key in typed)
     if checkpoint.get("train"):  # The recipe for a new network would undo what the checkpoint has learnt.
-        for section, key, usual, gentle in (
-            ("recipe", "learning_rate", 0.1, 0.001),
-            ("trainer", "max_epochs", 100, 10),
-        ):
-            if f"{section}.{key}" not in typed and values[section].get(key) == usual:
-                values[section][key] = gentle
+        rate = values["recipe"].get("learning_rate")
+        if "recipe.learning_rate" not in typed and isinstance(rate, float) and rate >= 0.1:
+            values["recipe"]["learning_rate"] = rate / 100
+        if "trainer.max_epochs" not in typed and values["trainer"].get("max_epochs") == 100:
+            values["trainer"]["max_epochs"] = 10
     elif idle := sorted(filter(_TRAINING_KEY.fullmatch, typed)):
         raise OodloError(
             f"A checkpoint is evaluated as it is, so these would do nothing: {', '.join(idle)}. Leave them out, or "
