@@ -18,7 +18,7 @@ from oodlo.detectors.factory import build_detector
 from oodlo.detectors.spec import DetectorSettings, SoftmaxSettings
 from oodlo.errors import OodloError
 from oodlo.features.extractor import FeatureExtractor
-from oodlo.features.outputs import perturbation_of, read_outputs
+from oodlo.features.outputs import NETWORKS, perturbation_of, read_outputs
 from oodlo.method.perturbation import CLEAN
 from oodlo.metrics import conformal
 from oodlo.metrics.anomaly_maps import upsampled
@@ -39,6 +39,10 @@ _ALTERNATIVE = "Export detector=hybrid, neighbours or unit_mahalanobis, or leave
 def check_exportable(detector: DetectorSettings) -> None:
     if not (all(map(find_spec, ("onnx", "onnxruntime", "onnxscript")))):
         raise OodloError('format=onnx needs three packages. Install them in the clone of oodlo: pip install ".[onnx]"')
+    if NETWORKS in build_detector(detector).reads:
+        raise OodloError(
+            f"detector={detector.name} runs the networks itself, which an ONNX file cannot. {_ALTERNATIVE}"
+        )
     if any(perturbation_of(kind) != CLEAN for kind in build_detector(detector).reads):
         remedy = _ALTERNATIVE
         if isinstance(detector, SoftmaxSettings):

@@ -8,20 +8,24 @@ if TYPE_CHECKING:
     from oodlo.detectors.adascale import AdaSCALE
     from oodlo.detectors.blocks import BlockCosine
     from oodlo.detectors.frames import UsualFrame
+    from oodlo.detectors.on_embeddings import MCM, NegLabel
     from oodlo.detectors.on_features import Neighbours, UnitMahalanobis, WhitenedCosine
-    from oodlo.detectors.paper import MSP, ODIN, Paper
+    from oodlo.detectors.paper import MSP, ODIN, MutualInformation, Paper
     from oodlo.detectors.patches import NearestPatch
     from oodlo.detectors.sum import Hybrid, Sum
     from oodlo.detectors.turns import Turns
     from oodlo.detectors.typicality import Typicality
 
 __all__ = [
+    "MCM",
     "MSP",
     "ODIN",
     "AdaSCALE",
     "BlockCosine",
     "Hybrid",
+    "MutualInformation",
     "NearestPatch",
+    "NegLabel",
     "Neighbours",
     "Paper",
     "Sum",
@@ -36,7 +40,10 @@ _HOMES = {
     "AdaSCALE": "adascale",
     "BlockCosine": "blocks",
     "Hybrid": "sum",
+    "MCM": "on_embeddings",
     "MSP": "paper",
+    "MutualInformation": "paper",
+    "NegLabel": "on_embeddings",
     "NearestPatch": "patches",
     "Neighbours": "on_features",
     "ODIN": "paper",

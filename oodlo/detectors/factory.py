@@ -17,9 +17,11 @@ def build_detector(settings: DetectorSettings, key: str = "detector") -> BaseDet
 
 def _build(target: str, options: Mapping[str, Any], key: str) -> BaseDetector:
     if _is_pytorch_oods(target, key):
+        from oodlo.detectors.on_networks import OFFERED, PytorchOODOnNetworks
         from oodlo.detectors.pytorch_ood import PytorchOOD
 
-        return PytorchOOD(target, **options)
+        made: Any = locate(target, key)
+        return (PytorchOODOnNetworks if issubclass(made, OFFERED) else PytorchOOD)(target, **options)
     detector = bind(target, {name: _option(name, value, f"{key}.{name}") for name, value in options.items()}, key)()
     if not isinstance(detector, BaseDetector):
         raise OodloError(f"{target} is not a detector. Make it a subclass of oodlo.BaseDetector.")

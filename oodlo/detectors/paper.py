@@ -1,5 +1,7 @@
 """The score of Vyas et al. (2018), Algorithm 2, and the two baselines that are special cases of it."""
 
+import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from oodlo.detectors.base import BaseDetector
@@ -79,3 +81,29 @@ class MSP(Paper):
         score: str | Score = "softmax",
     ) -> None:
         super().__init__(epsilon, temperature, objective, score)
+
+
+class MutualInformation(BaseDetector):
+    """`−(H(mean p) − mean H(p))`: minus how far the heads' probabilities disagree.
+
+    A head has no say on a class that it has left out. It takes the consensus there, which is the mean over the heads
+    that know the class, and shares the rest out as it believes. For heads of all classes this is the usual formula.
+
+    Higher means more in-distribution. See Smith and Gal (2018), https://arxiv.org/abs/1803.08533.
+    """
+
+    def score(self, outputs: Outputs) -> Tensor:
+        if len(outputs.kept) < 2:
+            raise OodloError("detector=mutual_information needs several networks. Choose split=plain or random.")
+        identity = torch.eye(1 + max(map(max, outputs.kept)), dtype=torch.float64)
+        places = [identity[list(kept)] for kept in outputs.kept]
+        knows = torch.stack([each.sum(dim=0) for each in places])[:, None]
+        heads = zip(outputs.logits(), places, strict=True)
+        own = torch.stack([logits[:, : len(place)].double().softmax(dim=1) @ place for logits, place in heads])
+        consensus = F.normalize(own.sum(dim=0) / knows.sum(dim=0).clamp_min(1), p=1)
+        whole = own * (consensus * knows).sum(dim=2, keepdim=True) + consensus * (1 - knows)
+        return _entropy(whole).mean(dim=0) - _entropy(whole.mean(dim=0))
+
+
+def _entropy(probabilities: Tensor) -> Tensor:
+    return -(probabilities * probabilities.clamp_min(1e-30).log()).sum(dim=-1)

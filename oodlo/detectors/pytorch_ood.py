@@ -28,7 +28,7 @@ _FACTORIES = (torch.zeros, torch.ones, torch.empty, torch.eye)
 _STORABLE = (Tensor, bool, int, float)
 
 
-class _Float64(TorchFunctionMode):
+class Float64(TorchFunctionMode):
     """pytorch-ood casts to float32, in which the inverse of a nearly singular covariance is rounding noise.
 
     Unlike torch's default dtype, a mode holds for one thread only.
@@ -70,8 +70,8 @@ class PytorchOOD(BaseDetector):
         kinds = [name for kind, name in _KINDS.items() if issubclass(made, kind)]
         if not kinds:
             raise OodloError(
-                f"{target} runs the network itself. Choose one of pytorch-ood's detectors that read logits, "
-                "features or feature maps: a LogitsDetector, FeaturesDetector or FeatureMapsDetector."
+                f"{target} runs the network in a way that oodlo cannot supply. Wrap it in an oodlo.BaseDetector, "
+                "which has outputs.images() and outputs.networks()."
             )
         if fit_on not in ("training", "held_out"):
             raise OodloError(f"detector.fit_on is training or held_out, not {fit_on}.")
@@ -150,7 +150,7 @@ class PytorchOOD(BaseDetector):
         return scores[: inputs.shape[0]].double()
 
     def _precision(self) -> AbstractContextManager[Any]:
-        return _Float64() if self._dtype == torch.float64 else nullcontext()
+        return Float64() if self._dtype == torch.float64 else nullcontext()
 
     def state(self) -> dict[str, Tensor]:
         return joined_state(dict(enumerate(self._states))) | {_PRECISION: torch.zeros(1, dtype=self._dtype)}

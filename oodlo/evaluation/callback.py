@@ -4,17 +4,21 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from pytorch_lightning import Trainer
 from torch import Tensor
 
-from oodlo.detectors.base import score_batch
+from oodlo.detectors.base import BaseDetector, score_batch
 from oodlo.detectors.paper import Paper
 from oodlo.errors import OodloError
-from oodlo.features.outputs import LogitReader, Outputs, read_outputs
+from oodlo.features.extractor import FeatureExtractor
+from oodlo.features.outputs import LogitReader, OutputReader, Outputs, read_outputs
 from oodlo.metrics.definitions import Metrics, own_metric
 from oodlo.metrics.per_image import ImageResults
-from oodlo.networks.adapter import gives_probabilities
+from oodlo.networks.adapter import as_logits, gives_probabilities
+from oodlo.networks.classifier import Member
 from oodlo.training.collector import Collector, images_of, listed_loaders, logged_metrics, wrong_loaders_error
+from oodlo.training.module import LeaveOutModule, compute_of
 from oodlo.training.namespaces import Callback, LightningModule
 
 
@@ -34,6 +38,8 @@ class OODEvaluation(Callback):
         epsilon: ε, in the units of the module's input. Pixels in [0, 1] are assumed by the default.
         temperature: T.
         score: `softmax`, `entropy` or `softmax_entropy`.
+        detector: what scores in place of Algorithm 2, once it is fitted: what `oodlo.fit` or `oodlo.load` gives, an
+            `oodlo.BaseDetector`, or one of pytorch-ood's, whose sign is then turned.
         metrics: your own, by name. Each is a function of the ID set's results, or of those and an OOD set's.
         name: tells several of these callbacks apart. The figures are then logged as `test/NAME/...`.
 
@@ -49,6 +55,7 @@ class OODEvaluation(Callback):
         epsilon: float = 0.002,
         temperature: float = 1000.0,
         score: str = "softmax_entropy",
+        detector: Any = None,
         metrics: Mapping[str, Callable[..., float | None]] | None = None,
         name: str | None = None,
     ) -> None:
@@ -60,7 +67,17 @@ class OODEvaluation(Callback):
         if isinstance(ood_sets, str):
             ood_sets = [ood_sets]
         self._given_names = None if ood_sets is None else list(ood_sets)
-        self._detector = Paper(epsilon, temperature, score=score)
+        if detector is not None and (epsilon, temperature, score) != (0.002, 1000.0, "softmax_entropy"):
+            raise OodloError(
+                "epsilon, temperature and score are the paper's, and `detector` takes its place. Give one."
+            )
+        if isinstance(detector, type) or not (
+            detector is None or isinstance(detector, BaseDetector) or hasattr(detector, "predict")
+        ):
+            raise OodloError(f"detector must be a fitted detector, such as what oodlo.fit returns, not {detector!r}.")
+        self._detector: Any = Paper(epsilon, temperature, score=score) if detector is None else detector
+        self._has_own_detector = detector is not None
+        self._reader: OutputReader | None = None
         self._collector: Collector | None = None
         self.images: dict[str, ImageResults] = {}
         self.results: dict[str, Any] = {}
@@ -72,12 +89,33 @@ class OODEvaluation(Callback):
         return scored["scores"], scored.get("classes")
 
     def _scored(self, module: LightningModule, outputs: Any, batch: Any) -> Mapping[str, Any]:
-        if isinstance(outputs, Mapping) and "scores" in outputs:
+        if isinstance(outputs, Mapping) and "scores" in outputs and not self._has_own_detector:
             return outputs
+        if not isinstance(self._detector, BaseDetector):
+            return self._predicted(module, images_of(batch))
         if not isinstance(outputs, Outputs):
             self._check_logits(module, images_of(batch))
-            outputs = read_outputs([LogitReader(module)], images_of(batch), self._detector.reads)
+            self._reader = self._reader or self._reader_of(module, images_of(batch))
+            outputs = read_outputs([self._reader], images_of(batch), self._detector.reads)
         return score_batch(self._detector, outputs)
+
+    def _reader_of(self, module: LightningModule, images: Tensor) -> OutputReader:
+        """A detector of the user's may ask for features, which are read from a copy of the module as it is now."""
+        if not self._has_own_detector:
+            return LogitReader(module)
+        if isinstance(module, LeaveOutModule):
+            return module.extractor(images, compute_of(module))
+        member = Member(module, range(as_logits(module(images[:2]), 2).shape[1]))
+        return FeatureExtractor(member, compute_of(module), portable=True, example=images[:2])
+
+    def _predicted(self, module: LightningModule, images: Tensor) -> dict[str, Tensor]:
+        """By a detector that has a network of its own."""
+        with torch.inference_mode(False), torch.no_grad():
+            given = self._detector.predict(images.clone())
+        if isinstance(given, Tensor):
+            return {"scores": -given.detach(), "classes": as_logits(module(images), 2).argmax(dim=1)}
+        arrays = {"scores": given.scores, "classes": given.labels, "confidences": given.confidences}
+        return {name: torch.as_tensor(array) for name, array in arrays.items()}
 
     def _check_logits(self, module: LightningModule, images: Tensor) -> None:
         if not self._is_probed and gives_probabilities(module, images[:2]):
@@ -94,6 +132,7 @@ class OODEvaluation(Callback):
 
     def _start(self, loaders: Any, module: LightningModule, required: bool) -> None:
         self._collector = None
+        self._reader = None
         count = len(listed_loaders(loaders))
         accuracy_only = self._given_names == []
         if count >= 2 or accuracy_only:
@@ -114,6 +153,7 @@ class OODEvaluation(Callback):
         if not self._collector:
             return
         self.images = self._collector.images()
+        self._reader = None
         self._collector = None
         self.scores = {name: own.scores for name, own in self.images.items()}
         self.results = logged_metrics(self.images, module, "/".join(filter(None, (prefix, self.name))), self.metrics)

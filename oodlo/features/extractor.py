@@ -26,7 +26,7 @@ from oodlo.features.outputs import (
 )
 from oodlo.method.perturbation import Perturbation, perturbed_heads
 from oodlo.networks.adapter import as_logits
-from oodlo.networks.classifier import Classifier, copy_of, is_built_in
+from oodlo.networks.classifier import Classifier, Member, copy_of, is_built_in
 from oodlo.networks.features import Features
 from oodlo.networks.folding import fold_for_inference
 from oodlo.networks.fusion import fuse_bodies
@@ -49,6 +49,7 @@ class FeatureExtractor:
         portable = portable or classifier.keeps_layout
         self.head_classes = classifier.head_classes
         self.compute = compute
+        self._original = classifier
         self._layout = torch.preserve_format if portable else compute.memory_format
         self._retry = OOMRetry()
         # Tensors that are made in inference mode cannot take part in a backward pass.
@@ -70,6 +71,10 @@ class FeatureExtractor:
         if FINAL_LAYERS in kinds:
             extracted[FINAL_LAYERS] = self.final_layers()
         return extracted
+
+    def members(self) -> list[Member]:
+        """Each head as a whole network, as it was given."""
+        return (self._original if self._original.is_adapted else self.classifier).members()
 
     def final_layers(self) -> list[Tensor]:
         matrices = [layer_matrix(layer).float().cpu() for layer in self.classifier.final_layers()]

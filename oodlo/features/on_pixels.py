@@ -13,7 +13,7 @@ from oodlo.data.augmentation import Augmentation, ShiftAndFlip, to_float
 from oodlo.data.images import ImageSet, Shape, cap_batch_size
 from oodlo.data.readers import Reader, Request
 from oodlo.features.extractor import FeatureExtractor
-from oodlo.features.outputs import FEATURE_MAPS, FINAL_LAYERS, Extracted, OutputKind, Patches
+from oodlo.features.outputs import FEATURE_MAPS, FINAL_LAYERS, IMAGES, NETWORKS, Extracted, OutputKind, Patches
 from oodlo.features.trained import TrainedEnsemble
 from oodlo.metrics.anomaly_maps import on_finest_grid
 from oodlo.networks.classifier import Classifier
@@ -110,8 +110,8 @@ class PixelSource:
         self._final_layers: dict[int, list[Tensor]] = {}
 
     def is_worth_caching(self, kind: OutputKind) -> bool:
-        """Feature maps and patches are too large, and layers need no pass."""
-        return kind not in (FEATURE_MAPS, FINAL_LAYERS) and not isinstance(kind, Patches)
+        """Feature maps and patches are too large, and the others need no pass."""
+        return kind not in (FEATURE_MAPS, FINAL_LAYERS, IMAGES, NETWORKS) and not isinstance(kind, Patches)
 
     def prepare(self, images: ImageSet, rows: np.ndarray, kinds: Collection[OutputKind]) -> None:
         """Do at once what reading these rows would do a batch at a time."""

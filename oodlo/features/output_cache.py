@@ -12,10 +12,11 @@ from tqdm import tqdm
 
 from oodlo.data.images import ImageSet
 from oodlo.features.on_encoder import FeatureSource
-from oodlo.features.on_pixels import PixelSource, ReadOptions
-from oodlo.features.outputs import FINAL_LAYERS, OutputKind, Outputs, perturbation_of, read_from
+from oodlo.features.on_pixels import PixelSource, ReadOptions, device_batches
+from oodlo.features.outputs import FINAL_LAYERS, IMAGES, OutputKind, Outputs, perturbation_of, read_from
 from oodlo.features.trained import TrainedEnsemble
 from oodlo.method.perturbation import CLEAN, Perturbation
+from oodlo.networks.classifier import Member
 from oodlo.system.cache import Entry, cache_entry, claimed
 from oodlo.system.code_digests import source_digest
 from oodlo.system.components import targets_in
@@ -81,9 +82,15 @@ class OutputCache:
             partial(self._fetch, shards, _without_gradient(expected)),
             count,
             labels,
-            partial(self._batches, shards),
+            partial(self._batches, shards, labelled),
             self.compute.device,
+            lambda: self._members,
         )
+
+    @cached_property
+    def _members(self) -> list[Member]:
+        classifiers = map(self.ensemble.classifier, range(len(self.ensemble.members)))
+        return [member for classifier in classifiers for member in classifier.members()]
 
     def fill(
         self, shards: Collection[Shard], needed: Collection[OutputKind], also: Collection[OutputKind] = ()
@@ -103,13 +110,17 @@ class OutputCache:
                 if self._missing(member, shard, needed):
                     self._store(member, shard, self._missing(member, shard, [*needed, *also, *self._free]), bar)
 
-    def _batches(self, shards: Sequence[Shard]) -> Iterator[Outputs]:
+    def _batches(self, shards: Sequence[Shard], labelled: bool) -> Iterator[Outputs]:
         for shard in shards:
-            yield from (self.outputs([Shard(shard.images, rows)]) for rows in self.options.in_batches(shard.rows))
+            for rows in self.options.in_batches(shard.rows):
+                yield self.outputs([Shard(shard.images, rows)], labelled=labelled)
 
     def _fetch(self, shards: Sequence[Shard], also: list[OutputKind], member: int, kind: OutputKind) -> list[Tensor]:
         if kind == FINAL_LAYERS:
             return self._source.final_layers(member)
+        if kind == IMAGES:
+            batches = (batch for each in shards for batch in device_batches(each.images, each.rows, self.options))
+            return [torch.cat([batch.cpu() for batch in batches])]
         if not self._source.is_worth_caching(kind):
             self.prepare(shards, [kind])
             by_shard = [self._compute(member, shard, [kind], tqdm(disable=True))[kind] for shard in shards]

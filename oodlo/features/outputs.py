@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from oodlo.errors import OodloError
 from oodlo.method.perturbation import CLEAN, Perturbation, perturbed_heads
 from oodlo.networks.adapter import as_logits
+from oodlo.networks.classifier import copy_of
 
 T = TypeVar("T")
 
@@ -20,6 +21,8 @@ FEATURE_MAPS: Final = "feature_maps"
 FINAL_LAYERS: Final = "final_layers"
 TURN_LOGITS: Final = "turn_logits"
 PIXEL_STATISTICS: Final = "pixel_statistics"
+IMAGES: Final = "images"
+NETWORKS: Final = "networks"
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,9 @@ class Penultimate:
 
 # What can be read from a network. A `Perturbation` stands for the logits under it, and a name for that method of
 # `Outputs`.
-_Named = Literal["features", "penultimate", "feature_maps", "final_layers", "turn_logits", "pixel_statistics"]
+_Named = Literal[
+    "features", "penultimate", "feature_maps", "final_layers", "turn_logits", "pixel_statistics", "images", "networks"
+]
 OutputKind = Perturbation | Penultimate | Patches | PatchMap | _Named
 Heads = Sequence[Sequence[int]]  # The class of each logit of each head.
 Extracted = dict[OutputKind, list[Tensor]]  # For each kind, a tensor for each head or stage of one network.
@@ -95,17 +100,19 @@ class Outputs:
 
     def __init__(
         self,
-        networks: Sequence[Heads],
+        heads: Sequence[Heads],
         fetch: Callable[[int, OutputKind], Sequence[Tensor]],
         count: int,
         labels: Tensor | None = None,
         parts: Callable[[], Iterator["Outputs"]] | None = None,
         device: torch.device | None = None,
+        members: Callable[[], Sequence[nn.Module]] = list,
     ) -> None:
-        """`parts` gives the same images a few at a time, if they are many."""
-        self.networks = networks
-        self.kept = [tuple(classes) for heads in networks for classes in heads]
-        self.known = [tuple(sorted(set().union(*heads))) for heads in networks]
+        """`heads` has those of each network. `parts` gives the same images a few at a time, if they are many."""
+        self.heads = heads
+        self.kept = [tuple(classes) for own in heads for classes in own]
+        self.known = [tuple(sorted(set().union(*own))) for own in heads]
+        self.members = members
         self.labels = labels
         self.fetch = fetch
         self.count = count
@@ -115,6 +122,22 @@ class Outputs:
 
     def __len__(self) -> int:
         return self.count
+
+    def images(self) -> Tensor:
+        """(N, C, H, W) in [0, 1], or a live model's own inputs. In `fit` they can be many, so go through `batches`."""
+        return self.fetch(0, IMAGES)[0]
+
+    def networks(self) -> list[nn.Module]:
+        """For each head, a module from `images` to its logits, on the `device` and in evaluation mode.
+
+        They are new copies, to change as you like. `score` runs under `torch.no_grad()`, so enable any gradients.
+        """
+        with torch.inference_mode(False):
+            return [copy_of(each).to(self.device).eval().requires_grad_() for each in self.members()]
+
+    def batches(self) -> Iterator["Outputs"]:
+        """The same images, a batch at a time."""
+        return self._parts() if self._parts else iter([self])
 
     def logits(self, perturbation: Perturbation = CLEAN) -> list[Tensor]:
         """For each head, (N, outputs)."""
@@ -126,8 +149,7 @@ class Outputs:
 
     def patches(self, stages: Sequence[int], sample: int | None = None) -> Iterator[list[Tensor]]:
         """For a few images at a time, the first network's (n, H, W, channels) in each of these `Patches.stages`."""
-        parts = self._parts() if self._parts else [self]
-        return (list(part.fetch(0, Patches(tuple(stages), sample))) for part in parts)
+        return (list(part.fetch(0, Patches(tuple(stages), sample))) for part in self.batches())
 
     def patch_map(self, kind: PatchMap) -> Tensor:
         """(N, H, W), from the first network."""
@@ -178,6 +200,8 @@ class OutputReader(Protocol):
 
     def read(self, inputs: Tensor, kinds: Collection[OutputKind]) -> Extracted: ...
 
+    def members(self) -> Sequence[nn.Module]: ...
+
 
 class LogitReader:
     """Any module in evaluation mode, as it is. Its logits are all that it gives, and one stands for two classes."""
@@ -185,6 +209,9 @@ class LogitReader:
     def __init__(self, module: nn.Module) -> None:
         self._module = module
         self.head_classes: Heads = []  # They are known after the first pass.
+
+    def members(self) -> list[nn.Module]:
+        return [self._module]
 
     def read(self, inputs: Tensor, kinds: Collection[OutputKind]) -> Extracted:
         perturbations = [kind for kind in kinds if isinstance(kind, Perturbation)]
@@ -199,8 +226,14 @@ def read_outputs(networks: Sequence[OutputReader], images: Tensor, expected: Col
     extracted = [network.read(images, kinds) if kinds else {} for network, kinds in zip(networks, wanted, strict=True)]
 
     def fetch(network: int, kind: OutputKind) -> list[Tensor]:
+        if kind == IMAGES:
+            return [images.detach().to("cpu", copy=True)]
         if kind not in extracted[network]:
             extracted[network] |= networks[network].read(images, [kind])
         return extracted[network][kind]
 
-    return Outputs([network.head_classes for network in networks], fetch, images.shape[0], device=images.device)
+    def members() -> list[nn.Module]:
+        return [member for network in networks for member in network.members()]
+
+    heads = [network.head_classes for network in networks]
+    return Outputs(heads, fetch, images.shape[0], device=images.device, members=members)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from oodlo.networks.resnet import ResNet18
     from oodlo.networks.small import LinearProbe, SmallCNN
     from oodlo.networks.wide_resnet import WideResNet
+    from oodlo.networks.zero_shot import ZeroShot
 
 __all__ = [
     "DenseNetBC",
@@ -29,6 +30,7 @@ __all__ = [
     "Torchvision",
     "Transformers",
     "WideResNet",
+    "ZeroShot",
 ]
 
 _HOMES = {
@@ -42,5 +44,6 @@ _HOMES = {
     "Torchvision": "from_torchvision",
     "Transformers": "from_transformers",
     "WideResNet": "wide_resnet",
+    "ZeroShot": "zero_shot",
 }
 __getattr__ = lazy_names(__name__, _HOMES)

@@ -77,7 +77,7 @@ class Transformers(Backbone):
     def describe(
         cls, may_download: bool, architecture: str, revision: str | None = None, **_: Any
     ) -> Pretraining | None:
-        path = _fetch(architecture, "config.json", revision, may_download)
+        path = fetch_file(architecture, "config.json", revision, may_download)
         if not path:
             return None
         revision = None if Path(architecture).is_dir() else path.parent.name
@@ -89,13 +89,13 @@ class Transformers(Backbone):
             raise OodloError(
                 f"{architecture} has no preprocessor_config.json, so its input is not known. Add that file."
             )
-        card = _fetch(architecture, "README.md", revision, may_download)
+        card = fetch_file(architecture, "README.md", revision, may_download)
         licence = card and re.search(r"(?m)^license:\s*-?\s*(\S+)", card.read_text(errors="replace"))
         return Pretraining(
             name=architecture,
             revision=revision,
             licence=licence[1] if licence else None,
-            inputs=processor_inputs(processor, _library()),
+            inputs=processor_inputs(processor, library()),
             labels=labels_in(whole),
             options={"architecture": config["model_type"], "config": config, "revision": None},
             is_named=True,
@@ -105,7 +105,7 @@ class Transformers(Backbone):
     def default_weights(
         cls, may_download: bool, architecture: str, revision: str | None = None, **_: Any
     ) -> Mapping[str, Tensor] | None:
-        fetch = partial(_fetch, architecture, revision=revision, may_download=may_download)
+        fetch = partial(fetch_file, architecture, revision=revision, may_download=may_download)
         files = [fetch("model.safetensors")]
         index = None if files[0] else fetch("model.safetensors.index.json")
         if index:
@@ -123,7 +123,7 @@ class Transformers(Backbone):
         if published.keys() == model.state_dict().keys() and set(published.values()) == state.keys():
             yield {f"model.{name}": state[key] for name, key in published.items()}  # That builds no second model.
         options = {"use_kernels": False, "ignore_mismatched_sizes": True, **_without_pooler(model.config.model_type)}
-        with _quiet():
+        with quiet():
             loaded, report = model.from_pretrained(
                 None, config=model.config, state_dict=dict(state), output_loading_info=True, **options
             )
@@ -151,10 +151,10 @@ class _Pooled(nn.Module):
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
-        library = _library()
+        transformers = library()
         kind = config["model_type"]
-        self.model = library.AutoModel.from_config(
-            library.AutoConfig.for_model(**config), **_without_pooler(kind)
+        self.model = transformers.AutoModel.from_config(
+            transformers.AutoConfig.for_model(**config), **_without_pooler(kind)
         ).train()
         resamples = "interpolate_pos_encoding" in inspect.signature(self.model.forward).parameters
         self._options = {"interpolate_pos_encoding": True} if resamples else {}
@@ -223,18 +223,18 @@ def _checked(config: Mapping[str, Any], name: str) -> dict[str, Any]:
 
 def _processor_file(architecture: str, revision: str | None, may_download: bool) -> Path | None:
     """transformers 5 saves an image processor within its model's whole processor, and reads that first."""
-    whole = _fetch(architecture, "processor_config.json", revision, may_download)
+    whole = fetch_file(architecture, "processor_config.json", revision, may_download)
     if whole and "image_processor" in json.loads(whole.read_bytes()):
         return whole
-    return _fetch(architecture, "preprocessor_config.json", revision, may_download)
+    return fetch_file(architecture, "preprocessor_config.json", revision, may_download)
 
 
-def _fetch(architecture: str, name: str, revision: str | None, may_download: bool) -> Path | None:
+def fetch_file(architecture: str, name: str, revision: str | None, may_download: bool) -> Path | None:
     """None for a file that the model lacks, or that is not here and may not be downloaded."""
     if Path(architecture).is_absolute() or Path(architecture).is_dir():
         path = Path(architecture, name)
         return path if path.is_file() else None
-    _library()
+    library()
     from huggingface_hub import errors, hf_hub_download
 
     try:
@@ -252,9 +252,9 @@ def _without_pooler(kind: str) -> dict[str, bool]:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """transformers would list every weight of the classifier that we pass over."""
-    logging = _library().logging
+    logging = library().logging
     level = logging.get_verbosity()
     had_bars = logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
@@ -267,7 +267,7 @@ def _quiet() -> Iterator[None]:
             logging.enable_progress_bar()
 
 
-def _library() -> Any:
+def library() -> Any:
     try:
         import transformers
     except ImportError as error:

@@ -226,7 +226,7 @@ def _trainer(plan: EnsemblePlan, loader: SetLoader, uses_store: bool) -> Callabl
         uses_store
         or settings.trainer.device_count > 1
         or settings.checkpoint.path
-        or settings.checkpoint.ensemble
+        or not settings.trains
         or settings.logger.name != "local"
     ):
         train_into_store(Point(settings, []), loader)

@@ -246,3 +246,34 @@ def test_the_bundle_becomes_an_artifact_if_asked_for(runs):
     assert sorted(only(offline_runs(runs)).artifacts["bundle"]) == sorted(
         path.name for path in Path("bundle").iterdir()
     )
+
+
+def test_each_ablation_has_all_its_points_under_short_names_and_finished_members_are_sent(tmp_path):
+    small = [*TINY, "data=digits", "model=small", "trainer.max_epochs=2", "scoring.max_images=30"]
+    small += ["experiment=ablation_epsilon", "detector.epsilon=0,0.002"]
+    succeed("train", "-m", *small)
+    succeed("run", "-m", *small, "logger=wandb")
+    succeed("run", "-m", *small[:-2], "experiment=ablation_temperature", "detector.temperature=1,1000", "logger=wandb")
+    by_id = {run.header.run_id: run for run in offline_runs(tmp_path / "runs")}
+    evaluations = [run for run in by_id.values() if run.header.job_type == "evaluate"]
+    for tag, key, values in (
+        ("ablation_epsilon", "epsilon", [0, 0.002]),
+        ("ablation_temperature", "temperature", [1, 1000]),
+    ):
+        assert sorted(run.config["detector"][key] for run in evaluations if tag in run.header.tags) == values
+    assert len(evaluations) == 3
+    assert {"epsilon=0", "temperature=1"} < {run.header.display_name for run in evaluations}
+    assert not {"out", "bundle", "report", "paths", "tuning", "checkpoint"} & evaluations[0].config.keys()
+    curves = [run.history for run in offline_runs(tmp_path / "runs") if run.header.job_type == "train"]
+    assert [[row["epoch"] for row in rows if "val/accuracy" in row] for rows in curves].count([1, 2]) == 2
+
+
+def test_a_watchers_figures_and_the_environments_tags_arrive(tmp_path, monkeypatch):
+    monkeypatch.setenv("WANDB_TAGS", "rebuttal,small")
+    succeed("run", *WANDB, "split=single", "split.k=1", "name=Ours", "watchers=[{_target_:more_plugins.Figures}]")
+    training, evaluation = sorted(offline_runs(tmp_path / "runs"), key=lambda run: run.header.job_type != "train")
+    assert (list(training.header.tags), training.header.run_group) == (["rebuttal", "small"], "Ours")
+    steps = [row["trainer/global_step"] for row in training.history if "val/own" in row]
+    assert len(steps) == 3
+    assert steps == sorted(set(steps))
+    assert any("test/own" in row for row in evaluation.history)

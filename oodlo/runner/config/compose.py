@@ -21,7 +21,7 @@ from oodlo.errors import OodloError
 from oodlo.runner.config.explain import explain_values, explaining
 from oodlo.runner.config.hydra_internals import BUILT_IN, HydraApp, unknown_key
 from oodlo.runner.config.overrides import Invocation, normalised, override_key
-from oodlo.runner.config.settings import Settings
+from oodlo.runner.config.settings import ZERO_SHOT, Settings
 from oodlo.system.components import Section
 from oodlo.system.files import expanded
 from oodlo.system.provenance import git_state
@@ -159,6 +159,9 @@ def typed_under(section: str, keys: Iterable[str]) -> list[str]:
 def _check_training_keys(values: dict[str, Any], typed: set[str]) -> None:
     """Without the refusal, a row that seems fine-tuned would be the untouched checkpoint."""
     checkpoint = values.get("checkpoint")
+    idle = ", ".join(sorted(filter(_TRAINING_KEY.fullmatch, typed)))
+    if idle and isinstance(values.get("model"), dict) and values["model"].get("_target_") == ZERO_SHOT:
+        raise OodloError(f"A zero-shot classifier is not trained, so these would do nothing: {idle}. Leave them out.")
     if not isinstance(checkpoint, dict) or not (checkpoint.get("path") or checkpoint.get("ensemble")):
         return
     checkpoint["has_typed_model"] = any(key.partition(".")[0] == "model" for key in typed)
@@ -168,9 +171,9 @@ def _check_training_keys(values: dict[str, Any], typed: set[str]) -> None:
             values["recipe"]["learning_rate"] = rate / 100
         if "trainer.max_epochs" not in typed and values["trainer"].get("max_epochs") == 100:
             values["trainer"]["max_epochs"] = 10
-    elif idle := sorted(filter(_TRAINING_KEY.fullmatch, typed)):
+    elif idle:
         raise OodloError(
-            f"A checkpoint is evaluated as it is, so these would do nothing: {', '.join(idle)}. Leave them out, or "
+            f"A checkpoint is evaluated as it is, so these would do nothing: {idle}. Leave them out, or "
             "add checkpoint.train=true to train on from it."
         )
 
@@ -209,8 +212,11 @@ def _make_paths_absolute(model: dict[str, Any]) -> None:
     weights = model.get("weights")
     if isinstance(weights, str) and weights != "default":
         model["weights"] = str(expanded(weights).absolute())
+    for key in ("class_names", "negatives") if model.get("_target_") == ZERO_SHOT else ():
+        if isinstance(model.get(key), str):
+            model[key] = str(expanded(model[key]).absolute())
     folder = expanded(str(model.get("architecture")))
-    if model.get("_target_") == "oodlo.networks.Transformers" and folder.is_dir():
+    if model.get("_target_") in ("oodlo.networks.Transformers", ZERO_SHOT) and folder.is_dir():
         model["architecture"] = str(folder.absolute())
 
 

@@ -12,13 +12,13 @@ from oodlo.system.files import expanded
 
 _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[^=~][^=]*)=(?P<value>.*)", re.DOTALL)
 _PATH_KEY = re.compile(
-    r"paths\.\w+|(ood|shifted)\.sets\.[^.]+|data\.(root|test|validation)|files\.list_root|(checkpoint|outliers|augmentation)\.path|model\.(weights|architecture)|out|bundle|images|page|examples|maps"
+    r"paths\.\w+|(ood|shifted)\.sets\.[^.]+|data\.(root|test|validation)|files\.list_root|(checkpoint|outliers|augmentation)\.path|model\.(weights|architecture|negatives)|out|bundle|images|page|examples|maps"
 )
 # New keys are normal under these, and the typed settings catch a misspelt one.
 _OPEN_KEY = re.compile(
     r"(trainer|tuning\.options)\.\w+|ood\.(sets|groups)\.[^.]+|shifted\.sets\.[^.]+|metrics\..+|data\.unseen"
 )
-_TEXT_KEYS = ("name", "ensemble", "checkpoint.ensemble", "report.baseline")
+_TEXT_KEYS = ("name", "ensemble", "checkpoint.ensemble", "model.prompt", "report.baseline")
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def normalised(override: str, multirun: bool) -> str:
         raise OodloError(f"{key} is empty. Give it a path, or leave it out.")
     if _PATH_KEY.fullmatch(key) and _is_one_path(key, value, multirun):
         value = quoted(value)
-    elif key in _TEXT_KEYS and _is_one_text(value, multirun and key in ("name", "checkpoint.ensemble")):
+    elif key in _TEXT_KEYS and _is_one_text(value, multirun and key in ("name", "checkpoint.ensemble", "model.prompt")):
         value = QuotedString(value, Quote.single).with_quotes()  # It may still refer to other keys.
     elif key == "report.rows" and re.fullmatch(r"\[[^'\"]+\]", value):
         value = f"[{','.join(quoted(name.strip()) for name in value[1:-1].split(','))}]"

@@ -46,6 +46,7 @@ from oodlo.runner.config.sections import (
 from oodlo.runner.config.trainer import TrainerSettings
 from oodlo.system.components import Component, Folder, Name, Section
 
+ZERO_SHOT = "oodlo.networks.ZeroShot"
 SEED_KEYS = ("seed", "split.seed")
 SCORING_SECTIONS = ("detector", "scoring", "tuning")
 
@@ -182,6 +183,16 @@ class Settings(Section):
         return self
 
     @model_validator(mode="after")
+    def _is_one_untrained_network(self) -> Self:
+        asks_for_training = self.trunk.shared or self.forecast.enabled or self.calibration.folds or self.checkpoint.path
+        if self.is_zero_shot and (self.split.k > 1 or asks_for_training or self.model.options["weights"] != "default"):
+            raise ValueError(
+                "A zero-shot classifier is one network as it was published. Choose preset=zero_shot, and leave out "
+                "`split`, `trunk`, `checkpoint`, model.weights, the forecast and calibration.folds."
+            )
+        return self
+
+    @model_validator(mode="after")
     def _can_train_on(self) -> Self:
         if not self.checkpoint.train:
             if not self.recipe.learning_rate:
@@ -221,8 +232,12 @@ class Settings(Section):
 
     @property
     def trains(self) -> bool:
-        """Otherwise the members are a checkpoint as it is."""
-        return self.checkpoint.train or not (self.checkpoint.path or self.checkpoint.ensemble)
+        """Otherwise the members are a checkpoint as it is, or a zero-shot classifier."""
+        return self.checkpoint.train or not (self.checkpoint.path or self.checkpoint.ensemble or self.is_zero_shot)
+
+    @property
+    def is_zero_shot(self) -> bool:
+        return self.model.target == ZERO_SHOT
 
     @property
     def wandb(self) -> WandbLogger | None:

@@ -111,7 +111,11 @@ def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:
                 (new_member if settings.trains else checkpoint_member)(ensemble, index)
     state = None
     pretraining = ensemble.pretraining
-    if pretraining and pretraining.sha256 and not (_is_trained(ensemble) or settings.checkpoint.path):
+    if (
+        pretraining
+        and pretraining.sha256
+        and not (_is_trained(ensemble) or settings.checkpoint.path or settings.is_zero_shot)
+    ):
         state = pretrained_state(settings.model, pretraining, settings.download.enabled)
     inputs = 3 if pretraining else images.shape.channels
     statistics = [0.0] * inputs, [1.0] * inputs

@@ -16,7 +16,8 @@ _LARGEST_SIDE = 4096
 _MOST_TILES = 1024
 _CONVOLUTIONAL_PATCH = 16  # What counts as a patch in a network that has none, or only tiny ones.
 # Keys of a backbone's YAML file that are not its class's.
-_OURS = ("weights", "size", "small_size", "large_size", "patches", "tiles", "crop_fraction", "squash")
+_OURS: tuple[str, ...] = ("weights", "size", "small_size", "large_size", "patches", "tiles", "crop_fraction", "squash")
+_OURS += ("prompt", "class_names", "negatives")
 
 
 def class_options(model: Component) -> dict[str, Any]:

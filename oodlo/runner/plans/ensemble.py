@@ -1,15 +1,18 @@
 """Settings resolved against their data: the partition, and the ensemble's place in the store."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from oodlo.data.files.lists import read_lines
 from oodlo.data.images import Dataset, ImageSet
 from oodlo.data.splits import grouped_split, stratified_split
-from oodlo.errors import DamagedFileError, OodloError
+from oodlo.errors import DamagedFileError, OodloError, some_of
 from oodlo.method.partition import Parts, kept_classes
 from oodlo.networks.architecture import AUTO, Architecture, Pretraining
 from oodlo.runner.config.sections import LossSettings
@@ -125,6 +128,27 @@ class EnsemblePlan:
             **dict(self.settings.trunk),
         )
 
+    @cached_property
+    def prompts(self) -> tuple[list[str], list[str]]:
+        """For a zero-shot classifier: those of the classes, and those of NegLabel's candidate words."""
+        options = self.settings.model.options
+        template = str(options["prompt"])
+        if template.count("{}") != 1:
+            raise OodloError(f"model.prompt needs one {{}} for the class's name, which '{template}' lacks.")
+        names = _words(options["class_names"], self.settings) or list(self.dataset.classes)
+        if len(names) != len(self.dataset.classes):
+            raise OodloError(f"model.class_names needs a name for each of these: {some_of(self.dataset.classes)}.")
+        if codes := [name for name in names if re.fullmatch(r"n?[\d\W_]+", name)]:
+            raise OodloError(
+                f"A prompt needs a real name, and these classes have numbers or WordNet ids: {some_of(codes)}. Give "
+                "names in their order, as model.class_names=[cat,dog] or as a file with one on each line."
+            )
+        candidates = [word for word in dict.fromkeys(_words(options["negatives"], self.settings)) if word not in names]
+        known, others = (
+            [template.replace("{}", word.replace("_", " ")) for word in each] for each in (names, candidates)
+        )
+        return known, others
+
     def heads(self, member: int) -> Parts:
         """The entries of `kept` that belong to one member."""
         return self.kept if self.settings.trunk.shared else self.kept[member : member + 1]
@@ -153,6 +177,8 @@ class EnsemblePlan:
             identity["training_rows"] = json_digest(self.split[0].tolist())
         if self.code:
             identity["code"] = self.code
+        if self.settings.is_zero_shot:
+            identity["prompts"] = json_digest(self.prompts)
         if self.mixing_images:
             identity["augmentation"] |= {"path": self.mixing_images.fingerprint}
         if self.outliers:
@@ -218,6 +244,12 @@ class EnsemblePlan:
         _, name, keys = min(differences)
         hint = " To score in another precision, use scoring.precision." if "trainer.precision" in keys else ""
         return f" The nearest stored ensemble, {name}, differs in: {', '.join(keys)}.{hint}"
+
+
+def _words(given: str | list[Any] | None, settings: Settings) -> list[str]:
+    """A list as it is, or the lines of a file."""
+    lines = read_lines(Path(given), settings.files.encoding) if isinstance(given, str) else map(str, given or ())
+    return [line.strip() for line in lines if line.strip()]
 
 
 def plan_as_read(settings: Settings, loader: SetLoader) -> EnsemblePlan:

@@ -31,7 +31,7 @@ def calibration_folds(ensemble: EnsemblePlan) -> list[EnsemblePlan]:
         return _set_aside(ensemble, settings.calibration.folds)
     independent = len(held_out) if dataset.scenes is None else effective_count(dataset.scenes[held_out])
     # A validation set of the user's own may be more like the images to come than the training set is.
-    if dataset.validation_rows is not None or settings.checkpoint.path:
+    if dataset.validation_rows is not None or settings.checkpoint.path or not settings.trains:
         return []
     if settings.has_folds_by_default:
         return _set_aside(ensemble, 2 if independent < _AMPLE_IMAGES else 0)

@@ -20,8 +20,8 @@ def recipe_identity(settings: Settings) -> dict[str, Any]:
     if settings.checkpoint.path:
         identity["checkpoint"] |= {"path": list(map(_weights_digest, settings.checkpoint.files))}
         identity["checkpoint"].pop("ensemble", None)
-    if settings.checkpoint.path and not settings.trains:  # Our recipe has no part in it.
-        return {key: identity[key] for key in ("data", "model", "checkpoint")} | {"trainer": {}}
+    if not settings.trains:  # Our recipe has no part in it.
+        return {key: identity[key] for key in ("data", "model", "checkpoint") if key in identity} | {"trainer": {}}
     if draw := replicate(settings):
         identity["replicate"] = draw
     return identity

@@ -81,6 +81,8 @@ class Run:
         training = {name: dict(config.get(name, {})) for name in TRAINING_SECTIONS}
         if pretraining := self.identity["model"].get("pretraining"):  # One path can hold other weights tomorrow.
             training["model"] |= {"digest": json_digest(pretraining)[:6]}
+        if self.config["model"].get("negatives"):
+            training["model"] |= {"digest": json_digest([pretraining, self.identity["prompts"]])[:6]}
         if outliers := self.identity.get("outliers", {}).get("path"):
             training["outliers"] |= {"digest": outliers[:6]}
         if isinstance(self.identity.get("augmentation", {}).get("path"), str):

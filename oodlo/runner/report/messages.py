@@ -52,7 +52,8 @@ def acceptance_warnings(acceptance: Mapping[str, Any]) -> list[str]:
 def forecast_lines(results: Mapping[str, Any]) -> list[str]:
     forecast = results.get("forecast")
     if not forecast:
-        if "forecast" not in results or results["config"]["checkpoint"]["path"] or len(results["classes"]) == 1:
+        is_given = results["config"]["checkpoint"]["path"] or results["members"][0].get("imported")
+        if "forecast" not in results or is_given or len(results["classes"]) == 1:
             return []
         if len(results["classes"]) < 3:
             return ["There is no forecast for new classes, as that takes three classes or more."]

@@ -106,9 +106,16 @@ def store_member(
 
 
 def import_member(ensemble: EnsemblePlan, index: int) -> None:
-    member, taken = checkpoint_member(ensemble, index)
+    member, taken = (_zero_shot(ensemble), {}) if ensemble.settings.is_zero_shot else checkpoint_member(ensemble, index)
     facts = {"epochs": 0, "chosen_epoch": 0, "validation": None, "imported": True, **taken}
     store_member(ensemble, index, portable_weights(member), {}, facts)
+
+
+def _zero_shot(ensemble: EnsemblePlan) -> Classifier:
+    member = new_member(ensemble, 0)
+    network: Any = member.heads[0]
+    network.learn_prompts(ensemble.pretraining, *ensemble.prompts, ensemble.settings.download.enabled)
+    return member
 
 
 def checkpoint_member(

@@ -26,7 +26,7 @@ def check_networks(ensemble: EnsemblePlan, detector: BaseDetector, held_out: Out
     settings = ensemble.settings
     if not settings.model.target.startswith("oodlo.") and len(held_out.kept[0]) > 1:
         check_logits(detector, held_out, settings.model.target)
-    if not settings.trains:
+    if settings.checkpoint.path and not settings.trains:
         _check_classes(ensemble, held_out)
 
 
@@ -129,7 +129,9 @@ def check_logits(detector: BaseDetector, outputs: Outputs, target: str) -> None:
         return list(map(change, tensors) if isinstance(wanted, Perturbation) else tensors)
 
     scores = scores_of(detector, outputs)
-    changed = scores_of(detector, Outputs(outputs.networks, fetch, len(outputs)))
+    changed = scores_of(
+        detector, Outputs(outputs.heads, fetch, len(outputs), device=outputs.device, members=outputs.members)
+    )
     if (scores - changed).abs().max() > scores.std() / 100:
         raise OodloError(
             f"{target} gives {kind}, and this detector needs logits. "

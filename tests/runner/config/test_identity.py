@@ -43,7 +43,7 @@ ENSEMBLE = {
     FROZEN: """trunk.frozen.hidden=1 trunk.frozen.dropout=0 trunk.frozen.stages=last trunk.frozen.standardise=false
         trunk.frozen.shrinkage=1 trunk.frozen.blocks={} trainer.check_val_every_n_epoch=2""",
     IMPORTED: """checkpoint.path=b.pt checkpoint.mean=1 checkpoint.deviation=2 checkpoint.classes=[bee,ant,cat,dog]
-        checkpoint.weights=ema checkpoint.by_order=true""",
+        checkpoint.train=true checkpoint.weights=ema checkpoint.by_order=true""",
     (*PLAIN, "turns=head"): "turns.weight=2",
     (*PLAIN, "optimizer=muon"): "optimizer.sgd_momentum=0.5 optimizer.sgd_factor=2",
     OUTLIERS: "outliers.batch_size=3",
@@ -64,7 +64,7 @@ EVALUATION = {
 # These act only by changing the images, the labels or the partition, whose digests are in an identity.
 THROUGH_THE_DATA = """data._target_ data.as_published data.layout data.class_level data.label_column data.similar_names
     files.skip_unreadable files.list_root files.array_layout files.encoding ood.cut_frame
-    files.defects split.method model.revision"""
+    checkpoint.ensemble files.defects split.method model.revision"""
 # Devices, batches and compiling change only the rounding. The softmax detectors' class is decided by their other keys.
 NO_RESULT = """member trainer.accelerator trainer.devices trainer.enable_progress_bar scoring.batch_size compile
     jobs_per_gpu watchers objective ood.groups report.title report.table_per report.figures paths.data paths.runs
@@ -154,6 +154,7 @@ RELEASED_DETECTORS = """
     react:444cfdd7 rmds:d9c015e6 she:844dc795 sum:c31ebf7b typicality:a879bec5
     unit_mahalanobis:5257eddd vim:f7b5d76c"""
 EARLIER_DEFAULTS = {"ash": ["detector.pooled=false"], "react": ["detector.pooled=false"]}
+EARLIER_DEFAULTS["openmax"] = ["detector.tailsize=25", "detector.alpha=10", "detector.euclid_weight=1.0"]
 
 
 @pytest.mark.parametrize("entry", RELEASED_DETECTORS.split())

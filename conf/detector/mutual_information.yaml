@@ -1,0 +1,3 @@
+# How far the members disagree.
+name: mutual_information
+_target_: oodlo.detectors.MutualInformation
