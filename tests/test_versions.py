@@ -1,6 +1,6 @@
 """Each kind of cache entry, and results.json, has a version number. These golden outputs say when to raise it.
 
-If a test here fails and the change was meant, raise the number in oodlo/cache.py or oodlo/runs/evaluation/plan.py. Then
+If a test here fails and the change was meant, raise the number in system/cache.py or runner/plans/evaluation.py. Then
 run this file as a script, which writes the golden outputs of the numbers that have changed.
 """
 
@@ -46,7 +46,7 @@ from oodlo.pipeline import calibrate, fit_detector, score
 from oodlo.runner.plans.evaluation import RESULTS_VERSION
 from oodlo.runner.report.collect import collect
 from oodlo.runner.report.compare import comparisons
-from oodlo.runner.report.estimates import _drawn
+from oodlo.runner.report.estimates import Estimator, _drawn
 from oodlo.runner.report.figures import _KINDS as FIGURES
 from oodlo.runner.store.folders import ensemble_folders
 from oodlo.system import cache
@@ -196,7 +196,9 @@ def report():
     comparison = max(comparisons(runs), key=lambda each: len(each.rows))
     found = {name: sketch(draws) for name, draws in _drawn(comparison.rows[0].runs[0])}
     for name, (draw, _) in FIGURES.items():
-        panels = getattr(draw(comparison), "axes", [])  # These results have no confidences.
+        panels = getattr(
+            draw(comparison, *[Estimator(None)] * (name == "ablation")), "axes", []
+        )  # These results have no confidences.
         words = " ".join(f"{axes.get_title()} {axes.get_xlabel()} {axes.get_ylabel()}" for axes in panels)
         drawn = [line.get_xydata() for axes in panels for line in axes.lines]
         drawn += [image.get_array() for axes in panels for image in axes.images]

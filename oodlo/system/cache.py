@@ -49,7 +49,7 @@ KINDS = {
     "arrays": Kind(1, _DECODERS),
     "features": Kind(2, _NETWORKS + _DECODERS),
     "logits": Kind(2, _NETWORKS + _DECODERS),
-    "report": Kind(1, ("matplotlib",)),
+    "report": Kind(2, ("matplotlib",)),
 }
 _MAPPED_BYTES = 1 << 20  # A larger entry is a memory map.
 _PIECE_BYTES = 1 << 20

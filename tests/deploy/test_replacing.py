@@ -94,7 +94,7 @@ def test_every_name_is_a_path(key, name):
 
 
 @pytest.mark.parametrize(
-    "command", [["report", "detector=msp"], ["status", "seed=1"], ["train", "force=true", "--dry-run"]]
+    "command", [["report", "detector=msp"], ["clean", "seed=1"], ["train", "force=true", "--dry-run"]]
 )
 def test_a_key_that_a_command_does_not_use_is_named(command):
     assert f"does not use {command[1].partition('=')[0]}" in call(*command).err

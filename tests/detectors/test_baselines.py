@@ -124,10 +124,10 @@ def test_tuning_chooses_what_is_best_on_the_validation_images_whatever_is_tested
 
 @pytest.mark.slow
 def test_an_images_openmax_score_does_not_depend_on_its_set(plain):
-    images = plain[1].dataset.test.images
+    images = plain[1].dataset.ood["unseen_digits"].images
     np.savez("few.npz", images=images[:2])
     _, scores = evaluated(*SINGLE, "detector=openmax", "+ood.sets.few=few.npz")
-    np.testing.assert_allclose(scores["few"], scores["id"][:2], atol=1e-6)
+    np.testing.assert_allclose(scores["few"], scores["unseen_digits"][:2], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["energy", "knn"])

@@ -43,7 +43,7 @@ def outputs_of(small, images, labels=None):
 
 
 def fitted(small, name):
-    detector = build_detector(settings_for(f"detector={name}").detector)
+    detector = build_detector(settings_for(f"detector={name}", *["detector.m_bins=5000"] * (name == "nac")).detector)
     detector.fit(SimpleNamespace(training=lambda *_, **__: outputs_of(small, small.images, small.labels)))
     return detector
 
@@ -53,14 +53,14 @@ LIBRARYS = {
     "mc_dropout": theirs.MCD,
     "gram": lambda net: theirs.Gram(net[2], list(net[:2]), 3),
     "multi_mahalanobis": lambda net: theirs.MultiMahalanobis(list(net[:2])),
-    "nac": lambda net: theirs.NACUE(net, list(net[:2])),
+    "nac": lambda net: theirs.NACUE(net, list(net[:2]), m_bins=5000),
 }
 
 
 @pytest.mark.parametrize("name", LIBRARYS)
 def test_the_scores_are_pytorch_oods_and_the_network_is_left_alone(small, name):
     before = copy.deepcopy(small.network)
-    restored = build_detector(settings_for(f"detector={name}").detector)
+    restored = build_detector(settings_for(f"detector={name}", *["detector.m_bins=5000"] * (name == "nac")).detector)
     restored.load_state(fitted(small, name).state())
     ours = restored.score(outputs_of(small, small.new))
     library = LIBRARYS[name](before).to("cpu")

@@ -52,10 +52,10 @@ DIRECT = {
     "she": lambda net: reference.SHE(net.pooled, net.linear),
     "dice": lambda net: reference.DICE(net.pooled, net.linear.weight, net.linear.bias, 0.9),
     "nnguide": lambda net: reference.NNGuide(net.pooled, net.linear),
-    "react": lambda net: reference.ReAct(net.maps, net.head),
-    "react detector.pooled=true": lambda net: reference.ReAct(net.pooled, net.linear),
-    "ash": lambda net: reference.ASH(net.maps, net.head),
-    "ash detector.pooled=true": lambda net: reference.ASH(lambda x: net.pooled(x)[..., None, None], net.head),
+    "react detector.pooled=false": lambda net: reference.ReAct(net.maps, net.head),
+    "react": lambda net: reference.ReAct(net.pooled, net.linear),
+    "ash detector.pooled=false": lambda net: reference.ASH(net.maps, net.head),
+    "ash": lambda net: reference.ASH(lambda x: net.pooled(x)[..., None, None], net.head),
     **{
         f"fdbd detector._target_=pytorch_ood.detector.{name}": create
         for name, create in {
@@ -64,7 +64,7 @@ DIRECT = {
             "PNML": lambda net: reference.PNML(net.pooled, net.linear),
             "GMM": lambda net: reference.GMM(net.pooled),
             "KLMatching": lambda net: reference.KLMatching(net.whole),
-            "SCALE": lambda net: reference.SCALE(net.maps, net.head),
+            "SCALE": lambda net: reference.SCALE(lambda x: net.pooled(x)[..., None, None], net.head),
             "VRA": lambda net: reference.VRA(net.maps, net.head),
             "RankFeat": lambda net: reference.RankFeat(net.maps, net.head),
         }.items()
@@ -102,7 +102,9 @@ def test_each_head_is_split_at_its_own_final_layer(more):
         net = Split(member)
         ash = reference.ASH(net.maps, lambda maps, net=net: net.head(maps)[:, : len(net.whole.kept)])
         each.append(-ash(as_input(ensemble.dataset.test.images)))
-    np.testing.assert_allclose(evaluated(*overrides, "detector=ash")[1]["id"], torch.stack(each).mean(0), atol=1e-3)
+    np.testing.assert_allclose(
+        evaluated(*overrides, "detector=ash", "detector.pooled=false")[1]["id"], torch.stack(each).mean(0), atol=1e-3
+    )
 
 
 @pytest.mark.slow

@@ -100,13 +100,8 @@ def test_each_job_has_one_run_with_its_group_config_and_metrics(tmp_path, launch
                 beta,
             )
             assert run.config["scoring" if run.header.job_type == "evaluate" else "trainer"]["precision"] == "auto"
-            folder = (
-                ensemble
-                / ("" if run.header.job_type == "train" else "evaluations")
-                / run.header.display_name.rpartition("/")[2]
-            )
             if run.header.job_type == "train":
-                assert folder.name == f"member-{run.config['member']}"
+                assert run.header.display_name == f"beta={beta:g} member-{run.config['member']}"
                 assert [row["epoch"] for row in run.history] == [1, 2, 3]
                 for row in run.history:
                     assert row["train/loss"] == pytest.approx(
@@ -115,6 +110,9 @@ def test_each_job_has_one_run_with_its_group_config_and_metrics(tmp_path, launch
                     assert min(row["train/entropy_id"], row["train/entropy_ood"]) > 0
                 assert sorted(run.artifacts["model"]) == ["member.json", "weights.safetensors"]
             else:
+                epsilon = run.config["swept"]["detector_epsilon"]
+                assert run.header.display_name == f"beta={beta:g} epsilon={epsilon}"
+                folder = only(ensemble.glob(f"evaluations/*-eps{epsilon}-*"))
                 results, row = json.loads((folder / "results.json").read_text()), only(run.history)
                 assert run.config["swept"]["detector_epsilon"] == results["config"]["detector"]["epsilon"]
                 assert row["accuracy"] == results["accuracy"]
@@ -163,7 +161,7 @@ def test_wandbs_own_offline_setting_is_heeded(runs, monkeypatch):
     monkeypatch.delenv("WANDB_MODE")
     write_files(Path(), {"wandb/settings": "[default]\nmode = offline\n"})
     succeed("evaluate", *TINY, "logger=wandb")
-    assert only(offline_runs(runs)).config["logger"]["mode"] == "offline"
+    assert only(offline_runs(runs)).header.job_type == "evaluate"
 
 
 @pytest.mark.parametrize("bad", ["logger.project=a/b", f"logger.tags=[{'x' * 65}]"])

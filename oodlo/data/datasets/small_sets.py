@@ -147,7 +147,7 @@ def _svhn_part(source: Published, root: DataRoot) -> ImageSet:
     path = fetch(source, root) / source.file
     try:
         arrays = loadmat(path)
-        labels = arrays["y"].ravel() % 10 if "y" in arrays else None  # It writes the digit 0 as 10.
+        labels = arrays["y"].ravel().astype(np.int64) % 10  # It writes the digit 0 as 10.
         return ImageSet(np.ascontiguousarray(arrays["X"].transpose(3, 0, 1, 2)), labels)
     except Exception as error:  # SciPy raises whatever its parser ran into.
         raise _damaged(path, source, error) from error

@@ -21,7 +21,7 @@ examples:
   oodlo run data=folder data.root=photos preset=photos    your own photos
   oodlo run -m data=folder data.root=photos preset=photos,finetune    try both, and name the better
   oodlo run data=folder data.root=parts preset=defects    good parts, to find defects
-  oodlo run experiment=ablation_splits               one of the paper's tables
+  oodlo run experiment=ablations size=fast           the paper's Table 2
   oodlo run -m split.k=2,3 hydra/launcher=joblib     a sweep, one job on each GPU
 """,
         sweeps=True,
@@ -145,7 +145,7 @@ sweeps (-m):
 
 KEYS = """\
 main keys (--cfg prints all of them):
-  data         digits, cifar10, cifar100, folder, openood_cifar10, openood_imagenet, ...
+  data         digits, cifar10, cifar100, mnist, svhn, folder, openood_cifar10, openood_imagenet, ...
   model        small, fast, densenet_bc, wrn_28_10, resnet18
                pretrained: transformers, efficientnet_lite0, timm, torchvision
   trunk        trained, frozen
@@ -155,15 +155,17 @@ main keys (--cfg prints all of them):
   detector     paper, hybrid, msp, odin; with detector.epsilon, .temperature and .score
                on features: blocks, cosine, unit_mahalanobis, neighbours, typicality; and sum, block_sum
                on patches, with anomaly maps: patches, inspection
-               from pytorch-ood: energy, max_logit, mahalanobis, rmds, knn, vim, fdbd, react, ...
+               from pytorch-ood: energy, max_logit, mahalanobis, rmds, knn, vim, fdbd, react, gram, ...
+               for an ensemble: mutual_information; for preset=zero_shot: mcm, neglabel
   preset       photos: heads on a frozen DINOv2, for your own photos
                finetune: a small fine-tuned ResNet, for images that are unlike everyday photos
                defects: DINOv2's patches, to find small defects on good parts
                inspection: the same for large images, with about 1,000 patches, or more with model.tiles
                pretrained: heads on a frozen EfficientNet, which is quicker than photos
                fast: a strong network without outside weights, in eight epochs
+               zero_shot: a CLIP or SigLIP that knows the classes by their names alone
                scratch: one network without outside weights, trained long
-  experiment   cifar10_cpu, main_table, ablation_splits, paper, ...; add size=fast, or size=cpu on a CPU
+  experiment   cifar10_cpu, main_table, ablations, open_set, paper, ...; add size=fast, or size=cpu on a CPU
   ood.test     a list of OOD sets, such as [svhn,uniform]
   trainer.*    Lightning's arguments, such as trainer.max_epochs
   logger       local, wandb, tensorboard

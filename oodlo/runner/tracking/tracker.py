@@ -69,6 +69,8 @@ def job_config(ensemble: EnsemblePlan, member: int | None, swept: Mapping[str, A
         sections |= {"forecast"} if settings.makes_forecast else set()
     else:
         swept = {key: value for key, value in swept.items() if not key.startswith(SCORING_SECTIONS)}
+    if not settings.checkpoint.path:
+        sections.remove("checkpoint")
     own = {
         "ensemble": ensemble.folder.path.name,
         "swept": {key.replace(".", "_"): value for key, value in swept.items()},

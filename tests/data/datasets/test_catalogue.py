@@ -4,7 +4,6 @@ import io
 import re
 import struct
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from support import TINY, ensemble_for, pixels, png, refused, tar, write_files
 from torchvision import datasets
 
 from oodlo import OodloError
-from oodlo.data.datasets import catalogue, cifar
+from oodlo.data.datasets import cifar, small_sets
 from oodlo.data.datasets.catalogue import ARCHIVES, load_published
 from oodlo.data.images import Preparation, Shape
 from oodlo.data.root import DataRoot
@@ -59,7 +58,7 @@ def test_each_image_archive_is_fetched_and_read(name, root, server, monkeypatch)
 def test_svhn_is_fetched_and_read(root, server, monkeypatch):
     images, file = pixels(5, 32, 32, 3), io.BytesIO()
     savemat(file, {"X": images.transpose(1, 2, 3, 0), "y": np.ones((5, 1))})
-    monkeypatch.setattr(catalogue, "SVHN", serve(server, catalogue.SVHN, "test_32x32.mat", file.getvalue()))
+    monkeypatch.setattr(small_sets, "SVHN", [serve(server, small_sets.SVHN[1], "test_32x32.mat", file.getvalue())] * 2)
     np.testing.assert_array_equal(load_published("svhn", root, CIFAR, False).images, images)
 
 
@@ -69,13 +68,13 @@ def test_mnist_is_read_packed_or_not(place, root, server, monkeypatch):
     idx = struct.pack(">4I", 2051, 4, 28, 28) + images.tobytes()
     if place == "served":
         monkeypatch.setattr(
-            catalogue,
+            small_sets,
             "MNIST",
-            serve(server, catalogue.MNIST, "t10k-images-idx3-ubyte.gz", gzip.compress(idx)),
+            [serve(server, small_sets.MNIST[2], "t10k-images-idx3-ubyte.gz", gzip.compress(idx))] * 4,
         )
     else:
         write_files(root.path, {place: gzip.compress(idx) if place.endswith("gz") else idx})
-        monkeypatch.setattr("oodlo.data.datasets.download.file_digest", lambda *_: catalogue.MNIST.md5)
+        monkeypatch.setattr("oodlo.data.datasets.download.file_digest", lambda *_: small_sets.MNIST[2].md5)
     np.testing.assert_array_equal(
         load_published("mnist", root, Preparation(Shape(28, 28, 3)), False).images, images.repeat(3, axis=3)
     )
@@ -114,17 +113,17 @@ def test_the_noises_have_the_papers_distributions(root):
 
 
 def test_addresses_and_checksums_are_torchvisions():
-    mnist = Path(catalogue.MNIST.file).name
     places, places_md5 = datasets.Places365._IMAGES_META["val", True]
-    svhn_url, _, svhn_md5 = datasets.SVHN.split_list["test"]
     theirs = {
         cifar.CIFAR10: (datasets.CIFAR10.url, datasets.CIFAR10.tgz_md5),
         cifar.CIFAR100: (datasets.CIFAR100.url, datasets.CIFAR100.tgz_md5),
-        catalogue.MNIST: (datasets.MNIST.mirrors[0] + mnist, dict(datasets.MNIST.resources)[mnist]),
-        catalogue.SVHN: (svhn_url, svhn_md5),
         ARCHIVES["textures"].source: (datasets.DTD._URL, datasets.DTD._MD5),
         ARCHIVES["places365"].source: (datasets.Places365._BASE_URL + places, places_md5),
     }
+    for ours, kind in ((small_sets.MNIST, datasets.MNIST), (small_sets.FASHION_MNIST, datasets.FashionMNIST)):
+        theirs |= {own: (kind.mirrors[0] + name, md5) for own, (name, md5) in zip(ours, kind.resources, strict=True)}
+    for own, part in zip(small_sets.SVHN, ("train", "test"), strict=True):
+        theirs[own] = tuple(datasets.SVHN.split_list[part][::2])
     assert [(source.url, source.md5) for source in theirs] == list(theirs.values())
     assert all(re.fullmatch("[0-9a-f]{32}", archive.source.md5) for archive in ARCHIVES.values())
 

@@ -172,7 +172,7 @@ def test_what_was_read_is_said_and_our_own_output_is_never_a_class(tmp_path, mon
         "trainer.max_epochs=1",
         "ood.test=[]",
     ]
-    succeed(*command)
+    succeed(*command, "report.images=true")
     assert list(Path("runs").rglob("*sheet.png"))
     said = succeed(*command, "--dry-run").err
     for words in (

@@ -171,7 +171,7 @@ def test_an_experiment_cannot_list_itself(tmp_path):
 
 
 def test_missing_openood_lists_stop_the_study_with_the_remedy():
-    assert "benchmark_imglist/, images_classic/" in refused("run", *TINY, "data=openood_cifar10", "ood.test=[]")
+    assert "data/benchmark_imglist.zip" in refused("run", *TINY, "data=openood_cifar10", "ood.test=[]")
 
 
 def miniature_data():
