@@ -1,6 +1,6 @@
 # `make docs` builds the site with Zensical, which reads this file.
 site_name: oodlo
-site_description: Out-of-distribution detection with an ensemble of leave-out classifiers
+site_description: A Lightning and Hydra framework for experiments on out-of-distribution detection
 use_directory_urls: false
 
 theme:
@@ -20,7 +20,10 @@ plugins:
             show_source: false
 
 markdown_extensions:
+  - pymdownx.highlight
   - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
 
 validation:
   omitted_files: warn
@@ -29,8 +32,8 @@ validation:
 
 nav:
   - index.md
-  - Research: [results.md, method.md, sweeps.md, report.md, study.md, imagenet.md, from-scratch.md]
-  - Your own images: [fit.md, own-data.md, pretrained.md, defects.md, deploy.md]
+  - Research: [results.md, method.md, sweeps.md, report.md, study.md, training-on.md, open-set.md, imagenet.md, from-scratch.md]
+  - Your own images: [fit.md, own-data.md, pretrained.md, zero-shot.md, defects.md, deploy.md]
   - How to:
       - how-to/paper.md
       - how-to/library.md
@@ -44,4 +47,4 @@ nav:
       - how-to/data-set.md
       - how-to/onnx.md
       - how-to/serve.md
-  - Reference: [configuration.md, detectors.md, data.md, python.md, api.md, files.md, speed.md, limits.md, development.md]
+  - Reference: [configuration.md, keys.md, detectors.md, data.md, python.md, api.md, components.md, files.md, speed.md, limits.md, development.md]

@@ -15,6 +15,10 @@ import pytest
 from nbclient import NotebookClient
 from support import csv_rows, only, pixels, succeed, write_files, write_images
 
+import oodlo.detectors
+import oodlo.method.losses
+import oodlo.networks
+
 HOW_TOS = Path(__file__).parents[1] / "docs/how-to"
 SMALLER = ["split.k=2", "trainer.max_epochs=2", "scoring.max_images=60", "report.figures=false"]
 
@@ -132,3 +136,25 @@ def test_from_a_sweep_to_a_compiled_table(tmp_path):
         "Ours",
     ]
     assert [row["Seeds"] for row in csv_rows("runs/report/tables/differences.csv")] == ["3"] * 3
+
+
+def test_the_reference_has_every_config_file_detector_loss_and_network():
+    root = HOW_TOS.parents[1]
+    keys, components = ((root / f"docs/{name}.md").read_text() for name in ("keys", "components"))
+    assert set(re.findall(r'--8<-- "(.*)"', keys)) == {
+        each.relative_to(root).as_posix() for each in root.glob("conf/**/*.yaml")
+    }
+    losses = [name for name in vars(oodlo.method.losses) if name.endswith("_loss")]
+    assert not [
+        name for name in (*oodlo.detectors.__all__, *oodlo.networks.__all__, *losses) if f".{name}\n" not in components
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["training-on", "open-set"])
+def test_the_examples_on_the_digits_run(tmp_path, page):
+    write_images(tmp_path / "outliers", {f"{at}.png": pixels(8, 8, seed=at) for at in range(20)})
+    lines = "".join(blocks((HOW_TOS.parent / f"{page}.md").read_text(), "sh")).splitlines()
+    for line in (each for each in lines if "cifar10" not in each and "experiment=" not in each):
+        succeed(*shlex.split(line)[1:], *SMALLER[1:], "model.width=4", "selection.max_ood_images=20")
+    assert len(csv_rows("runs/report/tables/paper.csv")) >= 1

@@ -1,4 +1,4 @@
-"""What `oodlo status`, `oodlo.results` and a repeated report cost as the store grows.
+"""What `oodlo status`, `oodlo.results` and a repeated report cost as the store grows, and what a further job costs.
 
 python -m experiments.timing.store [--ensembles 50 500]
 """
@@ -34,6 +34,22 @@ def fill(store: Path, ensemble: Path, count: int) -> None:
             path.write_text(json.dumps(record))
 
 
+def further_job(folder: str) -> float:
+    """Under the joblib launcher, with a member that takes one step."""
+    sweep = [
+        "-m",
+        "oodlo",
+        "train",
+        "-m",
+        *ONE_RUN,
+        "trainer.max_steps=1",
+        "hydra/launcher=joblib",
+        "hydra.launcher.n_jobs=1",
+    ]
+    few, many = (seconds(*sweep, f"seed=range({count})", f"paths.runs={folder}/jobs{count}") for count in (2, 12))
+    return (many - few) / 10
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ensembles", type=int, nargs="+", default=[50, 500])
@@ -50,6 +66,8 @@ def main() -> None:
             status = seconds("-m", "oodlo", "status", f"paths.runs={store}")
             results = seconds("-c", "import sys, oodlo; oodlo.results(sys.argv[1])", str(store))
             print(f"| {count} | {status:.1f} s | {results:.1f} s | {seconds(*report):.1f} s |", flush=True)
+        lightning = seconds("-c", "import pytorch_lightning")
+        print(f"\nA further training job takes {further_job(folder):.1f} s, and importing Lightning {lightning:.1f} s.")
 
 
 if __name__ == "__main__":

@@ -127,8 +127,9 @@ def _unusual(anomalies: np.ndarray, least_accepted: float) -> np.ndarray:
     """
     limit = -least_accepted
     peak = anomalies.max()
-    usual = np.median(anomalies)
-    # A dark spot also trips the guard on frames, which raises the whole map. The spot still stands out.
-    if np.mean(anomalies >= limit) > 0.25 and peak - usual > abs(limit) / 2:
+    usual, high = np.quantile(anomalies, [0.5, 0.9])
+    # A dark spot also trips the guard on frames, which raises the whole map. The spot still stands out,
+    # where a frame of noise has high places all over.
+    if np.mean(anomalies >= limit) > 0.25 and peak - usual > max(abs(limit) / 2, 4 * (high - usual)):
         limit = max(limit, (usual + peak) / 2)
     return anomalies >= min(limit, peak)

@@ -7,14 +7,12 @@ from oodlo.system.lazy import lazy_names
 if TYPE_CHECKING:
     from oodlo.detectors.adascale import AdaSCALE
     from oodlo.detectors.blocks import BlockCosine
-    from oodlo.detectors.frames import UsualFrame
     from oodlo.detectors.on_embeddings import MCM, NegLabel
-    from oodlo.detectors.on_features import Neighbours, UnitMahalanobis, WhitenedCosine
+    from oodlo.detectors.on_features import Neighbours, Typicality, UnitMahalanobis, WhitenedCosine
     from oodlo.detectors.paper import MSP, ODIN, MutualInformation, Paper
-    from oodlo.detectors.patches import NearestPatch
+    from oodlo.detectors.patches import NearestPatch, UsualFrame
     from oodlo.detectors.sum import Hybrid, Sum
     from oodlo.detectors.turns import Turns
-    from oodlo.detectors.typicality import Typicality
 
 __all__ = [
     "MCM",
@@ -50,9 +48,9 @@ _HOMES = {
     "Paper": "paper",
     "Sum": "sum",
     "Turns": "turns",
-    "Typicality": "typicality",
+    "Typicality": "on_features",
     "UnitMahalanobis": "on_features",
-    "UsualFrame": "frames",
+    "UsualFrame": "patches",
     "WhitenedCosine": "on_features",
 }
 __getattr__ = lazy_names(__name__, _HOMES)

@@ -1,6 +1,6 @@
 """The detectors that compare an image's features with the training images'."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import torch
 import torch.nn.functional as F
@@ -10,11 +10,14 @@ from oodlo.detectors.base import BaseDetector, FitData, joined_state, listed_sta
 from oodlo.errors import OodloError
 from oodlo.features.outputs import FEATURES, OutputKind, Outputs
 from oodlo.networks.whitening import (
+    TINY,
     Whitening,
     class_means,
+    fit_whitening,
     kth_cosine,
     signed_root,
     standard_scale,
+    total_covariance,
     unit_points,
     within_class_whitening,
 )
@@ -172,3 +175,45 @@ class UnitMahalanobis(FeatureDetector):
         classes = state["classes"].double()
         squares = own.square().sum(dim=1, keepdim=True) - 2 * own @ classes.T + classes.square().sum(dim=1)
         return -squares.amin(dim=1).clamp_min(0).sqrt()
+
+
+class Typicality(BaseDetector):
+    """`−Σ log d²`, over the first half of each network's stages, where d is a stage's Mahalanobis distance.
+
+    It tells noise and blank images from photos, which detectors on vectors of unit length often cannot. Higher means
+    more in-distribution. It is our own, after Lee et al. (2018), https://arxiv.org/abs/1807.03888.
+
+    Args:
+        fit_images: the most training images to fit on.
+        stages: take this many of the first stages.
+    """
+
+    reads: Collection[OutputKind] = frozenset({FEATURES})
+    early_only = True  # `hybrid` takes all stages, and a sample that is not balanced.
+
+    def __init__(self, fit_images: int = 10_000, stages: int | None = None) -> None:
+        self._fit_images = fit_images
+        self._stages = stages
+        self._whitenings: list[Whitening] = []
+
+    def fit(self, data: FitData) -> None:
+        training = data.training(self._fit_images, balanced=self.early_only)
+        self._whitenings = [fit_whitening(points, total_covariance(points)) for points in self._points(training)]
+
+    def score(self, outputs: Outputs) -> Tensor:
+        pairs = zip(self._whitenings, self._points(outputs), strict=True)
+        logs = [whiten(points).square().sum(dim=1).add(TINY).log() for whiten, points in pairs]
+        return -sum(logs[1:], logs[0])
+
+    def state(self) -> dict[str, Tensor]:
+        return joined_state({index: each._asdict() for index, each in enumerate(self._whitenings)})
+
+    def load_state(self, state: Mapping[str, Tensor]) -> None:
+        self._whitenings = [Whitening(**each) for each in listed_states(state)]
+
+    def _points(self, outputs: Outputs) -> Iterator[Tensor]:
+        for stages in outputs.features():
+            early = stages[: self._stages or (len(stages) + 1) // 2]
+            chosen = early if self.early_only else stages
+            for stage in chosen:
+                yield signed_root(stage.flatten(1).double())

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from oodlo.detectors.base import BaseDetector, FitData, draws_maps, joined_state, scores_of, split_state
+from oodlo.detectors.on_features import Typicality
 from oodlo.detectors.paper import Paper
 from oodlo.detectors.spec import FeatureSettings
-from oodlo.detectors.typicality import Typicality
 from oodlo.errors import OodloError
 from oodlo.features.outputs import OutputKind, Outputs
 

@@ -16,7 +16,7 @@ from oodlo.features.output_cache import OutputCache
 from oodlo.metrics.conformal import DEFAULT_TPR
 from oodlo.metrics.definitions import ood_metrics
 from oodlo.metrics.intervals import COVERAGE, prediction_interval
-from oodlo.metrics.roc import caught_share
+from oodlo.metrics.per_image import caught_share
 
 _MOST_IMAGES = 5000  # On each side of a fold's test.
 

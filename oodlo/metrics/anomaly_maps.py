@@ -8,7 +8,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from oodlo.metrics.definitions import in_percent
-from oodlo.metrics.roc import Roc, accepted_shares
+from oodlo.metrics.per_image import Roc, accepted_shares
 
 _BINS = 1 << 16
 _MOST_FPR = 0.3

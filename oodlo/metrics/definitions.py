@@ -12,8 +12,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from oodlo.errors import OodloError
-from oodlo.metrics.per_image import ImageResults, SetPair, as_scores
-from oodlo.metrics.roc import errors_accepted, reliability, risks
+from oodlo.metrics.per_image import ImageResults, SetPair, as_scores, errors_accepted, reliability, risks
 
 T = TypeVar("T")
 

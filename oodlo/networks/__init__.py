@@ -14,9 +14,8 @@ if TYPE_CHECKING:
     from oodlo.networks.from_timm import EfficientNetLite0, Timm
     from oodlo.networks.from_torchvision import Torchvision
     from oodlo.networks.from_transformers import Transformers
-    from oodlo.networks.resnet import ResNet18
+    from oodlo.networks.resnet import ResNet18, WideResNet
     from oodlo.networks.small import LinearProbe, SmallCNN
-    from oodlo.networks.wide_resnet import WideResNet
     from oodlo.networks.zero_shot import ZeroShot
 
 __all__ = [
@@ -43,7 +42,7 @@ _HOMES = {
     "Timm": "from_timm",
     "Torchvision": "from_torchvision",
     "Transformers": "from_transformers",
-    "WideResNet": "wide_resnet",
+    "WideResNet": "resnet",
     "ZeroShot": "zero_shot",
 }
 __getattr__ = lazy_names(__name__, _HOMES)

@@ -45,7 +45,7 @@ from oodlo.networks.state_files import state_digest
 from oodlo.runner.config.settings import Settings
 from oodlo.runner.plans.folds import withheld_classes
 from oodlo.runner.plans.partitions import named_order
-from oodlo.runner.report.messages import forecast_lines
+from oodlo.runner.report.terminal import forecast_lines
 from oodlo.runner.steps.ensembles import read_options
 from oodlo.runner.steps.sanity import check_logits
 from oodlo.system.components import Component

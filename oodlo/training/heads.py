@@ -1,16 +1,19 @@
-"""From one pass of a network to what each of its heads' losses is given."""
+"""One pass of a network in training: what each head's loss is given, and the fitting of its whitening layer."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
 import torch.distributed
+from pytorch_lightning.strategies import Strategy
 from torch import Tensor, nn
 
 from oodlo.errors import OodloError
 from oodlo.networks.adapter import evaluating
 from oodlo.networks.classifier import Classifier
+from oodlo.networks.fast import Whitening, patch_moments
 from oodlo.networks.features import Features
 from oodlo.networks.rotations import output_count
 from oodlo.system.devices import on_cpu, to_device
@@ -173,3 +176,25 @@ def _gathered(own: Tensor, rows: Tensor, count: int) -> Tensor:
     gathered[rows] = own
     torch.distributed.all_reduce(gathered)
     return gathered
+
+
+def unfitted_whitening(network: nn.Module) -> list[Whitening]:
+    """A network that was resumed or loaded keeps the filters that its other weights were trained with."""
+    return [layer for layer in network.modules() if isinstance(layer, Whitening) and not layer.is_fitted]
+
+
+def fit_whitening(network: nn.Module, images: Tensor, strategy: Strategy) -> None:
+    """`images` are this device's share of the batch. A pass shows what becomes of them before they reach the layer."""
+
+    def fit(layer: Whitening, inputs: tuple[Tensor]) -> None:
+        total = strategy.reduce(len(images) * patch_moments(inputs[0]), reduce_op="sum")
+        count = strategy.reduce(images.new_tensor(len(images)), reduce_op="sum")
+        layer.fit(cast(Tensor, total) / count)
+
+    hooks = [layer.register_forward_pre_hook(fit) for layer in unfitted_whitening(network)]
+    try:
+        with evaluating(network), torch.no_grad():
+            network.forward(images)  # A call would compile this pass too.
+    finally:
+        for hook in hooks:
+            hook.remove()

@@ -23,13 +23,12 @@ from oodlo.system.compute import Compute
 from oodlo.training.batches import PairedBatch
 from oodlo.training.collector import OF_TRAINING, Collector, Curves, images_of, logged_metrics
 from oodlo.training.datamodule import LeaveOutDataModule
-from oodlo.training.heads import GlobalBatch, HeadLayout, PassOutputs, share_buffers
+from oodlo.training.heads import GlobalBatch, HeadLayout, PassOutputs, fit_whitening, share_buffers, unfitted_whitening
 from oodlo.training.loss import Loss, LossFunction, Terms, as_loss, terms_of
 from oodlo.training.muon import Muon
 from oodlo.training.namespaces import LightningModule
 from oodlo.training.optimizers import Optimization, final_rate, restore_layouts, update_average, when_to_step
 from oodlo.training.schedules import linear
-from oodlo.training.whitening_fit import fit_whitening, unfitted_whitening
 
 _STEPS_BETWEEN_CHECKS = 50
 _HYPERPARAMETERS = (

@@ -91,7 +91,8 @@ class PytorchOODLoss(Loss):
         self.reads_features = bool({"features", "x", "distmat"} & set(self._inputs))
         if self._name in _NOT_OFFERED:
             raise OodloError(f"{self._name} is not offered: {_NOT_OFFERED[self._name]}. Wrap it in an oodlo.Loss.")
-        if extra_outputs != (needed := int(self._name in _WITH_EXTRA_OUTPUT)):
+        needed = int(self._name in _WITH_EXTRA_OUTPUT)
+        if extra_outputs != needed:
             raise OodloError(f"{self._name} needs +loss.extra_outputs={needed}.")
         if create.func.info.supervised and not has_ood:
             raise OodloError(f"{self._name} needs OOD images. Give outliers.path, or a split that leaves classes out.")

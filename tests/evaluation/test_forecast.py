@@ -9,7 +9,7 @@ from oodlo.data.augmentation import to_float
 from oodlo.evaluation.forecast import FoldScores, forecast_of
 from oodlo.metrics.intervals import prediction_interval
 from oodlo.runner.plans.folds import forecast_folds
-from oodlo.runner.report.messages import forecast_lines
+from oodlo.runner.report.terminal import forecast_lines
 from oodlo.runner.steps.members import new_member
 from oodlo.training.heads import HeadLayout
 

@@ -191,7 +191,7 @@ def _unpack(archive: Path, source: Published, base: Path) -> None:
     beside = Path(source.file).parent
     wanted = [Path(name).relative_to(beside) for name in source.contents]
     destination = base / beside / wanted[0].parts[0]
-    if _has_content(destination):
+    if _has_content(destination) and source.has_top_folder:
         lacking = next(name for name in source.contents if not _has_content(base / name))
         raise OodloError(f"{base / lacking} is missing. Move {destination} away to have {archive} unpacked afresh.")
     log.info("Unpacking %s", archive)
@@ -201,7 +201,12 @@ def _unpack(archive: Path, source: Published, base: Path) -> None:
         extract(archive, staging if source.has_top_folder else staging / destination.name)
         if absent := [str(name) for name in wanted if not _has_content(staging / name)]:
             raise OodloError(f"{archive} does not hold {absent[0]}. Replace it with {source.url}.")
-        (staging / destination.name).replace(destination)
+        unpacked = staging / destination.name
+        parts = list(unpacked.iterdir()) if _has_content(destination) else [unpacked]  # The user's files stay.
+        for part in parts:
+            place = destination.parent / part.relative_to(staging)
+            if not _has_content(place):
+                part.replace(place)
     except DamagedFileError as error:
         raise OodloError(f"{error} Replace it with {source.url}.") from error
     finally:

@@ -139,4 +139,5 @@ def ready_list(root: DataRoot, name: str) -> tuple[Path, DataRoot]:
 
 def _archive(folder: str) -> Published:
     url = f"https://drive.google.com/uc?id={_DRIVE_IDS[folder]}"
-    return Published(url, None, f"{folder}.zip", (folder,), has_top_folder=folder == LISTS)
+    needed = f"{folder}/val" if folder.endswith("imagenet_1k") else folder  # The user puts train/ there.
+    return Published(url, None, f"{folder}.zip", (needed,), has_top_folder=folder == LISTS)

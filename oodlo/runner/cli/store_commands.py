@@ -126,8 +126,9 @@ def remove_command(invocation: Invocation) -> None:
 
     starts = starting_points(folders)
     removals = [removal_in(folder, is_meant, starts.get(folder.path.name, [])) for folder in by_folder or folders]
-    if not any(removal.going for removal in removals) and (users := [each for each in removals if each.is_meant]):
-        raise OodloError(f"{name} is needed by {', '.join(users[0].needed_by)}. Remove that first.")
+    meant = [each for each in removals if each.is_meant]
+    if meant and not any(removal.going for removal in meant):
+        raise OodloError(f"{name} is needed by {', '.join(meant[0].needed_by)}. Remove that first.")
     removals = [removal for removal in removals if removal.going]
     if not removals and wanted:
         raise OodloError(f"No run of '{name}' has {', '.join(f'{key}={value}' for key, value in wanted.items())}.")
@@ -185,7 +186,8 @@ def check_command(invocation: Invocation) -> None:
     composer = Composer(replace(invocation, multirun=True))
     points = command_points(composer, composer.compose(composer.overrides, RunMode.MULTIRUN), multirun=True)
     failures = []
-    for finding in findings([point.settings for point in points]):
+    is_sweep = any(not override_key(each).startswith(("paths.", "logger")) for each in invocation.overrides)
+    for finding in findings([point.settings for point in points], is_timed=is_sweep):
         print(f"{finding.verdict:<5}{finding.subject}: {finding.text}", flush=True)
         if finding.verdict == "FAIL":
             failures.append(finding.subject)

@@ -212,7 +212,8 @@ def _make_paths_absolute(model: dict[str, Any]) -> None:
     weights = model.get("weights")
     if isinstance(weights, str) and weights != "default":
         model["weights"] = str(expanded(weights).absolute())
-    for key in ("class_names", "negatives") if model.get("_target_") == ZERO_SHOT else ():
+    word_files = ("class_names", "negatives") if model.get("_target_") == ZERO_SHOT else ()
+    for key in word_files:
         if isinstance(model.get(key), str):
             model[key] = str(expanded(model[key]).absolute())
     folder = expanded(str(model.get("architecture")))

@@ -64,7 +64,8 @@ class Finding:
     text: str
 
 
-def findings(sweep: Sequence[Settings]) -> Iterator[Finding]:
+def findings(sweep: Sequence[Settings], is_timed: bool) -> Iterator[Finding]:
+    """The rates of a sweep that `is_timed` are all that this leaves in the store."""
     settings = sweep[0]
     installed = versions() | {name: version(name) for name in ("hydra-core", "torchmetrics", "wandb")}
     yield Finding("", "Versions", ", ".join(f"{name} {number}" for name, number in installed.items()))
@@ -79,7 +80,7 @@ def findings(sweep: Sequence[Settings]) -> Iterator[Finding]:
     yield _tried("Data", partial(_data, settings))
     yield _wandb(settings)
     yield from _devices(settings)
-    for each in {workload(each.plain()): each for each in sweep if each.trains}.values():
+    for each in {workload(each.plain()): each for each in sweep if each.trains and is_timed}.values():
         timing = _tried(f"Speed of {each.model.name} on {each.data.name}", partial(_time, each))
         yield timing if timing.verdict == "ok" else replace(timing, verdict="note")
 

@@ -189,7 +189,8 @@ def _stop(workers: list[Worker], grace: float) -> None:
             time.sleep(_POLL_SECONDS)
 
     try:
-        for worker in workers if grace else ():
+        asked_to_stop = workers if grace else ()
+        for worker in asked_to_stop:
             worker.poll()
             worker.send_signal(signal.SIGINT)
         wait(grace)

@@ -105,7 +105,8 @@ def _check_network(ensemble: EnsemblePlan, features: list[OutputKind]) -> None:
     augmentation = build_augmentation(ensemble)
     choices = augmentation.draw(np.random.default_rng(0), 1)
     augmentation.apply(torch.zeros(1, *images.shape, dtype=torch.uint8), torch.from_numpy(choices))
-    for index in settings.members if settings.checkpoint.path else ():
+    from_checkpoint = settings.members if settings.checkpoint.path else ()
+    for index in from_checkpoint:
         if not ensemble.folder.member(index).is_done():
             with torch.random.fork_rng(devices=[]):
                 (new_member if settings.trains else checkpoint_member)(ensemble, index)

@@ -21,8 +21,7 @@ from oodlo.runner.jobs.launchers import Launch
 from oodlo.runner.jobs.planning import Plan
 from oodlo.runner.jobs.progress import Watch
 from oodlo.runner.plans.evaluation import EvaluationPlan
-from oodlo.runner.report.messages import as_figure
-from oodlo.runner.report.terminal import print_table
+from oodlo.runner.report.terminal import as_figure, print_table
 from oodlo.system.files import read_arrays
 
 log = logging.getLogger(__name__)

@@ -141,7 +141,8 @@ def serve(answers: int) -> None:
         except EOFError:
             return
         sys.path[:] = order.import_path
-        for module in _PRELOADED if sys.platform == "linux" else ():  # macOS's libraries do not survive a fork.
+        modules = _PRELOADED if sys.platform == "linux" else ()  # macOS's libraries do not survive a fork.
+        for module in modules:
             import_module(module)
         gc.freeze()
         child = os.fork()

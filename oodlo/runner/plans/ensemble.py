@@ -97,7 +97,8 @@ class EnsemblePlan:
     def kept(self) -> Parts:
         """The classes of each head's logits."""
         if not self.settings.trains:
-            return tuple(tuple(label for label in self.checkpoint_order if label not in part) for part in self.parts)
+            by_member = [[label for label in self.checkpoint_order if label not in part] for part in self.parts]
+            return tuple(map(tuple, by_member))
         return tuple(kept_classes((*part, *self.withheld), len(self.dataset.classes)) for part in self.parts)
 
     @cached_property

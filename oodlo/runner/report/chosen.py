@@ -13,9 +13,8 @@ from oodlo.errors import DamagedFileError, OodloError
 from oodlo.metrics.definitions import OOD_METRICS
 from oodlo.runner.config.sections import ReportSettings, TableSettings
 from oodlo.runner.report.compare import SYMBOLS, Comparison, Row, as_text, rows_of
-from oodlo.runner.report.differences import differences_table, verdict_table
 from oodlo.runner.report.estimates import Estimate, Estimator
-from oodlo.runner.report.paper_table import open_set_table, paper_table, side_by_side
+from oodlo.runner.report.paper_table import differences_table, open_set_table, paper_table, side_by_side, verdict_table
 from oodlo.runner.report.published import ABLATIONS, published_ablation
 from oodlo.runner.report.selection import Pins, Selection, pin_of, select
 from oodlo.runner.report.tables import PAPER_METRICS, Column, Table
@@ -107,15 +106,15 @@ def chosen_from(name: str, settings: TableSettings, selections: dict[str, Select
 
 def tables_for_paper(selections: dict[str, Selection], estimator: Estimator) -> list[Table]:
     """The field's table, the paired differences if there is a baseline, and the verdict if a row has a hinge."""
-    papers = {heading: paper_table(each) for heading, each in selections.items()}
-    differences = {
-        heading: table for heading, each in selections.items() if (table := differences_table(each, estimator))
-    }
-    verdicts = {
-        heading: table
-        for heading in differences
-        if (table := verdict_table(selections[heading], papers[heading], differences[heading]))
-    }
+    papers = {}
+    differences = {}
+    verdicts = {}
+    for heading, selection in selections.items():
+        papers[heading] = paper_table(selection)
+        if table := differences_table(selection, estimator):
+            differences[heading] = table
+            if verdict := verdict_table(selection, papers[heading], table):
+                verdicts[heading] = verdict
     return [side_by_side(tables) for tables in (verdicts, papers, differences) if tables]
 
 
@@ -133,9 +132,8 @@ def ablations_table(sections: Sequence[Comparison], digits: int) -> Chosen:
     first = latest.rows[0].asked[0]
     size = str(first.experiment).removeprefix(ablation_of(first.experiment) or "")
     asked = [run for each in ablations for row in each.rows for run in row.asked if run.images == first.images]
-    blocks = {
-        name: rows_of(own) for name in ABLATIONS if (own := [run for run in asked if run.experiment == name + size])
-    }
+    by_name = {name: [run for run in asked if run.experiment == name + size] for name in ABLATIONS}
+    blocks = {name: rows_of(runs) for name, runs in by_name.items() if runs}
     rows = [(name, row) for name, block in blocks.items() for row in block]
     validation = first.config["ood"]["validation"]
     sets = [validation] if validation else latest.tested

@@ -144,7 +144,8 @@ class Run:
     def code(self) -> str:
         """A digest of the user's own code behind the results, or nothing if there is none."""
         digests = {json_digest(code.digests) for code in self.training_code}
-        for member in () if digests else self.results.get("members", ()):
+        without_record = () if digests else self.results.get("members", ())
+        for member in without_record:
             digests.update(filter(None, member["own_code"].values()))
         scoring = self.results.get("scoring_code")
         return json_digest([sorted(digests), scoring or {}]) if digests or scoring else ""

@@ -61,10 +61,11 @@ class Comparison:
     def sets(self) -> dict[str, dict[str, Any]]:
         """The OOD sets that all its runs have."""
         runs = [run for row in self.rows for run in row.asked]
+        shared = set.intersection(*(set(run.sets) for run in runs))
         return {
             name: facts
             for name, facts in runs[0].sets.items()
-            if stored_role(name, facts) in (Role.OOD, Role.VALIDATION_OOD) and all(name in run.sets for run in runs)
+            if stored_role(name, facts) in (Role.OOD, Role.VALIDATION_OOD) and name in shared
         }
 
     @property

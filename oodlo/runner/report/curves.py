@@ -13,8 +13,7 @@ from matplotlib.lines import Line2D
 
 from oodlo.data.roles import ID, real_and_noise
 from oodlo.metrics.definitions import OOD_METRICS
-from oodlo.metrics.per_image import ImageResults
-from oodlo.metrics.roc import Roc, reliability, risks, roc_of
+from oodlo.metrics.per_image import ImageResults, Roc, reliability, risks, roc_of
 from oodlo.runner.report.collect import Run
 from oodlo.runner.report.compare import SYMBOLS, Comparison, Row, as_text, grouped, rows_of
 from oodlo.runner.report.drawing import add_legend, line_style, panels, readable

@@ -38,7 +38,6 @@ from oodlo.runner.report.drawing import rendered
 from oodlo.runner.report.estimates import Estimator
 from oodlo.runner.report.figures import FORMATS, figures_of
 from oodlo.runner.report.formats import ABSENT, csv_text, latex, latex_document, markdown, markdown_text, table_csv
-from oodlo.runner.report.messages import acceptance_warnings, threshold_lines
 from oodlo.runner.report.selection import Selection, select
 from oodlo.runner.report.tables import (
     Table,
@@ -49,7 +48,7 @@ from oodlo.runner.report.tables import (
     tables_of,
     threshold_table,
 )
-from oodlo.runner.report.terminal import FOOTNOTE, accuracy_line
+from oodlo.runner.report.terminal import FOOTNOTE, acceptance_warnings, accuracy_line, threshold_lines
 from oodlo.runner.store.folders import FORMAT, ensemble_folders
 from oodlo.runner.store.own_code import change_notice
 from oodlo.system.files import read_json, slug, write_bytes, write_json
@@ -114,7 +113,8 @@ def _choose(
         stored[each.name] = each
         store_table(runs, each)
         _write_changed(runs / "report", _chosen_files(each))
-        for table in earlier.tables if earlier and earlier.name == each.name else ():
+        replaced = earlier.tables if earlier and earlier.name == each.name else ()
+        for table in replaced:
             for name in _table_files(table, f"tables/{table.name}", "").keys() - _chosen_files(each).keys():
                 (runs / "report" / name).unlink(missing_ok=True)
     return stored

@@ -72,7 +72,8 @@ def evaluate_plan(
 
 def _keep_earlier_metrics(record: dict[str, Any], earlier: dict[str, Any]) -> None:
     """The user's metrics that this command does not ask for stay, as long as the scores are the same."""
-    if earlier.get("stamp") != record["stamp"]:
+    others = earlier.get("own_metrics", {}).keys() - record["own_metrics"].keys()
+    if not others or earlier.get("stamp") != record["stamp"]:
         return
 
     def tables(results: dict[str, Any]) -> list[dict[str, Any]]:
@@ -80,8 +81,7 @@ def _keep_earlier_metrics(record: dict[str, Any], earlier: dict[str, Any]) -> No
         whole = [results.setdefault(key, {}) for key in ("classification", "mean", "mean_real", "own_metrics")]
         return [*by_set, *whole, results["config"]["metrics"]]
 
-    others = earlier["own_metrics"].keys() - record["own_metrics"].keys()
-    for new, old in zip(tables(record), tables(earlier), strict=True) if others else ():
+    for new, old in zip(tables(record), tables(earlier), strict=True):
         new |= {name: value for name, value in old.items() if name in others}
 
 

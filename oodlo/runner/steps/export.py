@@ -13,7 +13,7 @@ from oodlo.metrics.conformal import check_rate
 from oodlo.runner.config.settings import Settings
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.folds import calibration_count, calibration_folds
-from oodlo.runner.report.messages import acceptance_line, acceptance_warnings
+from oodlo.runner.report.terminal import acceptance_line, acceptance_warnings
 from oodlo.runner.steps.ensembles import output_cache, stored_ensemble
 from oodlo.runner.steps.evaluate import fit_as_configured
 

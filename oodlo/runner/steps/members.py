@@ -51,8 +51,8 @@ def new_member(ensemble: EnsemblePlan, index: int, encoder: Encoder | None = Non
         statistics = channel_statistics(train.images, rows[sample(len(rows), 2000)] if train.is_on_demand else rows)
     member_seeds(settings, index).seed_torch(Stream.WEIGHTS)
     member = build_classifier(ensemble.architecture, ensemble.heads(index), statistics, state, start)
-    for layer in member.modules() if not settings.recipe.learning_rate else ():
-        if isinstance(layer, _BatchNorm):  # At a rate of zero nothing is to move.
+    for layer in member.modules():
+        if isinstance(layer, _BatchNorm) and not settings.recipe.learning_rate:  # Then nothing is to move.
             layer.momentum = 0.0
     return member
 
@@ -64,7 +64,8 @@ def _starting_point(ensemble: EnsemblePlan, index: int) -> Member:
     classes = ensemble.checkpoint_order
     whole: dict[str, Any] = {"extra_outputs": 0, "turns": None, "branch_depth": None}
     folder = MemberFolder(checkpoint.files[index].parent) if checkpoint.files else None
-    if folder and checkpoint.files[index] == folder.weights_path and (record := folder.unchecked_record()):
+    record = folder.unchecked_record() if folder and checkpoint.files[index] == folder.weights_path else None
+    if folder and record:
         classes = record["kept"]
         with suppress(FileNotFoundError):
             config = EnsembleFolder(folder.path.parent).record()["config"]

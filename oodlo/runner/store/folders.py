@@ -151,7 +151,10 @@ class MemberFolder(WorkFolder):
     def history(self) -> list[dict[str, float]]:
         """Each epoch's figures."""
         lines = self.history_path.read_text().splitlines() if self.history_path.exists() else []
-        return [{name: float(value) for name, value in line.items() if value} for line in csv.DictReader(lines)]
+        rows = []
+        for line in csv.DictReader(lines):
+            rows.append({name: float(value) for name, value in line.items() if value})
+        return rows
 
     def curve(self, column: str) -> dict[int, float]:
         """One column of the history by epoch, without the epochs that have no value in it."""

@@ -39,7 +39,8 @@ class Removal:
                 locks.enter_context(folder.locked())
             for path in self.going:
                 # The record goes first, so that an interrupted deletion leaves nothing that looks finished.
-                for record in (path / "ensemble.json", path / "results.json") if path.is_dir() else [path]:
+                records = (path / "ensemble.json", path / "results.json") if path.is_dir() else [path]
+                for record in records:
                     record.unlink(missing_ok=True)
                 if path.is_dir():
                     shutil.rmtree(path)

@@ -7,9 +7,11 @@ from pathlib import Path
 import pytest
 from gdown.exceptions import FileURLRetrievalError
 from PIL import Image
-from support import ensemble_for, pixels, refused
+from support import ensemble_for, pixels, refused, write_files
 
 from oodlo.data.datasets import download
+from oodlo.data.datasets.openood import ready_list
+from oodlo.data.root import DataRoot
 
 KEYS = ["data=openood_cifar10", "split=single", "data.validation_fraction=0.3", "download.enabled=true"]
 
@@ -66,3 +68,14 @@ def test_a_spent_quota_is_told_with_the_file_and_its_place(drive, monkeypatch):
     assert all(
         part in said for part in ("quota", "uc?id=1lI1j0_fDDvjIt9JlWAw09X8ks-yrR_H1", "data/benchmark_imglist.zip")
     )
+
+
+def test_imagenets_archive_joins_the_users_training_images(server):
+    server.files["imagenet_1k.zip"] = zipped({"val/a.JPEG": png(0)})
+    lists = {"data/benchmark_imglist/imagenet/val_imagenet.txt": "imagenet_1k/val/a.JPEG 0"}
+    write_files(Path(), lists | {"data/images_largescale/imagenet_1k/train/n01/b.JPEG": png(1)})
+    ready_list(DataRoot(Path("data"), Path("cache"), mirror=server.url), "imagenet/val_imagenet.txt")
+    assert sorted(path.name for path in Path("data/images_largescale/imagenet_1k").rglob("*.JPEG")) == [
+        "a.JPEG",
+        "b.JPEG",
+    ]

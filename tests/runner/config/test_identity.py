@@ -55,7 +55,7 @@ EVALUATION = {
         ood.test=[uniform] ood.noise_images=9 ood.sets.odd=odd ood.from_data=false scoring.max_fit_images=9
         shifted.sets.other=others shifted.corruptions=[blur]""",
     (*PLAIN, "model._target_=plugins.two_layers", "~model.width"): "scoring.feature_layer=1",
-    (*PLAIN, "data.validation=others", "data.test=others"): "data.find_scenes=false data.group_by='(?<=s/).+'",
+    (*PLAIN, "data.validation=others", "data.test=others"): "data.find_scenes=false data.group_by='.+'",
     FROZEN: "forecast.folds=2 forecast.enabled=false",
     IMPORTED: "ood.validation=uniform",
     (*IMPORTED, "ood.validation=uniform"): "selection.max_ood_images=5",
