@@ -74,7 +74,7 @@ def test_few_modules_share_a_name():
                 " pipeline"
             ),
         ),
-        (r"\"id\"(?!: run|\]\n)", "data.roles"),
+        (r"\"id\"(?!: run|\]\n|\)(?: if| else))", "data.roles"),
         (r"(?i)picture", ""),
     ],
     ids=["a frozen trunk", "the name of the test set", "another word for an image"],

@@ -118,7 +118,8 @@ class PytorchOODOnNetworks(BaseDetector):
         detector = self._new(network, stages)
 
         def stored(name: str) -> list[Tensor]:
-            return [state[key].to(example.device) for at in range(len(stages)) if (key := f"{name}.{at}") in state]
+            keys = (f"{name}.{at}" for at in range(len(stages)))
+            return [state[key].to(example.device) for key in keys if key in state]
 
         if isinstance(detector, MultiMahalanobis):
             detector.mu = stored("mu")

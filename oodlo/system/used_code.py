@@ -66,7 +66,8 @@ def used_code(targets: Iterable[str], roots: Sequence[str] | None = None) -> Use
         digests[MAIN] = json_digest([source_digest(f"{MAIN}.{name}") for name in in_main])
         files[MAIN] = f"{' and '.join(in_main)} in your script or notebook"
     for target in own:
-        if roots is None and (changed := changes_in_memory(target, sources)):
+        changed = changes_in_memory(target, sources) if roots is None else ""
+        if changed:
             digests[_IN_MEMORY + target] = changed
             files[_IN_MEMORY + target] = f"{target}, which as loaded is not what its file says,"
     found_in = sorted({str(_root(name, source.path)) for name, source in sources.items()})

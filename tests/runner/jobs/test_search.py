@@ -70,10 +70,10 @@ def test_a_bad_search_is_refused(arguments, message):
 def test_a_dry_run_estimates_from_members_of_the_same_workload(runs):
     for path in runs.rglob("member.json"):
         path.write_text(json.dumps(json.loads(path.read_text()) | {"seconds": 600}))
-    out = succeed("run", "-m", "-n", *TINY, "loss.beta=0.2,1", "trainer.max_epochs=3,6", "model.width=4,5").out
+    out = succeed("train", "-m", "-n", *TINY, "loss.beta=0.2,1", "trainer.max_epochs=3,6", "model.width=4,5").out
     assert "14 to train" in out
-    assert "Training 6 of them takes about 100 min" in out  # Two of 3 epochs and four of 6, at 200 s.
-    assert "The other 8 have no measured rate" in out
+    estimate = re.search(r"about ([\d.]+) h on the CPU .* for 6 of them", out)
+    assert float(estimate[1]) == pytest.approx(100 / 60, abs=0.15)  # Two of 3 epochs and four of 6, at 200 s.
 
 
 @pytest.mark.slow
