@@ -32,7 +32,7 @@ validation:
 
 nav:
   - index.md
-  - Research: [results.md, method.md, sweeps.md, report.md, study.md, training-on.md, open-set.md, imagenet.md, from-scratch.md]
+  - Research: [results.md, published.md, method.md, sweeps.md, report.md, study.md, training-on.md, open-set.md, imagenet.md, from-scratch.md]
   - Your own images: [fit.md, own-data.md, pretrained.md, zero-shot.md, defects.md, deploy.md]
   - How to:
       - how-to/paper.md

@@ -10,7 +10,7 @@ import torch
 import transformers as hf
 from PIL import Image
 from safetensors.torch import load_file
-from support import class_images, refused, succeed, write_images
+from support import class_images, ensemble_for, refused, succeed, write_images
 
 import oodlo
 from oodlo.detectors import NegLabel
@@ -80,6 +80,12 @@ def test_codes_for_names_are_refused_with_the_way_to_give_real_ones():
     assert "{}" in refused("run", *KEYS, "model.prompt=a photo")
     named = [*KEYS, "model.class_names=[ant,bee,cat,dog]", "model.prompt=a {}"]
     assert "model.negatives" in refused("run", *named, "detector=neglabel")
+
+
+def test_a_folders_name_becomes_words():
+    publish("clip")
+    plan = ensemble_for(*KEYS, "model.class_names=[SeaLake,soy-milk,sea_lion,iPhone]")
+    assert plan.prompts[0] == [f"a photo of a {name}" for name in ("Sea Lake", "soy milk", "sea lion", "iPhone")]
 
 
 def test_neglabel_by_hand():

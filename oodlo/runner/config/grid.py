@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -28,16 +28,17 @@ class Point:
     experiment: str | None = None
     home: Path = field(default_factory=Path.cwd)  # Where relative paths start, whatever hydra.job.chdir does.
     shared_with: tuple[str, ...] = ()  # Further experiments that ask for the same job.
+    implied: frozenset[str] = frozenset()  # Swept keys that are alike in all points of this one's name.
 
     @property
     def experiments(self) -> list[str]:
         return list(dict.fromkeys(filter(None, (self.experiment, *self.shared_with))))
 
     def short_label(self, without: tuple[str, ...] = ()) -> str:
-        """Its name and seeds, or else what is swept, as in `epsilon=0.002`. `without` are sections to leave out."""
+        """Its name, and what else is swept, as in `epsilon=0.002`. `without` are sections to leave out."""
         own = set(map(override_key, self.overrides)) if self.experiment else set(self.swept)
         keys = [key for key in self.swept if key in own and not key.startswith(("experiment", "name", *without))]
-        keys = [key for key in keys if key in SEED_KEYS] if self.settings.name else keys
+        keys = [key for key in keys if key in SEED_KEYS or key not in self.implied]
         endings = Counter(key.rpartition(".")[2] for key in keys)
         words = [self.settings.name or ""]
         for key in keys:
@@ -96,7 +97,15 @@ def _sweep_points(composer: Composer) -> list[Point]:
             key: choices[key] if key in choices else plain_value(OmegaConf.select(config, key)) for key in swept_keys
         }
         points.append(Point(settings, row, swept, experiment_of(config)))
-    return points
+    namesakes: dict[str | None, list[Point]] = {}
+    for point in points:
+        namesakes.setdefault(point.settings.name, []).append(point)
+    implied = {name: _alike(each) for name, each in namesakes.items() if name}
+    return [replace(point, implied=implied.get(point.settings.name or "", frozenset())) for point in points]
+
+
+def _alike(points: Sequence[Point]) -> frozenset[str]:
+    return frozenset(key for key, value in points[0].swept.items() if all(each.swept[key] == value for each in points))
 
 
 def _expand(

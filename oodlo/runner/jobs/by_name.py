@@ -64,7 +64,8 @@ def stored_points(
             for run in _runs_named(point, typed):
                 settings = _settings(run, point, typed)
                 _check_images(run, settings, typed, loader)
-                named.append(replace(point, settings=settings, swept=swept, experiment=run.experiment))
+                implied = frozenset({"ensemble"} if settings.name else ())
+                named.append(replace(point, settings=settings, swept=swept, experiment=run.experiment, implied=implied))
     return named
 
 

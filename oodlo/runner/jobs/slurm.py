@@ -78,8 +78,8 @@ def _fit_resources(params: dict[str, Any], jobs: Sequence[Job], on_slurm: bool) 
     for key in ("cpus_per_task", "gpus_per_task"):
         if params.get(key):
             params[key] *= tasks
-    if params.get("cpus_per_task") == _CPUS_PER_DEVICE:
-        params["cpus_per_task"] *= max(trainer.device_count for trainer in trainers)
+    if on_slurm and params["cpus_per_task"] is None:
+        params["cpus_per_task"] = _CPUS_PER_DEVICE * max(trainer.device_count for trainer in trainers)
     asked = any(params.get(key) is not None for key in ("gpus_per_node", "gpus_per_task", "gres"))
     asked |= any(key.startswith(("gpus", "gres")) for key in params.get("additional_parameters", {}))
     wanted = max((trainer.device_count for trainer in trainers if trainer.accelerator != "cpu"), default=0)

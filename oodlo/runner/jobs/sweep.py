@@ -123,10 +123,7 @@ class Sweep:
 
 
 def _label(job: EvaluateJob) -> str:
-    name = job.point.settings.name
-    if not name:
-        return job.point.label or job.label
-    return " ".join([name, *(f"{key}={job.point.swept[key]}" for key in SEED_KEYS if key in job.point.swept)])
+    return job.point.short_label() if job.point.settings.name else job.point.label or job.label
 
 
 def choice_lines(rows: Sequence[tuple[EvaluationPlan, Point]]) -> list[str]:

@@ -145,9 +145,7 @@ class EnsemblePlan:
                 "names in their order, as model.class_names=[cat,dog] or as a file with one on each line."
             )
         candidates = [word for word in dict.fromkeys(_words(options["negatives"], self.settings)) if word not in names]
-        known, others = (
-            [template.replace("{}", word.replace("_", " ")) for word in each] for each in (names, candidates)
-        )
+        known, others = ([template.replace("{}", _as_words(word)) for word in each] for each in (names, candidates))
         return known, others
 
     def heads(self, member: int) -> Parts:
@@ -245,6 +243,11 @@ class EnsemblePlan:
         _, name, keys = min(differences)
         hint = " To score in another precision, use scoring.precision." if "trainer.precision" in keys else ""
         return f" The nearest stored ensemble, {name}, differs in: {', '.join(keys)}.{hint}"
+
+
+def _as_words(name: str) -> str:
+    """Folders are named `SeaLake`, `soy-milk` or `soy_milk`, of which a tokenizer makes one unknown word."""
+    return re.sub(r"[_-]+|(?<=[a-z]{2})(?=[A-Z])", " ", name)
 
 
 def _words(given: str | list[Any] | None, settings: Settings) -> list[str]:

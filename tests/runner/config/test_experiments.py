@@ -18,7 +18,6 @@ from support import (
     png,
     refused,
     succeed,
-    tar,
     write_files,
     write_images,
 )
@@ -125,7 +124,7 @@ def test_a_users_experiment_can_build_on_ours(tmp_path):
 
 @pytest.mark.slow
 def test_a_dry_run_changes_nothing_and_still_knows_what_is_done(tmp_path):
-    write_files(tmp_path, {"data/cifar-10-python.tar.gz": tar(cifar10_files()[0])})
+    write_files(tmp_path / "data", cifar10_files()[0])
     write_images(tmp_path / "photos", class_images())
     commands = [
         ["train", *TINY, "ood.validation=null", *data]

@@ -36,6 +36,13 @@ def test_a_dry_run_opens_with_each_experiment_and_lists_every_missing_download()
     assert any("Downloads are off" in line for line in lines)
 
 
+def test_the_rows_of_one_name_are_told_apart_by_what_is_swept():
+    keys = [each for each in ONE if each != "detector=msp"]
+    out = succeed("run", "-m", *keys, "name=Ours", "detector=msp,energy").out
+    for detector in ("msp", "energy"):
+        assert re.search(rf"^\s*Ours detector={detector} +\d", out, re.MULTILINE)
+
+
 def test_the_estimate_is_the_images_times_the_measured_rates():
     plain = [*ONE, "selection.epsilon=0", "trainer.max_epochs=1000", "trainer.check_val_every_n_epoch=1000"]
     progress.store_rates(settings_for(*plain), progress.Rates(0.01, 0, 0, 10**9, "A100"))
@@ -114,11 +121,12 @@ def test_scoring_leaves_torchs_switches_readable():
     assert is_out_of_memory(RuntimeError("cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED"))
 
 
-def test_slurms_cores_grow_with_the_devices():
-    params = {"nodes": 1, "tasks_per_node": 1, "cpus_per_task": 2, "gpus_per_node": 4}
+@pytest.mark.parametrize(("tasks", "given", "asked"), [(1, None, 8), (1, 2, 2), (2, 1, 2)])
+def test_slurms_cores_grow_with_the_devices_unless_they_are_given(tasks, given, asked):
+    params = {"nodes": 1, "tasks_per_node": tasks, "cpus_per_task": given, "gpus_per_node": 4}
     job = type("Job", (), {"point": type("Point", (), {"settings": settings_for("trainer.devices=4")})})
     _fit_resources(params, [job], on_slurm=True)
-    assert params["cpus_per_task"] == 8
+    assert params["cpus_per_task"] == asked
 
 
 @pytest.mark.slow

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -26,7 +27,7 @@ WITNESS = "trainer.callbacks=[{_target_:plugins.Witness}]"
 
 
 def planned(*arguments):
-    return [line.split()[0] for line in succeed(*arguments, "--dry-run").out.splitlines()[:-1]]
+    return re.findall(r"^(train|evaluate) ", succeed(*arguments, "--dry-run").out, re.MULTILINE)
 
 
 @pytest.mark.slow
