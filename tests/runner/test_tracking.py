@@ -139,7 +139,7 @@ def test_a_resumed_member_continues_its_run(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_results_from_before_reach_a_logger_that_is_added_later(runs):
     succeed("run", *WANDB)
-    assert [run.header.job_type for run in offline_runs(runs)] == ["evaluate"]
+    assert [run.header.job_type for run in offline_runs(runs)] == ["train", "train", "evaluate"]
 
 
 def test_a_missing_key_is_reported_before_any_job(tmp_path, monkeypatch):

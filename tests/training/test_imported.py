@@ -90,7 +90,7 @@ def test_checkpoints_are_known_by_their_content_and_averaged_by_their_name():
     succeed("run", "-m", *NORMALISED, "seed=0,1", "checkpoint.path=s${seed}.pt", "checkpoint.name=theirs")
     assert only(csv_rows(only(Path().glob("runs/report/tables/*-summary.csv"))))["Seeds"] == "2"
     Path("s0.pt").rename("moved.pt")
-    assert "Evaluating" not in succeed("evaluate", *NORMALISED, "checkpoint.path=moved.pt", "trainer.max_epochs=5").err
+    assert "Evaluating" not in succeed("evaluate", *NORMALISED, "checkpoint.path=moved.pt").err
     assert len(evaluated(*NORMALISED, "checkpoint.path=[moved.pt,s1.pt]")[0]["members"]) == 2
 
 

@@ -131,7 +131,8 @@ def test_a_stopped_sweep_takes_its_jobs_with_it(tmp_path, monkeypatch, number):
 def test_a_sweep_outlasts_a_killed_joblib_worker(tmp_path, monkeypatch):
     monkeypatch.setenv("SABOTAGE", "hold:6")
     sweep = start("train", *JOBLIB, "hydra.launcher.n_jobs=2", *TINY, SABOTEUR)
-    worker = wait_until(lambda: next((path.read_text() for path in tmp_path.glob("holding-*")), None))
+    forker = wait_until(lambda: next((path.read_text() for path in tmp_path.glob("holding-*")), None))
+    worker = Path(f"/proc/{forker}/stat").read_text().rpartition(")")[2].split()[1]
     os.kill(int(worker), signal.SIGKILL)
     (tmp_path / "release").touch()
     outcome = finish(sweep)

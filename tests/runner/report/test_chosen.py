@@ -254,7 +254,8 @@ def test_each_cell_is_the_mean_of_exactly_the_runs_of_its_row(store, seed):
         if step in ("run", "edit") or not runs:
             evaluate(method, chance.randrange(2))
         elif step == "crash" and 2 not in runs:
-            assert call(*arguments(method, crashes=True), "seed=2").status
+            with pytest.raises(ZeroDivisionError):
+                call(*arguments(method, crashes=True), "seed=2")
         elif step == "seed":
             arguments(method)
             (results,) = oodlo.run([f"ensemble={names[method]}", "seed=2"])

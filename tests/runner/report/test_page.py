@@ -49,6 +49,7 @@ def report(tmp_path_factory):
         "ood.test=[]",
         "detector.temperature=1,10",
         "seed=0,1",
+        "report.images=true",
     ]
     where = [f"data.root={home}/photos", f"paths.runs={home}/runs"]
     succeed("run", "-m", "-cd", home / "mine", "experiment=odd", "data=folder", *small, *where)
