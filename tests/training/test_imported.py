@@ -77,7 +77,7 @@ def test_the_logits_may_be_in_another_order_and_the_bundle_knows_it():
     torch.save(network.saved(), "a.pt")
     overrides = [*NORMALISED, "checkpoint.path=a.pt", f"checkpoint.classes={order}"]
     assert "hardly more than guessing" in succeed("evaluate", *overrides).err
-    assert "accept fewer new images" in succeed("export", *overrides, "out=bundle").err
+    assert "316 test images" in succeed("export", *overrides, "out=bundle").out
     images = ensemble_for().dataset.test.images
     expected = np.array(order)[network((as_input(images) - 0.3) / 0.4).argmax(dim=1)]
     np.testing.assert_array_equal(oodlo.load("bundle").predict(images).labels, expected)

@@ -95,7 +95,8 @@ def _time(settings: Settings) -> str:
             plan_as_read(settings.model_copy(update={"trainer": trainer}), loader)
         )
     count = settings.trainer.device_count
-    store_rates(settings, Rates(training / count, clean / count, perturbed / count, size, device))
+    rates = Rates(training / count, clean / count, perturbed / count, size, device, torch.get_num_threads())
+    store_rates(settings, rates)
     return (
         f"Images a second on {device}: {1 / training:,.0f} in training, {1 / clean:,.0f} in a plain pass, and "
         f"{1 / (clean + perturbed):,.0f} with the paper's perturbation. Dry runs now use these."

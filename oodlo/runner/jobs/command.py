@@ -18,7 +18,6 @@ from oodlo.runner.config.settings import Settings
 from oodlo.runner.jobs.by_name import split_overrides, stored_points
 from oodlo.runner.jobs.job import Job, TrainJob, by_process
 from oodlo.runner.jobs.launchers import Launch, log_folder_override
-from oodlo.runner.jobs.leases import visible_gpus
 from oodlo.runner.jobs.logs import append_to_log, remembered_log, restored_logging
 from oodlo.runner.jobs.placement import Placement, start_jobs
 from oodlo.runner.jobs.planning import Plan, plan_jobs
@@ -59,7 +58,7 @@ def run_jobs(invocation: Invocation, train: bool, evaluate: bool, lists_jobs: bo
             points = stored_points(composer, points, for_stored, multirun, loader)
         if invocation.dry_run:
             plan = plan_jobs(points, loader, train, evaluate, dry_run=True)
-            print(*experiment_lines(plan, _slots(master, points[0].settings)), sep="\n")
+            print(*experiment_lines(plan, _workers(master)), sep="\n")
             _print_missing(plan, points[0].settings)
             if lists_jobs:
                 _print_jobs(plan.jobs, f"The search's first {len(points)} trials decide the next. " if search else "")
@@ -239,12 +238,11 @@ def _run_here(composer: Composer, master: DictConfig, plan: Plan, loader: SetLoa
             print(f"Results: {evaluation.folder.path}")
 
 
-def _slots(master: DictConfig, settings: Settings) -> int:
-    """How many members can train at once, if they train on GPUs."""
+def _workers(master: DictConfig) -> int | None:
     launcher = master.hydra.launcher
-    if "joblib" in launcher._target_:
-        return max(1, launcher.n_jobs if launcher.n_jobs > 0 else len(visible_gpus()) // settings.trainer.device_count)
-    return 1
+    if "joblib" not in launcher._target_:
+        return 1
+    return launcher.n_jobs if launcher.n_jobs > 0 else None
 
 
 def _print_missing(plan: Plan, settings: Settings) -> None:

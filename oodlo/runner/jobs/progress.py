@@ -18,10 +18,12 @@ from oodlo.detectors.spec import SoftmaxSettings
 from oodlo.errors import OodloError
 from oodlo.runner.config.settings import Settings
 from oodlo.runner.jobs.job import EvaluateJob, Job, TrainJob
+from oodlo.runner.jobs.leases import visible_gpus
 from oodlo.runner.jobs.planning import Plan
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.store.folders import FORMAT, EnsembleFolder, MemberFolder, ensemble_folders
 from oodlo.system.files import json_digest, read_json, write_json
+from oodlo.system.machine import core_count
 
 _POLL_SECONDS = 0.5
 # Without `oodlo check`: a plain pass and a perturbed one, in training steps of the same image.
@@ -39,6 +41,7 @@ class Rates:
     perturbed: float
     size: int
     device: str
+    threads: int | None = None
 
 
 @dataclass(frozen=True)
@@ -128,7 +131,8 @@ def _member_rates(path: Path, ensemble: EnsemblePlan) -> Rates | None:
         load = replace(_training_load(ensemble, 0, record["epochs"]), training=trained)
         step = record["seconds"] / load.seconds(_RELATIVE)
         device = record.get("device_name", record["device"])
-        return Rates(step, step * _CLEAN_SHARE, step * _PERTURBED_SHARE, member.weights_path.stat().st_size, device)
+        size = member.weights_path.stat().st_size
+        return Rates(step, step * _CLEAN_SHARE, step * _PERTURBED_SHARE, size, device, record.get("threads"))
     return None
 
 
@@ -181,8 +185,8 @@ def _training_load(ensemble: EnsemblePlan, member: int, epochs: float) -> Load:
     return Load(epochs * images, validated, validated * bool(settings.selection.epsilon))
 
 
-def experiment_lines(plan: Plan, slots: int) -> list[str]:
-    """One for each experiment, and for several one for all. `slots` is how many jobs can run at once."""
+def experiment_lines(plan: Plan, workers: int | None) -> list[str]:
+    """One for each experiment, and for several one for all. Without a number of `workers`, jobs fill the machine."""
     costs = Costs(plan)
     pending = {job.folder for job in plan.jobs if not job.is_done()}
     by_name: dict[str, list[Job]] = defaultdict(list)
@@ -195,19 +199,24 @@ def experiment_lines(plan: Plan, slots: int) -> list[str]:
     for name, jobs in by_name.items():
         left = [job for job in jobs if job.folder in pending]
         lines.append(
-            f"{name}: {len(jobs) - len(left)}/{len(jobs)} jobs done, {len(left)} to do{_cost(left, costs, slots)}."
+            f"{name}: {len(jobs) - len(left)}/{len(jobs)} jobs done, {len(left)} to do{_cost(left, costs, workers)}."
         )
     if any(costs.seconds(job) is None for job in plan.jobs if job.folder in pending):
         lines.append("To time the networks that have no estimate, give `oodlo check` the same overrides.")
     return lines
 
 
-def _cost(jobs: Sequence[Job], costs: Costs, slots: int) -> str:
+def _cost(jobs: Sequence[Job], costs: Costs, workers: int | None) -> str:
     timed = {at: seconds for at, seconds in enumerate(map(costs.seconds, jobs)) if seconds}
     if not timed:
         return ", with no estimate" if jobs else ""
-    devices = sorted({rates.device for rates in map(costs.rates, jobs) if rates})
-    slots = 1 if devices == ["cpu"] else slots  # A CPU's jobs share its cores, which one job alone would all use.
+    rates = list(filter(None, map(costs.rates, jobs)))
+    devices = sorted({each.device for each in rates})
+    if devices == ["cpu"]:  # Only so many jobs fit at the rate that was measured.
+        room = core_count() // max(each.threads or core_count() for each in rates)
+        slots = max(1, min(workers or room, room))
+    else:
+        slots = workers or max(1, len(visible_gpus()) // jobs[0].point.settings.trainer.device_count)
     stages = [
         [seconds for at, seconds in timed.items() if isinstance(jobs[at], kind)] for kind in (TrainJob, EvaluateJob)
     ]

@@ -54,6 +54,15 @@ def test_the_estimate_is_the_images_times_the_measured_rates():
     )
 
 
+@pytest.mark.parametrize(("threads", "workers", "hours"), [(8, -1, 8), (2, -1, 2), (2, 2, 4)])
+def test_on_a_cpu_the_estimate_allows_for_the_cores_that_a_job_takes(monkeypatch, threads, workers, hours):
+    monkeypatch.setattr(progress, "core_count", lambda: 8)
+    monkeypatch.setattr(progress.Load, "seconds", lambda load, _: 3600 * bool(load.training))
+    progress.store_rates(settings_for(*ONE), progress.Rates(1, 0, 0, 0, "cpu", threads))
+    launcher = ["hydra/launcher=joblib", f"hydra.launcher.n_jobs={workers}"]
+    assert f"about {hours}.0 h on the CPU" in succeed("status", *ONE, "seed=range(8)", *launcher).out
+
+
 def test_a_sweep_counts_its_jobs_and_each_log_has_every_epoch():
     said = succeed("run", "-m", *ONE, "seed=0,1", "name=run ${hydra:job.num}").err
     assert re.findall(r"^\[(\d)/4\]", said, re.MULTILINE) == ["1", "2", "3", "4"]
