@@ -2,14 +2,29 @@
 
 import json
 import struct
+import threading
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import wandb
 import yaml
-from support import SABOTEUR, TINY, call, finish, only, refused, results_in, settings_for, start, succeed, write_files
+from support import (
+    SABOTEUR,
+    TINY,
+    call,
+    finish,
+    only,
+    refused,
+    results_in,
+    settings_for,
+    start,
+    succeed,
+    wait_until,
+    write_files,
+)
 from wandb.proto.wandb_internal_pb2 import Record
 
 from oodlo.runner.tracking.wandb_runs import check_wandb, opened_run
@@ -140,6 +155,19 @@ def test_a_resumed_member_continues_its_run(tmp_path, monkeypatch):
 def test_results_from_before_reach_a_logger_that_is_added_later(runs):
     succeed("run", *WANDB)
     assert [run.header.job_type for run in offline_runs(runs)] == ["train", "train", "evaluate"]
+
+
+def test_a_failed_job_does_not_wait_out_an_outage(monkeypatch):
+    outage_is_over = threading.Event()
+    finished = []
+    run = SimpleNamespace(finish=lambda status: finished.append((status, outage_is_over.wait(20))))
+    monkeypatch.setattr(wandb, "init", lambda **_: run)
+    monkeypatch.setattr("oodlo.runner.tracking.wandb_runs._FAILED_FINISH_SECONDS", 0.01)
+    with pytest.raises(ZeroDivisionError), opened_run(settings_for(*WANDB)):
+        raise ZeroDivisionError
+    assert not finished
+    outage_is_over.set()
+    assert wait_until(lambda: finished) == [(1, True)]
 
 
 def test_a_missing_key_is_reported_before_any_job(tmp_path, monkeypatch):

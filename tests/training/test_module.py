@@ -221,9 +221,8 @@ def test_plain_batches_and_endless_training_are_refused():
 
 
 def trained_and_tested(**devices):
-    members = [
-        fitted(devices, left_out=part, loss=Spread(), data_options={"num_workers": 1}) for part in ((1, 4), (0,))
-    ]
+    workers = {"num_workers": int(devices.get("strategy") != "ddp_spawn")}  # There, each would import torch anew.
+    members = [fitted(devices, left_out=part, loss=Spread(), data_options=workers) for part in ((1, 4), (0,))]
     loaders = {"test": DataLoader(Stripes(37), 5), "dim": DataLoader(Stripes(23).images / 3, 5)}
     ensemble = oodlo.LeaveOutEnsemble(members)
     (logged, _) = trainer(callbacks=[oodlo.OODEvaluation()], **devices).test(ensemble, loaders, verbose=False)

@@ -6,6 +6,7 @@ import os
 import re
 import secrets
 import sys
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _LONGEST_NAME = 64  # W&B's limit for a tag. A longer name would not be read either.
 _FINISH_SECONDS = 120  # What an outage keeps back stays on the disk, for `wandb sync`.
+_FAILED_FINISH_SECONDS = 10
 _STEPS_OF_AN_ATTEMPT = 1_000_000
 # What oodlo logs by epoch, or at the end of an evaluation. All else is the user's, and is charted by step.
 _OURS = re.compile(
@@ -132,12 +134,15 @@ def opened_run(
             ) from error
         log.warning("The W&B run %s was deleted, so this goes on in a new one.", run_id)
         run = start(secrets.token_hex(6))
-    exit_code = 1
     try:
         yield run
-        exit_code = 0
-    finally:
-        run.finish(exit_code)
+    except BaseException:
+        # A failed job still has its GPUs, and must not keep them through an outage.
+        finishing = threading.Thread(target=run.finish, args=(1,), daemon=True)
+        finishing.start()
+        finishing.join(_FAILED_FINISH_SECONDS)
+        raise
+    run.finish(0)
 
 
 def shorten(name: str) -> str:
