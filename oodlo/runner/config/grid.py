@@ -105,7 +105,10 @@ def _sweep_points(composer: Composer) -> list[Point]:
 
 
 def _alike(points: Sequence[Point]) -> frozenset[str]:
-    return frozenset(key for key, value in points[0].swept.items() if all(each.swept[key] == value for each in points))
+    """The swept keys that have one value in all the points."""
+    first = points[0].swept
+    differing = {key for point in points for key in first if point.swept[key] != first[key]}
+    return frozenset(first) - differing
 
 
 def _expand(
