@@ -13,7 +13,7 @@ from oodlo.evaluation.table import ResultsTable
 from oodlo.metrics.conformal import DEFAULT_TPR
 from oodlo.runner.config.settings import TRAINING_SECTIONS
 from oodlo.runner.store.folders import EnsembleFolder, EvaluationFolder
-from oodlo.runner.store.own_code import recorded_code
+from oodlo.runner.store.own_code import change_notice, recorded_code
 from oodlo.system.components import flattened, value_in
 from oodlo.system.files import json_digest
 from oodlo.system.used_code import UsedCode
@@ -139,6 +139,11 @@ class Run:
         """The user's own, as it was when each member was trained."""
         members = map(self.folder.ensemble.member, range(len(self.results.get("members", ()))))
         return list(filter(None, map(recorded_code, members)))
+
+    @cached_property
+    def has_older_code(self) -> bool:
+        """Whether the user's files have changed since it was trained."""
+        return bool(self.training_code and change_notice(self.folder.ensemble))
 
     @cached_property
     def code(self) -> str:

@@ -17,7 +17,6 @@ from oodlo.runner.report.published import has_odins_weights, is_whole, published
 from oodlo.runner.report.selection import Selection
 from oodlo.runner.report.tables import Cell, Column, Table, hinge_column
 from oodlo.runner.report.terminal import FOOTNOTE
-from oodlo.runner.store.own_code import change_notice
 
 Pairs = list[tuple[Run, Run]]
 
@@ -155,7 +154,7 @@ def _notes(selection: Selection) -> Iterator[str]:
 def _of_older_code(rows: Sequence[Row]) -> list[Row]:
     """Older than the files, or than what another row has for the same targets."""
     runs = sorted((run for row in rows for run in row.runs), key=lambda run: run.finished_at)
-    older = {run for run in runs if run.changed_code or (run.training_code and change_notice(run.folder.ensemble))}
+    older = {run for run in runs if run.changed_code or run.has_older_code}
     for same in grouped((run for run in runs if run.training_code), lambda run: run.training_code[0].targets):
         older.update(run for run in same if run.training_code[0].digests != same[-1].training_code[0].digests)
     return [row for row in rows if older.intersection(row.runs)]

@@ -109,9 +109,12 @@ def _runs_called(label: str, rows: Sequence[Row], pins: Collection[str], setting
 
 
 def _of_the_latest_code(runs: list[Run], settings: TableSettings) -> list[Run]:
+    """Of each definition, the newest version, unless an edit was undone and the files hold an earlier one."""
     latest = []
     for same in grouped(runs, lambda run: [without_keys(run.definition, settings.average), _data(run, settings)]):
-        latest += rows_of(same, settings.average)[-1].asked
+        versions = rows_of(same, settings.average)
+        in_the_files = [row for row in versions if not any(run.has_older_code for run in row.runs)]
+        latest += (in_the_files or versions)[-1].asked
     return latest
 
 
@@ -122,7 +125,10 @@ def _around(latest: Comparison, runs: list[Run], settings: TableSettings) -> lis
     has_free_keys = settings.average or settings.columns
     beside = [run for run in runs if run.experiment == first.experiment and (run in own or run.label or has_free_keys)]
     real = without_trials(beside)
-    return [run for row in rows_of(real) if row.runs for run in row.asked] or real
+    finished = [run for row in rows_of(real) if row.runs for run in row.asked]
+    namesakes = grouped((run for run in finished if run.label), lambda run: run.label)
+    current = {run for each in namesakes for run in _of_the_latest_code(each, settings)}
+    return [run for run in finished if run in current or not run.label] or real
 
 
 def _data(run: Run, settings: TableSettings) -> object:

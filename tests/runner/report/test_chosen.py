@@ -102,11 +102,10 @@ def test_an_edited_detector_is_not_averaged_with_its_old_self(store):
     run("name=Mine", *MINE, "seed=0,1")
     edit(DETECTOR.format("outputs.logits()[0].amax(1)"))
     run("name=Mine", *MINE, "seed=0")
-    rows = report()
-    assert [float(rows[f"Mine (code={code})"]["Mean AUROC"]) for code in ("v1", "v2")] == [
-        *aurocs(name="Mine", seed=1),
-        *aurocs(name="Mine", seed=0),
-    ]
+    for code, seed in (("v1", 1), ("v2", 0)):
+        (row,) = report(f"report.rows=['Mine (code={code})']", f"report.table={code}", table=code).values()
+        assert [float(row["Mean AUROC"])] == aurocs(name="Mine", seed=seed)
+    assert [float(report()["Mine"]["Mean AUROC"])] == aurocs(name="Mine", seed=0)
     assert [float(report("report.rows=[Mine]")["Mine"]["Mean AUROC"])] == aurocs(name="Mine", seed=0)
     assert "another version of the code" in (TABLES / "paper.md").read_text()
 
@@ -118,10 +117,18 @@ def test_retraining_keeps_one_versions_seeds_together_and_the_table_tells_of_old
     run(*own)
     edit(loss.format(2))
     run(*own, "seed=0,1")
-    assert list(report()) == ["Ours (code=v1)", "Ours (code=v2)"]
-    text = (TABLES / "paper.md").read_text()
+    assert list(report()) == ["Ours"]
+    assert "Ours leaves out 1 other run, with another version of the code" in (TABLES / "paper.md").read_text()
+    report("report.table=both", "report.rows=['Ours (code=v1)','Ours (code=v2)']", table="both")
+    text = (TABLES / "both.md").read_text()
     assert "1 for Ours (code=v1), 2 for Ours (code=v2)" in text
     assert "has changed since these were trained: Ours (code=v1)." in text
+    edit(loss.format(1))
+    run(*own)
+    assert list(report()) == ["Ours"]
+    text = (TABLES / "paper.md").read_text()
+    assert "Ours leaves out 2 other runs" in text
+    assert "has changed since" not in text
 
 
 def test_own_metrics_accumulate_and_two_definitions_are_never_mixed(store):
