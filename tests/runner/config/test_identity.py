@@ -84,7 +84,8 @@ def cases(table):
 def run_for(tmp_path_factory):
     home, loader = tmp_path_factory.mktemp("identity"), SetLoader()
     write_images(home / "photos", class_images(20) | {"ood/own/a.png": scene(1, 8)})
-    write_images(home / "others", class_images(20, seed=1))
+    others = class_images(20, seed=1)
+    write_images(home / "others", {name.replace("/", "/new"): image for name, image in others.items()})
     write_images(home / "odd", {"a.png": scene(2, 8)})
     for name in "ab":
         torch.save(timm.create_model("test_resnet").state_dict(), home / f"{name}.pt")

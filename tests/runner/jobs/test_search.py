@@ -72,8 +72,10 @@ def test_a_dry_run_estimates_from_members_of_the_same_workload(runs):
         path.write_text(json.dumps(json.loads(path.read_text()) | {"seconds": 600}))
     out = succeed("train", "-m", "-n", *TINY, "loss.beta=0.2,1", "trainer.max_epochs=3,6", "model.width=4,5").out
     assert "14 to train" in out
-    estimate = re.search(r"about ([\d.]+) h on the CPU .* for 6 of them", out)
-    assert float(estimate[1]) == pytest.approx(100 / 60, abs=0.15)  # Two of 3 epochs and four of 6, at 200 s.
+    amount, unit = re.search(r"about ([\d.]+) (h|min) on the CPU .* for 6 of them", out).groups()
+    minutes = float(amount) * {"h": 60, "min": 1}[unit]
+    # Two of 3 epochs and four of 6, at 200 s. On so few images, the last batch of an epoch makes it a rough figure.
+    assert minutes == pytest.approx(100, rel=0.15)
 
 
 @pytest.mark.slow
