@@ -51,7 +51,7 @@ def test_one_python_file_and_one_yaml_file_add_the_thing(tmp_path, name, in_repo
         if program == "python":
             runpy.run_path(only(arguments), run_name="__main__")
         else:
-            succeed(*arguments, *(SMALLER[2:] if page == "checkpoint" else SMALLER))
+            succeed(*arguments, *(SMALLER[2:] if name == "checkpoint" else SMALLER))
     succeed("report", "report.figures=false")
     rows = [row for row in csv_rows("runs/report/runs.csv") if in_report in f"{row['comparison']} {row['row']}"]
     assert rows

@@ -6,7 +6,7 @@ import hashlib
 import sys
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from importlib.machinery import ModuleSpec, PathFinder
@@ -67,6 +67,8 @@ class ModuleSource:
 # A module that is loaded keeps its code until it is reloaded, whatever becomes of its file.
 _loaded: dict[str, tuple[ModuleSpec, ModuleSource]] = {}
 _seen_unloaded: dict[str, bytes] = {}  # Such a module was imported from this very content.
+_running: list[dict[tuple[str, str], str]] = []  # For the job in hand, the first digest of each module's name.
+_before_jobs: dict[str, str] = {}  # For a digest that a job has left behind, the one that it found.
 
 
 def sources_of(target: str, roots: Sequence[str] | None = None) -> dict[str, ModuleSource]:
@@ -95,7 +97,7 @@ def source_digests(target: str, with_comments: bool = False) -> list[str]:
     if not module or target.startswith("oodlo."):
         return []
     if module == "__main__":
-        return [live_digest(name, vars(sys.modules[module]))]
+        return [_loaded_digest(module, name)]
     sources = sources_of(target)
     digests = [each.file_digest if with_comments else each.code_digest for each in sources.values()]
     return [*digests, *_versions(module.partition(".")[0]), *filter(None, [changes_in_memory(target, sources)])]
@@ -143,9 +145,31 @@ def changes_in_memory(target: str, sources: Mapping[str, ModuleSource]) -> str:
         with suppress(Exception):  # It is the user's code, and may refuse to run twice.
             if module not in _seen_unloaded:
                 exec(compile(source.content, source.path, "exec"), space)
-        source.as_imported[name] = live_digest(name, space if name in space else vars(sys.modules[module]))
-    now = live_digest(name, vars(sys.modules[module]))
+        source.as_imported[name] = live_digest(name, space) if name in space else _loaded_digest(module, name)
+    now = _loaded_digest(module, name)
     return "" if now == source.as_imported[name] else now
+
+
+@contextmanager
+def running_own_code() -> Iterator[None]:
+    """What the code does to itself in here, such as counting its steps in a global, is no edit."""
+    found: dict[tuple[str, str], str] = {}
+    _running.append(found)
+    try:
+        yield
+    finally:
+        _running.pop()
+        for (module, name), digest in found.items():
+            if module in sys.modules:
+                _before_jobs[live_digest(name, vars(sys.modules[module]))] = digest
+
+
+def _loaded_digest(module: str, name: str) -> str:
+    found = _running[-1] if _running else {}
+    if (module, name) not in found:
+        digest = live_digest(name, vars(sys.modules[module]))
+        found[module, name] = _before_jobs.get(digest, digest)
+    return found[module, name]
 
 
 def _from_disk(name: str, spec: ModuleSpec) -> ModuleSource:

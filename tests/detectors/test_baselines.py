@@ -157,7 +157,7 @@ def test_on_a_leave_out_ensemble_each_member_has_its_own(runs, name):
         (["detector.epsilon=tuned", "tuning.epsilon=[]"], "tuning.epsilon"),
         (["detector.epsilon=tuned", "tuning.epsilon=[2]"], "divide by 255"),
         (["detector=knn", "detector.k=0.5"], "detector.k must be a whole number"),
-        (["detector=energy", "detector._target_=pytorch_ood.detector.ODIN", "~detector.t"], "runs the network itself"),
+        (["detector=class", "detector._target_=pytorch_ood.detector.MahalanobisODIN"], "in a way that oodlo cannot"),
         (["+ood.groups.near=[validation_patches]"], "the test OOD sets are unseen_digits, photo_patches"),
     ],
 )

@@ -38,7 +38,7 @@ class Split:
 DIRECT = {
     "energy": lambda net: reference.EnergyBased(net.whole),
     "max_logit": lambda net: reference.MaxLogit(net.whole),
-    "openmax": lambda net: reference.OpenMax(net.whole),
+    "openmax": lambda net: reference.OpenMax(net.whole, tailsize=20, alpha=3, euclid_weight=0.5),
     "gen": lambda net: reference.GEN(net.whole),
     "mahalanobis": lambda net: reference.Mahalanobis(net.pooled),
     "rmds": lambda net: reference.RMD(net.pooled),
@@ -72,9 +72,7 @@ DIRECT = {
 }
 
 
-@pytest.mark.parametrize(
-    "choice", [each if each in ("gen", "vim", "ash") else pytest.param(each, marks=pytest.mark.slow) for each in DIRECT]
-)
+@pytest.mark.parametrize("choice", DIRECT)
 @pytest.mark.slow
 def test_an_evaluation_and_a_bundle_give_the_librarys_scores_with_our_sign(store, tmp_path, choice):
     shutil.copytree(store, tmp_path / "runs")

@@ -35,6 +35,7 @@ FEW += ["ood.from_data=false", "trainer.limit_val_batches=1"]
 DETECTORS = sorted(path.stem for path in (Path(__file__).parents[2] / "conf/detector").glob("*.yaml"))
 DETECTORS = sorted({*DETECTORS} - {"class", "turns", "mcm", "neglabel", "mc_dropout"})  # These need more than TINY.
 DETECTORS = [name for name in DETECTORS if not name.startswith("openood_")]  # These only change some settings.
+DETECTORS.remove("gradnorm")  # torch.func asks the autograd engine for streams, which are not simulated.
 PHOTOS = ["data=folder", "data.root=photos", "model.size=32", "data.validation_fraction=0.3", "ood.noise_images=8"]
 PHOTOS += [
     "scoring.batch_size=100",

@@ -20,6 +20,7 @@ from oodlo.runner.plans.evaluation import build_metrics
 from oodlo.runner.plans.pretraining import pretrained_state
 from oodlo.runner.steps.ensembles import build_augmentation, encoder_of
 from oodlo.runner.steps.members import checkpoint_member, new_member
+from oodlo.runner.store.own_code import running_code_of
 from oodlo.runner.tracking.loggers import build_logger
 from oodlo.system.components import Component, locate
 from oodlo.system.compute import Compute
@@ -32,6 +33,12 @@ _CPU = Compute(torch.device("cpu"), "32-true")
 
 def check_components(ensembles: Iterable[EnsemblePlan], encoder: Encoder | None = None) -> None:
     """`encoder` is theirs, if the caller has it already."""
+    plans = list(ensembles)
+    with running_code_of(plan.settings for plan in plans):
+        _check(plans, encoder)
+
+
+def _check(ensembles: Iterable[EnsemblePlan], encoder: Encoder | None) -> None:
     networks: dict[str, tuple[EnsemblePlan, list[OutputKind]]] = {}
     modules = set()
     for ensemble in ensembles:

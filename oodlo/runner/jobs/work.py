@@ -18,6 +18,7 @@ from oodlo.runner.plans.loading import SetLoader
 from oodlo.runner.steps.ensembles import encoder_of, read_options, stored_ensemble
 from oodlo.runner.steps.evaluate import certain_reads, evaluate_plan
 from oodlo.runner.steps.members import import_member
+from oodlo.runner.store.own_code import running_code_of
 from oodlo.runner.tracking.loggers import track
 from oodlo.runner.tracking.tracker import Tracker
 from oodlo.system.compute import free_memory, is_out_of_memory
@@ -47,7 +48,8 @@ class Work:
     def do(self, job: Job) -> None:
         """A failure is recorded in that job's folder, and raised."""
         try:
-            self._do(job)
+            with running_code_of([job.point.settings]):
+                self._do(job)
         except Exception as error:
             # When one process fails, the others lose their connection. The first error is the cause.
             if job.folder.failure() is None:

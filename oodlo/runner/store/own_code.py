@@ -1,12 +1,13 @@
 """The user's own training code: what each member was trained with, and whether it has changed since."""
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 
 from oodlo.errors import DamagedFileError
 from oodlo.runner.config.settings import TRAINING_SECTIONS, Settings
 from oodlo.runner.store.folders import EnsembleFolder, MemberFolder
+from oodlo.system.code_digests import running_own_code
 from oodlo.system.components import targets_in
 from oodlo.system.files import read_json, write_json
 from oodlo.system.used_code import UsedCode, used_code
@@ -24,6 +25,14 @@ def training_targets(settings: Settings) -> list[str]:
 
 def training_code(settings: Settings) -> UsedCode:
     return used_code(training_targets(settings))
+
+
+@contextmanager
+def running_code_of(settings: Iterable[Settings]) -> Iterator[None]:
+    """Afterwards, the user's code counts as what it was before it ran."""
+    with running_own_code():
+        used_code(targets_in([each.plain() for each in settings]))  # This takes the first digests.
+        yield
 
 
 def record_code(member: MemberFolder, code: UsedCode) -> None:

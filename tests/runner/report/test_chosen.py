@@ -281,3 +281,40 @@ def test_each_cell_is_the_mean_of_exactly_the_runs_of_its_row(store, seed):
             latest = max(scored[each].values())[0]
             expected = np.mean([auroc for code, auroc in scored[each].values() if code == latest])
             assert float(rows[names[each]]["Mean AUROC"]) == pytest.approx(expected), (number, step)
+
+
+STATEFUL = """
+import oodlo
+from torch.nn.functional import cross_entropy
+
+CALLS = 0
+WEIGHT = 1
+
+def loss(logits, labels, ood):
+    global CALLS
+    CALLS += 1
+    return WEIGHT * cross_entropy(logits, labels)
+
+class Mine(oodlo.BaseDetector):
+    seen = []
+
+    def score(self, outputs):
+        self.seen.append(1)
+        return outputs.logits()[0].amax(1)
+"""
+
+
+def test_code_that_keeps_count_is_not_thereby_edited():
+    edit(STATEFUL)
+    module = importlib.import_module("edited")
+    own = [*MINE, "loss=cross_entropy", "loss._target_=edited.loss", "name=Ours", "seed=0,1"]
+    run(*own)
+    assert module.CALLS > 0
+    assert list(report()) == ["Ours"]
+    assert "leaves out" not in (TABLES / "paper.md").read_text()
+    assert "0 trained, 0 evaluated" in run(*own).out
+    edit(STATEFUL)  # As a new process finds it.
+    module = importlib.import_module("edited")
+    assert "0 trained, 0 evaluated" in run(*own).out
+    module.WEIGHT = 2
+    assert "has changed" in refused("run", "-m", *SHORT, *own)
