@@ -5,6 +5,8 @@ BIN := .venv/bin
 SIZE ?= full
 EXPERIMENTS ?= $(if $(filter full,$(SIZE)),paper$(,)openood,paper)
 ARGS ?=
+# For `make test-all`: which of the slow tests.
+SLOW ?= slow
 
 .PHONY: install demo test test-all lint docs bench paper
 
@@ -22,7 +24,7 @@ test: install
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m "not slow"
 
 test-all: test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "$(SLOW)"
 
 lint: install
 	$(BIN)/ruff check .

@@ -59,6 +59,7 @@ def test_one_python_file_and_one_yaml_file_add_the_thing(tmp_path, name, in_repo
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_library_how_to_runs_with_our_loss_and_step_and_loads_nothing_of_the_runner():
     script, loss, step = (
         only(blocks((HOW_TOS / f"{name}.md").read_text(), "python")) for name in ("library", "loss", "training-step")

@@ -132,6 +132,7 @@ def alone():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_killed_pass_keeps_its_shards_and_two_devices_finish_it_alike(alone):
     process = start("train", *HEADS)
     kept = wait_until(lambda: shards("runs"))
@@ -145,6 +146,7 @@ def test_a_killed_pass_keeps_its_shards_and_two_devices_finish_it_alike(alone):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_slurms_jobs_share_a_pass(alone, cluster):
     sweep = ["-m", "hydra/launcher=submitit_slurm", "hydra.launcher.cpus_per_task=1", "loss=uniform,margin_entropy"]
     outcome = finish(start("train", *sweep, *HEADS))

@@ -45,7 +45,11 @@ def digits():
 
 
 @pytest.mark.parametrize(
-    "name", ["sum", *(pytest.param(name, marks=pytest.mark.slow) for name in [*OURS[:-1], *TRACEABLE])]
+    "name",
+    [
+        name if name in ("sum", "paper", "vim") else pytest.param(name, marks=pytest.mark.exhaustive)
+        for name in [*OURS, *TRACEABLE]
+    ],
 )
 @pytest.mark.slow
 def test_the_file_gives_the_bundles_results(runs, name):
@@ -65,6 +69,7 @@ def test_the_preset_from_scratch(more):
 
 @pytest.mark.parametrize("model", NARROW)
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_network_on_a_shared_trunk(model):
     overrides = [*TINY[1:], f"model={model}", *NARROW[model], *RECOMMENDED, "trainer.max_epochs=1"]
     succeed("train", *overrides)
@@ -97,6 +102,7 @@ def test_calibrating_again_moves_the_files_threshold_too(runs):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_how_to_runs_without_torch(tmp_path):
     large = {name: image.repeat(6, 0).repeat(7, 1) for name, image in class_images(30).items()}
     write_images(tmp_path / "photos", large)

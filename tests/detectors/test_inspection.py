@@ -139,6 +139,7 @@ def test_a_broken_camera_is_flagged_as_a_whole(home):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_onnx_gives_the_bundles_scores_and_maps(home, monkeypatch, tmp_path):
     monkeypatch.chdir(home[0])
     succeed("export", *TILED, f"out={tmp_path}/bundle", "format=onnx")

@@ -146,6 +146,7 @@ def test_each_head_of_a_trunk_has_the_features_of_its_own_perturbed_images(rotat
         ("adascale", "percentiles"),
     ],
 )
+@pytest.mark.exhaustive
 def test_each_is_tuned_on_its_own_grid_and_exported(runs, name, key):
     overrides = [*TINY, "scoring.precision=32", f"detector={name}", *([f"detector.{key}=tuned"] if key else [])]
     results, scores = evaluated(*overrides)

@@ -131,6 +131,7 @@ def test_damaged_features_are_computed_again(photos):
     [("ant",), *(pytest.param(each, marks=pytest.mark.slow) for each in [("ant", "bee"), ("ant", "bee", "cat")])],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_preset_fits_any_number_of_classes_and_rejects_noise_and_blanks(tmp_path, classes):
     write_images(tmp_path / "photos", class_images(80, classes))
     said = succeed("run", *REAL)
@@ -214,6 +215,7 @@ def test_a_calibration_fold_is_named_by_its_rows(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_readmes_commands_for_the_quick_preset_run_as_they_are_shipped(tmp_path):
     write_images(tmp_path / "photos", class_images(20))
     write_images(tmp_path / "new_photos", class_images(5, seed=1) | {"noise.png": pixels(8, 8, 3)})

@@ -33,7 +33,8 @@ from oodlo.runner.steps.ensembles import output_cache
 FEW = [*TINY, "trainer.max_steps=2", "scoring.max_images=40", "trainer.max_epochs=1", "ood.test=[]"]
 FEW += ["ood.from_data=false", "trainer.limit_val_batches=1"]
 DETECTORS = sorted(path.stem for path in (Path(__file__).parents[2] / "conf/detector").glob("*.yaml"))
-DETECTORS = sorted({*DETECTORS} - {"class", "turns", "mcm", "neglabel", "mc_dropout"})  # These need more than TINY.
+NEED_MORE = {"class", "turns", "mcm", "neglabel", "mc_dropout", "mutual_information"}  # Than one TINY network.
+DETECTORS = sorted({*DETECTORS} - NEED_MORE)
 DETECTORS = [name for name in DETECTORS if not name.startswith("openood_")]  # These only change some settings.
 DETECTORS.remove("gradnorm")  # torch.func asks the autograd engine for streams, which are not simulated.
 PHOTOS = ["data=folder", "data.root=photos", "model.size=32", "data.validation_fraction=0.3", "ood.noise_images=8"]

@@ -27,7 +27,7 @@ def with_card(tmp_path, visible="0", **card):
 
 def test_every_path_on_the_device(tmp_path):
     command = [sys.executable, "-m", "pytest", HERE / "on_device.py", "-q", "--tb=short", "-p", "no:cacheprovider"]
-    outcome = subprocess.run(command, env=with_card(tmp_path), capture_output=True, text=True, check=False)
+    outcome = subprocess.run(command, env=with_card(tmp_path), capture_output=True, text=True, check=False, timeout=900)
     assert outcome.returncode == 0, outcome.stdout[-8000:]
 
 

@@ -74,6 +74,7 @@ def test_synchronised_and_fused_networks_give_the_same_outputs(name, caplog):
 
 @pytest.mark.parametrize("name", IN_ONNX)
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_onnx_gives_the_same_outputs(name):
     member, pixels = member_and_images(name)
     model = exported(_Logits(FeatureExtractor(member, CPU, portable=True)), pixels.numpy(), ["logits"])

@@ -172,7 +172,7 @@ def test_it_can_be_fine_tuned():
     publish("vit")
     write_images(Path("photos"), class_images())
     overrides = [*FOLDER, "model=transformers", "model.architecture=model", "split=single", "trainer.max_epochs=1"]
-    succeed("run", *overrides, "detector=blocks", "recipe.average_decay=0.5")
+    succeed("run", *overrides, "detector=blocks", "recipe.average_decay=0.5", "calibration.folds=0")
     before = new_member(ensemble_for(*overrides), 0).state_dict()
     after = safetensors.torch.load_file(only(Path("runs").rglob("weights.safetensors")))
     assert 0 < max((after[name] - before[name]).abs().max() for name in before if ".model." in name) < 1e-3
@@ -240,6 +240,7 @@ def test_real_weights_from_the_hub_give_the_librarys_features(name, monkeypatch)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_manuals_commands_for_photos_run_as_they_are_shipped():
     write_images(Path("photos"), class_images(20))
     write_images(Path("new_photos"), class_images(3, seed=1) | {"noise.png": pixels(8, 8, 3)})
@@ -255,10 +256,11 @@ def test_the_manuals_commands_for_photos_run_as_they_are_shipped():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_dinov2_fine_tunes_on_two_processes():
     publish("dinov2")
     write_images(Path("photos"), class_images(20))
     own = ["model=transformers", "model.architecture=model", "split=single", "recipe.batch_size=8"]
-    outcome = finish(start("train", *FOLDER, *own, "trainer.max_epochs=2", "trainer.devices=2"))
+    outcome = finish(start("train", *FOLDER, *own, "trainer.max_epochs=2", "trainer.devices=2", "calibration.folds=0"))
     assert outcome.status == 0, outcome.err
     assert json.loads(only(Path().rglob("member.json")).read_text())["devices"] == 2

@@ -168,6 +168,7 @@ def test_odins_own_network_scores_the_crops_as_its_code_does_and_stands_beside_i
 
 @pytest.mark.slow
 @pytest.mark.parametrize("data", WHOLE)
+@pytest.mark.exhaustive
 def test_a_sample_of_the_real_table(real_data, data):
     state = real_files(real_data, f"densenet_{data}.pth.tar")["state_dict"]
     sample = [*PUBLISHED, f"data={data}", "ood.test=[isun]", "scoring.max_images=100", "scoring.precision=32"]

@@ -180,6 +180,7 @@ def test_a_missing_key_is_reported_before_any_job(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_ddp_job_has_one_run(tmp_path):
     assert finish(start("train", *WANDB, "member=0", "trainer.devices=2")).status == 0
     assert len(only(offline_runs(tmp_path / "runs")).history) == 3

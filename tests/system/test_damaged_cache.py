@@ -54,7 +54,7 @@ def scores(cache, *more):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (1, 2, 3))])
 def test_random_damage(seed, monkeypatch):
     monkeypatch.setattr("oodlo.features.feature_store._SHARD_IMAGES", 8)
     monkeypatch.setattr("oodlo.system.cache._MAPPED_BYTES", 0 if seed % 2 else 1 << 20)
@@ -118,6 +118,7 @@ def test_stored_results_follow_a_renamed_class():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_more_shards_than_open_files():
     labels = np.arange(1500) % 4
     np.savez("photos.npz", images=pixels(1500, 8, 8, 3), labels=labels)

@@ -36,6 +36,7 @@ def test_a_job_that_slurm_gave_a_gpu_does_not_fall_back(monkeypatch, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.exhaustive
 def test_a_job_that_leased_a_gpu_does_not_fall_back(launcher):
     command = ["train", "-m", f"hydra/launcher={launcher}", *TINY, "member=0"]
     outcome = finish(start(*command, env=os.environ | {"CUDA_VISIBLE_DEVICES": "91"}))

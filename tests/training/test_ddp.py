@@ -59,6 +59,7 @@ def test_two_processes_evaluate_as_one_does_on_sets_of_odd_size(runs):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["basic", "joblib"])
+@pytest.mark.exhaustive
 def test_ddp_under_multirun_runs_each_job_once(tmp_path, launcher):
     outcome = finish(start("run", "-m", *TINY, "split=single", "trainer.devices=2", f"hydra/launcher={launcher}"))
     assert "1 trained, 1 evaluated, 0 already done, 0 failed" in outcome.out, outcome.err
@@ -67,6 +68,7 @@ def test_ddp_under_multirun_runs_each_job_once(tmp_path, launcher):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_killed_ddp_job_fails_and_resumes_bit_identical(tmp_path):
     command = ["train", *TINY, SABOTEUR, "member=0", "trainer.devices=2"]
     succeed(*command, "paths.runs=reference")
@@ -77,6 +79,7 @@ def test_a_killed_ddp_job_fails_and_resumes_bit_identical(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_one_process_fits_the_detector(runs, tmp_path):
     (tmp_path / "mine/detector").mkdir(parents=True)
     (tmp_path / "mine/detector/witness.yaml").write_text("_target_: plugins.FitWitness\n")

@@ -65,6 +65,7 @@ def test_it_learns_rejects_noise_and_exports_to_onnx():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sweep_names_the_preset_that_is_better_on_held_out_images():
     recipes = {"idle": "1.0e-9", "good": "0.05", "alike": "0.051"}
     preset = "# @package _global_\nrecipe: {{learning_rate: {}, final_learning_rate: 0, batch_size: 16}}"

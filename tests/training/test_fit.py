@@ -97,6 +97,7 @@ def test_lightnings_arguments_work(tmp_path, override, steps, epochs):
 
 @pytest.mark.parametrize("loss", ["max_entropy_diff", "extra_class", "cross_entropy"])
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_loss_learns_the_digits(tmp_path, loss):
     succeed(
         "run",

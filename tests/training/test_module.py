@@ -231,6 +231,7 @@ def trained_and_tested(**devices):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
+@pytest.mark.exhaustive
 def test_two_processes_train_and_test_the_ensemble_that_one_does(strategy):
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else None
     subprocess.run([sys.executable, __file__, strategy], check=True, timeout=600, env=environment)

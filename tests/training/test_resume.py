@@ -71,6 +71,7 @@ def test_a_killed_run_ends_bit_identical(tmp_path, uninterrupted):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_killed_at_six_moments_ends_bit_identical(tmp_path):
     """Each kill comes from outside, shortly after the run has changed a file, so some land inside a write."""
     command, runs, delays = [*RUN, "trainer.max_epochs=16"], tmp_path / "runs", random.Random(0)

@@ -140,6 +140,7 @@ def test_a_killed_job_resumes_bit_identical(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_train_the_trunk_that_one_does(tmp_path):
     overrides = [*LINEAR, "split.k=2", "recipe.batch_size=4", "recipe.learning_rate=0.005", "trainer.max_steps=60"]
     for devices in (1, 2):

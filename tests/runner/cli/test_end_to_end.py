@@ -36,6 +36,7 @@ def test_the_wheel_carries_every_module_config_and_template(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["densenet_bc", "wrn_28_10"])
+@pytest.mark.exhaustive
 def test_the_papers_networks_train_on_real_cifar(tmp_path, real_data, model):
     few = [
         "trainer.max_steps=2",

@@ -61,6 +61,7 @@ def test_the_converged_size_trains_three_ensembles():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_imagenet_table_runs_in_miniature():
     write_benchmark(Path("data"), "imagenet", classes=6, training=240, others=24)
     torch.save(timm.create_model("test_resnet", num_classes=6).state_dict(), "tiny.pt")
@@ -192,6 +193,7 @@ def miniature_data():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_full_size_experiment_runs_in_miniature(tmp_path):
     write_files(tmp_path / "data", miniature_data())
     shrink = [

@@ -36,6 +36,7 @@ def test_a_search_finds_the_best_of_its_trials_and_a_repeat_does_nothing(runs):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_killed_search_goes_on_and_trains_nothing_twice(tmp_path):
     command = [*SEARCH, "hydra.sweeper.n_trials=4", SABOTEUR]
     first = start(*command)

@@ -14,6 +14,7 @@ def slurm(*command):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_timed_out_and_pre_empted_jobs_are_requeued_and_resume(tmp_path, cluster, monkeypatch):
     succeed("train", *TINY, SABOTEUR, "paths.runs=reference")
     monkeypatch.setenv("SABOTAGE", "hold:6")

@@ -128,6 +128,7 @@ def test_a_stopped_sweep_takes_its_jobs_with_it(tmp_path, monkeypatch, number):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sweep_outlasts_a_killed_joblib_worker(tmp_path, monkeypatch):
     monkeypatch.setenv("SABOTAGE", "hold:6")
     sweep = start("train", *JOBLIB, "hydra.launcher.n_jobs=2", *TINY, SABOTEUR)
