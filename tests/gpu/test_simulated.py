@@ -46,6 +46,7 @@ def test_jobs_take_turns_on_a_leased_gpu_and_really_use_it(tmp_path, launcher):
     assert {json.loads(path.read_text())["device"] for path in tmp_path.rglob("member.json")} == {"cuda"}
 
 
+@pytest.mark.exhaustive
 def test_check_passes_on_a_good_card_and_names_one_that_is_too_old(tmp_path):
     good = finish(start("check", env=with_card(tmp_path)))
     assert good.status == 0, good.out + good.err

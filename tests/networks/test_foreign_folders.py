@@ -103,6 +103,7 @@ def test_a_size_is_rounded_up_to_whole_patches(caplog):
 @pytest.mark.parametrize(
     "name", ["deit_tiny_distilled_patch16_224", "levit_128s", "efficientformer_l1", "repvit_m0_9", "efficientvit_m0"]
 )
+@pytest.mark.exhaustive
 def test_timms_classifiers_of_several_layers(name):
     torch.manual_seed(0)
     theirs, images = timm.create_model(name, num_classes=5), torch.randn(4, 3, 224, 224)
