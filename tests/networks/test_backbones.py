@@ -106,7 +106,8 @@ def test_a_photo_gives_the_librarys_own_logits_and_features(tmp_path, monkeypatc
 def test_a_librarys_checkpoint_is_evaluated_with_its_classifier():
     theirs = timm.create_model("test_resnet", num_classes=4).eval()
     torch.save(theirs.state_dict(), "a.pt")
-    overrides = [*TEST_NET, "data.image_size=32", "checkpoint.path=a.pt", "detector=max_logit"]
+    overrides = [each for each in TEST_NET if not each.startswith("trainer.max_epochs")]
+    overrides += ["data.image_size=32", "checkpoint.path=a.pt", "detector=max_logit"]
     overrides.append("model.architecture=test_resnet.r160_in1k")
     config, images = theirs.pretrained_cfg, to_float(torch.tensor(ensemble_for(*overrides).dataset.test.images))
     expected = theirs(torchvision.transforms.Normalize(config["mean"], config["std"])(images)).amax(dim=1)
