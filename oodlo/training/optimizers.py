@@ -69,7 +69,7 @@ class Optimization:
                 argument = "learning_rate" if name == "lr" else name
                 raise OodloError(
                     f"{argument} is {asked}, and the optimiser comes with {name}={actual}. Set it in one place, or "
-                    "to the same value in both."
+                    f"to the same value in both. In a config, these are recipe.{argument} and optimizer.{name}."
                 )
         return optimizer
 

@@ -93,7 +93,7 @@ def test_a_small_rate_still_falls_and_one_that_cannot_arrive_is_refused():
     member = fitted(optimizer=torch.optim.AdamW, learning_rate=1e-5)
     assert member.trainer.optimizers[0].param_groups[0]["lr"] == pytest.approx(1e-8)
     assert (member.hparams["learning_rate"], member.hparams["kept"]) == (1e-5, [0, 2, 3, 5])
-    with pytest.raises(OodloError, match=r"learning_rate is 0\.5"):
+    with pytest.raises(OodloError, match=r"learning_rate is 0\.5.*recipe\.learning_rate and optimizer\.lr"):
         fitted(optimizer=partial(torch.optim.AdamW, lr=0.001), learning_rate=0.5)
 
 

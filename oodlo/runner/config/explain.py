@@ -84,6 +84,11 @@ def _explain(error: Exception, app: HydraApp, overrides: Sequence[str]) -> str:
 def _explain_key(key: str, app: HydraApp, overrides: Sequence[str]) -> str:
     if key in _KEYS_OF_OTHER_CHOICES:
         return f"Unknown config key '{key}'. It needs {_KEYS_OF_OTHER_CHOICES[key]}."
+    if app.loader.get_group_options(key):
+        return (
+            f"This config has no choice of {key} to replace. To add one, write +{key}=CHOICE. To change the {key} of a "
+            "stored run, use ensemble=NAME in place of --config-path."
+        )
     choices = [each for each in overrides if app.loader.get_group_options(each.partition("=")[0])]
     node: Any = OmegaConf.to_container(app.compose(choices, RunMode.MULTIRUN))
     *parents, name = key.split(".")

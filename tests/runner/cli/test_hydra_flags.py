@@ -47,6 +47,7 @@ def test_a_logged_config_runs_again(runs):
     logged = only(runs.glob("logs/*/.hydra"))
     assert "Already done: 3" in succeed("run", "-cp", logged, "paths.runs=runs", "--dry-run").out
     assert "Already done: 3" in succeed("run", *TINY, "--dry-run").out
+    assert "use ensemble=NAME" in refused("run", "-cp", logged, "detector=energy", "--dry-run")
 
 
 @pytest.mark.parametrize(
