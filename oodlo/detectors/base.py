@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from oodlo.errors import OodloError
-from oodlo.features.outputs import OutputKind, Outputs
+from oodlo.features.outputs import NAMED_KINDS, OutputKind, Outputs
 from oodlo.method.scores import class_confidence, class_vote
 
 
@@ -71,6 +71,18 @@ class BaseDetector:
     def load_state(self, state: Mapping[str, Tensor]) -> None:
         """Called in place of `fit`, with what `state` returned."""
         vars(self).update(state)
+
+
+def with_checked_reads(detector: BaseDetector) -> BaseDetector:
+    """The logits are always read, and patches only on demand, so naming either changes nothing."""
+    named = [detector.reads] if isinstance(detector.reads, str) else list(detector.reads)
+    reads = [kind for kind in named if kind not in ("logits", "patches")]
+    if unknown := [kind for kind in reads if isinstance(kind, str) and kind not in NAMED_KINDS]:
+        choices = ", ".join(NAMED_KINDS)
+        raise OodloError(f"{type(detector).__name__}.reads has the unknown '{unknown[0]}'. Choose from: {choices}.")
+    if reads != list(detector.reads):
+        detector.reads = reads
+    return detector
 
 
 def draws_maps(detector: BaseDetector) -> bool:

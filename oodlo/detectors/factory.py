@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-from oodlo.detectors.base import BaseDetector
+from oodlo.detectors.base import BaseDetector, with_checked_reads
 from oodlo.detectors.spec import DetectorSettings
 from oodlo.errors import OodloError
 from oodlo.system.components import bind, locate
@@ -25,7 +25,7 @@ def _build(target: str, options: Mapping[str, Any], key: str) -> BaseDetector:
     detector = bind(target, {name: _option(name, value, f"{key}.{name}") for name, value in options.items()}, key)()
     if not isinstance(detector, BaseDetector):
         raise OodloError(f"{target} is not a detector. Make it a subclass of oodlo.BaseDetector.")
-    return detector
+    return with_checked_reads(detector)
 
 
 def _option(name: str, value: Any, key: str) -> Any:

@@ -98,6 +98,8 @@ class MutualInformation(BaseDetector):
         identity = torch.eye(1 + max(map(max, outputs.kept)), dtype=torch.float64)
         places = [identity[list(kept)] for kept in outputs.kept]
         knows = torch.stack([each.sum(dim=0) for each in places])[:, None]
+        if knows.sum(dim=0).max() < 2:
+            raise OodloError("detector=mutual_information needs networks that share classes. Set split.k to 3 or more.")
         heads = zip(outputs.logits(), places, strict=True)
         own = torch.stack([logits[:, : len(place)].double().softmax(dim=1) @ place for logits, place in heads])
         consensus = F.normalize(own.sum(dim=0) / knows.sum(dim=0).clamp_min(1), p=1)

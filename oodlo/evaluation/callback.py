@@ -8,7 +8,7 @@ import torch
 from pytorch_lightning import Trainer
 from torch import Tensor
 
-from oodlo.detectors.base import BaseDetector, score_batch
+from oodlo.detectors.base import BaseDetector, score_batch, with_checked_reads
 from oodlo.detectors.paper import Paper
 from oodlo.errors import OodloError
 from oodlo.features.extractor import FeatureExtractor
@@ -75,6 +75,8 @@ class OODEvaluation(Callback):
             detector is None or isinstance(detector, BaseDetector) or hasattr(detector, "predict")
         ):
             raise OodloError(f"detector must be a fitted detector, such as what oodlo.fit returns, not {detector!r}.")
+        if isinstance(detector, BaseDetector):
+            with_checked_reads(detector)
         self._detector: Any = Paper(epsilon, temperature, score=score) if detector is None else detector
         self._has_own_detector = detector is not None
         self._reader: OutputReader | None = None
@@ -136,9 +138,17 @@ class OODEvaluation(Callback):
         count = len(listed_loaders(loaders))
         accuracy_only = self._given_names == []
         if count >= 2 or accuracy_only:
+            self._check_follows_training(module)
             self._collector = Collector(loaders, module, self._given_names)
         elif required:  # In `fit`, the OOD sets may be kept for `test`.
             raise wrong_loaders_error(count, self._given_names or [])
+
+    def _check_follows_training(self, module: LightningModule) -> None:
+        if hasattr(self._detector, "drift") and module.trainer.state.fn == "fit":
+            raise OodloError(
+                "A detector from oodlo.fit or oodlo.load has its own copy of the network, so its figures would not "
+                "follow this training. Use it in trainer.test or trainer.validate, or give an oodlo.BaseDetector."
+            )
 
     def _collect(self, module: LightningModule, outputs: Any, batch: Any, loader: int) -> None:
         if not self._collector:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Final, Literal, Protocol, TypeVar
+from typing import Any, Final, Literal, Protocol, TypeVar, get_args
 
 import torch
 from torch import Tensor, nn
@@ -68,6 +68,7 @@ class Penultimate:
 _Named = Literal[
     "features", "penultimate", "feature_maps", "final_layers", "turn_logits", "pixel_statistics", "images", "networks"
 ]
+NAMED_KINDS = get_args(_Named)
 OutputKind = Perturbation | Penultimate | Patches | PatchMap | _Named
 Heads = Sequence[Sequence[int]]  # The class of each logit of each head.
 Extracted = dict[OutputKind, list[Tensor]]  # For each kind, a tensor for each head or stage of one network.

@@ -199,6 +199,9 @@ def _train(preset: str, source: Path | Items, calibration: Any, chosen: list[str
     defaults += [f"{key}={quoted(path)}" for key, path in places.items()]
     defaults += [] if calibration is None else ["calibration.folds=0"]
     settings = _settings(defaults, chosen)
+    learns_nothing = settings.is_zero_shot and settings.detector.name in ("mcm", "neglabel")
+    if learns_nothing:
+        settings = _settings([*defaults, "data.validation_fraction=0.99"], chosen)
     layout = None
     has_floats = False
     if isinstance(source, Items):
@@ -206,7 +209,7 @@ def _train(preset: str, source: Path | Items, calibration: Any, chosen: list[str
     loader = SetLoader(in_memory=layout, cache=home / "images")
     plan = plan_ensemble(settings, loader)
     for fraction in _MORE_HELD_OUT:
-        if calibration is None and calibration_count(plan) < images_needed(settings.rate):
+        if calibration is None and not learns_nothing and calibration_count(plan) < images_needed(settings.rate):
             plan = plan_ensemble(_settings([*defaults, f"data.validation_fraction={fraction}"], chosen), loader)
     settings = plan.settings
     if calibration is None:

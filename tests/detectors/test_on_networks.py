@@ -110,6 +110,25 @@ def test_mutual_information_is_the_usual_one_and_a_left_out_class_is_no_disagree
     # Each is sure of its first class. The consensus is a third for each, which leaves a head two thirds to give.
     sure = [torch.tensor([[50.0, 0.0]])] * 3
     assert information(sure, kept) == pytest.approx(np.log(3) - stats.entropy([2, 0, 1]))
+    with pytest.raises(oodlo.OodloError, match="share classes"):
+        information(sure[:2], [[0, 1], [2, 3]])
+
+
+class ReadsLogits(oodlo.BaseDetector):
+    reads = ("logits", "penultimate")
+
+    def score(self, outputs):
+        return outputs.logits()[0].amax(dim=1)
+
+
+def test_reads_may_name_the_logits_and_nothing_unknown(small, monkeypatch):
+    held = {"model": small.network, "calibration": torch.rand(40, 1, 8, 8)}
+    monkeypatch.setattr("plugins.ReadsLogits", ReadsLogits, raising=False)
+    detector = oodlo.fit(small.images, small.labels, detector="plugins.ReadsLogits", **held)
+    np.testing.assert_allclose(detector.predict(small.new).scores, small.network(small.new).amax(1).detach(), atol=1e-5)
+    monkeypatch.setattr(ReadsLogits, "reads", ["feature"])
+    with pytest.raises(oodlo.OodloError, match="unknown 'feature'"):
+        oodlo.fit(small.images, small.labels, detector="plugins.ReadsLogits", **held)
 
 
 class Plain(pl.LightningModule):
@@ -122,6 +141,11 @@ class Plain(pl.LightningModule):
 
     def test_step(self, *_, **__):
         pass
+
+    validation_step = training_step = test_step
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), lr=0)
 
 
 @pytest.mark.parametrize("kind", ["base", "predictor", "pytorch_ood"])
@@ -144,3 +168,7 @@ def test_the_callback_takes_any_fitted_detector(small, kind):
     assert evaluation.results["accuracy"] == pytest.approx(
         100 * (small.network(small.images).argmax(1) == small.labels).float().mean()
     )
+    if kind == "predictor":
+        trainer = pl.Trainer(logger=False, enable_progress_bar=False, callbacks=[evaluation], max_epochs=1)
+        with pytest.raises(oodlo.OodloError, match="would not follow this training"):
+            trainer.fit(Plain(small.network), loaders["test"], loaders)

@@ -72,6 +72,15 @@ def test_mcm_is_transformers_own_computation_and_a_bundle_has_no_text_tower(kind
     )
 
 
+def test_fit_sets_the_threshold_on_all_but_one_image_of_each_class():
+    publish("clip")
+    for path in Path("photos").glob("*/*.png"):
+        if int(path.stem) >= 6:
+            path.unlink()
+    detector = oodlo.fit("photos", preset="zero_shot", overrides=["model.architecture=model", "trainer.precision=32"])
+    assert "Calibration images: 20\n" in str(detector)
+
+
 def test_codes_for_names_are_refused_with_the_way_to_give_real_ones():
     publish("clip")
     Path("photos/dog").rename("photos/n02084071")

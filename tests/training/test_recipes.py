@@ -64,6 +64,17 @@ def test_at_a_rate_of_zero_the_checkpoint_stays_as_it_is(plain):
     succeed("run", "ensemble=Same", "detector=cosine")
 
 
+@pytest.mark.slow
+def test_a_seed_that_is_trained_on_from_other_weights_counts_once(plain):
+    command = ["-m", *ON, "split=single", "name=On", "seed=0,1"]
+    oodlo.run(command)
+    succeed("run", "ensemble=Plain", "seed=1")
+    latest = [each["ood"]["unseen"]["auroc"] for each in oodlo.run(command)]
+    assert len(oodlo.results().query("name == 'On' and set == 'unseen'")) == 2
+    succeed("report", "report.rows=[On]", "report.figures=false")
+    assert float(only(csv_rows("runs/report/tables/paper.csv"))["Mean AUROC"]) == pytest.approx(sum(latest) / 2)
+
+
 @pytest.mark.parametrize("more", [[], ["trunk.branch_depth=0"], ["loss=extra_class"]])
 def test_a_member_takes_the_rows_of_its_own_classes(plain, more):
     images = torch.rand(5, 1, 8, 8)

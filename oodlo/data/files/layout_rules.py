@@ -7,7 +7,10 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+import webencodings
+
 from oodlo.data.files.lists import read_list
+from oodlo.data.files.pixels import is_image_name
 from oodlo.data.files.sources import LIST_SUFFIXES, SPLIT_SUFFIXES, Source, loose_images, subfolders
 from oodlo.data.files.tables import TABLE_SUFFIXES
 from oodlo.data.files.walk import composed, find_files, find_images, visible_names
@@ -65,9 +68,9 @@ def role_of(cell: str, file: Path) -> str:
 
 
 def tables_in(folder: Path) -> list[Path]:
-    names = (name for name in visible_names(folder) if name.lower().endswith(TABLE_SUFFIXES))
+    names = (name for name in visible_names(folder) if name.lower().endswith((*TABLE_SUFFIXES, "labels.txt")))
     files = [folder / name for name in names]
-    return [file for file in files if file.is_file() and not _holds_guesses(file)]
+    return [file for file in files if file.is_file() and is_table(file) and not _holds_guesses(file)]
 
 
 def _holds_guesses(table: Path) -> bool:
@@ -79,8 +82,13 @@ def _holds_guesses(table: Path) -> bool:
 def is_table(file: Path) -> bool:
     if file.name.lower().endswith(TABLE_SUFFIXES) or file.suffix.lower() not in LIST_SUFFIXES:
         return file.name.lower().endswith(TABLE_SUFFIXES)
-    with file.open("rb") as opened:  # A list with several columns.
-        return bool(re.search(rb"\.\w+\s*[,;][^,;\n]+[,;]\s*\w", opened.readline(10_000)))
+    with file.open("rb") as opened:
+        text, _ = webencodings.decode(opened.read(20_000), "utf-8")
+    first, second, *_ = [*text.splitlines(), "", ""]
+    has_columns = re.search(r"\.\w+\s*[,;][^,;]+[,;]\s*\w", first)
+    # Excel's "Unicode Text" is a .txt with tabs.
+    has_headings = re.fullmatch(r"[^#.]*\t[^.]*", first) and any(map(is_image_name, second.split("\t")))
+    return bool(has_columns or has_headings)
 
 
 def has_labels(file: Path, root: DataRoot) -> bool:

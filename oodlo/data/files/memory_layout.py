@@ -26,6 +26,8 @@ _TITLE = "your images"
 def memory_layout(items: Items, one_class: bool, array_layout: str) -> tuple[Layout, bool]:
     """The layout, and whether the images were floats. With `one_class`, images without labels are good parts."""
     data = items.data
+    if getattr(data, "ndim", 3) == 2 and data.dtype == object:
+        raise OodloError("This is a table. Give its two columns, as in oodlo.fit(table['file'], table['label']).")
     if getattr(data, "ndim", 3) == 2:
         raise OodloError(f"An array of {tuple(data.shape)} is one image, or flat ones. Give many as (N, H, W, C).")
     if len(items) < 2:

@@ -9,6 +9,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from oodlo.data.datasets.openood import LISTS
 from oodlo.errors import OodloError
 from oodlo.metrics.conformal import images_needed
 from oodlo.runner.config.compose import Composer
@@ -249,6 +250,8 @@ def _print_missing(plan: Plan, settings: Settings) -> None:
     if plan.missing:
         remedy = "A real run downloads them first" if settings.download.enabled else "Downloads are off, so fetch them"
         print(f"Some files are not under paths.data yet. {remedy}:", *plan.missing, sep="\n  ")
+    if any(LISTS in each for each in plan.missing):
+        print("OpenOOD's lists name its archives of images. Once the lists are there, a dry run shows those too.")
 
 
 def _print_jobs(jobs: Sequence[Job], remark: str) -> None:

@@ -201,7 +201,10 @@ def experiment_lines(plan: Plan, workers: int | None) -> list[str]:
         lines.append(
             f"{name}: {len(jobs) - len(left)}/{len(jobs)} jobs done, {len(left)} to do{_cost(left, costs, workers)}."
         )
-    if any(costs.seconds(job) is None for job in plan.jobs if job.folder in pending):
+    unknown = [job for job in plan.jobs if job.folder in pending and costs.seconds(job) is None]
+    if unknown and plan.missing:
+        lines.append("An estimate needs the data, and then the rates that `oodlo check` takes with the same overrides.")
+    elif unknown:
         lines.append("To time the networks that have no estimate, give `oodlo check` the same overrides.")
     return lines
 

@@ -57,7 +57,10 @@ def _with_stored_members(settings: Settings, loader: SetLoader) -> Settings:
     (folder, config), *others = {each[0]: each for each in alike}.values()
     if others:
         choices = some_of(each.path.name for each, _ in [(folder, config), *others])
-        raise OodloError(f"checkpoint.ensemble={name} could be any of {choices}. Name that folder, or give its seed.")
+        raise OodloError(
+            f"For seed={settings.seed}, checkpoint.ensemble={name} could be any of {choices}. Name one of these "
+            f"folders, or give a seed that exactly one run of {name} has."
+        )
     source = Settings.model_validate(config)
     if source.trunk.shared or (source.checkpoint.path and not source.checkpoint.ensemble):
         raise OodloError(

@@ -134,7 +134,9 @@ def _told_apart(same: list[Comparison]) -> Iterator[tuple[Comparison, str]]:
 
 def rows_of(runs: Sequence[Run], free_keys: Sequence[str] = (), by_name: bool = True) -> list[Row]:
     """One for each definition. Runs that differ only in their seeds, or in the `free_keys`, share one."""
-    groups = grouped(runs, lambda run: [without_keys(run.definition, free_keys), by_name and run.label])
+    groups = grouped(
+        _once_for_each_seed(runs), lambda run: [without_keys(run.definition, free_keys), by_name and run.label]
+    )
     settings = [without_keys(group[0].setting, free_keys) for group in groups]
     columns = readable_columns({key: [as_text(each.get(key)) for each in settings] for key in _varying_keys(settings)})
     rows = [Row({_short(key): cells[at] for key, cells in columns.items()}, group) for at, group in enumerate(groups)]
@@ -146,6 +148,16 @@ def rows_of(runs: Sequence[Run], free_keys: Sequence[str] = (), by_name: bool = 
             code = {"code": f"v{number}" if len(parts) > 1 else ""} if is_edited else {}
             rows.append(Row(row.values | code, sorted(part, key=lambda run: tuple(run.seeds.values()))))
     return _named(rows) if by_name else rows
+
+
+def _once_for_each_seed(runs: Sequence[Run]) -> list[Run]:
+    """`checkpoint.ensemble` means other weights once that run gains a seed. Of one seed's runs, the latest counts."""
+    from_stored = (run for run in runs if run.results and run.config.get("checkpoint", {}).get("ensemble"))
+    superseded = set()
+    for same in grouped(from_stored, lambda run: [run.label, run.definition, run.seeds, run.images, run.code]):
+        latest = max(same, key=lambda run: run.asked_at)
+        superseded |= {run for run in same if run.name != latest.name}
+    return [run for run in runs if run not in superseded]
 
 
 def without_keys(setting: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:

@@ -68,8 +68,13 @@ def select(
         baseline = _baseline(chosen, named, runs, settings)
         selections[heading] = Selection(replace(latest, rows=chosen), settings, baseline)
     shown = {run.name for each in selections.values() for row in each.comparison.rows for run in row.asked}
+    replaced = [
+        f"The runs that {label} was chosen with have been replaced or removed, so it now shows others of that name."
+        for label, own in (pins or {}).items()
+        if label in named and own and not any(pin_of(run) in own for run in named[label])
+    ]
     return {
-        heading: replace(each, omissions=_omissions(each.comparison.rows, rows, shown, settings))
+        heading: replace(each, omissions=[*replaced, *_omissions(each.comparison.rows, rows, shown, settings)])
         for heading, each in selections.items()
     }
 
@@ -218,7 +223,7 @@ def _omissions(
         if alike:
             reasons = some_of(dict.fromkeys(alike.values()), "; ")
             sentences.append(f"{row.label} leaves out {len(alike)} other run{'s' * (len(alike) > 1)}, with {reasons}.")
-        if own != set().union(*splits):
+        if own and own != set().union(*splits):
             sentences.append(f"{row.label} lacks some values of {' and '.join(settings.average)} that other rows have.")
     return sentences
 

@@ -139,3 +139,12 @@ def test_past_a_limit_comes_a_refusal():
 def test_the_longest_legal_name_can_be_written():
     write_bytes(Path("é" * 127), b"x")
     assert Path("é" * 127).read_bytes() == b"x"
+
+
+@pytest.mark.parametrize("path", ["photos", "photos/labels.txt"])
+def test_excels_unicode_text_is_a_table(path):
+    write_images(Path("photos"), {f"{at}.png": pixels(8, 8, seed=at) for at in range(4)})
+    labels = ["Äpfel", "007", "Äpfel", "big cat"]
+    rows = ["file\tlabel", *(f"{at}.png\t{label}" for at, label in enumerate(labels))]
+    Path("photos/labels.txt").write_bytes("\r\n".join(rows).encode("utf-16"))
+    assert list(read_layout(Place(Path(path).absolute(), root())).train.labels) == labels

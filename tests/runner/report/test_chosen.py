@@ -108,6 +108,10 @@ def test_an_edited_detector_is_not_averaged_with_its_old_self(store):
     assert [float(report()["Mine"]["Mean AUROC"])] == aurocs(name="Mine", seed=0)
     assert [float(report("report.rows=[Mine]")["Mine"]["Mean AUROC"])] == aurocs(name="Mine", seed=0)
     assert "another version of the code" in (TABLES / "paper.md").read_text()
+    edit(DETECTOR.format("outputs.logits()[0].sum(1)"))
+    run("name=Mine", *MINE, "seed=0,1")
+    report()
+    assert "The runs that Mine was chosen with have been replaced" in (TABLES / "paper.md").read_text()
 
 
 def test_retraining_keeps_one_versions_seeds_together_and_the_table_tells_of_older_code():
