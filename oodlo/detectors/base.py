@@ -75,7 +75,7 @@ class BaseDetector:
 
 def with_checked_reads(detector: BaseDetector) -> BaseDetector:
     """The logits are always read, and patches only on demand, so naming either changes nothing."""
-    named = [detector.reads] if isinstance(detector.reads, str) else list(detector.reads)
+    named: list[Any] = [detector.reads] if isinstance(detector.reads, str) else list(detector.reads)
     reads = [kind for kind in named if kind not in ("logits", "patches")]
     if unknown := [kind for kind in reads if isinstance(kind, str) and kind not in NAMED_KINDS]:
         choices = ", ".join(NAMED_KINDS)

@@ -80,7 +80,7 @@ def offline_runs(runs):
             elif kind == "exit":
                 run.exit_code = record.exit.exit_code
         found.append(run)
-    return found
+    return sorted(found, key=lambda run: run.header.start_time.ToNanoseconds())  # A folder's name has only the second.
 
 
 @pytest.mark.parametrize("launcher", ["basic", pytest.param("joblib", marks=pytest.mark.slow)])
@@ -154,7 +154,7 @@ def test_a_resumed_member_continues_its_run(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_results_from_before_reach_a_logger_that_is_added_later(runs):
     succeed("run", *WANDB)
-    assert [run.header.job_type for run in offline_runs(runs)] == ["train", "train", "evaluate"]
+    assert sorted(run.header.job_type for run in offline_runs(runs)) == ["evaluate", "train", "train"]
 
 
 def test_a_failed_job_does_not_wait_out_an_outage(monkeypatch):

@@ -84,7 +84,7 @@ def is_table(file: Path) -> bool:
         return file.name.lower().endswith(TABLE_SUFFIXES)
     with file.open("rb") as opened:
         text, _ = webencodings.decode(opened.read(20_000), "utf-8")
-    first, second, *_ = [*text.splitlines(), "", ""]
+    first, second = (text.splitlines() + [""] * 2)[:2]
     has_columns = re.search(r"\.\w+\s*[,;][^,;]+[,;]\s*\w", first)
     # Excel's "Unicode Text" is a .txt with tabs.
     has_headings = re.fullmatch(r"[^#.]*\t[^.]*", first) and any(map(is_image_name, second.split("\t")))
