@@ -3,6 +3,8 @@
 import os
 import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -173,3 +175,21 @@ def test_imagenet_c_keeps_its_pixels():
     source = settings_for("data=openood_imagenet", "shifted=openood").shifted.sets["imagenet_c"]
     found = openood_list(DataRoot(Path("data"), Path("cache")), **source.options)
     np.testing.assert_array_equal(found.images[0], image)
+
+
+@pytest.mark.slow
+def test_a_long_temporary_folder_does_not_stall_the_readers(tmp_path):
+    folder = tmp_path / ("x" * 90)
+    folder.mkdir()
+    program = """
+import numpy as np
+from pathlib import Path
+from PIL import Image
+from oodlo.data.files.on_demand import unopened_files
+from oodlo.data.images import Preparation, Shape
+Image.new("RGB", (8, 8), "red").save("a.png")
+files = unopened_files(Path(), ["a.png"], Preparation(Shape(8, 8, 3)))[0].images
+print(next(files.batches([np.arange(1)], 1, False))[0, 0, 0].tolist())
+"""
+    environment = os.environ | {"TMPDIR": str(folder)}
+    assert subprocess.check_output([sys.executable, "-c", program], env=environment, timeout=120) == b"[255, 0, 0]\n"

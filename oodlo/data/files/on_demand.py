@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
@@ -103,8 +104,15 @@ def _new_loader(workers: int, pinned: bool) -> Any:
         num_workers=workers,
         pin_memory=pinned,
         persistent_workers=True,
+        worker_init_fn=_keep_socket_paths_short,
         generator=torch.Generator(),  # Or it would draw from that of dropout.
     )
+
+
+def _keep_socket_paths_short(_worker: int) -> None:
+    """A batch comes back over a socket in TMPDIR. Past 107 bytes of path it is lost, and the loader waits for ever."""
+    if len(os.fsencode(tempfile.gettempdir())) > 70:
+        tempfile.tempdir = "/tmp"
 
 
 class _Reader:
