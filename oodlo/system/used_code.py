@@ -52,9 +52,13 @@ class UsedCode:
         return replace(current, digests=current.digests | kept)
 
 
+def own_targets(targets: Iterable[str]) -> list[str]:
+    return sorted({target for target in targets if target.partition(".")[0] not in _FRAMEWORKS})
+
+
 def used_code(targets: Iterable[str], roots: Sequence[str] | None = None) -> UsedCode:
     """Of those targets that are the user's own."""
-    own = sorted({target for target in targets if target.partition(".")[0] not in _FRAMEWORKS})
+    own = own_targets(targets)
     in_main = [target.split(".")[1] for target in own if target.startswith(f"{MAIN}.")]
     sources: dict[str, ModuleSource] = {}
     for target in own:

@@ -120,7 +120,11 @@ def remove_command(invocation: Invocation) -> None:
     if len(names) > 1:
         raise OodloError(f"{name} is needed by {', '.join(sorted(names))}. Remove each by its name.")
 
-    def is_meant(config: dict[str, Any]) -> bool:
+    versions = _earlier_versions(wanted.pop("code"), name, settings.paths.runs) if "code" in wanted else None
+
+    def is_meant(record: Path, config: dict[str, Any]) -> bool:
+        if versions is not None and record not in versions:
+            return False
         has_values = all(value_in(dict(flattened(config)), key) == value for key, value in wanted.items())
         return has_values and bool(by_folder or config.get("name") == name)
 
@@ -149,6 +153,30 @@ def remove_command(invocation: Invocation) -> None:
         print(f"Deleted {megabytes:.1f} MB. `oodlo report` brings the report up to date.")
     else:
         print(f"Would delete {megabytes:.1f} MB. Nothing was deleted. Add force=true to do it.")
+
+
+def _earlier_versions(code: object, name: str, store: Path) -> set[Path]:
+    """The records of the runs that `code=old` means. What a chosen table shows is not among them."""
+    from oodlo.runner.report.chosen import stored_tables
+    from oodlo.runner.report.collect import collect
+    from oodlo.runner.report.compare import superseded
+    from oodlo.runner.report.selection import pin_of
+
+    if code != "old":  # v2 would mean another version once v1 is gone.
+        raise OodloError(f"code={code} cannot be removed. Give code=old, for all versions but the one that ran last.")
+    runs = collect(ensemble_folders(store), needs_arrays=False)[0]
+    earlier = [run for run in superseded(runs) if run.label == name or run.folder.ensemble.path.name == Path(name).name]
+    if not earlier:
+        raise OodloError(f"No run of '{name}' is from an earlier version of your code.")
+    for table in stored_tables(store).values():
+        pins = {pin for own in table.pins.values() for pin in own}
+        shown = [run for run in earlier if pin_of(run) in pins]
+        if shown:
+            print(f"The version that the table {table.name} shows stays, until you choose that table's rows again.")
+        earlier = [run for run in earlier if run not in shown]
+    if not earlier:
+        raise OodloError(f"Every earlier version of '{name}' is in a chosen table. Nothing was deleted.")
+    return {path for run in earlier for path in (run.folder.request_path(run.experiment), run.folder.results_path)}
 
 
 def _is_of_remove(override: str) -> bool:

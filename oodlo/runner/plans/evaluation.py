@@ -1,6 +1,7 @@
 """What an evaluation will score, by which metrics, and where its results go."""
 
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -19,13 +20,13 @@ from oodlo.metrics.definitions import ID_METRICS, OOD_METRICS, Metric, Metrics, 
 from oodlo.runner.config.settings import Settings
 from oodlo.runner.plans.ensemble import EnsemblePlan
 from oodlo.runner.plans.loading import SetLoader
-from oodlo.runner.store.folders import FORMAT, EvaluationFolder, image_paths_file, read_record
+from oodlo.runner.store.folders import FORMAT, EvaluationFolder, image_paths_file, read_record, read_request
 from oodlo.runner.store.migrations import with_todays_keys
 from oodlo.system.cache import KINDS
 from oodlo.system.code_digests import source_digest
 from oodlo.system.components import targets_in, with_options
 from oodlo.system.files import json_digest, slug, write_json
-from oodlo.system.used_code import used_code
+from oodlo.system.used_code import own_targets, used_code
 
 # Raise it with any change to the figures that an ensemble and its images give. tests/test_versions.py notices most.
 RESULTS_VERSION = 3
@@ -40,17 +41,45 @@ class EvaluationPlan:
 
     @cached_property
     def folder(self) -> EvaluationFolder:
-        """The one whose migrated record has this identity, or else the place for a new one."""
-        settings = self.ensemble.settings
-        ensemble = self.ensemble.folder
-        digest = _identity_digest(settings, self.facts, self.changed_code)
-        named = ensemble.evaluation(evaluation_slug(settings), digest)
-        for folder in chain([named], ensemble.evaluations()):
-            if _stored_digest(folder) == digest:
+        """That of these results, or else that of an attempt at them, or else the place for a new one.
+
+        Each version of the user's scoring code has its own, so that an edit never overwrites what a table rests on.
+        """
+        attempts = []
+        for folder, code in self._versions():
+            if code == self.code:
                 return folder
-        if _stored_digest(named):  # The name is taken by one that was told apart by fewer keys.
-            return ensemble.evaluation(evaluation_slug(settings), json_digest(digest))
-        return named
+            if code is None:
+                attempts.append(folder)
+        if attempts:
+            return attempts[0]
+        digest = self._digest
+        while _stored(self._named(digest))[0]:  # Another evaluation has the name.
+            digest = json_digest(digest)
+        return self._named(digest)
+
+    @cached_property
+    def code(self) -> dict[str, str]:
+        """Digests of the user's code that decides the scores, and that no member's record has."""
+        return used_code(scoring_targets(self.ensemble.settings.plain(), self.ensemble.settings.trains)).digests
+
+    @cached_property
+    def _identity(self) -> str:
+        return _identity_digest(self.ensemble.settings, self.facts, self.changed_code)
+
+    @property
+    def _digest(self) -> str:
+        return json_digest([self._identity, self.code]) if self.code else self._identity
+
+    def _named(self, digest: str) -> EvaluationFolder:
+        return self.ensemble.folder.evaluation(evaluation_slug(self.ensemble.settings), digest)
+
+    def _versions(self) -> Iterator[tuple[EvaluationFolder, dict[str, str] | None]]:
+        """The folders whose migrated record has this identity, each with the `code` of its results if it has any."""
+        for folder in dict.fromkeys([self._named(self._digest), *self.ensemble.folder.evaluations()]):
+            identity, code = _stored(folder)
+            if identity == self._identity:
+                yield folder, code
 
     @property
     def annotations(self) -> tuple[str, ...]:
@@ -67,19 +96,26 @@ class EvaluationPlan:
     def request(self, experiment: str | None, position: int) -> None:
         """Enter the evaluation in the store as a row of an experiment, so that the report misses it if it fails."""
         config = self.ensemble.settings.plain()
-        with suppress(FileNotFoundError, DamagedFileError):  # A command without a name leaves the run its name.
-            earlier = read_record(self.folder.request_path(experiment))
-            config["name"] = config["name"] or earlier["config"].get("name")
+        now = time.time()
+        earlier = {}
+        with suppress(FileNotFoundError, DamagedFileError):
+            earlier = read_request(self.folder.request_path(experiment))
+            config["name"] = config["name"] or earlier["config"].get("name")  # A run keeps its name until it gets one.
         record = {
             "format": FORMAT,
             "experiment": experiment,
             "position": position,
+            "asked_at": now,
+            "first_asked_at": earlier.get("first_asked_at", now),
             "sets": self.facts,
             "changed_code": self.changed_code,
             "config": config,
         }
         with suppress(PermissionError):  # Somebody else's store, whose finished results may still be read.
             write_json(self.folder.request_path(experiment), record)
+            for folder, _ in self._versions() if self.code else ():
+                if folder != self.folder:
+                    folder.withdraw_attempt(experiment)  # An edit that crashed, and has been undone.
 
     def record_paths(self) -> None:
         for each in self.sets.values():
@@ -138,17 +174,19 @@ def _identity_digest(settings: Settings, sets: Mapping[str, Any], changed_code: 
     return json_digest([identity, further] if further else identity)
 
 
-def _stored_digest(folder: EvaluationFolder) -> str | None:
+def _stored(folder: EvaluationFolder) -> tuple[str | None, dict[str, str] | None]:
+    """The digest of its identity, and the `code` of its results."""
     for path in chain([folder.results_path], folder.path.glob("requests/*.json")):
         with suppress(FileNotFoundError, OodloError, ValidationError):
-            return _digest_in(path, path.stat().st_mtime_ns)
-    return None
+            return _stored_in(path, path.stat().st_mtime_ns)
+    return None, None
 
 
 @lru_cache(maxsize=10_000)
-def _digest_in(path: Path, _changed_at: int) -> str:
+def _stored_in(path: Path, _changed_at: int) -> tuple[str, dict[str, str] | None]:
     record = read_record(path)
-    return _identity_digest(Settings.model_validate(record["config"]), record["sets"], record.get("changed_code"))
+    identity = _identity_digest(Settings.model_validate(record["config"]), record["sets"], record.get("changed_code"))
+    return identity, record.get("scoring_code", {}) if "ood" in record else None
 
 
 def stamp(settings: Settings, members: list[dict[str, Any]], annotations: tuple[str, ...]) -> str:
@@ -236,10 +274,9 @@ def own_metric_digests(settings: Settings) -> dict[str, str]:
     }
 
 
-def scoring_code(settings: Settings) -> dict[str, str]:
-    """Digests of the user's code that decides the scores, and that no member's record has."""
-    sections = [settings.detector, *([] if settings.trains else [settings.model])]
-    return used_code(targets_in([section.plain() for section in sections])).digests
+def scoring_targets(config: Mapping[str, Any], trains: bool) -> list[str]:
+    """The user's own. A network that is trained here is in its members' records."""
+    return own_targets(targets_in([config["detector"], *([] if trains else [config["model"]])]))
 
 
 def stored_metrics(results: Sequence[Mapping[str, Any]]) -> Metrics:

@@ -14,7 +14,14 @@ from oodlo.runner.config.settings import TRAINING_SECTIONS, Settings
 from oodlo.runner.plans.ensemble import EnsemblePlan, plan_as_read
 from oodlo.runner.plans.loading import SetLoader
 from oodlo.runner.plans.published_networks import with_published_network
-from oodlo.runner.store.folders import MEMBER_FORMAT, MemberFolder, ensemble_folders, runs_named, unknown_name
+from oodlo.runner.store.folders import (
+    MEMBER_FORMAT,
+    MemberFolder,
+    ensemble_folders,
+    requests_of,
+    runs_named,
+    unknown_name,
+)
 from oodlo.runner.store.migrations import changed_targets, known_fault
 from oodlo.runner.store.own_code import begun_members, record_code, recorded_code, training_code
 from oodlo.system.components import Component, flattened
@@ -120,7 +127,7 @@ def _for_current_code(plan: EnsemblePlan, loader: SetLoader) -> EnsemblePlan:
     for candidate in (retrained, plan):
         if any(begun_members(candidate.folder)) and not _changed_files(candidate, code, loader):
             return candidate
-    latest = max(_same_but_for_code(plan), key=_last_begun, default=None)
+    latest = max(_same_but_for_code(plan), key=_last_run, default=None)
     if latest is None:
         return plan
     files = " and ".join(_changed_files(latest, code, loader))
@@ -159,8 +166,9 @@ def _same_but_for_code(plan: EnsemblePlan) -> Iterator[EnsemblePlan]:
                 yield replace(plan, code=code)
 
 
-def _last_begun(plan: EnsemblePlan) -> float:
-    return plan.folder.record_path.stat().st_mtime
+def _last_run(plan: EnsemblePlan) -> float:
+    requests = requests_of(plan.folder)
+    return requests[0]["asked_at"] if requests else plan.folder.record_path.stat().st_mtime
 
 
 def _record(member: MemberFolder) -> dict[str, Any]:

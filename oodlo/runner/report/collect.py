@@ -12,7 +12,8 @@ from oodlo.errors import DamagedFileError, OodloError
 from oodlo.evaluation.table import ResultsTable
 from oodlo.metrics.conformal import DEFAULT_TPR
 from oodlo.runner.config.settings import TRAINING_SECTIONS
-from oodlo.runner.store.folders import EnsembleFolder, EvaluationFolder
+from oodlo.runner.plans.evaluation import scoring_targets
+from oodlo.runner.store.folders import EnsembleFolder, EvaluationFolder, read_request
 from oodlo.runner.store.own_code import change_notice, recorded_code
 from oodlo.system.components import flattened, value_in
 from oodlo.system.files import json_digest
@@ -35,6 +36,8 @@ class Run:
     sets: dict[str, dict[str, Any]]
     results: dict[str, Any]
     gap: str
+    asked_at: float = 0  # When a command last asked for it.
+    first_asked_at: float = 0
     changed_code: str | None = None  # As `EvaluationPlan.changed_code`.
 
     @property
@@ -50,14 +53,6 @@ class Run:
     def table(self) -> ResultsTable:
         """The figures of a run that has results."""
         return ResultsTable(self.results)
-
-    @cached_property
-    def asked_at(self) -> float:
-        """When a command last asked for it."""
-        for path in (self.folder.request_path(self.experiment), self.folder.results_path):
-            with suppress(FileNotFoundError):
-                return path.stat().st_mtime
-        return 0
 
     @cached_property
     def test_images(self) -> str:
@@ -156,10 +151,12 @@ class Run:
         return json_digest([sorted(digests), scoring or {}]) if digests or scoring else ""
 
     @property
-    def finished_at(self) -> float:
-        with suppress(FileNotFoundError):
-            return self.folder.results_path.stat().st_mtime
-        return inf
+    def own_code(self) -> list[tuple[list[str], dict[str, str]]]:
+        """The user's targets that trained it and those that scored it, each with the digests of their code."""
+        used = [(code.targets, code.digests) for code in self.training_code[:1]]
+        if scoring := self.results.get("scoring_code"):
+            used.append((scoring_targets(self.config, trains=bool(self.training_code)), scoring))
+        return used
 
     def is_trial_of(self, other: "Run") -> bool:
         """Whether this is a cut-short try under the name of a finished run."""
@@ -189,15 +186,17 @@ def collect(ensembles: list[EnsembleFolder], needs_arrays: bool = True) -> tuple
         for folder in evaluations:
             try:
                 results, gap = _results(folder, [weights for weights, _ in members], needs_arrays)
-                requests = folder.requests() or [folder.results() or {}]
+                requests = folder.requests() or list(map(read_request, folder.path.glob(folder.results_path.name)))
             except OodloError as error:
                 gaps.append(str(error))
                 continue
             if gap and not unfinished:
                 gaps.append(f"{ensemble.path.name}: {folder.path.name} {gap}")
-            for request in filter(None, requests):
+            for request in requests:
                 asked = request.get("experiment"), request.get("position", 0), request["config"]
-                runs.append(Run(folder, *asked, identity, request["sets"], results, gap, request.get("changed_code")))
+                times = request["asked_at"], request["first_asked_at"]
+                changed_code = request.get("changed_code")
+                runs.append(Run(folder, *asked, identity, request["sets"], results, gap, *times, changed_code))
     outdated = {run.name: run.outdated_sets for run in runs if run.outdated_sets}
     for name, sets in outdated.items():
         gaps.append(f"{name} has outdated figures on {', '.join(sets)}. Evaluate it again.")

@@ -153,11 +153,11 @@ def rows_of(runs: Sequence[Run], free_keys: Sequence[str] = (), by_name: bool = 
 def _once_for_each_seed(runs: Sequence[Run]) -> list[Run]:
     """`checkpoint.ensemble` means other weights once that run gains a seed. Of one seed's runs, the latest counts."""
     from_stored = (run for run in runs if run.results and run.config.get("checkpoint", {}).get("ensemble"))
-    superseded = set()
+    replaced = set()
     for same in grouped(from_stored, lambda run: [run.label, run.definition, run.seeds, run.images, run.code]):
         latest = max(same, key=lambda run: run.asked_at)
-        superseded |= {run for run in same if run.name != latest.name}
-    return [run for run in runs if run not in superseded]
+        replaced |= {run for run in same if run.name != latest.name}
+    return [run for run in runs if run not in replaced]
 
 
 def without_keys(setting: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
@@ -170,11 +170,28 @@ def without_keys(setting: Mapping[str, Any], keys: Sequence[str]) -> dict[str, A
 
 def _by_code(runs: list[Run]) -> list[list[Run]]:
     """The runs of each version of the user's code, the oldest first. An attempt that was since made good is in none."""
-    versions = grouped((run for run in runs if run.results), lambda run: run.code)
-    versions.sort(key=lambda version: max(run.finished_at for run in version))
-    done = {(*run.seeds.values(), run.images) for version in versions[-1:] for run in version}
-    unfinished = [run for run in runs if not run.results and (*run.seeds.values(), run.images) not in done]
-    return [*versions[:-1], [*(versions[-1] if versions else []), *unfinished]]
+    versions = grouped((run for run in runs if run.results), lambda run: run.code) or [[]]
+    versions.sort(key=lambda version: min((run.first_asked_at for run in version), default=0))
+    current = max(versions, key=last_run_at)
+    done = {(*run.seeds.values(), run.images) for run in current}
+    current += [run for run in runs if not run.results and (*run.seeds.values(), run.images) not in done]
+    return versions
+
+
+def last_run_at(runs: Iterable[Run]) -> float:
+    """Of several versions of the code, the one that was run last counts. That is an old one if an edit was undone."""
+    return max((run.asked_at for run in runs if run.results), default=0)
+
+
+def superseded(runs: Iterable[Run]) -> dict[Run, str]:
+    """The finished runs of those versions that no longer count, each with a name such as v1."""
+    names: dict[Run, str] = {}
+    for same in grouped((run for run in runs if run.results), lambda run: [run.label, run.definition, run.images]):
+        versions = _by_code(same)
+        current = max(versions, key=last_run_at)
+        for number, version in enumerate(versions, 1):
+            names |= dict.fromkeys(() if version is current else version, f"v{number}")
+    return names
 
 
 def _named(rows: list[Row]) -> list[Row]:

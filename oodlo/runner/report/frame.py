@@ -13,8 +13,8 @@ from oodlo.data.roles import ID
 from oodlo.errors import OodloError, suggestion
 from oodlo.metrics.definitions import Metrics
 from oodlo.runner.plans.evaluation import stored_metrics
-from oodlo.runner.report.collect import Run, collect
-from oodlo.runner.report.compare import comparisons
+from oodlo.runner.report.collect import Run, collect, without_trials
+from oodlo.runner.report.compare import comparisons, superseded
 from oodlo.runner.store.folders import FORMAT, ensemble_folders, image_paths_file
 from oodlo.system.components import flattened
 from oodlo.system.files import expanded, read_arrays, read_json
@@ -33,6 +33,8 @@ def results(runs: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         `validation` or `shifted`), each metric's key, `ensemble`, `evaluation`, `experiment`, `git.commit`,
         `git.dirty`, `code` (a digest of your own code), and every config key with dots. A tuned key has its chosen
         value. A metric that a run lacks is NaN. A run that several experiments asked for has its rows in each.
+        A trial is named `Ours (trial)`, and an earlier version of your code `Ours (code=v1)`, so that a mean by name
+        leaves them out.
     """
     labelled = _labelled(_store(runs))
     metrics = stored_metrics([run.results for _, run in labelled])
@@ -76,7 +78,11 @@ def _labelled(folder: Path) -> list[tuple[str, Run]]:
     asked, gaps = collect(ensembles, needs_arrays=False)
     for gap in gaps:
         log.warning("Warning: %s", gap)
-    return [(run.label or row.label, run) for each in comparisons(asked) for row in each.rows for run in row.runs]
+    # A mean by name must not take in what the name does not mean in a table.
+    marks = {run: f"code={version}" for run, version in superseded(asked).items()}
+    marks |= dict.fromkeys(set(asked) - set(without_trials(asked)), "trial")
+    names = {run: f"{run.label} ({marks[run]})" if run in marks else run.label for run in asked if run.label}
+    return [(names.get(run, row.label), run) for each in comparisons(asked) for row in each.rows for run in row.runs]
 
 
 def _origin(run: Run) -> dict[str, str]:

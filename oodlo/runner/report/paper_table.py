@@ -11,7 +11,7 @@ from oodlo.detectors.spec import departure
 from oodlo.metrics.definitions import OOD_METRICS, Metrics
 from oodlo.metrics.intervals import paired_interval
 from oodlo.runner.report.collect import Run
-from oodlo.runner.report.compare import Row, grouped
+from oodlo.runner.report.compare import Row
 from oodlo.runner.report.estimates import Estimate, Estimator, is_redefined
 from oodlo.runner.report.published import has_odins_weights, is_whole, published_odin, published_open_set
 from oodlo.runner.report.selection import Selection
@@ -143,20 +143,20 @@ def _notes(selection: Selection) -> Iterator[str]:
         yield f"Some runs are missing from: {', '.join(unfinished)}."
     if outdated := [row.label for row in rows if any(run.outdated_sets for run in row.runs)]:
         yield f"The figures on the crop sets are outdated, and must be evaluated again, in: {', '.join(outdated)}."
-    if changed := [row.label for row in _of_older_code(rows)]:
-        yield f"The code has changed since these were trained: {', '.join(changed)}."
+    if changed := [row.label for row in _of_older_code(rows, selection.beside)]:
+        yield f"The code has changed since these were run: {', '.join(changed)}."
     for key in selection.metrics.by_key:
         if is_redefined([run for row in rows for run in row.runs], key):
             yield f"The code or the options of {key} differ between runs. A row that has both has no mean of it."
     yield from selection.omissions
 
 
-def _of_older_code(rows: Sequence[Row]) -> list[Row]:
-    """Older than the files, or than what another row has for the same targets."""
-    runs = sorted((run for row in rows for run in row.runs), key=lambda run: run.finished_at)
+def _of_older_code(rows: Sequence[Row], beside: Sequence[Row]) -> list[Row]:
+    """Older than the files, or than what another row or column has for the same targets."""
+    runs = sorted((run for row in (*rows, *beside) for run in row.runs), key=lambda run: run.asked_at)
+    latest = {tuple(targets): digests for run in runs for targets, digests in run.own_code}
     older = {run for run in runs if run.changed_code or run.has_older_code}
-    for same in grouped((run for run in runs if run.training_code), lambda run: run.training_code[0].targets):
-        older.update(run for run in same if run.training_code[0].digests != same[-1].training_code[0].digests)
+    older |= {run for run in runs for targets, digests in run.own_code if digests != latest[tuple(targets)]}
     return [row for row in rows if older.intersection(row.runs)]
 
 

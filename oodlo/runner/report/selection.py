@@ -8,7 +8,7 @@ from oodlo.errors import OodloError, some_of, suggestion
 from oodlo.metrics.definitions import Metrics
 from oodlo.runner.config.sections import TableSettings
 from oodlo.runner.report.collect import Run, without_trials
-from oodlo.runner.report.compare import Comparison, Row, as_text, grouped, rows_of, without_keys
+from oodlo.runner.report.compare import Comparison, Row, as_text, grouped, last_run_at, rows_of, without_keys
 from oodlo.system.files import json_digest
 
 Pins = Mapping[str, Collection[str]]  # For each row's label, the `pin_of` its runs.
@@ -22,6 +22,7 @@ class Selection:
     settings: TableSettings
     baseline: Row | None = None
     omissions: Sequence[str] = ()
+    beside: Sequence[Row] = ()  # All the table's rows, also those under its other headings.
 
     @cached_property
     def metrics(self) -> Metrics:
@@ -67,16 +68,17 @@ def select(
             raise _apart(wanted)
         baseline = _baseline(chosen, named, runs, settings)
         selections[heading] = Selection(replace(latest, rows=chosen), settings, baseline)
-    shown = {run.name for each in selections.values() for row in each.comparison.rows for run in row.asked}
+    all_chosen = [row for each in selections.values() for row in each.comparison.rows]
+    shown = {run.name for row in all_chosen for run in row.asked}
     replaced = [
-        f"The runs that {label} was chosen with have been replaced or removed, so it now shows others of that name."
+        f"The runs that {label} was chosen with have been removed or renamed, so it now shows others of that name."
         for label, own in (pins or {}).items()
         if label in named and own and not any(pin_of(run) in own for run in named[label])
     ]
-    return {
-        heading: replace(each, omissions=[*replaced, *_omissions(each.comparison.rows, rows, shown, settings)])
-        for heading, each in selections.items()
-    }
+    for heading, each in selections.items():
+        omissions = _omissions(each.comparison.rows, rows, shown, settings)
+        selections[heading] = replace(each, omissions=[*replaced, *omissions], beside=all_chosen)
+    return selections
 
 
 def _check_keys(
@@ -114,12 +116,10 @@ def _runs_called(label: str, rows: Sequence[Row], pins: Collection[str], setting
 
 
 def _of_the_latest_code(runs: list[Run], settings: TableSettings) -> list[Run]:
-    """Of each definition, the newest version, unless an edit was undone and the files hold an earlier one."""
+    """Of each definition, the version that was run last."""
     latest = []
     for same in grouped(runs, lambda run: [without_keys(run.definition, settings.average), _data(run, settings)]):
-        versions = rows_of(same, settings.average)
-        in_the_files = [row for row in versions if not any(run.has_older_code for run in row.runs)]
-        latest += (in_the_files or versions)[-1].asked
+        latest += max((row.asked for row in rows_of(same, settings.average)), key=last_run_at)
     return latest
 
 

@@ -23,7 +23,6 @@ from oodlo.runner.plans.evaluation import (
     EvaluationPlan,
     build_metrics,
     own_metric_digests,
-    scoring_code,
     stamp,
 )
 from oodlo.runner.plans.folds import calibration_folds, forecast_folds
@@ -114,7 +113,7 @@ def _record(plan: EvaluationPlan, fitted: Fitted, evaluation: Evaluation) -> dic
         "threads": torch.get_num_threads(),
         "versions": versions(),
         "git": settings.git,
-        "scoring_code": scoring_code(settings),
+        "scoring_code": plan.code,
         "own_metrics": own_metric_digests(settings),
         "results_version": RESULTS_VERSION,
         "stamp": stamp(settings, members, plan.annotations),

@@ -6,6 +6,7 @@ In each folder the JSON record is written last, so the work is finished exactly 
 import csv
 import logging
 import shutil
+import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -220,7 +221,15 @@ class EvaluationFolder(WorkFolder):
         return sorted(self.path.glob("requests/*.json"))
 
     def requests(self) -> list[dict[str, Any]]:
-        return list(map(read_record, self.request_paths()))
+        return list(map(read_request, self.request_paths()))
+
+    def withdraw_attempt(self, experiment: str | None) -> None:
+        """Forget that an experiment has asked for results that never came."""
+        if self.results_path.exists() or self.is_busy():
+            return
+        self.request_path(experiment).unlink(missing_ok=True)
+        if not self.request_paths():
+            shutil.rmtree(self.path, ignore_errors=True)
 
     def has_arrays(self) -> bool:
         with suppress(DamagedFileError, FileNotFoundError):
@@ -279,6 +288,12 @@ def read_record(path: Path) -> dict[str, Any]:
         raise DamagedFileError(f"{path} is damaged: it lacks {error}.") from error
 
 
+def read_request(path: Path) -> dict[str, Any]:
+    """It holds its own times, since a copy of the store can lose those of its files. An older one has only those."""
+    written_at = path.stat().st_mtime
+    return {"asked_at": written_at, "first_asked_at": written_at} | read_record(path)
+
+
 def find_ensemble(parent: Path, slug: str, identity: dict[str, Any]) -> EnsembleFolder:
     """The folder in `parent` whose migrated record has this identity, or else the place for a new one."""
     digest = json_digest(with_todays_keys(identity))
@@ -318,17 +333,17 @@ def record_name(folder: EnsembleFolder, settings: Settings, is_evaluated: bool) 
         if settings.name and is_evaluated:
             folder.name_path.unlink(missing_ok=True)
         elif settings.name:
-            write_json(folder.name_path, {"format": FORMAT, "config": settings.plain()})
+            write_json(folder.name_path, {"format": FORMAT, "asked_at": time.time(), "config": settings.plain()})
 
 
 def requests_of(folder: EnsembleFolder) -> list[dict[str, Any]]:
     """The `config`, and any `experiment`, of the commands that have asked for an ensemble, the latest first."""
     paths = [*folder.path.glob("evaluations/*/requests/*.json"), *folder.path.glob(folder.name_path.name)]
     requests = []
-    for path in sorted(paths, key=lambda path: path.stat().st_mtime, reverse=True):
+    for path in paths:
         with suppress(OodloError):
-            requests.append(read_record(path))
-    return requests
+            requests.append(read_request(path))
+    return sorted(requests, key=lambda request: -request["asked_at"])
 
 
 def runs_named(name: str, runs: Path) -> list[tuple[EnsembleFolder, dict[str, Any]]]:

@@ -57,8 +57,8 @@ def starting_points(ensembles: list[EnsembleFolder]) -> dict[str, list[str]]:
     return users
 
 
-def removal_in(ensemble: EnsembleFolder, is_meant: Callable[[dict[str, Any]], bool], users: list[str]) -> Removal:
-    """`is_meant` is given the config of each run. What cannot be read stays, and so do weights with `users`."""
+def removal_in(ensemble: EnsembleFolder, is_meant: Callable[[Path, dict[str, Any]], bool], users: list[str]) -> Removal:
+    """`is_meant` is given each run's record and config. What cannot be read stays, and so do weights with `users`."""
     removal = Removal(ensemble)
 
     def sort_out(paths: list[Path]) -> list[Path]:
@@ -69,7 +69,7 @@ def removal_in(ensemble: EnsembleFolder, is_meant: Callable[[dict[str, Any]], bo
             except OodloError:
                 removal.needed_by.append("a run whose record cannot be read")
                 continue
-            if is_meant(config):
+            if is_meant(path, config):
                 meant.append(path)
             else:
                 removal.needed_by.append(config.get("name") or "a run without a name")

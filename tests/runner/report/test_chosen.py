@@ -1,7 +1,9 @@
 """A store after weeks of work: edits, trials, crashes, more seeds, new names, and tables that were chosen."""
 
 import importlib
+import itertools
 import json
+import os
 import random
 import shutil
 import sys
@@ -94,24 +96,86 @@ def test_a_trial_is_no_row_and_gets_no_seed(store):
     assert report()["Ours"] == report("report.rows=[Ours]")["Ours"] == full["Ours"]
     assert "scoring.max_images=30" in (TABLES / "paper.md").read_text()
     succeed("run", "ensemble=Ours", "seed=2")
-    assert set(oodlo.results().query("seed == 2")["scoring.max_images"]) == {60}
+    frame = oodlo.results()
+    assert set(frame.query("seed == 2 or name == 'Ours'")["scoring.max_images"]) == {60}
+    assert set(frame.query("name == 'Ours (trial)'")["scoring.max_images"]) == {30}
 
 
-def test_an_edited_detector_is_not_averaged_with_its_old_self(store):
-    edit(DETECTOR.format("-outputs.logits()[0].amax(1)"))
-    run("name=Mine", *MINE, "seed=0,1")
-    edit(DETECTOR.format("outputs.logits()[0].amax(1)"))
-    run("name=Mine", *MINE, "seed=0")
-    for code, seed in (("v1", 1), ("v2", 0)):
-        (row,) = report(f"report.rows=['Mine (code={code})']", f"report.table={code}", table=code).values()
-        assert [float(row["Mean AUROC"])] == aurocs(name="Mine", seed=seed)
-    assert [float(report()["Mine"]["Mean AUROC"])] == aurocs(name="Mine", seed=0)
-    assert [float(report("report.rows=[Mine]")["Mine"]["Mean AUROC"])] == aurocs(name="Mine", seed=0)
-    assert "another version of the code" in (TABLES / "paper.md").read_text()
-    edit(DETECTOR.format("outputs.logits()[0].sum(1)"))
-    run("name=Mine", *MINE, "seed=0,1")
-    report()
-    assert "The runs that Mine was chosen with have been replaced" in (TABLES / "paper.md").read_text()
+def run_mine(score, *keys):
+    """The AUROC of each run, as the run itself returns it."""
+    edit(DETECTOR.format(score))
+    results = oodlo.run(["-m", *SHORT, *MINE, "name=Mine", *keys])
+    return [each["ood"]["unseen_digits"]["auroc"] for each in results]
+
+
+def cell(*keys, table="paper", row="Mine"):
+    return float(report(*keys, table=table)[row]["Mean AUROC"])
+
+
+def test_each_version_of_a_detector_keeps_its_results_and_its_tables(store):
+    first = run_mine("-outputs.logits()[0].amax(1)", "seed=0,1")
+    assert cell("report.table=main", "report.rows=[Mine]", table="main") == pytest.approx(np.mean(first))
+    second = run_mine("outputs.logits()[0].amax(1)", "seed=0")
+    assert sorted(aurocs(name="Mine")) == sorted([*first, *second])
+    assert cell() == pytest.approx(np.mean(second))
+    assert "Mine leaves out 2 other runs, with another version of the code" in (TABLES / "paper.md").read_text()
+    assert cell("report.table=main", table="main") == pytest.approx(np.mean(first))
+    by_name = oodlo.results().query("role == 'test'").groupby("name")["auroc"].apply(sorted)
+    assert (by_name["Mine"], by_name["Mine (code=v1)"]) == (second, sorted(first))
+    assert oodlo.predictions("Mine")["evaluation"].nunique() == 1
+
+    edit(DETECTOR.format("-outputs.logits()[0].amax(1)"))  # The edit is undone.
+    assert "0 trained, 0 evaluated" in run("name=Mine", *MINE, "seed=0").out
+    assert cell() == pytest.approx(np.mean(first))
+    first += run_mine("-outputs.logits()[0].amax(1)", "seed=2")
+    both = report("report.table=both", "report.rows=['Mine (code=v1)','Mine (code=v2)']", table="both")
+    assert [float(row["Mean AUROC"]) for row in both.values()] == pytest.approx([np.mean(first), np.mean(second)])
+    assert "has changed since these were run: Mine (code=v2)." in (TABLES / "both.md").read_text()
+
+
+def test_a_copy_of_the_store_without_its_file_times_gives_the_same_tables(store):
+    run_mine("-outputs.logits()[0].amax(1)", "seed=0,1")
+    latest = run_mine("outputs.logits()[0].amax(1)", "seed=0")
+    before = {path.name: path.read_bytes() for path in TABLES.iterdir()}
+    for path in store.rglob("*.json"):
+        os.utime(path, (0, 4e9 - path.stat().st_mtime))  # The newest is now the oldest.
+    assert cell() == pytest.approx(np.mean(latest))
+    assert {path.name: path.read_bytes() for path in TABLES.iterdir()} == before
+
+
+def test_an_edit_that_crashed_leaves_nothing_once_it_is_mended_or_undone(store):
+    first = run_mine("outputs.logits()[0].amax(1)", "seed=0")
+    for score, versions in (("outputs.logits()[0].amax(1)", 1), ("outputs.logits()[0].sum(1)", 2)):
+        edit(DETECTOR.format("1 / 0"))
+        with pytest.raises(ZeroDivisionError):
+            call("run", *SHORT, *MINE, "name=Mine")
+        assert "ZeroDivisionError" in succeed("status").out
+        assert first[0] in aurocs(name="Mine")
+        run_mine(score, "seed=0")
+        assert "failed" not in succeed("status").out
+        assert len(list(store.glob("ensembles/*/evaluations/*"))) == 4 + versions
+
+
+def test_columns_from_two_versions_of_a_detector_say_so():
+    run_mine("-outputs.logits()[0].amax(1)", "data.unseen=[0,1,2]")
+    run_mine("outputs.logits()[0].amax(1)", "data.unseen=[3,4,5]")
+    report("report.columns=[data.unseen]", "report.rows=[Mine]")
+    assert "2]: The code has changed since these were run: Mine." in (TABLES / "paper.md").read_text().replace("\\", "")
+
+
+def test_old_versions_can_be_removed_but_for_what_a_table_shows(store):
+    shown = run_mine("-outputs.logits()[0].amax(1)", "seed=0")
+    report("report.table=main", "report.rows=[Mine]", table="main")
+    run_mine("outputs.logits()[0].sum(1)", "seed=0")
+    latest = run_mine("outputs.logits()[0].amax(1)", "seed=0")
+    assert "code=old" in refused("remove", "ensemble=Mine", "code=v2", "force=true")
+    assert "earlier version" in refused("remove", "ensemble=MSP", "code=old", "force=true")
+    assert "the table main shows stays" in succeed("remove", "ensemble=Mine", "code=old", "force=true").out
+    assert sorted(aurocs(name="Mine")) == sorted([*shown, *latest])
+    assert "chosen table" in refused("remove", "ensemble=Mine", "code=old", "force=true")
+    assert [cell("report.table=main", "report.rows=[Mine]", table="main")] == latest
+    succeed("remove", "ensemble=Mine", "code=old", "force=true")
+    assert aurocs(name="Mine") == latest
 
 
 def test_retraining_keeps_one_versions_seeds_together_and_the_table_tells_of_older_code():
@@ -126,13 +190,16 @@ def test_retraining_keeps_one_versions_seeds_together_and_the_table_tells_of_old
     report("report.table=both", "report.rows=['Ours (code=v1)','Ours (code=v2)']", table="both")
     text = (TABLES / "both.md").read_text()
     assert "1 for Ours (code=v1), 2 for Ours (code=v2)" in text
-    assert "has changed since these were trained: Ours (code=v1)." in text
+    assert "has changed since these were run: Ours (code=v1)." in text
     edit(loss.format(1))
     run(*own)
     assert list(report()) == ["Ours"]
     text = (TABLES / "paper.md").read_text()
     assert "Ours leaves out 2 other runs" in text
     assert "has changed since" not in text
+    Path("runs/tables/both.json").unlink()
+    succeed("remove", "ensemble=Ours", "code=old", "force=true")
+    assert len(list(Path("runs").rglob("*.safetensors"))) == len(aurocs(name="Ours")) == 1
 
 
 def test_own_metrics_accumulate_and_two_definitions_are_never_mixed(store):
@@ -240,51 +307,63 @@ def test_keys_that_a_checkpoint_would_ignore_are_refused():
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def test_each_cell_is_the_mean_of_exactly_the_runs_of_its_row(store, seed):
-    """The model: for each method and seed, the version of its code that last scored it, and the AUROC that it gave."""
+    """Against a model of the store. A name means the version that ran last, and a chosen table the one that it had."""
     chance = random.Random(seed)
     names = {"One": "One", "Two": "Two"}
     version = dict.fromkeys(names, 0)
-    scored = {method: {} for method in names}
+    stored = {}  # By method, version and seed: the name, the AUROC, and when it was last asked for.
+    clock = itertools.count()
+    kept = None  # The name, method and version that the table "kept" was chosen with.
     succeed("remove", "ensemble=Ours", "force=true")
 
     def arguments(method, crashes=False):
-        score = "1 / 0" if crashes else f"outputs.logits()[0][:, {version[method] % 7}]"
+        score = "1 / 0" if crashes else f"outputs.logits()[0][:, {version[method]}]"
         edit(DETECTOR.format(score), method.lower())
-        return ["run", *SHORT, *MINE, f"detector._target_={method.lower()}.Mine", f"name={names[method]}"]
+        return [*SHORT, *MINE, f"detector._target_={method.lower()}.Mine", f"name={names[method]}"]
 
-    def evaluate(method, seed):
-        (results,) = oodlo.run([*arguments(method)[1:], f"seed={seed}"])
-        scored[method][seed] = version[method], results["ood"]["unseen_digits"]["auroc"]
+    def evaluate(method, seed, by_name=False):
+        typed = arguments(method)
+        (results,) = oodlo.run([*([f"ensemble={names[method]}"] if by_name else typed), f"seed={seed}"])
+        stored[method, version[method], seed] = names[method], results["ood"]["unseen_digits"]["auroc"], next(clock)
 
-    steps = ["run", "run", "edit", "crash", "seed", "rename", "remove", "run", "edit", "run"]
+    def called(name):
+        return sorted((key for key in stored if stored[key][0] == name), key=lambda key: stored[key][2])
+
+    def mean(keys, of):
+        return pytest.approx(np.mean([stored[key][1] for key in keys if key[:2] == of[:2]]))
+
+    steps = ["run", "run", "edit", "crash", "seed", "rename", "remove", "undo", "edit", "run", "edit"]
     for number, step in enumerate(chance.sample(steps, len(steps))):
         method = chance.choice(list(names))
-        runs = scored[method]
-        if step == "edit":
-            version[method] += 1
-        if step in ("run", "edit") or not runs:
+        own = called(names[method])
+        version[method] = (version[method] + {"edit": 1, "undo": -1}.get(step, 0)) % 7
+        if step in ("run", "edit", "undo") or not own:
             evaluate(method, chance.randrange(2))
-        elif step == "crash" and 2 not in runs:
+        elif step == "crash":
             with pytest.raises(ZeroDivisionError):
-                call(*arguments(method, crashes=True), "seed=2")
+                call("run", *arguments(method, crashes=True), f"seed={chance.randrange(3)}")
         elif step == "seed":
-            arguments(method)
-            (results,) = oodlo.run([f"ensemble={names[method]}", "seed=2"])
-            runs[2] = version[method], results["ood"]["unseen_digits"]["auroc"]
+            evaluate(method, 2, by_name=True)
         elif step == "rename":
             names[method] = f"{method} {number}"
-            for each in list(runs):
+            for each in {key[2] for key in own}:
                 evaluate(method, each)
         elif step == "remove":
-            gone = chance.choice(list(runs))
+            gone = chance.choice(own)[2]
             succeed("remove", f"ensemble={names[method]}", f"seed={gone}", "force=true")
-            del runs[gone]
-        rows = report(f"report.rows=[{','.join(['MSP', *(names[each] for each in names if scored[each])])}]")
+            stored = {key: value for key, value in stored.items() if key not in own or key[2] != gone}
+        labels = list(dict.fromkeys(name for name, _, _ in stored.values()))
+        rows = report(f"report.rows=[{','.join(['MSP', *labels])}]")
+        frame = oodlo.results().query("role == 'test'").groupby("name")["auroc"].mean()
         assert float(rows["MSP"]["Mean AUROC"]) == pytest.approx(np.mean(aurocs(name="MSP")))
-        for each in filter(scored.get, names):
-            latest = max(scored[each].values())[0]
-            expected = np.mean([auroc for code, auroc in scored[each].values() if code == latest])
-            assert float(rows[names[each]]["Mean AUROC"]) == pytest.approx(expected), (number, step)
+        assert len(aurocs()) == 2 + len(stored)
+        for name in labels:
+            assert [float(rows[name]["Mean AUROC"]), frame[name]] == [mean(called(name), called(name)[-1])] * 2, step
+        if kept and any(key[:2] == kept[1:] for key in called(kept[0])):
+            assert cell("report.table=kept", table="kept", row=kept[0]) == mean(called(kept[0]), kept[1:]), step
+        elif labels:
+            kept = labels[0], *called(labels[0])[-1][:2]
+            report("report.table=kept", f"report.rows=[{kept[0]}]", table="kept")
 
 
 STATEFUL = """
