@@ -10,7 +10,8 @@ from oodlo.system.lazy import lazy_names
 
 if TYPE_CHECKING:
     from oodlo.data.images import Dataset, ImageSet
-    from oodlo.deploy.predictor import Predictions, Predictor, load
+    from oodlo.deploy.predictions import Predictions
+    from oodlo.deploy.predictor import Predictor, load
     from oodlo.detectors.base import BaseDetector
     from oodlo.errors import OodloError
     from oodlo.evaluation.callback import OODEvaluation
@@ -60,7 +61,7 @@ _HOMES = {
     "LossBatch": "training.loss",
     "OODEvaluation": "evaluation.callback",
     "OodloError": "errors",
-    "Predictions": "deploy.predictor",
+    "Predictions": "deploy.predictions",
     "Predictor": "deploy.predictor",
     "fit": "runner.fit",
     "load": "deploy.predictor",

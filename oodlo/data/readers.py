@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 
 from oodlo.data.in_memory import Item, Items, as_floats, restored_generators
 from oodlo.errors import OodloError
+from oodlo.system.machine import keep_socket_paths_short
 
 
 class Request(NamedTuple):
@@ -80,6 +81,7 @@ class DatasetReader(Reader):
             batch_size=None,
             sampler=requests,
             num_workers=self._workers,
+            worker_init_fn=keep_socket_paths_short,
             generator=torch.Generator(),  # Or it would draw from that of dropout.
         )
         for images in loader:

@@ -4,7 +4,6 @@ import logging
 import os
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, fields
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -18,7 +17,7 @@ from oodlo.data.images import Shape
 from oodlo.data.root import DataRoot
 from oodlo.data.streaming import image_batches, pixels_of
 from oodlo.deploy.bundle import Bundle, Manifest, bundle_of, read_bundle
-from oodlo.deploy.rows import COLUMNS
+from oodlo.deploy.predictions import Drift, Predictions, joined
 from oodlo.deploy.scorer import Scorer, check_probe, regions_of
 from oodlo.deploy.writing import check_destination, save_bundle
 from oodlo.errors import OodloError
@@ -35,62 +34,6 @@ T = TypeVar("T")
 Forecast = tuple[dict[str, Any] | None, Sequence[str]]  # Its figures, and its lines in the summary.
 _NOTABLE_EXCESS = 0.1
 _SHOWN_CLASSES = 12
-
-
-@dataclass(frozen=True, eq=False)
-class Predictions:
-    """Every array has one entry for each image that was read, in the order given.
-
-    Attributes:
-        paths: the image's file, or else its position in the input.
-        classes: the name of the predicted class.
-        labels: its number, as an index into `Predictor.classes`.
-        confidences: its mean probability among the members that know the class.
-        scores: the OOD score. Higher means more in-distribution.
-        p_values: about the share of in-distribution images that score lower.
-        is_ood: whether `p_value ≤ 1 − tpr`.
-        skipped: (path, reason) for each image that could not be read, under `skip_unreadable`.
-        maps: with `maps=True`, float32 (N, H, W) anomaly maps over the images as they were prepared. Higher means
-            more unusual.
-        regions: from a bundle with maps, an (R, 5) array for each image: the left, top, right and bottom of its unusual
-            regions in the upright original's pixels, and their peak anomaly. An accepted image has none.
-    """
-
-    paths: np.ndarray
-    classes: np.ndarray
-    labels: np.ndarray
-    confidences: np.ndarray
-    scores: np.ndarray
-    p_values: np.ndarray
-    is_ood: np.ndarray
-    skipped: tuple[tuple[str, str], ...] = ()
-    maps: np.ndarray | None = None
-    regions: np.ndarray | None = None
-
-    def __len__(self) -> int:
-        return len(self.scores)
-
-    def to_frame(self) -> "pd.DataFrame":
-        """A row for each image, as `oodlo predict` writes it: path, class, confidence, score, p_value, is_ood."""
-        import pandas as pd
-
-        arrays = self.paths, self.classes, self.confidences, self.scores, self.p_values, self.is_ood
-        return pd.DataFrame(dict(zip(COLUMNS, arrays, strict=True)))
-
-
-@dataclass(frozen=True)
-class Drift:
-    """Whether some images are still like the calibration images.
-
-    Attributes:
-        flagged: the share of them that is flagged, from 0 to 1.
-        p_value: the chance of scores this unlike the calibration's, if nothing has changed.
-        count: how many images there were.
-    """
-
-    flagged: float
-    p_value: float
-    count: int
 
 
 class Predictor:
@@ -195,8 +138,8 @@ class Predictor:
         rates = possible if tpr is None else np.ravel(tpr).tolist()
         for rate in rates:
             conformal.check_rate(rate, len(calibration))
-        known_scores = self._scores(known, **options)
-        reject_scores = self._scores(rejects, **options)
+        known_scores = self._predict_quietly(known, **options).scores
+        reject_scores = self._predict_quietly(rejects, **options).scores
         accepted = [1 - conformal.share_flagged(known_scores, calibration, rate) for rate in rates]
         caught = [conformal.share_flagged(reject_scores, calibration, rate) for rate in rates]
         return pd.DataFrame({"tpr": rates, "accepted": accepted, "caught": caught})
@@ -214,13 +157,14 @@ class Predictor:
         calibration = self._scorer.calibration
         rate = options.pop("tpr", None) or self.tpr
         conformal.check_rate(rate, len(calibration))
-        scores = self._scores(images, **options)
+        scores = self._predict_quietly(images, **options).scores
         flagged = conformal.share_flagged(scores, calibration, rate)
         return Drift(flagged, conformal.drift_p_value(scores, calibration, rate), len(scores))
 
-    def _scores(self, images: Any, **options: Any) -> np.ndarray:
+    def _predict_quietly(self, images: Any, **options: Any) -> Predictions:
+        """Without the warning that many are flagged, for images that are meant to be."""
         batches = self._batches(images, **options)
-        return np.concatenate([self._predictions(batch, self.tpr, (), False).scores for batch, _ in batches])
+        return joined([self._predictions(batch, self.tpr, (), False) for batch, _ in batches])
 
     def _batches(
         self, images: Any, batch_size: int = 100, list_root: str | os.PathLike[str] | None = None, **reading: Any
@@ -247,13 +191,7 @@ class Predictor:
         Returns:
             Each image's class, score, p-value and decision.
         """
-        batches = list(self.stream(images, **options))
-        arrays = {
-            field.name: np.concatenate([getattr(batch, field.name) for batch in batches])
-            for field in fields(Predictions)
-            if isinstance(getattr(batches[0], field.name), np.ndarray)
-        }
-        return Predictions(**arrays, skipped=tuple(fault for batch in batches for fault in batch.skipped))
+        return joined(list(self.stream(images, **options)))
 
     def stream(
         self,

@@ -1,7 +1,7 @@
 """The evaluation callback: for `oodlo evaluate`, and for a user's own Trainer."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -20,6 +20,13 @@ from oodlo.networks.classifier import Member
 from oodlo.training.collector import Collector, images_of, listed_loaders, logged_metrics, wrong_loaders_error
 from oodlo.training.module import LeaveOutModule, compute_of
 from oodlo.training.namespaces import Callback, LightningModule
+
+
+@runtime_checkable
+class _Predictor(Protocol):
+    """What `oodlo.fit` and `oodlo.load` give. It has its own copy of the network."""
+
+    def _predict_quietly(self, images: Any, **options: Any) -> Any: ...
 
 
 class OODEvaluation(Callback):
@@ -113,9 +120,10 @@ class OODEvaluation(Callback):
     def _predicted(self, module: LightningModule, images: Tensor) -> dict[str, Tensor]:
         """By a detector that has a network of its own."""
         with torch.inference_mode(False), torch.no_grad():
-            given = self._detector.predict(images.clone())
-        if isinstance(given, Tensor):
-            return {"scores": -given.detach(), "classes": as_logits(module(images), 2).argmax(dim=1)}
+            if not isinstance(self._detector, _Predictor):  # One of pytorch-ood's.
+                scores = -self._detector.predict(images.clone()).detach()
+                return {"scores": scores, "classes": as_logits(module(images), 2).argmax(dim=1)}
+            given = self._detector._predict_quietly(images.clone())
         arrays = {"scores": given.scores, "classes": given.labels, "confidences": given.confidences}
         return {name: torch.as_tensor(array) for name, array in arrays.items()}
 
@@ -144,7 +152,7 @@ class OODEvaluation(Callback):
             raise wrong_loaders_error(count, self._given_names or [])
 
     def _check_follows_training(self, module: LightningModule) -> None:
-        if hasattr(self._detector, "drift") and module.trainer.state.fn == "fit":
+        if isinstance(self._detector, _Predictor) and module.trainer.state.fn == "fit":
             raise OodloError(
                 "A detector from oodlo.fit or oodlo.load has its own copy of the network, so its figures would not "
                 "follow this training. Use it in trainer.test or trainer.validate, or give an oodlo.BaseDetector."

@@ -52,6 +52,7 @@ from oodlo.system.files import expanded
 _LIVE_DETECTOR = "cosine"
 _LIVE_KEYS = ("detector", "scoring", "tpr", "trainer", "data.validation_", "paths", "hydra", "forecast", "files")
 _AUTO = ("photos", "finetune")
+_OF_PROMPTS_ALONE = ("oodlo.detectors.MCM", "oodlo.detectors.NegLabel")  # All images can then calibrate.
 _LOW_ACCURACY = 90
 _MORE_HELD_OUT = (0.2, 0.3, 0.4, 0.5)  # Tried in turn, until the threshold has the images that it needs.
 # Besides warnings: how the data was read, and how far a long step has come.
@@ -199,7 +200,7 @@ def _train(preset: str, source: Path | Items, calibration: Any, chosen: list[str
     defaults += [f"{key}={quoted(path)}" for key, path in places.items()]
     defaults += [] if calibration is None else ["calibration.folds=0"]
     settings = _settings(defaults, chosen)
-    learns_nothing = settings.is_zero_shot and settings.detector.name in ("mcm", "neglabel")
+    learns_nothing = settings.is_zero_shot and settings.detector.target in _OF_PROMPTS_ALONE
     if learns_nothing:
         settings = _settings([*defaults, "data.validation_fraction=0.99"], chosen)
     layout = None

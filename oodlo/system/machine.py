@@ -6,6 +6,7 @@ import gc
 import logging
 import os
 import platform
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +33,15 @@ def core_count() -> int:
 def reader_count() -> int:
     """How many threads or processes read image files at once."""
     return min(core_count(), 16)
+
+
+def keep_socket_paths_short(_worker: int) -> None:
+    """For a DataLoader's workers, whose batches come back over a socket in TMPDIR.
+
+    Past 107 bytes of path they are lost, and the loader waits for ever.
+    """
+    if len(os.fsencode(tempfile.gettempdir())) > 70:
+        tempfile.tempdir = "/tmp"
 
 
 def keep_freed_memory() -> None:

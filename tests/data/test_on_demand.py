@@ -168,6 +168,12 @@ def test_openoods_full_spectrum_lists(benchmark):
     assert results["full_spectrum"]["ninco"]["auroc"] == pytest.approx(results["ood"]["ninco"]["auroc"])
 
 
+def test_imagenet_es_joins_the_other_shifted_lists():
+    sets = settings_for("data=openood_imagenet", "shifted=openood_es").shifted.sets
+    files = {name: source.options["file"] for name, source in sets.items()}
+    assert files == {f"imagenet_{each}": f"imagenet/test_imagenet_{each}.txt" for each in ("v2", "c", "r", "es")}
+
+
 def test_imagenet_c_keeps_its_pixels():
     image = pixels(224, 224, 3)
     lists = {"benchmark_imglist/imagenet/test_imagenet_c.txt": "c/0.png 0\n"}
@@ -190,6 +196,12 @@ from oodlo.data.images import Preparation, Shape
 Image.new("RGB", (8, 8), "red").save("a.png")
 files = unopened_files(Path(), ["a.png"], Preparation(Shape(8, 8, 3)))[0].images
 print(next(files.batches([np.arange(1)], 1, False))[0, 0, 0].tolist())
+
+import torch
+from oodlo.data.readers import DatasetReader, Request
+reader = DatasetReader(torch.utils.data.TensorDataset(torch.ones(2, 1, 4, 4), torch.arange(2)), "data", workers=1)
+print(next(reader.batches([Request(np.arange(2))])).sum().item())
 """
     environment = os.environ | {"TMPDIR": str(folder)}
-    assert subprocess.check_output([sys.executable, "-c", program], env=environment, timeout=120) == b"[255, 0, 0]\n"
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, timeout=120)
+    assert printed == b"[255, 0, 0]\n32.0\n"

@@ -149,7 +149,7 @@ class Plain(pl.LightningModule):
 
 
 @pytest.mark.parametrize("kind", ["base", "predictor", "pytorch_ood"])
-def test_the_callback_takes_any_fitted_detector(small, kind):
+def test_the_callback_takes_any_fitted_detector(small, kind, caplog):
     if kind == "base":
         detector = fitted(small, "gradnorm")
         expected = detector.score(outputs_of(small, small.new))
@@ -163,12 +163,18 @@ def test_the_callback_takes_any_fitted_detector(small, kind):
     evaluation = oodlo.OODEvaluation(detector=detector)
     trainer = pl.Trainer(logger=False, enable_progress_bar=False, callbacks=[evaluation])
     loaders = {"test": DataLoader(TensorDataset(small.images, small.labels), 50), "new": DataLoader(small.new, 4)}
+    if kind == "predictor":
+        oddest = held_out[detector.predict(held_out).scores.argmin()]
+        loaders["far"] = DataLoader(oddest.repeat(40, 1, 1, 1), 40)
     trainer.test(Plain(small.network), loaders, verbose=False)
+    assert "are flagged" not in caplog.text
     np.testing.assert_allclose(evaluation.scores["new"], expected, rtol=1e-4, atol=1e-6)
     assert evaluation.results["accuracy"] == pytest.approx(
         100 * (small.network(small.images).argmax(1) == small.labels).float().mean()
     )
     if kind == "predictor":
+        detector.predict(loaders["far"].dataset)
+        assert "are flagged" in caplog.text
         trainer = pl.Trainer(logger=False, enable_progress_bar=False, callbacks=[evaluation], max_epochs=1)
         with pytest.raises(oodlo.OodloError, match="would not follow this training"):
             trainer.fit(Plain(small.network), loaders["test"], loaders)

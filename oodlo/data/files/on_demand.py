@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
@@ -14,7 +13,7 @@ import numpy as np
 from oodlo.data.files.pixels import READ_ERRORS, read_image, reason_of
 from oodlo.data.images import ImageSet, Preparation, image_digest
 from oodlo.errors import OodloError
-from oodlo.system.machine import reader_count
+from oodlo.system.machine import keep_socket_paths_short, reader_count
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -104,15 +103,9 @@ def _new_loader(workers: int, pinned: bool) -> Any:
         num_workers=workers,
         pin_memory=pinned,
         persistent_workers=True,
-        worker_init_fn=_keep_socket_paths_short,
+        worker_init_fn=keep_socket_paths_short,
         generator=torch.Generator(),  # Or it would draw from that of dropout.
     )
-
-
-def _keep_socket_paths_short(_worker: int) -> None:
-    """A batch comes back over a socket in TMPDIR. Past 107 bytes of path it is lost, and the loader waits for ever."""
-    if len(os.fsencode(tempfile.gettempdir())) > 70:
-        tempfile.tempdir = "/tmp"
 
 
 class _Reader:

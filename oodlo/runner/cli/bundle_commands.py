@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from oodlo.data.root import DataRoot
-from oodlo.deploy.rows import row_format
+from oodlo.deploy.predictions import row_format
 from oodlo.errors import OodloError
 from oodlo.metrics.conformal import least_accepted
 from oodlo.runner.config.compose import Composer
@@ -30,7 +30,7 @@ from oodlo.system.progress import progress
 log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
-    from oodlo.deploy.predictor import Predictions
+    from oodlo.deploy.predictions import Predictions
     from oodlo.deploy.scorer import Scorer
 
 

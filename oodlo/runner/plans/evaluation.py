@@ -113,8 +113,8 @@ class EvaluationPlan:
         }
         with suppress(PermissionError):  # Somebody else's store, whose finished results may still be read.
             write_json(self.folder.request_path(experiment), record)
-            for folder, _ in self._versions() if self.code else ():
-                if folder != self.folder:
+            if self.code:
+                for folder in {each for each, _ in self._versions()} - {self.folder}:
                     folder.withdraw_attempt(experiment)  # An edit that crashed, and has been undone.
 
     def record_paths(self) -> None:

@@ -18,7 +18,7 @@ from oodlo.data.files.sources import subfolders
 from oodlo.data.files.walk import find_images
 from oodlo.data.images import sample
 from oodlo.data.streaming import pixels_of
-from oodlo.deploy.predictor import Predictions
+from oodlo.deploy.predictions import Predictions
 from oodlo.deploy.scorer import Scorer
 from oodlo.errors import OodloError
 from oodlo.features.outputs import FEATURES

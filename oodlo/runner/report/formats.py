@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate
 from typing import Any
 
-from oodlo.deploy.rows import as_text
+from oodlo.deploy.predictions import as_text
 from oodlo.runner.report.estimates import Estimate
 from oodlo.runner.report.tables import Table
 

@@ -129,6 +129,9 @@ def _notes(selection: Selection) -> Iterator[str]:
     else:
         listing = ", ".join(f"{len(row.runs)} for {row.label}" for row in rows)
         seeds = f"Means ± standard deviations over the seeds: {listing}."
+    seed_sets = {frozenset(tuple(run.seeds.values()) for run in row.runs) for row in rows if row.runs}
+    if len(counts) == 1 < len(seed_sets):
+        seeds += " The rows do not all have the same seeds."
     positive = FOOTNOTE if "fpr_at_95_tpr_ood_positive" in selection.metrics.ood else ""
     if "fpr_at_95_tpr" in selection.metrics.ood:
         positive = f"FPR@95 is the share of OOD images accepted when 95% of ID images are. {positive}"

@@ -18,7 +18,7 @@ from support import class_images, pixels, png, scene, succeed, tar, write_files,
 from oodlo import OodloError
 from oodlo.data import folder
 from oodlo.data.root import DataRoot
-from oodlo.deploy.rows import row_format
+from oodlo.deploy.predictions import row_format
 
 IMAGES = class_images(6, ("ant", "bee", "cat"))
 OTHERS = class_images(2, ("ant", "bee", "cat"), seed=1)

@@ -244,6 +244,15 @@ def test_removing_lists_first_and_spares_what_another_name_needs(store):
     assert len(list(store.glob("ensembles/*"))) == 1
 
 
+def test_a_table_says_when_its_rows_have_other_seeds(store):
+    report()
+    assert "same seeds" not in (TABLES / "paper.md").read_text()
+    succeed("remove", "ensemble=Ours", "seed=0", "force=true")
+    succeed("remove", "ensemble=MSP", "seed=1", "force=true")
+    report()
+    assert "do not all have the same seeds" in (TABLES / "paper.md").read_text()
+
+
 def test_reading_the_store_needs_no_weights(store, monkeypatch):
     before = report()
     monkeypatch.setattr(files, "file_digest", lambda path: pytest.fail(f"{path} was read"))
