@@ -24,6 +24,7 @@ from oodlo.system.compute import Compute
 from oodlo.system.files import json_digest
 from oodlo.system.interruption import raise_if_interrupted
 from oodlo.system.progress import progress
+from oodlo.system.used_code import used_code
 
 _SHARD_IMAGES = 1000
 
@@ -57,7 +58,7 @@ class OutputCache:
         self._free = _without_gradient(later)
         self._source = (FeatureSource if ensemble.encoder else PixelSource)(ensemble, options)
         model = ensemble.architecture.model.plain(exclude={"name"})
-        own_code = [source_digest(target) for target in targets_in(model)]
+        own_code = [*map(source_digest, targets_in(model)), *used_code(targets_in(model)).digests.values()]
         self._conditions = json_digest([model, own_code, ensemble.architecture.feature_layer, self.compute.conditions])
 
     def for_fold(self, fold: TrainedEnsemble) -> "OutputCache":

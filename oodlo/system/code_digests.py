@@ -61,6 +61,9 @@ class ModuleSource:
                 with suppress(ImportError):
                     base = resolve_name("." * node.level + (node.module or ""), self.package)
                     names += [base, *(f"{base}.{alias.name}" for alias in node.names)]
+            elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("import_module", "__import__")):
+                with suppress(ImportError, ValueError, IndexError):  # It may not spell the name out.
+                    names.append(resolve_name(str(ast.literal_eval(node.args[0])), self.package))
         return names
 
 

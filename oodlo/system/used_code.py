@@ -20,6 +20,10 @@ _DYNAMIC = {"globals", "exec", "sys", "import_module", "getmembers", "__subclass
 MAIN = "__main__"
 _IN_MEMORY = "loaded "
 _SETTINGS = (".json", ".yaml", ".yml", ".toml", ".npy")
+_WRITING = {"w", "a", "wb", "ab", "dump", "save", "write", "write_text", "write_bytes", "to_json"}
+# What a print may call. Anything else might draw a random number, or change a tensor.
+_HARMLESS = {"print", "len", "float", "round", "format", "item", "tolist", "size", "mean", "sum", "min", "max"}
+_SCOPES = (ast.Global, ast.Nonlocal, ast.FunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom)
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,8 @@ def used_code(targets: Iterable[str], roots: Sequence[str] | None = None) -> Use
 
 
 def _digests(targets: Sequence[str], sources: Mapping[str, ModuleSource], is_broad: bool) -> dict[str, str]:
-    statements = {name: list(_statements(source.tree())) for name, source in sources.items()}
+    trees = {name: source.tree() if is_broad else _essence(source.tree()) for name, source in sources.items()}
+    statements = {name: list(_statements(tree)) for name, tree in trees.items()}
     every = [statement for own in statements.values() for statement in own]
     defined = None if is_broad else set(filter(None, map(_defined_name, every)))
     names = {part for target in targets for part in target.split(".")}
@@ -92,21 +97,66 @@ def _digests(targets: Sequence[str], sources: Mapping[str, ModuleSource], is_bro
         used = [each for each in own if names & _DYNAMIC or _is_used(each, names, defined)]
         imports = sorted(ast.unparse(each) for each in used if isinstance(each, ast.Import | ast.ImportFrom))
         others = [ast.unparse(each) for each in used if not isinstance(each, ast.Import | ast.ImportFrom)]
-        read = [] if is_broad else list(_read_on_import(used, sources[module].path.parent))
+        read = [] if is_broad else list(_settings_read(used, sources[module].path.parent))
         if text := "\n".join([*imports, *others, *read]):
             digests[module] = hashlib.sha256(text.encode()).hexdigest()
     return digests
 
 
-def _read_on_import(statements: Iterable[ast.stmt], folder: Path) -> Iterator[str]:
-    """The settings that a module takes from files and from the environment, as far as it spells their names."""
+def _essence(tree: ast.Module) -> ast.Module:
+    """Without what changes no number: prints, a plain function's type hints, and the names of its variables."""
+    nodes = list(ast.walk(tree))
+    for node in nodes:
+        body = getattr(node, "body", None)
+        if isinstance(body, list):
+            body[:] = [each for each in body if not _only_prints(each)]
+    outer = [each for node in nodes if isinstance(node, ast.Module | ast.ClassDef) for each in node.body]
+    for function in outer:
+        if isinstance(function, ast.FunctionDef):
+            _simplify(function)
+    return tree
+
+
+def _only_prints(statement: ast.stmt) -> bool:
+    is_print = isinstance(statement, ast.Expr) and ast.unparse(statement).startswith("print(")
+    calls = (ast.unparse(node.func) for node in ast.walk(statement) if isinstance(node, ast.Call))
+    return is_print and ":=" not in ast.unparse(statement) and {each.rpartition(".")[2] for each in calls} <= _HARMLESS
+
+
+def _simplify(function: ast.FunctionDef) -> None:
+    nodes = list(ast.walk(function))
+    if not function.decorator_list:  # Such as TorchScript's, which reads the hints.
+        function.returns = None
+        for node in ast.walk(function.args):
+            if isinstance(node, ast.arg):
+                node.annotation = None
+    has_other_scopes = any(isinstance(node, _SCOPES) for node in nodes[1:])
+    if has_other_scopes or {"locals", "vars", "eval", "exec"} & set(_mentions(function)):
+        return
+    # A comprehension's variable can hide a global of its name, which is then read beside it.
+    kept = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    kept |= {word for node in nodes if isinstance(node, ast.comprehension) for word in _mentions(node.target)}
+    kept |= {word for each in (function.args, *function.decorator_list) for word in _mentions(each)}
+    names = [node for node in nodes if isinstance(node, ast.Name) and node.id not in kept]
+    own = list(dict.fromkeys(node.id for node in names if isinstance(node.ctx, ast.Store)))
+    for node in names:
+        node.id = f"<{own.index(node.id)}>" if node.id in own else node.id
+
+
+def _settings_read(statements: Iterable[ast.stmt], folder: Path) -> Iterator[str]:
+    """Those that a module takes from files, and on import from the environment, as far as it spells their names."""
     for statement in statements:
-        words = [] if isinstance(statement, ast.FunctionDef | ast.ClassDef) else list(_mentions(statement))
+        words = list(_mentions(statement))
+        is_definition = isinstance(statement, ast.FunctionDef | ast.ClassDef)
+        if is_definition and _WRITING & set(words):  # The file may be its log.
+            continue
         for word in words:
-            if word.isidentifier() and word in os.environ and {"environ", "getenv"} & set(words):
-                yield os.environ[word]
-            elif word.endswith(_SETTINGS):
+            if word.endswith(_SETTINGS):
                 yield from {file_digest(path): None for path in (folder / word, Path(word)) if path.is_file()}
+            elif (
+                not is_definition and word.isidentifier() and word in os.environ and {"environ", "getenv"} & set(words)
+            ):
+                yield os.environ[word]
 
 
 def _root(module: str, path: Path) -> Path:

@@ -1,5 +1,6 @@
 """No number comes from other code than the user now has, and features are the ones that the user means."""
 
+import json
 import sys
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 import torch
 from support import TINY, refused, succeed, untrained, weights_in, write_files
 
+import oodlo
 from oodlo import OodloError
 from oodlo.features.extractor import FeatureExtractor
 from oodlo.system.compute import Compute
@@ -55,6 +57,65 @@ def test_what_counts_as_a_change(write, loss, helper, changed):
     before = used_code(["edited_loss.loss"])
     write(loss, helper)
     assert [Path(file).name for file in used_code(["edited_loss.loss"]).changes_from(before)] == changed
+
+
+SCALED = """
+import torch
+
+def loss(logits, labels):
+    low = logits.min()
+    high = logits.max()
+    return high - low
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "counts"),
+    [
+        ("labels):", "labels: torch.Tensor) -> torch.Tensor:", False),
+        ("low", "least", False),
+        ("    return", "    print(f'{high.item()}', len(labels))\n    return", False),
+        ("import torch", "import torch\nprint('loaded')", False),
+        ("    return", "    print(torch.rand(1))\n    return", True),
+        ("    return", "    print(low := 0)\n    return", True),
+        ("    return", "    print(high.mul_(2))\n    return", True),
+        ("high - low", "low - high", True),
+        ("labels", "kept", True),
+    ],
+)
+def test_hints_prints_and_the_names_of_variables_are_no_change(write, old, new, counts):
+    write(SCALED)
+    before = used_code(["edited_loss.loss"])
+    write(SCALED.replace(old, new))
+    assert bool(used_code(["edited_loss.loss"]).changes_from(before)) == counts
+
+
+@pytest.mark.parametrize(
+    ("body", "file", "counts"),
+    [
+        ("importlib.import_module('edited_helper').W", "edited_helper.py", True),
+        ("__import__('edited_helper').W", "edited_helper.py", True),
+        ("json.load(open('weights.json'))", "weights.json", True),
+        ("json.dump(1, open('log.json', 'w'))", "log.json", False),
+    ],
+)
+def test_what_a_function_loads_when_it_is_called_counts(write, body, file, counts):
+    write(f"import importlib, json\ndef loss():\n    return {body}\n")
+    Path(file).write_text("W = 1")
+    before = used_code(["edited_loss.loss"])
+    Path(file).write_text("W = 2")
+    assert bool(used_code(["edited_loss.loss"]).changes_from(before)) == counts
+
+
+def test_a_further_seed_joins_members_that_were_recorded_by_their_broad_digests(write):
+    write(LOSS.replace("labels,", "labels: object,", 1))
+    succeed("run", *OWN, "name=Ours", "report.figures=false")
+    code = used_code(["edited_loss.loss"])
+    assert code.digests != code.broad_digests
+    for path in Path("runs").rglob("code.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"digests": code.broad_digests}))
+    succeed("run", "ensemble=Ours", "seed=1")
+    assert set(oodlo.results()["row"]) == {"Ours"}
 
 
 def test_stop_reuse_and_retrain(write):

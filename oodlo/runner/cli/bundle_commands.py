@@ -70,7 +70,7 @@ def _only(ensembles: list[EnsemblePlan]) -> EnsemblePlan:
     if len(lines) > 1:
         raise OodloError(
             f"{len(lines)} runs fit the name '{ensembles[0].settings.ensemble}' and these keys. "
-            f"Add a seed or a detector, or name a folder:{''.join(lines)}"
+            f"Name a folder, or add a seed or a detector if they differ in that:{''.join(lines)}"
         )
     return ensembles[0]
 

@@ -122,6 +122,7 @@ example:
 examples:
   oodlo remove ensemble=Ours                      lists what would go
   oodlo remove ensemble=Ours seed=2 force=true    deletes those of its runs that have these values
+  oodlo remove ensemble=Ours code=old             lists its runs from earlier versions of your code
 """,
     ),
     "clean": Command(

@@ -16,6 +16,8 @@ from oodlo.system.files import DISK_FULL
 from oodlo.system.interruption import Interrupted, interruptible
 from oodlo.system.machine import keep_freed_memory, search_old_objects_rarely, watch_the_cores
 
+_MODULES = dict.fromkeys(("export", "predict", "calibrate"), "bundle_commands") | {"remove": "remove"}
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -58,7 +60,7 @@ def _dispatch(command: str, invocation: Invocation) -> None:
             invocation, train=command != "evaluate", evaluate=command != "train"
         )
     else:
-        module = "bundle_commands" if command in ("export", "predict", "calibrate") else "store_commands"
+        module = _MODULES.get(command, "store_commands")
         getattr(import_module(f"oodlo.runner.cli.{module}"), f"{command}_command")(invocation)
 
 

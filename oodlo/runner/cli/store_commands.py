@@ -1,4 +1,4 @@
-"""The commands that look after a run store and its machine: `status`, `report`, `remove`, `clean` and `check`."""
+"""The commands that look after a run store and its machine: `status`, `report`, `clean` and `check`."""
 
 import time
 from collections import Counter
@@ -15,10 +15,14 @@ from oodlo.runner.config.compose import Composer, typed_under
 from oodlo.runner.config.overrides import Invocation, override_key
 from oodlo.runner.config.sections import PathSettings, ReportSettings
 from oodlo.runner.config.settings import TRAINING_SECTIONS
-from oodlo.runner.store.folders import EnsembleFolder, EvaluationFolder, ensemble_folders, requests_of, unknown_name
+from oodlo.runner.store.folders import (
+    EnsembleFolder,
+    EvaluationFolder,
+    ensemble_folders,
+    requests_of,
+)
 from oodlo.runner.store.own_code import change_notice
-from oodlo.runner.store.removal import removal_in, starting_points
-from oodlo.system.components import flattened, value_in
+from oodlo.system.components import flattened
 
 
 def status_command(invocation: Invocation) -> None:
@@ -100,88 +104,6 @@ def _what_sets_each_apart(records: dict[EnsembleFolder, dict[str, Any]]) -> dict
         for folder, own in namesakes.items():
             texts[folder] = " ".join(f"{key}={value}" for key, value in own.items() if key in differing)
     return texts
-
-
-def remove_command(invocation: Invocation) -> None:
-    from oodlo.runner.jobs.by_name import split_overrides, typed_values
-
-    composed, others = split_overrides(invocation)
-    if others is None:
-        raise OodloError("Name the run to remove, as in ensemble=Ours. `oodlo status` lists the names and folders.")
-    settings = Composer(
-        replace(composed, overrides=[each for each in composed.overrides if _is_of_remove(each)])
-    ).settings()
-    name = settings.ensemble or ""
-    wanted = typed_values([*others, *(each for each in composed.overrides if not _is_of_remove(each))])
-    is_forced = wanted.pop("force", False) is True
-    folders = ensemble_folders(settings.paths.runs)
-    by_folder = [folder for folder in folders if folder.path.name == Path(name).name]
-    names = {each["config"].get("name") for folder in by_folder for each in requests_of(folder)} - {None}
-    if len(names) > 1:
-        raise OodloError(f"{name} is needed by {', '.join(sorted(names))}. Remove each by its name.")
-
-    versions = _earlier_versions(wanted.pop("code"), name, settings.paths.runs) if "code" in wanted else None
-
-    def is_meant(record: Path, config: dict[str, Any]) -> bool:
-        if versions is not None and record not in versions:
-            return False
-        has_values = all(value_in(dict(flattened(config)), key) == value for key, value in wanted.items())
-        return has_values and bool(by_folder or config.get("name") == name)
-
-    starts = starting_points(folders)
-    removals = [removal_in(folder, is_meant, starts.get(folder.path.name, [])) for folder in by_folder or folders]
-    meant = [each for each in removals if each.is_meant]
-    if meant and not any(removal.going for removal in meant):
-        raise OodloError(f"{name} is needed by {', '.join(meant[0].needed_by)}. Remove that first.")
-    removals = [removal for removal in removals if removal.going]
-    if not removals and wanted:
-        raise OodloError(f"No run of '{name}' has {', '.join(f'{key}={value}' for key, value in wanted.items())}.")
-    if not removals:
-        raise unknown_name(name, settings.paths.runs)
-    for removal in removals:
-        removal.check_idle()
-    megabytes = sum(removal.size for removal in removals) / 1e6
-    for removal in removals:
-        print(*(path.relative_to(settings.paths.runs) for path in removal.going), sep="\n")
-        if removal.needed_by:
-            print(
-                f"  The rest of {removal.ensemble.path.name} stays for {', '.join(dict.fromkeys(removal.needed_by))}."
-            )
-        if is_forced:
-            removal.delete()
-    if is_forced:
-        print(f"Deleted {megabytes:.1f} MB. `oodlo report` brings the report up to date.")
-    else:
-        print(f"Would delete {megabytes:.1f} MB. Nothing was deleted. Add force=true to do it.")
-
-
-def _earlier_versions(code: object, name: str, store: Path) -> set[Path]:
-    """The records of the runs that `code=old` means. What a chosen table shows is not among them."""
-    from oodlo.runner.report.chosen import stored_tables
-    from oodlo.runner.report.collect import collect
-    from oodlo.runner.report.compare import superseded
-    from oodlo.runner.report.selection import pin_of
-
-    if code != "old":  # v2 would mean another version once v1 is gone.
-        raise OodloError(f"code={code} cannot be removed. Give code=old, for all versions but the one that ran last.")
-    runs = collect(ensemble_folders(store), needs_arrays=False)[0]
-    earlier = [run for run in superseded(runs) if run.label == name or run.folder.ensemble.path.name == Path(name).name]
-    if not earlier:
-        raise OodloError(f"No run of '{name}' is from an earlier version of your code.")
-    for table in stored_tables(store).values():
-        pins = {pin for own in table.pins.values() for pin in own}
-        shown = [run for run in earlier if pin_of(run) in pins]
-        if shown:
-            print(f"The version that the table {table.name} shows stays, until you choose that table's rows again.")
-        earlier = [run for run in earlier if run not in shown]
-    if not earlier:
-        raise OodloError(f"Every earlier version of '{name}' is in a chosen table. Nothing was deleted.")
-    return {path for run in earlier for path in (run.folder.request_path(run.experiment), run.folder.results_path)}
-
-
-def _is_of_remove(override: str) -> bool:
-    """Every other key narrows the runs down."""
-    return override_key(override) == "ensemble" or override_key(override).startswith("paths.")
 
 
 def report_command(invocation: Invocation) -> None:

@@ -36,7 +36,11 @@ class Point:
 
     def short_label(self, without: tuple[str, ...] = ()) -> str:
         """Its name, and what else is swept, as in `epsilon=0.002`. `without` are sections to leave out."""
-        own = set(map(override_key, self.overrides)) if self.experiment else set(self.swept)
+        own = (
+            set(map(override_key, self.overrides))
+            if self.experiment and not self.settings.ensemble
+            else set(self.swept)
+        )
         keys = [key for key in self.swept if key in own and not key.startswith(("experiment", "name", *without))]
         keys = [key for key in keys if key in SEED_KEYS or key not in self.implied]
         endings = Counter(key.rpartition(".")[2] for key in keys)

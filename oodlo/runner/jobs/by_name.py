@@ -1,5 +1,6 @@
 """`ensemble=NAME`: a stored run's own config, under any further overrides."""
 
+from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -61,12 +62,24 @@ def stored_points(
         for row in rows:
             typed = typed_values(row)
             swept = point.swept | typed_values([each for each in row if any(each not in other for other in rows)])
-            for run in _runs_named(point, typed):
-                settings = _settings(run, point, typed)
+            runs = _runs_named(point, typed)
+            all_settings = [_settings(run, point, typed) for run in runs]
+            for run, settings, own in zip(runs, all_settings, _differences(all_settings), strict=True):
                 _check_images(run, settings, typed, loader)
                 implied = frozenset({"ensemble"} if settings.name else ())
-                named.append(replace(point, settings=settings, swept=swept, experiment=run.experiment, implied=implied))
+                named.append(
+                    replace(point, settings=settings, swept=swept | own, experiment=run.experiment, implied=implied)
+                )
     return named
+
+
+def _differences(all_settings: list[Settings]) -> Iterator[dict[str, Any]]:
+    """For each, the values that set it apart from the others, so that the sweep's lines can be told apart."""
+    configs = [dict(flattened(each.plain(include={*TRAINING_SECTIONS, "seed", "detector"}))) for each in all_settings]
+    shared = [key for key in configs[0] if all(key in each for each in configs) and not key.endswith("_target_")]
+    differing = [key for key in shared if any(each[key] != configs[0][key] for each in configs)]
+    for config in configs:
+        yield {key: config[key] for key in differing}
 
 
 def _section(key: str) -> str:
@@ -102,7 +115,7 @@ def _runs_named(point: Point, typed: dict[str, Any]) -> list[StoredRun]:
     for run in [run for run in named if seeds.items() <= run.seeds.items()] or named:
         detector = None if has_detector else json_digest(run.config["detector"])
         distinct.setdefault((run.folder, run.config["split"]["k"], detector), run)
-    return list(distinct.values())
+    return list(reversed(distinct.values()))  # In the order in which they were run.
 
 
 def _runs_of(folder: EnsembleFolder) -> list[StoredRun]:

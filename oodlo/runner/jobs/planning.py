@@ -121,7 +121,7 @@ def _serving_both(job: EvaluateJob, other: Point) -> EvaluateJob:
                 f"metrics.{name} has several definitions for the same scores, and results hold one value for each "
                 f"name. Give each a name of its own in one command, as in +metrics.{name}_2._target_={metric.target}."
             )
-    if not other.experiment:
+    if not other.experiment and other.label != job.point.label:
         log.info("%s gives the same results as %s, and is evaluated once.", other.label, job.point.label)
     settings = job.point.settings.model_copy(update={"metrics": ours | other.settings.metrics})
     return replace(job, point=replace(_shared(job.point, other), settings=settings))

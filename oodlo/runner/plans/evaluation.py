@@ -1,5 +1,6 @@
 """What an evaluation will score, by which metrics, and where its results go."""
 
+import logging
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -27,6 +28,8 @@ from oodlo.system.code_digests import source_digest
 from oodlo.system.components import targets_in, with_options
 from oodlo.system.files import json_digest, slug, write_json
 from oodlo.system.used_code import own_targets, used_code
+
+log = logging.getLogger(__name__)
 
 # Raise it with any change to the figures that an ensemble and its images give. tests/test_versions.py notices most.
 RESULTS_VERSION = 3
@@ -100,7 +103,12 @@ class EvaluationPlan:
         earlier = {}
         with suppress(FileNotFoundError, DamagedFileError):
             earlier = read_request(self.folder.request_path(experiment))
-            config["name"] = config["name"] or earlier["config"].get("name")  # A run keeps its name until it gets one.
+        earlier_name = earlier.get("config", {}).get("name")
+        config["name"] = config["name"] or earlier_name  # A run keeps its name until it gets another.
+        if earlier_name not in (None, config["name"]):
+            log.info(
+                "Seed %s of %s is this very run, and is now named %s.", config["seed"], earlier_name, config["name"]
+            )
         record = {
             "format": FORMAT,
             "experiment": experiment,

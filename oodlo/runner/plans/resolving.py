@@ -16,6 +16,7 @@ from oodlo.runner.plans.loading import SetLoader
 from oodlo.runner.plans.published_networks import with_published_network
 from oodlo.runner.store.folders import (
     MEMBER_FORMAT,
+    EnsembleFolder,
     MemberFolder,
     ensemble_folders,
     requests_of,
@@ -23,7 +24,7 @@ from oodlo.runner.store.folders import (
     unknown_name,
 )
 from oodlo.runner.store.migrations import changed_targets, known_fault
-from oodlo.runner.store.own_code import begun_members, record_code, recorded_code, training_code
+from oodlo.runner.store.own_code import begun_members, changed_network, record_code, recorded_code, training_code
 from oodlo.system.components import Component, flattened
 from oodlo.system.files import json_digest, read_json
 from oodlo.system.used_code import UsedCode, used_code
@@ -61,7 +62,9 @@ def _with_stored_members(settings: Settings, loader: SetLoader) -> Settings:
         )
     for key, value in (("seed", settings.seed), ("split.seed", settings.split.seed)):
         alike = [each for each in alike if dict(flattened(each[1]))[key] == value] or alike
-    (folder, config), *others = {each[0]: each for each in alike}.values()
+    # Of those that differ only in the user's code, the one that ran last.
+    by_time = sorted(alike, key=lambda each: _last_run(each[0]))
+    (folder, config), *others = {_digest_without_code(each[0]): each for each in by_time}.values()
     if others:
         choices = some_of(each.path.name for each, _ in [(folder, config), *others])
         raise OodloError(
@@ -83,6 +86,12 @@ def _with_stored_members(settings: Settings, loader: SetLoader) -> Settings:
     if not all(member.unchecked_record() and member.weights_path.exists() for member in members):
         raise OodloError(
             f"{name} lacks some of its members' weights. Finish it first: oodlo train ensemble={folder.path.name}"
+        )
+    files = changed_network(folder, config["model"])
+    if files and settings.changed_code != "reuse":
+        raise OodloError(
+            f"The code in {' and '.join(files)} has changed since {name} was trained, and its weights may not suit the "
+            f"network now. Train {name} again with changed_code=retrain, or add changed_code=reuse to load them."
         )
     identity = folder.record()["identity"]
     recipe = {
@@ -127,7 +136,7 @@ def _for_current_code(plan: EnsemblePlan, loader: SetLoader) -> EnsemblePlan:
     for candidate in (retrained, plan):
         if any(begun_members(candidate.folder)) and not _changed_files(candidate, code, loader):
             return candidate
-    latest = max(_same_but_for_code(plan), key=_last_run, default=None)
+    latest = max(_same_but_for_code(plan), key=lambda each: _last_run(each.folder), default=None)
     if latest is None:
         return plan
     files = " and ".join(_changed_files(latest, code, loader))
@@ -160,15 +169,17 @@ def _same_but_for_code(plan: EnsemblePlan) -> Iterator[EnsemblePlan]:
     """The stored ensembles of these settings, whatever code has trained them."""
     for folder in ensemble_folders(plan.settings.paths.runs):
         with suppress(OodloError):
-            identity = folder.record()["identity"]
-            code = identity.pop("code", None)
-            if json_digest(identity) == json_digest(plan.identity) and any(begun_members(folder)):
-                yield replace(plan, code=code)
+            if _digest_without_code(folder) == json_digest(plan.identity) and any(begun_members(folder)):
+                yield replace(plan, code=folder.record()["identity"].get("code"))
 
 
-def _last_run(plan: EnsemblePlan) -> float:
-    requests = requests_of(plan.folder)
-    return requests[0]["asked_at"] if requests else plan.folder.record_path.stat().st_mtime
+def _digest_without_code(folder: EnsembleFolder) -> str:
+    return json_digest({key: value for key, value in folder.record()["identity"].items() if key != "code"})
+
+
+def _last_run(folder: EnsembleFolder) -> float:
+    requests = requests_of(folder)
+    return requests[0]["asked_at"] if requests else folder.record_path.stat().st_mtime
 
 
 def _record(member: MemberFolder) -> dict[str, Any]:

@@ -14,7 +14,14 @@ from oodlo.metrics.definitions import OOD_METRICS
 from oodlo.runner.config.sections import ReportSettings, TableSettings
 from oodlo.runner.report.compare import SYMBOLS, Comparison, Row, as_text, rows_of
 from oodlo.runner.report.estimates import Estimate, Estimator
-from oodlo.runner.report.paper_table import differences_table, open_set_table, paper_table, side_by_side, verdict_table
+from oodlo.runner.report.paper_table import (
+    comparison_count,
+    differences_table,
+    open_set_table,
+    paper_table,
+    side_by_side,
+    verdict_table,
+)
 from oodlo.runner.report.published import ABLATIONS, published_ablation
 from oodlo.runner.report.selection import Pins, Selection, pin_of, select
 from oodlo.runner.report.tables import PAPER_METRICS, Column, Table
@@ -60,6 +67,12 @@ def is_typed(report: ReportSettings) -> bool:
     return report.table != DEFAULT_TABLE or bool({"table", *TableSettings.model_fields} & set(report.typed))
 
 
+def check_table_name(name: str, stored: Collection[str]) -> None:
+    for other in (*stored, DEFAULT_TABLE, ABLATION_TABLE):
+        if other != name and other.casefold() == name.casefold():
+            raise OodloError(f"report.table={name} would share its files with {other} on some disks. Rename it.")
+
+
 def is_choice(report: ReportSettings, earlier: Chosen | None) -> bool:
     """An experiment that names rows or a baseline chooses too, but never over a table that the user has chosen."""
     return is_typed(report) or bool((report.rows or report.baseline) and not (earlier and earlier.is_typed))
@@ -90,7 +103,9 @@ def chosen_from(name: str, settings: TableSettings, selections: dict[str, Select
     for selection in selections.values():
         rows = selection.comparison.rows
         for row in filter(None, [*rows, selection.baseline if settings.rows else None]):
-            pins[row.label] = sorted({*pins.get(row.label, ()), *map(pin_of, row.runs)})
+            pins[row.label] = sorted(
+                {*pins.get(row.label, ()), *map(pin_of, row.runs), *(run.name for run in row.runs)}
+            )
         if settings.rows and len(rows) == len(settings.rows):
             renamed["rows"] = [row.label for row in rows]
     first = next(iter(selections.values()))
@@ -109,9 +124,10 @@ def tables_for_paper(selections: dict[str, Selection], estimator: Estimator) -> 
     papers = {}
     differences = {}
     verdicts = {}
+    count = max(1, sum(map(comparison_count, selections.values())))
     for heading, selection in selections.items():
         papers[heading] = paper_table(selection)
-        if table := differences_table(selection, estimator):
+        if table := differences_table(selection, estimator, count):
             differences[heading] = table
             if verdict := verdict_table(selection, papers[heading], table):
                 verdicts[heading] = verdict

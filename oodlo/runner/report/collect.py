@@ -14,7 +14,7 @@ from oodlo.metrics.conformal import DEFAULT_TPR
 from oodlo.runner.config.settings import TRAINING_SECTIONS
 from oodlo.runner.plans.evaluation import scoring_targets
 from oodlo.runner.store.folders import EnsembleFolder, EvaluationFolder, read_request
-from oodlo.runner.store.own_code import change_notice, recorded_code
+from oodlo.runner.store.own_code import change_notice, inherited_code, recorded_code
 from oodlo.system.components import flattened, value_in
 from oodlo.system.files import json_digest
 from oodlo.system.used_code import UsedCode
@@ -136,6 +136,11 @@ class Run:
         return list(filter(None, map(recorded_code, members)))
 
     @cached_property
+    def inherited_code(self) -> list[UsedCode]:
+        """The same, of the stored runs that it began as."""
+        return inherited_code(self.folder.ensemble, self.config.get("checkpoint", {})) if self.results else []
+
+    @cached_property
     def has_older_code(self) -> bool:
         """Whether the user's files have changed since it was trained."""
         return bool(self.training_code and change_notice(self.folder.ensemble))
@@ -147,13 +152,14 @@ class Run:
         without_record = () if digests else self.results.get("members", ())
         for member in without_record:
             digests.update(filter(None, member["own_code"].values()))
+        digests.update(json_digest(["inherited", code.digests]) for code in self.inherited_code)
         scoring = self.results.get("scoring_code")
         return json_digest([sorted(digests), scoring or {}]) if digests or scoring else ""
 
     @property
     def own_code(self) -> list[tuple[list[str], dict[str, str]]]:
         """The user's targets that trained it and those that scored it, each with the digests of their code."""
-        used = [(code.targets, code.digests) for code in self.training_code[:1]]
+        used = [(code.targets, code.digests) for code in (*self.inherited_code, *self.training_code[:1])]
         if scoring := self.results.get("scoring_code"):
             used.append((scoring_targets(self.config, trains=bool(self.training_code)), scoring))
         return used

@@ -124,8 +124,8 @@ def _plot_along(
     ticks = list(dict.fromkeys(tick for line in lines for tick in line))
     joined = False  # A line between two names would suggest that something lies between them.
     with suppress(ValueError):
-        ticks = sorted(ticks, key=float)
-        joined = True
+        ticks = sorted(ticks, key=lambda tick: float(tick or "-inf"))
+        joined = all(ticks)
     for index, line in enumerate(lines):
         shift = (0.15 if joined else 0.5) * (index - (len(lines) - 1) / 2) / len(lines)
         x, y, error = np.array(sorted((ticks.index(tick) + shift, *estimate(runs)) for tick, runs in line.items())).T

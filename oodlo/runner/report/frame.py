@@ -29,17 +29,19 @@ def results(runs: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         runs: the store's folder. By default `OODLO_RUNS`, or else `runs`.
 
     Returns:
-        A row for each run and each of its OOD and shifted sets. The columns are `name`, `set`, `role` (`test`, `noise`,
-        `validation` or `shifted`), each metric's key, `ensemble`, `evaluation`, `experiment`, `git.commit`,
-        `git.dirty`, `code` (a digest of your own code), and every config key with dots. A tuned key has its chosen
-        value. A metric that a run lacks is NaN. A run that several experiments asked for has its rows in each.
-        A trial is named `Ours (trial)`, and an earlier version of your code `Ours (code=v1)`, so that a mean by name
-        leaves them out.
+        A row for each run and each of its OOD and shifted sets. The columns are `name`, `comparison`, `row`, `set`,
+        `role` (`test`, `noise`, `validation` or `shifted`), each metric's key, `ensemble`, `evaluation`, `experiment`,
+        `git.commit`, `git.dirty`, `code` (a digest of your own code), and every config key with dots. A tuned key has
+        its chosen value. A metric that a run lacks is NaN. A run that several experiments asked for has its rows in
+        each. Runs of one `comparison` and `row` differ only in their seeds. A trial is named `Ours (trial)`, and an
+        earlier version of your code `Ours (code=v1)`.
     """
     labelled = _labelled(_store(runs))
     metrics = stored_metrics([run.results for _, run in labelled])
-    records = [record for name, run in labelled for record in _records(name, run, metrics)]
-    frame = pd.DataFrame(records, columns=None if records else ["name", "set", "role", *metrics.by_key])
+    records = [record for labels, run in labelled for record in _records(labels, run, metrics)]
+    frame = pd.DataFrame(
+        records, columns=None if records else ["name", "comparison", "row", "set", "role", *metrics.by_key]
+    )
     return frame.astype(dict.fromkeys(metrics.by_key, float))
 
 
@@ -56,7 +58,7 @@ def predictions(name: str | None = None, runs: str | os.PathLike[str] | None = N
         in-distribution images. Images of an array have no path, and OOD images no label.
     """
     folder = _store(runs)
-    labelled = _labelled(folder)
+    labelled = [(labels["name"], run) for labels, run in _labelled(folder)]
     chosen = {run.name: (label, run) for label, run in labelled if name in (None, label, run.results["ensemble"])}
     if not chosen:
         hint = suggestion(str(name), dict.fromkeys(label for label, _ in labelled))
@@ -70,8 +72,8 @@ def _store(runs: str | os.PathLike[str] | None) -> Path:
     return expanded(runs or os.environ.get("OODLO_RUNS", "runs"))
 
 
-def _labelled(folder: Path) -> list[tuple[str, Run]]:
-    """The finished runs, each with its name, or else with what sets it apart."""
+def _labelled(folder: Path) -> list[tuple[dict[str, str], Run]]:
+    """The finished runs, each with its `name` or else what sets it apart, and its `comparison` and `row`."""
     ensembles = ensemble_folders(folder)
     if not ensembles:
         raise OodloError(f"There is no run store in {folder}. Give the folder that `paths.runs` named.")
@@ -82,7 +84,12 @@ def _labelled(folder: Path) -> list[tuple[str, Run]]:
     marks = {run: f"code={version}" for run, version in superseded(asked).items()}
     marks |= dict.fromkeys(set(asked) - set(without_trials(asked)), "trial")
     names = {run: f"{run.label} ({marks[run]})" if run in marks else run.label for run in asked if run.label}
-    return [(names.get(run, row.label), run) for each in comparisons(asked) for row in each.rows for run in row.runs]
+    return [
+        ({"name": names.get(run, row.label), "comparison": each.name, "row": row.label}, run)
+        for each in comparisons(asked)
+        for row in each.rows
+        for run in row.runs
+    ]
 
 
 def _origin(run: Run) -> dict[str, str]:
@@ -108,7 +115,7 @@ def _images(name: str, run: Run, store: Path) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame({"name": name, **run.seeds, **_origin(run), "set": each, **columns})
 
 
-def _records(name: str, run: Run, metrics: Metrics) -> Iterator[dict[str, Any]]:
+def _records(labels: dict[str, str], run: Run, metrics: Metrics) -> Iterator[dict[str, Any]]:
     table = run.table
     roles = {row.set: row.role for row in table.rows if row.set != ID} or {ID: run.sets[ID]["role"]}
     config = dict(flattened(run.config | {"metrics": run.results["config"].get("metrics", {})}))  # As computed.
@@ -117,6 +124,6 @@ def _records(name: str, run: Run, metrics: Metrics) -> Iterator[dict[str, Any]]:
     origin |= {f"git.{key}": (run.results.get("git") or {}).get(key) for key in ("commit", "dirty")}
     for each, role in roles.items():
         figures = table.of(each) if role == "shifted" else table.of(ID) | table.of(each)
-        record = {"name": name, "set": each, "role": role, **dict.fromkeys(metrics.by_key), **figures, **origin}
+        record = {**labels, "set": each, "role": role, **dict.fromkeys(metrics.by_key), **figures, **origin}
         record |= {f"full_spectrum.{key}": value for key, value in table.of(each, "full_spectrum").items()}
         yield record | {key: value for key, value in config.items() if key not in record}

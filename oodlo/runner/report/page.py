@@ -23,6 +23,7 @@ from oodlo.runner.report.chosen import (
     Chosen,
     ablation_of,
     ablations_table,
+    check_table_name,
     chosen_from,
     is_choice,
     is_typed,
@@ -88,6 +89,7 @@ def _choose(
 ) -> dict[str, Chosen]:
     """All chosen tables, after storing those that this command chooses."""
     stored = stored_tables(runs)
+    check_table_name(report.table, stored)
     new = []
     if report.table == ABLATION_TABLE or len(set(map(ablation_of, experiments)) - {None}) > 1:
         new.append(ablations_table(sections, report.digits))

@@ -26,17 +26,19 @@ def paper_table(selection: Selection) -> Table:
     rows = comparison.rows
     estimator = Estimator(None)
     first = rows[0].asked[0]
+    runs = [run for row in rows for run in row.runs]
     odin_rows = _odin_rows(rows)
     odin = published_odin(odin_rows[0].asked[0]) if odin_rows else {}
     columns = [Column("Method", [row.label for row in rows])]
     for heading, sets in [*((name, [name]) for name in comparison.tested), *selection.means]:
         for key, metric in selection.metrics.ood.items():
             cells = [estimator.estimate(row.runs, sets, key) for row in rows]
-            columns.append(Column(metric.heading, cells, group=heading))
+            columns.append(Column(metric.heading, cells, group=heading, is_ranked=not is_redefined(runs, key)))
         if heading in odin:
             columns += _odin_columns([row in odin_rows for row in rows], odin[heading], selection.metrics, heading)
     for key, id_metric in selection.metrics.inside.items():
-        columns.append(Column(id_metric.heading, [estimator.estimate(row.runs, [ID], key) for row in rows], group="ID"))
+        cells = [estimator.estimate(row.runs, [ID], key) for row in rows]
+        columns.append(Column(id_metric.heading, cells, group="ID", is_ranked=not is_redefined(runs, key)))
     title = f"OOD detection ({first.config['data']['name']}), in percent"
     notes = list(_notes(selection))
     if any(column.published for column in columns):
@@ -157,9 +159,9 @@ def _notes(selection: Selection) -> Iterator[str]:
 def _of_older_code(rows: Sequence[Row], beside: Sequence[Row]) -> list[Row]:
     """Older than the files, or than what another row or column has for the same targets."""
     runs = sorted((run for row in (*rows, *beside) for run in row.runs), key=lambda run: run.asked_at)
-    latest = {tuple(targets): digests for run in runs for targets, digests in run.own_code}
     older = {run for run in runs if run.changed_code or run.has_older_code}
-    older |= {run for run in runs for targets, digests in run.own_code if digests != latest[tuple(targets)]}
+    latest = {tuple(targets): digests for run in runs if run not in older for targets, digests in run.own_code}
+    older |= {run for run in runs for targets, digests in run.own_code if digests != latest.get(tuple(targets))}
     return [row for row in rows if older.intersection(row.runs)]
 
 
@@ -171,16 +173,35 @@ def _tuned(runs: Sequence[Run]) -> str:
     return "; ".join(texts)
 
 
-def differences_table(selection: Selection, estimator: Estimator) -> Table | None:
+def comparison_count(selection: Selection) -> int:
+    """The cells of its `differences_table`."""
+    return len(_subjects(selection)) * sum(map(bool, _paired(selection).values()))
+
+
+def _subjects(selection: Selection) -> list[tuple[str, list[str], str]]:
+    """The heading, the sets and the metric of each column of differences."""
+    subjects = [(heading, sets, key) for heading, sets in selection.means for key in selection.metrics.ood]
+    return subjects + [("ID", [ID], key) for key in selection.metrics.inside]
+
+
+def _paired(selection: Selection) -> dict[Row, Pairs]:
     baseline = selection.baseline
+    if not baseline:
+        return {}
     rows = [row for row in selection.comparison.rows if row is not baseline]
-    if not (baseline and rows):
+    return {row: _pairs(row.runs, baseline.runs, selection.settings.average) for row in rows}
+
+
+def differences_table(selection: Selection, estimator: Estimator, count: int) -> Table | None:
+    """The intervals are corrected for `count` comparisons, which are those under all the table's headings."""
+    baseline = selection.baseline
+    by_row = _paired(selection)
+    if not (baseline and by_row):
         return None
+    rows = list(by_row)
+    paired = list(by_row.values())
     metrics = selection.metrics
-    subjects = [(heading, sets, key) for heading, sets in selection.means for key in metrics.ood]
-    subjects += [("ID", [ID], key) for key in metrics.inside]
-    paired = [_pairs(row.runs, baseline.runs, selection.settings.average) for row in rows]
-    count = max(1, len(subjects) * sum(map(bool, paired)))
+    subjects = _subjects(selection)
     columns = [Column("Method", [row.label for row in rows]), Column("Seeds", [str(len(pairs)) for pairs in paired])]
     marked = []
     for heading, sets, key in subjects:

@@ -8,10 +8,19 @@ from oodlo.errors import OodloError, some_of, suggestion
 from oodlo.metrics.definitions import Metrics
 from oodlo.runner.config.sections import TableSettings
 from oodlo.runner.report.collect import Run, without_trials
-from oodlo.runner.report.compare import Comparison, Row, as_text, grouped, last_run_at, rows_of, without_keys
+from oodlo.runner.report.compare import (
+    Comparison,
+    Row,
+    as_text,
+    grouped,
+    last_run_at,
+    rows_of,
+    superseded,
+    without_keys,
+)
 from oodlo.system.files import json_digest
 
-Pins = Mapping[str, Collection[str]]  # For each row's label, the `pin_of` its runs.
+Pins = Mapping[str, Collection[str]]  # For each row's label, the `pin_of` its runs, and their names in the store.
 
 
 @dataclass(frozen=True)
@@ -52,14 +61,18 @@ def select(
     runs = [run for row in rows for run in row.asked]
     if not runs:
         return {}
-    _check_keys(settings, sections, runs, coming)
     wanted = list(dict.fromkeys(settings.rows or pins or ()))
+    pinned = {pin for own in (pins or {}).values() for pin in own}
+    if pins and pinned and not any(run.label in pins or pin_of(run) in pinned for run in runs):
+        raise OodloError("All the runs of this table have been removed. Choose others with report.rows.")
+    _check_keys(settings, sections, runs, coming)
     labels = dict.fromkeys([*wanted, *filter(None, [settings.baseline])])
     named = {label: _runs_called(label, rows, (pins or {}).get(label, ()), settings) for label in labels}
     latest = max(sections, key=lambda section: section.asked_at)
     pool = [run for label in wanted for run in named[label]] or _around(latest, runs, settings)
     selections = {}
-    for panel in grouped(pool, lambda run: _values(run, settings.columns)):
+    panels = grouped(pool, lambda run: _values(run, settings.columns))
+    for panel in sorted(panels, key=lambda panel: min(run.first_asked_at for run in panel)):
         kept = _on_the_same_data(panel, settings, named)
         heading = ", ".join(_values(kept[0], settings.columns))
         own = [_row(label, named[label], kept, settings) for label in wanted] or _labelled(kept, pool, settings)
@@ -104,7 +117,8 @@ def _runs_called(label: str, rows: Sequence[Row], pins: Collection[str], setting
     called = [run for row in rows for run in row.asked if run.label == label]
     runs = _of_the_latest_code(without_trials(called), settings) or exact
     if pinned := [run for row in rows for run in row.asked if run.results and pin_of(run) in pins]:
-        pinned = [run for run in pinned if run.label == label] or pinned
+        # A run that the table has shown stays, although another command has since given it another name.
+        pinned = [run for run in pinned if run.label == label or run.name in pins] or pinned
         free_keys = [*settings.average, *settings.columns]
         places = [_values(run, free_keys) for run in pinned]
         return [*pinned, *(run for run in runs if _values(run, free_keys) not in places)]
@@ -133,7 +147,9 @@ def _around(latest: Comparison, runs: list[Run], settings: TableSettings) -> lis
     finished = [run for row in rows_of(real) if row.runs for run in row.asked]
     namesakes = grouped((run for run in finished if run.label), lambda run: run.label)
     current = {run for each in namesakes for run in _of_the_latest_code(each, settings)}
-    return [run for run in finished if run in current or not run.label] or real
+    unnamed = [run for run in finished if not run.label]
+    current |= set(unnamed) - superseded(unnamed).keys()
+    return [run for run in finished if run in current] or real
 
 
 def _data(run: Run, settings: TableSettings) -> object:
@@ -166,15 +182,17 @@ def _row(label: str, runs: list[Run], kept: Collection[Run], settings: TableSett
     distinct = list({run.name: run for run in runs if run in chosen}.values())  # Experiments may share a run.
     if not distinct:
         return None
-    if len(rows_of(distinct, settings.average)) > 1:  # Namesakes in other experiments have no label to tell them by.
+    rows = rows_of(distinct, settings.average, by_name=False)
+    if len(rows) > 1:  # Namesakes in other experiments have no label to tell them by.
         latest = max(distinct, key=lambda run: run.asked_at)
         distinct = [run for run in distinct if run.experiment == latest.experiment]
-    row, *others = rows_of(distinct, settings.average)
-    if others:
-        choices = "; ".join(each.label for each in (row, *others))
+        rows = rows_of(distinct, settings.average, by_name=False)
+    if len(rows) > 1:
+        choices = "; ".join(each.label for each in rows_of(distinct, settings.average))
         raise OodloError(f"'{label}' names several rows. Choose from: {choices}. Or delete some with `oodlo remove`.")
-    name = row.asked[0].label
-    return replace(row, name=name if name and not label.startswith(f"{name} (") else label)
+    name, *other_names = {run.label for run in distinct}
+    is_renamed = name and not other_names and not label.startswith(f"{name} (")
+    return replace(rows[0], name=name if is_renamed else label)
 
 
 def _labelled(kept: list[Run], pool: list[Run], settings: TableSettings) -> list[Row]:
@@ -214,10 +232,11 @@ def _omissions(
     others = [run for row in rows for run in row.runs if run.name not in shown]
     splits = [{tuple(_values(run, settings.average)) for run in row.runs} for row in chosen]
     for row, own in zip(chosen, splits, strict=True):
-        first = row.asked[0]
+        first = next((run for run in row.asked if run.label == row.label), row.asked[0])
+        in_the_column = [run for run in others if _values(run, settings.columns) == _values(first, settings.columns)]
         alike = {
             run.name: _difference(run, first)
-            for run in others
+            for run in in_the_column
             if run.label == first.label and (run.label or _is_other_split(run, first))
         }
         if alike:

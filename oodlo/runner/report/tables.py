@@ -27,6 +27,7 @@ class Column:
     cells: Sequence[Cell]
     published: bool = False
     group: str = ""  # A heading above those of several columns.
+    is_ranked: bool = True  # Otherwise its cells are not comparable, and none is the best.
 
     @property
     def title(self) -> str:
@@ -78,7 +79,7 @@ class Table:
     def _best_rows(self, at: int) -> list[int]:
         column = self.columns[at]
         best = []
-        if column.published or not column.heading.endswith(("↑", "↓")):
+        if column.published or not column.is_ranked or not column.heading.endswith(("↑", "↓")):
             return []
         for block in self.blocks:
             # As printed, so that figures which read the same are marked the same.

@@ -32,7 +32,7 @@ from oodlo.runner.steps.ensembles import read_options, trained_ensemble
 from oodlo.runner.steps.history import History
 from oodlo.runner.steps.lightning_trainer import build_trainer, check_limits, explaining_monitors
 from oodlo.runner.steps.members import new_member, store_member
-from oodlo.runner.store.own_code import record_code, training_code
+from oodlo.runner.store.own_code import as_in_the_store, record_code, training_code
 from oodlo.runner.tracking.tracker import Tracker
 from oodlo.system.devices import device_name
 from oodlo.system.machine import same_threads
@@ -49,7 +49,7 @@ def train_member(ensemble: EnsemblePlan, index: int, encoder: Encoder | None, tr
     settings = ensemble.settings
     folder = ensemble.folder.member(index)
     if rank == 0 and not folder.checkpoint_path.exists():
-        record_code(folder, training_code(settings))
+        record_code(folder, as_in_the_store(training_code(settings), settings.paths.runs))
     with same_threads(folder.resume_path):
         weights, facts = _trained(ensemble, index, encoder, tracker, rank)
     if rank > 0:

@@ -22,6 +22,8 @@ SHORT = ["split=single", "model.width=4", "trainer.max_epochs=1", "ood.test=[uns
 SHORT += ["selection.max_ood_images=20", "scoring.max_images=60", "trainer.precision=32"]
 DETECTOR = "import oodlo\nclass Mine(oodlo.BaseDetector):\n    def score(self, outputs):\n        return {}\n"
 MINE = ["detector=max_logit", "detector._target_=edited.Mine", "detector.name=mine"]
+LOSS = "from torch.nn.functional import cross_entropy as f\ndef loss(z, y, ood):\n    return {} * f(z, y)\n"
+OWN_LOSS = ["loss=cross_entropy", "loss._target_=edited.loss", "detector=msp"]
 TABLES = Path("runs/report/tables")
 
 
@@ -179,11 +181,10 @@ def test_old_versions_can_be_removed_but_for_what_a_table_shows(store):
 
 
 def test_retraining_keeps_one_versions_seeds_together_and_the_table_tells_of_older_code():
-    loss = "from torch.nn.functional import cross_entropy as f\ndef loss(z, y, ood):\n    return {} * f(z, y)\n"
-    own = ["loss=cross_entropy", "loss._target_=edited.loss", "detector=msp", "changed_code=retrain", "name=Ours"]
-    edit(loss.format(1))
+    own = [*OWN_LOSS, "changed_code=retrain", "name=Ours"]
+    edit(LOSS.format(1))
     run(*own)
-    edit(loss.format(2))
+    edit(LOSS.format(2))
     run(*own, "seed=0,1")
     assert list(report()) == ["Ours"]
     assert "Ours leaves out 1 other run, with another version of the code" in (TABLES / "paper.md").read_text()
@@ -191,7 +192,7 @@ def test_retraining_keeps_one_versions_seeds_together_and_the_table_tells_of_old
     text = (TABLES / "both.md").read_text()
     assert "1 for Ours (code=v1), 2 for Ours (code=v2)" in text
     assert "has changed since these were run: Ours (code=v1)." in text
-    edit(loss.format(1))
+    edit(LOSS.format(1))
     run(*own)
     assert list(report()) == ["Ours"]
     text = (TABLES / "paper.md").read_text()
@@ -200,6 +201,87 @@ def test_retraining_keeps_one_versions_seeds_together_and_the_table_tells_of_old
     Path("runs/tables/both.json").unlink()
     succeed("remove", "ensemble=Ours", "code=old", "force=true")
     assert len(list(Path("runs").rglob("*.safetensors"))) == len(aurocs(name="Ours")) == 1
+
+
+def test_a_run_that_trains_on_has_the_version_of_its_start():
+    tuned = ["name=Tuned", "checkpoint.ensemble=Base", "checkpoint.train=true", "detector=msp"]
+    edit(LOSS.format(1))
+    run(*OWN_LOSS, "name=Base")
+    run(*tuned)
+    (first,) = aurocs(name="Tuned")
+    report("report.table=main", "report.rows=[Tuned]", table="main")
+    edit(LOSS.format(0))
+    run(*OWN_LOSS, "name=Base", "seed=0,1", "changed_code=retrain")
+    run(*tuned, "seed=0,1")
+    later = aurocs(name="Tuned")
+    later.remove(first)
+    assert len(later) == 2
+    assert cell(row="Tuned") == pytest.approx(np.mean(later))
+    assert cell("report.table=main", table="main", row="Tuned") == first
+    edit(LOSS.format(3))
+    run(*OWN_LOSS, "name=Reused", "changed_code=reuse", "seed=1")
+    run(*OWN_LOSS, "name=Fresh", "seed=2")
+    run(*OWN_LOSS, "name=Reused", "changed_code=reuse", "seed=1")
+    report("report.table=last", "report.rows=[Fresh,Reused]", table="last")
+    assert "since these were run: Reused." in (TABLES / "last.md").read_text()
+
+
+def test_a_stored_runs_weights_are_not_loaded_into_an_edited_network():
+    network = """
+from torch import nn
+def net(channels, outputs, width):
+    return nn.Sequential(nn.Conv2d(channels, width, 3), nn.LeakyReLU({}), nn.Flatten(), nn.Linear(36 * width, outputs))
+"""
+    edit(network.format(0.1))
+    run("name=Net", "model._target_=edited.net", "detector=msp")
+    again = ["run", "checkpoint.ensemble=Net", "detector=energy", "ood.test=[]", "report.figures=false"]
+    succeed(*again)
+    edit(network.format(0.9))
+    assert "has changed since Net was trained" in refused(*again)
+    succeed(*again, "changed_code=reuse")
+
+
+def test_a_chosen_table_keeps_a_seed_that_a_sweep_has_renamed(store):
+    before = report("report.table=main", "report.rows=[Ours,MSP]", "report.baseline=MSP", table="main")
+    assert "is now named cosine" in run("detector=cosine,energy", "name=${detector.name}").err
+    for _ in range(2):
+        assert report("report.table=main", table="main") == before
+    assert "share its files with main" in refused("report", "report.table=Main")
+    assert "The table main shows" in succeed("remove", "ensemble=MSP", "seed=0,1").out
+    assert "The table main shows" not in succeed("remove", "ensemble=energy").out
+    assert "Its runs have seed=0,1" in refused("remove", "ensemble=MSP", "seed=4")
+    assert "'seed'" in refused("remove", "ensemble=MSP", "sed=0")
+    for name in ("MSP", "Ours", "cosine"):
+        succeed("remove", f"ensemble={name}", "force=true")
+    assert "have been removed" in refused("report", "report.table=main")
+
+
+def test_a_tables_columns_keep_their_order_and_share_one_correction():
+    splits = ["data.unseen=[7,8,9]", "data.unseen=[0,1,2]"]
+    for split in splits:
+        run("name=MSP", "detector=msp", split)
+        run_mine("outputs.logits()[0].amax(1)", split)
+    keys = ["report.columns=[data.unseen]", "report.rows=[Mine,MSP]", "report.baseline=MSP", "report.metrics=[auroc]"]
+    headings = list(report("report.table=wide", *keys, table="wide")["Mine"])
+    assert "7" in headings[1]
+    assert "leaves out" not in (TABLES / "wide.md").read_text()
+    assert "corrected for 2 comparisons" in (TABLES / "wide-differences.md").read_text()
+    run_mine("outputs.logits()[0].sum(1)", splits[1])
+    assert list(report("report.table=wide", table="wide")["Mine"]) == headings
+    frame = oodlo.results().query("role == 'test'")
+    assert len(frame) == frame.groupby(["comparison", "row"]).ngroups == 5
+
+
+def test_runs_without_names_show_one_version_and_a_names_runs_can_be_told_apart(store):
+    for score in ("outputs.logits()[0].amax(1)", "outputs.logits()[0].sum(1)"):
+        edit(DETECTOR.format(score))
+        (results,) = oodlo.run([*SHORT, *MINE])
+    (row,) = [row for label, row in report().items() if label not in ("MSP", "Ours")]
+    assert float(row["Mean AUROC"]) == results["ood"]["unseen_digits"]["auroc"]
+    run("name=Sweep", "detector=energy", "detector.t=1,2")
+    outcome = succeed("run", "-m", "ensemble=Sweep", "seed=1")
+    assert outcome.out.index("Sweep t=1") < outcome.out.index("Sweep t=2")
+    assert "same results as ," not in succeed("run", "ensemble=MSP", "seed=2").err
 
 
 def test_own_metrics_accumulate_and_two_definitions_are_never_mixed(store):
@@ -212,6 +294,11 @@ def test_own_metrics_accumulate_and_two_definitions_are_never_mixed(store):
     run(*swept, "+metrics.first.level=5")
     row = report("report.metrics=[first,second]")["MSP"]
     assert (row["Mean first"], row["Mean second"]) == ("", "2.0")
+    run(*swept, "+metrics.first.level=5", "seed=1")
+    run("detector=cosine", "seed=0,1", swept[1], "+metrics.first.level=7")
+    rows = report("report.table=two", "report.rows=[MSP,Ours]", "report.metrics=[first]", table="two")
+    assert [row["Mean first"] for row in rows.values()] == ["5.0", "7.0"]
+    assert "**7" not in (TABLES / "two.md").read_text()
 
 
 def test_class_splits_are_averaged_or_stand_side_by_side():
