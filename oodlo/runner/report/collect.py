@@ -142,7 +142,9 @@ class Run:
 
     @cached_property
     def has_older_code(self) -> bool:
-        """Whether the user's files have changed since it was trained."""
+        """Whether the user's files have changed since it was trained, or since the run that it began as was."""
+        if any(code.on_disk().changes_from(code) for code in self.inherited_code):
+            return True
         return bool(self.training_code and change_notice(self.folder.ensemble))
 
     @cached_property

@@ -218,6 +218,7 @@ def test_a_run_that_trains_on_has_the_version_of_its_start():
     assert len(later) == 2
     assert cell(row="Tuned") == pytest.approx(np.mean(later))
     assert cell("report.table=main", table="main", row="Tuned") == first
+    assert "since these were run: Tuned." in (TABLES / "main.md").read_text()
     edit(LOSS.format(3))
     run(*OWN_LOSS, "name=Reused", "changed_code=reuse", "seed=1")
     run(*OWN_LOSS, "name=Fresh", "seed=2")
