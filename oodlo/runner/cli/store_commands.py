@@ -46,7 +46,7 @@ def status_command(invocation: Invocation) -> None:
         print(f"  {f'{names}, ' if names else ''}begun {_date(folder.record_path)}")
         if notice := change_notice(folder):
             print(f"  {notice}")
-        for index in range(folder.member_count()):
+        for index in range(folder.member_count(records[folder])):
             state, detail = folder.member(index).state()
             totals[state] += 1
             print(f"  member {index}  {state:<8} {detail}".rstrip())

@@ -181,8 +181,9 @@ def collect(ensembles: list[EnsembleFolder], needs_arrays: bool = True) -> tuple
     gaps: list[str] = []
     for ensemble in ensembles:
         try:
-            identity = ensemble.record()["identity"]
-            members = _members(ensemble)
+            record = ensemble.record()
+            identity = record["identity"]
+            members = _members(ensemble, ensemble.member_count(record))
         except OodloError as error:
             gaps.append(str(error))
             continue
@@ -213,23 +214,26 @@ def collect(ensembles: list[EnsembleFolder], needs_arrays: bool = True) -> tuple
 
 def without_trials(runs: Sequence[Run]) -> list[Run]:
     """Less the cut-short tries, and the attempts that never finished, of each name that has a finished run."""
-    finished: dict[str | None, dict[str, Run]] = {}
+    definitions: dict[str | None, set[str]] = {}
+    budgets: dict[str | None, dict[str, Run]] = {}  # One run for each, since a name may have hundreds.
     for run in runs:
         if run.results and run.label:
-            finished.setdefault(run.label, {})[json_digest([run.definition, run.images])] = run
+            definitions.setdefault(run.label, set()).add(json_digest(run.definition))
+            budget = [run.identity["training_images"], *map(run.setting.get, _LIMITS)]
+            budgets.setdefault(run.label, {})[repr(budget)] = run
     real = []
     for run in runs:
-        namesakes = finished.get(run.label, {})
-        is_attempt = namesakes and not any(run.definition == other.definition for other in namesakes.values())
-        if not (is_attempt or any(map(run.is_trial_of, namesakes.values()))):
+        finished = definitions.get(run.label)
+        is_attempt = finished and not run.results and json_digest(run.definition) not in finished
+        if not (is_attempt or any(map(run.is_trial_of, budgets.get(run.label, {}).values()))):
             real.append(run)
     return real
 
 
-def _members(ensemble: EnsembleFolder) -> list[tuple[str | None, str]]:
+def _members(ensemble: EnsembleFolder, count: int) -> list[tuple[str | None, str]]:
     """The digest of each member's weights if it is finished, and its state in words."""
     members: list[tuple[str | None, str]] = []
-    for member in map(ensemble.member, range(ensemble.member_count())):
+    for member in map(ensemble.member, range(count)):
         record = None
         with suppress(DamagedFileError):
             record = member.unchecked_record()

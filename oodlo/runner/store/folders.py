@@ -258,12 +258,12 @@ class EnsembleFolder:
     def record(self) -> dict[str, Any]:
         return read_record(self.record_path)
 
-    def member_count(self) -> int:
-        """The most that were asked for. Plain ensembles of all sizes share one folder."""
+    def member_count(self, record: dict[str, Any] | None = None) -> int:
+        """The most that were asked for. Plain ensembles of all sizes share one folder. Its `record` spares a read."""
         numbers = [path.name.removeprefix("member-") for path in self.path.glob("member-*")]
         counts = [int(number) + 1 for number in numbers if number.isdecimal()]
         with suppress(FileNotFoundError):
-            counts.append(self.record()["members"])
+            counts.append((record or self.record())["members"])
         return max(counts, default=0)
 
     def member(self, index: int) -> MemberFolder:
