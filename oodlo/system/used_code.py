@@ -20,7 +20,8 @@ _DYNAMIC = {"globals", "exec", "sys", "import_module", "getmembers", "__subclass
 MAIN = "__main__"
 _IN_MEMORY = "loaded "
 _SETTINGS = (".json", ".yaml", ".yml", ".toml", ".npy")
-_WRITING = {"w", "a", "wb", "ab", "dump", "save", "write", "write_text", "write_bytes", "to_json"}
+_WRITING_MODES = {"w", "a", "wb", "ab"}
+_WRITING = {"dump", "save", "write", "write_text", "write_bytes", "to_json"}
 # What a print may call. Anything else might draw a random number, or change a tensor.
 _HARMLESS = {"print", "len", "float", "round", "format", "item", "tolist", "size", "mean", "sum", "min", "max"}
 _SCOPES = (ast.Global, ast.Nonlocal, ast.FunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom)
@@ -148,7 +149,7 @@ def _settings_read(statements: Iterable[ast.stmt], folder: Path) -> Iterator[str
     for statement in statements:
         words = list(_mentions(statement))
         is_definition = isinstance(statement, ast.FunctionDef | ast.ClassDef)
-        if is_definition and _WRITING & set(words):  # The file may be its log.
+        if is_definition and any(map(_writes, ast.walk(statement))):  # The file may be its log.
             continue
         for word in words:
             if word.endswith(_SETTINGS):
@@ -157,6 +158,13 @@ def _settings_read(statements: Iterable[ast.stmt], folder: Path) -> Iterator[str
                 not is_definition and word.isidentifier() and word in os.environ and {"environ", "getenv"} & set(words)
             ):
                 yield os.environ[word]
+
+
+def _writes(node: ast.AST) -> bool:
+    if not isinstance(node, ast.Call):
+        return False
+    name = ast.unparse(node.func).rpartition(".")[2]
+    return name in _WRITING or (name == "open" and not _WRITING_MODES.isdisjoint(_mentions(node)))
 
 
 def _root(module: str, path: Path) -> Path:

@@ -96,6 +96,8 @@ def test_hints_prints_and_the_names_of_variables_are_no_change(write, old, new, 
         ("importlib.import_module('edited_helper').W", "edited_helper.py", True),
         ("__import__('edited_helper').W", "edited_helper.py", True),
         ("json.load(open('weights.json'))", "weights.json", True),
+        ("json.load(open('weights.json'))['w'].a", "weights.json", True),
+        ("open('log.json', mode='a')", "log.json", False),
         ("json.dump(1, open('log.json', 'w'))", "log.json", False),
     ],
 )
