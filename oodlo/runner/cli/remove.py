@@ -16,7 +16,7 @@ from oodlo.runner.jobs.by_name import split_overrides, typed_values
 from oodlo.runner.report.chosen import stored_tables
 from oodlo.runner.report.collect import collect
 from oodlo.runner.report.compare import superseded
-from oodlo.runner.report.selection import pin_of
+from oodlo.runner.report.selection import all_pins, pin_of
 from oodlo.runner.store.folders import (
     EnsembleFolder,
     WorkFolder,
@@ -131,7 +131,7 @@ def _no_such_run(name: str, wanted: dict[str, list[Any]], store: Path) -> OodloE
 
 def _print_tables_that_show(going: list[Path], store: Path) -> None:
     for table in stored_tables(store).values():
-        names = (pin.partition("/") for own in table.pins.values() for pin in own)
+        names = (pin.partition("/") for pin in all_pins(table.pins))
         shown = [store / "ensembles" / ensemble / "evaluations" / name for ensemble, _, name in names if name]
         if any(folder.is_relative_to(path) or path.is_relative_to(folder) for folder in shown for path in going):
             print(f"The table {table.name} shows some of these runs. Its files stay as they are until you refresh it.")
@@ -146,7 +146,7 @@ def _earlier_versions(code: object, name: str, store: Path) -> set[Path]:
     if not earlier:
         raise OodloError(f"No run of '{name}' is from an earlier version of your code.")
     for table in stored_tables(store).values():
-        pins = {pin for own in table.pins.values() for pin in own}
+        pins = all_pins(table.pins)
         shown = [run for run in earlier if pin_of(run) in pins]
         if shown:
             print(f"The version that the table {table.name} shows stays, until you choose that table's rows again.")

@@ -63,7 +63,7 @@ def _with_stored_members(settings: Settings, loader: SetLoader) -> Settings:
     for key, value in (("seed", settings.seed), ("split.seed", settings.split.seed)):
         alike = [each for each in alike if dict(flattened(each[1]))[key] == value] or alike
     # Of those that differ only in the user's code, the one that ran last.
-    by_time = sorted(alike, key=lambda each: _last_run(each[0]))
+    by_time = sorted(dict(alike).items(), key=lambda each: _last_run(each[0]))
     (folder, config), *others = {_digest_without_code(each[0]): each for each in by_time}.values()
     if others:
         choices = some_of(each.path.name for each, _ in [(folder, config), *others])

@@ -53,6 +53,10 @@ def pin_of(run: Run) -> str:
     return json_digest([run.definition, run.images, run.code])[:16]
 
 
+def all_pins(pins: Pins) -> set[str]:
+    return {pin for own in pins.values() for pin in own}
+
+
 def select(
     sections: Sequence[Comparison], settings: TableSettings, pins: Pins | None = None, coming: Collection[str] = ()
 ) -> dict[str, Selection]:
@@ -62,7 +66,7 @@ def select(
     if not runs:
         return {}
     wanted = list(dict.fromkeys(settings.rows or pins or ()))
-    pinned = {pin for own in (pins or {}).values() for pin in own}
+    pinned = all_pins(pins or {})
     if pins and pinned and not any(run.label in pins or pin_of(run) in pinned for run in runs):
         raise OodloError("All the runs of this table have been removed. Choose others with report.rows.")
     _check_keys(settings, sections, runs, coming)

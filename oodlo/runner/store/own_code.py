@@ -44,8 +44,10 @@ def record_code(member: MemberFolder, code: UsedCode) -> None:
 
 def as_in_the_store(code: UsedCode, runs: Path) -> UsedCode:
     """With the broad digests, if stored members know this code by those. A further seed then joins their row."""
+    if not code.digests:
+        return code
     stored = (recorded_code(folder.member(0)) for folder in ensemble_folders(runs))
-    is_known = code.digests and any(each and each.digests == code.broad_digests for each in stored)
+    is_known = any(each and each.digests == code.broad_digests for each in stored)
     return replace(code, digests=code.broad_digests) if is_known else code
 
 
